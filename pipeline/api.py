@@ -1,0 +1,109 @@
+"""The functions that Python users call."""
+
+import os
+from typing import Any
+
+from .batch import SolveResult
+from .chain import Chain
+from .errors import InputError
+from .formats.keyed import read_terminals
+from .options import ChainOptions, Fraction, GraphOptions, Options, Resources, SolveOptions, TextOptions, deal
+from .schur import distinct_terminals, reduce
+from .session import Session, source_of
+
+Location = str | os.PathLike[str]
+
+
+class _Accuracy(Options):
+    epsilon: Fraction = 0.2
+
+
+def _session(graph: Any, store: Location | None, fresh: bool, keywords: dict[str, Any]) -> Session:
+    graph_options, _, resources = deal(keywords, GraphOptions, ChainOptions, Resources)
+    if not isinstance(store, str | os.PathLike | None):
+        raise InputError(f"store should be a path or a URL, not {store!r:.60}")
+    chain_keys = {key: value for key, value in keywords.items() if key in ChainOptions.model_fields}
+    location = None if store is None else os.fspath(store)
+    return Session(
+        source_of(graph, graph_options), location, graph_options, chain_keys, resources, fresh=fresh
+    )
+
+
+def factorize(
+    A: Any,
+    store: Location | None = None,
+    preset: str | None = None,
+    seed: int | None = None,
+    memory: int | str | None = None,
+    workers: int | None = None,
+    *,
+    fresh: bool = False,
+    **options: Any,
+) -> Chain:
+    """Build the chain of a graph, or resume it from `store`.
+
+    Parameters
+    ----------
+    A
+        An adjacency, Laplacian or SDDM matrix (SciPy sparse, or dense), a NetworkX graph, or a path.
+    store
+        A folder or fsspec URL that keeps each finished level. Without one, nothing outlives the chain.
+    preset
+        "fast" (the default), "strong" or "paper".
+    seed
+        0 by default. It fixes the chain, whatever the number of workers.
+    memory
+        A budget such as "2GB". By default, half of what is available.
+    fresh
+        Delete what `store` holds, and build again.
+    **options
+        Graph, chain and resource options, as in a workflow.
+
+    Examples
+    --------
+    >>> import schurwalk
+    >>> chain = schurwalk.factorize(schurwalk.gallery.grid((3,)))
+    >>> chain.solve([1, 0, -1]).x.round(6) + 0
+    array([ 1.,  0., -1.])
+    """
+    keywords = options | {"preset": preset, "seed": seed, "memory": memory, "workers": workers}
+    with _session(A, store, fresh, keywords) as session:
+        return session.chain
+
+
+def open_chain(store: Location, **resources: Any) -> Chain:
+    """Open a finished store, with any of the resource options. The graph's own file is not needed."""
+    (checked,) = deal(resources, Resources)
+    with Session(os.fspath(store), None, GraphOptions(), {}, checked) as session:
+        return session.chain
+
+
+def solve(A: Any, B: Any = None, rtol: float | None = None, **options: Any) -> SolveResult:
+    """`factorize(A).solve(B)`, with the keyword arguments of both."""
+    solving = {key: options.pop(key, None) for key in ("epsilon", "maxiter")} | {"rtol": rtol}
+    deal(solving, SolveOptions)
+    out = options.pop("out", None)
+    chain = factorize(A, **options)
+    try:
+        return chain.solve(B, out=out, **solving)
+    finally:
+        chain.close()
+
+
+def schur_complement(A: Any, terminals: Any, epsilon: float = 0.2, **options: Any) -> Any:
+    """A sparse approximation S̃ of the Schur complement S onto `terminals`: e^−ε S ≼ S̃ ≼ e^ε S, very likely.
+
+    `terminals` are ids, or a file of them. The result is a SciPy CSR array with rows in their order: a Laplacian,
+    or SDDM if the graph has a ground. The options are those of `factorize`.
+    """
+    (accuracy,) = deal({"epsilon": epsilon}, _Accuracy)
+    with _session(A, options.pop("store", None), options.pop("fresh", False), options) as session:
+        session.callback(session.site.runner.close)
+        if isinstance(terminals, str | os.PathLike):
+            rows = read_terminals(os.fspath(terminals), session.vertices, TextOptions())
+        elif hasattr(terminals, "__iter__"):
+            rows = session.vertices.rows_of_objects(list(terminals), "terminals")
+        else:
+            raise InputError(f"terminals should be a sequence of ids, not {terminals!r:.60}")
+        rows = distinct_terminals(rows, session.vertices, "terminals")
+        return reduce(session.writer(), session.graph, session.options, rows, accuracy.epsilon).matrix

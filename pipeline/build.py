@@ -1,0 +1,82 @@
+"""Building a chain from a graph: split, eliminate level by level, assemble. Finished stages are skipped."""
+
+from functools import partial
+
+from .assembly import Factor, assemble
+from .batch import outcomes_of, warn_of_misses
+from .graph import Graph
+from .level import PROJECT, Level, Recipe
+from .levels import eliminate
+from .options import ChainOptions, check
+from .probe import Probe
+from .projections import measure_quality, sketch
+from .site import Site
+from .solver import Goal
+from .splitting import Sketch, split, subsampled
+from .stages.arrays import Array
+from .system import System
+
+# Leverage scores need only be right within a constant factor.
+_SKETCH_ERROR = 1e-2
+
+
+def build(site: Site, graph: Graph, options: ChainOptions) -> Factor:
+    if manifest := site.store.read("factor"):
+        return Factor(**manifest)
+    recipe = Recipe.of(options, graph.vertices, graph.partition)
+    probe = Probe(site, graph, recipe)
+
+    def done(level: Level, depth: int) -> bool:
+        return level.vertices <= options.last_level or (options.stop_early and probe.is_easy(level, depth))
+
+    steps, last = eliminate(site, recipe, partial(first_level, site, graph, recipe), done)
+    with site.progress.stage("assembly"):
+        site.store.remove("factor")
+        factor = assemble(site.under("factor"), graph, steps, last, last.vertices <= options.last_level)
+        site.store.commit("factor", vars(factor))
+        site.shelf.under("factor").discard_mail()
+        tidy(site, options)
+    site.progress.say(f"assembled: {len(factor.levels)} levels, {factor.entries:,} entries")
+    return factor
+
+
+def tidy(site: Site, options: ChainOptions) -> None:
+    """Solving needs only the input and the factor."""
+    kept = ("input", "factor", *(("split", "level", "sketch") if options.keep_levels == "all" else ()))
+    for stage in site.store.stages():
+        if not stage.startswith(kept) and stage != "scratch":
+            site.store.remove(stage)
+
+
+def first_level(site: Site, graph: Graph, recipe: Recipe, kept: Array | None = None) -> Level:
+    return split(site, graph, recipe, partial(_leverage_sketch, site, graph, recipe), kept)
+
+
+def _leverage_sketch(site: Site, graph: Graph, recipe: Recipe) -> Sketch:
+    """Section 6: subsample, build a `fast` chain of the subgraph, and solve for random projections."""
+    if manifest := site.store.read("sketch"):
+        return manifest
+    options = recipe.options
+    with site.progress.stage("leverage"):
+        site.progress.say(
+            f"leverage: a chain for {options.projections} projections, with K = {options.subsample:g}"
+        )
+        inner = site.under("leverage")
+        subgraph = subsampled(inner, graph, recipe)
+        system = System(
+            subgraph, build(inner, subgraph, check(ChainOptions, {"seed": options.seed ^ 1})), 1, site.arena
+        )
+        quality = site.runner.call("quality", partial(measure_quality, system, options.seed))
+        goal = Goal(None, _SKETCH_ERROR, 2000, quality=quality)
+        site.store.remove("sketch")
+        mine = site.under("sketch")
+        solved = sketch(mine, system, goal, recipe.stream(PROJECT), options.projections)
+        warn_of_misses(outcomes_of(solved), goal)
+        components = {name: subgraph.per_vertex[name] for name in ("component", "share")}
+        manifest = {
+            "blocks": [block.taken for block in solved],
+            "per_vertex": mine.shelf.keep("vertices", components),
+        }
+        site.store.commit("sketch", manifest)
+        site.store.remove("leverage")
+    return manifest

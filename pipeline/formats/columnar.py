@@ -1,0 +1,180 @@
+"""Parquet files and Zarr groups, read as tables with the interface of delimited text."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..graph import strides
+from ..stages.arrays import Array
+from .edges import BATCH, NotIntegers
+
+
+@contextlib.contextmanager
+def readable(path: str, kind: str) -> Iterator[None]:
+    """Libraries report a damaged file in many ways."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{path} cannot be read as {kind}: {error or type(error).__name__}") from None
+
+
+class ArrayRows:
+    """A batch of Arrow columns."""
+
+    def __init__(self, table: "ArrayTable", columns: dict[int, Any], first: int) -> None:
+        self.table, self.columns, self.first = table, columns, first
+        for column, values in columns.items():
+            if values.null_count:
+                row = int(values.is_null().to_numpy(zero_copy_only=False).argmax())
+                raise InputError(f"{self.place(row)}: {table.header[column]} has no value")
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def place(self, row: int) -> str:
+        return f"{self.table.name}, row {self.first + row}"
+
+    def integers(self, column: int, or_names: bool = False) -> Array:
+        import pyarrow as pa
+
+        values = self.columns[column]
+        if pa.types.is_floating(values.type):
+            array = values.to_numpy()
+            if (bad := ~(np.abs(array) < 2.0**63) | (array != np.floor(array))).any():
+                raise InputError(
+                    f"{self.place(int(bad.argmax()))}: {array[bad][0]} is not the integer id of a vertex"
+                )
+            return array.astype(np.int64)
+        try:
+            if or_names and not pa.types.is_integer(values.type):
+                raise NotIntegers
+            return values.cast(pa.int64()).to_numpy()
+        except pa.ArrowException as error:
+            raise NotIntegers if or_names else InputError(f"{self.table.name}: {error}") from None
+
+    def names(self, column: int) -> Any:
+        import pyarrow as pa
+
+        with readable(self.table.name, "a table of ids"):
+            return self.columns[column].cast(pa.large_string())
+
+    def numbers(self, column: int, hint: str = "") -> Array:
+        import pyarrow as pa
+
+        with readable(f"{self.table.name}: the column {self.table.header[column]}", f"numbers{hint}"):
+            return self.columns[column].cast(pa.float64(), safe=False).to_numpy()
+
+
+class ArrayTable:
+    def __init__(self, path: str, numeric: dict[str, bool]) -> None:
+        self.name, self.header, self.numeric, self.width = (
+            path,
+            list(numeric),
+            list(numeric.values()),
+            len(numeric),
+        )
+        self.vertices: Any = None
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+
+    def rows(self, columns: list[int], names: bool) -> Iterator[ArrayRows]:
+        first = 0
+        for arrays in self._batches([self.header[column] for column in columns]):
+            rows = ArrayRows(self, dict(zip(columns, arrays, strict=True)), first)
+            first += len(rows)
+            if len(rows):
+                yield rows
+
+    def _batches(self, names: list[str]) -> Iterator[list[Any]]:
+        raise NotImplementedError
+
+
+class ParquetTable(ArrayTable):
+    def __init__(self, path: str) -> None:
+        import pyarrow as pa
+        import pyarrow.parquet
+
+        with readable(path, "Parquet"):
+            self._file = pyarrow.parquet.ParquetFile(
+                path, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
+            )
+            schema = self._file.schema_arrow
+            fields = [field for field in schema if not field.name.startswith("__index_level_")]
+            super().__init__(
+                path,
+                {
+                    f.name: pa.types.is_integer(f.type)
+                    or pa.types.is_floating(f.type)
+                    or pa.types.is_decimal(f.type)
+                    for f in fields
+                },
+            )
+            declared = (schema.metadata or {}).get(b"vertices")
+            self.vertices = declared and int(declared)
+
+    def _batches(self, names: list[str]) -> Iterator[list[Any]]:
+        with readable(self.name, "Parquet"):
+            for batch in self._file.iter_batches(
+                max(1, 3 * BATCH // max(len(names), 3)), columns=names, use_threads=False
+            ):
+                yield [batch.column(name) for name in names]
+
+
+class ZarrTable(ArrayTable):
+    def __init__(self, path: str) -> None:
+        import zarr
+
+        with readable(path, "a Zarr group of source, target and weight"):
+            group = zarr.open_group(path, mode="r")
+            self._arrays = {name: array for name, array in sorted(group.arrays()) if array.ndim == 1}
+            super().__init__(path, {name: array.dtype.kind in "biuf" for name, array in self._arrays.items()})
+            self.vertices = group.attrs.get("vertices")
+
+    def _batches(self, names: list[str]) -> Iterator[list[Any]]:
+        import pyarrow as pa
+
+        arrays = [self._arrays[name] for name in names]
+        if len({array.shape for array in arrays}) > 1:
+            lengths = ", ".join(f"{name} has {self._arrays[name].shape[0]:,}" for name in names)
+            raise InputError(f"{self.name}: the arrays differ in length: {lengths}")
+        for name, array in zip(names, arrays, strict=True):
+            self._check_chunks(name, array)
+        # Whole chunks, so that none is decoded twice.
+        chunk = max(array.chunks[0] for array in arrays)
+        for span in strides(arrays[0].shape[0], chunk * max(1, BATCH // chunk)):
+            with readable(self.name, "Zarr"):
+                read = [np.asarray(array[span]) for array in arrays]
+                read = [
+                    pa.array(
+                        v.astype(v.dtype.newbyteorder("="), copy=False)
+                        if v.dtype.kind in "biuf"
+                        else v.tolist()
+                    )
+                    for v in read
+                ]
+            for part in strides(len(read[0]), BATCH):
+                yield [values[part] for values in read]
+
+    def _check_chunks(self, name: str, array: Any) -> None:
+        expected = -(-array.shape[0] // (array.shards or array.chunks)[0])
+        walk = os.walk(os.path.join(self.name, name))
+        stored = sum(not file.startswith((".", "zarr.json")) for _, _, files in walk for file in files)
+        if array.shape[0] > 10**9 and 1000 * stored < expected + 1000 * (not stored):
+            raise InputError(
+                f"{self.name}: {name} claims {array.shape[0]:,} entries, but has only {stored} chunks"
+            )
+        if (
+            stored < expected
+            and (
+                warning
+                := f"{self.name}: {name} has {stored} of its {expected} chunks. Zarr reads the missing ones as {array.fill_value}."
+            )
+            not in self.warnings
+        ):
+            self.warnings.append(warning)

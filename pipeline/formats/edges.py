@@ -1,0 +1,62 @@
+"""What every reader of graphs produces."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..memory import Arena
+from ..options import GraphOptions
+from ..stages.arrays import Array
+
+BATCH = 1 << 18
+
+
+class NotIntegers(Exception):
+    """Some id is a name. Ingest starts again and asks for names."""
+
+
+class Edges(NamedTuple):
+    """Ends are int64 arrays, or Arrow strings if names were asked for. `place(i)` says where entry i stands."""
+
+    source: Any
+    target: Any
+    weight: Array | None
+    place: Callable[[int], str]
+
+
+@dataclass
+class EdgeStream:
+    """A graph being read.
+
+    `vertices`, if declared (at the place `claim`), run from `base` and may have `labels`. In a `matrix`, signs
+    and the diagonal have meaning. If `mirrored`, an entry stands for both directions. `size` is a file's bytes.
+    """
+
+    name: str
+    batches: Iterator[Edges]
+    vertices: int | None = None
+    base: int = 0
+    claim: str = ""
+    labels: dict[str, Array] | None = None
+    matrix: bool = False
+    mirrored: bool = False
+    size: int = 0
+    precision: float = float(np.finfo(np.float64).eps)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+class EdgeSource(Protocol):
+    name: str
+    in_memory: bool
+
+    def fingerprint(self) -> str:
+        """Changes if the contents do."""
+
+    def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream: ...
+
+
+def precision_of(dtype: Any) -> float:
+    return float(max(np.finfo(dtype if np.dtype(dtype).kind == "f" else float).eps, np.finfo(float).eps))

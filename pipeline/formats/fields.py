@@ -1,0 +1,168 @@
+"""The fields of a text file, chunk by chunk, as integers, numbers or names."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..memory import Arena
+from ..stages import tokens
+from ..stages.arrays import Array
+from ..vertices import arrow_strings
+from .edges import NotIntegers
+from .text import TextFile
+
+_AS_IS = np.arange(256, dtype=np.uint8)
+_TO_POINT = np.frombuffer(bytes.maketrans(b",dD", b".ee"), np.uint8).copy()
+
+
+class Scanner:
+    """Cuts a file into rows, from line `first` on. `decimal` is the decimal mark, once it is known."""
+
+    def __init__(
+        self, file: TextFile, arena: Arena, delimiter: str = " ", decimal: str | None = None
+    ) -> None:
+        self.file, self.arena, self.delimiter, self.decimal = file, arena, delimiter, decimal
+
+    def rows(
+        self, first: int, comments: str, remarks: bool = True, blank_rows: bool = False
+    ) -> Iterator["Rows"]:
+        comment = np.isin(_AS_IS, list(comments.encode()))
+        for text in self.file.chunks(self.arena):
+            text = self._from_line(text, first)
+            fields = tokens.Fields(*(self.arena.allocate(len(text) + 2, np.uint32) for _ in range(4)))
+            count, lines, closed = tokens.cut(text, ord(self.delimiter), comment, remarks, blank_rows, fields)
+            if not closed:
+                raise InputError(
+                    f"{self.file.path}, line {self.file.line + lines}: a quote is not closed on its line"
+                )
+            if count:
+                start = fields.start[: count + 1]
+                yield Rows(
+                    self, text, fields, start[:-1], np.diff(start), fields.line[:count], self.file.line
+                )
+            self.file.line += lines
+
+    def _from_line(self, text: Array, first: int) -> Array:
+        """Titles are dropped unread: they may hold anything, such as a lone quote."""
+        if self.file.line >= first:
+            return text
+        lines = text.tobytes().splitlines(keepends=True)[: first - self.file.line]
+        self.file.line += len(lines)
+        return text[sum(map(len, lines)) :]
+
+
+class Rows:
+    """Row i has `count[i]` fields, from field `start[i]` on. A `column` is one of those in every row."""
+
+    def __init__(
+        self,
+        scanner: Scanner,
+        text: Array,
+        fields: tokens.Fields,
+        start: Array,
+        count: Array,
+        line: Array,
+        base: int,
+    ) -> None:
+        self.scanner, self.text, self.fields = scanner, text, fields
+        self.start, self.count, self.line, self.base = start, count, line, base
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def pick(self, rows: Array, start: Array | None = None) -> "Rows":
+        """Some of the rows, perhaps beginning at other fields."""
+        start = self.start[rows] if start is None else start.astype(np.uint32)
+        return Rows(self.scanner, self.text, self.fields, start, self.count[rows], self.line[rows], self.base)
+
+    def place(self, row: int) -> str:
+        return f"{self.scanner.file.path}, line {self.base + int(self.line[row])}"
+
+    def field(self, row: int, column: int) -> str:
+        at = self.start[row] + column
+        return self.text[self.fields.begin[at] : self.fields.end[at]][:200].tobytes().decode(errors="replace")
+
+    def expect(self, least: int, most: int, reason: str = "") -> None:
+        if len(self) and (self.count.min() < least or self.count.max() > most):
+            row = int(np.argmax((self.count < least) | (self.count > most)))
+            found, wanted = int(self.count[row]), least if self.count[row] < least else most
+            shown = self.scanner.delimiter.join(self.field(row, column) for column in range(min(found, 6)))
+            raise InputError(
+                f"{self.place(row)}: expected {wanted} fields{reason}, but found {found}: {shown!r:.80}"
+            )
+
+    def integers(self, column: int, or_names: bool = False) -> Array:
+        values = self.scanner.arena.allocate(len(self), np.int64)
+        row = tokens.parse_integers(self.text, self.fields, self.start + column, True, not or_names, values)
+        if row < 0:
+            return values
+        if or_names:
+            raise NotIntegers
+        raise InputError(
+            f"{self.place(row)}: {self.field(row, column)!r:.60} is not the integer id of a vertex"
+        )
+
+    def names(self, column: int) -> Any:
+        import pyarrow.compute as pc
+
+        names = pc.utf8_trim_whitespace(self._strings(column, _AS_IS))
+        if (row := pc.index(names, "").as_py()) >= 0:
+            raise InputError(f"{self.place(row)}: field {column + 1} is empty, but should name a vertex")
+        return names
+
+    def numbers(self, column: int, hint: str = "") -> Array:
+        whole = self.scanner.arena.allocate(len(self), np.int64)
+        if tokens.parse_integers(self.text, self.fields, self.start + column, False, True, whole) < 0:
+            return whole.astype(np.float64)
+        import pyarrow as pa
+
+        self._settle_decimal(column)
+        strings = self._strings(column, _TO_POINT)
+        try:
+            return strings.cast(pa.float64()).to_numpy()
+        except pa.ArrowInvalid:
+            pass
+        values = np.empty(len(self))
+        for row, string in enumerate(strings.to_pylist()):
+            try:
+                values[row] = float(string.replace("\u2212", "-").replace("_", "?"))
+            except ValueError:
+                raise InputError(
+                    f"{self.place(row)}: {self.field(row, column)!r:.60} is not a number{hint}"
+                ) from None
+        return values
+
+    def _strings(self, column: int, translation: Array) -> Any:
+        allocate, index = self.scanner.arena.allocate, self.start + column
+        size = int((self.fields.end[index] - self.fields.begin[index]).sum())
+        data, offset = allocate(size, np.uint8), allocate(len(self) + 1, np.int64)
+        tokens.gather(self.text, self.fields, index, translation, data, offset)
+        return arrow_strings(data, offset)
+
+    def _settle_decimal(self, column: int) -> None:
+        """Hold a file to one decimal mark, and refuse to guess whether 1,234 is about one or a thousand."""
+        scanner = self.scanner
+        if scanner.decimal != "," and scanner.delimiter != ";" and not (self.text == ord(",")).any():
+            scanner.decimal = "."
+            return
+        import pyarrow.compute as pc
+
+        strings = self._strings(column, _AS_IS)
+        for mark in ".,":
+            marked = pc.match_substring(strings, mark)
+            if not marked.true_count or scanner.decimal == mark:
+                continue
+            row = pc.index(marked, True).as_py()
+            fault = f"{self.place(row)}: {self.field(row, column)!r:.60}"
+            if scanner.decimal:
+                raise InputError(
+                    f"{fault} has a '{mark}', but the decimal mark here is '{scanner.decimal}'; remove any thousands separators"
+                )
+            grouped = pc.match_substring_regex(strings, rf"^[-+]?[1-9]\d?\d?(\{mark}\d\d\d)+$").true_count
+            if grouped == marked.true_count and (mark == ",") != (scanner.delimiter == ";"):
+                raise InputError(
+                    f"{fault} is ambiguous: set decimal: '{mark}' if that is the decimal mark, or else remove the thousands separators"
+                )
+            scanner.decimal = mark

@@ -1,0 +1,125 @@
+"""Tables that name vertices by the graph's own ids: values, pairs and terminals."""
+
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..options import TextOptions
+from ..stages.arrays import Array
+from ..vertices import Vertices
+from .files import open_table
+from .lists import end_columns, names_two_ends
+from .tables import TextTable, heading
+
+_ID = re.compile(r"(vertex|vertices|nodes?|terminals?|ports?)(id|name)?|id|name")
+
+
+class KeyedValues(NamedTuple):
+    """`batches` are rows of the graph with their (rows, `columns`) values."""
+
+    columns: int
+    names: list[str] | None
+    batches: Iterator[tuple[Array, Array]]
+
+
+def _id_column(header: list[str] | None) -> int | None:
+    return next((column for column, name in enumerate(header or []) if _ID.fullmatch(heading(name))), None)
+
+
+def _table(path: str, vertices: Vertices, text: TextOptions, least: int, pairs: bool = False) -> Any:
+    def usual(fields: list[str]) -> bool:
+        column = 0 if pairs and names_two_ends(fields) else None if pairs else _id_column(fields)
+        if column is None or not vertices.named:
+            return column is not None
+        import pyarrow as pa
+
+        # A vertex may well be called "source" or "node".
+        return bool(vertices.find(pa.array(fields[column : column + 1 + pairs])).min() < 0) or (
+            least > 1 and not pairs and not re.match(r"[-+.\d]", fields[-1])
+        )
+
+    return open_table(path, text, vertices.arena, least, usual, spaces=least > 1 or not vertices.named)
+
+
+def _rows_of(rows: Any, column: int, vertices: Vertices) -> Array:
+    if not vertices.named:
+        return vertices.rows(rows.integers(column), rows.place)
+    import pyarrow.compute as pc
+
+    names = rows.names(column)
+    # Our own CSV files guard names that a spreadsheet would run.
+    unguarded = pc.replace_substring_regex(names, r"^'([-=+@])", r"\1")
+    return vertices.rows(pc.if_else(vertices.find(names) < 0, unguarded, names), rows.place)
+
+
+def keyed_values(path: str, vertices: Vertices, text: TextOptions, infinite: bool = False) -> KeyedValues:
+    table = _table(path, vertices, text, 2)
+    width = len(table.header) if table.header else table.width
+    if width < 2:
+        raise InputError(
+            f"{path} has one column, but each line should be a vertex and its values. Save a plain vector as .npy."
+        )
+    key = _id_column(table.header) or 0
+    columns = [
+        c for c in range(width) if c != key and not (c < key and heading(table.header[c]) in ("", "unnamed0"))
+    ]
+
+    def batches() -> Iterator[tuple[Array, Array]]:
+        seen = vertices.arena.zeros(vertices.count, np.bool_)
+        for rows in table.rows([key, *columns], vertices.named):
+            found = _rows_of(rows, key, vertices)
+            again = np.ones(len(found), bool)
+            again[np.unique(found, return_index=True)[1]] = False
+            if (again := again | seen[found]).any():
+                at = int(again.argmax())
+                raise InputError(
+                    f"{rows.place(at)}: vertex {vertices.label(found[at])} is listed a second time"
+                )
+            seen[found] = True
+            values = np.column_stack([rows.numbers(column) for column in columns])
+            if (bad := np.isnan(values) if infinite else ~np.isfinite(values)).any():
+                at, column = np.argwhere(bad)[0]
+                raise InputError(
+                    f"{rows.place(at)}: the value {values[at, column]} is not a finite number (NaN or infinite)"
+                )
+            yield found, values
+
+    return KeyedValues(len(columns), table.header and [table.header[column] for column in columns], batches())
+
+
+def read_pairs(path: str, vertices: Vertices, text: TextOptions) -> Array:
+    table = _table(path, vertices, text, 2, pairs=True)
+    ends = end_columns(table)
+    pairs = [
+        np.column_stack([_rows_of(rows, end, vertices) for end in ends])
+        for rows in table.rows(ends, vertices.named)
+    ]
+    if not pairs:
+        raise InputError(f"{path} lists no pairs")
+    return np.concatenate(pairs)
+
+
+def read_terminals(path: str, vertices: Vertices, text: TextOptions) -> Array:
+    """One vertex a line, or all on one line."""
+    table = _table(path, vertices, text, 1)
+    if (
+        isinstance(table, TextTable)
+        and table.scanner.delimiter == ","
+        and not vertices.named
+        and all(re.fullmatch(r"\d+,0+(e.*)?", line.strip(), re.I) for line in table.head[-2:])
+    ):
+        table = _table(path, vertices, text.model_copy(update={"delimiter": ";"}), 1)
+    columns = [_id_column(table.header) or 0] if table.header else list(range(table.width))
+    found = []
+    for rows in table.rows(columns, vertices.named):
+        if len(columns) > 1 and (found or len(rows) > 1):
+            raise InputError(
+                f"{rows.place(0)}: {len(columns)} fields, but terminals come one on each line. Quote a name that holds a comma."
+            )
+        found += [_rows_of(rows, column, vertices) for column in columns]
+    if not found:
+        raise InputError(f"{path} lists no vertices")
+    return np.concatenate(found)

@@ -1,0 +1,247 @@
+"""Every option, checked in one way for Python, the command line and workflows."""
+
+import codecs
+import difflib
+import math
+import os
+import re
+import typing
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, TypeVar
+
+import numpy as np
+import pydantic
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from .errors import InputError
+
+Location = tuple[Any, ...]
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _bytes(value: Any) -> Any:
+    if not isinstance(value, str):
+        return int(value) if isinstance(value, float) and math.isfinite(value) else _number(value)
+    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d\d?)?)\s*(?:([kmgt])(i?))?b?", value.strip().lower())
+    if not match:
+        raise ValueError("should be a size such as 800MB or 2GiB")
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
+
+
+def _odd(value: int) -> int:
+    if value % 2 == 0:
+        raise ValueError("should be odd")
+    return value
+
+
+def _scheduler(value: str) -> str:
+    if value not in ("threads", "processes") and not re.search(r":\d+$|^inproc://", value):
+        hint = near_miss(value, ["threads", "processes"])
+        raise ValueError(f"should be threads, processes or an address such as tcp://host:8786{hint}")
+    return value
+
+
+def _encoding(value: str) -> str:
+    try:
+        b"a".decode(value, "ignore")
+    except LookupError:
+        raise ValueError("should be an encoding such as utf-8, cp1252 or shift_jis") from None
+    return codecs.lookup(value).name
+
+
+def _delimiter(value: str) -> str:
+    value = {"tab": "\t", "\\t": "\t", "space": " "}.get(value, value)
+    if len(value) != 1 or not value.isascii() or value in '"\r\n':
+        raise ValueError("should be one character, tab or space")
+    return value
+
+
+def _path(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+Count = Annotated[int, BeforeValidator(_number), Field(ge=1)]
+Copies = Annotated[Count, Field(le=10**6)]
+Fraction = Annotated[float, BeforeValidator(_number), Field(gt=0, lt=1)]
+PathText = Annotated[str, BeforeValidator(_path), Field(min_length=1)]
+Column = Count | str
+
+
+class Options(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+class Resources(Options):
+    memory: Annotated[int, BeforeValidator(_bytes), Field(gt=0)] | None = None
+    workers: Annotated[Count, Field(le=4096)] | None = None
+    scheduler: Annotated[str, AfterValidator(_scheduler)] | None = None
+    partition_edges: Annotated[Count, Field(le=1 << 28)] | None = None
+    scratch: PathText | None = None
+
+
+class TextOptions(Options):
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    delimiter: Annotated[str, AfterValidator(_delimiter)] | None = None
+    decimal: Literal[".", ","] | None = None
+    header: bool | None = None
+
+
+class GraphOptions(TextOptions):
+    format: Literal["mtx", "edges", "csv", "metis", "dimacs", "npz", "parquet", "zarr"] | None = None
+    kind: Literal["adjacency", "laplacian", "sddm"] | None = None
+    symmetrize: Literal["max", "sum", "mean"] | None = None
+    weights: Literal["conductance", "resistance", "none"] = "conductance"
+    ids: Literal["names"] | None = None
+    source_column: Column | None = None
+    target_column: Column | None = None
+    weight_column: Column | None = None
+    ground: Any = None
+    ground_weights: Literal["conductance", "resistance"] = "conductance"
+    fixed: Any = None
+
+
+_FAST = {
+    "split": "uniform",
+    "copies": 2,
+    "select": "greedy",
+    "walks": "coupled",
+    "keep_copies": "split",
+    "jacobi_steps": 1,
+    "iteration": "cg",
+    "last_level": 128,
+    "stop_early": True,
+}
+_PRESETS: dict[str, dict[str, Any]] = {
+    "fast": _FAST,
+    "strong": _FAST | {"split": "leverage", "copies": 16, "stop_early": False},
+    "paper": {
+        "split": "uniform",
+        "copies": "paper",
+        "select": "random",
+        "walks": "independent",
+        "keep_copies": "all",
+        "jacobi_steps": "paper",
+        "iteration": "richardson",
+        "last_level": 100,
+        "stop_early": False,
+    },
+}
+# The paper leaves the constant in 1/α = c·ln²n open; docs/method.md has its measurement.
+_PAPER_CONSTANT = 1.0
+
+
+class ChainOptions(Options):
+    """How the chain is built. What is not given comes from the preset."""
+
+    preset: Literal["fast", "strong", "paper"] = "fast"
+    seed: Annotated[int, BeforeValidator(_number), Field(ge=0, lt=2**64)] = 0
+    split: Literal["uniform", "leverage"]
+    copies: Copies | Literal["paper"]
+    subsample: Annotated[float, BeforeValidator(_number), Field(ge=1, allow_inf_nan=False)] = 1.0
+    projections: Annotated[Count, Field(le=4096)] = 16
+    select: Literal["greedy", "random"]
+    walks: Literal["coupled", "independent"]
+    keep_copies: Copies | Literal["split", "all"]
+    jacobi_steps: Annotated[Count, Field(le=99), AfterValidator(_odd)] | Literal["paper"]
+    iteration: Literal["cg", "richardson"]
+    last_level: Annotated[Count, Field(le=1000)]
+    stop_early: bool
+    keep_levels: Literal["none", "all"] = "none"
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _apply_preset(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        given = {
+            key: value for key, value in given.items() if value is not None or key not in cls.model_fields
+        }
+        return _PRESETS.get(str(given.get("preset")), _FAST) | given
+
+    def split_copies(self, vertices: int) -> int:
+        """1/α."""
+        if self.copies == "paper":
+            return math.ceil(_PAPER_CONSTANT * math.log(max(vertices, 3)) ** 2)
+        return self.copies
+
+    def copy_cap(self, vertices: int) -> int:
+        if self.keep_copies == "split":
+            return self.split_copies(vertices)
+        return 2**32 - 1 if self.keep_copies == "all" else self.keep_copies
+
+    def steps(self, levels: int) -> int:
+        """Jacobi steps. The paper takes the least odd l ≥ log₂(3/ε), with ε = 1/2d."""
+        if self.jacobi_steps == "paper":
+            return math.ceil(math.log2(6 * max(levels, 1))) | 1
+        return self.jacobi_steps
+
+
+class SolveOptions(Options):
+    rtol: Fraction | None = None
+    epsilon: Fraction | None = None
+    maxiter: Count = 2000
+
+
+Model = TypeVar("Model", bound=Options)
+
+
+def near_miss(word: Any, choices: typing.Iterable[str]) -> str:
+    close = difflib.get_close_matches(str(word).lower().replace("-", "_"), list(choices), 1)
+    return f" (did you mean {close[0]}?)" if close else ""
+
+
+def check(model: type[Model], given: Any, place: Callable[[Location], str] = lambda _: "") -> Model:
+    """Validate options. `place` gives the file and line of a key, for the message."""
+    try:
+        return model.model_validate(given)
+    except pydantic.ValidationError as error:
+        # A misspelt key also shows up as a missing one, so it goes first.
+        problem = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+        location, owner = _follow(model, problem["loc"])
+        name = ".".join(map(str, location))
+        if problem["type"] == "extra_forbidden":
+            hint = near_miss(location[-1], owner.model_fields) or f" (known: {', '.join(owner.model_fields)})"
+            raise InputError(f"{place(location)}unknown key {name}{hint}") from None
+        if problem["type"] == "missing":
+            raise InputError(f"{place(location)}{name} is missing") from None
+        rule = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        if problem["type"] == "model_type":
+            rule = "should be a mapping of keys to values"
+        if problem["type"] == "literal_error":
+            rule += near_miss(problem["input"], re.findall(r"'(\w+)'", rule))
+        value = "" if isinstance(problem["input"], Mapping) else f"{problem['input']!r:.80} "
+        raise InputError(f"{place(location)}{name + ': ' if name else ''}{value}{rule}") from None
+
+
+def _follow(model: type[Options], path: Location) -> tuple[Location, type[Options]]:
+    """The keys of an error's path, without the names of union members, and the model that holds the last."""
+    owner, inner = model, typing.cast(type[Options] | None, model)
+    for depth, key in enumerate(path):
+        if isinstance(key, int):
+            continue
+        if inner is None:
+            return path[:depth], owner
+        owner = inner
+        inner = _model_in(owner.model_fields[key].annotation) if key in owner.model_fields else None
+    return path, owner
+
+
+def _model_in(annotation: Any) -> type[Options] | None:
+    if not typing.get_args(annotation) and isinstance(annotation, type) and issubclass(annotation, Options):
+        return annotation
+    return next(filter(None, map(_model_in, typing.get_args(annotation))), None)
+
+
+def deal(keywords: Mapping[str, Any], *models: type[Options]) -> list[Any]:
+    """Hand keyword arguments to the models that know them. None means the default."""
+    known = [name for model in models for name in model.model_fields]
+    for name in keywords:
+        if name not in known:
+            raise InputError(f"unknown option {name}{near_miss(name, known)}")
+    given = {name: value for name, value in keywords.items() if value is not None}
+    return [check(model, {k: v for k, v in given.items() if k in model.model_fields}) for model in models]

@@ -1,0 +1,118 @@
+"""Choosing a level's F in one streaming sweep, and laying out the next level's partitions."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from .budget import partition_count
+from .graph import balanced_bounds, strides
+from .level import SELECT, Level, Recipe
+from .memory import Arena
+from .pieces import Piece, Shelf
+from .stages import five_dd
+from .stages.arrays import Array
+from .stages.bits import stream
+
+_TOP_DEGREE = 4096
+_NOTHING_KEPT = np.empty(0, np.bool_)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Labels number C from 0, then the ground, then F.
+
+    Old partition p holds F's labels `taken[p]:taken[p + 1]`. `bounds` cuts C into the next partitions, and
+    `sources` lists for each the old partitions and rows that hold its vertices. If `confined`, no walk leaves
+    its partition.
+    """
+
+    label: Piece
+    taken: list[int]
+    bounds: list[int]
+    sources: list[list[tuple[int, int, int]]]
+    confined: bool
+    kept: Piece | None
+
+
+def select(shelf: Shelf, recipe: Recipe, level: Level, depth: int) -> Selection:
+    arena = shelf.arena
+    kept = level.kept["kept"] if level.kept else _NOTHING_KEPT
+    room = arena.allocate(level.vertices + 1, np.float32)
+    room[:] = five_dd.FREE
+    greedy = recipe.options.select == "greedy"
+    # Where ids have locality, few edges cross, and keeping them out of F costs little.
+    confined = len(level.parts) == 1 or (greedy and level.crossing < 0.15 * level.entries)
+    if greedy:
+        _take_greedily(level, kept, confined, room, arena)
+    else:
+        _take_at_random(level, kept, recipe.options.seed, depth, room, arena)
+    counts = [five_dd.count_taken(room[a:b]) for a, b in itertools.pairwise(level.bounds)]
+    terminals = level.vertices - sum(counts)
+    label = arena.allocate(level.vertices + 1, np.uint32)
+    five_dd.assign_labels(room, terminals, label)
+    taken = list(itertools.accumulate(counts, initial=terminals + 1))
+    bounds, sources = _next_partitions(recipe, level, label, counts)
+    still_kept = None
+    if level.kept:
+        marks = arena.zeros(terminals, np.bool_)
+        for span in strides(level.vertices):
+            marks[label[span][kept[span]]] = True
+        still_kept = shelf.keep("kept", {"kept": marks})
+    return Selection(shelf.keep("label", {"label": label}), taken, bounds, sources, confined, still_kept)
+
+
+def _take_greedily(level: Level, kept: Array, confined: bool, room: Array, arena: Arena) -> None:
+    """Low degrees first, as they add the fewest edges. Hubs wait for a level in which they are typical."""
+    bucket = np.empty(_TOP_DEGREE + 2, np.int64)
+    mean = level.entries // level.vertices
+    for least, most in ((0, min(2 * mean + 1, _TOP_DEGREE)), (2 * mean + 2, _TOP_DEGREE)):
+        for rows, first in level.rows():
+            count = len(rows.start) - 1
+            order = arena.allocate(count, np.uint32)
+            listed = five_dd.order_by_degree(
+                rows.start, kept[first : first + count], least, most, bucket, order
+            )
+            five_dd.take_greedily(rows, first, order[:listed], confined, room)
+        if not len(kept):
+            return
+
+
+def _take_at_random(level: Level, kept: Array, seed: int, depth: int, room: Array, arena: Arena) -> None:
+    """Algorithm 3: draw a twentieth of the vertices until more than a fortieth of them are dominant."""
+    eligible = level.vertices - int(np.count_nonzero(kept))
+    candidate = arena.allocate(level.vertices + 1, np.bool_)
+    for attempt in itertools.count():
+        five_dd.draw_candidates(
+            kept, eligible, max(1, eligible // 20), stream(seed, SELECT, depth, attempt), candidate
+        )
+        if (
+            40 * sum(five_dd.take_dominant(rows, first, candidate, room) for rows, first in level.rows())
+            > eligible
+        ):
+            return
+
+
+def _next_partitions(
+    recipe: Recipe, level: Level, label: Array, counts: list[int]
+) -> tuple[list[int], list[list[tuple[int, int, int]]]]:
+    terminals = int(label[-1])
+    # Each copy at F starts a walk, and F holds about a half (greedy) or a twentieth (random) of them.
+    walking = level.multi_edges / (1 if recipe.options.select == "greedy" else 10)
+    parts = partition_count(max(level.entries, walking) + terminals, recipe.partition)
+    stays = [label[a:b] for a, b in itertools.pairwise(level.bounds)]
+    loads = list(zip(level.parts, stays, strict=True)) if parts > 1 else []
+    total = sum(five_dd.surviving_load(part["start"], mine, terminals) for part, mine in loads)
+    runs = ((np.diff(part["start"]) + 1)[mine < terminals] for part, mine in loads)
+    bounds = balanced_bounds(runs, total, parts, terminals)
+    sources: list[list[tuple[int, int, int]]] = [[] for _ in bounds[1:]]
+    first = 0
+    for old, (mine, gone) in enumerate(zip(stays, counts, strict=True)):
+        last = first + len(mine) - gone
+        inside = [cut for cut in bounds if first < cut < last]
+        rows = np.flatnonzero(mine < terminals)[np.array(inside) - first].tolist() if inside else []
+        new = int(np.searchsorted(bounds, first, side="right")) - 1
+        for offset, (begin, end) in enumerate(itertools.pairwise([0, *rows, len(mine)])):
+            sources[min(new + offset, len(sources) - 1)].append((old, begin, end))
+        first = last
+    return bounds, sources

@@ -1,0 +1,228 @@
+"""Bringing a source and a store together: is the store this graph's, what is left to do, and who may write."""
+
+import contextlib
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .assembly import Factor
+from .build import build, tidy
+from .chain import Chain
+from .errors import InputError, SchurwalkError, plural, warn
+from .folders import LocalFolder, is_url, open_folder
+from .formats.edges import EdgeSource
+from .formats.files import FileSource, fingerprint
+from .formats.objects import MatrixSource, NetworkSource
+from .graph import Graph
+from .ingest import ingest
+from .options import ChainOptions, GraphOptions, Resources, check
+from .pieces import MAILBOX, checksum
+from .progress import Progress
+from .site import Site
+from .store import is_store
+from .vertices import Vertices
+
+
+def source_of(graph: Any, options: GraphOptions) -> EdgeSource | str:
+    """The source that reads `graph`, or its location if it is a store."""
+    if isinstance(graph, str | os.PathLike):
+        path = os.fspath(graph)
+        if is_url(path) or is_store(open_folder(path)):
+            return path
+        return FileSource(path)
+    if hasattr(graph, "is_directed") and hasattr(graph, "adj"):
+        return NetworkSource(graph, options)
+    return MatrixSource(graph)
+
+
+def _hashed(value: Any) -> Any:
+    """A boundary condition as something short that changes when it does."""
+    if value is None:
+        return None
+    if isinstance(value, str | os.PathLike):
+        return fingerprint(os.fspath(value))
+    if isinstance(value, Mapping):
+        value = list(value), list(value.values())
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return checksum(np.ascontiguousarray(value, float).ravel(), repr(value.shape).encode())
+    if isinstance(value, str | tuple) or np.ndim(value if not isinstance(value, list) else [0]):
+        return checksum(*(repr(item if isinstance(item, str) else _hashed(item)).encode() for item in value))
+    return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+class Session(contextlib.ExitStack):
+    """A graph, and on demand its chain. A store's lock is held from the first write until the chain is built.
+
+    `chain_keys` are the chain options that the user gave, which a finished store must agree with.
+    """
+
+    def __init__(
+        self,
+        source: EdgeSource | str,
+        store: str | None,
+        graph_options: GraphOptions,
+        chain_keys: Mapping[str, Any],
+        resources: Resources,
+        progress: Progress | None = None,
+        fresh: bool = False,
+    ) -> None:
+        super().__init__()
+        self.graph_options, self._chain_keys, self._fresh = graph_options, chain_keys, fresh
+        self.options = check(ChainOptions, chain_keys)
+        self.source = None if isinstance(source, str) else source
+        if isinstance(source, str):
+            if store is not None and os.path.abspath(store) != os.path.abspath(source):
+                raise InputError(f"{source} is a store already, so it takes no other store ({store})")
+            if fresh:
+                raise InputError(
+                    f"--fresh would delete {source}, and there is no graph to build it again from"
+                )
+            store = source
+        self.folder = None if store is None else open_folder(store)
+        self.site = Site.open(resources, self.folder, progress)
+        self._lock = self.enter_context(contextlib.ExitStack())
+        self._writer: Site | None = None
+
+    @cached_property
+    def graph(self) -> Graph:
+        graph = self._stored_graph() if self.source is None else self._ingested(self.source)
+        self._use_store_for_scratch()
+        counts = (
+            plural(graph.vertices, "vertex", "vertices"),
+            plural(graph.edges, "edge"),
+            plural(graph.components, "component"),
+        )
+        self.site.progress.say("; ".join([f"graph: {', '.join(counts)}", *graph.notes]))
+        for message in graph.warnings:
+            warn(message)
+        return graph
+
+    @property
+    def vertices(self) -> Vertices:
+        return Vertices(self.graph.ids, self.graph.vertices, self.site.arena)
+
+    @cached_property
+    def chain(self) -> Chain:
+        graph, manifest = self.graph, self.site.store.read("factor")
+        if manifest is None and self.source is None:
+            raise self._unfinished()
+        factor = Factor(**manifest) if manifest else build(self.writer(), graph, self.options)
+        if manifest and self.source is not None:
+            self.site.progress.say("the stored chain is complete")
+            if {"split", MAILBOX} & set(self.site.store.stages()) and self.options.keep_levels != "all":
+                # A kill came between the last manifest and the tidying.
+                with contextlib.suppress(SchurwalkError):
+                    tidy(self.writer(), self.options)
+        self._unlock()
+        if factor.repaired:
+            warn(
+                f"sampling cut {plural(factor.repaired, 'piece')} off the graph. The chain was repaired, so solutions are "
+                "right, but they may take many iterations. Use more copies, or walks: coupled."
+            )
+        return Chain(self.site, graph, factor, self.options, getattr(self.source, "nodes", None))
+
+    def writer(self) -> Site:
+        """The site for work that is stored, unless a finished store stands for the graph: it may be read-only."""
+        if self._writer is None:
+            stored = self.folder is not None and self.source is not None
+            if self.folder is not None and stored:
+                self._lock.enter_context(self.folder.locked())
+                self._lock.callback(self._clear_mailbox)
+                self._clear_mailbox()
+                self._use_store_for_scratch()
+            self._writer = self.site.working(stored)
+        return self._writer
+
+    def _unlock(self) -> None:
+        self._lock.close()
+        self._writer = None
+
+    def _clear_mailbox(self) -> None:
+        with contextlib.suppress(SchurwalkError):
+            self.site.store.remove(MAILBOX)
+
+    def _use_store_for_scratch(self) -> None:
+        """The user chose the store's disk for its room. The temporary folder is often small, or in memory."""
+        if (
+            self.site.arena.scratch is None
+            and isinstance(self.folder, LocalFolder)
+            and os.access(self.folder.root, os.W_OK)
+        ):
+            self.site.arena.scratch = str(self.folder.root)
+
+    def _stored_graph(self) -> Graph:
+        root = self.site.store.root()
+        given = self.graph_options.model_dump(
+            include=self.graph_options.model_fields_set & set(GraphOptions.model_fields)
+        )
+        stored = self._identity_of_options()
+        self._compare(root, {"graph": {key: stored["graph"][key] for key in given}})
+        self._compare(
+            root, {"chain": {k: v for k, v in stored["chain"].items() if self._chain_keys.get(k) is not None}}
+        )
+        self.options = check(ChainOptions, root["chain"])
+        manifest = self.site.store.read("input")
+        if manifest is None:
+            raise self._unfinished("input")
+        return Graph(**manifest)
+
+    def _unfinished(self, stage: str = "factor") -> InputError:
+        assert self.folder is not None
+        return InputError(
+            f"the store {self.folder.location} is not finished: {stage}/zarr.json is missing. "
+            "Repeat the command that was building it."
+        )
+
+    def _ingested(self, source: EdgeSource) -> Graph:
+        store = self.site.store
+        with self.site.progress.stage("ingest"):
+            if self.folder is None:
+                return ingest(self.writer(), source, self.graph_options)
+            store.refuse_strangers()
+            identity = {"source": source.fingerprint(), **self._identity_of_options()}
+            if not self._fresh and (graph := self._resumed(identity)):
+                return graph
+            site = self.writer()
+            # Another builder may have finished before we had the lock.
+            if not self._fresh and (graph := self._resumed(identity)):
+                return graph
+            if self._fresh and "input" in store.stages():
+                # Nothing is deleted for the sake of a graph that turns out to be bad.
+                ingest(self.site.working(stored=False), source, self.graph_options)
+            store.reset(identity)
+            return ingest(site, source, self.graph_options)
+
+    def _resumed(self, identity: dict[str, Any]) -> Graph | None:
+        assert self.folder is not None and self.source is not None
+        if not is_store(self.folder):
+            return None
+        root, manifest = self.site.store.root(), self.site.store.read("input")
+        if manifest is None and self.site.store.stages() in ([], ["input"], ["input", MAILBOX], [MAILBOX]):
+            return None
+        if root["source"] != identity["source"]:
+            raise InputError(
+                f"the store {self.folder.location} was made from another graph than {self.source.name}, or the file has "
+                "changed. Choose another store, or rebuild this one with --fresh."
+            )
+        self._compare(root, {"graph": identity["graph"], "chain": identity["chain"]})
+        return None if manifest is None else Graph(**manifest)
+
+    def _identity_of_options(self) -> dict[str, Any]:
+        options = self.graph_options
+        graph = {name: getattr(options, name) for name in GraphOptions.model_fields}
+        graph |= {"ground": _hashed(options.ground), "fixed": _hashed(options.fixed)}
+        return {"graph": graph, "chain": self.options.model_dump(exclude={"keep_levels"})}
+
+    def _compare(self, root: dict[str, Any], wanted: dict[str, dict[str, Any]]) -> None:
+        assert self.folder is not None
+        for section, options in wanted.items():
+            for key, value in options.items():
+                if (had := root[section].get(key)) != value:
+                    change = f"another {key}" if key in ("ground", "fixed") else f"{key}: {had}, not {value}"
+                    raise InputError(
+                        f"the store {self.folder.location} was made with other options ({change}). "
+                        "Choose another store, or rebuild this one with --fresh."
+                    )

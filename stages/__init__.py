@@ -1,0 +1,1 @@
+"""The mathematics: serial numba kernels from arrays to arrays. Not public API."""

@@ -1,0 +1,120 @@
+"""Choosing a 5-DD set F: every vertex of F has at most a fifth of its weight inside F (Definition 3.1).
+
+`room` is the state of a selection, one float32 per vertex and one for the ground. It is infinite outside F.
+"""
+
+import numpy as np
+
+from .arrays import Array, LevelRows
+from .bits import mix, uniform
+from .jit import kernel
+
+FREE = np.float32(np.inf)
+_ROUND_DOWN = 1 - 2.0**-22
+
+
+@kernel
+def take_greedily(rows: LevelRows, first: int, order: Array, confined: bool, room: Array) -> None:
+    """Visit rows in `order`, and take each one that keeps F 5-DD.
+
+    `room[v]` is the weight that v in F may still gain inside F. With `confined`, no edge inside F leaves
+    this partition, so that no walk does.
+    """
+    count = len(rows.start) - 1
+    for row in order:
+        total, inside, blocked = 0.0, 0.0, False
+        for i in range(rows.start[row], rows.start[row + 1]):
+            u, weight = rows.neighbour[i], rows.weight[i]
+            taken = room[u] != FREE
+            total += weight
+            inside += weight * np.float32(taken)
+            blocked |= (room[u] < weight) | (confined & taken & (np.uint32(u - first) >= count))
+        if blocked | (5 * inside > total):
+            continue
+        room[first + row] = (total / 5 - inside) * _ROUND_DOWN
+        if inside > 0:
+            for i in range(rows.start[row], rows.start[row + 1]):
+                u = rows.neighbour[i]
+                room[u] = (np.float64(room[u]) - rows.weight[i]) * _ROUND_DOWN
+
+
+@kernel
+def draw_candidates(kept: Array, eligible: int, wanted: int, seed: np.uint64, candidate: Array) -> None:
+    """Algorithm 3's F′: mark a uniform sample of exactly `wanted` of the `eligible` vertices not `kept`."""
+    for v in range(len(candidate) - 1):
+        candidate[v] = False
+        if len(kept) == 0 or not kept[v]:
+            if uniform(mix(seed, v)) * eligible < wanted:
+                candidate[v] = True
+                wanted -= 1
+            eligible -= 1
+    candidate[-1] = False
+
+
+@kernel
+def take_dominant(rows: LevelRows, first: int, candidate: Array, room: Array) -> int:
+    """Algorithm 3's filter: take the candidates with at most a fifth of their weight inside F′."""
+    taken = 0
+    for row in range(len(rows.start) - 1):
+        room[first + row] = FREE
+        if candidate[first + row]:
+            total, inside = 0.0, 0.0
+            for i in range(rows.start[row], rows.start[row + 1]):
+                total += rows.weight[i]
+                inside += rows.weight[i] * candidate[rows.neighbour[i]]
+            if 5 * inside <= total:
+                room[first + row] = 0
+                taken += 1
+    return taken
+
+
+@kernel
+def order_by_degree(start: Array, kept: Array, least: int, most: int, bucket: Array, order: Array) -> int:
+    """List the rows not `kept` whose degree is in [least, most], by rising degree; return how many.
+
+    Degrees are clipped to `len(bucket) - 2`.
+    """
+    top = len(bucket) - 2
+    for degree in range(len(bucket)):
+        bucket[degree] = 0
+    for placing in (False, True):
+        for row in range(len(start) - 1):
+            degree = min(np.int64(start[row + 1] - start[row]), top)
+            if least <= degree <= most and (len(kept) == 0 or not kept[row]):
+                if placing:
+                    order[bucket[degree]] = row
+                    bucket[degree] += 1
+                else:
+                    bucket[degree + 1] += 1
+        if not placing:
+            for degree in range(top + 1):
+                bucket[degree + 1] += bucket[degree]
+    return bucket[top + 1]
+
+
+@kernel
+def count_taken(room: Array) -> int:
+    taken = 0
+    for v in range(len(room)):
+        taken += room[v] != FREE
+    return taken
+
+
+@kernel
+def assign_labels(room: Array, terminals: int, label: Array) -> None:
+    """Number C from 0, then the ground, then F, each in its old order so that locality survives."""
+    next_terminal, next_taken = 0, terminals + 1
+    for v in range(len(room)):
+        taken = room[v] != FREE
+        label[v] = next_taken if taken else next_terminal
+        next_taken += taken
+        next_terminal += not taken
+
+
+@kernel
+def surviving_load(start: Array, label: Array, ground: int) -> int:
+    """The rows of C in a partition, plus their entries."""
+    load = 0
+    for row in range(len(label)):
+        load += (np.int64(start[row + 1] - start[row]) + 1) * (label[row] < ground)
+    return load

@@ -1,0 +1,31 @@
+"""How kernels are compiled."""
+
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# numba's cache misses a changed callee in another file, so the files that hold shared callees are
+# hashed into each kernel's name.
+_SHARED = ("jit.py", "arrays.py", "bits.py", "lanes.py", "sorting.py", "walk_table.py")
+_STAMP = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED))
+
+# Kernels never allocate, which lets the caller enforce a memory budget. It also lets them run without
+# numba's reference counting, whose atomic operations would otherwise sit in the inner loops.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that Python calls, cached on disk where a cache folder is writable."""
+    function.__qualname__ += f"_{_STAMP:08x}"
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper that only kernels call."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)

@@ -1,0 +1,119 @@
+"""Explicit SIMD: one row of a block of right-hand sides as a single LLVM vector.
+
+LLVM does not vectorise a short loop over columns well, so the solve kernels use these. A block is a
+C-ordered (n, width) array. Its width must be known when compiling, so kernels take `lanes`, a tuple of
+that length. Lanes never mix, so a column's result does not depend on the width or on its neighbours.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+Lanes = tuple[int, ...]
+
+
+class VectorType(types.Type):
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(name=f"Vector({dtype}, {width})")
+
+
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: VectorType) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.width))
+
+
+def _convert(context: Any, builder: Any, value: Any, source: Any, target: VectorType) -> Any:
+    """Broadcast a scalar, or change a vector's precision."""
+    kind = context.get_value_type(target)
+    if not isinstance(source, VectorType):
+        scalar = context.cast(builder, value, source, target.dtype)
+        seed = builder.insert_element(kind(ir.Undefined), scalar, ir.IntType(32)(0))
+        return builder.shuffle_vector(seed, seed, ir.VectorType(ir.IntType(32), target.width)(None))
+    if source.dtype == target.dtype:
+        return value
+    return (builder.fpext if target.dtype == types.float64 else builder.fptrunc)(value, kind)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, vector: VectorType) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    row = context.cast(builder, args[1], signature.args[1], types.intp)
+    element = builder.gep(data, [builder.mul(row, row.type(vector.width))])
+    return builder.bitcast(element, context.get_value_type(vector).as_pointer())
+
+
+@intrinsic
+def load(typing: Any, block: Any, row: Any, lanes: Any) -> Any:
+    """`block[row]`."""
+    vector = VectorType(block.dtype, len(lanes))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args, vector), align=4)
+
+    return vector(block, row, lanes), emit
+
+
+@intrinsic
+def store(typing: Any, block: Any, row: Any, value: Any) -> Any:
+    """`block[row] = value`, rounded to the block's precision."""
+    vector = VectorType(block.dtype, value.width)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rounded = _convert(context, builder, args[2], value, vector)
+        builder.store(rounded, _address(context, builder, signature, args, vector), align=4)
+        return context.get_dummy_value()
+
+    return types.none(block, row, value), emit
+
+
+@intrinsic
+def wide(typing: Any, value: Any) -> Any:
+    """The vector in float64."""
+    vector = VectorType(types.float64, value.width)
+    return vector(value), lambda context, builder, _, args: _convert(context, builder, args[0], value, vector)
+
+
+@intrinsic
+def fma(typing: Any, factor: Any, value: Any, addend: Any) -> Any:
+    """`factor * value + addend`, in the precision of `addend`. `factor` may be a scalar."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(addend)
+        name = f"llvm.fmuladd.v{addend.width}f{addend.dtype.bitwidth}"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * 3), name)
+        pairs = zip(args, signature.args, strict=True)
+        return builder.call(function, [_convert(context, builder, arg, of, addend) for arg, of in pairs])
+
+    return addend(factor, value, addend), emit
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    """Give vectors an operator. The left operand may be a scalar; the right one sets the precision."""
+
+    @intrinsic
+    def compute(typing: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(_convert(context, builder, args[0], left, right), args[1])
+
+        return right(left, right), emit
+
+    @overload(symbol, jit_options={"forceinline": True})
+    def choose(left: Any, right: Any) -> Any:
+        if isinstance(right, VectorType):
+
+            def apply(left: Any, right: Any) -> Any:
+                return compute(left, right)
+
+            apply.__qualname__ = f"vector_{instruction}"
+            return apply
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

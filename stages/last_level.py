@@ -1,0 +1,59 @@
+"""The end of the chain: exact elimination of a small level (the base case of Algorithm 2), or a diagonal."""
+
+import numpy as np
+
+from .arrays import LIGHTEST, Allocate, Array, EliminatedRows, FactorRows, LevelRows
+from .jit import kernel
+
+
+def eliminate_exactly(parts: list[LevelRows], vertices: int) -> EliminatedRows:
+    """Rows of the exact factor, labelled as if F were every vertex: the ground is 0 and v is v + 1.
+
+    Row v holds its edges to later vertices and the ground at the time of its elimination.
+    """
+    weight = np.zeros((vertices, vertices + 1))
+    first = 0
+    for rows in parts:
+        count = len(rows.start) - 1
+        weight[np.repeat(np.arange(first, first + count), np.diff(rows.start)), rows.neighbour] = rows.weight
+        first += count
+    _eliminate(weight)
+    row, column = np.nonzero(np.triu(weight, 1))
+    start = np.searchsorted(row, np.arange(vertices + 1)).astype(np.uint32)
+    label = ((column + 1) % (vertices + 1)).astype(np.uint32)
+    return EliminatedRows(
+        start, label, np.maximum(weight[row, column], LIGHTEST * 2.0**-20).astype(np.float32)
+    )
+
+
+@kernel
+def _eliminate(weight: Array) -> None:
+    # Pivots are sums of weights, never differences, so they are accurate at any contrast and are exactly
+    # zero at the last vertex of a component without a ground.
+    for v in range(len(weight)):
+        pivot = 0.0
+        for u in range(v + 1, len(weight) + 1):
+            pivot += weight[v, u]
+        for u in range(v + 1, len(weight)):
+            if weight[v, u] > 0:
+                share, source, target = weight[v, u] / pivot, weight[v, u + 1 :], weight[u, u + 1 :]
+                for t in range(len(source)):
+                    target[t] += share * source[t]
+
+
+def keep_diagonal(rows: LevelRows, allocate: Allocate) -> tuple[FactorRows, Array]:
+    """Rows without entries, and the inverse weighted degrees: a well-conditioned level needs no more."""
+    start, inverse = allocate(len(rows.start), np.uint32), allocate(len(rows.start) - 1, np.float64)
+    start[:] = 0
+    inverse_degrees(rows, inverse)
+    none = rows.neighbour[:0].copy(), rows.weight[:0].copy()
+    return FactorRows(start, *none, start, *none), inverse
+
+
+@kernel
+def inverse_degrees(rows: LevelRows, inverse: Array) -> None:
+    for row in range(len(inverse)):
+        degree = 0.0
+        for i in range(rows.start[row], rows.start[row + 1]):
+            degree += rows.weight[i]
+        inverse[row] = 1 / degree if degree > 0 else 0.0
