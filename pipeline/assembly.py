@@ -1,19 +1,19 @@
 """Chain assembly: the levels' rows of F, renumbered in elimination order, become the factor."""
 
+import itertools
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from .graph import Graph, strides
+from .graph import Graph
 from .level import Level
 from .levels import Step
 from .pieces import Piece, Shelf
 from .site import Site
 from .stages import assemble as kernels
 from .stages.arrays import EliminatedRows
-from .stages.last_level import eliminate_exactly, keep_diagonal
+from .stages.last_level import eliminate_exactly
 
 _NO_POSITIONS = np.empty(0, np.uint32)
 
@@ -22,7 +22,7 @@ _NO_POSITIONS = np.empty(0, np.uint32)
 class Factor:
     """`rows[k]` are the pieces of level k's F. `order` has each vertex's `position` and each row's `inverse`.
 
-    The last level is `exact`, or else reduced to its diagonal. `repaired` counts pieces that sampling cut off.
+    The last level is `exact`, or else only a diagonal. `repaired` counts the pieces that sampling cut off.
     """
 
     levels: list[dict[str, int]]
@@ -38,51 +38,39 @@ class Factor:
         )
 
 
-def assemble(site: Site, graph: Graph, steps: list[Step], last: Level, exact: bool) -> Factor:
-    """Positions are known from the last level backwards, so this goes up the chain."""
-    shelf, offset = site.shelf, graph.vertices - last.vertices
-    ending, later = site.runner.call("last level", partial(_last_level, shelf, last, offset, exact))
-    done = [ending]
-    for depth, step in reversed(list(enumerate(steps))):
-        offset -= step.summary["eliminated"]
-        tasks: list[Any] = [partial(_lift, shelf, step.label, later, offset)]
-        for part, piece in enumerate(step.eliminated):
-            tasks.append(partial(_renumber, shelf, f"rows-{depth}-{part}", piece, later, offset))
-        later, *renumbered = site.runner.map(
-            f"assemble level {depth}", tasks, at_once=1 if len(tasks) == 2 else None
-        )
-        done.insert(0, renumbered)
-        # Free the level's memory for the next one's rows.
-        step.eliminated.clear()
-    inverses = [inverse for level in done for _, inverse in level]
-    order, repaired = site.runner.call("assemble", partial(_order, shelf, graph, later, inverses))
+def assemble(site: Site, graph: Graph, steps: list[Step], last: Level) -> Factor:
+    shelf, labels = site.shelf, [step.label for step in steps]
     levels = [step.summary for step in steps] + [last.summary(last.vertices)]
-    return Factor(levels, [[rows for rows, _ in level] for level in done], order, exact, repaired)
-
-
-def _last_level(
-    shelf: Shelf, last: Level, offset: int, exact: bool
-) -> tuple[list[tuple[Piece, Piece]], Piece]:
-    allocate = shelf.arena.allocate
-    if exact:
-        parts = [eliminate_exactly([rows for rows, _ in last.rows()], last.vertices)]
-        made = (kernels.factor_rows(rows, _NO_POSITIONS, offset, True, allocate) for rows in parts)
-    else:
-        made = (keep_diagonal(rows, allocate) for rows, _ in last.rows())
-    pieces = [
-        (shelf.keep(f"rows-last-{part}", rows._asdict()), shelf.post({"inverse": inverse}))
-        for part, (rows, inverse) in enumerate(made)
+    offsets = list(itertools.accumulate((level["eliminated"] for level in levels), initial=0))
+    positions = site.runner.call("assemble", partial(_positions, shelf, labels, offsets))
+    places = [(depth, part) for depth, step in enumerate(steps) for part in range(len(step.eliminated))]
+    tasks = [
+        partial(_renumber, shelf, f"rows-{d}-{p}", steps[d].eliminated[p], positions[d + 1], offsets[d]) for d, p in places
     ]
-    position = allocate(last.vertices, np.uint32)
-    for span in strides(last.vertices):
-        position[span] = np.arange(offset + span.start, offset + span.stop)
-    return pieces, shelf.post({"position": position})
+    tasks.append(partial(_last_level, shelf, last, offsets[-2]))
+    done = site.runner.map("assemble", tasks)
+    rows: list[list[Piece]] = [[] for _ in levels]
+    for (depth, _), (piece, _) in zip([*places, (len(steps), 0)], done, strict=True):
+        rows[depth].append(piece)
+    inverses = [inverse for _, inverse in done]
+    order, repaired = site.runner.call("assemble", partial(_order, shelf, graph, positions[0], inverses))
+    return Factor(levels, rows, order, True, repaired)
 
 
-def _lift(shelf: Shelf, label: Piece, later: Piece, offset: int) -> Piece:
-    position = shelf.arena.allocate(len(label["label"]) - 1, np.uint32)
-    kernels.lift_positions(label["label"], later["position"], offset, position)
-    return shelf.post({"position": position})
+def _positions(shelf: Shelf, labels: list[Piece], offsets: list[int]) -> list[Piece]:
+    """Where each level's vertices stand in elimination order. That is known from the last level backwards."""
+    pieces = [shelf.post({"position": np.arange(offsets[-2], offsets[-1], dtype=np.uint32)})]
+    for label, offset in zip(reversed(labels), reversed(offsets[:-2]), strict=True):
+        position = shelf.arena.allocate(len(label["label"]) - 1, np.uint32)
+        kernels.lift_positions(label["label"], pieces[0]["position"], offset, position)
+        pieces.insert(0, shelf.post({"position": position}))
+    return pieces
+
+
+def _last_level(shelf: Shelf, last: Level, offset: int) -> tuple[Piece, Piece]:
+    eliminated = eliminate_exactly([rows for rows, _ in last.rows()], last.vertices)
+    rows, inverse = kernels.factor_rows(eliminated, _NO_POSITIONS, offset, True, shelf.arena.allocate)
+    return shelf.keep("rows-last", rows._asdict()), shelf.post({"inverse": inverse})
 
 
 def _renumber(shelf: Shelf, name: str, piece: Piece, later: Piece, offset: int) -> tuple[Piece, Piece]:

@@ -4,11 +4,11 @@ from functools import partial
 
 from .assembly import Factor, assemble
 from .batch import outcomes_of, warn_of_misses
+from .easy import diagonal_factor
 from .graph import Graph
 from .level import PROJECT, Level, Recipe
 from .levels import eliminate
 from .options import ChainOptions, check
-from .probe import Probe
 from .projections import measure_quality, sketch
 from .site import Site
 from .solver import Goal
@@ -23,18 +23,24 @@ _SKETCH_ERROR = 1e-2
 def build(site: Site, graph: Graph, options: ChainOptions) -> Factor:
     if manifest := site.store.read("factor"):
         return Factor(**manifest)
-    recipe = Recipe.of(options, graph.vertices, graph.partition)
-    probe = Probe(site, graph, recipe)
-
-    def done(level: Level, depth: int) -> bool:
-        return level.vertices <= options.last_level or (options.stop_early and probe.is_easy(level, depth))
-
-    steps, last = eliminate(site, recipe, partial(first_level, site, graph, recipe), done)
+    factor, mine = None, site.under("factor")
+    site.store.remove("factor")
+    if options.stop_early and not {"split", "sketch"} & set(site.store.stages()):
+        with site.progress.stage("probe"):
+            factor = diagonal_factor(mine, graph, options.seed)
+        if factor is None:
+            site.store.remove("factor")
+        else:
+            site.progress.say("the graph is well conditioned: its diagonal is the whole chain")
+    if factor is None:
+        recipe = Recipe.of(options, graph.vertices, graph.partition)
+        first = partial(first_level, site, graph, recipe)
+        steps, last = eliminate(site, recipe, first, options.last_level)
+        with site.progress.stage("assembly"):
+            factor = assemble(mine, graph, steps, last)
     with site.progress.stage("assembly"):
-        site.store.remove("factor")
-        factor = assemble(site.under("factor"), graph, steps, last, last.vertices <= options.last_level)
         site.store.commit("factor", vars(factor))
-        site.shelf.under("factor").discard_mail()
+        mine.shelf.discard_mail()
         tidy(site, options)
     site.progress.say(f"assembled: {len(factor.levels)} levels, {factor.entries:,} entries")
     return factor

@@ -41,16 +41,16 @@ def stored_levels(store: Store) -> Iterator[dict[str, Any]]:
 
 
 def eliminate(
-    site: Site, recipe: Recipe, split: Callable[[], Level], done: Callable[[Level, int], bool]
+    site: Site, recipe: Recipe, split: Callable[[], Level], vertices: int
 ) -> tuple[list[Step], Level]:
-    """Go on from the last stored level, or from `split()`, until `done`. Returns the steps and what is left."""
+    """Go on from the last stored level, or from `split()`, until no more than `vertices` are left."""
     manifests = list(stored_levels(site.store))
     steps = [Step(found["summary"], found["label"], found["eliminated"]) for found in manifests]
     if steps:
         site.progress.say(f"resuming after {plural(len(steps), 'finished level')}")
     level = Level(**manifests[-1]["next"]) if steps else split()
     with site.progress.stage("levels"):
-        while not done(level, len(steps)):
+        while level.vertices > vertices:
             name = stage_name(len(steps))
             site.store.remove(name)
             step, following = _step(site.under(name), recipe, level, len(steps))

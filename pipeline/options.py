@@ -113,7 +113,7 @@ _FAST = {
     "keep_copies": "split",
     "jacobi_steps": 1,
     "iteration": "cg",
-    "last_level": 128,
+    "last_level": 200,
     "stop_early": True,
 }
 _PRESETS: dict[str, dict[str, Any]] = {

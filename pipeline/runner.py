@@ -2,13 +2,14 @@
 
 import contextlib
 import logging
+import os
 import sys
 import tempfile
 import threading
 import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 from .errors import InputError, SchurwalkError
@@ -87,7 +88,7 @@ class Runner:
         if self.remote and not here:
             self._on_cluster(name, tasks, collect)
         elif threads > 1:
-            _on_threads(name, tasks, collect, threads)
+            self._on_threads(name, tasks, collect, threads)
         else:
             for index, task in enumerate(tasks):
                 collect(index, task())
@@ -139,23 +140,31 @@ class Runner:
         self._owned.callback(client.close)
         return client
 
+    def _on_threads(
+        self, name: str, tasks: Sequence[Callable[[], T]], collect: Callable[[int, T], None], at_once: int
+    ) -> None:
+        import dask
 
-def _on_threads(
-    name: str, tasks: Sequence[Callable[[], T]], collect: Callable[[int, T], None], threads: int
-) -> None:
-    import dask
+        stop, seats = threading.Event(), threading.Semaphore(at_once)
 
-    stop = threading.Event()
+        def run(index: int) -> None:
+            with seats:
+                _task.stop = stop
+                checkpoint()
+                collect(index, tasks[index]())
 
-    def run(index: int) -> None:
-        _task.stop = stop
-        checkpoint()
-        collect(index, tasks[index]())
-
-    # Dask raises while other tasks still run. Leaving the pool waits for them.
-    with ThreadPoolExecutor(threads) as pool:
         try:
             delayed = [_delayed(name, partial(run, index)) for index in range(len(tasks))]
-            dask.compute(*delayed, scheduler="threads", pool=pool, optimize_graph=False)
+            dask.compute(*delayed, scheduler="threads", pool=_pool(self.threads, os.getpid()), optimize_graph=False)
         finally:
+            # Dask raises while other tasks still run. Taking every seat waits for them.
             stop.set()
+            for _ in range(at_once):
+                seats.acquire()
+            seats.release(at_once)
+
+
+@lru_cache(maxsize=4)
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Threads that last, as new ones share a core for their first milliseconds. A fork needs its own."""
+    return ThreadPoolExecutor(threads, "schurwalk")

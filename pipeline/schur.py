@@ -70,7 +70,7 @@ def reduce(site: Site, graph: Graph, options: ChainOptions, terminals: Array, ep
         stage = f"schur-{digest([checksum(kept), copies])}"
         mine = site.under(stage)
         split = partial(first_level, mine, graph, recipe, kept)
-        steps, last = eliminate(mine, recipe, split, lambda level, _: level.vertices == len(terminals))
+        steps, last = eliminate(mine, recipe, split, len(terminals))
         matrix, pieces = _matrix(last, terminals, graph.scale)
         site.store.remove(stage)
         if pieces == _pieces_expected(graph, terminals):

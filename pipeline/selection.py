@@ -50,8 +50,11 @@ def select(shelf: Shelf, recipe: Recipe, level: Level, depth: int) -> Selection:
     counts = [five_dd.count_taken(room[a:b]) for a, b in itertools.pairwise(level.bounds)]
     terminals = level.vertices - sum(counts)
     label = arena.allocate(level.vertices + 1, np.uint32)
-    five_dd.assign_labels(room, terminals, label)
     taken = list(itertools.accumulate(counts, initial=terminals + 1))
+    label[-1], cursor = terminals, np.empty(64, np.int64)
+    for (rows, first), last, next_taken in zip(level.rows(), level.bounds[1:], taken, strict=False):
+        next_terminal = first - (next_taken - taken[0])
+        five_dd.assign_labels(rows.start, room[first:last], next_terminal, next_taken, cursor, label[first:last])
     bounds, sources = _next_partitions(recipe, level, label, counts)
     still_kept = None
     if level.kept:
@@ -63,19 +66,17 @@ def select(shelf: Shelf, recipe: Recipe, level: Level, depth: int) -> Selection:
 
 
 def _take_greedily(level: Level, kept: Array, confined: bool, room: Array, arena: Arena) -> None:
-    """Low degrees first, as they add the fewest edges. Hubs wait for a level in which they are typical."""
-    bucket = np.empty(_TOP_DEGREE + 2, np.int64)
-    mean = level.entries // level.vertices
-    for least, most in ((0, min(2 * mean + 1, _TOP_DEGREE)), (2 * mean + 2, _TOP_DEGREE)):
-        for rows, first in level.rows():
-            count = len(rows.start) - 1
-            order = arena.allocate(count, np.uint32)
-            listed = five_dd.order_by_degree(
-                rows.start, kept[first : first + count], least, most, bucket, order
-            )
-            five_dd.take_greedily(rows, first, order[:listed], confined, room)
-        if not len(kept):
-            return
+    """Low degrees first, as they add the fewest edges and the least variance. The others wait their turn."""
+    counts = np.zeros((len(level.parts), _TOP_DEGREE + 1), np.int64)
+    for (rows, first), count in zip(level.rows(), counts, strict=True):
+        five_dd.count_degrees(rows.start, kept[first:], count)
+    running = np.cumsum(counts.sum(axis=0))
+    median = int(np.searchsorted(running, running[-1] / 2))
+    most = median + median // 6 + 1
+    for (rows, first), count in zip(level.rows(), counts[:, : most + 1], strict=True):
+        order = arena.allocate(count.sum(), np.uint32)
+        five_dd.order_by_degree(rows.start, kept[first:], _TOP_DEGREE, np.cumsum(count) - count, order)
+        five_dd.take_greedily(rows, first, order, confined, room)
 
 
 def _take_at_random(level: Level, kept: Array, seed: int, depth: int, room: Array, arena: Arena) -> None:

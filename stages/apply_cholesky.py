@@ -7,9 +7,14 @@ Row 0 of `rows` has the position `first`; `inverse` is X⁻¹ by position.
 
 from typing import Any
 
+import numpy as np
+
 from .arrays import Array, FactorRows
 from .jit import inline, kernel
-from .lanes import Lanes, fma, load, store, wide
+from .lanes import Lanes, fma, load, prefetch, store, wide
+
+# How many entries ahead rows are fetched.
+_AHEAD = 24
 
 
 @inline
@@ -43,6 +48,7 @@ def forward(
         y = inverse[v] * _relax(rows, row, v, inverse, b, previous, lanes)
         total = fma(wide(y), load(b, v, lanes), total)
         for i in range(rows.outer_start[row], rows.outer_start[row + 1]):
+            prefetch(b, rows.outer[np.uint64(min(i + _AHEAD, len(rows.outer) - 1))], lanes)
             u = rows.outer[i]
             store(b, u, fma(rows.outer_weight[i], y, load(b, u, lanes)))
     store(energy, 0, total)
@@ -55,6 +61,7 @@ def backward(rows: FactorRows, first: int, inverse: Array, b: Array, x: Array, l
         v = first + row
         current = load(b, v, lanes)
         for i in range(rows.outer_start[row], rows.outer_start[row + 1]):
+            prefetch(x, rows.outer[np.uint64(max(np.int64(i) - 2 * _AHEAD, 0))], lanes)
             current = fma(rows.outer_weight[i], load(x, rows.outer[i], lanes), current)
         if rows.inner_start[row] == rows.inner_start[row + 1]:
             store(x, v, inverse[v] * current)

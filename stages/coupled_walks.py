@@ -50,6 +50,13 @@ def start_walks(
                         flags = _MAY_RECROSS | _MUST_RECROSS
                         put_walk(walks, going, me, other, table.key[i], state, value, flags)
                         going += 1
+            elif i + 3 == end and (copies > 1 or i == begin) and max(table.label[i + 1], table.label[i + 2]) <= ground:
+                # Two ways on cost no more than two copies, so both are taken, without any variance.
+                for j in (i + 1, i + 2):
+                    value = np.float64(table.weight[i]) * table.weight[j] / table.tail[begin]
+                    run = max(1, int(copies * table.weight[j] / table.tail[i + 1] + 0.5))
+                    put_sample(samples, ended, other, table.label[j], value, run)
+                    ended += 1
             elif i + 1 < end:
                 value = table.weight[i] * share * table.tail[i + 1] / table.tail[begin]
                 previous, run = other, 0

@@ -11,6 +11,7 @@ from .jit import kernel
 
 FREE = np.float32(np.inf)
 _ROUND_DOWN = 1 - 2.0**-22
+_WINDOW = 1024
 
 
 @kernel
@@ -69,27 +70,20 @@ def take_dominant(rows: LevelRows, first: int, candidate: Array, room: Array) ->
 
 
 @kernel
-def order_by_degree(start: Array, kept: Array, least: int, most: int, bucket: Array, order: Array) -> int:
-    """List the rows not `kept` whose degree is in [least, most], by rising degree; return how many.
+def count_degrees(start: Array, kept: Array, count: Array) -> None:
+    """Add the degrees of the rows not `kept` to a histogram. Its last bin takes all larger ones."""
+    for row in range(len(start) - 1):
+        count[min(np.int64(start[row + 1] - start[row]), len(count) - 1)] += len(kept) == 0 or not kept[row]
 
-    Degrees are clipped to `len(bucket) - 2`.
-    """
-    top = len(bucket) - 2
-    for degree in range(len(bucket)):
-        bucket[degree] = 0
-    for placing in (False, True):
-        for row in range(len(start) - 1):
-            degree = min(np.int64(start[row + 1] - start[row]), top)
-            if least <= degree <= most and (len(kept) == 0 or not kept[row]):
-                if placing:
-                    order[bucket[degree]] = row
-                    bucket[degree] += 1
-                else:
-                    bucket[degree + 1] += 1
-        if not placing:
-            for degree in range(top + 1):
-                bucket[degree + 1] += bucket[degree]
-    return bucket[top + 1]
+
+@kernel
+def order_by_degree(start: Array, kept: Array, top: int, cursor: Array, order: Array) -> None:
+    """List the rows not `kept` by rising degree. Degree d goes to `cursor[d]`, and is left out if that is absent."""
+    for row in range(len(start) - 1):
+        degree = min(np.int64(start[row + 1] - start[row]), top)
+        if degree < len(cursor) and (len(kept) == 0 or not kept[row]):
+            order[cursor[degree]] = row
+            cursor[degree] += 1
 
 
 @kernel
@@ -101,14 +95,27 @@ def count_taken(room: Array) -> int:
 
 
 @kernel
-def assign_labels(room: Array, terminals: int, label: Array) -> None:
-    """Number C from 0, then the ground, then F, each in its old order so that locality survives."""
-    next_terminal, next_taken = 0, terminals + 1
-    for v in range(len(room)):
-        taken = room[v] != FREE
-        label[v] = next_taken if taken else next_terminal
-        next_taken += taken
-        next_terminal += not taken
+def assign_labels(start: Array, room: Array, terminal: int, taken: int, cursor: Array, label: Array) -> None:
+    """Number a partition's C from `terminal` and its F from `taken`, near their old order to keep locality.
+
+    Within short windows F is sorted by degree, so that the loops over its rows have predictable lengths.
+    """
+    top = len(cursor) - 2
+    for begin in range(0, len(label), _WINDOW):
+        window = range(begin, min(begin + _WINDOW, len(label)))
+        for group in range(len(cursor)):
+            cursor[group] = 0
+        for v in window:
+            # C is one more group, after the degrees.
+            label[v] = top + 1 if room[v] == FREE else min(np.int64(start[v + 1] - start[v]), top)
+            cursor[label[v]] += 1
+        for group in range(top + 1):
+            cursor[group], taken = taken, taken + cursor[group]
+        cursor[top + 1], terminal = terminal, terminal + cursor[top + 1]
+        for v in window:
+            group = label[v]
+            label[v] = cursor[group]
+            cursor[group] += 1
 
 
 @kernel

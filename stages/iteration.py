@@ -7,9 +7,14 @@ are (1, width) arrays. `ground` is empty if there is none. `position` maps verti
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .arrays import Array, MatrixRows
 from .jit import inline, kernel
-from .lanes import Lanes, fma, load, store, wide
+from .lanes import Lanes, fma, load, prefetch, store, wide
+
+# How many rows ahead, and how many entries ahead, vectors are fetched.
+_ROWS_AHEAD, _AHEAD = 8, 24
 
 
 class Vectors(NamedTuple):
@@ -28,6 +33,7 @@ def _product(rows: MatrixRows, row: int, v: int, ground: Array, x: Array, lanes:
     mine = wide(load(x, v, lanes))
     total = (ground[v] if len(ground) else 0.0) * mine
     for i in range(rows.start[row], rows.start[row + 1]):
+        prefetch(x, rows.neighbour[np.uint64(min(i + _AHEAD, len(rows.neighbour) - 1))], lanes)
         total = fma(rows.weight[i], mine - wide(load(x, rows.neighbour[i], lanes)), total)
     return total
 
@@ -47,6 +53,10 @@ def turn(
     keep, total = load(beta, 0, lanes), load(curvature, 0, lanes)
     for row in range(len(rows.start) - 1):
         v = first + row
+        prefetch(vectors.z, position[np.uint64(min(v + 2 * _ROWS_AHEAD, len(position) - 1))], lanes)
+        if len(lanes) > 1 and row + _ROWS_AHEAD < len(rows.start) - 1:
+            for i in range(rows.start[row + _ROWS_AHEAD], rows.start[row + _ROWS_AHEAD + 1]):
+                prefetch(vectors.p, min(rows.neighbour[i], np.uint32(v)), lanes)
         mine = fma(keep, load(vectors.p, v, lanes), load(vectors.z, position[v], lanes))
         store(vectors.p, v, mine)
         energy = ((ground[v] if len(ground) else 0.0) * wide(mine)) * wide(mine)
@@ -77,6 +87,7 @@ def advance(
     back = -1.0 * step
     for row in range(len(rows.start) - 1):
         v = first + row
+        prefetch(vectors.work, position[np.uint64(min(v + 2 * _ROWS_AHEAD, len(position) - 1))], lanes)
         r = fma(back, _product(rows, row, v, ground, vectors.p, lanes), load(vectors.r, v, lanes))
         store(vectors.r, v, r)
         store(vectors.work, position[v], r)

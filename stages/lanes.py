@@ -73,6 +73,23 @@ def store(typing: Any, block: Any, row: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, block: Any, row: Any, lanes: Any) -> Any:
+    """Start fetching `block[row]`. A single column's rows are too short to repay it."""
+    vector = VectorType(block.dtype, len(lanes))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(_address(context, builder, signature, args, vector), byte)
+        if vector.width > 1:
+            builder.call(function, [address, word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return types.none(block, row, lanes), emit
+
+
+@intrinsic
 def wide(typing: Any, value: Any) -> Any:
     """The vector in float64."""
     vector = VectorType(types.float64, value.width)

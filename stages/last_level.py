@@ -1,8 +1,8 @@
-"""The end of the chain: exact elimination of a small level (the base case of Algorithm 2), or a diagonal."""
+"""The end of the chain: exact elimination of a small level (the base case of Algorithm 2)."""
 
 import numpy as np
 
-from .arrays import LIGHTEST, Allocate, Array, EliminatedRows, FactorRows, LevelRows
+from .arrays import LIGHTEST, Array, EliminatedRows, LevelRows
 from .jit import kernel
 
 
@@ -39,21 +39,3 @@ def _eliminate(weight: Array) -> None:
                 share, source, target = weight[v, u] / pivot, weight[v, u + 1 :], weight[u, u + 1 :]
                 for t in range(len(source)):
                     target[t] += share * source[t]
-
-
-def keep_diagonal(rows: LevelRows, allocate: Allocate) -> tuple[FactorRows, Array]:
-    """Rows without entries, and the inverse weighted degrees: a well-conditioned level needs no more."""
-    start, inverse = allocate(len(rows.start), np.uint32), allocate(len(rows.start) - 1, np.float64)
-    start[:] = 0
-    inverse_degrees(rows, inverse)
-    none = rows.neighbour[:0].copy(), rows.weight[:0].copy()
-    return FactorRows(start, *none, start, *none), inverse
-
-
-@kernel
-def inverse_degrees(rows: LevelRows, inverse: Array) -> None:
-    for row in range(len(inverse)):
-        degree = 0.0
-        for i in range(rows.start[row], rows.start[row + 1]):
-            degree += rows.weight[i]
-        inverse[row] = 1 / degree if degree > 0 else 0.0

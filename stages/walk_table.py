@@ -15,6 +15,9 @@ from .jit import inline, kernel
 from .sorting import sort_row, sort_space
 
 _FAINTEST = LIGHTEST * 2.0**-20
+# Any order is unbiased. Ranking edges inside F lower keeps walks from bouncing along one that is the heaviest
+# at both its ends, which would leave a bridge with a vanishing weight.
+_INNER_DISCOUNT = 0.25
 
 
 class WalkTable(NamedTuple):
@@ -36,7 +39,10 @@ def walk_table(
     rows: LevelRows, first: int, label: Array, seed: np.uint64, allocate: Allocate
 ) -> tuple[WalkTable, int]:
     """The table of a partition's rows in F, and a bound on the walks that can start there."""
-    taken = np.flatnonzero(label[first : first + len(rows.start) - 1] > label[-1])
+    mine = label[first : first + len(rows.start) - 1]
+    found = np.flatnonzero(mine > label[-1])
+    taken = np.empty_like(found)
+    taken[mine[found] - mine[found].min(initial=2**32 - 1)] = found
     start = np.zeros(len(taken) + 1, np.uint32)
     np.cumsum(rows.start[taken + 1] - rows.start[taken], out=start[1:])
     kinds = np.uint32, np.float32, rows.copies.dtype, np.uint64, np.float64
@@ -55,14 +61,15 @@ def _fill(
     order: Array,
     table: WalkTable,
 ) -> int:
-    walks, ground = 0, label[-1]
+    walks, ground = len(taken), label[-1]
     for row in range(len(taken)):
         source, target = rows.start[taken[row]], table.start[row]
         degree = np.int64(table.start[row + 1] - target)
         me = label[first + taken[row]]
         for i in range(degree):
-            tie_break = high(edge_hash(seed, me, label[rows.neighbour[source + i]]))
-            key[i] = pack(tie_break, float_bits(rows.weight[source + i]))
+            other = label[rows.neighbour[source + i]]
+            weight = rows.weight[source + i] * np.float32(_INNER_DISCOUNT if other > ground else 1.0)
+            key[i] = pack(high(edge_hash(seed, me, other)), float_bits(weight))
         sort_row(key, degree, order)
         tail = 0.0
         for i in range(degree - 1, -1, -1):
