@@ -45,7 +45,8 @@ def assemble(site: Site, graph: Graph, steps: list[Step], last: Level) -> Factor
     positions = site.runner.call("assemble", partial(_positions, shelf, labels, offsets))
     places = [(depth, part) for depth, step in enumerate(steps) for part in range(len(step.eliminated))]
     tasks = [
-        partial(_renumber, shelf, f"rows-{d}-{p}", steps[d].eliminated[p], positions[d + 1], offsets[d]) for d, p in places
+        partial(_renumber, shelf, f"rows-{d}-{p}", steps[d].eliminated[p], positions[d + 1], offsets[d])
+        for d, p in places
     ]
     tasks.append(partial(_last_level, shelf, last, offsets[-2]))
     done = site.runner.map("assemble", tasks)

@@ -59,15 +59,25 @@ def read_boundary(options: GraphOptions, vertices: Vertices, ground: Array) -> d
     earthed = np.empty(0, np.int64) if options.ground is None else _add_grounds(options, vertices, ground)
     rows, values = np.empty(0, np.int64), np.empty((0, 1))
     if options.fixed is not None:
-        rows, values = values_by_vertex(
-            options.fixed, "fixed", vertices, TextOptions(encoding=options.encoding)
-        )
+        rows, values = values_by_vertex(options.fixed, "fixed", vertices, _text_options(options))
     if len(both := np.intersect1d(rows, earthed)):
         raise InputError(f"vertex {vertices.label(both[0])} is fixed, and also has a perfect ground")
     if not len(rows) + len(earthed):
         return None
     values = np.vstack([values, np.zeros((len(earthed), values.shape[1]))])
     return {"row": np.append(rows, earthed), "value": values, "earthed": np.arange(len(values)) >= len(rows)}
+
+
+def column_names(options: GraphOptions, vertices: Vertices) -> list[str] | None:
+    """The titles of the columns of fixed values, which the solutions inherit."""
+    if not isinstance(options.fixed, str | os.PathLike):
+        return None
+    return keyed_values(os.fspath(options.fixed), vertices, _text_options(options)).names
+
+
+def _text_options(options: GraphOptions) -> TextOptions:
+    """Those of the graph's options that also hold for the files beside it."""
+    return TextOptions(encoding=options.encoding, decimal=options.decimal)
 
 
 def _add_grounds(options: GraphOptions, vertices: Vertices, ground: Array) -> Array:
@@ -78,7 +88,7 @@ def _add_grounds(options: GraphOptions, vertices: Vertices, ground: Array) -> Ar
         given, path = open_array(os.fspath(given)), False
     pair = isinstance(given, tuple) and len(given) == 2 and hasattr(given[0], "__len__")
     if path or pair or isinstance(given, Mapping):
-        text = TextOptions(encoding=options.encoding)
+        text = _text_options(options)
         rows, values = values_by_vertex(given, "ground", vertices, text, infinite=True)
         if values.shape[1] != 1:
             raise InputError(f"ground takes one value for each vertex, not {values.shape[1]}")

@@ -66,7 +66,11 @@ def _neighbours(graph: Graph, vertices: Array) -> Array:
         start, rows = graph.parts[part]["start"], vertices[cuts[part] : cuts[part + 1]] - graph.bounds[part]
         ends = np.minimum(np.cumsum(start[rows + 1] - start[rows], dtype=np.int64), room)
         degree = np.diff(ends, prepend=0)
-        found.append(graph.parts[part]["neighbour"][np.repeat(start[rows] - ends + degree, degree) + np.arange(ends[-1])])
+        found.append(
+            graph.parts[part]["neighbour"][
+                np.repeat(start[rows] - ends + degree, degree) + np.arange(ends[-1])
+            ]
+        )
         room -= ends[-1]
     return np.concatenate(found)
 
@@ -83,5 +87,10 @@ def _diagonal(shelf: Shelf, graph: Graph) -> Factor:
     empty = arena.zeros(graph.vertices + 1, np.uint32), np.empty(0, np.uint32), np.empty(0, np.float32)
     rows_piece = shelf.keep("rows-last", FactorRows(*empty, *empty)._asdict())
     order = shelf.keep("order", {"position": position, "inverse": inverse})
-    sizes = {"vertices": graph.vertices, "edges": graph.edges, "eliminated": graph.vertices, "multi_edges": graph.edges}
+    sizes = {
+        "vertices": graph.vertices,
+        "edges": graph.edges,
+        "eliminated": graph.vertices,
+        "multi_edges": graph.edges,
+    }
     return Factor([sizes], [[rows_piece]], order, exact=False, repaired=0)

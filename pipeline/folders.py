@@ -143,7 +143,7 @@ class RemoteFolder:
         end = self.fs.size(path) if end is None else end
         data = arena.allocate(end - begin, np.uint8)
         for at in range(begin, end, step):
-            chunk = self.fs.cat_file(path, at, min(at + step, end))
+            chunk = self.fs.cat_file(path, start=at, end=min(at + step, end))
             data[at - begin : at - begin + step] = np.frombuffer(chunk, np.uint8)
         return data
 

@@ -41,6 +41,7 @@ class Graph:
     partition: int
     ids: dict[str, Any]
     fixed: Piece | None
+    fixed_names: list[str] | None
     couplings: list[Piece]
     notes: list[str]
     warnings: list[str]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .boundary import cut_fixed, read_boundary
+from .boundary import column_names, cut_fixed, read_boundary
 from .errors import InputError, plural
 from .graph import Graph, find_components, per_vertex, strides
 from .memory import Arena
@@ -57,6 +57,7 @@ def settle(shelf: Shelf, outline: Outline, rows: list[Rows], options: GraphOptio
         partition=outline.partition,
         ids=outline.ids,
         fixed=fixed,
+        fixed_names=column_names(options, vertices),
         couplings=couplings,
         notes=outline.notes,
         warnings=outline.warnings,

@@ -140,7 +140,7 @@ class _Reader:
         return codes[0::2].copy(), codes[1::2].copy()
 
     def _weights(self, edges: Edges, loops: Array) -> Array:
-        weight = edges.weight
+        stream, weight = self.stream, edges.weight
         if weight is None:
             self.first.setdefault("positive", f"{edges.place(0)}: the entries have no values")
             return np.ones(len(loops))
@@ -148,8 +148,11 @@ class _Reader:
         def describe(offends: Array) -> str:
             at = int(offends.argmax())
             u, v = (str(ids[at]) for ids in (edges.source, edges.target))
+            if stream.matrix and stream.mirrored:
+                # Only one triangle is stored, and the other has the earlier row.
+                u, v = sorted((u, v), key=int)
             entry = (
-                f"the entry in row {u}, column {v}" if self.stream.matrix else f"the weight of edge {u} - {v}"
+                f"in row {u} the entry of column {v}" if stream.matrix else f"the weight of edge {u} - {v}"
             )
             return f"{edges.place(at)}: {entry} is {weight[at]:g}"
 

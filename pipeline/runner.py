@@ -6,6 +6,7 @@ import os
 import sys
 import tempfile
 import threading
+import uuid
 import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -43,7 +44,8 @@ class _Opaque:
 def _delayed(name: str, task: Callable[[], Any]) -> Any:
     import dask
 
-    return dask.delayed(_Opaque(task), name=name.replace(" ", "-"), pure=False, traverse=False)()
+    key = f"{name.split()[-1]}-{uuid.uuid4().hex}"
+    return dask.delayed(_Opaque(task), name=f"make-{key}", traverse=False)(dask_key_name=key)
 
 
 class Runner:
@@ -155,7 +157,9 @@ class Runner:
 
         try:
             delayed = [_delayed(name, partial(run, index)) for index in range(len(tasks))]
-            dask.compute(*delayed, scheduler="threads", pool=_pool(self.threads, os.getpid()), optimize_graph=False)
+            dask.compute(
+                *delayed, scheduler="threads", pool=_pool(self.threads, os.getpid()), optimize_graph=False
+            )
         finally:
             # Dask raises while other tasks still run. Taking every seat waits for them.
             stop.set()

@@ -44,11 +44,10 @@ def distinct_terminals(rows: Array, vertices: Vertices, what: str) -> Array:
     return rows[np.sort(first)]
 
 
-def copies_for(epsilon: float, terminals: int, walks: str) -> int:
-    """The error falls as 1/√copies and grows slowly with the terminals. docs/method.md has the measurements."""
-    copies = math.ceil(
-        (3 + 0.5 * math.log(terminals)) * (1.0 if walks == "independent" else 0.6) / epsilon**2
-    )
+def copies_for(epsilon: float, vertices: int, terminals: int, walks: str) -> int:
+    """The error falls as 1/√copies. docs/method.md has the measurements behind the constants."""
+    spread = 2 * math.log(vertices + 1) if walks == "independent" else 2 + math.log(terminals) / 3
+    copies = math.ceil(spread / epsilon**2)
     if copies > MAX_COPIES:
         raise InputError(
             f"epsilon: {epsilon:g} would need {copies:,} copies of each edge; the limit is {MAX_COPIES:,}"
@@ -64,7 +63,7 @@ def reduce(site: Site, graph: Graph, options: ChainOptions, terminals: Array, ep
     kept = site.arena.zeros(graph.vertices, np.bool_)
     kept[terminals] = True
     asked = Recipe.of(options, graph.vertices, graph.partition)
-    copies = max(copies_for(epsilon, len(terminals), options.walks), asked.copies)
+    copies = max(copies_for(epsilon, graph.vertices, len(terminals), options.walks), asked.copies)
     for _ in range(_ATTEMPTS):
         recipe = replace(asked, copies=copies, cap=max(copies, asked.cap))
         stage = f"schur-{digest([checksum(kept), copies])}"

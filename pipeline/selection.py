@@ -54,7 +54,9 @@ def select(shelf: Shelf, recipe: Recipe, level: Level, depth: int) -> Selection:
     label[-1], cursor = terminals, np.empty(64, np.int64)
     for (rows, first), last, next_taken in zip(level.rows(), level.bounds[1:], taken, strict=False):
         next_terminal = first - (next_taken - taken[0])
-        five_dd.assign_labels(rows.start, room[first:last], next_terminal, next_taken, cursor, label[first:last])
+        five_dd.assign_labels(
+            rows.start, room[first:last], next_terminal, next_taken, cursor, label[first:last]
+        )
     bounds, sources = _next_partitions(recipe, level, label, counts)
     still_kept = None
     if level.kept:

@@ -3,7 +3,6 @@
 import contextlib
 import os
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -85,9 +84,21 @@ class Session(contextlib.ExitStack):
         self.site = Site.open(resources, self.folder, progress)
         self._lock = self.enter_context(contextlib.ExitStack())
         self._writer: Site | None = None
+        self._graph: Graph | None = None
+        self._chain: Chain | None = None
 
-    @cached_property
+    # Not `cached_property`: before Python 3.12 its one lock would make all sessions take turns.
+    @property
     def graph(self) -> Graph:
+        self._graph = self._graph or self._open_graph()
+        return self._graph
+
+    @property
+    def chain(self) -> Chain:
+        self._chain = self._chain or self._open_chain()
+        return self._chain
+
+    def _open_graph(self) -> Graph:
         graph = self._stored_graph() if self.source is None else self._ingested(self.source)
         self._use_store_for_scratch()
         counts = (
@@ -104,8 +115,7 @@ class Session(contextlib.ExitStack):
     def vertices(self) -> Vertices:
         return Vertices(self.graph.ids, self.graph.vertices, self.site.arena)
 
-    @cached_property
-    def chain(self) -> Chain:
+    def _open_chain(self) -> Chain:
         graph, manifest = self.graph, self.site.store.read("factor")
         if manifest is None and self.source is None:
             raise self._unfinished()

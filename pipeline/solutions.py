@@ -149,7 +149,8 @@ class Solutions:
         if self._work.exists() and not (self._work.is_dir() and set(os.listdir(self._work)) <= ours):
             raise InputError(f"{self._work} is in the way: it is not an unfinished output of schurwalk")
         with exclusive(self._work / "lock", self.out), writing(self.out):
-            self.outcomes, entries = {}, list(self._journal())
+            self.outcomes = {}
+            entries = list(self._journal())
             if not entries:
                 shutil.rmtree(self._work / "x.zarr", ignore_errors=True)
             self.file.create()

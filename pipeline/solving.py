@@ -41,6 +41,7 @@ class Problem:
             raise InputError("the right-hand side is missing; only a graph with fixed vertices needs none")
         else:
             columns = zero_columns(values.shape[1], values.shape[1] == 1)
+            columns = replace(columns, names=graph.fixed_names if fixed is None else None)
         if values is not None:
             if values.shape[1] not in (1, columns.count):
                 raise InputError(

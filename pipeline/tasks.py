@@ -181,7 +181,7 @@ def _resistances(session: Session, task: ResistancesTask) -> Callable[[], TaskRe
 def _schur(session: Session, task: SchurTask) -> Callable[[], TaskResult]:
     vertices, as_list = session.vertices, suffix_of(task.out) != ".mtx"
     terminals = distinct_terminals(read_terminals(task.terminals, vertices, task), vertices, task.terminals)
-    copies_for(task.epsilon, len(terminals), session.options.walks)
+    copies_for(task.epsilon, vertices.count, len(terminals), session.options.walks)
     if as_list and len(session.graph.per_vertex["ground"]):
         raise InputError(
             f"{task.out}: this graph has a ground, which an edge list cannot hold; write a .mtx file"

@@ -7,7 +7,7 @@ from typing import Any
 from ..errors import InputError, plural
 from ..options import GraphOptions, near_miss
 from .columnar import ArrayTable, ZarrTable
-from .edges import Edges, EdgeStream
+from .edges import Edges, EdgeStream, NotIntegers
 from .tables import TextTable, heading
 
 Table = TextTable | ArrayTable
@@ -154,6 +154,9 @@ def _checked(
             highest = max(highest, edges.source[later].max(initial=0), edges.target[later].max(initial=0))
         count += len(edges.source)
         yield edges._replace(target=edges.target + shift) if shift and not names else edges
+    if not count and not names:
+        # Lines that looked like comments may be names, such as hashtags.
+        raise NotIntegers
     if not count:
         raise InputError(f"{table.name} lists no edges")
     if claim and count not in (claim[1], 2 * claim[1]):

@@ -76,7 +76,8 @@ class TextTable:
         sample = [(n, fields) for n, line in body[:_SAMPLE] if (fields := _split(line, delimiter))]
         # The later rows are the least likely to be titles.
         tail = [fields for _, fields in sample[len(sample) // 2 :]][::-1]
-        self.width = Counter(map(len, tail)).most_common(1)[0][0] if tail else least
+        widths = Counter(len(fields) for _, fields in sample)
+        self.width = max(map(len, tail), key=lambda width: (widths[width], width), default=least)
         typical = [fields for fields in tail if len(fields) == self.width]
         self.numeric = [
             2 * sum(is_number(row[c]) for row in typical) > len(typical) for c in range(self.width)

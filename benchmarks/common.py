@@ -1,0 +1,68 @@
+"""What the benchmarks share."""
+
+import statistics
+import sys
+import time
+
+import numpy as np
+import scipy.sparse as sp
+
+import schurwalk
+
+COMMAND = [sys.executable, "-m", "schurwalk"]
+
+
+def laplacian_of(path):
+    """The Laplacian of a graph file."""
+    chain = schurwalk.factorize(path)
+    *ends, weight = chain.edge_list()
+    order, n = np.argsort(chain.vertices), len(chain.vertices)
+    u, v = (order[np.searchsorted(chain.vertices, end, sorter=order)].astype(np.int32) for end in ends)
+    upper = sp.csr_array((weight, (u, v)), (n, n))
+    adjacency = upper + upper.T
+    return (sp.diags_array(adjacency.sum(axis=1)) - adjacency).tocsr()
+
+
+def edge_count(L):
+    return (L.count_nonzero() - np.count_nonzero(L.diagonal())) // 2
+
+
+def sides(L, columns):
+    """b = Lg for Gaussian g. Column j is the same however many there are."""
+    return np.column_stack([L @ np.random.default_rng(j).standard_normal(L.shape[0]) for j in range(columns)])
+
+
+def residual(L, x, b):
+    return float(np.max(np.linalg.norm(L @ x - b, axis=0) / np.linalg.norm(b, axis=0)))
+
+
+def timed(function, *arguments, **keywords):
+    began = time.perf_counter()
+    result = function(*arguments, **keywords)
+    return time.perf_counter() - began, result
+
+
+def medians(rounds, **functions):
+    """Median seconds of interleaved calls."""
+    times = [[timed(function)[0] for function in functions.values()] for _ in range(rounds)]
+    return dict(zip(functions, map(statistics.median, zip(*times, strict=True)), strict=True))
+
+
+def warm_up():
+    """Load, or compile, the kernels that will be timed."""
+    L = schurwalk.gallery.grid((40, 40, 40))
+    chain = schurwalk.factorize(L, workers=2)
+    for columns in (1, 8, 16, 32):
+        chain.solve(sides(L, columns))
+    schurwalk.factorize(schurwalk.gallery.power_law(50_000), stop_early=False)
+    schurwalk.factorize(schurwalk.gallery.power_law(50_000))
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def heading(*cells):
+    print()
+    row(*cells)
+    print("|" + "---|" * len(cells))

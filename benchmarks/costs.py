@@ -1,0 +1,118 @@
+"""Ratios of our own costs: store against memory, workers, size, ingest, start-up and memory bandwidth.
+
+Name some of the sections to run only those.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+from common import COMMAND, edge_count, medians, sides, timed, warm_up
+
+import schurwalk
+from schurwalk import gallery
+from schurwalk.formats.files import FileSource
+from schurwalk.options import GraphOptions, Resources
+from schurwalk.session import Session
+
+ROUNDS = 3
+
+
+def building():
+    for dimensions in (3, 2):
+        large, small = (
+            gallery.grid((round((m / dimensions) ** (1 / dimensions)),) * dimensions) for m in (1e7, 1e6)
+        )
+        t = medians(
+            ROUNDS,
+            memory=lambda L=large: schurwalk.factorize(L, workers=2),
+            store=lambda L=large: schurwalk.factorize(L, tempfile.mkdtemp(dir="."), workers=2),
+            alone=lambda L=large: schurwalk.factorize(L, workers=1),
+            small=lambda L=small: schurwalk.factorize(L, workers=2),
+        )
+        growth = t["memory"] / edge_count(large) / (t["small"] / edge_count(small))
+        print(
+            f"{dimensions}D grid, 10M edges: {t['memory']:.1f} s in memory; into a store {t['store'] / t['memory']:.2f} "
+            f"times that; two workers {t['alone'] / t['memory']:.2f} times as fast as one; "
+            f"time per edge {growth:.2f} times that at 1M"
+        )
+
+
+def ingest():
+    def ours():
+        with Session(FileSource("edges.txt"), None, GraphOptions(), {}, Resources(workers=2)) as session:
+            assert session.graph.edges > 19_000_000
+
+    def theirs():
+        names, spaces = (
+            pyarrow.csv.ReadOptions(column_names=["u", "v"]),
+            pyarrow.csv.ParseOptions(delimiter=" "),
+        )
+        assert len(pyarrow.csv.read_csv("edges.txt", names, spaces)) == 20_000_000
+
+    ends = np.random.default_rng(0).integers(2_000_000, size=(2, 20_000_000))
+    pyarrow.csv.write_csv(
+        pa.table(list(ends), ["u", "v"]), "edges.txt", pyarrow.csv.WriteOptions(False, delimiter=" ")
+    )
+    del ends
+    os.sync()
+    ours()
+    t = medians(5, ours=ours, theirs=theirs)
+    print(
+        f"20M random lines: ingest {t['ours']:.2f} s, read_csv {t['theirs']:.2f} s, ratio {t['ours'] / t['theirs']:.1f}"
+    )
+
+
+def start_up():
+    def command(words, **environment):
+        done = subprocess.run(
+            [*COMMAND, *words.split()], env=os.environ | environment, capture_output=True, check=True
+        )
+        return done.stderr.decode()
+
+    command("generate grid 50 50 -o g.mtx")
+    command("generate rhs g.mtx --columns 4 -o b.npy")
+    names = (f"solve g.mtx b.npy -o x{i}.npy" for i in range(99))
+    first, said = timed(command, next(names), NUMBA_CACHE_DIR="empty")
+    t = medians(
+        5, help=lambda: command("--help"), solve=lambda: command(next(names), NUMBA_CACHE_DIR="empty")
+    )
+    assert "compiling" in said and "compiling" not in command(next(names), NUMBA_CACHE_DIR="empty")
+    print(f"--help {t['help']:.2f} s; a small solve {t['solve']:.2f} s, and {first:.0f} s the first time")
+
+
+def bandwidth():
+    """Counts each array once for each pass over it. Rows fetched again after leaving the cache are not counted."""
+    L = gallery.grid((100, 100, 100))
+    chain, B, n = schurwalk.factorize(L, workers=2), sides(L, 32), L.shape[0]
+    iterations = chain.solve(B).iterations.max()
+    # Two passes over L and over the factor; per column, x and r twice, p four times, work five, z three.
+    per_block = (
+        2 * (24 * edge_count(L) + 8 * n) + 2 * (8 * chain.factor_entries + 16 * n) + 16 * n * (32 + 48)
+    )
+    arrays = [np.ones(50_000_000) for _ in range(2)]
+    with ThreadPoolExecutor(2) as pool:
+        t = medians(
+            5,
+            solve=lambda: chain.solve(B),
+            stream=lambda: list(pool.map(lambda a: np.negative(a, a), arrays)),
+        )
+    print(
+        f"block solve {2 * iterations * per_block / t['solve'] / 1e9:.1f} GB/s; "
+        f"updating arrays in place on two threads {4 * arrays[0].nbytes / t['stream'] / 1e9:.1f} GB/s"
+    )
+
+
+if __name__ == "__main__":
+    sections = {section.__name__: section for section in (building, ingest, start_up, bandwidth)}
+    warm_up()
+    for name in sys.argv[1:] or sections:
+        with tempfile.TemporaryDirectory() as folder:
+            os.chdir(folder)
+            sections[name]()
+            os.chdir(os.path.dirname(folder))

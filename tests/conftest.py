@@ -1,0 +1,59 @@
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from schurwalk import SchurwalkWarning
+from schurwalk.cli import main
+
+PUBLIC_DATA = Path(os.environ.get("SCHURWALK_DATA") or Path(__file__).parents[2] / "shared" / "data")
+
+
+@pytest.fixture
+def public():
+    """Public graphs and published answers, which are not part of the repository."""
+    if not (PUBLIC_DATA / "SOURCES.tsv").exists():
+        pytest.skip("no public data: set SCHURWALK_DATA to a folder with SOURCES.tsv")
+    return PUBLIC_DATA
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def cli(here):
+    """Run a command in this process and check its exit status."""
+
+    def invoke(*words, status=0):
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", SchurwalkWarning)
+            result = CliRunner().invoke(main, [str(word) for word in words], env={"SCHURWALK_DEBUG": "1"})
+        if not isinstance(result.exception, SystemExit | None):
+            raise result.exception
+        assert status is None or result.exit_code == status, result.output
+        return result
+
+    return invoke
+
+
+@pytest.fixture
+def spawn():
+    """Start Python processes, all of which end with the test."""
+    started = []
+
+    def start(*words, **options):
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
+        started.append(subprocess.Popen([sys.executable, *map(str, words)], **options))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
