@@ -57,7 +57,7 @@ def ingest():
 
     ends = np.random.default_rng(0).integers(2_000_000, size=(2, 20_000_000))
     pyarrow.csv.write_csv(
-        pa.table(list(ends), ["u", "v"]), "edges.txt", pyarrow.csv.WriteOptions(False, delimiter=" ")
+        pa.table(list(ends), ["u", "v"]), "edges.txt", pyarrow.csv.WriteOptions(include_header=False, delimiter=" ")
     )
     del ends
     os.sync()

@@ -1,6 +1,7 @@
 """The fields of a text file, chunk by chunk, as integers, numbers or names."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,15 @@ class Scanner:
     def rows(
         self, first: int, comments: str, remarks: bool = True, blank_rows: bool = False
     ) -> Iterator["Rows"]:
+        """The next chunk is read and cut on another thread while the caller works on this one."""
+        chunks = self._cut(first, comments, remarks, blank_rows)
+        with ThreadPoolExecutor(1) as pool:
+            coming = pool.submit(next, chunks, None)
+            while (rows := coming.result()) is not None:
+                coming = pool.submit(next, chunks, None)
+                yield rows
+
+    def _cut(self, first: int, comments: str, remarks: bool, blank_rows: bool) -> Iterator["Rows"]:
         comment = np.isin(_AS_IS, list(comments.encode()))
         for text in self.file.chunks(self.arena):
             text = self._from_line(text, first)

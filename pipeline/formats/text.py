@@ -86,7 +86,6 @@ class TextFile:
         return lines[:-1] if len(lines) > 1 and not (whole and lines[-1]) else lines, whole
 
     def chunks(self, arena: Arena) -> Iterator[Array]:
-        """Each is valid until the next is taken."""
         self.line, buffer, held = 1, np.empty(0, np.uint8), 0
         for block in self._blocks(CHUNK):
             buffer = arena.grown(buffer, held + len(block) + 1)
@@ -95,7 +94,7 @@ class TextFile:
             end = max(block.rfind(b"\n"), block.rfind(b"\r", 0, len(block) - 1)) + 1
             if end:
                 yield buffer[: held + end]
-                held = 0
+                buffer, held = arena.allocate(2 * len(block) + 1 - end, np.uint8), 0
                 buffer[: len(block) - end] = np.frombuffer(block, np.uint8, offset=end)
             held += len(block) - end
             if held > MAX_LINE:
