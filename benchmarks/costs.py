@@ -25,9 +25,7 @@ ROUNDS = 3
 
 def building():
     for dimensions in (3, 2):
-        large, small = (
-            gallery.grid((round((m / dimensions) ** (1 / dimensions)),) * dimensions) for m in (1e7, 1e6)
-        )
+        large, small = (gallery.grid((round((m / dimensions) ** (1 / dimensions)),) * dimensions) for m in (1e7, 1e6))
         t = medians(
             ROUNDS,
             memory=lambda L=large: schurwalk.factorize(L, workers=2),
@@ -37,7 +35,8 @@ def building():
         )
         growth = t["memory"] / edge_count(large) / (t["small"] / edge_count(small))
         print(
-            f"{dimensions}D grid, 10M edges: {t['memory']:.1f} s in memory; into a store {t['store'] / t['memory']:.2f} "
+            f"{dimensions}D grid, 10M edges: {t['memory']:.1f} s in memory; "
+            f"into a store {t['store'] / t['memory']:.2f} "
             f"times that; two workers {t['alone'] / t['memory']:.2f} times as fast as one; "
             f"time per edge {growth:.2f} times that at 1M"
         )
@@ -70,18 +69,14 @@ def ingest():
 
 def start_up():
     def command(words, **environment):
-        done = subprocess.run(
-            [*COMMAND, *words.split()], env=os.environ | environment, capture_output=True, check=True
-        )
+        done = subprocess.run([*COMMAND, *words.split()], env=os.environ | environment, capture_output=True, check=True)
         return done.stderr.decode()
 
     command("generate grid 50 50 -o g.mtx")
     command("generate rhs g.mtx --columns 4 -o b.npy")
     names = (f"solve g.mtx b.npy -o x{i}.npy" for i in range(99))
     first, said = timed(command, next(names), NUMBA_CACHE_DIR="empty")
-    t = medians(
-        5, help=lambda: command("--help"), solve=lambda: command(next(names), NUMBA_CACHE_DIR="empty")
-    )
+    t = medians(5, help=lambda: command("--help"), solve=lambda: command(next(names), NUMBA_CACHE_DIR="empty"))
     assert "compiling" in said and "compiling" not in command(next(names), NUMBA_CACHE_DIR="empty")
     print(f"--help {t['help']:.2f} s; a small solve {t['solve']:.2f} s, and {first:.0f} s the first time")
 
@@ -92,9 +87,7 @@ def bandwidth():
     chain, B, n = schurwalk.factorize(L, workers=2), sides(L, 32), L.shape[0]
     iterations = chain.solve(B).iterations.max()
     # Two passes over L and over the factor; per column, x and r twice, p four times, work five, z three.
-    per_block = (
-        2 * (24 * edge_count(L) + 8 * n) + 2 * (8 * chain.factor_entries + 16 * n) + 16 * n * (32 + 48)
-    )
+    per_block = 2 * (24 * edge_count(L) + 8 * n) + 2 * (8 * chain.factor_entries + 16 * n) + 16 * n * (32 + 48)
     arrays = [np.ones(50_000_000) for _ in range(2)]
     with ThreadPoolExecutor(2) as pool:
         t = medians(

@@ -23,9 +23,7 @@ def run(*words):
 def finished(log):
     """The stages and blocks that a log reports as done."""
     return {
-        line.split("(")[0]
-        for line in log.splitlines()
-        if line.startswith(("split", "level ", "assembled", "solved"))
+        line.split("(")[0] for line in log.splitlines() if line.startswith(("split", "level ", "assembled", "solved"))
     }
 
 

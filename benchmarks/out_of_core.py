@@ -43,9 +43,7 @@ def watched(words):
     with subprocess.Popen([*COMMAND, *words.split(), "-q"], stdout=subprocess.PIPE, text=True) as process:
         while process.poll() is None:
             with contextlib.suppress(OSError, KeyError, psutil.Error):
-                status = dict(
-                    line.split(":") for line in Path(f"/proc/{process.pid}/status").read_text().splitlines()
-                )
+                status = dict(line.split(":") for line in Path(f"/proc/{process.pid}/status").read_text().splitlines())
                 anonymous, resident, shared = (
                     1024 * int(status[key].split()[0]) for key in ("RssAnon", "VmRSS", "RssShmem")
                 )
@@ -95,10 +93,7 @@ def run(name, family, columns, memory):
         drop_from_cache("s.zarr")
         cold, peak, _, _, read = watched(f"solve s.zarr b.npy -o y.npy --memory {memory}")
         anonymous, again = max(anonymous, peak), f"{cold:.0f} s, {read / 1e9:.1f} GB read"
-    sizes = (
-        f"{size / 1e9:.2f}"
-        for size in (anonymous, plan["memory"], resident, disk, plan["disk"], info["bytes"])
-    )
+    sizes = (f"{size / 1e9:.2f}" for size in (anonymous, plan["memory"], resident, disk, plan["disk"], info["bytes"]))
     per_edge = f"{seconds / info['edges'] * 1e6:.2f}"
     row(
         name,

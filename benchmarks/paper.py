@@ -42,9 +42,7 @@ def scaling(path):
 def barbell(bell, bar):
     clique, path = np.ones((bell, bell)) - np.eye(bell), np.zeros(2 * bell + bar - 1)
     path[bell - 1 : bell + bar] = 1
-    A = sp.block_diag([clique, sp.csr_array((bar, bar)), clique]) + sp.diags_array(
-        [path, path], offsets=[1, -1]
-    )
+    A = sp.block_diag([clique, sp.csr_array((bar, bar)), clique]) + sp.diags_array([path, path], offsets=[1, -1])
     return sp.csr_array(sp.diags_array(np.ravel(A.sum(axis=1))) - A)
 
 
@@ -52,9 +50,7 @@ def schur_error(L, count, epsilon, **options):
     terminals = np.random.default_rng(options["seed"]).permutation(L.shape[0])[:count]
     rest = np.setdiff1d(np.arange(L.shape[0]), terminals)
     across = L[rest][:, terminals].toarray()
-    exact = L[terminals][:, terminals] - across.T @ scipy.sparse.linalg.splu(L[rest][:, rest].tocsc()).solve(
-        across
-    )
+    exact = L[terminals][:, terminals] - across.T @ scipy.sparse.linalg.splu(L[rest][:, rest].tocsc()).solve(across)
     sampled = schurwalk.schur_complement(L, terminals, epsilon, **options).toarray()
     return np.abs(np.log(scipy.linalg.eigvalsh(sampled[1:, 1:], exact[1:, 1:]))).max()
 
@@ -70,9 +66,7 @@ def constants():
     heading("worst δ of 3 seeds", *(f"c = {c}" for c in factors))
     for name, L in graphs.items():
         counts = [math.ceil(c * math.log(L.shape[0]) ** 2) for c in factors]
-        chains = (
-            [schurwalk.factorize(L, preset="paper", copies=k, seed=s) for s in range(3)] for k in counts
-        )
+        chains = ([schurwalk.factorize(L, preset="paper", copies=k, seed=s) for s in range(3)] for k in counts)
         row(name, *(f"{max(chain.quality().delta for chain in three):.2f}" for three in chains))
     heading("worst Schur error / ε, ε = 0.2; 2, 20 and 150 terminals, 5 seeds", "coupled", "independent")
     for name, L in graphs.items():

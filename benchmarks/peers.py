@@ -57,9 +57,7 @@ def _multigrid(name):
     def set_up(L, cores):
         import pyamg
 
-        return _cg(
-            L, getattr(pyamg, name)(_grounded(L), max_coarse=500, coarse_solver="splu").aspreconditioner()
-        )
+        return _cg(L, getattr(pyamg, name)(_grounded(L), max_coarse=500, coarse_solver="splu").aspreconditioner())
 
     return set_up
 

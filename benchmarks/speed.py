@@ -152,9 +152,7 @@ def plot(results, names, path):
             ratios = [speed_up(found, name, key) or np.nan for _, found in results.values()]
             axes.plot(ratios, list(results), marker, label=name, alpha=0.85)
         axes.axvline(1, color="black", linewidth=1)
-        axes.set(
-            title=title, xscale="log", xlabel="peer's time / schurwalk's time (left of the line: we lose)"
-        )
+        axes.set(title=title, xscale="log", xlabel="peer's time / schurwalk's time (left of the line: we lose)")
         axes.grid(alpha=0.3)
     axes.invert_yaxis()
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=6)
@@ -162,9 +160,7 @@ def plot(results, names, path):
 
 
 def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     parser.add_argument("files", nargs="*", help="graph files to add to the suite")
     parser.add_argument("--edges", type=int, default=3_000_000, help="size of the generated graphs")
     parser.add_argument("--only", nargs="*", help="generated graphs to run, by name")
@@ -173,9 +169,7 @@ def main():
     parser.add_argument("--repeat", nargs="*", default=list(SOLVERS), help="solvers that run in every round")
     parser.add_argument("--cores", type=int, default=2)
     parser.add_argument("--limit", type=int, default=60, help="seconds for set-up and one solve")
-    parser.add_argument(
-        "--patience", type=float, default=np.inf, help="seconds after which the rest is scaled up"
-    )
+    parser.add_argument("--patience", type=float, default=np.inf, help="seconds after which the rest is scaled up")
     parser.add_argument("--plot", help="image file to draw")
     parser.add_argument("--child", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -187,11 +181,7 @@ def main():
         return
     names = ["schurwalk", *(name for name in options.peers if importlib.util.find_spec(SOLVERS[name].module))]
     print("not installed:", ", ".join(set(options.peers) - set(names)) or "none", file=sys.stderr)
-    graphs = {
-        name: make
-        for name, make in suite(options.edges).items()
-        if options.only is None or name in options.only
-    }
+    graphs = {name: make for name, make in suite(options.edges).items() if options.only is None or name in options.only}
     graphs |= {Path(path).name.split(".")[0]: lambda path=path: laplacian_of(path) for path in options.files}
     results = {}
     for graph, make in graphs.items():

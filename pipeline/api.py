@@ -24,9 +24,7 @@ def _session(graph: Any, store: Location | None, fresh: bool, keywords: dict[str
         raise InputError(f"store should be a path or a URL, not {store!r:.60}")
     chain_keys = {key: value for key, value in keywords.items() if key in ChainOptions.model_fields}
     location = None if store is None else os.fspath(store)
-    return Session(
-        source_of(graph, graph_options), location, graph_options, chain_keys, resources, fresh=fresh
-    )
+    return Session(source_of(graph, graph_options), location, graph_options, chain_keys, resources, fresh=fresh)
 
 
 def factorize(
@@ -80,7 +78,7 @@ def open_chain(store: Location, **resources: Any) -> Chain:
 
 def solve(A: Any, B: Any = None, rtol: float | None = None, **options: Any) -> SolveResult:
     """`factorize(A).solve(B)`, with the keyword arguments of both."""
-    solving = {key: options.pop(key, None) for key in ("epsilon", "maxiter")} | {"rtol": rtol}
+    solving: dict[str, Any] = {key: options.pop(key, None) for key in ("epsilon", "maxiter")} | {"rtol": rtol}
     deal(solving, SolveOptions)
     out = options.pop("out", None)
     chain = factorize(A, **options)

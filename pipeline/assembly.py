@@ -33,9 +33,7 @@ class Factor:
 
     @property
     def entries(self) -> int:
-        return sum(
-            p.fields[side][1][0] for pieces in self.rows for p in pieces for side in ("outer", "inner")
-        )
+        return sum(p.fields[side][1][0] for pieces in self.rows for p in pieces for side in ("outer", "inner"))
 
 
 def assemble(site: Site, graph: Graph, steps: list[Step], last: Level) -> Factor:

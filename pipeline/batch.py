@@ -55,9 +55,7 @@ class SolveResult:
     error: Any
 
 
-def block_width(
-    vertices: int, columns: int, workers: int, room: int, precise: bool = False
-) -> tuple[int, int]:
+def block_width(vertices: int, columns: int, workers: int, room: int, precise: bool = False) -> tuple[int, int]:
     """The widest block that keeps the workers busy within `room` bytes, and how many fit at once."""
     column = max(1, vertices) * COLUMN_BYTES * (2 if precise else 1)
     share = -(-columns // workers)
@@ -72,7 +70,7 @@ def solve_columns(
     goal: Goal,
     columns: Sequence[int],
     job: Callable[[range], Job],
-    finished: Callable[[Solved], None] | None = None,
+    finished: Callable[[Solved], None] = lambda _: None,
 ) -> list[Solved]:
     """Solve the given columns, in rising order. `job` is called here, and its result runs on a worker."""
     workers = site.runner.workers
@@ -84,10 +82,11 @@ def solve_columns(
             spans[-1] = range(spans[-1].start, column + 1)
         else:
             spans.append(range(column, column + 1))
-    tasks = [
-        partial(_solve_block, system, goal, span, 1 if len(span) == 1 else width, job(span)) for span in spans
-    ]
-    return site.runner.map("solve", tasks, finished and (lambda _, solved: finished(solved)), at_once)
+    idle = 0 if site.runner.remote else workers // max(1, min(len(spans), at_once))
+    if idle > 1 and len(system.graph.parts) > 2:
+        system = system.shared_by(idle)
+    tasks = [partial(_solve_block, system, goal, span, 1 if len(span) == 1 else width, job(span)) for span in spans]
+    return site.runner.map("solve", tasks, lambda _, solved: finished(solved), at_once)
 
 
 def _solve_block(system: System, goal: Goal, span: range, width: int, job: Job) -> Solved:
@@ -108,9 +107,7 @@ def result_of(outcomes: list[Outcome], x: Array | None, single: bool = False) ->
     kinds = {"iterations": int, "residual": float, "converged": bool, "error": float}
     if single:
         return SolveResult(None if x is None else x[:, 0], *(getattr(outcomes[0], name) for name in kinds))
-    return SolveResult(
-        x, *(np.array([getattr(o, name) for o in outcomes], kind) for name, kind in kinds.items())
-    )
+    return SolveResult(x, *(np.array([getattr(o, name) for o in outcomes], kind) for name, kind in kinds.items()))
 
 
 def warn_of_projection(outcomes: list[Outcome]) -> None:

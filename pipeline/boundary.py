@@ -96,19 +96,16 @@ def _add_grounds(options: GraphOptions, vertices: Vertices, ground: Array) -> Ar
     else:
         array = real_array(given, "ground")
         if array.shape not in ((), (vertices.count,)):
-            raise InputError(
-                f"ground has the shape {array.shape}, but the graph has {vertices.count:,} vertices"
-            )
+            raise InputError(f"ground has the shape {array.shape}, but the graph has {vertices.count:,} vertices")
         array = np.broadcast_to(array, vertices.count)
-        batches = (
-            (np.arange(span.start, span.stop), array[span].astype(float)) for span in strides(len(array))
-        )
+        batches = ((np.arange(span.start, span.stop), array[span].astype(float)) for span in strides(len(array)))
     earthed = [np.empty(0, np.int64)]
     for rows, values in batches:
         if (bad := ~(values >= 0)).any():
             at = int(bad.argmax())
             raise InputError(
-                f"ground: the value at vertex {vertices.label(rows[at])} is {values[at]:g}; it cannot be negative or NaN"
+                f"ground: the value at vertex {vertices.label(rows[at])} is {values[at]:g}; "
+                "it cannot be negative or NaN"
             )
         with np.errstate(divide="ignore", over="ignore"):
             conductance = 1 / np.abs(values) if options.ground_weights == "resistance" else values
@@ -129,9 +126,9 @@ def cut_fixed(
         owner = np.repeat(np.arange(first, first + len(rows.start) - 1, dtype=np.uint32), np.diff(rows.start))
         mine_free, theirs = index[owner] == 0, index[rows.neighbour]
         stays, cut = mine_free & (theirs == 0), mine_free & (theirs > 0)
-        start = np.searchsorted(
-            owner[stays], np.arange(first, first + len(rows.start), dtype=np.uint32)
-        ).astype(np.uint32)
+        start = np.searchsorted(owner[stays], np.arange(first, first + len(rows.start), dtype=np.uint32)).astype(
+            np.uint32
+        )
         arrays = {"start": start, "neighbour": rows.neighbour[stays], "weight": rows.weight[stays]}
         free.append(shelf.keep(f"free-{part}", shelf.arena.adopt(arrays)))
         if cut.any():
@@ -167,6 +164,4 @@ def drive(graph: Graph, values: Array, block: Array) -> None:
     block[graph.fixed["row"]] = 0
     for coupling in graph.couplings:
         for column in range(block.shape[1]):
-            np.add.at(
-                block[:, column], coupling["row"], coupling["weight"] * values[coupling["fixed"], column]
-            )
+            np.add.at(block[:, column], coupling["row"], coupling["weight"] * values[coupling["fixed"], column])

@@ -54,7 +54,8 @@ class Budget:
                 f"{least(workers) // MB}MB with workers: {workers} and scheduler: {resources.scheduler}"
             )
         processes = workers + 1 if separate else 1
-        arena = _LEAST_ARENA + (total - least(workers)) // processes
+        # A sixteenth is left over, as partitions and so their temporaries grow with the budget.
+        arena = _LEAST_ARENA + (total - least(workers)) * 15 // 16 // processes
         return cls(total, arena, workers, processes, resources.partition_edges)
 
     def partition_entries(self, entries: int) -> int:

@@ -64,9 +64,7 @@ def _leverage_sketch(site: Site, graph: Graph, recipe: Recipe) -> Sketch:
         return manifest
     options = recipe.options
     with site.progress.stage("leverage"):
-        site.progress.say(
-            f"leverage: a chain for {options.projections} projections, with K = {options.subsample:g}"
-        )
+        site.progress.say(f"leverage: a chain for {options.projections} projections, with K = {options.subsample:g}")
         inner = site.under("leverage")
         subgraph = subsampled(inner, graph, recipe)
         system = System(

@@ -47,8 +47,7 @@ class _Projections(Options):
 def level_table(levels: list[dict[str, int]]) -> str:
     lines = [f"{'level':>5} {'vertices':>13} {'edges':>15} {'eliminated':>13}"]
     lines += [
-        f"{depth:>5} {v['vertices']:>13,} {v['edges']:>15,} {v['eliminated']:>13,}"
-        for depth, v in enumerate(levels)
+        f"{depth:>5} {v['vertices']:>13,} {v['edges']:>15,} {v['eliminated']:>13,}" for depth, v in enumerate(levels)
     ]
     return "\n".join(lines)
 
@@ -108,9 +107,7 @@ class Chain:
         )
 
     def __str__(self) -> str:
-        ending = (
-            "is solved exactly" if self._factor.exact else "is well conditioned, and stands as its diagonal"
-        )
+        ending = "is solved exactly" if self._factor.exact else "is well conditioned, and stands as its diagonal"
         footer = f"The factor has {self.factor_entries:,} entries. The last level {ending}."
         return f"{self!r}\n{level_table(self._factor.levels)}\n{footer}"
 

@@ -10,7 +10,8 @@ from . import __version__
 from .console import NOT_CONVERGED, command
 
 _RESUME = (
-    "Repeat the same command to resume: a store keeps its finished levels, and an output its finished blocks."
+    "Repeat the same command (without --fresh) to resume: a store keeps its finished levels, "
+    "and an output its finished blocks."
 )
 
 # For each section of a workflow: the flags, with their placeholder and help. Values are checked by the schema.
@@ -76,9 +77,7 @@ def _one_task_options(function: Callable[..., Any]) -> Callable[..., Any]:
     for flags in reversed(_FLAGS.values()):
         for name, (placeholder, text) in reversed(flags.items()):
             function = click.option(f"--{name.replace('_', '-')}", metavar=placeholder, help=text)(function)
-    store = click.option(
-        "--store", metavar="DIR", help="Keep the chain in this folder or URL, to resume and to reuse."
-    )
+    store = click.option("--store", metavar="DIR", help="Keep the chain in this folder or URL, to resume and to reuse.")
     return store(_fresh(_quiet(function)))
 
 
@@ -216,9 +215,7 @@ def resistances(graph: str, **options: Any) -> None:
 @_one_task_options
 def schur(graph: str, terminals: str, **options: Any) -> None:
     """Reduce GRAPH to its Schur complement on TERMINALS, a file with one vertex on each line."""
-    _run_one(
-        graph, options, schur={"terminals": terminals, "out": options["out"], "epsilon": options["epsilon"]}
-    )
+    _run_one(graph, options, schur={"terminals": terminals, "out": options["out"], "epsilon": options["epsilon"]})
 
 
 @main.command()
@@ -257,15 +254,11 @@ def verify(store: str) -> None:
 @click.option("--weights", metavar="uniform|random|checkerboard|anisotropic", help="Of a grid.")
 @click.option("--contrast", metavar="NUMBER", help="A grid's largest weight over its smallest.")
 @click.option("--n", metavar="N", help="Vertices, in place of SIZES.")
-@click.option(
-    "--k", metavar="N", help="The size of a star's cliques, or the neighbours of a point. [default: 8]"
-)
+@click.option("--k", metavar="N", help="The size of a star's cliques, or the neighbours of a point. [default: 8]")
 @click.option("--degree", metavar="N", help="The mean degree of a power-law graph. [default: 10]")
 @click.option("--dimensions", metavar="N", help="Of the points. [default: 3]")
 @click.option("--shuffle", is_flag=True, default=None, help="Number the vertices at random.")
-@click.option(
-    "--columns", type=click.IntRange(1), default=1, metavar="N", help="Right-hand sides. [default: 1]"
-)
+@click.option("--columns", type=click.IntRange(1), default=1, metavar="N", help="Right-hand sides. [default: 1]")
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="[default: 0]")
 def generate(family: str, sizes: Sequence[str], out: str, columns: int, **options: Any) -> None:
     """Write a graph of a FAMILY, or random right-hand sides b = Lg for a graph.

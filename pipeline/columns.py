@@ -66,9 +66,7 @@ def open_columns(given: Any, vertices: Vertices, shelf: Shelf, text: TextOptions
         return partial(_fill, array, span)
 
     def hashed() -> str:
-        return checksum(
-            *(checksum(np.ascontiguousarray(tile).ravel()).encode() for _, _, tile in _tiles(array))
-        )
+        return checksum(*(checksum(np.ascontiguousarray(tile).ravel()).encode() for _, _, tile in _tiles(array)))
 
     return Columns(_width(array), array.ndim == 1, part, hashed)
 
@@ -82,17 +80,10 @@ def _as_array(given: Any, shelf: Shelf) -> Any:
         check_real(given.dtype, "the right-hand side")
         copy = shelf.arena.allocate(given.shape[::-1], np.float64).T
         for index in np.ndindex(given.numblocks):
-            where = (
-                slice(sum(sizes[:i]), sum(sizes[: i + 1]))
-                for sizes, i in zip(given.chunks, index, strict=True)
-            )
+            where = (slice(sum(sizes[:i]), sum(sizes[: i + 1])) for sizes, i in zip(given.chunks, index, strict=True))
             copy[tuple(where)] = given.blocks[index].compute()
         return copy
-    return (
-        given
-        if hasattr(given, "chunks") and hasattr(given, "ndim")
-        else real_array(given, "the right-hand side")
-    )
+    return given if hasattr(given, "chunks") and hasattr(given, "ndim") else real_array(given, "the right-hand side")
 
 
 def _width(array: Any) -> int:

@@ -26,6 +26,10 @@ def _scalar(text: str) -> Any:
     return {"": None, "~": None, "null": None, "true": True, "false": False}.get(text.lower(), text)
 
 
+def _line(event: Any) -> int:
+    return event.start_mark.line + 1
+
+
 class Document:
     def __init__(self, text: str, name: str) -> None:
         self.name = name
@@ -62,7 +66,7 @@ class Document:
         return f"{self.name}, line {self.lines[location]}: " if location else f"{self.name}: "
 
     def _fault(self, event: Any, message: str) -> InputError:
-        return InputError(f"{self.name}, line {event.start_mark.line + 1}: {message}")
+        return InputError(f"{self.name}, line {_line(event)}: {message}")
 
     def _next(self) -> Any:
         """An alias replays its anchor's events, so that the limits count what it expands to."""
@@ -98,7 +102,7 @@ class Document:
         elif isinstance(event, yaml.SequenceStartEvent):
             value = []
             while not isinstance(item := self._next(), yaml.SequenceEndEvent):
-                self.lines[(*location, len(value))] = item.start_mark.line + 1
+                self.lines[(*location, len(value))] = _line(item)
                 value.append(self._value(item, (*location, len(value))))
         else:
             value = self._mapping(location)
@@ -113,9 +117,7 @@ class Document:
                 raise self._fault(key, "a key should be a word")
             inner = (*location, key.value)
             if key.value in mapping:
-                raise self._fault(
-                    key, f"the key {key.value} is repeated; it is also on line {self.lines[inner]}"
-                )
-            self.lines[inner] = key.start_mark.line + 1
+                raise self._fault(key, f"the key {key.value} is repeated; it is also on line {self.lines[inner]}")
+            self.lines[inner] = _line(key)
             mapping[key.value] = self._value(self._next(), inner)
         return mapping.pop("<<") | mapping if isinstance(mapping.get("<<"), dict) else mapping

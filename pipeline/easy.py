@@ -67,9 +67,7 @@ def _neighbours(graph: Graph, vertices: Array) -> Array:
         ends = np.minimum(np.cumsum(start[rows + 1] - start[rows], dtype=np.int64), room)
         degree = np.diff(ends, prepend=0)
         found.append(
-            graph.parts[part]["neighbour"][
-                np.repeat(start[rows] - ends + degree, degree) + np.arange(ends[-1])
-            ]
+            graph.parts[part]["neighbour"][np.repeat(start[rows] - ends + degree, degree) + np.arange(ends[-1])]
         )
         room -= ends[-1]
     return np.concatenate(found)

@@ -108,8 +108,7 @@ def _grid(spec: Family, random: np.random.Generator) -> Iterator[Triple]:
                 weight = contrast ** random.uniform(-0.5, 0.5, len(u))
             elif spec.weights == "checkerboard":
                 cube = sum(
-                    at[inside] * min(_CUBE, length) // length
-                    for at, length in zip(place, spec.shape, strict=True)
+                    at[inside] * min(_CUBE, length) // length for at, length in zip(place, spec.shape, strict=True)
                 )
                 weight = np.where(cube % 2, contrast, 1.0)
             yield u, u + math.prod(spec.shape[axis + 1 :]), weight
@@ -168,9 +167,7 @@ def _combined(n: int, random: np.random.Generator, depth: int) -> Array:
         left = int(random.integers(n // 8, n - n // 8))
         bridges = int(n ** random.uniform(0, 0.7))
         across = np.stack([random.integers(left, size=bridges), random.integers(left, n, size=bridges)])
-        return np.hstack(
-            [_combined(left, random, depth - 1), left + _combined(n - left, random, depth - 1), across]
-        )
+        return np.hstack([_combined(left, random, depth - 1), left + _combined(n - left, random, depth - 1), across])
     size = max(2, int(n ** random.uniform(0.2, 0.8)))
     count = n // size
     inner, outer = _combined(size, random, depth - 1), _combined(count, random, depth - 1)

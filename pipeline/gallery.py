@@ -40,9 +40,7 @@ def grid(
     >>> grid((2, 3)).diagonal()
     array([2., 3., 2., 2., 3., 2.])
     """
-    return _laplacian(
-        family="grid", shape=shape, weights=weights, contrast=contrast, seed=seed, shuffle=shuffle
-    )
+    return _laplacian(family="grid", shape=shape, weights=weights, contrast=contrast, seed=seed, shuffle=shuffle)
 
 
 def star(k: int, *, seed: int = 0, shuffle: bool = False) -> Any:

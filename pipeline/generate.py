@@ -35,9 +35,7 @@ def write_family(keys: dict[str, Any], out: str) -> str:
     check_output(out, (".mtx", ".zarr", ".npz", *TABLES), group=True)
     entries, suffix = sum(len(u) for u, _, _ in family.batches()), suffix_of(out)
     if suffix == ".mtx":
-        write_matrix_market(
-            out, family.vertices, entries, ([v, u, weight] for u, v, weight in family.batches())
-        )
+        write_matrix_market(out, family.vertices, entries, ([v, u, weight] for u, v, weight in family.batches()))
     elif suffix in TABLES:
         write_table(
             out,
@@ -75,9 +73,7 @@ def _write_zarr(family: Family, entries: int, path: Path) -> None:
     group = zarr.open_group(path, mode="w", attributes={"vertices": family.vertices})
     chunk = max(1, min(entries, _ZARR_CHUNK))
     arrays = [
-        group.create_array(
-            name, shape=(entries,), chunks=(chunk,), dtype=kind, config={"write_empty_chunks": True}
-        )
+        group.create_array(name, shape=(entries,), chunks=(chunk,), dtype=kind, config={"write_empty_chunks": True})
         for name, kind in (("source", "int64"), ("target", "int64"), ("weight", "float64"))
     ]
     waiting: list[tuple[Array, ...]] = []

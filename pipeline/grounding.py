@@ -38,7 +38,8 @@ def settle(shelf: Shelf, outline: Outline, rows: list[Rows], options: GraphOptio
     ground = np.zeros(0)
     if outline.kind != "adjacency":
         ground = _excess(outline, rows, component, count, vertices, arena)
-    fixed, couplings, pieces = None, [], count
+    fixed, pieces = None, count
+    couplings: list[Piece] = []
     if options.ground is not None or options.fixed is not None:
         ground = arena.grown(ground, vertices.count)
         if given := read_boundary(options, vertices, ground):
@@ -91,9 +92,7 @@ def _excess(
     if outline.kind == "matrix":
         rounded = short & ~far
         if rounded.any():
-            outline.notes.append(
-                "the rows sum to zero within the matrix's own precision: taken as a Laplacian"
-            )
+            outline.notes.append("the rows sum to zero within the matrix's own precision: taken as a Laplacian")
         unbalanced &= ~rounded
         for span in strides(len(ground)):
             ground[span] *= unbalanced[component[span]]
@@ -138,8 +137,6 @@ def _scale(outline: Outline, rows: list[Rows], ground: Array) -> float:
     if heaviest == 0:
         return 1.0
     if not 1 / _WIDEST < heaviest < _WIDEST:
-        raise InputError(
-            f"{outline.name}: the largest weighted degree, {heaviest:g}, is outside 1e-300 to 1e300"
-        )
+        raise InputError(f"{outline.name}: the largest weighted degree, {heaviest:g}, is outside 1e-300 to 1e300")
     middle = (math.log2(lightest) + math.log2(heaviest)) / 2
     return 2.0 ** min(-round(middle), math.floor(math.log2(HEAVIEST) - math.log2(heaviest)), 1000)

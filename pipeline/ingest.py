@@ -102,20 +102,16 @@ def _keep_rows(shelf: Shelf, part: int, rows: MatrixRows, diagonal: Array) -> Ro
 
 def _report(site: Site, lines: Lines, options: GraphOptions, tallies: list[kernels.Tally]) -> None:
     outline = lines.outline
-    repeats, two_way, unequal = (sum(tally[i] for tally in tallies) for i in range(3))
-    if (
-        unequal
-        and lines.matrix
-        and (outline.kind != "adjacency" or not (lines.mirrored or options.symmetrize))
-    ):
+    repeats, two_way, unequal = np.sum([tally[:3] for tally in tallies], axis=0).tolist()
+    if unequal and lines.matrix and (outline.kind != "adjacency" or not (lines.mirrored or options.symmetrize)):
         u, v, there, back = next(tally.clash for tally in tallies if tally.unequal)
         row, column = map(Vertices(outline.ids, outline.bounds[-1], site.arena).label, (u, v))
-        fault = f"{outline.name} is not symmetric: entry ({row}, {column}) is {there!r}, but ({column}, {row}) is {back!r}"
+        fault = (
+            f"{outline.name} is not symmetric: entry ({row}, {column}) is {there!r}, but ({column}, {row}) is {back!r}"
+        )
         if outline.kind != "adjacency":
             raise InputError(f"{fault}; {ACCEPTED}")
-        outline.warnings.append(
-            f"{fault}. Each pair has the larger of its two weights; set symmetrize to choose."
-        )
+        outline.warnings.append(f"{fault}. Each pair has the larger of its two weights; set symmetrize to choose.")
     if repeats:
         outline.notes.append(f"added up {plural(repeats, 'repeated line')}")
     if two_way and not lines.matrix:
@@ -123,9 +119,7 @@ def _report(site: Site, lines: Lines, options: GraphOptions, tallies: list[kerne
         outline.notes.append(f"merged the two directions of {plural(two_way, 'pair')} (symmetrize: {rule})")
 
 
-def _copy_symmetric(
-    site: Site, source: MatrixSource, options: GraphOptions
-) -> tuple[Outline, list[Rows]] | None:
+def _copy_symmetric(site: Site, source: MatrixSource, options: GraphOptions) -> tuple[Outline, list[Rows]] | None:
     """A symmetric matrix in memory needs no shuffle. Anything unusual returns None, and takes the long way."""
     if options.weights != "conductance" or options.symmetrize == "sum":
         return None
@@ -134,9 +128,7 @@ def _copy_symmetric(
     partition = site.budget.partition_entries(entries)
     loads = (np.diff(matrix.indptr[span.start : span.stop + 1]) + 1 for span in strides(vertices))
     bounds = balanced_bounds(loads, entries, partition_count(entries, partition), vertices)
-    tasks = [
-        partial(_strip, site.shelf, matrix, p, *span) for p, span in enumerate(itertools.pairwise(bounds))
-    ]
+    tasks = [partial(_strip, site.shelf, matrix, p, *span) for p, span in enumerate(itertools.pairwise(bounds))]
     rows, prints, positives, diagonals, sound = zip(*site.runner.map("read", tasks, here=True), strict=True)
     positive, stored = sum(positives), sum(found.part.fields["weight"][1][0] for found in rows)
     kind = options.kind or matrix_kind(positive > 0, stored + sum(diagonals) > 0)
@@ -150,13 +142,11 @@ def _copy_symmetric(
 def _strip(shelf: Shelf, matrix: Any, part: int, first: int, last: int) -> tuple[Rows, int, int, int, bool]:
     allocate, span = shelf.arena.allocate, slice(matrix.indptr[first], matrix.indptr[last])
     size, diagonal = int(span.stop - span.start), allocate(last - first, np.float64)
-    rows = MatrixRows(
-        allocate(last - first + 1, np.uint32), allocate(size, np.uint32), allocate(size, np.float64)
-    )
+    rows = MatrixRows(allocate(last - first + 1, np.uint32), allocate(size, np.uint32), allocate(size, np.float64))
     start = (matrix.indptr[first : last + 1] - span.start).astype(np.uint32)
     column, value = (
-        np.require(matrix.indices[span], None, "CW"),
-        np.require(matrix.data[span], np.float64, "CW"),
+        np.require(matrix.indices[span], None, ["C", "W"]),
+        np.require(matrix.data[span], np.float64, ["C", "W"]),
     )
     fingerprint, positive = kernels.strip_diagonal(start, column, value, first, rows, diagonal)
     kept = _keep_rows(shelf, part, rows, diagonal)

@@ -52,9 +52,7 @@ def render(location: str, info: dict[str, Any]) -> str:
         lines += [f"graph   {', '.join(counts)}", *(f"        {note}" for note in info["notes"])]
     lines.append("chain   " + ", ".join(f"{key} {value}" for key, value in info["chain"].items()))
     if info["complete"]:
-        lines.append(
-            f"factor  {info['factor_entries']:,} entries; {show_bytes(info['bytes'])} with the graph"
-        )
+        lines.append(f"factor  {info['factor_entries']:,} entries; {show_bytes(info['bytes'])} with the graph")
     return "\n".join([*lines, level_table(info["levels"])])
 
 
@@ -74,9 +72,7 @@ def plot(location: str, info: dict[str, Any], out: str) -> None:
     sizes.legend()
     curves = (_open(location)[0].read("last-solve") or {}).get("residuals", [])
     for curve in curves:
-        solve.plot(
-            [1.0, *(residual or None for residual in curve)], color="tab:purple", alpha=0.6, marker="."
-        )
+        solve.plot([1.0, *(residual or None for residual in curve)], color="tab:purple", alpha=0.6, marker=".")
     solve.set(
         title="Last solve" if curves else "No solve yet",
         xlabel="iteration",
@@ -117,21 +113,15 @@ def verify(location: str, progress: Progress) -> str:
     if faults:
         raise InputError("\n".join(faults))
     state = "complete" if "factor" in manifests else "unfinished"
-    return f"{location}: {state}, and intact ({plural(len(pieces), 'piece')}, {show_bytes(sum(p.size for p in pieces))})"
+    return (
+        f"{location}: {state}, and intact ({plural(len(pieces), 'piece')}, {show_bytes(sum(p.size for p in pieces))})"
+    )
 
 
 def _needed(manifests: dict[str, dict[str, Any]]) -> list[Piece]:
     """The graph of a level is gone once the next level is finished, unless it was kept."""
-    graphs = [
-        stage
-        for stage in ("split", *manifests)
-        if stage in manifests and stage.startswith(("split", "level"))
-    ]
-    latest = (
-        None
-        if "factor" in manifests
-        else max(graphs, key=lambda stage: (stage != "split", stage), default=None)
-    )
+    graphs = [stage for stage in ("split", *manifests) if stage in manifests and stage.startswith(("split", "level"))]
+    latest = None if "factor" in manifests else max(graphs, key=lambda stage: (stage != "split", stage), default=None)
     needed = []
     for stage, manifest in manifests.items():
         for piece in pieces_in(manifest):

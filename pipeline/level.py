@@ -59,19 +59,13 @@ class Level:
         return sizes | {"multi_edges": self.multi_edges}
 
 
-def surveyed(
-    shelf: Shelf, part: int, rows: LevelRows, first: int, vertices: int
-) -> tuple[Piece, tuple[int, int, int]]:
+def surveyed(shelf: Shelf, part: int, rows: LevelRows, first: int, vertices: int) -> tuple[Piece, tuple[int, int, int]]:
     """Put a level's partition on the shelf, with the counts that `level_of` adds up."""
     return shelf.keep(f"graph-{part}", rows._asdict()), survey(rows, first, vertices)
 
 
-def level_of(
-    results: list[tuple[Piece, tuple[int, int, int]]], bounds: list[int], kept: Piece | None
-) -> Level:
+def level_of(results: list[tuple[Piece, tuple[int, int, int]]], bounds: list[int], kept: Piece | None) -> Level:
     parts = [piece for piece, _ in results]
     entries = sum(piece.fields["neighbour"][1][0] for piece in parts)
-    grounded, crossing, ends = (
-        sum(column) for column in zip(*(counts for _, counts in results), strict=True)
-    )
+    grounded, crossing, ends = (sum(column) for column in zip(*(counts for _, counts in results), strict=True))
     return Level(bounds, parts, entries, (entries - grounded) // 2, crossing, ends // 2, kept)

@@ -40,9 +40,7 @@ def stored_levels(store: Store) -> Iterator[dict[str, Any]]:
         depth += 1
 
 
-def eliminate(
-    site: Site, recipe: Recipe, split: Callable[[], Level], vertices: int
-) -> tuple[list[Step], Level]:
+def eliminate(site: Site, recipe: Recipe, split: Callable[[], Level], vertices: int) -> tuple[list[Step], Level]:
     """Go on from the last stored level, or from `split()`, until no more than `vertices` are left."""
     manifests = list(stored_levels(site.store))
     steps = [Step(found["summary"], found["label"], found["eliminated"]) for found in manifests]
@@ -72,9 +70,7 @@ def _step(site: Site, recipe: Recipe, level: Level, depth: int) -> tuple[Step, L
     eliminated, mail = sample(site, recipe, level, chosen, depth)
     tasks = []
     for part in range(len(chosen.bounds) - 1):
-        sources = [
-            (level.parts[old], level.bounds[old], begin, end) for old, begin, end in chosen.sources[part]
-        ]
+        sources = [(level.parts[old], level.bounds[old], begin, end) for old, begin, end in chosen.sources[part]]
         tasks.append(
             partial(
                 _merge,

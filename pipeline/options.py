@@ -158,9 +158,7 @@ class ChainOptions(Options):
     def _apply_preset(cls, given: Any) -> Any:
         if not isinstance(given, Mapping):
             return given
-        given = {
-            key: value for key, value in given.items() if value is not None or key not in cls.model_fields
-        }
+        given = {key: value for key, value in given.items() if value is not None or key not in cls.model_fields}
         return _PRESETS.get(str(given.get("preset")), _FAST) | given
 
     def split_copies(self, vertices: int) -> int:

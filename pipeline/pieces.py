@@ -31,9 +31,7 @@ def checksum(*chunks: Any) -> str:
 
 
 def damaged(folder: Folder, name: str, fault: str) -> InputError:
-    return InputError(
-        f"the store is damaged: {folder.location}/{name} {fault}. Restore it, or rebuild with --fresh."
-    )
+    return InputError(f"the store is damaged: {folder.location}/{name} {fault}. Restore it, or rebuild with --fresh.")
 
 
 def array_metadata(shape: list[int], chunks: list[int], dtype: str, attributes: dict[str, Any]) -> bytes:
@@ -97,9 +95,7 @@ class Piece:
 
     def views(self, data: Array) -> dict[str, Array]:
         return {
-            name: data[offset : offset + math.prod(shape) * np.dtype(dtype).itemsize]
-            .view(dtype)
-            .reshape(shape)
+            name: data[offset : offset + math.prod(shape) * np.dtype(dtype).itemsize].view(dtype).reshape(shape)
             for name, (dtype, shape, offset) in self.fields.items()
         }
 

@@ -152,6 +152,4 @@ def warn_of_disk(session: Session, workflow: Workflow) -> None:
 
 def warn_if_short(plan: Plan, held: int = 0) -> None:
     if plan.free_disk is not None and plan.disk > plan.free_disk + held:
-        warn(
-            f"this run may need {show_bytes(plan.disk)} of disk, and only {show_bytes(plan.free_disk)} are free"
-        )
+        warn(f"this run may need {show_bytes(plan.disk)} of disk, and only {show_bytes(plan.free_disk)} are free")

@@ -78,9 +78,7 @@ class _Reader:
     def read(self, budget: Budget) -> Lines:
         stream = self.stream
         if (stream.vertices or 0) > MAX_VERTICES:
-            raise InputError(
-                f"{stream.claim}: {stream.vertices:,} vertices are more than the limit, {MAX_VERTICES:,}"
-            )
+            raise InputError(f"{stream.claim}: {stream.vertices:,} vertices are more than the limit, {MAX_VERTICES:,}")
         batches = [self._pack(edges) for edges in stream.batches if len(edges.source)]
         kind = self._kind()
         degree, ids, rank = self._number(batches)
@@ -88,9 +86,7 @@ class _Reader:
         partition = budget.partition_entries(entries)
         loads = (degree[span] + 1 for span in strides(len(degree)))
         bounds = balanced_bounds(loads, entries, partition_count(entries, partition), len(degree))
-        outline = Outline(
-            stream.name, kind, bounds, partition, ids, stream.precision, stream.notes, stream.warnings
-        )
+        outline = Outline(stream.name, kind, bounds, partition, ids, stream.precision, stream.notes, stream.warnings)
         if kind == "adjacency" and self.loops:
             outline.notes.append(f"dropped {plural(self.loops, 'loop')}")
         return Lines(
@@ -124,9 +120,7 @@ class _Reader:
             return (ends[0] - stream.base).astype(np.uint32), (ends[1] - stream.base).astype(np.uint32)
         if self.mode == "dense":
             self.highest = max(self.highest, *(int(ids.max()) for ids in ends))
-            if min(ids.min() for ids in ends) < 0 or self.highest > min(
-                max(1 << 22, stream.size // 4), MAX_VERTICES
-            ):
+            if min(ids.min() for ids in ends) < 0 or self.highest > min(max(1 << 22, stream.size // 4), MAX_VERTICES):
                 raise _SparseIds
             return ends[0].astype(np.uint32), ends[1].astype(np.uint32)
         if self.interner.count + 2 * len(ends[0]) > MAX_VERTICES:
@@ -151,9 +145,7 @@ class _Reader:
             if stream.matrix and stream.mirrored:
                 # Only one triangle is stored, and the other has the earlier row.
                 u, v = sorted((u, v), key=int)
-            entry = (
-                f"in row {u} the entry of column {v}" if stream.matrix else f"the weight of edge {u} - {v}"
-            )
+            entry = f"in row {u} the entry of column {v}" if stream.matrix else f"the weight of edge {u} - {v}"
             return f"{edges.place(at)}: {entry} is {weight[at]:g}"
 
         if not (finite := np.isfinite(weight)).all():
@@ -164,9 +156,7 @@ class _Reader:
         if self.matrix:
             positive = weight > 0
             signs = {"positive": positive & ~loops, "negative": negative & ~loops}
-            for sign, found in (
-                signs | {"diagonal": positive & loops, "negative diagonal": negative & loops}
-            ).items():
+            for sign, found in (signs | {"diagonal": positive & loops, "negative diagonal": negative & loops}).items():
                 if sign not in self.first and found.any():
                     self.first[sign] = describe(found)
         if self.options.weights == "none":
@@ -178,10 +168,11 @@ class _Reader:
             if not (finite := np.isfinite(inverse)).all():
                 raise InputError(f"{describe(~finite)}; a resistance must be above zero. Merge its two ends.")
             return inverse
-        return np.require(weight, np.float64, "CW")
+        return np.require(weight, np.float64, ["C", "W"])
 
     def _kind(self) -> str:
-        first, kind = self.first, self.options.kind
+        first = self.first
+        kind: str | None = self.options.kind
         if not self.matrix:
             return "adjacency"
         if "negative diagonal" in first:
@@ -189,20 +180,17 @@ class _Reader:
         if kind == "adjacency" and "negative" in first:
             raise InputError(f"{first['negative']}, but an adjacency matrix has no negative weights")
         if kind in ("laplacian", "sddm") and "positive" in first:
-            raise InputError(
-                f"{first['positive']}, but kind {kind} allows no positive entry off the diagonal"
-            )
+            raise InputError(f"{first['positive']}, but kind {kind} allows no positive entry off the diagonal")
         if "positive" in first and "negative" in first:
             raise InputError(
-                f"mixed signs off the diagonal, positive ({first['positive']}) and negative ({first['negative']}); {ACCEPTED}"
+                f"mixed signs off the diagonal, positive ({first['positive']}) and negative "
+                f"({first['negative']}); {ACCEPTED}"
             )
         if self.options.weights == "none":
             return "adjacency"
         kind = kind or matrix_kind("positive" in first, "negative" in first or "diagonal" in first)
         if kind != "adjacency" and self.options.weights == "resistance":
-            raise InputError(
-                f"{self.stream.name}: weights: resistance is for edge lists and adjacency matrices"
-            )
+            raise InputError(f"{self.stream.name}: weights: resistance is for edge lists and adjacency matrices")
         return kind
 
     def _number(self, batches: list[Piece]) -> tuple[Array, dict[str, Any], Array | None]:
@@ -214,9 +202,7 @@ class _Reader:
                 f"are past the limit of {_SPARE_VERTICES:,} plus 100 an entry"
             )
         declared = stream.vertices is not None
-        degree = arena.zeros(
-            stream.vertices if declared else max(self.highest + 1, self.interner.count), np.uint32
-        )
+        degree = arena.zeros(stream.vertices if declared else max(self.highest + 1, self.interner.count), np.uint32)
         for batch in batches:
             count_ends(batch["records"], 0, degree)
             batch.release()

@@ -97,9 +97,7 @@ def between(site: Site, system: System, goal: Goal, pairs: Array) -> Resistances
 
 def among(site: Site, system: System, goal: Goal, terminals: Array) -> Resistances:
     """Each unordered pair once, from one solve for each terminal."""
-    pieces, outcomes = _solve(
-        site, system, goal, terminals, terminals[:0], lambda _: (terminals, slice(None))
-    )
+    pieces, outcomes = _solve(site, system, goal, terminals, terminals[:0], lambda _: (terminals, slice(None)))
     count = len(terminals)
     green = site.arena.allocate((count, count), np.float64)
     np.concatenate([piece["x"] for piece in pieces], axis=1, out=green)

@@ -96,9 +96,7 @@ class Runner:
                 collect(index, task())
         return [results[index] for index in range(len(tasks))]
 
-    def _on_cluster(
-        self, name: str, tasks: Sequence[Callable[[], T]], collect: Callable[[int, T], None]
-    ) -> None:
+    def _on_cluster(self, name: str, tasks: Sequence[Callable[[], T]], collect: Callable[[int, T], None]) -> None:
         from distributed import KilledWorker, as_completed
 
         futures = self._client.compute([_delayed(name, task) for task in tasks], optimize_graph=False)
@@ -157,9 +155,7 @@ class Runner:
 
         try:
             delayed = [_delayed(name, partial(run, index)) for index in range(len(tasks))]
-            dask.compute(
-                *delayed, scheduler="threads", pool=_pool(self.threads, os.getpid()), optimize_graph=False
-            )
+            dask.compute(*delayed, scheduler="threads", pool=thread_pool(self.threads, "task"), optimize_graph=False)
         finally:
             # Dask raises while other tasks still run. Taking every seat waits for them.
             stop.set()
@@ -168,7 +164,11 @@ class Runner:
             seats.release(at_once)
 
 
-@lru_cache(maxsize=4)
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+def thread_pool(threads: int, purpose: str) -> ThreadPoolExecutor:
     """Threads that last, as new ones share a core for their first milliseconds. A fork needs its own."""
-    return ThreadPoolExecutor(threads, "schurwalk")
+    return _pool(threads, purpose, os.getpid())
+
+
+@lru_cache(maxsize=8)
+def _pool(threads: int, purpose: str, process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, f"schurwalk-{purpose}")

@@ -83,9 +83,7 @@ def send(shelf: Shelf, records: Array, bounds: list[int], both_ends: bool) -> Ma
     return Mail(shelf.post({"records": grouped}), offset.tolist())
 
 
-def sample(
-    site: Site, recipe: Recipe, level: Level, chosen: Selection, depth: int
-) -> tuple[list[Piece], list[Mail]]:
+def sample(site: Site, recipe: Recipe, level: Level, chosen: Selection, depth: int) -> tuple[list[Piece], list[Mail]]:
     """F's rows, and the sampled edges addressed to the next level's partitions."""
     walker = _Walker(site.shelf, recipe, replace(chosen, sources=[]), depth)
     tasks = [partial(walker.start, p, piece, level.bounds[p]) for p, piece in enumerate(level.parts)]

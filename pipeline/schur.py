@@ -39,7 +39,8 @@ def distinct_terminals(rows: Array, vertices: Vertices, what: str) -> Array:
     if len(first) < len(rows):
         example = vertices.label(rows[first[counts.argmax()]])
         warn(
-            f"{what}: {plural(len(rows) - len(first), 'repeat')} dropped, such as vertex {example}; each terminal counts where it first stands"
+            f"{what}: {plural(len(rows) - len(first), 'repeat')} dropped, such as vertex {example}; "
+            "each terminal counts where it first stands"
         )
     return rows[np.sort(first)]
 
@@ -49,9 +50,7 @@ def copies_for(epsilon: float, vertices: int, terminals: int, walks: str) -> int
     spread = 2 * math.log(vertices + 1) if walks == "independent" else 2 + math.log(terminals) / 3
     copies = math.ceil(spread / epsilon**2)
     if copies > MAX_COPIES:
-        raise InputError(
-            f"epsilon: {epsilon:g} would need {copies:,} copies of each edge; the limit is {MAX_COPIES:,}"
-        )
+        raise InputError(f"epsilon: {epsilon:g} would need {copies:,} copies of each edge; the limit is {MAX_COPIES:,}")
     return copies
 
 
@@ -67,6 +66,10 @@ def reduce(site: Site, graph: Graph, options: ChainOptions, terminals: Array, ep
     for _ in range(_ATTEMPTS):
         recipe = replace(asked, copies=copies, cap=max(copies, asked.cap))
         stage = f"schur-{digest([checksum(kept), copies])}"
+        # Without this mark, what is there is the rest of a removal that a kill cut short.
+        if site.store.read(stage) is None:
+            site.store.remove(stage)
+            site.store.commit(stage, {"copies": copies})
         mine = site.under(stage)
         split = partial(first_level, mine, graph, recipe, kept)
         steps, last = eliminate(mine, recipe, split, len(terminals))

@@ -54,9 +54,7 @@ def select(shelf: Shelf, recipe: Recipe, level: Level, depth: int) -> Selection:
     label[-1], cursor = terminals, np.empty(64, np.int64)
     for (rows, first), last, next_taken in zip(level.rows(), level.bounds[1:], taken, strict=False):
         next_terminal = first - (next_taken - taken[0])
-        five_dd.assign_labels(
-            rows.start, room[first:last], next_terminal, next_taken, cursor, label[first:last]
-        )
+        five_dd.assign_labels(rows.start, room[first:last], next_terminal, next_taken, cursor, label[first:last])
     bounds, sources = _next_partitions(recipe, level, label, counts)
     still_kept = None
     if level.kept:
@@ -86,13 +84,8 @@ def _take_at_random(level: Level, kept: Array, seed: int, depth: int, room: Arra
     eligible = level.vertices - int(np.count_nonzero(kept))
     candidate = arena.allocate(level.vertices + 1, np.bool_)
     for attempt in itertools.count():
-        five_dd.draw_candidates(
-            kept, eligible, max(1, eligible // 20), stream(seed, SELECT, depth, attempt), candidate
-        )
-        if (
-            40 * sum(five_dd.take_dominant(rows, first, candidate, room) for rows, first in level.rows())
-            > eligible
-        ):
+        five_dd.draw_candidates(kept, eligible, max(1, eligible // 20), stream(seed, SELECT, depth, attempt), candidate)
+        if 40 * sum(five_dd.take_dominant(rows, first, candidate, room) for rows, first in level.rows()) > eligible:
             return
 
 

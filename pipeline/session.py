@@ -76,9 +76,7 @@ class Session(contextlib.ExitStack):
             if store is not None and os.path.abspath(store) != os.path.abspath(source):
                 raise InputError(f"{source} is a store already, so it takes no other store ({store})")
             if fresh:
-                raise InputError(
-                    f"--fresh would delete {source}, and there is no graph to build it again from"
-                )
+                raise InputError(f"--fresh would delete {source}, and there is no graph to build it again from")
             store = source
         self.folder = None if store is None else open_folder(store)
         self.site = Site.open(resources, self.folder, progress)
@@ -129,7 +127,8 @@ class Session(contextlib.ExitStack):
         self._unlock()
         if factor.repaired:
             warn(
-                f"sampling cut {plural(factor.repaired, 'piece')} off the graph. The chain was repaired, so solutions are "
+                f"sampling cut {plural(factor.repaired, 'piece')} off the graph. The chain was repaired, "
+                "so solutions are "
                 "right, but they may take many iterations. Use more copies, or walks: coupled."
             )
         return Chain(self.site, graph, factor, self.options, getattr(self.source, "nodes", None))
@@ -214,7 +213,8 @@ class Session(contextlib.ExitStack):
             return None
         if root["source"] != identity["source"]:
             raise InputError(
-                f"the store {self.folder.location} was made from another graph than {self.source.name}, or the file has "
+                f"the store {self.folder.location} was made from another graph than {self.source.name}, "
+                "or the file has "
                 "changed. Choose another store, or rebuild this one with --fresh."
             )
         self._compare(root, {"graph": identity["graph"], "chain": identity["chain"]})

@@ -73,10 +73,7 @@ class ColumnFile:
         with writing(self.path):
             for segments in zip(*map(self._segments, span), strict=True):
                 with contextlib.ExitStack() as stack:
-                    files = [
-                        stack.enter_context(open(path, "wb" if self._zarr else "r+b"))
-                        for path, _, _ in segments
-                    ]
+                    files = [stack.enter_context(open(path, "wb" if self._zarr else "r+b")) for path, _, _ in segments]
                     for file, (_, offset, _) in zip(files, segments, strict=True):
                         reserve(file, 8 * self._chunk) if self._zarr else file.seek(offset)
                     stretch = block[segments[0][2]]
@@ -92,7 +89,7 @@ class ColumnFile:
         digest = xxhash.xxh3_64()
         with contextlib.suppress(OSError, ValueError):
             for path, offset, span in self._segments(column):
-                digest.update(np.memmap(path, np.uint8, "r", offset, 8 * (span.stop - span.start)))
+                digest.update(np.memmap(path, np.uint8, "r", offset, 8 * (span.stop - span.start)).data)
         return digest.hexdigest()
 
     def seal(self, single: bool) -> None:
@@ -104,9 +101,7 @@ class ColumnFile:
                 file.write(array_metadata(shape, [self._chunk, 1][: len(shape)], "float64", {}))
             return
         header = io.BytesIO()
-        np.lib.format.write_array_header_1_0(
-            header, {"descr": "<f8", "fortran_order": True, "shape": tuple(shape)}
-        )
+        np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": True, "shape": tuple(shape)})
         assert header.tell() == _NPY_HEADER
         with open(self.path, "r+b") as file:
             file.write(header.getvalue())
@@ -119,9 +114,7 @@ class Solutions:
     def __init__(self, out: str, job: str, rows: int, columns: int) -> None:
         self.out, self.job = Path(out).absolute(), job
         self._work = self.out.with_name(self.out.name + UNFINISHED)
-        self.file = ColumnFile(
-            self._work / ("x.zarr" if suffix_of(out) == ".zarr" else "x.npy"), rows, columns
-        )
+        self.file = ColumnFile(self._work / ("x.zarr" if suffix_of(out) == ".zarr" else "x.npy"), rows, columns)
         self.outcomes: dict[int, Outcome] = {}
 
     @property
@@ -134,9 +127,7 @@ class Solutions:
             if report["job"] != self.job or report["contents"] != fingerprint(str(self.out)):
                 return False
             columns = zip(*(report[name] for name in Outcome._fields[:-1]), strict=True)
-            found = [
-                Outcome._make([*(math.nan if v is None else v for v in column), []]) for column in columns
-            ]
+            found = [Outcome._make([*(math.nan if v is None else v for v in column), []]) for column in columns]
         except (OSError, ValueError, KeyError, TypeError):
             return False
         self.outcomes = dict(enumerate(found))
@@ -190,9 +181,7 @@ class Solutions:
         outcomes = [self.outcomes[column] for column in range(self.file.columns)]
         report: dict[str, Any] = {"job": self.job, "contents": fingerprint(str(finished))}
         for name in Outcome._fields[:-1]:
-            report[name] = [
-                value if math.isfinite(value := getattr(outcome, name)) else None for outcome in outcomes
-            ]
+            report[name] = [value if math.isfinite(value := getattr(outcome, name)) else None for outcome in outcomes]
         with replacing(self.report) as file:
             file.write(json.dumps(report, indent=1).encode())
         move_into_place(finished, self.out)

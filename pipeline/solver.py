@@ -96,9 +96,7 @@ class Block:
         self.precise = precise or goal.richardson
         # The vectors read at random come first: what no longer fits in memory goes to files.
         shape, nothing = (system.graph.vertices, width), np.empty((0, width))
-        vectors, self.spare = system.vectors(
-            width, np.float64 if self.precise else np.float32, nothing, nothing
-        )
+        vectors, self.spare = system.vectors(width, np.float64 if self.precise else np.float32, nothing, nothing)
         self.r, self.x, self.b = (system.arena.allocate(shape, np.float64) for _ in range(3))
         self.vectors = vectors._replace(x=self.x, r=self.r)
         self.iterations = np.zeros(width, int)
@@ -182,7 +180,7 @@ class Block:
             system.backward(vectors.work, vectors.z, self.spare)
             alpha, beta = self._turn(vectors, active, rho, previous)
             coefficients.append((active.copy(), alpha, beta))
-            norm = np.sqrt(system.sweep(iteration.advance, vectors, alpha))
+            norm = np.sqrt(system.advance(vectors, alpha))
             self.iterations += active
             for column in np.flatnonzero(active):
                 self.history[column].append(float(norm[column] / size[column]))
@@ -197,7 +195,7 @@ class Block:
     def _turn(self, vectors: Vectors, active: Array, rho: Array, previous: Array) -> tuple[Array, Array]:
         """Set the next direction; return the step along it, and how much of the last one it keeps."""
         beta = np.where(active & (not self.goal.richardson), rho / previous, 0.0)
-        curvature = self.system.sweep(iteration.turn, vectors, beta)
+        curvature = self.system.turn(vectors, beta)
         if self.goal.richardson:
             alpha = np.where(self.iterations, 1 / math.cosh(self.goal.delta), 1.0) * self.system.graph.scale
         else:

@@ -45,7 +45,8 @@ class Problem:
         if values is not None:
             if values.shape[1] not in (1, columns.count):
                 raise InputError(
-                    f"there are {plural(columns.count, 'right-hand side')}, but {values.shape[1]} columns of fixed values"
+                    f"there are {plural(columns.count, 'right-hand side')}, "
+                    f"but {values.shape[1]} columns of fixed values"
                 )
             values = np.broadcast_to(values, (len(values), columns.count))
         return cls(columns, values)
@@ -97,25 +98,19 @@ def solve_to_disk(site: Site, system: System, goal: Goal, problem: Problem, out:
     def record(solved: Solved) -> None:
         solutions.record(solved)
         first, last = solved.columns[0], solved.columns[-1]
-        site.progress.say(
-            f"solved columns {first} to {last} ({len(solutions.outcomes):,} of {columns.count:,})"
-        )
+        site.progress.say(f"solved columns {first} to {last} ({len(solutions.outcomes):,} of {columns.count:,})")
 
     with solutions.working():
         if solutions.outcomes:
             site.progress.say(f"resuming after {plural(len(solutions.outcomes), 'finished column')}")
-        solve_columns(
-            site, system, goal, [c for c in range(columns.count) if c not in solutions.outcomes], job, record
-        )
+        solve_columns(site, system, goal, [c for c in range(columns.count) if c not in solutions.outcomes], job, record)
         solutions.finish(columns.single, Vertices(graph.ids, graph.vertices, site.arena), columns.names)
     return [solutions.outcomes[column] for column in range(columns.count)]
 
 
 def remember(site: Site, outcomes: list[Outcome]) -> None:
     """Leave convergence curves in the store for `info --plot`, unless it is read-only."""
-    curves = [
-        outcome.history for outcome in outcomes if outcome.history and np.isfinite(outcome.history).all()
-    ]
+    curves = [outcome.history for outcome in outcomes if outcome.history and np.isfinite(outcome.history).all()]
     if curves:
         with contextlib.suppress(SchurwalkError):
             site.store.commit("last-solve", {"residuals": curves[:8]})
@@ -123,9 +118,7 @@ def remember(site: Site, outcomes: list[Outcome]) -> None:
 
 def _job_hash(system: System, goal: Goal, problem: Problem) -> str:
     pieces = pieces_in([vars(system.graph), system.factor.order])
-    sums = [
-        piece.checksum or checksum(*(array.ravel() for array in piece.load().values())) for piece in pieces
-    ]
+    sums = [piece.checksum or checksum(*(array.ravel() for array in piece.load().values())) for piece in pieces]
     values = None if problem.values is None else checksum(np.ascontiguousarray(problem.values).ravel())
     ids = system.graph.ids.get("first")
     return digest(

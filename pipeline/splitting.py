@@ -19,9 +19,7 @@ from .stages.arrays import Array, MatrixRows
 Sketch = dict[str, Any]
 
 
-def split(
-    site: Site, graph: Graph, recipe: Recipe, sketcher: Callable[[], Sketch], kept: Array | None = None
-) -> Level:
+def split(site: Site, graph: Graph, recipe: Recipe, sketcher: Callable[[], Sketch], kept: Array | None = None) -> Level:
     if manifest := site.store.read("split"):
         return Level(**manifest)
     sketch = sketcher() if recipe.options.split == "leverage" else None
@@ -30,10 +28,7 @@ def split(
         shelf = site.shelf.under("split")
         spans = zip(graph.parts, itertools.pairwise(graph.bounds), strict=True)
         lean = replace(graph, parts=[], couplings=[])
-        tasks = [
-            partial(_split, shelf, lean, recipe, sketch, p, piece, *span)
-            for p, (piece, span) in enumerate(spans)
-        ]
+        tasks = [partial(_split, shelf, lean, recipe, sketch, p, piece, *span) for p, (piece, span) in enumerate(spans)]
         marks = None if kept is None else shelf.keep("kept", {"kept": kept})
         level = level_of(site.runner.map("split", tasks), graph.bounds, marks)
         site.store.commit("split", vars(level))
@@ -58,15 +53,11 @@ def _split(
         resistance = estimate_resistances(shelf, level.start, level.neighbour, first, sketch["blocks"])
         resistance /= graph.scale
         subgraph = sketch["per_vertex"]
-        kernels.split_by_leverage(
-            level, first, resistance, subgraph["component"], subgraph["share"], recipe.copies
-        )
+        kernels.split_by_leverage(level, first, resistance, subgraph["component"], subgraph["share"], recipe.copies)
     return surveyed(shelf, part, level, first, graph.vertices)
 
 
-def estimate_resistances(
-    shelf: Shelf, start: Array, neighbour: Array, first: int, blocks: list[Piece]
-) -> Array:
+def estimate_resistances(shelf: Shelf, start: Array, neighbour: Array, first: int, blocks: list[Piece]) -> Array:
     """The mean squared drop of the projections' potentials along each entry."""
     squares = shelf.arena.zeros(len(neighbour), np.float64)
     for block in blocks:
@@ -87,9 +78,7 @@ def subsampled(site: Site, graph: Graph, recipe: Recipe) -> Graph:
         partial(_subsample, shelf, part, piece, graph.bounds[part], 1 / recipe.options.subsample, seed)
         for part, piece in enumerate(graph.parts)
     ]
-    thinned = replace(
-        graph, parts=site.runner.map("subsample", tasks), ids={"first": 0}, fixed=None, couplings=[]
-    )
+    thinned = replace(graph, parts=site.runner.map("subsample", tasks), ids={"first": 0}, fixed=None, couplings=[])
     thinned = site.runner.call("components", partial(_with_components, shelf, thinned))
     site.store.commit("input", vars(thinned))
     return thinned

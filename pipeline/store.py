@@ -15,9 +15,7 @@ from .folders import LOCK, UNFINISHED, Folder
 from .pieces import MAILBOX, METADATA, Piece, Shelf, checksum, damaged
 
 FORMAT_VERSION = 1
-_STAGES = re.compile(
-    rf"input|leverage|sketch|split|level-\d+|factor|last-solve|schur-[0-9a-f]{{16}}|{MAILBOX}"
-)
+_STAGES = re.compile(rf"input|leverage|sketch|split|level-\d+|factor|last-solve|schur-[0-9a-f]{{16}}|{MAILBOX}")
 
 
 def digest(value: Any) -> str:

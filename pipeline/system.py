@@ -1,18 +1,22 @@
 """A graph and its factor as linear operators on blocks of vectors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import wait
 from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from .assembly import Factor
 from .graph import Graph
 from .memory import Arena
-from .runner import checkpoint
+from .runner import checkpoint, thread_pool
 from .stages import apply_cholesky, iteration
 from .stages.arrays import Array, FactorRows, MatrixRows
 from .stages.iteration import Vectors
+
+T = TypeVar("T")
 
 
 class _Part(NamedTuple):
@@ -25,6 +29,7 @@ class System:
 
     def __init__(self, graph: Graph, factor: Factor, steps: int, arena: Arena) -> None:
         self.graph, self.factor, self.steps, self.arena = graph, factor, steps, arena
+        self.threads = 1
 
     def __reduce__(self) -> tuple[Any, ...]:
         return System, (self.graph, self.factor, self.steps, self.arena)
@@ -48,19 +53,57 @@ class System:
     def vectors(self, width: int, precision: Any, x: Array, r: Array) -> tuple[Vectors, list[Array]]:
         """Working vectors in the preconditioner's precision, with the spare ones that Jacobi steps need."""
         shape = self.graph.vertices, width
-        work, z, p, *spare = (
-            self.arena.allocate(shape, precision) for _ in range(3 if self.steps == 1 else 5)
-        )
+        work, z, p, *spare = (self.arena.allocate(shape, precision) for _ in range(3 if self.steps == 1 else 5))
         return Vectors(x, r, p, work, z), spare
 
-    def sweep(self, kernel: Callable[..., None], vectors: Vectors, scalars: Array) -> Array:
-        """Run `turn` or `advance` over L; return the sum that it takes."""
-        total, lanes = np.zeros((1, len(scalars))), (0,) * len(scalars)
+    def shared_by(self, threads: int) -> "System":
+        """The same operators, with each pass spread over threads. That changes no byte of a result."""
+        shared = System(self.graph, self.factor, self.steps, self.arena)
+        vars(shared).update(_matrix=self._matrix, _levels=self._levels, threads=threads)
+        return shared
+
+    def _each(self, work: Callable[..., T], parts: Sequence[Any], worth_sharing: bool = True) -> list[T]:
+        """`work(rows, first)` for independent partitions."""
+
+        def run(share: Sequence[Any]) -> list[T]:
+            results = []
+            for part in share:
+                checkpoint()
+                results.append(work(*part))
+            return results
+
+        threads = min(self.threads, len(parts))
+        if threads < 2 or not worth_sharing:
+            return run(parts)
+        cuts = [len(parts) * thread // threads for thread in range(threads + 1)]
+        others = [thread_pool(self.threads - 1, "helper").submit(run, parts[a:b]) for a, b in pairwise(cuts[1:])]
+        try:
+            results = run(parts[: cuts[1]])
+        finally:
+            wait(others)
+        return results + [result for other in others for result in other.result()]
+
+    def _sweep(self, kernel: Callable[..., None], vectors: Vectors, scalars: Array, *flags: bool) -> Array:
         ground, position = self.graph.per_vertex["ground"], self.factor.order["position"]
-        for rows, first in self._matrix:
-            checkpoint()
-            kernel(rows, first, ground, position, vectors, scalars.reshape(1, -1), total, lanes)
-        return total[0]
+        lanes = lanes_of(vectors.p)
+
+        def work(rows: MatrixRows, first: int) -> Array:
+            total = np.zeros((1, len(lanes)))
+            kernel(rows, first, ground, position, vectors, scalars[None], total, lanes, *flags)
+            return total[0]
+
+        return sum(self._each(work, self._matrix), np.zeros(len(lanes)))
+
+    def turn(self, vectors: Vectors, beta: Array) -> Array:
+        """p = z + β p. Returns pᵀ L p."""
+        if self.threads == 1:
+            return self._sweep(iteration.turn, vectors, beta, True, True)
+        self._sweep(iteration.turn, vectors, beta, True, False)
+        return self._sweep(iteration.turn, vectors, beta, False, True)
+
+    def advance(self, vectors: Vectors, alpha: Array) -> Array:
+        """x += α p and r −= α L p. Returns ‖r‖²."""
+        return self._sweep(iteration.advance, vectors, alpha)
 
     def residual(self, b: Array, x: Array, r: Array) -> None:
         for rows, first in self._matrix:
@@ -94,13 +137,17 @@ class System:
 
     def backward(self, work: Array, z: Array, spare: list[Array]) -> None:
         inverse, lanes = self.factor.order["inverse"], lanes_of(work)
+
+        def gather(rows: FactorRows, first: int) -> None:
+            apply_cholesky.backward(rows, first, inverse, work, z, lanes)
+
+        def finish(rows: FactorRows, first: int) -> None:
+            apply_cholesky.finish_backward(rows, first, inverse, work, previous, z, lanes)
+
         for parts, coupled in reversed(self._levels):
-            checkpoint()
-            for rows, first in reversed(parts):
-                apply_cholesky.backward(rows, first, inverse, work, z, lanes)
+            self._each(gather, parts[::-1], len(parts) > 2)
             previous = self._jacobi(coupled, work, spare)
-            for rows, first in coupled:
-                apply_cholesky.finish_backward(rows, first, inverse, work, previous, z, lanes)
+            self._each(finish, coupled, len(coupled) > 4)
 
     def _jacobi(self, parts: list[_Part], b: Array, spare: list[Array]) -> Array:
         """All Jacobi steps but the last."""

@@ -11,6 +11,7 @@ from .batch import SolveResult, result_of
 from .chain import LevelInfo, refuse_overwriting
 from .errors import InputError, plural
 from .families import FamilySource
+from .formats.edges import EdgeSource
 from .formats.keyed import read_pairs, read_terminals
 from .formats.text import check_file
 from .formats.writers import TABLES, check_output, suffix_of, write_matrix_market, write_table
@@ -23,7 +24,7 @@ from .solutions import FORMATS
 from .solving import Problem
 from .workflow import ResistancesTask, SchurTask, SolveTask, Workflow, load
 
-_OUTPUTS = {SolveTask: FORMATS, ResistancesTask: TABLES, SchurTask: (".mtx", *TABLES)}
+_OUTPUTS: dict[type, tuple[str, ...]] = {SolveTask: FORMATS, ResistancesTask: TABLES, SchurTask: (".mtx", *TABLES)}
 _INPUTS = "path", "ground", "fixed", "rhs", "pairs", "among", "terminals"
 
 
@@ -79,9 +80,9 @@ def _convergence(result: SolveResult) -> str:
     least, most = np.min(result.iterations), np.max(result.iterations)
     missed = np.size(result.converged) - np.count_nonzero(result.converged)
     return (
-        f"{least if least == most else f'{least} to {most}'} iterations, worst true residual {np.max(result.residual):.2g}, "
-        f"estimated L-norm error {np.max(result.error):.2g}"
-        + (f"; {missed:,} did NOT converge" if missed else "")
+        f"{least if least == most else f'{least} to {most}'} iterations, "
+        f"worst true residual {np.max(result.residual):.2g}, "
+        f"estimated L-norm error {np.max(result.error):.2g}" + (f"; {missed:,} did NOT converge" if missed else "")
     )
 
 
@@ -93,28 +94,20 @@ def run(workflow: Any, *, fresh: bool = False) -> Summary:
 def open_session(workflow: Workflow, chain_keys: dict[str, Any], fresh: bool, progress: Progress) -> Session:
     """Check the paths, and then open the graph or the store."""
     sections = [workflow.graph, *(task.only for task in workflow.tasks)]
-    inputs = [
-        path
-        for section in sections
-        for key in _INPUTS
-        if isinstance(path := getattr(section, key, None), str)
-    ]
+    inputs = [path for section in sections for key in _INPUTS if isinstance(path := getattr(section, key, None), str)]
     outputs = [task.only.out for task in workflow.tasks]
     for index, task in enumerate(workflow.tasks):
         check_output(task.only.out, _OUTPUTS[type(task.only)])
         refuse_overwriting(task.only.out, *inputs, workflow.store, *outputs[:index])
     graph = workflow.graph
-    if graph is None:
-        source = workflow.store
-    else:
+    source: EdgeSource | str | None = workflow.store
+    if graph is not None:
         source = FamilySource(graph.generate) if graph.generate else source_of(graph.path, graph)
     for path in inputs:
         if path != source:
             check_file(path, folder_too=True)
     assert source is not None
-    return Session(
-        source, workflow.store, graph or GraphOptions(), chain_keys, workflow.resources, progress, fresh
-    )
+    return Session(source, workflow.store, graph or GraphOptions(), chain_keys, workflow.resources, progress, fresh)
 
 
 def execute(given: Any, settings: Sequence[str], fresh: bool, progress: Progress) -> Summary:
@@ -135,7 +128,7 @@ def execute(given: Any, settings: Sequence[str], fresh: bool, progress: Progress
         levels,
         results,
         progress.seconds,
-        session.folder and session.folder.location,
+        session.folder.location if session.folder else None,
     )
 
 
@@ -165,14 +158,15 @@ def _resistances(session: Session, task: ResistancesTask) -> Callable[[], TaskRe
     def do() -> TaskResult:
         found = session.chain._resistances(mode, given, SolveOptions(rtol=task.rtol))
         with session.site.progress.stage("resistances"):
-            batches = (
-                [vertices.labels(u), vertices.labels(v), resistance] for u, v, resistance in found.batches
-            )
+            batches = ([vertices.labels(u), vertices.labels(v), resistance] for u, v, resistance in found.batches)
             write_table(task.out, ["source", "target", "resistance"], batches)
         description = f"exact to rtol {task.rtol or 1e-8:g}, from {plural(len(found.outcomes), 'solve')}"
         if found.projections:
             spread = math.sqrt(2 / found.projections)
-            description = f"estimates from {plural(found.projections, 'projection')}, with a standard deviation of up to {spread:.0%}"
+            description = (
+                f"estimates from {plural(found.projections, 'projection')}, "
+                f"with a standard deviation of up to {spread:.0%}"
+            )
         return TaskResult("resistances", task.out, description, result_of(found.outcomes, None))
 
     return do
@@ -183,9 +177,7 @@ def _schur(session: Session, task: SchurTask) -> Callable[[], TaskResult]:
     terminals = distinct_terminals(read_terminals(task.terminals, vertices, task), vertices, task.terminals)
     copies_for(task.epsilon, vertices.count, len(terminals), session.options.walks)
     if as_list and len(session.graph.per_vertex["ground"]):
-        raise InputError(
-            f"{task.out}: this graph has a ground, which an edge list cannot hold; write a .mtx file"
-        )
+        raise InputError(f"{task.out}: this graph has a ground, which an edge list cannot hold; write a .mtx file")
 
     def do() -> TaskResult:
         import scipy.sparse
@@ -197,12 +189,8 @@ def _schur(session: Session, task: SchurTask) -> Callable[[], TaskResult]:
                 ends = vertices.labels(terminals[lower.col]), vertices.labels(terminals[lower.row])
                 write_table(task.out, ["source", "target", "weight"], [[*ends, -lower.data]])
             else:
-                ids = (
-                    f"row {row} is vertex {label}" for row, label in enumerate(vertices.labels(terminals), 1)
-                )
-                write_matrix_market(
-                    task.out, len(terminals), lower.nnz, [[lower.row, lower.col, lower.data]], ids
-                )
+                ids = (f"row {row} is vertex {label}" for row, label in enumerate(vertices.labels(terminals), 1))
+                write_matrix_market(task.out, len(terminals), lower.nnz, [[lower.row, lower.col, lower.data]], ids)
         description = (
             f"{plural(len(terminals), 'terminal')}, an estimate aimed at epsilon {task.epsilon:g} "
             f"({reduced.copies:,} copies, {plural(reduced.levels, 'level')})"

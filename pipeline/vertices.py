@@ -1,6 +1,5 @@
 """The users' own ids for the vertices, and the rows that they stand for."""
 
-import numbers
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
@@ -70,11 +69,7 @@ class Vertices:
         """The ids of some rows: NumPy integers, or Arrow strings."""
         if self.named:
             return arrow_strings(**self.ids["names"].load()).take(rows)
-        return (
-            self.ids["numbers"]["id"][rows]
-            if "numbers" in self.ids
-            else rows.astype(np.int64) + self.ids["first"]
-        )
+        return self.ids["numbers"]["id"][rows] if "numbers" in self.ids else rows.astype(np.int64) + self.ids["first"]
 
     def label(self, row: int) -> str:
         found = self.labels(np.array([row]))[0]
@@ -111,17 +106,15 @@ class Vertices:
 
             return self.rows(pa.array([name_of(key) for key in keys], pa.large_string()), lambda _: what)
         if not (isinstance(keys, np.ndarray) and keys.dtype.kind == "i"):
-            keys = list(keys)
-            for key in keys:
-                if (
-                    isinstance(key, bool)
-                    or not isinstance(key, numbers.Real)
-                    or key % 1
-                    or not -(2**63) <= key < 2**63
-                ):
-                    raise self.stranger(key, what)
-            keys = [int(key) for key in keys]
+            keys = [self._integer(key, what) for key in keys]
         return self.rows(np.asarray(keys, np.int64), lambda _: what)
+
+    def _integer(self, key: Any, what: str) -> int:
+        if isinstance(key, bool) or not isinstance(key, int | float | np.integer | np.floating):
+            raise self.stranger(key, what)
+        if key % 1 or not -(2**63) <= int(key) < 2**63:
+            raise self.stranger(key, what)
+        return int(key)
 
     def stranger(self, key: Any, place: str) -> InputError:
         span = (

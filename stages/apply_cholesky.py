@@ -18,9 +18,7 @@ _AHEAD = 24
 
 
 @inline
-def _relax(
-    rows: FactorRows, row: int, v: int, inverse: Array, b: Array, previous: Array, lanes: Lanes
-) -> Any:
+def _relax(rows: FactorRows, row: int, v: int, inverse: Array, b: Array, previous: Array, lanes: Lanes) -> Any:
     current = load(b, v, lanes)
     mine = inverse[v] * load(previous, v, lanes)
     for i in range(rows.inner_start[row], rows.inner_start[row + 1]):
@@ -61,7 +59,7 @@ def backward(rows: FactorRows, first: int, inverse: Array, b: Array, x: Array, l
         v = first + row
         current = load(b, v, lanes)
         for i in range(rows.outer_start[row], rows.outer_start[row + 1]):
-            prefetch(x, rows.outer[np.uint64(max(np.int64(i) - 2 * _AHEAD, 0))], lanes)
+            prefetch(x, rows.outer[np.uint64(i - min(i, 2 * _AHEAD))], lanes)
             current = fma(rows.outer_weight[i], load(x, rows.outer[i], lanes), current)
         if rows.inner_start[row] == rows.inner_start[row + 1]:
             store(x, v, inverse[v] * current)

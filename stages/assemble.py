@@ -33,9 +33,7 @@ def factor_rows(
 
 
 @kernel
-def _renumber(
-    rows: EliminatedRows, later: Array, offset: int, exact: bool, factor: FactorRows, inverse: Array
-) -> None:
+def _renumber(rows: EliminatedRows, later: Array, offset: int, exact: bool, factor: FactorRows, inverse: Array) -> None:
     ground = len(later)
     outer = inner = np.uint32(0)
     factor.outer_start[0] = factor.inner_start[0] = 0

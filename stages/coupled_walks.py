@@ -50,11 +50,7 @@ def start_walks(
                         flags = _MAY_RECROSS | _MUST_RECROSS
                         put_walk(walks, going, me, other, table.key[i], state, value, flags)
                         going += 1
-            elif (
-                i + 3 == end
-                and (copies > 1 or i == begin)
-                and max(table.label[i + 1], table.label[i + 2]) <= ground
-            ):
+            elif i + 3 == end and (copies > 1 or i == begin) and max(table.label[i + 1], table.label[i + 2]) <= ground:
                 # Two ways on cost no more than two copies, so both are taken, without any variance.
                 for j in (i + 1, i + 2):
                     value = np.float64(table.weight[i]) * table.weight[j] / table.tail[begin]

@@ -7,7 +7,7 @@ import numpy as np
 
 from .arrays import Array, LevelRows
 from .bits import mix, uniform
-from .jit import kernel
+from .jit import inline, kernel
 
 FREE = np.float32(np.inf)
 _ROUND_DOWN = 1 - 2.0**-22
@@ -69,18 +69,23 @@ def take_dominant(rows: LevelRows, first: int, candidate: Array, room: Array) ->
     return taken
 
 
+@inline
+def _degree(start: Array, row: int) -> np.int64:
+    return np.int64(start[row + 1] - start[row])
+
+
 @kernel
 def count_degrees(start: Array, kept: Array, count: Array) -> None:
     """Add the degrees of the rows not `kept` to a histogram. Its last bin takes all larger ones."""
     for row in range(len(start) - 1):
-        count[min(np.int64(start[row + 1] - start[row]), len(count) - 1)] += len(kept) == 0 or not kept[row]
+        count[min(_degree(start, row), len(count) - 1)] += len(kept) == 0 or not kept[row]
 
 
 @kernel
 def order_by_degree(start: Array, kept: Array, top: int, cursor: Array, order: Array) -> None:
     """List the rows not `kept` by rising degree. Degree d goes to `cursor[d]`, and is left out if that is absent."""
     for row in range(len(start) - 1):
-        degree = min(np.int64(start[row + 1] - start[row]), top)
+        degree = min(_degree(start, row), top)
         if degree < len(cursor) and (len(kept) == 0 or not kept[row]):
             order[cursor[degree]] = row
             cursor[degree] += 1
@@ -107,7 +112,7 @@ def assign_labels(start: Array, room: Array, terminal: int, taken: int, cursor: 
             cursor[group] = 0
         for v in window:
             # C is one more group, after the degrees.
-            label[v] = top + 1 if room[v] == FREE else min(np.int64(start[v + 1] - start[v]), top)
+            label[v] = top + 1 if room[v] == FREE else min(_degree(start, v), top)
             cursor[label[v]] += 1
         for group in range(top + 1):
             cursor[group], taken = taken, taken + cursor[group]
@@ -123,5 +128,5 @@ def surviving_load(start: Array, label: Array, ground: int) -> int:
     """The rows of C in a partition, plus their entries."""
     load = 0
     for row in range(len(label)):
-        load += (np.int64(start[row + 1] - start[row]) + 1) * (label[row] < ground)
+        load += (_degree(start, row) + 1) * (label[row] < ground)
     return load

@@ -24,9 +24,7 @@ def _equal(a: Array, a_begin: int, b: Array, b_begin: int, length: int) -> bool:
 
 
 @kernel
-def add(
-    data: Array, offset: Array, slots: Array, known: Array, known_offset: Array, count: int, codes: Array
-) -> int:
+def add(data: Array, offset: Array, slots: Array, known: Array, known_offset: Array, count: int, codes: Array) -> int:
     """Write each string's number to `codes`, appending new ones to `known`; return how many are known."""
     mask = len(slots) - 1
     for i in range(len(codes)):

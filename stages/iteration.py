@@ -48,17 +48,23 @@ def turn(
     beta: Array,
     curvature: Array,
     lanes: Lanes,
+    update: bool,
+    measure: bool,
 ) -> None:
-    """p = z + β p, adding pᵀ L p to `curvature`. Partitions must come in order."""
+    """`update` p = z + β p, and `measure` pᵀ L p into `curvature`. To do both, partitions must come in order."""
     keep, total = load(beta, 0, lanes), load(curvature, 0, lanes)
     for row in range(len(rows.start) - 1):
         v = first + row
-        prefetch(vectors.z, position[np.uint64(min(v + 2 * _ROWS_AHEAD, len(position) - 1))], lanes)
+        mine = load(vectors.p, v, lanes)
+        if update:
+            prefetch(vectors.z, position[np.uint64(min(v + 2 * _ROWS_AHEAD, len(position) - 1))], lanes)
+            mine = fma(keep, mine, load(vectors.z, position[v], lanes))
+            store(vectors.p, v, mine)
+        if not measure:
+            continue
         if len(lanes) > 1 and row + _ROWS_AHEAD < len(rows.start) - 1:
             for i in range(rows.start[row + _ROWS_AHEAD], rows.start[row + _ROWS_AHEAD + 1]):
                 prefetch(vectors.p, min(rows.neighbour[i], np.uint32(v)), lanes)
-        mine = fma(keep, load(vectors.p, v, lanes), load(vectors.z, position[v], lanes))
-        store(vectors.p, v, mine)
         energy = ((ground[v] if len(ground) else 0.0) * wide(mine)) * wide(mine)
         # Each edge counts once, at its later end, when both ends are up to date.
         for i in range(rows.start[row], rows.start[row + 1]):
@@ -97,9 +103,7 @@ def advance(
 
 
 @kernel
-def true_residual(
-    rows: MatrixRows, first: int, ground: Array, b: Array, x: Array, r: Array, lanes: Lanes
-) -> None:
+def true_residual(rows: MatrixRows, first: int, ground: Array, b: Array, x: Array, r: Array, lanes: Lanes) -> None:
     """r = b − L x."""
     for row in range(len(rows.start) - 1):
         v = first + row

@@ -21,9 +21,7 @@ def eliminate_exactly(parts: list[LevelRows], vertices: int) -> EliminatedRows:
     row, column = np.nonzero(np.triu(weight, 1))
     start = np.searchsorted(row, np.arange(vertices + 1)).astype(np.uint32)
     label = ((column + 1) % (vertices + 1)).astype(np.uint32)
-    return EliminatedRows(
-        start, label, np.maximum(weight[row, column], LIGHTEST * 2.0**-20).astype(np.float32)
-    )
+    return EliminatedRows(start, label, np.maximum(weight[row, column], LIGHTEST * 2.0**-20).astype(np.float32))
 
 
 @kernel

@@ -57,9 +57,7 @@ def _add_signs(block: Array, v: int, word: np.uint64, column: int, amount: float
 
 
 @kernel
-def project_edges(
-    rows: MatrixRows, first: int, ground: Array, seed: np.uint64, column: int, block: Array
-) -> None:
+def project_edges(rows: MatrixRows, first: int, ground: Array, seed: np.uint64, column: int, block: Array) -> None:
     """Add to `block` these rows of Bᵀ W^½ Q, for the columns of the ±1 matrix Q from `column` on."""
     for row in range(len(rows.start) - 1):
         v = first + row

@@ -28,9 +28,7 @@ def _blank(byte: int, delimiter: int) -> bool:
 
 @inline
 def _ends_field(byte: int, delimiter: int) -> bool:
-    return (
-        (0 < byte <= _SPACE) if delimiter == _SPACE else (byte == delimiter) | (byte == _LF) | (byte == _CR)
-    )
+    return (0 < byte <= _SPACE) if delimiter == _SPACE else (byte == delimiter) | (byte == _LF) | (byte == _CR)
 
 
 @inline
@@ -138,9 +136,7 @@ def _whole_number(text: Array, at: int, end: int, floats: bool) -> tuple[int, bo
 
 
 @kernel
-def parse_integers(
-    text: Array, fields: Fields, index: Array, floats: bool, padded: bool, values: Array
-) -> int:
+def parse_integers(text: Array, fields: Fields, index: Array, floats: bool, padded: bool, values: Array) -> int:
     """Parse the fields `index`; return the place in it of the first that is no integer, or −1.
 
     Leading zeros are allowed only if `padded`.

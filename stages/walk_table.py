@@ -35,9 +35,7 @@ class WalkTable(NamedTuple):
         return EliminatedRows(self.start, self.label, self.weight)
 
 
-def walk_table(
-    rows: LevelRows, first: int, label: Array, seed: np.uint64, allocate: Allocate
-) -> tuple[WalkTable, int]:
+def walk_table(rows: LevelRows, first: int, label: Array, seed: np.uint64, allocate: Allocate) -> tuple[WalkTable, int]:
     """The table of a partition's rows in F, and a bound on the walks that can start there."""
     mine = label[first : first + len(rows.start) - 1]
     found = np.flatnonzero(mine > label[-1])

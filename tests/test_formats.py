@@ -24,7 +24,9 @@ SAMPLES = {
     "g.tsv": "from\tto\tweight\n1\t2\t1.5\n1\t3\t2\n2\t3\t2.5e-1\n3\t4\t4\n",
     "g.csv": "id,Weight,Type,Target,Source\n0,1.5,x,2,1\n1,2,x,3,1\n2,0.25,x,3,2\n3,4,x,4,3\n",
     "floats.txt": "1.0e+00 2.000 1.5\n1 3.0 2\n20e-1 3 0.25\n3. 4 4\n",
-    "out.konect": "% sym posweighted\n% 4 4 4\n1 2 1.5 1082008561\n1 3 2 1082008562\n2 3 0.25 1082008563\n3 4 4 1082008564\n",
+    "out.konect": (
+        "% sym posweighted\n% 4 4 4\n1 2 1.5 1082008561\n1 3 2 1082008562\n2 3 0.25 1082008563\n3 4 4 1082008564\n"
+    ),
     "g.mtx": "%MatrixMarket matrix coordinate real symmetric \n% note\n4 4 4\n2 1 1.5\n3 1 2\n3 2 .25\n4 3 4\n",
     "laplacian.mtx": "%%MatrixMarket matrix array real symmetric\n4 4\n3.5\n-1.5\n-2\n0\n1.75\n-.25\n0\n6.25\n-4\n4\n",
     "g.graph": "% metis\n4 4 011\n7 2 1.5 3 2\n7 1 1.5 3 .25\n7 1 2 2 .25 4 4\n7 3 4\n",
@@ -58,9 +60,7 @@ def read(tmp_path):
 
 
 def edges(graph, **options):
-    return list(
-        zip(*(column.tolist() for column in schurwalk.factorize(graph, **options).edge_list()), strict=True)
-    )
+    return list(zip(*(column.tolist() for column in schurwalk.factorize(graph, **options).edge_list()), strict=True))
 
 
 def named(edge_list):
@@ -113,9 +113,7 @@ def test_options_for_columns_directions_and_weights(read):
     assert read("g", "7 8 3\n8 7 1\n7 8 1\n", symmetrize="mean") == [(7, 8, 2.5)]
     assert read("g", "7 8 4\n7 8 4\n", weights="resistance") == [(7, 8, 0.5)]
     assert read("g", "7,8,2024-01-01\n", weights="none") == [(7, 8, 1)]
-    assert read("g", "a,b,c,d\n1,7,8,2\n", source_column="B", target_column=3, weight_column="d") == [
-        (7, 8, 2)
-    ]
+    assert read("g", "a,b,c,d\n1,7,8,2\n", source_column="B", target_column=3, weight_column="d") == [(7, 8, 2)]
     assert read("g", "u,v,time\n7,8,1463507482\n") == [(7, 8, 1)]
     assert read("g.graph", "7 8\n", format="edges") == [(7, 8, 1)]
     assert read("g", "9 8\n", ids="names") == [("9", "8", 1)]

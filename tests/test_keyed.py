@@ -24,9 +24,7 @@ def test_right_hand_sides_by_id(cli, here, content):
     for save in SAVED.values():
         (here / "b.txt").write_bytes(save(content))
         cli("solve", "g.txt", "b.txt", "-o", "x.csv")
-        np.testing.assert_allclose(
-            np.array(rows_of("x.csv")[1:], float), [[10, 1.5], [20, 0], [30, -1.5]], atol=1e-7
-        )
+        np.testing.assert_allclose(np.array(rows_of("x.csv")[1:], float), [[10, 1.5], [20, 0], [30, -1.5]], atol=1e-7)
 
 
 def test_names_and_column_titles_come_back(cli, here):

@@ -82,9 +82,7 @@ def test_the_mean_of_sampled_levels_is_the_schur_complement(tmp_path, graph, wal
     assert first.weight[:, :-1][np.ix_(first.taken, first.taken)].any()
     exact = schur(L, np.flatnonzero(~first.taken))
     fill = np.linalg.norm(exact - L.toarray()[np.ix_(~first.taken, ~first.taken)])
-    few, many = (
-        np.linalg.norm(np.mean(group, axis=0) - exact) / fill for group in (samples[:4], samples[4:])
-    )
+    few, many = (np.linalg.norm(np.mean(group, axis=0) - exact) / fill for group in (samples[:4], samples[4:]))
     # 250 times the copies leave a sixteenth of the error, unless there is a bias.
     assert many < few / 9 and many < 0.015
 
@@ -98,9 +96,7 @@ def test_coupled_walks_are_unbiased_with_two_copies():
     L = random_graph(14, 14, 2, decades=1)
     A = (sp.diags_array(L.diagonal()) - L).tocsr()
     A.eliminate_zeros()
-    rows = LevelRows(
-        A.indptr.astype("u4"), A.indices.astype("u4"), A.data.astype("f4"), np.full(A.nnz, 2, "u1")
-    )
+    rows = LevelRows(A.indptr.astype("u4"), A.indices.astype("u4"), A.data.astype("f4"), np.full(A.nnz, 2, "u1"))
     label, total, runs = np.r_[0:8, 9:15, 8].astype("u4"), np.zeros((8, 8)), 4000
     for seed in np.random.default_rng(0).integers(2**63, size=runs, dtype="u8"):
         table, most = walk_table(rows, 0, label, seed, np.empty)
@@ -120,12 +116,8 @@ def test_jacobi_bounds(tmp_path, family, steps):
     level = levels(FAMILIES[family](), tmp_path, 3, last_level=20)[2]
     F, C = np.flatnonzero(level.taken), np.flatnonzero(~level.taken)
     by_label = sp.csr_array(level.weight[F][:, np.r_[C, -1, F]])
-    eliminated = EliminatedRows(
-        by_label.indptr.astype("u4"), by_label.indices.astype("u4"), by_label.data.astype("f4")
-    )
-    rows, inverse = factor_rows(
-        eliminated, np.arange(len(F), len(level.weight), dtype="u4"), 0, False, np.empty
-    )
+    eliminated = EliminatedRows(by_label.indptr.astype("u4"), by_label.indices.astype("u4"), by_label.data.astype("f4"))
+    rows, inverse = factor_rows(eliminated, np.arange(len(F), len(level.weight), dtype="u4"), 0, False, np.empty)
     Z = np.empty((len(F), len(F)))
     for column, b in enumerate(np.eye(len(F))[:, :, None]):
         current = b

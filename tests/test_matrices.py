@@ -72,9 +72,7 @@ def test_lobpcg_on_three_clusters():
     clusters = sp.block_diag([random_graph(100, 900, seed, decades=1) for seed in range(3)])
     L = (clusters + laplacian(300, [0, 100], [150, 250])).tocsr()
     start, M = np.random.default_rng(0).standard_normal((300, 2)), schurwalk.factorize(L).aspreconditioner()
-    values, _ = scipy.sparse.linalg.lobpcg(
-        L, start, M=M, Y=np.ones((300, 1)), largest=False, tol=1e-7, maxiter=25
-    )
+    values, _ = scipy.sparse.linalg.lobpcg(L, start, M=M, Y=np.ones((300, 1)), largest=False, tol=1e-7, maxiter=25)
     np.testing.assert_allclose(np.sort(values), scipy.linalg.eigvalsh(L.toarray())[1:3], rtol=1e-6)
 
 

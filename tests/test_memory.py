@@ -44,9 +44,7 @@ def test_spilling_changes_no_byte(here, monkeypatch, store, preset):
 
 
 def test_a_vertex_with_more_edges_than_a_partition():
-    L = (
-        sp.block_diag([gallery.grid((70, 70)), [[0]]]) + laplacian(4901, np.full(4900, 4900), np.arange(4900))
-    ).tocsr()
+    L = (sp.block_diag([gallery.grid((70, 70)), [[0]]]) + laplacian(4901, np.full(4900, 4900), np.arange(4900))).tocsr()
     B = sides(L, 2)
     assert residuals(L, schurwalk.solve(L, B, partition_edges=500).x, B).max() <= 1e-8
 

@@ -75,9 +75,7 @@ def test_strong_on_the_star():
 
 def test_subsampled_leverage_splitting_on_a_dense_graph():
     L = random_graph(300, 30000, 0, decades=1)
-    uniform, leverage = (
-        schurwalk.factorize(L, copies=32, split=s, subsample=4) for s in ("uniform", "leverage")
-    )
+    uniform, leverage = (schurwalk.factorize(L, copies=32, split=s, subsample=4) for s in ("uniform", "leverage"))
     assert 5 * leverage.levels[0].multi_edges < uniform.levels[0].multi_edges
     assert leverage.quality().condition < 3
 

@@ -37,8 +37,7 @@ def test_among_gives_each_pair_once_from_one_solve_a_terminal(cli, here):
     (here / "g.txt").write_text(edge_lines(L))
     np.savetxt("t.txt", terminals)
     assert (
-        "exact to rtol 1e-08, from 400 solves"
-        in cli("resistances", "g.txt", "--among", "t.txt", "-o", "r.csv").stdout
+        "exact to rtol 1e-08, from 400 solves" in cli("resistances", "g.txt", "--among", "t.txt", "-o", "r.csv").stdout
     )
     u, v, resistance = table(here / "r.csv")
     assert len({frozenset(pair) for pair in zip(u, v, strict=True)}) == len(u) == 79800
@@ -47,9 +46,7 @@ def test_among_gives_each_pair_once_from_one_solve_a_terminal(cli, here):
     modes = np.cos(np.outer(k + 0.5, k) * np.pi / 100) * np.where(k, 0.02, 0.01) ** 0.5
     values = np.add.outer(*[2 - 2 * np.cos(k * np.pi / 100)] * 2).ravel()[1:]
     for at in range(0, 79800, 997):
-        drop = np.outer(modes[u[at] // 100], modes[u[at] % 100]) - np.outer(
-            modes[v[at] // 100], modes[v[at] % 100]
-        )
+        drop = np.outer(modes[u[at] // 100], modes[u[at] % 100]) - np.outer(modes[v[at] // 100], modes[v[at] % 100])
         assert resistance[at] == pytest.approx(np.sum(drop.ravel()[1:] ** 2 / values), rel=1e-6)
 
 

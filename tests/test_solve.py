@@ -41,9 +41,7 @@ def test_closed_forms():
     assert schurwalk.solve([[2.0]], [3.0]).x == pytest.approx([1.5])
     b = np.zeros(5000)
     b[[0, -1]] = 1, -1
-    np.testing.assert_allclose(
-        schurwalk.solve(gallery.grid((5000,)), b).x, 2499.5 - np.arange(5000), atol=1e-3
-    )
+    np.testing.assert_allclose(schurwalk.solve(gallery.grid((5000,)), b).x, 2499.5 - np.arange(5000), atol=1e-3)
 
 
 def test_no_columns():
@@ -231,3 +229,11 @@ def test_a_chain_cut_by_sampling_is_repaired_and_reported(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         np.testing.assert_allclose(chain.solve(B, rtol=1e-11).x, pinv(L) @ B, atol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"jacobi_steps": 3}])
+def test_threads_that_share_one_column_change_no_byte(options):
+    L = gallery.grid((25, 25, 25), shuffle=True)
+    b = sides(L, 1)
+    alone, shared = (schurwalk.solve(L, b, workers=w, partition_edges=3000, **options).x for w in (1, 3))
+    assert np.array_equal(alone, shared)

@@ -71,9 +71,7 @@ def test_a_resumed_solve_redoes_no_finished_block(job, monkeypatch, out):
     for _ in range(2):
         assert chain.solve("b.npy", out=f"broken/{out}").converged.all()
         assert [span for _, span, _ in written] == [range(32, 40)]
-    contents = [
-        [data for _, (data, _) in sorted(snapshot(job / name).items())] for name in ("whole", "broken")
-    ]
+    contents = [[data for _, (data, _) in sorted(snapshot(job / name).items())] for name in ("whole", "broken")]
     assert contents[0] == contents[1]
 
 
@@ -202,9 +200,7 @@ def test_damage_to_any_file_is_named_or_harmless(cli, job, monkeypatch, finished
             try:
                 x = schurwalk.solve("g.txt", B[:, 0], store="s", **options).x
             except InputError as error:
-                assert name.as_posix() in str(error) or (
-                    content is None and name.parts[0].startswith("level")
-                )
+                assert name.as_posix() in str(error) or (content is None and name.parts[0].startswith("level"))
             else:
                 assert np.array_equal(x, expected) and not (finished and name.name == "c.0")
 

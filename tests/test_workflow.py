@@ -34,16 +34,13 @@ def mesh():
 def test_demo_shows_all_four_stages(cli, shipped):
     summary = cli("run", "workflows/demo.yaml").stdout
     assert all(
-        word in summary
-        for word in ("leverage", "split", "levels", "assembly", "worst true residual", "out/demo.zarr")
+        word in summary for word in ("leverage", "split", "levels", "assembly", "worst true residual", "out/demo.zarr")
     )
     B = np.zeros((90000, 3))
     B[0], B[[299, 89700, 89999], [0, 1, 2]] = 1, -1
     x = zarr.open_array("out/demo-potentials.zarr")[:]
     assert residuals(gallery.grid((300, 300), "random"), x, B).max() <= 1e-8
-    assert np.loadtxt("out/demo-resistances.csv", delimiter=",", skiprows=1)[0, 2] == pytest.approx(
-        x[0, 2] - x[-1, 2]
-    )
+    assert np.loadtxt("out/demo-resistances.csv", delimiter=",", skiprows=1)[0, 2] == pytest.approx(x[0, 2] - x[-1, 2])
     cli("info", "out/demo.zarr", "--plot", "levels.png")
     assert (shipped / "levels.png").read_bytes().startswith(b"\x89PNG")
 
@@ -102,8 +99,7 @@ def test_workflows_saved_in_every_way(cli, here):
         ("store: !!python/object/apply:os.mkdir [made]\n", "line 1: tags"),
         ("a: " + "[" * 5000, "nested deeper"),
         (
-            "a0: &a0 [x, x]\n"
-            + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}, *a{i}, *a{i}]\n" for i in range(15)),
+            "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}, *a{i}, *a{i}]\n" for i in range(15)),
             "100,000 values",
         ),
         ("#" * 2**20, "larger than the limit"),
@@ -122,9 +118,7 @@ def test_a_bad_setting_is_blamed_on_the_flag(cli, here):
     assert "key=value" in cli("run", "w.yaml", "--set", "seed", status=2).stderr
 
 
-@pytest.mark.parametrize(
-    "suffix", ["mtx", "mtx.gz", "txt.zst", "csv.xz", "tsv.bz2", "parquet", "zarr", "npz"]
-)
+@pytest.mark.parametrize("suffix", ["mtx", "mtx.gz", "txt.zst", "csv.xz", "tsv.bz2", "parquet", "zarr", "npz"])
 def test_generated_files_hold_the_gallery_graph(cli, suffix):
     cli("generate", "chimera", 300, "--seed", 5, "-o", f"g.{suffix}")
     cli("generate", "rhs", f"g.{suffix}", "--columns", 3, "-o", "b.zarr")
@@ -142,9 +136,7 @@ def test_gallery_families():
     assert components(hubs := gallery.power_law(5000)) == 1 and hubs.diagonal().max() > 200
     points = np.random.default_rng(0).random((200, 3))
     near = np.zeros((200, 200), bool)
-    np.put_along_axis(
-        near, np.argsort(np.linalg.norm(points[:, None] - points, axis=2))[:, 1:5], True, axis=1
-    )
+    np.put_along_axis(near, np.argsort(np.linalg.norm(points[:, None] - points, axis=2))[:, 1:5], True, axis=1)
     assert np.array_equal(gallery.nearest_neighbour(200, 4).toarray() == -1, near | near.T)
 
 

@@ -47,9 +47,7 @@ class ArrayRows:
         if pa.types.is_floating(values.type):
             array = values.to_numpy()
             if (bad := ~(np.abs(array) < 2.0**63) | (array != np.floor(array))).any():
-                raise InputError(
-                    f"{self.place(int(bad.argmax()))}: {array[bad][0]} is not the integer id of a vertex"
-                )
+                raise InputError(f"{self.place(int(bad.argmax()))}: {array[bad][0]} is not the integer id of a vertex")
             return array.astype(np.int64)
         try:
             if or_names and not pa.types.is_integer(values.type):
@@ -109,9 +107,7 @@ class ParquetTable(ArrayTable):
             super().__init__(
                 path,
                 {
-                    f.name: pa.types.is_integer(f.type)
-                    or pa.types.is_floating(f.type)
-                    or pa.types.is_decimal(f.type)
+                    f.name: pa.types.is_integer(f.type) or pa.types.is_floating(f.type) or pa.types.is_decimal(f.type)
                     for f in fields
                 },
             )
@@ -151,11 +147,7 @@ class ZarrTable(ArrayTable):
             with readable(self.name, "Zarr"):
                 read = [np.asarray(array[span]) for array in arrays]
                 read = [
-                    pa.array(
-                        v.astype(v.dtype.newbyteorder("="), copy=False)
-                        if v.dtype.kind in "biuf"
-                        else v.tolist()
-                    )
+                    pa.array(v.astype(v.dtype.newbyteorder("="), copy=False) if v.dtype.kind in "biuf" else v.tolist())
                     for v in read
                 ]
             for part in strides(len(read[0]), BATCH):
@@ -165,16 +157,8 @@ class ZarrTable(ArrayTable):
         expected = -(-array.shape[0] // (array.shards or array.chunks)[0])
         walk = os.walk(os.path.join(self.name, name))
         stored = sum(not file.startswith((".", "zarr.json")) for _, _, files in walk for file in files)
-        if array.shape[0] > 10**9 and 1000 * stored < expected + 1000 * (not stored):
-            raise InputError(
-                f"{self.name}: {name} claims {array.shape[0]:,} entries, but has only {stored} chunks"
-            )
-        if (
-            stored < expected
-            and (
-                warning
-                := f"{self.name}: {name} has {stored} of its {expected} chunks. Zarr reads the missing ones as {array.fill_value}."
-            )
-            not in self.warnings
-        ):
-            self.warnings.append(warning)
+        fault = f"{self.name}: {name} has {stored} of its {expected} chunks"
+        if array.shape[0] > 10**9 and 1000 * stored <= expected:
+            raise InputError(f"{fault}, yet claims {array.shape[0]:,} entries")
+        if stored < expected:
+            self.warnings.append(f"{fault}. Zarr reads the missing ones as {array.fill_value}.")

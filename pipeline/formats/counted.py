@@ -40,9 +40,7 @@ class _Header:
         for rows in batches:
             if seen + len(rows) > declared:
                 if (extra := np.flatnonzero(rows.count[declared - seen :])).size:
-                    raise InputError(
-                        f"{rows.place(declared - seen + extra[0])}: {claim}, and this is one more"
-                    )
+                    raise InputError(f"{rows.place(declared - seen + extra[0])}: {claim}, and this is one more")
                 rows = rows.pick(np.arange(declared - seen))
             seen += len(rows)
             if len(rows):
@@ -76,9 +74,7 @@ def read_matrix_market(file: TextFile, options: GraphOptions, arena: Arena) -> E
         seen, width = 0, 1 if dense else 2 + valued
         for rows in header.limited(scanner.rows(header.number + 1, "%"), entries, "entry", "entries"):
             rows.expect(width, width)
-            row, column = (
-                _dense_entries(n, mirrored, seen, len(rows)) if dense else map(rows.integers, (0, 1))
-            )
+            row, column = _dense_entries(n, mirrored, seen, len(rows)) if dense else map(rows.integers, (0, 1))
             seen += len(rows)
             yield Edges(row, column, rows.numbers(width - 1) if valued else None, rows.place)
 
@@ -129,9 +125,7 @@ def read_metis(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStrea
 
     def batches() -> Iterator[Edges]:
         seen, entries, loops = 0, 0, 0
-        for rows in header.limited(
-            scanner.rows(header.number + 1, "%", blank_rows=True), n, "vertex", "vertices"
-        ):
+        for rows in header.limited(scanner.rows(header.number + 1, "%", blank_rows=True), n, "vertex", "vertices"):
             degree, spare = np.divmod(rows.count.astype(np.int64) - skip, step)
             if (bad := (degree < 0) | (spare != 0)).any():
                 raise InputError(
@@ -148,7 +142,8 @@ def read_metis(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStrea
             seen, entries = seen + len(rows), entries + int(ends[-1])
         if 2 * edges not in (entries, entries + loops, entries - loops):
             raise InputError(
-                f"{header.place} declares {plural(edges, 'edge')}, but the lines list {entries:,} neighbours, not {2 * edges:,}"
+                f"{header.place} declares {plural(edges, 'edge')}, but the lines list {entries:,} neighbours, "
+                f"not {2 * edges:,}"
             )
 
     return EdgeStream(file.path, batches(), n, 1, header.place)

@@ -21,14 +21,10 @@ _TO_POINT = np.frombuffer(bytes.maketrans(b",dD", b".ee"), np.uint8).copy()
 class Scanner:
     """Cuts a file into rows, from line `first` on. `decimal` is the decimal mark, once it is known."""
 
-    def __init__(
-        self, file: TextFile, arena: Arena, delimiter: str = " ", decimal: str | None = None
-    ) -> None:
+    def __init__(self, file: TextFile, arena: Arena, delimiter: str = " ", decimal: str | None = None) -> None:
         self.file, self.arena, self.delimiter, self.decimal = file, arena, delimiter, decimal
 
-    def rows(
-        self, first: int, comments: str, remarks: bool = True, blank_rows: bool = False
-    ) -> Iterator["Rows"]:
+    def rows(self, first: int, comments: str, remarks: bool = True, blank_rows: bool = False) -> Iterator["Rows"]:
         """The next chunk is read and cut on another thread while the caller works on this one."""
         chunks = self._cut(first, comments, remarks, blank_rows)
         with ThreadPoolExecutor(1) as pool:
@@ -44,14 +40,10 @@ class Scanner:
             fields = tokens.Fields(*(self.arena.allocate(len(text) + 2, np.uint32) for _ in range(4)))
             count, lines, closed = tokens.cut(text, ord(self.delimiter), comment, remarks, blank_rows, fields)
             if not closed:
-                raise InputError(
-                    f"{self.file.path}, line {self.file.line + lines}: a quote is not closed on its line"
-                )
+                raise InputError(f"{self.file.path}, line {self.file.line + lines}: a quote is not closed on its line")
             if count:
                 start = fields.start[: count + 1]
-                yield Rows(
-                    self, text, fields, start[:-1], np.diff(start), fields.line[:count], self.file.line
-                )
+                yield Rows(self, text, fields, start[:-1], np.diff(start), fields.line[:count], self.file.line)
             self.file.line += lines
 
     def _from_line(self, text: Array, first: int) -> Array:
@@ -99,9 +91,7 @@ class Rows:
             row = int(np.argmax((self.count < least) | (self.count > most)))
             found, wanted = int(self.count[row]), least if self.count[row] < least else most
             shown = self.scanner.delimiter.join(self.field(row, column) for column in range(min(found, 6)))
-            raise InputError(
-                f"{self.place(row)}: expected {wanted} fields{reason}, but found {found}: {shown!r:.80}"
-            )
+            raise InputError(f"{self.place(row)}: expected {wanted} fields{reason}, but found {found}: {shown!r:.80}")
 
     def integers(self, column: int, or_names: bool = False) -> Array:
         values = self.scanner.arena.allocate(len(self), np.int64)
@@ -110,9 +100,7 @@ class Rows:
             return values
         if or_names:
             raise NotIntegers
-        raise InputError(
-            f"{self.place(row)}: {self.field(row, column)!r:.60} is not the integer id of a vertex"
-        )
+        raise InputError(f"{self.place(row)}: {self.field(row, column)!r:.60} is not the integer id of a vertex")
 
     def names(self, column: int) -> Any:
         import pyarrow.compute as pc
@@ -139,9 +127,7 @@ class Rows:
             try:
                 values[row] = float(string.replace("\u2212", "-").replace("_", "?"))
             except ValueError:
-                raise InputError(
-                    f"{self.place(row)}: {self.field(row, column)!r:.60} is not a number{hint}"
-                ) from None
+                raise InputError(f"{self.place(row)}: {self.field(row, column)!r:.60} is not a number{hint}") from None
         return values
 
     def _strings(self, column: int, translation: Array) -> Any:
@@ -168,11 +154,13 @@ class Rows:
             fault = f"{self.place(row)}: {self.field(row, column)!r:.60}"
             if scanner.decimal:
                 raise InputError(
-                    f"{fault} has a '{mark}', but the decimal mark here is '{scanner.decimal}'; remove any thousands separators"
+                    f"{fault} has a '{mark}', but the decimal mark here is '{scanner.decimal}'; "
+                    "remove any thousands separators"
                 )
             grouped = pc.match_substring_regex(strings, rf"^[-+]?[1-9]\d?\d?(\{mark}\d\d\d)+$").true_count
             if grouped == marked.true_count and (mark == ",") != (scanner.delimiter == ";"):
                 raise InputError(
-                    f"{fault} is ambiguous: set decimal: '{mark}' if that is the decimal mark, or else remove the thousands separators"
+                    f"{fault} is ambiguous: set decimal: '{mark}' if that is the decimal mark, "
+                    "or else remove the thousands separators"
                 )
             scanner.decimal = mark

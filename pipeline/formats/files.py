@@ -58,9 +58,7 @@ def open_table(
 ) -> Table:
     found = binary_format(path)
     if found in ("npz", "npy"):
-        raise InputError(
-            f"{path} is a NumPy file or a zip archive, but a text or Parquet table is needed here"
-        )
+        raise InputError(f"{path} is a NumPy file or a zip archive, but a text or Parquet table is needed here")
     return (
         {"zarr": ZarrTable, "parquet": ParquetTable}[found](path)
         if found

@@ -63,9 +63,7 @@ def keyed_values(path: str, vertices: Vertices, text: TextOptions, infinite: boo
             f"{path} has one column, but each line should be a vertex and its values. Save a plain vector as .npy."
         )
     key = _id_column(table.header) or 0
-    columns = [
-        c for c in range(width) if c != key and not (c < key and heading(table.header[c]) in ("", "unnamed0"))
-    ]
+    columns = [c for c in range(width) if c != key and not (c < key and heading(table.header[c]) in ("", "unnamed0"))]
 
     def batches() -> Iterator[tuple[Array, Array]]:
         seen = vertices.arena.zeros(vertices.count, np.bool_)
@@ -75,9 +73,7 @@ def keyed_values(path: str, vertices: Vertices, text: TextOptions, infinite: boo
             again[np.unique(found, return_index=True)[1]] = False
             if (again := again | seen[found]).any():
                 at = int(again.argmax())
-                raise InputError(
-                    f"{rows.place(at)}: vertex {vertices.label(found[at])} is listed a second time"
-                )
+                raise InputError(f"{rows.place(at)}: vertex {vertices.label(found[at])} is listed a second time")
             seen[found] = True
             values = np.column_stack([rows.numbers(column) for column in columns])
             if (bad := np.isnan(values) if infinite else ~np.isfinite(values)).any():
@@ -94,8 +90,7 @@ def read_pairs(path: str, vertices: Vertices, text: TextOptions) -> Array:
     table = _table(path, vertices, text, 2, pairs=True)
     ends = end_columns(table)
     pairs = [
-        np.column_stack([_rows_of(rows, end, vertices) for end in ends])
-        for rows in table.rows(ends, vertices.named)
+        np.column_stack([_rows_of(rows, end, vertices) for end in ends]) for rows in table.rows(ends, vertices.named)
     ]
     if not pairs:
         raise InputError(f"{path} lists no pairs")
@@ -113,11 +108,12 @@ def read_terminals(path: str, vertices: Vertices, text: TextOptions) -> Array:
     ):
         table = _table(path, vertices, text.model_copy(update={"delimiter": ";"}), 1)
     columns = [_id_column(table.header) or 0] if table.header else list(range(table.width))
-    found = []
+    found: list[Array] = []
     for rows in table.rows(columns, vertices.named):
         if len(columns) > 1 and (found or len(rows) > 1):
             raise InputError(
-                f"{rows.place(0)}: {len(columns)} fields, but terminals come one on each line. Quote a name that holds a comma."
+                f"{rows.place(0)}: {len(columns)} fields, but terminals come one on each line. "
+                "Quote a name that holds a comma."
             )
         found += [_rows_of(rows, column, vertices) for column in columns]
     if not found:

@@ -12,16 +12,12 @@ from .tables import TextTable, heading
 
 Table = TextTable | ArrayTable
 _SUFFIX = "(node|vertex)?(id|name|label)?"
-_SOURCE = re.compile(
-    rf"(source|src|from|start|origin|tail|sender){_SUFFIX}|[ui]|row|(node|vertex|id|v|n)[1a]"
-)
+_SOURCE = re.compile(rf"(source|src|from|start|origin|tail|sender){_SUFFIX}|[ui]|row|(node|vertex|id|v|n)[1a]")
 _TARGET = re.compile(
     rf"(target|tgt|dst|dest|destination|to|end|head|receiver){_SUFFIX}|[vj]|col|column|(node|vertex|id|v|n)[2b]"
 )
 _WEIGHT = re.compile(r"(edge)?(weights?|conductances?|resistances?)|w|value|val|data")
-_NO_WEIGHT = re.compile(
-    r"|unnamed\d+|(edge)?(id|key|index|type|label|name)|t|ts|year|.*(time|date|timestamp)"
-)
+_NO_WEIGHT = re.compile(r"|unnamed\d+|(edge)?(id|key|index|type|label|name)|t|ts|year|.*(time|date|timestamp)")
 _HINT = "; if this column holds no weights, set weights: none"
 
 
@@ -41,13 +37,9 @@ def _chosen(table: Table, choice: int | str, option: str) -> int:
     if str(choice).isdecimal() and 1 <= int(choice) <= max(table.width, len(names)):
         return int(choice) - 1
     known = (
-        f"the columns are {', '.join(table.header)}"
-        if table.header
-        else f"it has {table.width} columns and no header"
+        f"the columns are {', '.join(table.header)}" if table.header else f"it has {table.width} columns and no header"
     )
-    raise InputError(
-        f"{table.name}: {option} is {choice!r}, but {known}{near_miss(choice, table.header or [])}"
-    )
+    raise InputError(f"{table.name}: {option} is {choice!r}, but {known}{near_miss(choice, table.header or [])}")
 
 
 def end_columns(table: Table, source: int | str | None = None, target: int | str | None = None) -> list[int]:
@@ -58,9 +50,7 @@ def end_columns(table: Table, source: int | str | None = None, target: int | str
     if names_two_ends(header):
         ends = [_matching(_SOURCE, header)[0], _matching(_TARGET, header)[0]]
     elif (isinstance(table, ZarrTable) or len(header) == 1) and not (source and target):
-        raise InputError(
-            f"{table.name} needs a source and a target, but has: {', '.join(header) or 'nothing'}"
-        )
+        raise InputError(f"{table.name} needs a source and a target, but has: {', '.join(header) or 'nothing'}")
     elif (
         len(header) > 2
         and not (source and target)
@@ -97,9 +87,7 @@ def _weight_column(table: Table, options: GraphOptions, ends: list[int]) -> int 
     ]
     if len(named or others) > 1:
         listed = ", ".join(header[column] for column in named or others)
-        raise InputError(
-            f"{table.name}: which of {listed} is the weight? Set weight_column, or weights: none."
-        )
+        raise InputError(f"{table.name}: which of {listed} is the weight? Set weight_column, or weights: none.")
     if not named and others:
         table.warnings.append(
             f"{table.name}: the column {header[others[0]]} is taken as the weight. Set weight_column, or weights: none."
@@ -120,9 +108,7 @@ def read_list(table: Table, options: GraphOptions, names: bool) -> EdgeStream:
     batches = _batches(table, ends, weight, names)
     if isinstance(table, TextTable):
         batches = _checked(table, batches, names, weight is not None and options.weight_column is None)
-    return EdgeStream(
-        table.name, batches, vertices, claim=table.name, notes=table.notes, warnings=table.warnings
-    )
+    return EdgeStream(table.name, batches, vertices, claim=table.name, notes=table.notes, warnings=table.warnings)
 
 
 def _batches(table: Table, ends: list[int], weight: int | None, names: bool) -> Iterator[Edges]:
@@ -131,9 +117,7 @@ def _batches(table: Table, ends: list[int], weight: int | None, names: bool) -> 
         yield Edges(source, target, None if weight is None else rows.numbers(weight, _HINT), rows.place)
 
 
-def _checked(
-    table: TextTable, batches: Iterator[Edges], names: bool, weight_guessed: bool
-) -> Iterator[Edges]:
+def _checked(table: TextTable, batches: Iterator[Edges], names: bool, weight_guessed: bool) -> Iterator[Edges]:
     """Hold the body to what SNAP's and KONECT's comments say, and look out for lines that are not edges."""
     claim, shift = _claimed_lines(table), _second_side(table)
     count, highest, opening = 0, 0, None
@@ -160,15 +144,12 @@ def _checked(
     if not count:
         raise InputError(f"{table.name} lists no edges")
     if claim and count not in (claim[1], 2 * claim[1]):
-        fault = f"{table.name}, line {claim[0]}: the header counts {plural(claim[1], 'edge')}, but the file ends at line {table.file.line - 1} with {count:,}"
+        fault = (
+            f"{table.name}, line {claim[0]}: the header counts {plural(claim[1], 'edge')}, "
+            f"but the file ends at line {table.file.line - 1} with {count:,}"
+        )
         raise InputError(f"{fault}. It is cut off or was edited; if that is meant, remove the count.")
-    if (
-        opening
-        and not table.header
-        and count > 4
-        and opening[1] == count - 1
-        and 0 <= opening[0] - highest <= 1
-    ):
+    if opening and not table.header and count > 4 and opening[1] == count - 1 and 0 <= opening[0] - highest <= 1:
         table.warnings.append(
             f"{opening[2]} is read as an edge, but may count vertices and edges. If so, set header: true."
         )
@@ -195,11 +176,7 @@ def _second_side(table: TextTable) -> int:
         return 0
     counts = _konect_counts(table)
     shift = (
-        int(counts[2])
-        if counts
-        else max((int(rows.integers(0).max()) for rows in table.rows([0], False)), default=0)
+        int(counts[2]) if counts else max((int(rows.integers(0).max()) for rows in table.rows([0], False)), default=0)
     )
-    table.warnings.append(
-        f"{table.name} is bipartite: vertex j of the second column gets the id {shift} + j."
-    )
+    table.warnings.append(f"{table.name} is bipartite: vertex j of the second column gets the id {shift} + j.")
     return shift

@@ -21,9 +21,7 @@ class _Member:
     def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
         self.file = archive.open(f"{name}.npy")
         version = np.lib.format.read_magic(self.file)
-        read_header = (
-            np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-        )
+        read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
         shape, _, self.dtype = read_header(self.file)
         self.size = int(np.prod(shape, dtype=object))
         if self.dtype.hasobject or self.size * self.dtype.itemsize > archive.getinfo(f"{name}.npy").file_size:
@@ -36,9 +34,7 @@ class _Member:
 def read_npz(path: str, options: GraphOptions, arena: Arena) -> EdgeStream:
     with readable(path, _KIND), zipfile.ZipFile(path) as archive:
         if "format.npy" not in archive.namelist():
-            raise InputError(
-                f"{path} is a zip archive, but not {_KIND}. If it holds a graph file, unpack it."
-            )
+            raise InputError(f"{path} is a zip archive, but not {_KIND}. If it holds a graph file, unpack it.")
         layout, shape = _Member(archive, "format").read(1)[0], _Member(archive, "shape")
         layout = layout.decode() if isinstance(layout, bytes) else str(layout)
         size = tuple(shape.read(min(shape.size, 8)).tolist())
@@ -63,9 +59,7 @@ def _batches(path: str, layout: str, vertices: int, arena: Arena) -> Iterator[Ed
             start = arena.allocate(major.size, np.int64)
             for span in strides(major.size):
                 start[span] = major.read(span.stop - span.start)
-            rising = all(
-                (np.diff(start[span.start : span.stop + 1]) >= 0).all() for span in strides(len(start))
-            )
+            rising = all((np.diff(start[span.start : span.stop + 1]) >= 0).all() for span in strides(len(start)))
             if len(start) != vertices + 1 or start[0] or start[-1] > data.size or not rising:
                 raise ValueError("its indptr does not fit its shape and data")
         elif "coords.npy" in archive.namelist():

@@ -108,9 +108,7 @@ class NetworkSource:
 
     def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream:
         def place(at: int) -> str:
-            return (
-                f"{self.name}, between {self.nodes[self.ends[at, 0]]!r} and {self.nodes[self.ends[at, 1]]!r}"
-            )
+            return f"{self.name}, between {self.nodes[self.ends[at, 0]]!r} and {self.nodes[self.ends[at, 1]]!r}"
 
         ends = self.ends if self.directed else np.sort(self.ends, axis=1)
         batches = iter([Edges(ends[:, 0], ends[:, 1], self.weight, place)])

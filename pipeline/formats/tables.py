@@ -79,9 +79,7 @@ class TextTable:
         widths = Counter(len(fields) for _, fields in sample)
         self.width = max(map(len, tail), key=lambda width: (widths[width], width), default=least)
         typical = [fields for fields in tail if len(fields) == self.width]
-        self.numeric = [
-            2 * sum(is_number(row[c]) for row in typical) > len(typical) for c in range(self.width)
-        ]
+        self.numeric = [2 * sum(is_number(row[c]) for row in typical) > len(typical) for c in range(self.width)]
         self.header: list[str] | None = None
         self.first = 1
         self._find_header(sample, options.header, usual)
@@ -119,9 +117,7 @@ class TextTable:
         for row in np.flatnonzero((initial == ord("#")) | (initial == ord("%"))).tolist():
             word = rows.field(row, 0)
             fits = rows.count[row] == self.width and word and not re.match(r"[#%]([\s#%]|$)", word)
-            keep[row] = fits and all(
-                is_number(rows.field(row, c)) for c in range(self.width) if self.numeric[c]
-            )
+            keep[row] = fits and all(is_number(rows.field(row, c)) for c in range(self.width) if self.numeric[c])
             if keep[row] and not self.header and not any("not a comment" in said for said in self.warnings):
                 self.warnings.append(
                     f"{rows.place(row)}: {word!r:.60} is read as a name, not a comment. Begin comments with '# '."
@@ -148,7 +144,8 @@ class TextTable:
                     and all(re.fullmatch(r"[^,]+\s\d+,\d+", line.strip()) for line in lines)
                 ):
                     raise InputError(
-                        f"{self.name}: in {lines[0]!r:.60} the comma may be a delimiter or a decimal mark; set delimiter"
+                        f"{self.name}: in {lines[0]!r:.60} the comma may be a delimiter or a decimal mark; "
+                        "set delimiter"
                     )
                 return delimiter
         for delimiter in "\t;,":

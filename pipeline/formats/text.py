@@ -34,9 +34,7 @@ def check_file(path: str, folder_too: bool = False) -> None:
     if os.path.isdir(path) and not folder_too:
         raise InputError(f"{path} is a folder, not a file")
     if not (os.path.isdir(path) or os.path.isfile(path)):
-        raise InputError(
-            f"{path} is a pipe or a device; inputs are read more than once, so save it as a file"
-        )
+        raise InputError(f"{path} is a pipe or a device; inputs are read more than once, so save it as a file")
     if not os.access(path, os.R_OK):
         raise InputError(f"{path}: no permission to read it")
 
@@ -98,9 +96,7 @@ class TextFile:
                 buffer[: len(block) - end] = np.frombuffer(block, np.uint8, offset=end)
             held += len(block) - end
             if held > MAX_LINE:
-                raise InputError(
-                    f"{self.path}, line {self.line}: longer than the limit, {MAX_LINE >> 20} MiB"
-                )
+                raise InputError(f"{self.path}, line {self.line}: longer than the limit, {MAX_LINE >> 20} MiB")
         if held:
             buffer[held] = ord("\n")
             yield buffer[: held + 1]
@@ -126,9 +122,7 @@ class TextFile:
                         return
                     block = file.read(size)
         except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-            raise InputError(
-                f"{self.path} is cut off or damaged, after line {self.line - 1}: {error}"
-            ) from None
+            raise InputError(f"{self.path} is cut off or damaged, after line {self.line - 1}: {error}") from None
 
     def _detect(self, block: bytes) -> str | None:
         for mark, encoding in _MARKS:
@@ -142,7 +136,10 @@ class TextFile:
 
     def _fall_back(self, error: Any, encoding: str | None) -> tuple[Any, str]:
         raw, at = bytes(getattr(error, "object", b"")), getattr(error, "start", 0)
-        fault = f"{self.path}, line {self.line + _count_lines(raw[:at])}: the byte 0x{raw[at : at + 1].hex()} is not {encoding or 'UTF-8'}"
+        fault = (
+            f"{self.path}, line {self.line + _count_lines(raw[:at])}: "
+            f"the byte 0x{raw[at : at + 1].hex()} is not {encoding or 'UTF-8'}"
+        )
         if encoding is not None:
             raise InputError(f"{fault}; the file is damaged, or needs another encoding")
         self.guessed = f"{fault}, so the file is read as Windows-1252. If names look wrong, set encoding."

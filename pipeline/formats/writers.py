@@ -7,6 +7,7 @@ import lzma
 import os
 import shutil
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -32,9 +33,7 @@ def check_output(path: str, suffixes: Iterable[str], group: bool = False) -> Non
         raise InputError(f"{path}: results go to local paths; only a store may be a URL")
     if suffix not in suffixes or (path.lower().endswith(COMPRESSED) and suffix not in (*DELIMITERS, ".mtx")):
         raise InputError(f"{path}: the name of this output should end in one of {', '.join(suffixes)}")
-    if os.path.isdir(path) and (
-        suffix != ".zarr" or (os.listdir(path) and not _replaceable(Path(path), group))
-    ):
+    if os.path.isdir(path) and (suffix != ".zarr" or (os.listdir(path) and not _replaceable(Path(path), group))):
         raise InputError(f"{path} is a folder that holds something else; it is not replaced")
     parent = next(folder for folder in Path(path).absolute().parents if folder.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK):
@@ -70,15 +69,13 @@ def _text_output(path: str) -> Iterator[Any]:
     import pyarrow as pa
 
     openers: dict[str, Any] = {
-        ".gz": lambda file: gzip.GzipFile("", "wb", 4, file, mtime=0),
-        ".bz2": lambda file: bz2.open(file, "wb"),
-        ".xz": lambda file: lzma.open(file, "wb", preset=1),
+        ".gz": partial(gzip.GzipFile, "", "wb", 4, mtime=0),
+        ".bz2": partial(bz2.BZ2File, mode="wb"),
+        ".xz": partial(lzma.LZMAFile, mode="wb", preset=1),
         ".zst": lambda file: pa.CompressedOutputStream(file, "zstd"),
     }
-    with (
-        replacing(Path(path)) as file,
-        openers.get(Path(path).suffix.lower(), contextlib.nullcontext)(file) as output,
-    ):
+    compressed = openers.get(Path(path).suffix.lower(), contextlib.nullcontext)
+    with replacing(Path(path)) as file, compressed(file) as output:
         yield output
 
 
