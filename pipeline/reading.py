@@ -255,7 +255,29 @@ class _Reader:
                 f"{self.stream.name}: most ids are integers, but {odd!r:.60} is not, so all are read as names and "
                 "rows come by first appearance. If that is meant, set ids: names."
             )
+        self._doubt_names(names, degree)
         return degree, self._keep_ids(strings), None
+
+    def _doubt_names(self, names: Any, degree: Array) -> None:
+        """Warn of a header that passed for an edge, and of one name in two spellings."""
+        import pyarrow.compute as pc
+
+        stream = self.stream
+        if stream.may_hide_header and degree[:2].tolist() == [1, 1] and degree.max() > 1:
+            stream.warnings.append(
+                f"{stream.name}: {names[0].as_py()!r:.40} and {names[1].as_py()!r:.40} on the first line occur nowhere "
+                "else, and are read as an edge. Set header to true or false."
+            )
+        for span in strides(len(names)):
+            plain = pc.utf8_normalize(names[span], "NFKC")
+            if (differs := pc.not_equal(plain, names[span])).true_count:
+                codes = self.interner.add_names(plain.filter(differs))
+                if codes.min() < len(names):
+                    stream.warnings.append(
+                        f"{stream.name}: {names[int(codes.min())].as_py()!r:.60} is also written with other Unicode "
+                        "characters (accents or spaces), and the two spellings count as two vertices."
+                    )
+                    return
 
     def _keep_ids(self, arrays: dict[str, Array]) -> dict[str, Any]:
         if "id" not in arrays:

@@ -153,6 +153,8 @@ def test_many_sparse_ids_and_names_across_batches(read, monkeypatch):
         ("1 2 1463507482\n2 3 1463507483\n", "timestamps"),
         ("from,to,length\n1,2,5\n", "length is taken as the weight"),
         ("6 5\n1 2\n2 3\n3 4\n4 5\n5 6\n", "may count vertices and edges"),
+        ("hero,comic\nThor,A1\nLoki,A1\n", "occur nowhere else"),
+        ("Zo\u00eb,a\na,Zoe\u0308\n", "two spellings"),
         ("% bip unweighted\n1 1\n2 1\n", "bipartite"),
         ("%%MatrixMarket matrix coordinate real general\n2 2 2\n1 2 1\n2 1 3\n", "not symmetric"),
     ],

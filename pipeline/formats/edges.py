@@ -42,6 +42,7 @@ class EdgeStream:
     labels: dict[str, Array] | None = None
     matrix: bool = False
     mirrored: bool = False
+    may_hide_header: bool = False
     size: int = 0
     precision: float = float(np.finfo(np.float64).eps)
     notes: list[str] = field(default_factory=list)

@@ -108,7 +108,9 @@ def read_list(table: Table, options: GraphOptions, names: bool) -> EdgeStream:
     batches = _batches(table, ends, weight, names)
     if isinstance(table, TextTable):
         batches = _checked(table, batches, names, weight is not None and options.weight_column is None)
-    return EdgeStream(table.name, batches, vertices, claim=table.name, notes=table.notes, warnings=table.warnings)
+    stream = EdgeStream(table.name, batches, vertices, claim=table.name, notes=table.notes, warnings=table.warnings)
+    stream.may_hide_header = table.header is None and options.header is None and weight is None
+    return stream
 
 
 def _batches(table: Table, ends: list[int], weight: int | None, names: bool) -> Iterator[Edges]:
