@@ -75,7 +75,7 @@ def solve_columns(
     """Solve the given columns, in rising order. `job` is called here, and its result runs on a worker."""
     workers = site.runner.workers
     room = site.arena.limit * workers if site.runner.remote else site.arena.free()
-    width, at_once = block_width(system.graph.vertices, len(columns), workers, room, goal.richardson)
+    width, at_once = block_width(system.graph.vertices, len(columns), workers, room, goal.precise)
     spans: list[range] = []
     for column in columns:
         if spans and spans[-1].stop == column and len(spans[-1]) < width:

@@ -15,8 +15,10 @@ from .formats.files import binary_format, fingerprint
 from .formats.keyed import keyed_values
 from .formats.objects import check_real, real_array
 from .graph import strides
+from .memory import Arena
 from .options import TextOptions
 from .pieces import Piece, Shelf, checksum
+from .site import Site
 from .stages.arrays import Array
 from .vertices import Vertices
 
@@ -49,16 +51,16 @@ def open_array(path: str) -> Any:
         return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
-def open_columns(given: Any, vertices: Vertices, shelf: Shelf, text: TextOptions) -> Columns:
+def open_columns(given: Any, vertices: Vertices, site: Site, text: TextOptions) -> Columns:
     """Check every value now, so that a bad one stops the run before the work and not after it."""
     if isinstance(given, str | os.PathLike):
         path = os.fspath(given)
         if binary_format(path) not in ("zarr", "npy") and not path.endswith(".npy"):
-            return _keyed(path, vertices, shelf, text)
+            return _keyed(path, vertices, site.working(stored=False).shelf, text)
         array = _checked(open_array(path), path, vertices)
         reader = partial(partial, _fill_from_file, os.path.abspath(path))
         return Columns(_width(array), array.ndim == 1, reader, partial(fingerprint, path))
-    array = _checked(_as_array(given, shelf), "the right-hand side", vertices)
+    array = _checked(_as_array(given, site.arena), "the right-hand side", vertices)
 
     def part(span: range) -> Fill:
         if isinstance(array, np.ndarray) and array.ndim == 2:
@@ -71,14 +73,14 @@ def open_columns(given: Any, vertices: Vertices, shelf: Shelf, text: TextOptions
     return Columns(_width(array), array.ndim == 1, part, hashed)
 
 
-def _as_array(given: Any, shelf: Shelf) -> Any:
+def _as_array(given: Any, arena: Arena) -> Any:
     if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(given):
         return given.toarray() if given.ndim == 1 else given.tocsc()
     if hasattr(given, "dask"):
         # Computed once, since every block and check would otherwise compute it again.
         given = given.compute_chunk_sizes() if np.isnan(given.size) else given
         check_real(given.dtype, "the right-hand side")
-        copy = shelf.arena.allocate(given.shape[::-1], np.float64).T
+        copy = arena.allocate(given.shape[::-1], np.float64).T
         for index in np.ndindex(given.numblocks):
             where = (slice(sum(sizes[:i]), sum(sizes[: i + 1])) for sizes, i in zip(given.chunks, index, strict=True))
             copy[tuple(where)] = given.blocks[index].compute()

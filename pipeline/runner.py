@@ -53,11 +53,17 @@ class Runner:
         self.threads, self.progress = workers, progress
         self._owned = contextlib.ExitStack()
         self.close = weakref.finalize(self, self._owned.close)
-        self._client = self._connect(scheduler, workers)
+        self._scheduler, self._connecting = scheduler, threading.Lock()
+        self._client: Any = None
 
     @property
     def remote(self) -> bool:
-        return self._client is not None and self._client.status == "running"
+        """Connects on first use, so that a run that fails its checks starts no cluster."""
+        with self._connecting:
+            if self._scheduler != "threads" and self.close.alive:
+                # Decided once: a client that appears later would be sent pieces that are only in our memory.
+                self._client, self._scheduler = self._connect(self._scheduler, self.threads), "threads"
+        return self.close.alive and self._client is not None and self._client.status == "running"
 
     @property
     def workers(self) -> int:
@@ -110,7 +116,7 @@ class Runner:
             self._client.cancel(futures)
 
     def _connect(self, scheduler: str | None, workers: int) -> Any:
-        if scheduler == "threads" or (scheduler is None and "distributed" not in sys.modules):
+        if scheduler is None and "distributed" not in sys.modules:
             return None
         from distributed import Client, LocalCluster, default_client
 

@@ -61,7 +61,7 @@ class Site:
         return replace(self, store=Store(Shelf(self.arena, folder, mailbox)))
 
     def _temporary_folder(self) -> LocalFolder:
-        """It lasts while a shelf or a piece refers to it."""
+        """It lasts as long as the arena."""
         with writing("a scratch folder"):
             folder = LocalFolder(tempfile.mkdtemp(prefix="schurwalk-", dir=self.arena.scratch))
         weakref.finalize(self.arena, shutil.rmtree, folder.root, ignore_errors=True)

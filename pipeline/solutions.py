@@ -152,7 +152,7 @@ class Solutions:
 
     def tidy(self) -> None:
         """Remove a work folder that a kill left behind after the result was in place."""
-        if self._work.is_dir() and not self.file.path.exists():
+        if self._work.is_dir():
             with self.working():
                 pass
 

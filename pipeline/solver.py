@@ -58,6 +58,11 @@ class Goal:
         return min(_DELTA_MARGIN * self.quality.delta, 50.0)
 
     @property
+    def precise(self) -> bool:
+        """Whether to start in float64: the bounds behind `epsilon` assume an exact preconditioner."""
+        return self.epsilon is not None
+
+    @property
     def least(self) -> int:
         """The iterations that guarantee `epsilon`: Theorem 3.8, or the Chebyshev bound."""
         if self.epsilon is None or self.quality is None:
@@ -93,7 +98,7 @@ class Block:
 
     def __init__(self, system: System, width: int, goal: Goal, precise: bool = False) -> None:
         self.system, self.goal, self.width = system, goal, width
-        self.precise = precise or goal.richardson
+        self.precise = precise or goal.precise
         # The vectors read at random come first: what no longer fits in memory goes to files.
         shape, nothing = (system.graph.vertices, width), np.empty((0, width))
         vectors, self.spare = system.vectors(width, np.float64 if self.precise else np.float32, nothing, nothing)

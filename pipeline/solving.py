@@ -36,7 +36,7 @@ class Problem:
         vertices = Vertices(graph.ids, graph.vertices, site.arena)
         values = fixed_values(graph, vertices, fixed)
         if rhs is not None:
-            columns = open_columns(rhs, vertices, site.working(stored=False).shelf, text)
+            columns = open_columns(rhs, vertices, site, text)
         elif values is None:
             raise InputError("the right-hand side is missing; only a graph with fixed vertices needs none")
         else:

@@ -76,3 +76,20 @@ def test_bad_right_hand_sides(cli, here, content, message):
     (here / "b.txt").write_text(content)
     assert message in cli("solve", "g.txt", "b.txt", "-o", "x.csv", status=2).stderr
     assert not (here / "x.csv").exists()
+
+
+def test_a_mistyped_first_line_is_not_taken_for_a_header(cli, here):
+    (here / "named.txt").write_text("a b\nb c\n")
+    (here / "b.txt").write_text("a one\nb 1\nc -2\n")
+    assert "line 1: 'one'" in cli("solve", "named.txt", "b.txt", "-o", "x.csv", status=2).stderr
+    (here / "g.txt").write_text(PATH)
+    (here / "t.txt").write_text("1O\n20\n30\n")
+    assert "line 1: '1O'" in cli("resistances", "g.txt", "--among", "t.txt", "-o", "r.csv", status=2).stderr
+
+
+@pytest.mark.parametrize("content", ["2,0\n", "2,0\n0,0\n", "2,000e+00\n0,000e+00\n", "2 0\n", "Focal nodes\n2\n0\n"])
+def test_terminals_as_people_write_them(cli, here, content):
+    (here / "g.txt").write_text("0 1\n1 2\n")
+    (here / "t.txt").write_text(content)
+    cli("resistances", "g.txt", "--among", "t.txt", "-o", "r.csv")
+    assert np.array(rows_of("r.csv")[1:], float).ravel() == pytest.approx([2, 0, 2])

@@ -12,7 +12,7 @@ from ..stages.arrays import Array
 from ..vertices import Vertices
 from .files import open_table
 from .lists import end_columns, names_two_ends
-from .tables import TextTable, heading
+from .tables import TextTable, heading, is_number
 
 _ID = re.compile(r"(vertex|vertices|nodes?|terminals?|ports?)(id|name)?|id|name")
 
@@ -29,19 +29,31 @@ def _id_column(header: list[str] | None) -> int | None:
     return next((column for column, name in enumerate(header or []) if _ID.fullmatch(heading(name))), None)
 
 
-def _table(path: str, vertices: Vertices, text: TextOptions, least: int, pairs: bool = False) -> Any:
+def _are_vertices(fields: list[str], vertices: Vertices) -> bool:
+    import pyarrow as pa
+
+    return vertices.named and bool(vertices.find(pa.array(fields)).min() >= 0)
+
+
+def _table(path: str, vertices: Vertices, text: TextOptions, holds: str) -> Any:
+    """`holds` is values, pairs or terminals."""
+
     def usual(fields: list[str]) -> bool:
-        column = 0 if pairs and names_two_ends(fields) else None if pairs else _id_column(fields)
-        if column is None or not vertices.named:
-            return column is not None
-        import pyarrow as pa
-
         # A vertex may well be called "source" or "node".
-        return bool(vertices.find(pa.array(fields[column : column + 1 + pairs])).min() < 0) or (
-            least > 1 and not pairs and not re.match(r"[-+.\d]", fields[-1])
-        )
+        if holds == "pairs":
+            return names_two_ends(fields) and not _are_vertices(fields[:2], vertices)
+        column = _id_column(fields)
+        if column is None:
+            return False
+        return not _are_vertices([fields[column]], vertices) or (holds == "values" and not is_number(fields[-1]))
 
-    return open_table(path, text, vertices.arena, least, usual, spaces=least > 1 or not vertices.named)
+    several = holds != "terminals"
+    table = open_table(path, text, vertices.arena, 1 + several, usual, spaces=several or not vertices.named)
+    guessed = table.header if isinstance(table, TextTable) and text.header is None else None
+    if guessed and not usual(guessed) and _are_vertices(guessed[:1], vertices):
+        # Not a header, then, but a line with a bad value.
+        return _table(path, vertices, text.model_copy(update={"header": False}), holds)
+    return table
 
 
 def _rows_of(rows: Any, column: int, vertices: Vertices) -> Array:
@@ -56,7 +68,7 @@ def _rows_of(rows: Any, column: int, vertices: Vertices) -> Array:
 
 
 def keyed_values(path: str, vertices: Vertices, text: TextOptions, infinite: bool = False) -> KeyedValues:
-    table = _table(path, vertices, text, 2)
+    table = _table(path, vertices, text, "values")
     width = len(table.header) if table.header else table.width
     if width < 2:
         raise InputError(
@@ -87,7 +99,7 @@ def keyed_values(path: str, vertices: Vertices, text: TextOptions, infinite: boo
 
 
 def read_pairs(path: str, vertices: Vertices, text: TextOptions) -> Array:
-    table = _table(path, vertices, text, 2, pairs=True)
+    table = _table(path, vertices, text, "pairs")
     ends = end_columns(table)
     pairs = [
         np.column_stack([_rows_of(rows, end, vertices) for end in ends]) for rows in table.rows(ends, vertices.named)
@@ -99,14 +111,11 @@ def read_pairs(path: str, vertices: Vertices, text: TextOptions) -> Array:
 
 def read_terminals(path: str, vertices: Vertices, text: TextOptions) -> Array:
     """One vertex a line, or all on one line."""
-    table = _table(path, vertices, text, 1)
-    if (
-        isinstance(table, TextTable)
-        and table.scanner.delimiter == ","
-        and not vertices.named
-        and all(re.fullmatch(r"\d+,0+(e.*)?", line.strip(), re.I) for line in table.head[-2:])
-    ):
-        table = _table(path, vertices, text.model_copy(update={"delimiter": ";"}), 1)
+    table = _table(path, vertices, text, "terminals")
+    lines = table.head[-2:] if isinstance(table, TextTable) and not vertices.named else []
+    # Lines such as 7,0 and 8,000e+00 are ids with a decimal comma.
+    if len(lines) == 2 and all(re.fullmatch(r"\d+,(0+|\d+e.*)", line.strip(), re.IGNORECASE) for line in lines):
+        table = _table(path, vertices, text.model_copy(update={"delimiter": ";"}), "terminals")
     columns = [_id_column(table.header) or 0] if table.header else list(range(table.width))
     found: list[Array] = []
     for rows in table.rows(columns, vertices.named):

@@ -167,7 +167,8 @@ class TextTable:
                 break
             if all(fitting) and len(fields) == self.width and (numbers or index > 2):
                 break
-            if numbers and not any(fitting) and index + 1 < len(sample):
+            mistyped = len(fields) == self.width and all(field[:1].isdigit() for field in fields)
+            if numbers and not any(fitting) and not mistyped and index + 1 < len(sample):
                 found = index
         if found is None and stated and sample:
             found = next(i for i, (_, fields) in enumerate(sample) if len(fields) >= self.width)
