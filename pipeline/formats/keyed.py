@@ -116,7 +116,7 @@ def read_terminals(path: str, vertices: Vertices, text: TextOptions) -> Array:
     # Lines such as 7,0 and 8,000e+00 are ids with a decimal comma.
     if len(lines) == 2 and all(re.fullmatch(r"\d+,(0+|\d+e.*)", line.strip(), re.IGNORECASE) for line in lines):
         table = _table(path, vertices, text.model_copy(update={"delimiter": ";"}), "terminals")
-    columns = [_id_column(table.header) or 0] if table.header else list(range(table.width))
+    columns = [_id_column(table.header[: table.width]) or 0] if table.header else list(range(table.width))
     found: list[Array] = []
     for rows in table.rows(columns, vertices.named):
         if len(columns) > 1 and (found or len(rows) > 1):

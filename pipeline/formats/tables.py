@@ -175,5 +175,5 @@ class TextTable:
         if found is not None:
             number, fields = sample[found]
             self.first = number + 1
-            self.header = fields if len(fields) >= self.width or usual(fields) else None
+            self.header = fields if len(fields) == self.width or usual(fields) else None
             self.notes.append(f"line {number} is {'the header' if self.header else 'a title'}")
