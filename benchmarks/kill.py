@@ -37,8 +37,8 @@ def on_disk():
 
 
 def main():
-    run(*["generate", "grid", "600", "600", "--weights", "random", "-o", "g.txt"])
-    run(*["generate", "rhs", "g.txt", "--columns", "64", "-o", "b.npy"])
+    run("generate", "grid", "350", "350", "--weights", "random", "-o", "g.txt")
+    run("generate", "rhs", "g.txt", "--columns", "48", "-o", "b.npy")
     run(*RUN)
     expected, where = Path("out/x.npy").read_bytes(), collections.Counter()
     shutil.rmtree("out")
