@@ -1,4 +1,4 @@
-"""Whole runs under `memory: 1GB`, watched from outside. Linux only; needs about 25 GB in the temporary folder.
+"""Whole runs under `memory: 1GB`, watched from outside. Linux only; needs about 20 GB in the temporary folder.
 
 Name some of the cases to run only those.
 """
