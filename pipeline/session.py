@@ -128,8 +128,7 @@ class Session(contextlib.ExitStack):
         if factor.repaired:
             warn(
                 f"sampling cut {plural(factor.repaired, 'piece')} off the graph. The chain was repaired, "
-                "so solutions are "
-                "right, but they may take many iterations. Use more copies, or walks: coupled."
+                "so solutions are right, but they may take many iterations. Use more copies, or walks: coupled."
             )
         return Chain(self.site, graph, factor, self.options, getattr(self.source, "nodes", None))
 
@@ -214,8 +213,7 @@ class Session(contextlib.ExitStack):
         if root["source"] != identity["source"]:
             raise InputError(
                 f"the store {self.folder.location} was made from another graph than {self.source.name}, "
-                "or the file has "
-                "changed. Choose another store, or rebuild this one with --fresh."
+                "or the file has changed. Choose another store, or rebuild this one with --fresh."
             )
         self._compare(root, {"graph": identity["graph"], "chain": identity["chain"]})
         return None if manifest is None else Graph(**manifest)
