@@ -11,9 +11,9 @@ from .errors import InputError, SchurwalkError, SchurwalkWarning
 if TYPE_CHECKING:
     from . import gallery
     from .api import factorize, open_chain, schur_complement, solve
-    from .batch import SolveResult
     from .chain import Chain
-    from .tasks import run
+    from .solver.results import SolveResult
+    from .workflow.execution import run
 
 __version__ = "0.1.0"
 __all__ = [
@@ -31,7 +31,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that `schurwalk --help` need not wait for numba.
-_HOMES = {"Chain": "chain", "SolveResult": "batch", "run": "tasks", "gallery": "gallery"}
+_HOMES = {"Chain": "chain", "SolveResult": "solver.results", "run": "workflow.execution", "gallery": "gallery"}
 
 
 def __getattr__(name: str) -> Any:

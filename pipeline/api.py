@@ -3,13 +3,14 @@
 import os
 from typing import Any
 
-from .batch import SolveResult
 from .chain import Chain
 from .errors import InputError
 from .formats.keyed import read_terminals
-from .options import ChainOptions, Fraction, GraphOptions, Options, Resources, SolveOptions, TextOptions, deal
-from .schur import distinct_terminals, reduce
+from .model.vertices import distinct_terminals
+from .options import ChainOptions, Fraction, GraphOptions, Options, Resources, SolveOptions, TextOptions, split_options
 from .session import Session, source_of
+from .solver.results import SolveResult
+from .tasks.schur import reduce
 
 Location = str | os.PathLike[str]
 
@@ -19,7 +20,7 @@ class _Accuracy(Options):
 
 
 def _session(graph: Any, store: Location | None, fresh: bool, keywords: dict[str, Any]) -> Session:
-    graph_options, _, resources = deal(keywords, GraphOptions, ChainOptions, Resources)
+    graph_options, _, resources = split_options(keywords, GraphOptions, ChainOptions, Resources)
     if not isinstance(store, str | os.PathLike | None):
         raise InputError(f"store should be a path or a URL, not {store!r:.60}")
     chain_keys = {key: value for key, value in keywords.items() if key in ChainOptions.model_fields}
@@ -66,20 +67,20 @@ def factorize(
     """
     keywords = options | {"preset": preset, "seed": seed, "memory": memory, "workers": workers}
     with _session(A, store, fresh, keywords) as session:
-        return session.chain
+        return Chain(session.factorized, getattr(session.source, "nodes", None))
 
 
 def open_chain(store: Location, **resources: Any) -> Chain:
     """Open a finished store, with any of the resource options. The graph's own file is not needed."""
-    (checked,) = deal(resources, Resources)
+    (checked,) = split_options(resources, Resources)
     with Session(os.fspath(store), None, GraphOptions(), {}, checked) as session:
-        return session.chain
+        return Chain(session.factorized)
 
 
 def solve(A: Any, B: Any = None, rtol: float | None = None, **options: Any) -> SolveResult:
     """`factorize(A).solve(B)`, with the keyword arguments of both."""
     solving: dict[str, Any] = {key: options.pop(key, None) for key in ("epsilon", "maxiter")} | {"rtol": rtol}
-    deal(solving, SolveOptions)
+    split_options(solving, SolveOptions)
     out = options.pop("out", None)
     chain = factorize(A, **options)
     try:
@@ -94,9 +95,9 @@ def schur_complement(A: Any, terminals: Any, epsilon: float = 0.2, **options: An
     `terminals` are ids, or a file of them. The result is a SciPy CSR array with rows in their order: a Laplacian,
     or SDDM if the graph has a ground. The options are those of `factorize`.
     """
-    (accuracy,) = deal({"epsilon": epsilon}, _Accuracy)
+    (accuracy,) = split_options({"epsilon": epsilon}, _Accuracy)
     with _session(A, options.pop("store", None), options.pop("fresh", False), options) as session:
-        session.callback(session.site.runner.close)
+        session.callback(session.workspace.runner.close)
         if isinstance(terminals, str | os.PathLike):
             rows = read_terminals(os.fspath(terminals), session.vertices, TextOptions())
         elif hasattr(terminals, "__iter__"):
@@ -104,4 +105,4 @@ def schur_complement(A: Any, terminals: Any, epsilon: float = 0.2, **options: An
         else:
             raise InputError(f"terminals should be a sequence of ids, not {terminals!r:.60}")
         rows = distinct_terminals(rows, session.vertices, "terminals")
-        return reduce(session.writer(), session.graph, session.options, rows, accuracy.epsilon).matrix
+        return reduce(session.writable(), session.graph, session.options, rows, accuracy.epsilon).matrix

@@ -76,6 +76,11 @@ class Options(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
+def exactly_one(model: Options, *names: str) -> None:
+    if sum(bool(getattr(model, name)) for name in names) != 1:
+        raise ValueError(f"needs exactly one of {', '.join(names)}")
+
+
 class Resources(Options):
     memory: Annotated[int, BeforeValidator(_bytes), Field(gt=0)] | None = None
     workers: Annotated[Count, Field(le=4096)] | None = None
@@ -235,7 +240,7 @@ def _model_in(annotation: Any) -> type[Options] | None:
     return next(filter(None, map(_model_in, typing.get_args(annotation))), None)
 
 
-def deal(keywords: Mapping[str, Any], *models: type[Options]) -> list[Any]:
+def split_options(keywords: Mapping[str, Any], *models: type[Options]) -> list[Any]:
     """Hand keyword arguments to the models that know them. None means the default."""
     known = [name for model in models for name in model.model_fields]
     for name in keywords:

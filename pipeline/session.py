@@ -7,22 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from .assembly import Factor
-from .build import build, tidy
-from .chain import Chain
 from .errors import InputError, SchurwalkError, plural, warn
-from .folders import LocalFolder, is_url, open_folder
+from .factorization.builder import build, tidy
 from .formats.edges import EdgeSource
 from .formats.files import FileSource, fingerprint
 from .formats.objects import MatrixSource, NetworkSource
-from .graph import Graph
-from .ingest import ingest
+from .ingest.partitions import ingest
+from .model.factor import Factor
+from .model.graph import Graph
+from .model.vertices import Vertices
 from .options import ChainOptions, GraphOptions, Resources, check
-from .pieces import MAILBOX, checksum
-from .progress import Progress
-from .site import Site
-from .store import is_store
-from .vertices import Vertices
+from .runtime.progress import Progress
+from .solver.factorized import Factorized
+from .store.arrays import checksum
+from .store.folders import LocalFolder, is_url, open_folder
+from .store.manifests import Identity
+from .store.store import EXCHANGE, FORMAT_VERSION, is_store
+from .store.workspace import Workspace
 
 
 def source_of(graph: Any, options: GraphOptions) -> EdgeSource | str:
@@ -79,11 +80,11 @@ class Session(contextlib.ExitStack):
                 raise InputError(f"--fresh would delete {source}, and there is no graph to build it again from")
             store = source
         self.folder = None if store is None else open_folder(store)
-        self.site = Site.open(resources, self.folder, progress)
+        self.workspace = Workspace.open(resources, self.folder, progress)
         self._lock = self.enter_context(contextlib.ExitStack())
-        self._writer: Site | None = None
+        self._writable: Workspace | None = None
         self._graph: Graph | None = None
-        self._chain: Chain | None = None
+        self._factorized: Factorized | None = None
 
     # Not `cached_property`: before Python 3.12 its one lock would make all sessions take turns.
     @property
@@ -92,9 +93,9 @@ class Session(contextlib.ExitStack):
         return self._graph
 
     @property
-    def chain(self) -> Chain:
-        self._chain = self._chain or self._open_chain()
-        return self._chain
+    def factorized(self) -> Factorized:
+        self._factorized = self._factorized or self._factorize()
+        return self._factorized
 
     def _open_graph(self) -> Graph:
         graph = self._stored_graph() if self.source is None else self._ingested(self.source)
@@ -104,78 +105,76 @@ class Session(contextlib.ExitStack):
             plural(graph.edges, "edge"),
             plural(graph.components, "component"),
         )
-        self.site.progress.say("; ".join([f"graph: {', '.join(counts)}", *graph.notes]))
+        self.workspace.progress.say("; ".join([f"graph: {', '.join(counts)}", *graph.notes]))
         for message in graph.warnings:
             warn(message)
         return graph
 
     @property
     def vertices(self) -> Vertices:
-        return Vertices(self.graph.ids, self.graph.vertices, self.site.arena)
+        return Vertices(self.graph.ids, self.graph.vertices, self.workspace.arena)
 
-    def _open_chain(self) -> Chain:
-        graph, manifest = self.graph, self.site.store.read("factor")
+    def _factorize(self) -> Factorized:
+        graph, manifest = self.graph, self.workspace.store.read("factor", Factor)
         if manifest is None and self.source is None:
             raise self._unfinished()
-        factor = Factor(**manifest) if manifest else build(self.writer(), graph, self.options)
+        factor = manifest or build(self.writable(), graph, self.options)
         if manifest and self.source is not None:
-            self.site.progress.say("the stored chain is complete")
-            if {"split", MAILBOX} & set(self.site.store.stages()) and self.options.keep_levels != "all":
+            self.workspace.progress.say("the stored chain is complete")
+            if {"split", EXCHANGE} & set(self.workspace.store.stages()) and self.options.keep_levels != "all":
                 # A kill came between the last manifest and the tidying.
                 with contextlib.suppress(SchurwalkError):
-                    tidy(self.writer(), self.options)
+                    tidy(self.writable(), self.options)
         self._unlock()
         if factor.repaired:
             warn(
                 f"sampling cut {plural(factor.repaired, 'piece')} off the graph. The chain was repaired, "
                 "so solutions are right, but they may take many iterations. Use more copies, or walks: coupled."
             )
-        return Chain(self.site, graph, factor, self.options, getattr(self.source, "nodes", None))
+        return Factorized(self.workspace, graph, factor, self.options)
 
-    def writer(self) -> Site:
-        """The site for work that is stored, unless a finished store stands for the graph: it may be read-only."""
-        if self._writer is None:
+    def writable(self) -> Workspace:
+        """The workspace for work that is stored, unless a finished store stands for the graph: it may be read-only."""
+        if self._writable is None:
             stored = self.folder is not None and self.source is not None
             if self.folder is not None and stored:
                 self._lock.enter_context(self.folder.locked())
-                self._lock.callback(self._clear_mailbox)
-                self._clear_mailbox()
+                self._lock.callback(self._clear_exchange)
+                self._clear_exchange()
                 self._use_store_for_scratch()
-            self._writer = self.site.working(stored)
-        return self._writer
+            self._writable = self.workspace.working(stored)
+        return self._writable
 
     def _unlock(self) -> None:
         self._lock.close()
-        self._writer = None
+        self._writable = None
 
-    def _clear_mailbox(self) -> None:
+    def _clear_exchange(self) -> None:
         with contextlib.suppress(SchurwalkError):
-            self.site.store.remove(MAILBOX)
+            self.workspace.store.remove(EXCHANGE)
 
     def _use_store_for_scratch(self) -> None:
         """The user chose the store's disk for its room. The temporary folder is often small, or in memory."""
         if (
-            self.site.arena.scratch is None
+            self.workspace.arena.scratch is None
             and isinstance(self.folder, LocalFolder)
             and os.access(self.folder.root, os.W_OK)
         ):
-            self.site.arena.scratch = str(self.folder.root)
+            self.workspace.arena.scratch = str(self.folder.root)
 
     def _stored_graph(self) -> Graph:
-        root = self.site.store.root()
+        root = self.workspace.store.root()
         given = self.graph_options.model_dump(
             include=self.graph_options.model_fields_set & set(GraphOptions.model_fields)
         )
-        stored = self._identity_of_options()
-        self._compare(root, {"graph": {key: stored["graph"][key] for key in given}})
-        self._compare(
-            root, {"chain": {k: v for k, v in stored["chain"].items() if self._chain_keys.get(k) is not None}}
-        )
-        self.options = check(ChainOptions, root["chain"])
-        manifest = self.site.store.read("input")
+        asked = self._identity(root.source)
+        self._compare(root.graph, {key: asked.graph[key] for key in given})
+        self._compare(root.chain, {k: v for k, v in asked.chain.items() if self._chain_keys.get(k) is not None})
+        self.options = check(ChainOptions, root.chain)
+        manifest = self.workspace.store.read("input", Graph)
         if manifest is None:
             raise self._unfinished("input")
-        return Graph(**manifest)
+        return manifest
 
     def _unfinished(self, stage: str = "factor") -> InputError:
         assert self.folder is not None
@@ -185,52 +184,52 @@ class Session(contextlib.ExitStack):
         )
 
     def _ingested(self, source: EdgeSource) -> Graph:
-        store = self.site.store
-        with self.site.progress.stage("ingest"):
+        store = self.workspace.store
+        with self.workspace.progress.stage("ingest"):
             if self.folder is None:
-                return ingest(self.writer(), source, self.graph_options)
+                return ingest(self.writable(), source, self.graph_options)
             store.refuse_strangers()
-            identity = {"source": source.fingerprint(), **self._identity_of_options()}
+            identity = self._identity(source.fingerprint())
             if not self._fresh and (graph := self._resumed(identity)):
                 return graph
-            site = self.writer()
+            workspace = self.writable()
             # Another builder may have finished before we had the lock.
             if not self._fresh and (graph := self._resumed(identity)):
                 return graph
             if self._fresh and "input" in store.stages():
                 # Nothing is deleted for the sake of a graph that turns out to be bad.
-                ingest(self.site.working(stored=False), source, self.graph_options)
+                ingest(self.workspace.working(stored=False), source, self.graph_options)
             store.reset(identity)
-            return ingest(site, source, self.graph_options)
+            return ingest(workspace, source, self.graph_options)
 
-    def _resumed(self, identity: dict[str, Any]) -> Graph | None:
+    def _resumed(self, identity: Identity) -> Graph | None:
         assert self.folder is not None and self.source is not None
         if not is_store(self.folder):
             return None
-        root, manifest = self.site.store.root(), self.site.store.read("input")
-        if manifest is None and self.site.store.stages() in ([], ["input"], ["input", MAILBOX], [MAILBOX]):
+        root, manifest = self.workspace.store.root(), self.workspace.store.read("input", Graph)
+        if manifest is None and self.workspace.store.stages() in ([], ["input"], ["input", EXCHANGE], [EXCHANGE]):
             return None
-        if root["source"] != identity["source"]:
+        if root.source != identity.source:
             raise InputError(
                 f"the store {self.folder.location} was made from another graph than {self.source.name}, "
                 "or the file has changed. Choose another store, or rebuild this one with --fresh."
             )
-        self._compare(root, {"graph": identity["graph"], "chain": identity["chain"]})
-        return None if manifest is None else Graph(**manifest)
+        self._compare(root.graph, identity.graph)
+        self._compare(root.chain, identity.chain)
+        return manifest
 
-    def _identity_of_options(self) -> dict[str, Any]:
+    def _identity(self, source: str) -> Identity:
         options = self.graph_options
         graph = {name: getattr(options, name) for name in GraphOptions.model_fields}
         graph |= {"ground": _hashed(options.ground), "fixed": _hashed(options.fixed)}
-        return {"graph": graph, "chain": self.options.model_dump(exclude={"keep_levels"})}
+        return Identity(FORMAT_VERSION, source, graph, self.options.model_dump(exclude={"keep_levels"}))
 
-    def _compare(self, root: dict[str, Any], wanted: dict[str, dict[str, Any]]) -> None:
+    def _compare(self, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
         assert self.folder is not None
-        for section, options in wanted.items():
-            for key, value in options.items():
-                if (had := root[section].get(key)) != value:
-                    change = f"another {key}" if key in ("ground", "fixed") else f"{key}: {had}, not {value}"
-                    raise InputError(
-                        f"the store {self.folder.location} was made with other options ({change}). "
-                        "Choose another store, or rebuild this one with --fresh."
-                    )
+        for key, value in wanted.items():
+            if (had := stored.get(key)) != value:
+                change = f"another {key}" if key in ("ground", "fixed") else f"{key}: {had}, not {value}"
+                raise InputError(
+                    f"the store {self.folder.location} was made with other options ({change}). "
+                    "Choose another store, or rebuild this one with --fresh."
+                )

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, FactorRows
-from .jit import inline, kernel
-from .lanes import Lanes, fma, load, prefetch, store, wide
+from .support.arrays import Array, FactorRows
+from .support.jit import inline, kernel
+from .vectors.lanes import Lanes, fma, load, prefetch, store, wide
 
 # How many entries ahead rows are fetched.
 _AHEAD = 24

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .arrays import Allocate, Array, EliminatedRows, FactorRows
-from .jit import kernel
+from .support.arrays import Allocate, Array, EliminatedRows, FactorRows
+from .support.jit import kernel
 
 
 @kernel

@@ -9,9 +9,9 @@ Labels above `ground` are in F; row 0 of the table has the label `first`.
 
 import numpy as np
 
-from .arrays import Array
-from .bits import bits_float, high, low, mix, pack, uniform
-from .jit import inline, kernel
+from .support.arrays import Array
+from .support.bits import bits_float, high, low, mix, pack, uniform
+from .support.jit import inline, kernel
 from .walk_table import WalkTable, pick, put_sample, put_walk
 
 _GOLDEN_RATIO = 0.6180339887498949

@@ -5,9 +5,9 @@
 
 import numpy as np
 
-from .arrays import Array, LevelRows
-from .bits import mix, uniform
-from .jit import inline, kernel
+from .support.arrays import Array, LevelRows
+from .support.bits import mix, uniform
+from .support.jit import inline, kernel
 
 FREE = np.float32(np.inf)
 _ROUND_DOWN = 1 - 2.0**-22

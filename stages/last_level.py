@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .arrays import LIGHTEST, Array, EliminatedRows, LevelRows
-from .jit import kernel
+from .support.arrays import LIGHTEST, Array, EliminatedRows, LevelRows
+from .support.jit import kernel
 
 
 def eliminate_exactly(parts: list[LevelRows], vertices: int) -> EliminatedRows:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .arrays import Allocate, Array, LevelRows
-from .bits import GOLDEN, bits_float, high, low
-from .jit import inline, kernel
-from .shuffle import group_by_row
+from .graphs.shuffle import group_by_row
+from .support.arrays import Allocate, Array, LevelRows
+from .support.bits import GOLDEN, bits_float, high, low
+from .support.jit import inline, kernel
 
 
 def merge_level(
@@ -13,7 +13,7 @@ def merge_level(
     label: Array,
     first: int,
     count: int,
-    mail: list[Array],
+    batches: list[Array],
     cap: int,
     allocate: Allocate,
 ) -> LevelRows:
@@ -22,9 +22,9 @@ def merge_level(
     `sources` are the old rows that hold those vertices, each with the old number of its first vertex.
     The result's arrays may be longer than `start[-1]`.
     """
-    mail_start, entries = group_by_row(mail, first, count, allocate)
+    received_start, entries = group_by_row(batches, first, count, allocate)
     room = len(entries) + sum(int(rows.start[-1]) - int(rows.start[0]) for rows, _ in sources) + 1
-    longest = int(np.diff(mail_start).max(initial=0))
+    longest = int(np.diff(received_start).max(initial=0))
     longest += max(int(np.diff(rows.start).max(initial=0)) for rows, _ in sources)
     slots = allocate(_table_size.py_func(longest), np.uint32)  # type: ignore[attr-defined]
     slots[:] = 0
@@ -32,7 +32,7 @@ def merge_level(
     merged = LevelRows(allocate(count + 1, np.uint32), *(allocate(room, kind) for kind in kinds))
     merged.start[0] = 0
     for rows, old_first in sources:
-        _merge(rows, old_first, label, first, mail_start, entries, cap, slots, merged)
+        _merge(rows, old_first, label, first, received_start, entries, cap, slots, merged)
     return merged
 
 
@@ -61,7 +61,7 @@ def _merge(
     old_first: int,
     label: Array,
     first: int,
-    mail_start: Array,
+    received_start: Array,
     entries: Array,
     cap: int,
     slots: Array,
@@ -77,12 +77,12 @@ def _merge(
             u = label[rows.neighbour[i]]
             merged.neighbour[end], merged.weight[end], merged.copies[end] = u, rows.weight[i], rows.copies[i]
             end = np.uint32(end + (u <= ground))
-        received = np.int64(mail_start[row + 1] - mail_start[row])
+        received = np.int64(received_start[row + 1] - received_start[row])
         if received:
             mask = np.uint32(_table_size(np.int64(end - begin) + received) - 1)
             for i in range(begin, end):
                 slots[_slot(slots, mask, merged.neighbour, begin, merged.neighbour[i])] = i + 1
-            for i in range(mail_start[row], mail_start[row + 1]):
+            for i in range(received_start[row], received_start[row + 1]):
                 u, payload = low(entries[i, 0]), entries[i, 1]
                 slot = _slot(slots, mask, merged.neighbour, begin, u)
                 # Whether the edge is new is a coin toss, so this is written without a branch.

@@ -6,9 +6,9 @@ projections of the edges, scaled so that squared distances estimate effective re
 
 import numpy as np
 
-from .arrays import HEAVIEST, LIGHTEST, Allocate, Array, LevelRows, MatrixRows
-from .bits import edge_hash, mix, uniform
-from .jit import inline, kernel
+from .support.arrays import HEAVIEST, LIGHTEST, Allocate, Array, LevelRows, MatrixRows
+from .support.bits import edge_hash, mix, uniform
+from .support.jit import inline, kernel
 
 
 def split_uniformly(

@@ -6,9 +6,9 @@ Multi-edges inside C are their own walks and never come here. The arguments are 
 
 import numpy as np
 
-from .arrays import Array
-from .bits import bits_float, high, low, mix, pack, uniform
-from .jit import kernel
+from .support.arrays import Array
+from .support.bits import bits_float, high, low, mix, pack, uniform
+from .support.jit import kernel
 from .walk_table import WalkTable, pick, put_sample, put_walk
 
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import LIGHTEST, Allocate, Array, EliminatedRows, LevelRows
-from .bits import edge_hash, float_bits, high, pack
-from .jit import inline, kernel
-from .sorting import sort_row, sort_space
+from .support.arrays import LIGHTEST, Allocate, Array, EliminatedRows, LevelRows
+from .support.bits import edge_hash, float_bits, high, pack
+from .support.jit import inline, kernel
+from .support.sorting import sort_row, sort_space
 
 _FAINTEST = LIGHTEST * 2.0**-20
 # Any order is unbiased. Ranking edges inside F lower keeps walks from bouncing along one that is the heaviest

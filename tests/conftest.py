@@ -1,16 +1,19 @@
-import os
+import signal
 import subprocess
 import sys
 import warnings
-from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
+from locations import PUBLIC_DATA
 
 from schurwalk import SchurwalkWarning
 from schurwalk.cli import main
 
-PUBLIC_DATA = Path(os.environ.get("SCHURWALK_DATA") or Path(__file__).parents[2] / "shared" / "data")
+
+def pytest_configure():
+    # A background job inherits SIGINT as ignored, and would pass that on to the processes that tests interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

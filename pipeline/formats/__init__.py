@@ -1,1 +1,4 @@
-"""Reading and writing the files that users have. Not public API."""
+"""The files and Python objects that users have: reading them as streams, and writing results.
+
+It may import `model` and the layers below it.
+"""

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..graph import strides
-from ..stages.arrays import Array
+from ..runtime.slicing import slices
+from ..stages.support.arrays import Array
 from .edges import BATCH, NotIntegers
 
 
@@ -143,14 +143,14 @@ class ZarrTable(ArrayTable):
             self._check_chunks(name, array)
         # Whole chunks, so that none is decoded twice.
         chunk = max(array.chunks[0] for array in arrays)
-        for span in strides(arrays[0].shape[0], chunk * max(1, BATCH // chunk)):
+        for span in slices(arrays[0].shape[0], chunk * max(1, BATCH // chunk)):
             with readable(self.name, "Zarr"):
                 read = [np.asarray(array[span]) for array in arrays]
                 read = [
                     pa.array(v.astype(v.dtype.newbyteorder("="), copy=False) if v.dtype.kind in "biuf" else v.tolist())
                     for v in read
                 ]
-            for part in strides(len(read[0]), BATCH):
+            for part in slices(len(read[0]), BATCH):
                 yield [values[part] for values in read]
 
     def _check_chunks(self, name: str, array: Any) -> None:

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..errors import InputError, plural
-from ..memory import Arena
 from ..options import GraphOptions
-from ..stages.arrays import Array
+from ..runtime.arena import Arena
+from ..stages.support.arrays import Array
 from .edges import Edges, EdgeStream
 from .fields import Rows, Scanner
 from .objects import check_square

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..memory import Arena
 from ..options import GraphOptions
-from ..stages.arrays import Array
+from ..runtime.arena import Arena
+from ..stages.support.arrays import Array
 
 BATCH = 1 << 18
 

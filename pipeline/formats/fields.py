@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..memory import Arena
-from ..stages import tokens
-from ..stages.arrays import Array
-from ..vertices import arrow_strings
+from ..model.vertices import arrow_strings
+from ..runtime.arena import Arena
+from ..stages.support.arrays import Array
+from ..stages.text import tokens
 from .edges import NotIntegers
 from .text import TextFile
 

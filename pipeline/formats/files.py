@@ -4,14 +4,16 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import xxhash
 
 from ..errors import InputError
-from ..memory import Arena
 from ..options import GraphOptions, TextOptions
+from ..runtime.arena import Arena
 from . import counted
-from .columnar import ParquetTable, ZarrTable
+from .columnar import ParquetTable, ZarrTable, readable
 from .edges import EdgeStream
 from .lists import Table, names_two_ends, read_list
 from .npz import read_npz
@@ -117,3 +119,13 @@ def _text_format(file: TextFile) -> str:
     if suffix in ("mtx", "mm"):
         return "mtx"
     return "metis" if suffix in ("graph", "metis") or counted.looks_like_metis(lines, whole) else "edges"
+
+
+def open_array(path: str) -> Any:
+    if binary_format(path) == "zarr":
+        import zarr
+
+        with readable(path, "a Zarr array"):
+            return zarr.open_array(path, mode="r")
+    with readable(path, "a .npy file of numbers"):
+        return np.load(path, mmap_mode="r", allow_pickle=False)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from ..model.vertices import Vertices
 from ..options import TextOptions
-from ..stages.arrays import Array
-from ..vertices import Vertices
+from ..stages.support.arrays import Array
 from .files import open_table
 from .lists import end_columns, names_two_ends
 from .tables import TextTable, heading, is_number

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..errors import InputError
-from ..graph import strides
-from ..memory import Arena
 from ..options import GraphOptions
-from ..stages.arrays import Array
+from ..runtime.arena import Arena
+from ..runtime.slicing import slices
+from ..stages.support.arrays import Array
 from .columnar import readable
 from .edges import BATCH, Edges, EdgeStream, precision_of
 from .objects import MatrixSource, check_real, check_square
@@ -57,9 +57,9 @@ def _batches(path: str, layout: str, vertices: int, arena: Arena) -> Iterator[Ed
         if layout != "coo":
             major, minor = _Member(archive, "indptr"), _Member(archive, "indices")
             start = arena.allocate(major.size, np.int64)
-            for span in strides(major.size):
+            for span in slices(major.size):
                 start[span] = major.read(span.stop - span.start)
-            rising = all((np.diff(start[span.start : span.stop + 1]) >= 0).all() for span in strides(len(start)))
+            rising = all((np.diff(start[span.start : span.stop + 1]) >= 0).all() for span in slices(len(start)))
             if len(start) != vertices + 1 or start[0] or start[-1] > data.size or not rising:
                 raise ValueError("its indptr does not fit its shape and data")
         elif "coords.npy" in archive.namelist():
@@ -67,7 +67,7 @@ def _batches(path: str, layout: str, vertices: int, arena: Arena) -> Iterator[Ed
             minor.file.seek(data.size * minor.dtype.itemsize, 1)
         else:
             major, minor = _Member(archive, "row"), _Member(archive, "col")
-        for span in strides(data.size if start is None else int(start[-1]), BATCH):
+        for span in slices(data.size if start is None else int(start[-1]), BATCH):
             count = span.stop - span.start
             row = (
                 major.read(count)

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..graph import MAX_VERTICES, strides
-from ..memory import Arena
+from ..model.graph import MAX_VERTICES
+from ..model.vertices import name_of, string_buffers
 from ..options import GraphOptions
-from ..pieces import checksum
-from ..stages.arrays import Array
-from ..vertices import name_of, string_buffers
+from ..runtime.arena import Arena
+from ..runtime.slicing import slices
+from ..stages.support.arrays import Array
+from ..store.arrays import checksum
 from .edges import BATCH, Edges, EdgeStream, precision_of
 
 
@@ -65,7 +66,7 @@ class MatrixSource:
 
     def fingerprint(self) -> str:
         arrays = (self.csr.indptr, np.int64), (self.csr.indices, np.int64), (self.csr.data, np.float64)
-        sums = [checksum(array[span].astype(kind)) for array, kind in arrays for span in strides(len(array))]
+        sums = [checksum(array[span].astype(kind)) for array, kind in arrays for span in slices(len(array))]
         return checksum(repr((sums, self.precision)).encode())
 
     def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream:
@@ -73,7 +74,7 @@ class MatrixSource:
         return EdgeStream(self.name, self._batches(), vertices, matrix=True, precision=self.precision)
 
     def _batches(self) -> Iterator[Edges]:
-        for span in strides(self.csr.nnz, BATCH):
+        for span in slices(self.csr.nnz, BATCH):
             entries = np.arange(span.start, span.stop, dtype=self.csr.indptr.dtype)
             row = np.searchsorted(self.csr.indptr, entries, side="right") - 1
             column, value = self.csr.indices[span].astype(np.int64), self.csr.data[span].astype(np.float64)

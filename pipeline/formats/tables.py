@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..errors import InputError
-from ..memory import Arena
 from ..options import TextOptions
+from ..runtime.arena import Arena
 from .fields import Rows, Scanner
 from .text import TextFile
 

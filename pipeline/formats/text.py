@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..memory import Arena
-from ..stages.arrays import Array
+from ..runtime.arena import Arena
+from ..stages.support.arrays import Array
 
 MAX_LINE = 1 << 27
 CHUNK = 1 << 21

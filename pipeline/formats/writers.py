@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..errors import InputError, writing
-from ..folders import is_url, replacing
+from ..store.folders import is_url, replacing
 
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst")
 DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".edges": " "}
@@ -143,3 +143,9 @@ def write_matrix_market(
         file.write(f"{size} {size} {entries}\n".encode())
         for row, column, value in batches:
             _write_lines(file, [row + 1, column + 1, value], " ")
+
+
+def refuse_overwriting(out: str, *inputs: Any) -> None:
+    for given in inputs:
+        if isinstance(given, str | os.PathLike) and os.path.realpath(given) == os.path.realpath(out):
+            raise InputError(f"{out} is both an output and another file of this run; choose another name")

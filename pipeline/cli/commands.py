@@ -1,0 +1,243 @@
+"""The command line. Heavy modules are imported inside the commands, so that --help is quick."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import click
+
+from .. import __version__
+from .console import NOT_CONVERGED, command
+from .flags import FLAGS
+
+_RESUME = (
+    "Repeat the same command (without --fresh) to resume: a store keeps its finished levels, "
+    "and an output its finished blocks."
+)
+
+
+_quiet = click.option("-q", "--quiet", is_flag=True, help="No progress; warnings and errors only.")
+_fresh = click.option("--fresh", is_flag=True, help="Delete the stored chain and build it again.")
+_settings = click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="Override a key, such as chain.seed=1 or tasks.0.solve.rtol=1e-6.",
+)
+_rtol = click.option("--rtol", metavar="NUMBER", help="Bound on the relative residual. [default: 1e-8]")
+
+
+def _out(text: str) -> Callable[..., Any]:
+    return click.option("-o", "--out", required=True, metavar="FILE", help=text)
+
+
+def _one_task_options(function: Callable[..., Any]) -> Callable[..., Any]:
+    for flags in reversed(FLAGS.values()):
+        for name, (placeholder, text) in reversed(flags.items()):
+            function = click.option(f"--{name.replace('_', '-')}", metavar=placeholder, help=text)(function)
+    store = click.option("--store", metavar="DIR", help="Keep the chain in this folder or URL, to resume and to reuse.")
+    return store(_fresh(_quiet(function)))
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def _run(workflow: Any, settings: Sequence[str], fresh: bool, quiet: bool) -> None:
+    with command(quiet, _RESUME) as progress:
+        from ..workflow.execution import execute
+
+        summary = execute(workflow, settings, fresh, progress)
+    click.echo(summary)
+    if not summary.converged:
+        raise SystemExit(NOT_CONVERGED)
+
+
+def _run_one(graph: str, options: dict[str, Any], **task: dict[str, Any]) -> None:
+    workflow: dict[str, Any] = {
+        section: _given({name: options[name] for name in flags}) for section, flags in FLAGS.items()
+    }
+    if (
+        re.fullmatch(r"-?[\d.]*\d\.?(e[-+]?\d+)?", options["ground"] or "", re.IGNORECASE)
+        and options["ground"].count(".") < 2
+    ):
+        workflow["graph"]["ground"] = float(options["ground"])
+    text = {name: options[name] for name in ("encoding", "decimal")}
+    workflow["graph"]["path"], workflow["store"] = graph, options["store"]
+    workflow["tasks"] = [{kind: _given(keys | text)} for kind, keys in task.items()]
+    _run(workflow, (), options["fresh"], options["quiet"])
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(__version__, prog_name="schurwalk")
+def main() -> None:
+    """Solve graph Laplacian and SDDM systems, on graphs larger than memory.
+
+    \b
+    Try it:
+      schurwalk generate grid 300 300 -o grid.mtx
+      schurwalk generate rhs grid.mtx --columns 16 -o b.npy
+      schurwalk solve grid.mtx b.npy -o x.npy --store grid.zarr
+
+    Repeating a command resumes it. Exit status: 0 done, 1 a fault while running, 2 bad input, 3 some column did
+    not converge (results are still written).
+    """
+
+
+@main.command()
+@click.argument("workflow")
+@_settings
+@_fresh
+@_quiet
+def run(workflow: str, settings: Sequence[str], fresh: bool, quiet: bool) -> None:
+    """Run a WORKFLOW file: build its chain, then do its tasks."""
+    _run(workflow, settings, fresh, quiet)
+
+
+@main.command()
+@click.argument("workflow")
+@_settings
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, with sizes in bytes.")
+def plan(workflow: str, settings: Sequence[str], as_json: bool) -> None:
+    """Predict the memory, disk and partitions of a WORKFLOW. Nothing is written."""
+    with command() as progress:
+        import json
+
+        from ..workflow.execution import open_session
+        from ..workflow.plan import make_plan, warn_if_short
+        from ..workflow.schema import load
+
+        loaded, chain_keys = load(workflow, settings)
+        with open_session(loaded, chain_keys, False, progress) as session:
+            made = make_plan(session, loaded)
+        warn_if_short(made)
+    click.echo(json.dumps(vars(made), indent=1) if as_json else made)
+
+
+@main.command()
+@click.argument("graph")
+@_one_task_options
+def build(graph: str, **options: Any) -> None:
+    """Build the chain of GRAPH into --store."""
+    if options["store"] is None:
+        raise click.UsageError("Missing option '--store'.")
+    _run_one(graph, options)
+
+
+@main.command()
+@click.argument("graph")
+@click.argument("rhs", required=False)
+@_out("SolutionOutput: .npy, .zarr, or with ids .csv, .tsv or .parquet.")
+@_rtol
+@click.option("--epsilon", metavar="NUMBER", help="Bound on the relative error in the L-norm.")
+@click.option("--maxiter", metavar="N", help="The most iterations of a column. [default: 2000]")
+@_one_task_options
+def solve(graph: str, rhs: str | None, **options: Any) -> None:
+    """Solve L x = b for each column of RHS.
+
+    GRAPH is a graph file or a finished store. RHS is a .npy or Zarr array with a row for each vertex, or a table
+    whose lines are a vertex and its values. With --fixed it may be left out.
+    """
+    _run_one(
+        graph,
+        options,
+        solve={"rhs": rhs} | {key: options[key] for key in ("out", "rtol", "epsilon", "maxiter")},
+    )
+
+
+@main.command()
+@click.argument("graph")
+@click.option("--pairs", metavar="FILE", help="Two vertices on each line. Exact to --rtol.")
+@click.option("--among", metavar="FILE", help="One terminal on each line; gives every pair. Exact to --rtol.")
+@click.option("--edges", is_flag=True, help="Every edge, estimated by random projections.")
+@click.option("--projections", metavar="N", help="For --edges. [default: at least 128]")
+@_out("A table of source, target and resistance: .csv, .tsv or .parquet.")
+@_rtol
+@_one_task_options
+def resistances(graph: str, **options: Any) -> None:
+    """Effective resistances in GRAPH, a graph file or a finished store."""
+    if sum(bool(options[mode]) for mode in ("pairs", "among", "edges")) != 1:
+        raise click.UsageError("Give exactly one of --pairs, --among and --edges.")
+    _run_one(
+        graph,
+        options,
+        resistances={key: options[key] for key in ("pairs", "among", "edges", "projections", "out", "rtol")},
+    )
+
+
+@main.command()
+@click.argument("graph")
+@click.argument("terminals")
+@_out("A Laplacian (.mtx, with the ids in comments) or an edge list (.csv, .parquet).")
+@click.option("--epsilon", metavar="NUMBER", help="The spectral error to aim at. [default: 0.2]")
+@_one_task_options
+def schur(graph: str, terminals: str, **options: Any) -> None:
+    """Reduce GRAPH to its Schur complement on TERMINALS, a file with one vertex on each line."""
+    _run_one(graph, options, schur={"terminals": terminals, "out": options["out"], "epsilon": options["epsilon"]})
+
+
+@main.command()
+@click.argument("store")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.option("--plot", metavar="FILE.png", help="Draw the levels and the last solve's convergence.")
+def info(store: str, as_json: bool, plot: str | None) -> None:
+    """Describe a STORE, finished or not."""
+    with command(quiet=True):
+        from . import inspection
+
+        found = inspection.describe(store)
+        if plot:
+            inspection.plot(store, found, plot)
+    click.echo(inspection.as_json(found) if as_json else inspection.render(store, found))
+
+
+@main.command()
+@click.argument("store")
+def verify(store: str) -> None:
+    """Check every file of a STORE against its checksum."""
+    with command() as progress:
+        from . import inspection
+
+        verdict = inspection.verify(store, progress)
+    click.echo(verdict)
+
+
+@main.command()
+@click.argument("family")
+@click.argument("sizes", nargs=-1)
+@_out(".mtx, .txt, .csv (all may end in .gz, .bz2, .xz or .zst), .parquet, .zarr or .npz.")
+@click.option("--shape", metavar="A,B,...", help="The sides of a grid, in place of SIZES.")
+@click.option("--weights", metavar="uniform|random|checkerboard|anisotropic", help="Of a grid.")
+@click.option("--contrast", metavar="NUMBER", help="A grid's largest weight over its smallest.")
+@click.option("--n", metavar="N", help="Vertices, in place of SIZES.")
+@click.option("--k", metavar="N", help="The size of a star's cliques, or the neighbours of a point. [default: 8]")
+@click.option("--degree", metavar="N", help="The mean degree of a power-law graph. [default: 10]")
+@click.option("--dimensions", metavar="N", help="Of the points. [default: 3]")
+@click.option("--shuffle", is_flag=True, default=None, help="Number the vertices at random.")
+@click.option("--columns", type=click.IntRange(1), default=1, metavar="N", help="Right-hand sides. [default: 1]")
+@click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="[default: 0]")
+def generate(family: str, sizes: Sequence[str], out: str, columns: int, **options: Any) -> None:
+    """Write a graph of a FAMILY, or random right-hand sides b = Lg for a graph.
+
+    \b
+      schurwalk generate grid 100 100 100 --weights checkerboard -o grid.zarr
+      schurwalk generate star 160 -o star.mtx
+      schurwalk generate power-law 1000000 --degree 10 -o web.txt.gz
+      schurwalk generate nearest-neighbour 100000 --k 8 -o points.parquet
+      schurwalk generate chimera 50000 --seed 7 -o chimera.mtx
+      schurwalk generate rhs grid.zarr --columns 32 -o b.npy
+    """
+    if len(sizes) != 1 if family == "rhs" else len(sizes) > 1 and family != "grid":
+        raise click.UsageError(f"'generate {family}' takes one {'graph' if family == 'rhs' else 'size'}.")
+    with command() as progress:
+        from . import generate as generating
+
+        if family == "rhs":
+            written = generating.write_random_rhs(sizes[0], columns, options["seed"], out, progress)
+        else:
+            if sizes:
+                options[{"grid": "shape", "star": "k"}.get(family, "n")] = ",".join(sizes)
+            options["shape"] = options["shape"] and re.split(r"[,x ]+", options["shape"])
+            written = generating.write_family({"family": family} | _given(options), out)
+    click.echo(f"{written} written to {out}")

@@ -1,0 +1,74 @@
+"""How a command meets the terminal: progress, warnings, errors without tracebacks, and the exit status."""
+
+import contextlib
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from ..errors import InputError, SchurwalkError, SchurwalkWarning
+from ..runtime.progress import Bars, Log, Progress
+
+FAULT, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
+
+
+class _Terminated(KeyboardInterrupt):
+    pass
+
+
+def _terminate(number: int, frame: Any) -> None:
+    raise _Terminated
+
+
+@contextlib.contextmanager
+def command(quiet: bool = False, resumable: str = "") -> Iterator[Progress]:
+    """`resumable` says what survives an interrupt."""
+    try:
+        with contextlib.ExitStack() as stack:
+            if threading.current_thread() is threading.main_thread():
+                stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _terminate))
+            progress = Progress() if quiet else Bars() if sys.stderr.isatty() else Log()
+            stack.callback(progress.close)
+            stack.enter_context(warnings.catch_warnings())
+            warnings.simplefilter("always", SchurwalkWarning)
+            speaker = Log() if quiet else progress
+            warnings.showwarning = lambda message, *_, **__: speaker.say(f"warning: {message}")
+            stack.enter_context(_announcing_compilation(progress))
+            yield progress
+    except KeyboardInterrupt as stop:
+        _leave(f"stopped. {resumable}".strip(), 143 if isinstance(stop, _Terminated) else 130)
+    except SchurwalkError as error:
+        _leave(f"error: {error}", BAD_INPUT if isinstance(error, InputError) else FAULT)
+    except MemoryError:
+        _leave("error: out of memory. Give a smaller --memory, and large arrays go to scratch files.", FAULT)
+    except BrokenPipeError:
+        raise
+    except Exception as error:
+        if os.environ.get("SCHURWALK_DEBUG"):
+            raise
+        _leave(f"error: {type(error).__name__}: {error} (set SCHURWALK_DEBUG=1 for a traceback)", FAULT)
+
+
+def _leave(message: str, status: int) -> None:
+    print(message, file=sys.stderr, flush=True)
+    raise SystemExit(status)
+
+
+def _announcing_compilation(progress: Progress) -> Any:
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        said = False
+
+        def on_start(self, started: Any) -> None:
+            if not self.said:
+                self.said = True
+                progress.say("compiling kernels for this machine; later runs use the cache")
+
+        def on_end(self, ended: Any) -> None:
+            return None
+
+    return event.install_listener("numba:compile", Announcer())

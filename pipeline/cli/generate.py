@@ -1,0 +1,111 @@
+"""Writing generated graphs, and random right-hand sides, to files."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import plural, writing
+from ..formats.writers import (
+    TABLES,
+    check_output,
+    move_into_place,
+    refuse_overwriting,
+    suffix_of,
+    write_matrix_market,
+    write_table,
+)
+from ..gallery.families import Family
+from ..options import GraphOptions, Resources, check
+from ..runtime.progress import Progress
+from ..runtime.slicing import slices
+from ..session import Session, source_of
+from ..solver.output import ColumnFile
+from ..stages.support.arrays import Array
+from ..stages.vectors.updates import true_residual
+from ..store.folders import UNFINISHED
+
+_ZARR_CHUNK = 1 << 20
+
+
+def write_family(keys: dict[str, Any], out: str) -> str:
+    """Write a graph's adjacency matrix or edge list, and describe it."""
+    family = check(Family, keys)
+    check_output(out, (".mtx", ".zarr", ".npz", *TABLES), group=True)
+    entries, suffix = sum(len(u) for u, _, _ in family.batches()), suffix_of(out)
+    if suffix == ".mtx":
+        write_matrix_market(out, family.vertices, entries, ([v, u, weight] for u, v, weight in family.batches()))
+    elif suffix in TABLES:
+        write_table(
+            out,
+            ["source", "target", "weight"],
+            map(list, family.batches()),
+            {"vertices": str(family.vertices)},
+        )
+    else:
+        work = _work_path(out)
+        with writing(out):
+            (_write_zarr if suffix == ".zarr" else _write_npz)(family, entries, work)
+        move_into_place(work, Path(out))
+    return f"{plural(family.vertices, 'vertex', 'vertices')} and {plural(entries, 'edge')}"
+
+
+def _work_path(out: str) -> Path:
+    work = Path(out).with_name(f".{Path(out).name}{UNFINISHED}{suffix_of(out)}")
+    with writing(out):
+        work.parent.mkdir(parents=True, exist_ok=True)
+        shutil.rmtree(work) if work.is_dir() else work.unlink(missing_ok=True)
+    return work
+
+
+def _write_npz(family: Family, entries: int, path: Path) -> None:
+    import scipy.sparse
+
+    u, v, weight = (np.concatenate(column) for column in zip(*family.batches(), strict=True))
+    upper = scipy.sparse.csr_array((weight, (u, v)), (family.vertices,) * 2)
+    scipy.sparse.save_npz(path, upper + upper.T)
+
+
+def _write_zarr(family: Family, entries: int, path: Path) -> None:
+    import zarr
+
+    group = zarr.open_group(path, mode="w", attributes={"vertices": family.vertices})
+    chunk = max(1, min(entries, _ZARR_CHUNK))
+    arrays = [
+        group.create_array(name, shape=(entries,), chunks=(chunk,), dtype=kind, config={"write_empty_chunks": True})
+        for name, kind in (("source", "int64"), ("target", "int64"), ("weight", "float64"))
+    ]
+    waiting: list[tuple[Array, ...]] = []
+    written = seen = 0
+    for batch in family.batches():
+        waiting.append(batch)
+        seen += len(batch[0])
+        if ready := (seen if seen == entries else seen - seen % chunk) - written:
+            columns = [np.concatenate(column) for column in zip(*waiting, strict=True)]
+            for array, column in zip(arrays, columns, strict=True):
+                array[written : written + ready] = column[:ready]
+            waiting, written = [tuple(column[ready:] for column in columns)], written + ready
+
+
+def write_random_rhs(path: str, columns: int, seed: int, out: str, progress: Progress) -> str:
+    """b = L g for Gaussian g: the usual benchmark, and always in the range of L."""
+    check_output(out, (".npy", ".zarr"))
+    refuse_overwriting(out, path)
+    with Session(source_of(path, GraphOptions()), None, GraphOptions(), {}, Resources(), progress) as session:
+        graph, arena = session.graph, session.workspace.arena
+    file = ColumnFile(_work_path(out), graph.vertices, columns)
+    g, b = (arena.allocate((graph.vertices, 1), np.float64) for _ in range(2))
+    with writing(out):
+        file.create()
+        for column in range(columns):
+            random = np.random.default_rng([seed, column])
+            for span in slices(graph.vertices):
+                random.standard_normal(out=g[span])
+            b[:] = 0
+            for rows, first in graph.rows():
+                true_residual(rows, first, graph.ground, b, g, b, (0,))
+            file.write(range(column, column + 1), b)
+        file.seal(single=False)
+    move_into_place(file.path, Path(out))
+    return plural(columns, "right-hand side")

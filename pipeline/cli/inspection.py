@@ -1,0 +1,174 @@
+"""Looking into a store: `info`, its plot, and `verify`."""
+
+import json
+import string
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, plural
+from ..factorization.elimination import Step, stored_levels
+from ..factorization.splitting import Sketch
+from ..model.factor import Factor
+from ..model.graph import Graph
+from ..model.level import Level, LevelInfo, level_table
+from ..runtime.arena import Arena
+from ..runtime.budget import show_bytes
+from ..runtime.progress import Progress
+from ..store.arrays import METADATA, ArraySet, damaged
+from ..store.folders import open_folder, replacing
+from ..store.manifests import Identity, array_sets_in, encode
+from ..store.store import EXCHANGE, Store
+from ..tasks.solve import LastSolve
+
+_ARENA = 1 << 26
+_MANIFESTS: dict[str, type[Any]] = {"input": Graph, "sketch": Sketch, "split": Level, "level-": Step, "factor": Factor}
+
+
+@dataclass(frozen=True)
+class StoreInfo:
+    """What `info` prints. The graph's counts are None before ingest ends, and the factor's before assembly."""
+
+    format_version: int
+    complete: bool
+    vertices: int | None
+    edges: int | None
+    components: int | None
+    levels: list[LevelInfo]
+    factor_entries: int | None
+    ends_early: bool | None
+    partitions: int
+    bytes: int
+    chain: dict[str, Any]
+    notes: list[str]
+
+
+def _open(location: str) -> tuple[Store, Identity]:
+    store = Store(Arena(_ARENA), open_folder(location))
+    return store, store.root()
+
+
+def describe(location: str) -> StoreInfo:
+    store, root = _open(location)
+    graph, factor = store.read("input", Graph), store.read("factor", Factor)
+    return StoreInfo(
+        format_version=root.format_version,
+        complete=bool(graph and factor),
+        vertices=graph.vertices if graph else None,
+        edges=graph.edges if graph else None,
+        components=graph.components if graph else None,
+        levels=factor.levels if factor else [step.summary for step in stored_levels(store)],
+        factor_entries=factor.entries if factor else None,
+        ends_early=not factor.exact if factor else None,
+        partitions=len(graph.parts) if graph else 0,
+        bytes=sum(arrays.size for arrays in array_sets_in([graph, factor])),
+        chain=root.chain,
+        notes=graph.notes + graph.warnings if graph else [],
+    )
+
+
+def as_json(info: StoreInfo) -> str:
+    return json.dumps(encode(info), indent=1)
+
+
+def render(location: str, info: StoreInfo) -> str:
+    state = "complete" if info.complete else "unfinished: repeat the command to resume"
+    lines = [f"store   {location} (format {info.format_version}, {state})"]
+    if info.vertices is not None and info.edges is not None and info.components is not None:
+        counts = (
+            plural(info.vertices, "vertex", "vertices"),
+            plural(info.edges, "edge"),
+            plural(info.components, "component"),
+        )
+        lines += [f"graph   {', '.join(counts)}", *(f"        {note}" for note in info.notes)]
+    lines.append("chain   " + ", ".join(f"{key} {value}" for key, value in info.chain.items()))
+    if info.complete:
+        lines.append(f"factor  {info.factor_entries:,} entries; {show_bytes(info.bytes)} with the graph")
+    return "\n".join([*lines, level_table(info.levels)])
+
+
+def plot(location: str, info: StoreInfo, out: str) -> None:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise InputError("--plot needs matplotlib: pip install matplotlib") from None
+    kind = Path(out).suffix.lower()[1:]
+    if kind not in ("png", "svg", "pdf"):
+        raise InputError(f"{out}: the name of a plot should end in .png, .svg or .pdf")
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    sizes, solve = figure.subplots(1, 2)
+    for key in ("edges", "vertices", "eliminated"):
+        sizes.plot([getattr(level, key) or None for level in info.levels], marker=".", label=key)
+    sizes.set(title="Levels", xlabel="level", ylabel="count", yscale="log")
+    sizes.legend()
+    store, _ = _open(location)
+    curves = (store.read("last-solve", LastSolve) or LastSolve([])).residuals
+    for curve in curves:
+        solve.plot([1.0, *(residual or None for residual in curve)], color="tab:purple", alpha=0.6, marker=".")
+    solve.set(
+        title="Last solve" if curves else "No solve yet",
+        xlabel="iteration",
+        ylabel="relative residual",
+        yscale="log",
+    )
+    for axes in (sizes, solve):
+        axes.grid(alpha=0.3)
+        axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    with replacing(Path(out)) as file:
+        figure.savefig(file, format=kind, dpi=110)
+
+
+def verify(location: str, progress: Progress) -> str:
+    """Read all that a solve or a resumed build would. Raises with every fault found."""
+    store, _ = _open(location)
+    folder = store.folder
+    assert folder is not None
+    faults, manifests = [], {}
+    for stage in store.stages():
+        try:
+            if stage != EXCHANGE and (manifest := store.read(stage, _MANIFESTS.get(stage.rstrip(string.digits), dict))):
+                manifests[stage] = manifest
+        except InputError as error:
+            faults.append(str(error))
+    if not faults and "input" not in manifests and set(store.stages()) - {"input", EXCHANGE}:
+        faults.append(str(damaged(folder, f"input/{METADATA}", "is missing")))
+    if not faults and "factor" in store.stages() and set(manifests) <= {"input", "last-solve"}:
+        faults.append(str(damaged(folder, f"factor/{METADATA}", "is missing")))
+    needed = _needed(manifests)
+    for done, saved in enumerate(needed):
+        progress.show("verify", done, len(needed))
+        try:
+            saved.verified()
+            _check_metadata(saved)
+        except InputError as error:
+            faults.append(str(error))
+    if faults:
+        raise InputError("\n".join(faults))
+    state = "complete" if "factor" in manifests else "unfinished"
+    return (
+        f"{location}: {state}, and intact ({plural(len(needed), 'array')}, {show_bytes(sum(p.size for p in needed))})"
+    )
+
+
+def _needed(manifests: dict[str, Any]) -> list[ArraySet]:
+    """The graph of a level is gone once the next level is finished, unless it was kept."""
+    graphs = [stage for stage in ("split", *manifests) if stage in manifests and stage.startswith(("split", "level"))]
+    latest = None if "factor" in manifests else max(graphs, key=lambda stage: (stage != "split", stage), default=None)
+    needed = []
+    for stage, manifest in manifests.items():
+        for saved in array_sets_in(manifest):
+            assert saved.folder is not None
+            optional = stage != latest and saved.name.rpartition("/")[2].startswith("graph-")
+            if not optional or "c.0" in saved.folder.names(saved.name):
+                needed.append(saved)
+    return needed
+
+
+def _check_metadata(saved: ArraySet) -> None:
+    assert saved.folder is not None
+    name = f"{saved.name}/{METADATA}"
+    try:
+        if saved.folder.read(name) != saved.metadata():
+            raise damaged(saved.folder, name, "was altered")
+    except FileNotFoundError:
+        raise damaged(saved.folder, name, "is missing") from None

@@ -1,0 +1,8 @@
+"""Families of graphs for tests and benchmarks. Each function returns a Laplacian, as a SciPy CSR array.
+
+Vertex numbers follow the construction, unless `shuffle` is set. It may import `formats` and the layers below it.
+"""
+
+from .laplacians import chimera, grid, nearest_neighbour, power_law, star
+
+__all__ = ["chimera", "grid", "nearest_neighbour", "power_law", "star"]

@@ -1,0 +1,173 @@
+"""Boundary conditions: conductances to ground, and vertices with fixed values.
+
+A fixed vertex is cut out of the graph. Its edges become grounds of its neighbours, and the currents that
+its value drives through them join the right-hand side.
+"""
+
+import os
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..formats.files import open_array
+from ..formats.keyed import keyed_values
+from ..formats.objects import real_array
+from ..model.graph import Graph, matrix_rows
+from ..model.vertices import Vertices
+from ..options import GraphOptions, TextOptions
+from ..runtime.slicing import slices
+from ..stages.support.arrays import Array
+from ..store.arrays import ArraySet
+from ..store.store import Store
+
+
+class FixedVertices(NamedTuple):
+    """Rows, and their (rows, columns) values. `earthed` marks those that a perfect ground fixes at 0."""
+
+    row: Array
+    value: Array
+    earthed: Array
+
+
+def values_by_vertex(
+    given: Any, what: str, vertices: Vertices, text: TextOptions, infinite: bool = False
+) -> tuple[Array, Array]:
+    """Rising rows and their (rows, columns) values, from a file, a mapping, or a pair (ids, values)."""
+    if isinstance(given, str | os.PathLike):
+        batches = list(keyed_values(os.fspath(given), vertices, text, infinite).batches)
+        if not batches:
+            raise InputError(f"{given}: lists no vertex")
+        rows, values = (np.concatenate(column) for column in zip(*batches, strict=True))
+    else:
+        if isinstance(given, Mapping):
+            given = list(given), list(given.values())
+        if not (isinstance(given, tuple | list) and len(given) == 2 and hasattr(given[0], "__len__")):
+            raise InputError(
+                f"{what} should be a mapping from vertices to values, a pair (vertices, values), or a file"
+            )
+        rows, values = vertices.rows_of_objects(given[0], what), real_array(given[1], what).astype(np.float64)
+        if values.ndim == 0:
+            values = np.full(len(rows), values)
+        if values.ndim > 2 or len(values) != len(rows):
+            raise InputError(f"{what} has {len(rows)} vertices, but values of shape {values.shape}")
+        values = values[:, None] if values.ndim == 1 else values
+        if (bad := np.isnan(values) if infinite else ~np.isfinite(values)).any():
+            at = tuple(np.argwhere(bad)[0])
+            raise InputError(f"{what}: the value at vertex {vertices.label(rows[at[0]])} is {values[at]}")
+    unique, index, counts = np.unique(rows, return_index=True, return_counts=True)
+    if len(unique) < len(rows):
+        raise InputError(f"{what}: vertex {vertices.label(unique[counts.argmax()])} is listed twice")
+    return unique, values[index]
+
+
+def read_boundary(options: GraphOptions, vertices: Vertices, ground: Array) -> FixedVertices | None:
+    """Add the user's grounds to `ground`. Returns the fixed vertices, if there are any."""
+    earthed = np.empty(0, np.int64) if options.ground is None else _add_grounds(options, vertices, ground)
+    rows, values = np.empty(0, np.int64), np.empty((0, 1))
+    if options.fixed is not None:
+        rows, values = values_by_vertex(options.fixed, "fixed", vertices, _text_options(options))
+    if len(both := np.intersect1d(rows, earthed)):
+        raise InputError(f"vertex {vertices.label(both[0])} is fixed, and also has a perfect ground")
+    if not len(rows) + len(earthed):
+        return None
+    values = np.vstack([values, np.zeros((len(earthed), values.shape[1]))])
+    return FixedVertices(np.append(rows, earthed), values, np.arange(len(values)) >= len(rows))
+
+
+def column_names(options: GraphOptions, vertices: Vertices) -> list[str] | None:
+    """The titles of the columns of fixed values, which the solutions inherit."""
+    if not isinstance(options.fixed, str | os.PathLike):
+        return None
+    return keyed_values(os.fspath(options.fixed), vertices, _text_options(options)).names
+
+
+def _text_options(options: GraphOptions) -> TextOptions:
+    """Those of the graph's options that also hold for the files beside it."""
+    return TextOptions(encoding=options.encoding, decimal=options.decimal)
+
+
+def _add_grounds(options: GraphOptions, vertices: Vertices, ground: Array) -> Array:
+    given, path = options.ground, isinstance(options.ground, str | os.PathLike)
+    if path and os.fspath(given).endswith(".npy"):
+        given, path = open_array(os.fspath(given)), False
+    pair = isinstance(given, tuple) and len(given) == 2 and hasattr(given[0], "__len__")
+    if path or pair or isinstance(given, Mapping):
+        text = _text_options(options)
+        rows, values = values_by_vertex(given, "ground", vertices, text, infinite=True)
+        if values.shape[1] != 1:
+            raise InputError(f"ground takes one value for each vertex, not {values.shape[1]}")
+        batches: Any = [(rows, values[:, 0])]
+    else:
+        array = real_array(given, "ground")
+        if array.shape not in ((), (vertices.count,)):
+            raise InputError(f"ground has the shape {array.shape}, but the graph has {vertices.count:,} vertices")
+        array = np.broadcast_to(array, vertices.count)
+        batches = ((np.arange(span.start, span.stop), array[span].astype(float)) for span in slices(len(array)))
+    earthed = [np.empty(0, np.int64)]
+    for rows, values in batches:
+        if (bad := ~(values >= 0)).any():
+            at = int(bad.argmax())
+            raise InputError(
+                f"ground: the value at vertex {vertices.label(rows[at])} is {values[at]:g}; "
+                "it cannot be negative or NaN"
+            )
+        with np.errstate(divide="ignore", over="ignore"):
+            conductance = 1 / np.abs(values) if options.ground_weights == "resistance" else values
+        perfect = np.isinf(conductance)
+        ground[rows[~perfect]] += conductance[~perfect]
+        earthed.append(rows[perfect])
+    return np.concatenate(earthed)
+
+
+def cut_fixed(
+    store: Store, parts: list[ArraySet], bounds: list[int], fixed: Array, ground: Array
+) -> tuple[list[ArraySet], list[ArraySet]]:
+    """The partitions without edges at fixed vertices, and the cut edges as (row, index in `fixed`, weight)."""
+    index = store.arena.zeros(bounds[-1], np.uint32)
+    index[fixed] = np.arange(1, len(fixed) + 1)
+    free, couplings = [], []
+    for part, (rows, first) in enumerate(matrix_rows(parts, bounds)):
+        owner = np.repeat(np.arange(first, first + len(rows.start) - 1, dtype=np.uint32), np.diff(rows.start))
+        mine_free, theirs = index[owner] == 0, index[rows.neighbour]
+        stays, cut = mine_free & (theirs == 0), mine_free & (theirs > 0)
+        start = np.searchsorted(owner[stays], np.arange(first, first + len(rows.start), dtype=np.uint32)).astype(
+            np.uint32
+        )
+        arrays = {"start": start, "neighbour": rows.neighbour[stays], "weight": rows.weight[stays]}
+        free.append(store.save(f"free-{part}", store.arena.adopt(arrays)))
+        if cut.any():
+            np.add.at(ground, owner[cut], rows.weight[cut])
+            arrays = {"row": owner[cut], "fixed": theirs[cut] - 1, "weight": rows.weight[cut]}
+            couplings.append(store.save(f"coupling-{part}", store.arena.adopt(arrays)))
+    # Any ground keeps the lone vertex out of the projection. Its solution is overwritten.
+    ground[fixed] = ground.max() or 1.0
+    return free, couplings
+
+
+def fixed_values(graph: Graph, vertices: Vertices, given: Any) -> Array | None:
+    """The values at `graph.fixed`'s rows: those `given` for a solve, or else those given with the graph."""
+    if given is None:
+        return graph.fixed["value"] if graph.fixed else None
+    if graph.fixed is None:
+        raise InputError("fixed: this chain was built without fixed vertices; give fixed with the graph")
+    rows, values = values_by_vertex(given, "fixed", vertices, TextOptions())
+    chosen = ~graph.fixed["earthed"]
+    if len(differing := np.setxor1d(rows, graph.fixed["row"][chosen])):
+        raise InputError(
+            f"fixed: new values must be for the vertices that the chain was built with; "
+            f"they differ at vertex {vertices.label(differing[0])}"
+        )
+    every = np.zeros((len(chosen), values.shape[1]))
+    every[chosen] = values
+    return every
+
+
+def drive(graph: Graph, values: Array, block: Array) -> None:
+    """Add to a block of right-hand sides the currents from the fixed vertices."""
+    assert graph.fixed is not None
+    block[graph.fixed["row"]] = 0
+    for coupling in graph.couplings:
+        for column in range(block.shape[1]):
+            np.add.at(block[:, column], coupling["row"], coupling["weight"] * values[coupling["fixed"], column])

@@ -1,0 +1,144 @@
+"""The last step of ingest: which components have a ground, by the matrix's diagonal or by the user's word."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, plural
+from ..model.graph import Graph, find_components, per_vertex
+from ..model.vertices import Vertices
+from ..options import GraphOptions
+from ..runtime.arena import Arena
+from ..runtime.slicing import slices
+from ..stages.support.arrays import HEAVIEST, Array
+from ..store.arrays import ArraySet
+from ..store.store import Store
+from .boundary import column_names, cut_fixed, read_boundary
+from .first_pass import ACCEPTED, GraphOutline
+
+_EPSILON = float(np.finfo(np.float64).eps)
+# A file that prints six digits can leave a row this far short of dominance.
+_SHORTFALL = 1e-5
+_WIDEST = 1e300
+
+
+class SummedRows(NamedTuple):
+    """A partition, with its `diagonal` and row `total` in `balance`, its least weight and its largest total."""
+
+    part: ArraySet
+    balance: ArraySet
+    lightest: float
+    heaviest: float
+
+
+def finish_graph(store: Store, outline: GraphOutline, rows: list[SummedRows], options: GraphOptions) -> Graph:
+    arena, bounds, parts = store.arena, outline.bounds, [found.part for found in rows]
+    vertices = Vertices(outline.ids, bounds[-1], arena)
+    edges = sum(part.length("weight") for part in parts) // 2
+    component, count = find_components(parts, bounds, arena)
+    ground = np.zeros(0)
+    if outline.kind != "adjacency":
+        ground = _excess(outline, rows, component, count, vertices, arena)
+    fixed, loose = None, count
+    couplings: list[ArraySet] = []
+    if options.ground is not None or options.fixed is not None:
+        ground = arena.grown(ground, vertices.count)
+        if given := read_boundary(options, vertices, ground):
+            parts, couplings = cut_fixed(store, parts, bounds, given.row, ground)
+            fixed = store.save("fixed", given._asdict())
+            component, loose = find_components(parts, bounds, arena)
+    scale = _scale(outline, rows, ground)
+    return Graph(
+        vertices=vertices.count,
+        edges=edges,
+        components=count,
+        bounds=bounds,
+        parts=parts,
+        per_vertex=store.save("vertices", per_vertex(component, loose, ground, arena)),
+        scale=scale,
+        partition=outline.partition,
+        ids=outline.ids,
+        fixed=fixed,
+        fixed_names=column_names(options, vertices),
+        couplings=couplings,
+        notes=outline.notes,
+        warnings=outline.warnings,
+    )
+
+
+def _excess(
+    outline: GraphOutline, rows: list[SummedRows], component: Array, count: int, vertices: Vertices, arena: Arena
+) -> Array:
+    """Each row's diagonal less its other entries: its conductance to ground.
+
+    A component is a Laplacian if all its rows balance within the rounding of their sums. Otherwise it is
+    taken as given. Rounding to a coarser type than float64 counts only where it left some row short.
+    """
+    ground = arena.allocate(vertices.count, np.float64)
+    unbalanced, far, short = (arena.zeros(count, np.bool_) for _ in range(3))
+    for found, first in zip(rows, outline.bounds, strict=False):
+        diagonal, total = found.balance["diagonal"], found.balance["total"]
+        span = slice(first, first + len(total))
+        excess = np.subtract(diagonal, total, out=ground[span])
+        if not excess.any():
+            continue
+        _check_dominance(outline, diagonal, total, first, vertices)
+        slack, size = np.maximum(np.diff(found.part["start"]), 8) * diagonal, np.abs(excess)
+        unbalanced[component[span][size > slack * _EPSILON]] = True
+        far[component[span][size > slack * outline.precision]] = True
+        short[component[span][excess < -slack * _EPSILON]] = True
+        excess[size <= 4 * _EPSILON * diagonal] = 0
+    if outline.kind == "laplacian":
+        return np.zeros(0)
+    if outline.kind == "matrix":
+        rounded = short & ~far
+        if rounded.any():
+            outline.notes.append("the rows sum to zero within the matrix's own precision: taken as a Laplacian")
+        unbalanced &= ~rounded
+        for span in slices(len(ground)):
+            ground[span] *= unbalanced[component[span]]
+        short &= ~rounded
+    if short.any():
+        outline.notes.append("some rows miss diagonal dominance through rounding: solved as given")
+        sums = arena.zeros(count, np.float64)
+        np.add.at(sums, component, ground)
+        if doubtful := int(np.count_nonzero(short & (sums <= 0))):
+            outline.warnings.append(
+                f"{outline.name}: in {plural(doubtful, 'component')} the diagonal falls short in total, so the matrix "
+                "as given is not positive definite. If it is a Laplacian with rounded entries, set kind: laplacian."
+            )
+    return ground
+
+
+def _check_dominance(outline: GraphOutline, diagonal: Array, total: Array, first: int, vertices: Vertices) -> None:
+    shortfall = max(_SHORTFALL, 8 * outline.precision)
+    forced = outline.kind == "laplacian"
+    offends = np.abs(diagonal - total) > shortfall * total if forced else diagonal < (1 - shortfall) * total
+    if not offends.any():
+        return
+    row = int(offends.argmax())
+    fault = (
+        f"{outline.name}: row {vertices.label(first + row)} has the diagonal {diagonal[row]:.9g}, "
+        f"but its other entries are negative and sum to -{total[row]:.9g}"
+        if total[row]
+        else f"{outline.name}: row {vertices.label(first + row)} has only a diagonal, {diagonal[row]:.9g}"
+    )
+    if not forced:
+        raise InputError(f"{fault}, so it is not diagonally dominant; {ACCEPTED}")
+    if not any("kind: laplacian" in warning for warning in outline.warnings):
+        outline.warnings.append(f"{fault}. With kind: laplacian, the diagonal is ignored.")
+
+
+def _scale(outline: GraphOutline, rows: list[SummedRows], ground: Array) -> float:
+    """A power of two that centres the weights in float32's range, or at least fits the heaviest."""
+    lightest = min(found.lightest for found in rows)
+    heaviest = max(float(ground.max(initial=0)), *(found.heaviest for found in rows))
+    for span in slices(len(ground)):
+        lightest = min(lightest, ground[span].min(where=ground[span] > 0, initial=np.inf))
+    if heaviest == 0:
+        return 1.0
+    if not 1 / _WIDEST < heaviest < _WIDEST:
+        raise InputError(f"{outline.name}: the largest weighted degree, {heaviest:g}, is outside 1e-300 to 1e300")
+    middle = (math.log2(lightest) + math.log2(heaviest)) / 2
+    return 2.0 ** min(-round(middle), math.floor(math.log2(HEAVIEST) - math.log2(heaviest)), 1000)

@@ -1,0 +1,166 @@
+"""The first pass of ingest: check a source's weights, pack its lines, and lay out the partitions."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..errors import InputError, plural
+from ..formats.edges import Edges, EdgeSource, NotIntegers
+from ..model.graph import balanced_bounds
+from ..model.vertices import Ids
+from ..options import GraphOptions
+from ..runtime.budget import Budget, partition_count
+from ..runtime.runner import checkpoint
+from ..runtime.slicing import slices
+from ..stages.graphs.symmetrize import pack_edges
+from ..stages.support.arrays import Array
+from ..store.arrays import ArraySet
+from ..store.store import Store
+from .numbering import Numbering, SparseIds
+
+ACCEPTED = (
+    "schurwalk takes an adjacency matrix (no negative entry), or a symmetric Laplacian or SDDM matrix "
+    "(no positive entry off the diagonal, and each diagonal entry at least the rest of its row)"
+)
+
+
+@dataclass
+class GraphOutline:
+    """What is known of a graph before its rows are built. `kind` is adjacency, laplacian, sddm or matrix."""
+
+    name: str
+    kind: str
+    bounds: list[int]
+    partition: int
+    ids: Ids
+    precision: float
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Lines:
+    """A source as records of provisional vertex numbers. `rank` maps those to rows, unless they are rows."""
+
+    outline: GraphOutline
+    batches: list[ArraySet]
+    rank: ArraySet | None
+    matrix: bool
+    mirrored: bool
+
+
+def read_lines(store: Store, budget: Budget, source: EdgeSource, options: GraphOptions) -> Lines:
+    """Try the cheapest kind of id first. Another kind nearly always shows in the first batch."""
+    mode = "names" if options.ids == "names" else "dense"
+    while True:
+        try:
+            return _Reader(store, source, options, mode).read(budget)
+        except SparseIds:
+            mode = "sparse"
+        except NotIntegers:
+            mode = "names"
+
+
+class _Reader:
+    def __init__(self, store: Store, source: EdgeSource, options: GraphOptions, mode: str) -> None:
+        self.store, self.arena, self.options = store, store.arena, options
+        self.stream = source.open(options, store.arena, mode == "names")
+        self.matrix = self.stream.matrix or options.kind in ("laplacian", "sddm")
+        self.numbering, self.loops = Numbering(store, self.stream, options, mode), 0
+        self.first: dict[str, str] = {}
+
+    def read(self, budget: Budget) -> Lines:
+        stream = self.stream
+        batches = [self._pack(edges) for edges in stream.batches if len(edges.source)]
+        kind = self._kind()
+        degree, ids, rank = self.numbering.finish(batches)
+        entries = 2 * self.numbering.lines + len(degree)
+        partition = budget.partition_entries(entries)
+        loads = (degree[span] + 1 for span in slices(len(degree)))
+        bounds = balanced_bounds(loads, entries, partition_count(entries, partition), len(degree))
+        outline = GraphOutline(
+            stream.name, kind, bounds, partition, ids, stream.precision, stream.notes, stream.warnings
+        )
+        if kind == "adjacency" and self.loops:
+            outline.notes.append(f"dropped {plural(self.loops, 'loop')}")
+        return Lines(
+            outline,
+            batches,
+            None if rank is None else self.store.save_temporary({"rank": rank}),
+            self.matrix,
+            stream.mirrored,
+        )
+
+    def _pack(self, edges: Edges) -> ArraySet:
+        checkpoint()
+        source, target = self.numbering.codes(edges)
+        records = self.arena.allocate((len(source), 2), np.uint64)
+        loops = source == target
+        pack_edges(source, target, self._weights(edges, loops), records)
+        self.loops += int(np.count_nonzero(loops))
+        return self.store.save_temporary({"records": records})
+
+    def _weights(self, edges: Edges, loops: Array) -> Array:
+        stream, weight = self.stream, edges.weight
+        if weight is None:
+            self.first.setdefault("positive", f"{edges.place(0)}: the entries have no values")
+            return np.ones(len(loops))
+
+        def describe(offends: Array) -> str:
+            at = int(offends.argmax())
+            u, v = (str(ids[at]) for ids in (edges.source, edges.target))
+            if stream.matrix and stream.mirrored:
+                # Only one triangle is stored, and the other has the earlier row.
+                u, v = sorted((u, v), key=int)
+            entry = f"in row {u} the entry of column {v}" if stream.matrix else f"the weight of edge {u} - {v}"
+            return f"{edges.place(at)}: {entry} is {weight[at]:g}"
+
+        if not (finite := np.isfinite(weight)).all():
+            raise InputError(f"{describe(~finite)}; weights must be finite numbers, not NaN or infinite")
+        negative = weight < 0
+        if not self.matrix and negative.any():
+            raise InputError(f"{describe(negative)}; weights cannot be negative")
+        if self.matrix:
+            positive = weight > 0
+            signs = {"positive": positive & ~loops, "negative": negative & ~loops}
+            for sign, found in (signs | {"diagonal": positive & loops, "negative diagonal": negative & loops}).items():
+                if sign not in self.first and found.any():
+                    self.first[sign] = describe(found)
+        if self.options.weights == "none":
+            return np.abs(np.sign(weight))
+        if self.options.weights == "resistance":
+            # In a matrix, a zero is no edge.
+            with np.errstate(divide="ignore", over="ignore"):
+                inverse = np.where(loops | (self.matrix & (weight == 0)), 0.0, 1 / weight)
+            if not (finite := np.isfinite(inverse)).all():
+                raise InputError(f"{describe(~finite)}; a resistance must be above zero. Merge its two ends.")
+            return inverse
+        return np.require(weight, np.float64, ["C", "W"])
+
+    def _kind(self) -> str:
+        first = self.first
+        kind: str | None = self.options.kind
+        if not self.matrix:
+            return "adjacency"
+        if "negative diagonal" in first:
+            raise InputError(f"{first['negative diagonal']}, a negative diagonal; {ACCEPTED}")
+        if kind == "adjacency" and "negative" in first:
+            raise InputError(f"{first['negative']}, but an adjacency matrix has no negative weights")
+        if kind in ("laplacian", "sddm") and "positive" in first:
+            raise InputError(f"{first['positive']}, but kind {kind} allows no positive entry off the diagonal")
+        if "positive" in first and "negative" in first:
+            raise InputError(
+                f"mixed signs off the diagonal, positive ({first['positive']}) and negative "
+                f"({first['negative']}); {ACCEPTED}"
+            )
+        if self.options.weights == "none":
+            return "adjacency"
+        kind = kind or matrix_kind("positive" in first, "negative" in first or "diagonal" in first)
+        if kind != "adjacency" and self.options.weights == "resistance":
+            raise InputError(f"{self.stream.name}: weights: resistance is for edge lists and adjacency matrices")
+        return kind
+
+
+def matrix_kind(positive: bool, otherwise_nonzero: bool) -> str:
+    """By the signs off the diagonal. A matrix with only a diagonal is SDDM."""
+    return "matrix" if otherwise_nonzero and not positive else "adjacency"

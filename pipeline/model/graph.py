@@ -1,0 +1,116 @@
+"""The input graph as ingest leaves it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..runtime.arena import Arena
+from ..runtime.runner import checkpoint
+from ..runtime.slicing import slices
+from ..stages.graphs import components
+from ..stages.support.arrays import Array, MatrixRows
+from ..store.arrays import ArraySet
+from .vertices import Ids
+
+# Labels are 32-bit, and the ground takes one.
+MAX_VERTICES = 2**32 - 16
+
+
+class UpperEdges(NamedTuple):
+    """A partition's edges, each once: their smaller and larger ends and weights, and which `entries` those are."""
+
+    source: Array
+    target: Array
+    weight: Array
+    entries: Array
+
+
+@dataclass(frozen=True)
+class Graph:
+    """The matrix L + diag(ground). Partition p holds the rows `bounds[p]:bounds[p + 1]`.
+
+    `edges` and `components` count the graph as given; in `parts`, fixed vertices are cut loose.
+    `per_vertex` has `ground` (empty without one), `component`, and each component's `share`: 1/size if it
+    floats, else 0. `scale` brings the weights into float32's range. `partition` is the entries per partition.
+    """
+
+    vertices: int
+    edges: int
+    components: int
+    bounds: list[int]
+    parts: list[ArraySet]
+    per_vertex: ArraySet
+    scale: float
+    partition: int
+    ids: Ids
+    fixed: ArraySet | None
+    fixed_names: list[str] | None
+    couplings: list[ArraySet]
+    notes: list[str]
+    warnings: list[str]
+
+    @property
+    def ground(self) -> Array:
+        return self.per_vertex["ground"]
+
+    @property
+    def component(self) -> Array:
+        return self.per_vertex["component"]
+
+    @property
+    def share(self) -> Array:
+        return self.per_vertex["share"]
+
+    def rows(self) -> Iterator[tuple[MatrixRows, int]]:
+        return matrix_rows(self.parts, self.bounds)
+
+    def upper_edges(self) -> Iterator[UpperEdges]:
+        for rows, first in self.rows():
+            owner = np.repeat(np.arange(first, first + len(rows.start) - 1, dtype=np.uint32), np.diff(rows.start))
+            upper = owner < rows.neighbour
+            yield UpperEdges(owner[upper], rows.neighbour[upper], rows.weight[upper], upper)
+
+
+def matrix_rows(parts: list[ArraySet], bounds: list[int]) -> Iterator[tuple[MatrixRows, int]]:
+    for part, first in zip(parts, bounds, strict=False):
+        checkpoint()
+        yield MatrixRows(**part.load()), first
+
+
+def trimmed(rows: Any) -> dict[str, Array]:
+    """The arrays of compressed rows, without the room that a kernel left unused."""
+    end = int(rows.start[-1])
+    return {name: array if name == "start" else array[:end] for name, array in rows._asdict().items()}
+
+
+def find_components(parts: list[ArraySet], bounds: list[int], arena: Arena) -> tuple[Array, int]:
+    component = arena.allocate(bounds[-1], np.uint32)
+    components.separate(component)
+    for part, first in zip(parts, bounds, strict=False):
+        checkpoint()
+        components.join(part["start"], part["neighbour"], first, component)
+    return component, components.number(component)
+
+
+def per_vertex(component: Array, count: int, ground: Array, arena: Arena) -> dict[str, Array]:
+    grounded = arena.zeros(count, np.bool_)
+    for span in slices(len(ground)):
+        grounded[component[span][ground[span] != 0]] = True
+    share = arena.zeros(count, np.float64)
+    components.floating_shares(component, grounded, share)
+    return {"ground": ground if grounded.any() else ground[:0], "component": component, "share": share}
+
+
+def balanced_bounds(loads: Iterator[Array], total: float, parts: int, vertices: int) -> list[int]:
+    """Cut the vertices, whose `loads` come in runs and sum to `total`, into at most `parts` equal ranges."""
+    goals = total * np.arange(1, parts) / parts
+    cuts, seen, passed = {0, vertices}, 0, 0
+    for load in loads if parts > 1 else ():
+        if len(load):
+            running = np.cumsum(load, dtype=np.int64)
+            here = goals[(goals > passed) & (goals <= passed + running[-1])]
+            cuts.update((seen + 1 + np.searchsorted(running, (here - passed).astype(np.int64))).tolist())
+            seen, passed = seen + len(load), passed + int(running[-1])
+    return sorted(cuts) if vertices else [0, 0]

@@ -1,0 +1,97 @@
+"""How the memory budget is divided, and how large it lets a partition be."""
+
+import contextlib
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import InputError
+from ..options import Resources
+
+MB = 10**6
+# Outside the arena: the interpreter, libraries and compiler, and each task's small temporaries.
+PROCESS_BYTES = 300 * MB
+TASK_BYTES = 30 * MB
+_LEAST_ARENA = 30 * MB
+# What sampling or merging needs at its peak, for each entry of a partition.
+ENTRY_BYTES = 100
+_FAST_PARTITION = 1 << 19
+
+
+def show_bytes(size: float) -> str:
+    for unit, factor in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if size >= 0.9995 * factor:
+            return f"{size / factor:.3g} {unit}"
+    return f"{size:.0f} B"
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`total` bytes for all local processes, of which each has an arena of `arena` bytes."""
+
+    total: int
+    arena: int
+    workers: int
+    processes: int
+    partition_edges: int | None
+
+    @classmethod
+    def of(cls, resources: Resources) -> "Budget":
+        wanted = resources.workers or _cores()
+        separate = resources.scheduler == "processes"
+
+        def least(workers: int) -> int:
+            processes = workers + 1 if separate else 1
+            return processes * (PROCESS_BYTES + _LEAST_ARENA) + workers * TASK_BYTES
+
+        total = resources.memory or max(_available() // 2, least(resources.workers or 1))
+        workers = wanted
+        while not resources.workers and workers > 1 and total < least(workers) + workers * 2 * TASK_BYTES:
+            workers -= 1
+        if total < least(workers):
+            raise InputError(
+                f"memory: {show_bytes(total)} cannot work; the least that would is "
+                f"{least(workers) // MB}MB with workers: {workers} and scheduler: {resources.scheduler}"
+            )
+        processes = workers + 1 if separate else 1
+        # A sixteenth is left over, as partitions and so their temporaries grow with the budget.
+        arena = _LEAST_ARENA + (total - least(workers)) * 15 // 16 // processes
+        return cls(total, arena, workers, processes, resources.partition_edges)
+
+    def partition_entries(self, entries: int) -> int:
+        """Entries (two an edge) in a partition. The number of threads has no say, as results depend on it."""
+        if self.partition_edges:
+            return 2 * self.partition_edges
+        room = max(self.total - PROCESS_BYTES, _LEAST_ARENA) // (6 * ENTRY_BYTES)
+        # A power of two, so that a default budget, which varies from run to run, rarely changes it.
+        return min(1 << (room.bit_length() - 1), max(_FAST_PARTITION, entries // 64), 1 << 26)
+
+
+def partition_count(entries: float, size: int) -> int:
+    """An even number, unless one will do, so that two workers finish together."""
+    return 1 if entries <= size / 4 else 2 * int(-(-entries // (2 * size)))
+
+
+def _cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores, -(-quota // period))
+    return cores
+
+
+def _available() -> int:
+    """Free memory, or the limit of any control group that we are in, whichever is less."""
+    import psutil
+
+    limits = [psutil.virtual_memory().available]
+    groups = [Path(".")]
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[-1].lstrip("/"))
+            groups += [group, *group.parents]
+    for group in set(groups):
+        for name in (f"{group}/memory.max", f"memory/{group}/memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)

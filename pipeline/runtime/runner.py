@@ -1,0 +1,180 @@
+"""Running tasks as `dask.delayed`, on threads or on a `distributed` cluster."""
+
+import contextlib
+import logging
+import os
+import sys
+import tempfile
+import threading
+import uuid
+import weakref
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache, partial
+from typing import Any, TypeVar
+
+from ..errors import InputError, SchurwalkError
+from .progress import Progress
+
+T = TypeVar("T")
+_task = threading.local()
+
+
+class _Abandoned(Exception):
+    pass
+
+
+def checkpoint() -> None:
+    """Long tasks call this now and then, so that they end soon after an interrupt or a sibling's failure."""
+    stop = getattr(_task, "stop", None)
+    if stop is not None and stop.is_set():
+        raise _Abandoned
+
+
+class _Opaque:
+    """A task as an object that Dask does not search for dependencies."""
+
+    def __init__(self, task: Callable[[], Any]) -> None:
+        self.task = task
+
+    def __call__(self) -> Any:
+        return self.task()
+
+
+def _delayed(name: str, task: Callable[[], Any]) -> Any:
+    import dask
+
+    key = f"{name.split()[-1]}-{uuid.uuid4().hex}"
+    return dask.delayed(_Opaque(task), name=f"make-{key}", traverse=False)(dask_key_name=key)
+
+
+class Runner:
+    def __init__(self, scheduler: str | None, workers: int, progress: Progress) -> None:
+        self.threads, self.progress = workers, progress
+        self._owned = contextlib.ExitStack()
+        self.close = weakref.finalize(self, self._owned.close)
+        self._scheduler, self._connecting = scheduler, threading.Lock()
+        self._client: Any = None
+
+    @property
+    def remote(self) -> bool:
+        """Connects on first use, so that a run that fails its checks starts no cluster."""
+        with self._connecting:
+            if self._scheduler != "threads" and self.close.alive:
+                # Decided once: a client that appears later would be sent arrays that are only in our memory.
+                self._client, self._scheduler = self._connect(self._scheduler, self.threads), "threads"
+        return self.close.alive and self._client is not None and self._client.status == "running"
+
+    @property
+    def workers(self) -> int:
+        return max(1, sum(self._client.nthreads().values())) if self.remote else self.threads
+
+    def call(self, name: str, task: Callable[[], T], here: bool = False) -> T:
+        return self.map(name, [task], here=here)[0]
+
+    def map(
+        self,
+        name: str,
+        tasks: Sequence[Callable[[], T]],
+        finished: Callable[[int, T], None] | None = None,
+        at_once: int | None = None,
+        here: bool = False,
+    ) -> list[T]:
+        """The tasks' results. `finished` sees each as it comes. Tasks on data in this process run `here`."""
+        results: dict[int, T] = {}
+        lock = threading.Lock()
+
+        def collect(index: int, result: T) -> None:
+            with lock:
+                results[index] = result
+                if finished:
+                    finished(index, result)
+                self.progress.show(name, len(results), len(tasks))
+
+        self.progress.show(name, 0, len(tasks))
+        threads = min(self.threads, len(tasks), at_once or self.threads)
+        if self.remote and not here:
+            self._on_cluster(name, tasks, collect)
+        elif threads > 1:
+            self._on_threads(name, tasks, collect, threads)
+        else:
+            for index, task in enumerate(tasks):
+                collect(index, task())
+        return [results[index] for index in range(len(tasks))]
+
+    def _on_cluster(self, name: str, tasks: Sequence[Callable[[], T]], collect: Callable[[int, T], None]) -> None:
+        from distributed import KilledWorker, as_completed
+
+        futures = self._client.compute([_delayed(name, task) for task in tasks], optimize_graph=False)
+        index = {future.key: i for i, future in enumerate(futures)}
+        try:
+            for future in as_completed(futures, loop=self._client.loop):
+                collect(index[future.key], future.result())
+        except KilledWorker:
+            raise SchurwalkError(f"workers died again and again in '{name}': see their logs") from None
+        finally:
+            self._client.cancel(futures)
+
+    def _connect(self, scheduler: str | None, workers: int) -> Any:
+        if scheduler is None and "distributed" not in sys.modules:
+            return None
+        from distributed import Client, LocalCluster, default_client
+
+        if scheduler is None:
+            try:
+                return default_client()
+            except ValueError:
+                return None
+        address: Any = scheduler
+        if scheduler == "processes":
+            # Our arenas enforce the budget. Dask's own limit would count mapped files, and kill workers.
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+                local_directory=self._owned.enter_context(tempfile.TemporaryDirectory(prefix="schurwalk-")),
+            )
+            address = self._owned.enter_context(cluster)
+        try:
+            client = Client(address, set_as_default=False, timeout=15)
+        except (OSError, ValueError) as error:
+            raise InputError(f"scheduler: cannot reach {scheduler}: {error}") from None
+        self._owned.callback(client.close)
+        return client
+
+    def _on_threads(
+        self, name: str, tasks: Sequence[Callable[[], T]], collect: Callable[[int, T], None], at_once: int
+    ) -> None:
+        import dask
+
+        stop, seats = threading.Event(), threading.Semaphore(at_once)
+
+        def run(index: int) -> None:
+            with seats:
+                _task.stop = stop
+                checkpoint()
+                collect(index, tasks[index]())
+
+        try:
+            delayed = [_delayed(name, partial(run, index)) for index in range(len(tasks))]
+            dask.compute(*delayed, scheduler="threads", pool=thread_pool(self.threads, "task"), optimize_graph=False)
+        finally:
+            # Dask raises while other tasks still run. Taking every seat waits for them.
+            stop.set()
+            for _ in range(at_once):
+                seats.acquire()
+            seats.release(at_once)
+
+
+def thread_pool(threads: int, purpose: str) -> ThreadPoolExecutor:
+    """Threads that last, as new ones share a core for their first milliseconds. A fork needs its own."""
+    return _pool(threads, purpose, os.getpid())
+
+
+@lru_cache(maxsize=8)
+def _pool(threads: int, purpose: str, process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, f"schurwalk-{purpose}")

@@ -1,0 +1,68 @@
+"""What a solve aims at, and what it reached."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+# Lanczos estimates lie inside the spectrum.
+_DELTA_MARGIN = 1.1
+
+
+class Quality(NamedTuple):
+    """Estimates of the extreme eigenvalues of the preconditioned Laplacian W L, on the range of L."""
+
+    smallest: float
+    largest: float
+
+    @property
+    def condition(self) -> float:
+        return self.largest / self.smallest
+
+    @property
+    def delta(self) -> float:
+        """The least δ with W ≈_δ L⁺: the eigenvalues lie in [e^−δ, e^δ]."""
+        return max(math.log(self.largest), -math.log(self.smallest), 0.0)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When a column is done: at a residual of `rtol`, and an error of `epsilon` in the L-norm, where given.
+
+    `quality` is needed for `epsilon` and for Richardson iteration.
+    """
+
+    rtol: float | None
+    epsilon: float | None
+    maxiter: int
+    richardson: bool = False
+    quality: Quality | None = None
+
+    @property
+    def delta(self) -> float:
+        assert self.quality is not None
+        return min(_DELTA_MARGIN * self.quality.delta, 50.0)
+
+    @property
+    def precise(self) -> bool:
+        """Whether to start in float64: the bounds behind `epsilon` assume an exact preconditioner."""
+        return self.epsilon is not None
+
+    @property
+    def least(self) -> int:
+        """The iterations that guarantee `epsilon`: Theorem 3.8, or the Chebyshev bound."""
+        if self.epsilon is None or self.quality is None:
+            return 0
+        if self.richardson:
+            return 1 + math.ceil(math.exp(2 * self.delta) * math.log(1 / self.epsilon))
+        return math.ceil(math.sqrt(_DELTA_MARGIN * self.quality.condition) / 2 * math.log(2 / self.epsilon))
+
+
+class Outcome(NamedTuple):
+    """One column's result. `removed` is the share of b that was projected away."""
+
+    iterations: int
+    residual: float
+    converged: bool
+    error: float
+    removed: float
+    history: list[float]

@@ -1,0 +1,196 @@
+"""SolutionOutput on disk, written block by block and safe to kill.
+
+Work goes into the folder OUT.partial, with a journal of finished blocks. Only when all are there does the
+result take the name OUT, beside a report on each column.
+"""
+
+import contextlib
+import io
+import json
+import math
+import os
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from ..errors import InputError, writing
+from ..formats.files import fingerprint
+from ..formats.writers import TABLES, move_into_place, suffix_of, write_table
+from ..model.vertices import Vertices
+from ..runtime.arena import reserve
+from ..runtime.slicing import slices
+from ..stages.support.arrays import Array
+from ..store.arrays import METADATA, array_metadata
+from ..store.folders import UNFINISHED, exclusive, replacing, sync
+from .batch import Solved
+from .goal import Outcome
+
+FORMATS = (".npy", ".zarr", *TABLES)
+_CHUNK_ROWS = 1 << 22
+_NPY_HEADER = 128
+_WORK = {"lock", "journal", "x.npy", "x.zarr"}
+
+
+@dataclass(frozen=True)
+class ColumnFile:
+    """A Fortran-ordered .npy file, or a Zarr array chunked by column. Until sealed, it is neither."""
+
+    path: Path
+    rows: int
+    columns: int
+
+    @property
+    def _zarr(self) -> bool:
+        return self.path.suffix == ".zarr"
+
+    @property
+    def _chunk(self) -> int:
+        return max(1, min(self.rows, _CHUNK_ROWS))
+
+    def _segments(self, column: int) -> Iterator[tuple[Path, int, slice]]:
+        """The file and offset of each stretch of a column."""
+        for index, span in enumerate(slices(self.rows, self._chunk)):
+            if self._zarr:
+                yield self.path / f"c.{index}.{column}", 0, span
+            else:
+                yield self.path, _NPY_HEADER + 8 * (column * self.rows + span.start), span
+
+    def create(self) -> None:
+        if self._zarr:
+            self.path.mkdir(exist_ok=True)
+        else:
+            with open(self.path, "ab") as file:
+                file.truncate(_NPY_HEADER + 8 * self.rows * self.columns)
+
+    def write(self, span: range, block: Array) -> list[str]:
+        """Store and sync some columns; return their checksums."""
+        digests = [xxhash.xxh3_64() for _ in span]
+        with writing(self.path):
+            for segments in zip(*map(self._segments, span), strict=True):
+                with contextlib.ExitStack() as stack:
+                    files = [stack.enter_context(open(path, "wb" if self._zarr else "r+b")) for path, _, _ in segments]
+                    for file, (_, offset, _) in zip(files, segments, strict=True):
+                        reserve(file, 8 * self._chunk) if self._zarr else file.seek(offset)
+                    stretch = block[segments[0][2]]
+                    for rows in slices(len(stretch), 1 << 13):
+                        for file, digest, values in zip(files, digests, stretch[rows].T.copy(), strict=True):
+                            file.write(values)
+                            digest.update(values)
+                for path in {path for path, _, _ in segments}:
+                    sync(path)
+        return [digest.hexdigest() for digest in digests]
+
+    def checksum(self, column: int) -> str:
+        digest = xxhash.xxh3_64()
+        with contextlib.suppress(OSError, ValueError):
+            for path, offset, span in self._segments(column):
+                digest.update(np.memmap(path, np.uint8, "r", offset, 8 * (span.stop - span.start)).data)
+        return digest.hexdigest()
+
+    def seal(self, single: bool) -> None:
+        shape = [self.rows] if single else [self.rows, self.columns]
+        if self._zarr:
+            for chunk in list(self.path.glob("c.*.0")) if single else ():
+                chunk.replace(chunk.with_suffix(""))
+            with replacing(self.path / METADATA) as file:
+                file.write(array_metadata(shape, [self._chunk, 1][: len(shape)], "float64", {}))
+            return
+        header = io.BytesIO()
+        np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": True, "shape": tuple(shape)})
+        assert header.tell() == _NPY_HEADER
+        with open(self.path, "r+b") as file:
+            file.write(header.getvalue())
+        sync(self.path)
+
+
+class SolutionOutput:
+    """`job` is a hash of all that the solutions depend on. `outcomes` has the columns that are done."""
+
+    def __init__(self, out: str, job: str, rows: int, columns: int) -> None:
+        self.out, self.job = Path(out).absolute(), job
+        self._work = self.out.with_name(self.out.name + UNFINISHED)
+        self.file = ColumnFile(self._work / ("x.zarr" if suffix_of(out) == ".zarr" else "x.npy"), rows, columns)
+        self.outcomes: dict[int, Outcome] = {}
+
+    @property
+    def report(self) -> Path:
+        return self.out.with_name(self.out.name + ".report.json")
+
+    def already_finished(self) -> bool:
+        try:
+            report = json.loads(self.report.read_bytes())
+            if report["job"] != self.job or report["contents"] != fingerprint(str(self.out)):
+                return False
+            columns = zip(*(report[name] for name in Outcome._fields[:-1]), strict=True)
+            found = [Outcome._make([*(math.nan if v is None else v for v in column), []]) for column in columns]
+        except (OSError, ValueError, KeyError, TypeError):
+            return False
+        self.outcomes = dict(enumerate(found))
+        return len(found) == self.file.columns
+
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        """Lock the work folder, and take up the blocks in it that belong to this job and are intact."""
+        ours = {*_WORK, self.out.name, f".{self.out.name}{UNFINISHED}", f".journal{UNFINISHED}"}
+        if self._work.exists() and not (self._work.is_dir() and set(os.listdir(self._work)) <= ours):
+            raise InputError(f"{self._work} is in the way: it is not an unfinished output of schurwalk")
+        with exclusive(self._work / "lock", self.out), writing(self.out):
+            self.outcomes = {}
+            entries = list(self._journal())
+            if not entries:
+                shutil.rmtree(self._work / "x.zarr", ignore_errors=True)
+            self.file.create()
+            with replacing(self._work / "journal") as journal:
+                journal.writelines(entries)
+            yield
+        shutil.rmtree(self._work, ignore_errors=True)
+
+    def tidy(self) -> None:
+        """Remove a work folder that a kill left behind after the result was in place."""
+        if self._work.is_dir():
+            with self.working():
+                pass
+
+    def _journal(self) -> Iterator[bytes]:
+        path = self._work / "journal"
+        for line in path.read_bytes().splitlines(keepends=True) if path.exists() else ():
+            with contextlib.suppress(ValueError, TypeError):
+                job, column, digest, outcome = json.loads(line)
+                if line.endswith(b"\n") and job == self.job and digest == self.file.checksum(column):
+                    self.outcomes[column] = Outcome(*outcome)
+                    yield line
+
+    def record(self, solved: Solved) -> None:
+        entries = zip(solved.columns, solved.taken, solved.outcomes, strict=True)
+        with open(self._work / "journal", "ab") as journal:
+            journal.write("".join(json.dumps([self.job, *entry]) + "\n" for entry in entries).encode())
+        sync(self._work / "journal")
+        self.outcomes.update(zip(solved.columns, solved.outcomes, strict=True))
+
+    def finish(self, single: bool, vertices: Vertices, names: list[str] | None) -> None:
+        finished, tabular = self.file.path, suffix_of(self.out.name) in TABLES
+        self.file.seal(single and not tabular)
+        if tabular:
+            finished = self._work / self.out.name
+            self._tabulate(finished, vertices, names)
+        outcomes = [self.outcomes[column] for column in range(self.file.columns)]
+        report: dict[str, Any] = {"job": self.job, "contents": fingerprint(str(finished))}
+        for name in Outcome._fields[:-1]:
+            report[name] = [value if math.isfinite(value := getattr(outcome, name)) else None for outcome in outcomes]
+        with replacing(self.report) as file:
+            file.write(json.dumps(report, indent=1).encode())
+        move_into_place(finished, self.out)
+
+    def _tabulate(self, path: Path, vertices: Vertices, names: list[str] | None) -> None:
+        rows, columns = self.file.rows, self.file.columns
+        x = np.load(self.file.path, mmap_mode="r" if rows * columns else None)
+        if not names or len({"vertex", *names}) != columns + 1:
+            names = ["x"] if columns == 1 else [f"x{column}" for column in range(columns)]
+        spans = list(slices(rows, max(1, (1 << 18) // (columns + 1)))) or [slice(0, 0)]
+        batches = ([vertices.labels(np.arange(s.start, s.stop)), *np.asarray(x[s]).T] for s in spans)
+        write_table(str(path), ["vertex", *names], batches)

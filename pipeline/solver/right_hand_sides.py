@@ -1,0 +1,150 @@
+"""Right-hand sides, wherever they are, read a block of columns at a time."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..formats.columnar import readable
+from ..formats.files import binary_format, fingerprint, open_array
+from ..formats.keyed import keyed_values
+from ..formats.objects import check_real, real_array
+from ..model.vertices import Vertices
+from ..options import TextOptions
+from ..runtime.arena import Arena
+from ..runtime.slicing import slices
+from ..stages.support.arrays import Array
+from ..store.arrays import ArraySet, checksum
+from ..store.store import Store
+from ..store.workspace import Workspace
+
+Fill = Callable[[Array], None]
+_TILE = 1 << 19
+
+
+@dataclass(frozen=True)
+class Columns:
+    """`reader(span)` fills a block with those columns, and can be sent to a worker. A `single` one is 1-D."""
+
+    count: int
+    single: bool
+    reader: Callable[[range], Fill]
+    fingerprint: Callable[[], str]
+    names: list[str] | None = None
+
+
+def zero_columns(count: int, single: bool) -> Columns:
+    return Columns(count, single, lambda _: partial(_fill_keyed, [], range(0)), lambda: "zero")
+
+
+def open_columns(given: Any, vertices: Vertices, workspace: Workspace, text: TextOptions) -> Columns:
+    """Check every value now, so that a bad one stops the run before the work and not after it."""
+    if isinstance(given, str | os.PathLike):
+        path = os.fspath(given)
+        if binary_format(path) not in ("zarr", "npy") and not path.endswith(".npy"):
+            return _keyed(path, vertices, workspace.working(stored=False).store, text)
+        array = _checked(open_array(path), path, vertices)
+        reader = partial(partial, _fill_from_file, os.path.abspath(path))
+        return Columns(_width(array), array.ndim == 1, reader, partial(fingerprint, path))
+    array = _checked(_as_array(given, workspace.arena), "the right-hand side", vertices)
+
+    def part(span: range) -> Fill:
+        if isinstance(array, np.ndarray) and array.ndim == 2:
+            return partial(_fill, array[:, span.start : span.stop], range(len(span)))
+        return partial(_fill, array, span)
+
+    def hashed() -> str:
+        return checksum(*(checksum(np.ascontiguousarray(tile).ravel()).encode() for _, _, tile in _tiles(array)))
+
+    return Columns(_width(array), array.ndim == 1, part, hashed)
+
+
+def _as_array(given: Any, arena: Arena) -> Any:
+    if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(given):
+        return given.toarray() if given.ndim == 1 else given.tocsc()
+    if hasattr(given, "dask"):
+        # Computed once, since every block and check would otherwise compute it again.
+        given = given.compute_chunk_sizes() if np.isnan(given.size) else given
+        check_real(given.dtype, "the right-hand side")
+        copy = arena.allocate(given.shape[::-1], np.float64).T
+        for index in np.ndindex(given.numblocks):
+            where = (slice(sum(sizes[:i]), sum(sizes[: i + 1])) for sizes, i in zip(given.chunks, index, strict=True))
+            copy[tuple(where)] = given.blocks[index].compute()
+        return copy
+    return given if hasattr(given, "chunks") and hasattr(given, "ndim") else real_array(given, "the right-hand side")
+
+
+def _width(array: Any) -> int:
+    return 1 if array.ndim == 1 else array.shape[1]
+
+
+def _tiles(array: Any, span: range | None = None) -> Iterator[tuple[slice, slice, Array]]:
+    """2-D tiles of some columns, following the array's own layout."""
+    span = range(_width(array)) if span is None else span
+    chunks = getattr(array, "chunks", None)
+    if chunks:
+        height, width = chunks[0], (*chunks, 1)[1]
+    else:
+        by_rows = isinstance(array, np.ndarray) and not array.flags.f_contiguous
+        height, width = 1, max(16, len(span) * by_rows)
+    height *= max(1, _TILE // (height * min(width, _width(array) or 1)))
+    for left in range(span.start - span.start % width if chunks else span.start, span.stop, width):
+        columns = slice(max(left, span.start), min(left + width, span.stop))
+        for rows in slices(array.shape[0], height):
+            with readable("the right-hand side", "an array"):
+                tile = array[rows][:, None] if array.ndim == 1 else array[rows, columns]
+            yield rows, columns, tile.toarray() if hasattr(tile, "toarray") else tile
+
+
+def _checked(array: Any, name: str, vertices: Vertices) -> Any:
+    check_real(array.dtype, name)
+    if array.ndim not in (1, 2) or array.shape[0] != vertices.count:
+        hint = "; it may need transposing" if array.ndim == 2 and array.shape[1] == vertices.count else ""
+        raise InputError(
+            f"{name} has the shape {array.shape}, but the graph has {vertices.count} vertices, "
+            f"so it should be ({vertices.count},) or ({vertices.count}, k){hint}"
+        )
+    for rows, columns, tile in _tiles(array):
+        if not (finite := np.isfinite(tile)).all():
+            row, column = np.argwhere(~finite)[0]
+            raise InputError(
+                f"{name}: row {rows.start + row}, column {columns.start + column} is {tile[row, column]}; "
+                "values must be finite, not NaN or infinite"
+            )
+    return array
+
+
+def _fill(array: Any, span: range, block: Array) -> None:
+    for rows, columns, tile in _tiles(array, span):
+        block[rows, columns.start - span.start : columns.stop - span.start] = tile
+
+
+def _fill_from_file(path: str, span: range, block: Array) -> None:
+    _fill(open_array(path), span, block)
+
+
+def _keyed(path: str, vertices: Vertices, store: Store, text: TextOptions) -> Columns:
+    listed, batches = keyed_values(path, vertices, text), []
+    for rows, values in listed.batches:
+        batches.append(store.save_temporary(store.arena.adopt({"row": rows, "value": values})))
+    if not batches:
+        raise InputError(f"{path} lists no vertex")
+
+    def hashed() -> str:
+        return checksum(
+            repr(listed.names).encode(),
+            *(array.ravel() for batch in batches for array in batch.load().values()),
+        )
+
+    return Columns(listed.columns, False, partial(partial, _fill_keyed, batches), hashed, listed.names)
+
+
+def _fill_keyed(batches: list[ArraySet], span: range, block: Array) -> None:
+    block[:] = 0
+    for batch in batches:
+        block[batch["row"]] = batch["value"][:, span.start : span.stop]

@@ -1,0 +1,43 @@
+"""Records on their way from the tasks of one pass to the partitions of the next."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..stages.graphs.shuffle import route
+from ..stages.support.arrays import Array
+from .arrays import ArraySet
+from .store import Store
+
+
+@dataclass(frozen=True)
+class Buckets:
+    """Records grouped by destination: partition p receives those from `offset[p]` to `offset[p + 1]`."""
+
+    arrays: ArraySet
+    offset: list[int]
+
+
+class Bucket(NamedTuple):
+    """The records of one task for one partition."""
+
+    arrays: ArraySet
+    begin: int
+    end: int
+
+
+def into_buckets(store: Store, records: Array, bounds: list[int], both_ends: bool) -> Buckets:
+    if not len(records):
+        return Buckets(ArraySet({}, 0, store.arena), [0] * len(bounds))
+    grouped, offset = route(records, np.array(bounds), both_ends, store.arena.allocate)
+    return Buckets(store.save_temporary({"records": grouped}), offset.tolist())
+
+
+def buckets_for(sent: list[Buckets], part: int) -> list[Bucket]:
+    every = (Bucket(buckets.arrays, buckets.offset[part], buckets.offset[part + 1]) for buckets in sent)
+    return [bucket for bucket in every if bucket.begin < bucket.end]
+
+
+def load_buckets(received: list[Bucket]) -> list[Array]:
+    return [bucket.arrays.records(bucket.begin, bucket.end) for bucket in received]

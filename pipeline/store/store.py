@@ -1,0 +1,161 @@
+"""The store: a Zarr group with one subgroup for each finished stage. See docs/store.md.
+
+A stage exists once its manifest does. The manifest is the subgroup's attributes, and is written last.
+"""
+
+import contextlib
+import json
+import re
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+from ..errors import InputError
+from ..runtime.arena import Arena
+from ..stages.support.arrays import Array
+from .arrays import CHUNK, METADATA, ArraySet, checksum, damaged, packed
+from .folders import LOCK, UNFINISHED, Folder
+from .manifests import Identity, decode, digest, encode
+
+Manifest = TypeVar("Manifest")
+FORMAT_VERSION = 1
+EXCHANGE = "scratch"
+_STAGES = re.compile(rf"input|leverage|sketch|split|level-\d+|factor|last-solve|schur-[0-9a-f]{{16}}|{EXCHANGE}")
+
+
+def is_store(folder: Folder) -> bool:
+    """Whether a folder is ours, if perhaps damaged, and not some other Zarr group."""
+    for name in (METADATA, f"input/{METADATA}"):
+        with contextlib.suppress(OSError):
+            if b'"schurwalk": {' in folder.read(name):
+                return True
+    return False
+
+
+@dataclass(frozen=True)
+class Store:
+    """Where tasks save arrays, and stages their manifests.
+
+    Without a `folder` it remembers nothing, and every stage runs. `exchange` is a folder that workers in other
+    processes see, if there are any.
+    """
+
+    arena: Arena
+    folder: Folder | None = None
+    exchange: Folder | None = None
+    prefix: str = ""
+
+    def under(self, name: str) -> "Store":
+        return replace(self, prefix=f"{self.prefix}{name}/")
+
+    def save(self, name: str, arrays: Mapping[str, Array]) -> ArraySet:
+        """Put arrays in the store, where they outlive this process."""
+        if self.folder is None:
+            return self.save_temporary(arrays, "kept")
+        saved, chunks = packed(arrays, self.arena)
+        saved.folder, saved.name, saved.checksum = self.folder, self.prefix + name, checksum(*chunks)
+        self.folder.write(f"{saved.name}/{METADATA}", [saved.metadata()], durable=False)
+        self.folder.write(f"{saved.name}/{CHUNK}", chunks, durable=True)
+        self.folder.sync_names(saved.name)
+        if self.exchange is None and self._roomy():
+            saved.held = dict(arrays)
+        return saved
+
+    def save_temporary(self, arrays: Mapping[str, Array], group: str = "temporary") -> ArraySet:
+        """Put arrays where later tasks of this run find them."""
+        saved, chunks = packed(arrays, self.arena)
+        if self.exchange is not None:
+            saved.folder, saved.name = self.exchange, f"{EXCHANGE}/{self.prefix}{group}/{uuid.uuid4().hex}"
+            self.exchange.write(saved.name, chunks, durable=False)
+        else:
+            saved.held = dict(arrays) if self._roomy() else saved.views(self.arena.evict(chunks))
+        return saved
+
+    def discard_temporary(self) -> None:
+        if self.exchange is not None:
+            self.exchange.remove(f"{EXCHANGE}/{self.prefix}temporary")
+
+    def _roomy(self) -> bool:
+        """Half of the arena is for running tasks."""
+        return 2 * self.arena.free() > self.arena.limit
+
+    def read(self, stage: str, kind: type[Manifest]) -> Manifest | None:
+        """A stage's manifest, if the stage is finished."""
+        folder, path = self.folder, self._manifest(stage)
+        if folder is None:
+            return None
+        try:
+            attributes = json.loads(folder.read(path))["attributes"]
+            manifest = attributes["schurwalk"]
+            version = manifest.get("format_version", FORMAT_VERSION)
+            newer, intact = version > FORMAT_VERSION, attributes.get("checksum") == digest(manifest)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise damaged(folder, path, "is not a manifest") from None
+        if newer:
+            raise InputError(
+                f"{folder.location}/{path} has format version {version}, and this schurwalk reads up to "
+                f"version {FORMAT_VERSION}. Upgrade schurwalk."
+            )
+        if not intact:
+            raise damaged(folder, path, "does not match its checksum")
+        return decode(kind, manifest, self.arena, folder)
+
+    def commit(self, stage: str, manifest: Any) -> None:
+        folder = self.folder
+        if folder is not None:
+            plain = encode(manifest)
+            attributes = {"schurwalk": plain, "checksum": digest(plain)}
+            group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+            folder.write(self._manifest(stage), [json.dumps(group).encode()], durable=True)
+            folder.sync_names(self.prefix + stage)
+
+    def remove(self, stage: str) -> None:
+        """The manifest goes first, so that a half-removed stage does not look finished."""
+        if self.folder is not None:
+            self.folder.remove(self._manifest(stage))
+            self.folder.remove(self.prefix + stage)
+
+    def discard(self, sets: list[ArraySet]) -> None:
+        for saved in sets:
+            if saved.folder is not None:
+                saved.folder.remove(saved.name)
+
+    def stages(self) -> list[str]:
+        """Our subgroups, finished or not. Whatever else the folder holds is the user's."""
+        names = self.folder.names(self.prefix) if self.folder else []
+        return sorted(filter(_STAGES.fullmatch, names), key=lambda name: (name != "input", name))
+
+    def root(self) -> Identity:
+        """What the store was made from."""
+        folder = self.folder
+        assert folder is not None
+        if not folder.names():
+            raise InputError(f"{folder.location}: no such store")
+        if not is_store(folder):
+            raise InputError(f"{folder.location} is not a schurwalk store: it has no {METADATA} of ours")
+        manifest = self.read("", Identity)
+        if manifest is None:
+            raise damaged(folder, METADATA, "is missing")
+        return manifest
+
+    def refuse_strangers(self) -> None:
+        """Never write into a folder that holds something else."""
+        folder = self.folder
+        assert folder is not None
+        names = [name for name in folder.names() if name != LOCK and not name.endswith(UNFINISHED)]
+        if names and not is_store(folder):
+            raise InputError(
+                f"{folder.location} is not a schurwalk store (it has no {METADATA} of ours) and is not empty: "
+                f"it holds {names[0]}. Choose another folder."
+            )
+
+    def reset(self, identity: Identity) -> None:
+        for stage in self.stages():
+            self.remove(stage)
+        self.commit("", identity)
+
+    def _manifest(self, stage: str) -> str:
+        return f"{self.prefix}{stage}/{METADATA}".replace("//", "/").lstrip("/")

@@ -1,0 +1,79 @@
+"""Where a run happens: its budget, its workers and its store."""
+
+import os
+import shutil
+import tempfile
+import uuid
+import weakref
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from ..errors import InputError, writing
+from ..options import Resources
+from ..runtime.arena import Arena
+from ..runtime.budget import Budget
+from ..runtime.progress import Progress
+from ..runtime.runner import Runner
+from .folders import Folder, LocalFolder
+from .store import EXCHANGE, Store
+
+
+@dataclass(frozen=True)
+class Workspace:
+    budget: Budget
+    runner: Runner
+    store: Store
+
+    @classmethod
+    def open(cls, resources: Resources, folder: Folder | None, progress: Progress | None = None) -> "Workspace":
+        budget = Budget.of(resources)
+        if resources.scratch:
+            with writing(resources.scratch):
+                os.makedirs(resources.scratch, exist_ok=True)
+        arena = Arena(budget.arena, resources.scratch and os.path.abspath(resources.scratch))
+        runner = Runner(resources.scheduler, budget.workers, progress or Progress())
+        return cls(budget, runner, Store(arena, folder))
+
+    @property
+    def arena(self) -> Arena:
+        return self.store.arena
+
+    @property
+    def progress(self) -> Progress:
+        return self.runner.progress
+
+    def under(self, name: str) -> "Workspace":
+        return replace(self, store=self.store.under(name))
+
+    def working(self, stored: bool) -> "Workspace":
+        """A workspace that can save arrays: into the store, whose lock the caller holds, or not `stored`."""
+        folder = self.store.folder if stored else None
+        exchange: Folder | None = None
+        if self.runner.remote:
+            exchange = folder or self._temporary_folder()
+            self._check_shared(exchange)
+        return replace(self, store=Store(self.arena, folder, exchange))
+
+    def _temporary_folder(self) -> LocalFolder:
+        """It lasts as long as the arena."""
+        with writing("a scratch folder"):
+            folder = LocalFolder(tempfile.mkdtemp(prefix="schurwalk-", dir=self.arena.scratch))
+        weakref.finalize(self.arena, shutil.rmtree, folder.root, ignore_errors=True)
+        return folder
+
+    def _check_shared(self, exchange: Folder) -> None:
+        name = f"{EXCHANGE}/{uuid.uuid4().hex}"
+        exchange.write(name, [b"shared"], durable=False)
+        if not self.runner.call("check", partial(_sees, exchange, name)):
+            raise InputError(
+                f"the cluster's workers cannot see {exchange.location}. Give a store, or a scratch folder, "
+                "on storage that they share."
+            )
+
+
+def _sees(folder: Any, name: str) -> bool:
+    try:
+        return folder.read(name) == b"shared"
+    except OSError:
+        return False

@@ -1,0 +1,145 @@
+"""The task `schur`. Algorithm 6, ApproxSchur: the level loop with the terminals kept, until only they are left."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, SchurwalkError, plural
+from ..factorization.builder import first_level
+from ..factorization.elimination import eliminate
+from ..factorization.settings import LevelSettings
+from ..formats.keyed import read_terminals
+from ..formats.writers import TABLES, suffix_of, write_matrix_market, write_table
+from ..model.graph import Graph
+from ..model.level import Level
+from ..model.vertices import Vertices, distinct_terminals
+from ..options import ChainOptions, Fraction, PathText
+from ..session import Session
+from ..stages.support.arrays import Array
+from ..store.arrays import checksum
+from ..store.manifests import digest
+from ..store.workspace import Workspace
+from .base import Done, Task
+
+MAX_COPIES = 10**6
+_ATTEMPTS = 3
+
+
+class SchurTask(Task):
+    suffixes = ".mtx", *TABLES
+    inputs = ("terminals",)
+    needs_chain = False
+
+    terminals: PathText
+    epsilon: Fraction = 0.2
+
+    def prepare(self, session: Session) -> Callable[[], Done]:
+        vertices = session.vertices
+        rows = distinct_terminals(read_terminals(self.terminals, vertices, self), vertices, self.terminals)
+        copies_for(self.epsilon, vertices.count, len(rows), session.options.walks)
+        if suffix_of(self.out) != ".mtx" and len(session.graph.ground):
+            raise InputError(f"{self.out}: this graph has a ground, which an edge list cannot hold; write a .mtx file")
+        return partial(self._write, session, rows)
+
+    def _write(self, session: Session, rows: Array) -> Done:
+        import scipy.sparse
+
+        labels, as_list = session.vertices.labels, suffix_of(self.out) != ".mtx"
+        with session.workspace.progress.stage("schur"):
+            reduced = reduce(session.writable(), session.graph, session.options, rows, self.epsilon)
+            lower = scipy.sparse.tril(reduced.matrix, -as_list, "coo")
+            if as_list:
+                columns = [labels(rows[lower.col]), labels(rows[lower.row]), -lower.data]
+                write_table(self.out, ["source", "target", "weight"], [columns])
+            else:
+                ids = (f"row {row} is vertex {label}" for row, label in enumerate(labels(rows), 1))
+                write_matrix_market(self.out, len(rows), lower.nnz, [[lower.row, lower.col, lower.data]], ids)
+        description = (
+            f"{plural(len(rows), 'terminal')}, an estimate aimed at epsilon {self.epsilon:g} "
+            f"({reduced.copies:,} copies, {plural(reduced.levels, 'level')})"
+        )
+        return Done(description, None)
+
+
+@dataclass(frozen=True)
+class _Begun:
+    """The manifest of a Schur complement's stage."""
+
+    copies: int
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """The Schur complement, a SciPy CSR array in the order of the terminals."""
+
+    matrix: Any
+    copies: int
+    levels: int
+
+
+def copies_for(epsilon: float, vertices: int, terminals: int, walks: str) -> int:
+    """The error falls as 1/√copies. docs/method.md has the measurements behind the constants."""
+    spread = 2 * math.log(vertices + 1) if walks == "independent" else 2 + math.log(terminals) / 3
+    copies = math.ceil(spread / epsilon**2)
+    if copies > MAX_COPIES:
+        raise InputError(f"epsilon: {epsilon:g} would need {copies:,} copies of each edge; the limit is {MAX_COPIES:,}")
+    return copies
+
+
+def reduce(workspace: Workspace, graph: Graph, options: ChainOptions, terminals: Array, epsilon: float) -> Reduced:
+    if graph.fixed and len(both := np.intersect1d(terminals, graph.fixed["row"])):
+        raise InputError(
+            f"the terminal {Vertices(graph.ids, graph.vertices, workspace.arena).label(both[0])} is a fixed vertex"
+        )
+    kept = workspace.arena.zeros(graph.vertices, np.bool_)
+    kept[terminals] = True
+    asked = LevelSettings.of(options, graph.vertices, graph.partition)
+    copies = max(copies_for(epsilon, graph.vertices, len(terminals), options.walks), asked.copies)
+    for _ in range(_ATTEMPTS):
+        settings = replace(asked, copies=copies, cap=max(copies, asked.cap))
+        stage = f"schur-{digest([checksum(kept), copies])}"
+        # Without this mark, what is there is the rest of a removal that a kill cut short.
+        if workspace.store.read(stage, _Begun) is None:
+            workspace.store.remove(stage)
+            workspace.store.commit(stage, _Begun(copies))
+        mine = workspace.under(stage)
+        split = partial(first_level, mine, graph, settings, kept)
+        steps, last = eliminate(mine, settings, split, len(terminals))
+        matrix, parts = _matrix(last, terminals, graph.scale)
+        workspace.store.remove(stage)
+        if parts == _parts_expected(graph, terminals):
+            return Reduced(matrix, copies, len(steps))
+        workspace.progress.say(f"sampling with {copies:,} copies cut the terminals apart; trying more")
+        copies *= 4
+    raise SchurwalkError(
+        f"sampling cut the terminals apart {_ATTEMPTS} times; use a smaller epsilon, or walks: coupled"
+    )
+
+
+def _parts_expected(graph: Graph, terminals: Array) -> int:
+    """The ground is one part, and each floating component with a terminal another."""
+    components = np.unique(graph.component[terminals])
+    return 1 + int(np.count_nonzero(graph.share[components]))
+
+
+def _matrix(level: Level, terminals: Array, scale: float) -> tuple[Any, int]:
+    import scipy.sparse
+    from scipy.sparse.csgraph import connected_components
+
+    count = len(terminals)
+    blocks = [
+        scipy.sparse.csr_array(
+            (rows.weight.astype(float) / scale, rows.neighbour, rows.start), (len(rows.start) - 1, count + 1)
+        )
+        for rows, _ in level.rows()
+    ]
+    weights = scipy.sparse.vstack([*blocks, scipy.sparse.csr_array((1, count + 1))], format="csr")
+    parts = connected_components(weights, directed=False)[0]
+    matrix = (scipy.sparse.diags_array(weights.sum(axis=1)) - weights).tocsr()
+    # Levels keep their vertices in rising order.
+    rank = np.searchsorted(np.sort(terminals), terminals)
+    return matrix[rank][:, rank].sorted_indices(), parts

@@ -1,0 +1,185 @@
+"""The task `solve`: a batch of right-hand sides, from memory or disk to memory or disk."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, SchurwalkError, plural
+from ..formats.files import binary_format, open_array
+from ..formats.tables import TextTable
+from ..ingest.boundary import drive, fixed_values
+from ..model.graph import Graph
+from ..model.vertices import Vertices
+from ..options import PathText, SolveOptions, TextOptions
+from ..runtime.arena import Arena
+from ..session import Session
+from ..solver.batch import Job, Solved, outcomes_of, solve_columns
+from ..solver.factorized import Factorized
+from ..solver.goal import Goal, Outcome
+from ..solver.operators import Operators
+from ..solver.output import FORMATS, SolutionOutput
+from ..solver.results import SolveResult, result_of, warn_of_misses, warn_of_projection
+from ..solver.right_hand_sides import Columns, Fill, open_columns, zero_columns
+from ..stages.support.arrays import Array
+from ..store.arrays import checksum
+from ..store.manifests import array_sets_in, digest
+from ..store.workspace import Workspace
+from .base import Done, Task
+
+
+class SolveTask(Task, SolveOptions):
+    suffixes = FORMATS
+    inputs = "rhs", "fixed"
+
+    rhs: PathText | None = None
+    fixed: PathText | None = None
+
+    def prepare(self, session: Session) -> Callable[[], Done]:
+        problem = Problem.of(session.workspace, session.graph, self.rhs, self.fixed, self)
+        description = plural(problem.columns.count, "right-hand side")
+        return lambda: Done(description, solve_problem(session.factorized, problem, self, self.out))
+
+    def columns(self, arena: Arena) -> int:
+        found = self.rhs and binary_format(self.rhs)
+        if self.rhs and found in ("npy", "zarr"):
+            return (*open_array(self.rhs).shape, 1, 1)[1]
+        if self.rhs and not found:
+            return TextTable(self.rhs, TextOptions(), arena, 2, lambda _: False).width - 1
+        return 1
+
+
+@dataclass(frozen=True)
+class LastSolve:
+    """The manifest of the stage `last-solve`: some columns' relative residuals, by iteration."""
+
+    residuals: list[list[float]]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Checked right-hand sides, and the values of the fixed vertices, one column for each."""
+
+    columns: Columns
+    values: Array | None
+
+    @classmethod
+    def of(cls, workspace: Workspace, graph: Graph, rhs: Any, fixed: Any, text: TextOptions) -> "Problem":
+        vertices = Vertices(graph.ids, graph.vertices, workspace.arena)
+        values = fixed_values(graph, vertices, fixed)
+        if rhs is not None:
+            columns = open_columns(rhs, vertices, workspace, text)
+        elif values is None:
+            raise InputError("the right-hand side is missing; only a graph with fixed vertices needs none")
+        else:
+            columns = zero_columns(values.shape[1], values.shape[1] == 1)
+            columns = replace(columns, names=graph.fixed_names if fixed is None else None)
+        if values is not None:
+            if values.shape[1] not in (1, columns.count):
+                raise InputError(
+                    f"there are {plural(columns.count, 'right-hand side')}, "
+                    f"but {values.shape[1]} columns of fixed values"
+                )
+            values = np.broadcast_to(values, (len(values), columns.count))
+        return cls(columns, values)
+
+    def job(self, graph: Graph, span: range, take: Callable[[Array], Any]) -> Job:
+        fill = self.columns.reader(span)
+        if self.values is None:
+            return Job(fill, take)
+        lean, values = replace(graph, parts=[]), self.values[:, span.start : span.stop]
+        return Job(partial(_fill_driven, lean, values, fill), partial(_take_fixed, lean, values, take))
+
+
+def _fill_driven(graph: Graph, values: Array, fill: Fill, block: Array) -> None:
+    fill(block)
+    drive(graph, values, block)
+
+
+def _take_fixed(graph: Graph, values: Array, take: Callable[[Array], Any], x: Array) -> Any:
+    assert graph.fixed is not None
+    x[graph.fixed["row"]] = values
+    return take(x)
+
+
+def solve_problem(factorized: Factorized, problem: Problem, options: SolveOptions, out: str | None) -> SolveResult:
+    workspace, operators = factorized.workspace, factorized.operators
+    with workspace.progress.stage("solve"):
+        x, goal = None, factorized.goal(options)
+        if out is None:
+            x, outcomes = _in_memory(workspace, operators, goal, problem)
+        else:
+            outcomes = _to_disk(workspace, operators, goal, problem, out)
+    _remember(workspace, outcomes)
+    warn_of_projection(outcomes)
+    warn_of_misses(outcomes, goal)
+    return result_of(outcomes, x, problem.columns.single)
+
+
+def _in_memory(workspace: Workspace, operators: Operators, goal: Goal, problem: Problem) -> tuple[Array, list[Outcome]]:
+    x = np.empty((operators.graph.vertices, problem.columns.count))
+
+    def job(span: range) -> Job:
+        take = np.copy if workspace.runner.remote else partial(np.copyto, x[:, span.start : span.stop])
+        return problem.job(operators.graph, span, take)
+
+    def collect(solved: Solved) -> None:
+        if solved.taken is not None:
+            x[:, solved.columns.start : solved.columns.stop] = solved.taken
+
+    return x, outcomes_of(solve_columns(workspace, operators, goal, range(x.shape[1]), job, collect))
+
+
+def _to_disk(workspace: Workspace, operators: Operators, goal: Goal, problem: Problem, out: str) -> list[Outcome]:
+    graph, columns = operators.graph, problem.columns
+    solutions = SolutionOutput(out, _job_hash(operators, goal, problem), graph.vertices, columns.count)
+    if solutions.already_finished():
+        workspace.progress.say(f"{out} is up to date")
+        solutions.tidy()
+        return list(solutions.outcomes.values())
+
+    def job(span: range) -> Job:
+        return problem.job(graph, span, partial(solutions.file.write, span))
+
+    def record(solved: Solved) -> None:
+        solutions.record(solved)
+        first, last = solved.columns[0], solved.columns[-1]
+        workspace.progress.say(f"solved columns {first} to {last} ({len(solutions.outcomes):,} of {columns.count:,})")
+
+    with solutions.working():
+        if solutions.outcomes:
+            workspace.progress.say(f"resuming after {plural(len(solutions.outcomes), 'finished column')}")
+        solve_columns(
+            workspace, operators, goal, [c for c in range(columns.count) if c not in solutions.outcomes], job, record
+        )
+        solutions.finish(columns.single, Vertices(graph.ids, graph.vertices, workspace.arena), columns.names)
+    return [solutions.outcomes[column] for column in range(columns.count)]
+
+
+def _remember(workspace: Workspace, outcomes: list[Outcome]) -> None:
+    """Leave convergence curves in the store for `info --plot`, unless it is read-only."""
+    curves = [outcome.history for outcome in outcomes if outcome.history and np.isfinite(outcome.history).all()]
+    if curves:
+        with contextlib.suppress(SchurwalkError):
+            workspace.store.commit("last-solve", LastSolve(curves[:8]))
+
+
+def _job_hash(operators: Operators, goal: Goal, problem: Problem) -> str:
+    sets = array_sets_in([operators.graph, operators.factor.order])
+    sums = [saved.checksum or checksum(*(array.ravel() for array in saved.load().values())) for saved in sets]
+    values = None if problem.values is None else checksum(np.ascontiguousarray(problem.values).ravel())
+    ids = operators.graph.ids.first
+    return digest(
+        [
+            sorted(sums),
+            ids,
+            operators.steps,
+            repr(goal),
+            problem.columns.fingerprint(),
+            problem.columns.single,
+            values,
+        ]
+    )

@@ -1,0 +1,123 @@
+"""YAML as plain data, with the line of every key.
+
+Only the parser's events are used, so no tag can construct an object. Scalars follow YAML 1.2: 1e-8 is a
+number, `no` is a word, and 010 is ten.
+"""
+
+import re
+from typing import Any
+
+import yaml
+
+from ..errors import InputError
+from ..formats.text import TextFile
+from ..options import Location
+
+MAX_BYTES = 1 << 20
+MAX_DEPTH = 20
+MAX_VALUES = 100_000
+
+
+def _scalar(text: str) -> Any:
+    if re.fullmatch(r"[-+]?\d{1,100}", text):
+        return int(text)
+    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):
+        return float(text)
+    return {"": None, "~": None, "null": None, "true": True, "false": False}.get(text.lower(), text)
+
+
+def _line(event: Any) -> int:
+    return event.start_mark.line + 1
+
+
+class Document:
+    def __init__(self, text: str, name: str) -> None:
+        self.name = name
+        self.lines: dict[Location, int] = {}
+        self._anchors: dict[str, list[Any]] = {}
+        self._seen: list[Any] = []
+        self._queued: list[Any] = []
+        self._events = yaml.parse(text, yaml.BaseLoader)
+        try:
+            self.data = self._document()
+        except yaml.MarkedYAMLError as error:
+            mark = error.problem_mark or error.context_mark
+            hint = (
+                "; inside double quotes, write a path with / or \\\\"
+                if "double-quoted" in (error.context or "")
+                else ""
+            )
+            raise InputError(
+                f"{name}, line {mark.line + 1 if mark else 1}: not valid YAML: {error.problem}{hint}"
+            ) from None
+        except yaml.YAMLError as error:
+            raise InputError(f"{name} is not valid YAML: {' '.join(str(error).split())}") from None
+
+    @classmethod
+    def read(cls, path: str) -> "Document":
+        lines, whole = TextFile(path, None).head(MAX_BYTES)
+        if not whole:
+            raise InputError(f"{path} is larger than the limit for a workflow, {MAX_BYTES >> 20} MiB")
+        return cls("\n".join(line.rstrip(" \t\x1a") for line in lines), path)
+
+    def place(self, location: Location) -> str:
+        while location and location not in self.lines:
+            location = location[:-1]
+        return f"{self.name}, line {self.lines[location]}: " if location else f"{self.name}: "
+
+    def _fault(self, event: Any, message: str) -> InputError:
+        return InputError(f"{self.name}, line {_line(event)}: {message}")
+
+    def _next(self) -> Any:
+        """An alias replays its anchor's events, so that the limits count what it expands to."""
+        event = self._queued.pop() if self._queued else next(self._events)
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self._anchors:
+                raise self._fault(event, f"*{event.anchor} refers to no finished anchor")
+            self._queued += reversed(self._anchors[str(event.anchor)])
+            return self._next()
+        self._seen.append(event)
+        if len(self._seen) > MAX_VALUES:
+            raise self._fault(event, f"more than the limit of {MAX_VALUES:,} values")
+        return event
+
+    def _document(self) -> Any:
+        self._next()
+        if isinstance(self._next(), yaml.StreamEndEvent):
+            return None
+        data = self._value(self._next(), ())
+        self._next()
+        if not isinstance(event := self._next(), yaml.StreamEndEvent):
+            raise self._fault(event, "a second document; a workflow is one")
+        return data
+
+    def _value(self, event: Any, location: Location) -> Any:
+        if event.tag is not None:
+            raise self._fault(event, f"tags such as {event.tag} are not allowed")
+        if len(location) > MAX_DEPTH:
+            raise self._fault(event, f"nested deeper than the limit of {MAX_DEPTH}")
+        begun = len(self._seen) - 1
+        if isinstance(event, yaml.ScalarEvent):
+            value = event.value if event.style else _scalar(event.value)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = []
+            while not isinstance(item := self._next(), yaml.SequenceEndEvent):
+                self.lines[(*location, len(value))] = _line(item)
+                value.append(self._value(item, (*location, len(value))))
+        else:
+            value = self._mapping(location)
+        if event.anchor:
+            self._anchors[event.anchor] = self._seen[begun:]
+        return value
+
+    def _mapping(self, location: Location) -> dict[str, Any]:
+        mapping: dict[str, Any] = {}
+        while not isinstance(key := self._next(), yaml.MappingEndEvent):
+            if not isinstance(key, yaml.ScalarEvent):
+                raise self._fault(key, "a key should be a word")
+            inner = (*location, key.value)
+            if key.value in mapping:
+                raise self._fault(key, f"the key {key.value} is repeated; it is also on line {self.lines[inner]}")
+            self.lines[inner] = _line(key)
+            mapping[key.value] = self._value(self._next(), inner)
+        return mapping.pop("<<") | mapping if isinstance(mapping.get("<<"), dict) else mapping

@@ -1,0 +1,62 @@
+"""Running a workflow: check everything, build what is missing, do the tasks, and sum up."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..formats.edges import EdgeSource
+from ..formats.text import check_file
+from ..formats.writers import check_output, refuse_overwriting
+from ..gallery.families import FamilySource
+from ..options import GraphOptions
+from ..runtime.progress import Progress
+from ..session import Session, source_of
+from .plan import warn_of_disk
+from .schema import GRAPH_INPUTS, Workflow, load
+from .summary import Summary, TaskResult
+
+
+def run(workflow: Any, *, fresh: bool = False) -> Summary:
+    """Run a workflow, given as the path of a YAML file or as a mapping. Finished stages are not redone."""
+    return execute(workflow, (), fresh, Progress())
+
+
+def open_session(workflow: Workflow, chain_keys: dict[str, Any], fresh: bool, progress: Progress) -> Session:
+    """Check the paths, and then open the graph or the store."""
+    tasks = [entry.task for entry in workflow.tasks]
+    given = [getattr(workflow.graph, key, None) for key in GRAPH_INPUTS]
+    given += [getattr(task, key) for task in tasks for key in task.inputs]
+    inputs, outputs = [path for path in given if isinstance(path, str)], [task.out for task in tasks]
+    for index, task in enumerate(tasks):
+        check_output(task.out, task.suffixes)
+        refuse_overwriting(task.out, *inputs, workflow.store, *outputs[:index])
+    graph = workflow.graph
+    source: EdgeSource | str | None = workflow.store
+    if graph is not None:
+        source = FamilySource(graph.generate) if graph.generate else source_of(graph.path, graph)
+    for path in inputs:
+        if path != source:
+            check_file(path, folder_too=True)
+    assert source is not None
+    return Session(source, workflow.store, graph or GraphOptions(), chain_keys, workflow.resources, progress, fresh)
+
+
+def execute(given: Any, settings: Sequence[str], fresh: bool, progress: Progress) -> Summary:
+    workflow, chain_keys = load(given, settings)
+    with open_session(workflow, chain_keys, fresh, progress) as session:
+        session.callback(session.workspace.runner.close)
+        warn_of_disk(session, workflow)
+        graph = session.graph
+        # Every input is read before the chain is built, so that a bad one costs no time.
+        with progress.stage("inputs"):
+            prepared = [(entry, entry.task.prepare(session)) for entry in workflow.tasks]
+        needs_chain = not workflow.tasks or any(entry.task.needs_chain for entry in workflow.tasks)
+        levels = list(session.factorized.factor.levels) if needs_chain else []
+        results = [TaskResult(entry.kind, entry.task.out, *work()) for entry, work in prepared]
+    return Summary(
+        graph.vertices,
+        graph.edges,
+        levels,
+        results,
+        progress.seconds,
+        session.folder.location if session.folder else None,
+    )

@@ -1,0 +1,141 @@
+"""What a workflow will need, from one pass over the graph's lines and before any heavy work."""
+
+import os
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import warn
+from ..formats.edges import NotIntegers
+from ..formats.files import files_in
+from ..runtime.budget import ENTRY_BYTES, PROCESS_BYTES, TASK_BYTES, partition_count, show_bytes
+from ..session import Session
+from ..solver.batch import COLUMN_BYTES, block_width
+from ..store.folders import LocalFolder
+from ..store.store import is_store
+from ..tasks.solve import SolveTask
+from .schema import Workflow
+
+# Bytes for each edge and each vertex, measured on grids, meshes and networks. docs/scale.md has the figures.
+_STORE = 55, 45
+_BUILDING = 130, 60
+_IN_MEMORY = 400, 200
+# Fewer bytes than this hardly hold an edge, even compressed.
+_DENSEST_FILE = 0.1
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`memory` is an upper bound in bytes. `disk`, the peak of store, scratch and results, is an estimate."""
+
+    vertices: int
+    edges: int
+    partitions: int
+    workers: int
+    budget: int
+    memory: int
+    store: int
+    results: int
+    disk: int
+    free_disk: int | None
+    block: int
+
+    def __str__(self) -> str:
+        free = "" if self.free_disk is None else f"; {show_bytes(self.free_disk)} are free"
+        return (
+            f"graph       up to {self.vertices:,} vertices and {self.edges:,} edges\n"
+            f"partitions  {self.partitions:,}, on {self.workers} workers; blocks of {self.block} right-hand sides\n"
+            f"memory      at most {show_bytes(self.memory)}, of a budget of {show_bytes(self.budget)}\n"
+            f"disk        about {show_bytes(self.disk)} at the peak{free}\n"
+            f"            then {show_bytes(self.store)} for the store and {show_bytes(self.results)} for the results"
+        )
+
+
+def _size(session: Session) -> tuple[int, int]:
+    """Vertices and edges: exact from a store, or else upper bounds that count repeats."""
+    if session.source is None:
+        return session.graph.vertices, session.graph.edges
+    for names in (False, True):
+        stream = session.source.open(session.graph_options, session.workspace.arena, names)
+        lines, lowest, highest, distinct = 0, 2**63, -(2**63), 0
+        try:
+            for edges in stream.batches:
+                lines += len(edges.source)
+                for ids in (edges.source, edges.target) if len(edges.source) else ():
+                    if names:
+                        distinct += len(ids.unique())
+                    else:
+                        lowest, highest = min(lowest, int(ids.min())), max(highest, int(ids.max()))
+        except NotIntegers:
+            continue
+        vertices = stream.vertices or (distinct if names else max(0, min(highest - lowest + 1, 2 * lines)))
+        return vertices, lines // 2 if stream.matrix and not stream.mirrored else lines
+    raise AssertionError("every id can be a name")
+
+
+def _free_disk(session: Session) -> int | None:
+    if not isinstance(session.folder, LocalFolder):
+        return None
+    root = session.folder.root
+    return shutil.disk_usage(next(folder for folder in (root, *root.parents) if folder.exists())).free
+
+
+def make_plan(session: Session, workflow: Workflow) -> Plan:
+    (vertices, edges), budget, options = _size(session), session.workspace.budget, session.options
+    entries = 2 * edges + vertices
+    partition = budget.partition_entries(entries)
+    columns = [entry.task.columns(session.workspace.arena) for entry in workflow.tasks]
+    width, _ = block_width(vertices, max(columns, default=1), budget.workers, budget.arena)
+    # More copies make denser levels. Those that are all kept also make many more levels.
+    copies = options.split_copies(vertices)
+    growth = copies / 2 if options.keep_copies == "all" else max(1.0, copies / 2) ** 0.6
+
+    def scaled(rates: tuple[int, int]) -> int:
+        return int(rates[0] * edges * growth + rates[1] * vertices)
+
+    solving = 2 * COLUMN_BYTES * vertices * width * budget.workers
+    arenas = scaled(_IN_MEMORY) + solving + budget.workers * ENTRY_BYTES * min(partition, entries) * copies
+    open_ended = any(not isinstance(entry.task, SolveTask) for entry in workflow.tasks)
+    fixed = budget.processes * PROCESS_BYTES + budget.workers * TASK_BYTES
+    memory = budget.total if open_ended else min(budget.total, fixed + budget.processes * arenas)
+    store, results = scaled(_STORE) if session.folder else 0, 8 * vertices * sum(columns)
+    spilled = max(0, COLUMN_BYTES * vertices * width - budget.arena) * bool(columns)
+    building = scaled(_BUILDING) if session.source and (session.folder or arenas > budget.arena) else 0
+    disk = max(building, store + results + spilled)
+    parts = partition_count(entries, partition)
+    return Plan(
+        vertices,
+        edges,
+        parts,
+        budget.workers,
+        budget.total,
+        memory,
+        store,
+        results,
+        disk,
+        _free_disk(session),
+        width,
+    )
+
+
+def warn_of_disk(session: Session, workflow: Workflow) -> None:
+    """Plan only if the disk might be too small, since planning reads the whole graph."""
+    free, graph = _free_disk(session), workflow.graph
+    if free is None or graph is None or session.source is None or session.folder is None:
+        return
+    if is_store(session.folder) and "factor" in session.workspace.store.stages():
+        return
+    inputs = [graph.path, *(entry.task.rhs for entry in workflow.tasks if isinstance(entry.task, SolveTask))]
+    size = sum(file.stat().st_size for path in inputs if path for file in files_in(path))
+    if graph.generate or size / _DENSEST_FILE * sum(_BUILDING) > free:
+        held = (
+            sum(os.path.getsize(file) for file in files_in(session.folder.location))
+            if Path(session.folder.location).is_dir()
+            else 0
+        )
+        warn_if_short(make_plan(session, workflow), held)
+
+
+def warn_if_short(plan: Plan, held: int = 0) -> None:
+    if plan.free_disk is not None and plan.disk > plan.free_disk + held:
+        warn(f"this run may need {show_bytes(plan.disk)} of disk, and only {show_bytes(plan.free_disk)} are free")

@@ -1,0 +1,67 @@
+"""What a workflow did, as Python values and as text."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import plural
+from ..model.level import LevelInfo
+from ..solver.results import SolveResult
+
+
+@dataclass(frozen=True)
+class TaskResult:
+    """`kind` is its key in the workflow. `result` describes the solves behind it, without their x."""
+
+    kind: str
+    out: str
+    description: str
+    result: SolveResult | None
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a workflow did. `levels` is empty if it needed no chain. `seconds` is by stage."""
+
+    vertices: int
+    edges: int
+    levels: list[LevelInfo]
+    tasks: list[TaskResult]
+    seconds: dict[str, float]
+    store: str | None
+
+    @property
+    def converged(self) -> bool:
+        return all(np.all(task.result.converged) for task in self.tasks if task.result)
+
+    def __str__(self) -> str:
+        lines = [("graph", f"{plural(self.vertices, 'vertex', 'vertices')}, {plural(self.edges, 'edge')}")]
+        if self.levels:
+            lines.append(
+                (
+                    "chain",
+                    plural(len(self.levels), "level") + (f", stored in {self.store}" if self.store else ""),
+                )
+            )
+        for task in self.tasks:
+            lines.append((task.kind, task.description))
+            if task.result and np.size(task.result.iterations):
+                lines.append(("", _convergence(task.result)))
+            lines.append(("", f"written to {task.out}"))
+        lines.append(
+            (
+                "time",
+                ", ".join(f"{stage} {seconds:.2f} s" for stage, seconds in self.seconds.items()) or "none",
+            )
+        )
+        return "\n".join(f"{title:<12} {text}" for title, text in lines)
+
+
+def _convergence(result: SolveResult) -> str:
+    least, most = np.min(result.iterations), np.max(result.iterations)
+    missed = np.size(result.converged) - np.count_nonzero(result.converged)
+    return (
+        f"{least if least == most else f'{least} to {most}'} iterations, "
+        f"worst true residual {np.max(result.residual):.2g}, "
+        f"estimated L-norm error {np.max(result.error):.2g}" + (f"; {missed:,} did NOT converge" if missed else "")
+    )

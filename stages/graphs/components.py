@@ -1,0 +1,52 @@
+"""Connected components by union-find, streamed over partitions with one word of state per vertex."""
+
+from ..support.arrays import Array
+from ..support.jit import inline, kernel
+
+
+@kernel
+def separate(parent: Array) -> None:
+    for v in range(len(parent)):
+        parent[v] = v
+
+
+@inline
+def _root(parent: Array, v: int) -> int:
+    while parent[v] != v:
+        parent[v] = parent[parent[v]]
+        v = parent[v]
+    return v
+
+
+@kernel
+def join(start: Array, neighbour: Array, first: int, parent: Array) -> None:
+    """Join the ends of a partition's edges. A parent is never larger than its child."""
+    for row in range(len(start) - 1):
+        mine = _root(parent, parent[first + row])
+        for i in range(start[row], start[row + 1]):
+            if neighbour[i] < first + row:
+                theirs = _root(parent, neighbour[i])
+                parent[max(mine, theirs)] = min(mine, theirs)
+                mine = min(mine, theirs)
+
+
+@kernel
+def number(parent: Array) -> int:
+    """Replace parents by component numbers, in order of first vertex; return how many there are."""
+    count = 0
+    for v in range(len(parent)):
+        if parent[v] == v:
+            parent[v] = count
+            count += 1
+        else:
+            parent[v] = parent[parent[v]]
+    return count
+
+
+@kernel
+def floating_shares(component: Array, grounded: Array, share: Array) -> None:
+    """Set `share`, which starts at zero, to 1/size for each component that is not `grounded`."""
+    for v in range(len(component)):
+        share[component[v]] += 1
+    for c in range(len(share)):
+        share[c] = 0.0 if grounded[c] else 1 / share[c]

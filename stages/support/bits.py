@@ -1,0 +1,61 @@
+"""Packing of records into 64-bit words, and randomness as a pure function of its key."""
+
+import numpy as np
+
+from .jit import inline
+
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+# The purposes of the random streams.
+SELECT, ORDER, WALK, SUBSAMPLE, PROJECT, PROBE = range(6)
+
+
+@inline
+def pack(low_half: int, high_half: int) -> np.uint64:
+    return np.uint64(low_half) | (np.uint64(high_half) << np.uint64(32))
+
+
+@inline
+def low(word: np.uint64) -> np.uint32:
+    return np.uint32(word)
+
+
+@inline
+def high(word: np.uint64) -> np.uint32:
+    return np.uint32(np.uint64(word) >> np.uint64(32))
+
+
+@inline
+def float_bits(value: float) -> np.uint32:
+    """The bits of a float32. For positive numbers they sort as the numbers do."""
+    return np.float32(value).view(np.uint32)
+
+
+@inline
+def bits_float(bits: np.uint32) -> np.float32:
+    return np.uint32(bits).view(np.float32)
+
+
+@inline
+def mix(seed: np.uint64, key: np.uint64) -> np.uint64:
+    """Output number `key` of the SplitMix64 stream that starts at `seed`."""
+    word = np.uint64(seed) + np.uint64(key) * GOLDEN
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+@inline
+def edge_hash(seed: np.uint64, u: int, v: int) -> np.uint64:
+    """A random word on which both ends of an edge agree."""
+    return mix(seed, pack(min(u, v), max(u, v)))
+
+
+@inline
+def uniform(word: np.uint64) -> float:
+    """A number in [0, 1) from the word's high bits."""
+    return float(np.int64(word >> np.uint64(11))) * 2.0**-53
+
+
+def stream(*key: int) -> np.uint64:
+    """The seed of the random stream that a tuple such as (user's seed, purpose, level) names."""
+    return np.random.SeedSequence(key).generate_state(1, np.uint64)[0]

@@ -1,0 +1,33 @@
+"""How kernels are compiled."""
+
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# numba's cache misses a changed callee in another file, so the files that hold shared callees are
+# hashed into each kernel's name.
+_STAGES = Path(__file__).parents[1]
+_SHARED = (*sorted(_STAGES.glob("support/*.py")), _STAGES / "vectors/lanes.py", _STAGES / "walk_table.py")
+_STAMP = zlib.crc32(b"".join(path.read_bytes() for path in _SHARED))
+
+# Kernels never allocate, which lets the caller enforce a memory budget. It also lets them run without
+# numba's reference counting, whose atomic operations would otherwise sit in the inner loops.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that Python calls, cached on disk where a cache folder is writable."""
+    function.__qualname__ += f"_{_STAMP:08x}"
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper that only kernels call."""
+    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)

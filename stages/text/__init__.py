@@ -1,0 +1,4 @@
+"""Kernels that parse text and number names.
+
+It may import `support`.
+"""

@@ -1,0 +1,58 @@
+"""A hash table from byte strings to their numbers. A slot holds part of the hash, and the number plus one."""
+
+import numpy as np
+
+from ..support.arrays import Array
+from ..support.bits import high, low, mix, pack
+from ..support.jit import inline, kernel
+
+
+@inline
+def _hash(data: Array, begin: int, end: int) -> np.uint32:
+    state = np.uint64(0xCBF29CE484222325)
+    for i in range(begin, end):
+        state = (state ^ np.uint64(data[i])) * np.uint64(0x100000001B3)
+    return high(mix(state, 1))
+
+
+@inline
+def _equal(a: Array, a_begin: int, b: Array, b_begin: int, length: int) -> bool:
+    difference = 0
+    for i in range(length):
+        difference |= a[a_begin + i] ^ b[b_begin + i]
+    return difference == 0
+
+
+@kernel
+def add(data: Array, offset: Array, slots: Array, known: Array, known_offset: Array, count: int, codes: Array) -> int:
+    """Write each string's number to `codes`, appending new ones to `known`; return how many are known."""
+    mask = len(slots) - 1
+    for i in range(len(codes)):
+        begin, length = offset[i], offset[i + 1] - offset[i]
+        hashed = _hash(data, begin, begin + length)
+        slot = np.int64(hashed) & mask
+        while slots[slot]:
+            code = np.int64(low(slots[slot])) - 1
+            if high(slots[slot]) == hashed:
+                at = known_offset[code]
+                if known_offset[code + 1] - at == length and _equal(data, begin, known, at, length):
+                    break
+            slot = (slot + 1) & mask
+        else:
+            for j in range(length):
+                known[known_offset[count] + j] = data[begin + j]
+            known_offset[count + 1] = known_offset[count] + length
+            count += 1
+            slots[slot] = pack(count, hashed)
+        codes[i] = low(slots[slot]) - 1
+    return count
+
+
+@kernel
+def rehash(old: Array, slots: Array) -> None:
+    for held in old:
+        if held:
+            slot = np.int64(high(held)) & (len(slots) - 1)
+            while slots[slot]:
+                slot = (slot + 1) & (len(slots) - 1)
+            slots[slot] = held

@@ -1,0 +1,138 @@
+"""The paper's lemmas, checked on stored levels with dense linear algebra."""
+
+import itertools
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from dense import FAMILIES, random_graph, resistance_matrix, schur, spectral_distance
+from stored import levels
+
+from schurwalk import gallery
+from schurwalk.stages import apply_cholesky
+from schurwalk.stages.assemble import factor_rows
+from schurwalk.stages.support.arrays import EliminatedRows
+
+each_family = pytest.mark.parametrize("family", FAMILIES)
+
+
+def assert_five_dd(level):
+    weight = level.weight[level.taken]
+    assert np.all(5 * weight[:, :-1][:, level.taken].sum(axis=1) <= weight.sum(axis=1) * (1 + 1e-12))
+
+
+def leverage(level, resistance):
+    """Of each copy."""
+    return level.weight[:, :-1] / np.maximum(level.copies[:, :-1], 1) * resistance
+
+
+@each_family
+@pytest.mark.parametrize("partition_edges", [None, 100])
+def test_every_greedy_set_is_five_dd_and_every_level_symmetric(tmp_path, family, partition_edges):
+    L = FAMILIES[family]()
+    L = L + sp.diags_array(1.0 * (np.arange(L.shape[0]) % 20 == 0))
+    *steps, last = levels(L, tmp_path, last_level=4, partition_edges=partition_edges)
+    assert len(steps) > 4 and len(last.weight) <= 4
+    for level in steps:
+        assert_five_dd(level)
+        assert np.array_equal(level.weight[:, :-1], level.weight[:, :-1].T) and level.copies.max() <= 2
+
+
+@each_family
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("split", ["uniform", "leverage"])
+def test_the_algorithm_as_printed(tmp_path, family, seed, split):
+    L = FAMILIES[family]().toarray()
+    found = levels(L, tmp_path, preset="paper", split=split, seed=seed)
+    resistance, alive = resistance_matrix(L), np.arange(len(L))
+    alpha = leverage(found[0], resistance).max()
+    # Lemmas 3.2 and 3.3. Estimated scores give α only within a constant factor.
+    assert alpha <= (1.001 if split == "uniform" else 6) / np.ceil(np.log(len(L)) ** 2)
+    assert len(found[-1].weight) <= 100 and len(found) - 1 <= np.log(len(L) / 100) / -np.log(39 / 40) + 1
+    total = np.zeros_like(L)
+    for level, following in itertools.pairwise(found):
+        # Lemma 3.4.
+        assert_five_dd(level)
+        assert len(alive) / 40 < level.taken.sum() <= len(alive) / 20
+        # The part of the factorization that this level's F contributes.
+        column = level.matrix[:, level.taken]
+        total[np.ix_(alive, alive)] += column @ np.linalg.solve(column[level.taken], column.T)
+        alive = alive[~level.taken]
+        # Lemma 5.4, and Lemma 5.2: resistances are those of the first graph.
+        assert following.multi_edges == following.copies.sum() // 2 <= level.multi_edges
+        assert leverage(following, resistance[np.ix_(alive, alive)]).max() <= alpha * 1.001
+    # Theorem 3.9.
+    total[np.ix_(alive, alive)] += found[-1].matrix
+    assert 0 < spectral_distance(total, L) <= 0.5
+
+
+@pytest.mark.parametrize("walks", ["coupled", "independent"])
+@pytest.mark.parametrize("partition_edges", [None, 25])
+@pytest.mark.parametrize(
+    "graph", [lambda: random_graph(30, 200, 0, decades=1), lambda: FAMILIES["barbell"]()[:40, :40]]
+)
+def test_the_mean_of_sampled_levels_is_the_schur_complement(tmp_path, graph, walks, partition_edges):
+    """Lemma 5.1. In dense graphs F has many inner edges, and with tiny partitions walks cross."""
+    L, samples = graph(), []
+    options = {"walks": walks, "partition_edges": partition_edges, "last_level": L.shape[0] - 1}
+    for seed, copies in enumerate([20] * 4 + [5000] * 4):
+        first, second = levels(L, tmp_path, seed=seed, copies=copies, **options)
+        samples.append(second.matrix)
+    assert first.weight[:, :-1][np.ix_(first.taken, first.taken)].any()
+    exact = schur(L, np.flatnonzero(~first.taken))
+    fill = np.linalg.norm(exact - L.toarray()[np.ix_(~first.taken, ~first.taken)])
+    few, many = (np.linalg.norm(np.mean(group, axis=0) - exact) / fill for group in (samples[:4], samples[4:]))
+    # 250 times the copies leave a sixteenth of the error, unless there is a bias.
+    assert many < few / 9 and many < 0.015
+
+
+def test_coupled_walks_are_unbiased_with_two_copies():
+    """The default's shortcuts (exact low degrees, shared records) apply only with few copies."""
+    from schurwalk.stages import coupled_walks
+    from schurwalk.stages.support.arrays import LevelRows
+    from schurwalk.stages.walk_table import walk_table
+
+    L = random_graph(14, 14, 2, decades=1)
+    A = (sp.diags_array(L.diagonal()) - L).tocsr()
+    A.eliminate_zeros()
+    rows = LevelRows(A.indptr.astype("u4"), A.indices.astype("u4"), A.data.astype("f4"), np.full(A.nnz, 2, "u1"))
+    label, total, runs = np.r_[0:8, 9:15, 8].astype("u4"), np.zeros((8, 8)), 4000
+    for seed in np.random.default_rng(0).integers(2**63, size=runs, dtype="u8"):
+        table, most = walk_table(rows, 0, label, seed, np.empty)
+        samples, walks = np.empty((most, 2), "u8"), np.empty((most, 4), "u8")
+        ended, going = coupled_walks.start_walks(table, 9, 8, seed, samples, walks)
+        ended, _ = coupled_walks.continue_walks(table, 9, 8, walks[:going], samples, ended, walks)
+        words = samples[:ended].view("u4")
+        np.add.at(total, (words[:, 0], words[:, 1]), words[:, 2].view("f4"))
+    exact = np.triu(L.toarray()[:8, :8] - schur(L, np.arange(8)), 1)
+    assert np.linalg.norm(np.triu(total + total.T, 1) / runs - exact) < 0.015 * np.linalg.norm(exact)
+
+
+@each_family
+@pytest.mark.parametrize("steps", [1, 3, 7])
+def test_jacobi_bounds(tmp_path, family, steps):
+    """Lemma 3.5: M ≼ Z⁻¹ ≼ M + εY for M = L_FF = X + Y, where ε = 3/2^l."""
+    level = levels(FAMILIES[family](), tmp_path, 3, last_level=20)[2]
+    F, C = np.flatnonzero(level.taken), np.flatnonzero(~level.taken)
+    by_label = sp.csr_array(level.weight[F][:, np.r_[C, -1, F]])
+    eliminated = EliminatedRows(by_label.indptr.astype("u4"), by_label.indices.astype("u4"), by_label.data.astype("f4"))
+    rows, inverse = factor_rows(eliminated, np.arange(len(F), len(level.weight), dtype="u4"), 0, False, np.empty)
+    Z = np.empty((len(F), len(F)))
+    for column, b in enumerate(np.eye(len(F))[:, :, None]):
+        current = b
+        for _ in range(steps):
+            previous, current = current, np.empty_like(b)
+            apply_cholesky.jacobi_step(rows, 0, inverse, b, previous, current, (0,))
+        Z[:, column] = inverse * current[:, 0]
+    M = level.matrix[np.ix_(F, F)]
+    Y = M - np.diag(M.sum(axis=1))
+    assert np.abs(Y).max() > 1e-3
+    assert scipy.linalg.eigvalsh(np.linalg.inv(Z), M).min() >= 1 - 1e-9
+    assert scipy.linalg.eigvalsh(np.linalg.inv(Z), M + 3 / 2**steps * Y).max() <= 1 + 1e-9
+
+
+def test_leverage_splitting_gives_bridges_the_most_copies(tmp_path):
+    (level,) = levels(gallery.star(40), tmp_path, 1, preset="strong")
+    assert set(level.copies[0][level.copies[0] > 0]) == {16}
+    assert level.copies[1:, 1:].max() <= 3

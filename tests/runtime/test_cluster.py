@@ -1,0 +1,131 @@
+"""Worker processes and object storage, all on loopback."""
+
+import json
+import pickle
+import socket
+import subprocess
+import time
+
+import distributed
+import fsspec
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from dense import edge_lines, sides
+from moto.server import ThreadedMotoServer
+
+import schurwalk
+from schurwalk import InputError, gallery
+from schurwalk.runtime.runner import Runner
+from schurwalk.store.folders import open_folder
+
+L = gallery.grid((60, 60), "random", shuffle=True)
+B = sides(L, 20)
+OPTIONS = {"partition_edges": 2000, "last_level": 400}
+
+
+@pytest.fixture
+def job(here):
+    (here / "g.txt").write_text(edge_lines(L))
+    np.save("b.npy", B)
+    return schurwalk.solve("g.txt", B, **OPTIONS).x
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def test_a_real_cluster_equals_threads_though_a_worker_dies(job, here, spawn, monkeypatch):
+    port, quiet = free_port(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    address = f"tcp://127.0.0.1:{port}"
+    local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+    spawn("-m", "dask", "scheduler", "--port", port, *local, **quiet)
+    worker = (
+        "-m",
+        "dask",
+        "worker",
+        address,
+        "--nthreads",
+        1,
+        "--no-nanny",
+        "--local-directory",
+        here / "dask",
+    )
+    workers = [spawn(*worker, *local, **quiet) for _ in range(2)]
+    with distributed.Client(address, timeout=60, set_as_default=False) as client:
+        client.wait_for_workers(2, 60)
+    on_cluster, traffic = Runner._on_cluster, []
+
+    def watched(runner, name, tasks, collect):
+        def collect_then_kill(index, result):
+            traffic.append(len(pickle.dumps(result)))
+            collect(index, result)
+            if name == "level 1 sample" and workers[0].poll() is None:
+                workers[0].kill()
+
+        on_cluster(runner, name, tasks, collect_then_kill)
+
+    monkeypatch.setattr(Runner, "_on_cluster", watched)
+    chain = schurwalk.factorize("g.txt", "s.zarr", scheduler=address, **OPTIONS)
+    chain.solve("b.npy", out="x.npy")
+    chain.close()
+    assert workers[0].wait(10) != 0 and np.array_equal(np.load("x.npy"), job)
+    # A partition's edges take 48 kB.
+    assert len(traffic) > 50 and max(traffic) < 6000
+
+
+def test_local_processes_from_the_command_line(job, spawn):
+    flags = ["--scheduler", "processes", "--workers", "2", "--partition-edges", "2000", "--last-level", "400"]
+    process = spawn("-m", "schurwalk", "solve", "g.txt", "b.npy", "-o", "x.npy", *flags)
+    said = process.communicate(timeout=200)[1]
+    assert process.returncode == 0 and "warning" not in said, said
+    assert np.array_equal(np.load("x.npy"), job)
+
+
+def test_an_active_client_is_used():
+    M = L + sp.eye_array(3600)
+    options = OPTIONS | {"preset": "strong", "fixed": {0: 1.0}}
+    expected = schurwalk.factorize(M, **options)
+    settings = {
+        "processes": False,
+        "n_workers": 2,
+        "dashboard_address": "127.0.0.1:0",
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+    }
+    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster):
+        chain = schurwalk.factorize(M, **options)
+        assert np.array_equal(chain.solve(B).x, expected.solve(B).x)
+        assert chain.resistances([(1, 2)]) == expected.resistances([(1, 2)])
+        assert {"split", "solve"} <= set(cluster.scheduler.task_prefixes)
+    assert np.array_equal(chain.solve(B).x, expected.solve(B).x)
+
+
+@pytest.fixture
+def bucket(monkeypatch):
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    endpoint = "http://{}:{}".format(*server.get_host_and_port())
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    monkeypatch.setitem(fsspec.config.conf, "s3", {"endpoint_url": endpoint, "key": "test", "secret": "test"})
+    fsspec.filesystem("s3").mkdir("graphs")
+    yield "s3://graphs"
+    server.stop()
+
+
+def test_a_store_on_s3(job, cli, bucket):
+    store, s3 = f"{bucket}/g.zarr", fsspec.filesystem("s3")
+    with open_folder(store).locked(), pytest.raises(InputError, match="another process"):
+        schurwalk.factorize("g.txt", store, **OPTIONS)
+    s3.pipe_file(
+        "graphs/g.zarr/.lock",
+        json.dumps({"host": "gone", "pid": 1, "token": "x", "time": time.time() - 60}).encode(),
+    )
+    schurwalk.factorize("g.txt", store, **OPTIONS)
+    assert np.array_equal(schurwalk.open_chain(store).solve(B).x, job)
+    assert "complete, and intact" in cli("verify", store).stdout
+    s3.rm_file("graphs/g.zarr/factor/order/c.0")
+    assert "factor/order/c.0 is missing" in cli("solve", store, "b.npy", "-o", "x.npy", status=2).stderr

@@ -1,0 +1,236 @@
+"""Resuming, refusing, and noticing damage."""
+
+import errno
+import json
+import os
+import shutil
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from dense import edge_lines, residuals, sides, snapshot
+
+import schurwalk
+from schurwalk import InputError, gallery
+from schurwalk.factorization import elimination
+from schurwalk.solver import output
+from schurwalk.store import folders
+from schurwalk.store.folders import open_folder
+
+L = gallery.grid((30, 30), "random")
+B = sides(L, 40)
+SOLVE = ["solve", "g.txt", "b.npy", "-o", "x.npy", "--store", "s.zarr", "--last-level", "20", "--workers", "1"]
+
+
+@pytest.fixture
+def job(here):
+    (here / "g.txt").write_text(edge_lines(L))
+    np.save("b.npy", B)
+    return here
+
+
+def fail_at(monkeypatch, owner, name, calls, error):
+    """Make a function raise from its `calls`-th call on. Returns the list of calls that went through."""
+    original, passed = getattr(owner, name), []
+
+    def failing(*arguments, **keywords):
+        if len(passed) >= calls:
+            raise error
+        passed.append(arguments)
+        return original(*arguments, **keywords)
+
+    monkeypatch.setattr(owner, name, failing)
+    return passed
+
+
+@pytest.mark.parametrize("preset", ["fast", "strong"])
+def test_a_resumed_build_redoes_no_finished_level(cli, job, monkeypatch, preset):
+    options = {"preset": preset, "last_level": 20}
+    with monkeypatch.context() as patch:
+        every = fail_at(patch, elimination, "_step", 10**6, None)
+        whole = schurwalk.factorize("g.txt", **options)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        fail_at(patch, elimination, "_step", len(every) - 3, KeyboardInterrupt)
+        schurwalk.factorize("g.txt", "s.zarr", **options)
+    info = json.loads(cli("info", "s.zarr", "--json").stdout)
+    assert not info["complete"] and len(info["levels"]) == len(whole.levels) - 4
+    assert "unfinished, and intact" in cli("verify", "s.zarr").stdout
+    assert "not finished" in cli("solve", "s.zarr", "b.npy", "-o", "x.npy", status=2).stderr
+    rest = fail_at(monkeypatch, elimination, "_step", 10**6, None)
+    resumed = schurwalk.factorize("g.txt", "s.zarr", memory="500MB", **options)
+    assert len(rest) == 3 and np.array_equal(resumed.solve(B).x, whole.solve(B).x)
+    assert sorted(set(os.listdir("s.zarr")) - {".lock"}) == ["factor", "input", "last-solve", "zarr.json"]
+
+
+@pytest.mark.parametrize("out", ["x.npy", "x.zarr", "x.csv"])
+def test_a_resumed_solve_redoes_no_finished_block(job, monkeypatch, out):
+    chain = schurwalk.factorize(L, workers=1)
+    chain.solve("b.npy", out=f"whole/{out}")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        fail_at(patch, output.ColumnFile, "write", 2, KeyboardInterrupt)
+        chain.solve("b.npy", out=f"broken/{out}")
+    assert os.listdir("broken") == [f"{out}.partial"]
+    written = fail_at(monkeypatch, output.ColumnFile, "write", 10**6, None)
+    for _ in range(2):
+        assert chain.solve("b.npy", out=f"broken/{out}").converged.all()
+        assert [span for _, span, _ in written] == [range(32, 40)]
+    contents = [[data for _, (data, _) in sorted(snapshot(job / name).items())] for name in ("whole", "broken")]
+    assert contents[0] == contents[1]
+
+
+def test_changed_right_hand_sides_options_and_outputs_are_noticed(cli, job):
+    cli(*SOLVE, "--rtol", "1e-3")
+    cli(*SOLVE)
+    assert residuals(L, np.load("x.npy"), B).max() <= 1e-8
+    assert "up to date" in cli(*SOLVE).stderr
+    stamp = os.stat("b.npy").st_mtime_ns
+    np.save("b.npy", 2 * B)
+    os.utime("b.npy", ns=(stamp, stamp))
+    cli(*SOLVE)
+    assert residuals(L, np.load("x.npy"), 2 * B).max() <= 1e-8
+    np.save("x.npy", 0 * B)
+    cli(*SOLVE)
+    assert residuals(L, np.load("x.npy"), 2 * B).max() <= 1e-8
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("solve other.txt b.npy -o x.npy --store s.zarr --last-level 20", "another graph"),
+        ("solve g.txt b.npy -o x.npy --store s.zarr --last-level 20 --seed 1", "seed: 0, not 1"),
+        (
+            "solve g.txt b.npy -o x.npy --store s.zarr --last-level 20 --weights none",
+            "weights: conductance, not none",
+        ),
+        ("solve s.zarr b.npy -o x.npy --preset paper", "preset: fast, not paper"),
+        ("solve s.zarr short.npy -o x.npy", "900 vertices"),
+        ("solve s.zarr nan.npy -o x.npy", "row 899, column 39 is nan"),
+        ("solve s.zarr gone.npy -o x.npy", "gone.npy: no such file"),
+        ("solve gone.mtx b.npy -o x.npy --store s.zarr --fresh", "gone.mtx: no such file"),
+        ("solve nan.txt b.npy -o x.npy --store s.zarr --fresh", "line 2"),
+        ("solve inf.txt b.npy -o x.npy", "line 2"),
+        ("solve negative.txt b.npy -o x.npy", "line 2"),
+        ("solve s.zarr b.npy -o b.npy", "both an output"),
+        ("solve s.zarr b.npy -o s.zarr", "not replaced"),
+        ("solve s.zarr b.npy -o x.xlsx", "should end in"),
+        ("solve s.zarr b.npy -o x.npy --fresh", "no graph to build"),
+        ("build g.txt --store . --fresh", "not a schurwalk store"),
+        ("build g.txt --store b.npy", "cannot be a store"),
+        ("info nowhere", "no such store"),
+    ],
+)
+def test_bad_input_is_one_message_and_overwrites_nothing(cli, job, words, message):
+    cli(*SOLVE)
+    (job / "other.txt").write_text(edge_lines(2 * L))
+    for name, weight in (("nan", "NaN"), ("inf", "inf"), ("negative", "-1")):
+        (job / f"{name}.txt").write_text(f"0 1 1\n1 2 {weight}\n")
+    np.save("short.npy", B[1:])
+    np.save("nan.npy", np.where(B[-1, -1] == B, np.nan, B))
+    before = snapshot(job)
+    said = cli(*words.split(), status=2).stderr
+    assert message in said and said.count("error:") == 1 and snapshot(job) == before
+
+
+def test_fresh_deletes_only_what_is_ours(cli, job):
+    cli(*SOLVE)
+    (job / "s.zarr" / "notes.txt").write_text("mine")
+    cli(*SOLVE, "--seed", "1", "--fresh")
+    assert (job / "s.zarr" / "notes.txt").read_text() == "mine"
+    assert json.loads(cli("info", "s.zarr", "--json").stdout)["chain"]["seed"] == 1
+
+
+def test_a_store_left_by_a_bad_file_takes_the_mended_one(cli, job):
+    (job / "g.txt").write_text("0 1 x\n")
+    cli(*SOLVE, status=2)
+    (job / "g.txt").write_text(edge_lines(L))
+    cli(*SOLVE)
+
+
+def test_a_moved_read_only_store_serves_new_processes(job, spawn):
+    expected = schurwalk.factorize("g.txt", "s.zarr").solve(B).x
+    os.remove("g.txt")
+    shutil.move("s.zarr", "moved")
+    for path in [job / "moved", *(job / "moved").rglob("*")]:
+        path.chmod(0o555)
+    readers = [spawn("-m", "schurwalk", "solve", "moved", "b.npy", "-o", f"x{i}.npy") for i in range(2)]
+    for i, reader in enumerate(readers):
+        assert reader.wait(200) == 0 and np.array_equal(np.load(f"x{i}.npy"), expected)
+
+
+def test_a_second_builder_is_refused(cli, job):
+    with open_folder("s.zarr").locked():
+        assert "another process" in cli(*SOLVE, status=2).stderr
+    cli(*SOLVE)
+    with open_folder("s.zarr").locked():
+        cli(*SOLVE, "--rtol", "1e-5")
+
+
+def test_a_newer_format_is_refused(cli, job):
+    cli(*SOLVE)
+    root = job / "s.zarr" / "zarr.json"
+    root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 2'))
+    for words in (SOLVE, ["info", "s.zarr"], ["verify", "s.zarr"]):
+        assert "format version 2" in cli(*words, status=2).stderr
+
+
+def flipped(data, seed):
+    random = np.random.default_rng(seed)
+    changed = bytearray(data)
+    changed[random.integers(len(data))] ^= 1 << random.integers(8)
+    return bytes(changed)
+
+
+@pytest.mark.parametrize("finished", [True, False])
+def test_damage_to_any_file_is_named_or_harmless(cli, job, monkeypatch, finished):
+    options = {"last_level": 300, "partition_edges": 1000, "workers": 1, "ground": {0: 1.0}}
+    expected = schurwalk.solve("g.txt", B[:, 0], **options).x
+    with monkeypatch.context() as patch:
+        fail_at(patch, elimination, "_step", 10**6 if finished else 2, KeyboardInterrupt)
+        try:
+            schurwalk.factorize("g.txt", "whole", **options)
+        except KeyboardInterrupt:
+            assert not finished
+    files = sorted(path.relative_to(job / "whole") for path in snapshot(job / "whole"))
+    assert len(files) > 20
+    for seed, name in enumerate(files):
+        data = (job / "whole" / name).read_bytes()
+        for content in (None, data[: len(data) // 2], flipped(data, seed)):
+            shutil.rmtree("s", ignore_errors=True)
+            shutil.copytree("whole", "s")
+            (job / "s" / name).unlink() if content is None else (job / "s" / name).write_bytes(content)
+            if name.name == "c.0":
+                assert name.as_posix() in cli("verify", "s", status=2).stderr
+            try:
+                x = schurwalk.solve("g.txt", B[:, 0], store="s", **options).x
+            except InputError as error:
+                assert name.as_posix() in str(error) or (content is None and name.parts[0].startswith("level"))
+            else:
+                assert np.array_equal(x, expected) and not (finished and name.name == "c.0")
+
+
+@pytest.mark.parametrize("syncs", [0, 3, 40, 150, -6, -2])
+def test_a_full_disk_is_a_clear_error_and_the_command_resumes(cli, job, monkeypatch, syncs):
+    with monkeypatch.context() as patch:
+        every = fail_at(patch, folders.os, "fsync", 10**6, None)
+        cli(*[word.replace("s.zarr", "t.zarr").replace("x.npy", "y.npy") for word in SOLVE])
+    with monkeypatch.context() as patch:
+        fail_at(
+            patch,
+            folders.os,
+            "fsync",
+            syncs % (len(every) - 3),
+            OSError(errno.ENOSPC, "No space left on device"),
+        )
+        assert "no room on the disk" in cli(*SOLVE, status=1).stderr
+    assert not (job / "x.npy").exists()
+    cli(*SOLVE)
+    assert (job / "x.npy").read_bytes() == (job / "y.npy").read_bytes()
+
+
+def test_a_matrix_in_memory_is_recognised(tmp_path):
+    schurwalk.factorize(L, tmp_path)
+    before = snapshot(tmp_path)
+    schurwalk.factorize(sp.coo_matrix(L), tmp_path)
+    assert snapshot(tmp_path) == before
+    with pytest.raises(InputError, match="another graph"):
+        schurwalk.factorize(L * 1.0000001, tmp_path)

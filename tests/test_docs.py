@@ -1,0 +1,97 @@
+"""The examples in the README, in docs/ and in docstrings run as they are written."""
+
+import doctest
+import re
+import shlex
+import shutil
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+import zarr
+from dense import residuals
+from locations import ROOT
+
+from schurwalk import api
+from schurwalk.gallery import laplacians
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def run_python(page):
+    names = {}
+    for example in examples(page, "python"):
+        exec(example, names)
+    return names
+
+
+def test_docstrings():
+    for module in (api, laplacians):
+        failed, tried = doctest.testmod(module)
+        assert tried and not failed
+
+
+def test_readme_in_python():
+    names = run_python("README.md")
+    assert residuals(names["L"], names["result"].x, names["B"]).max() <= 1e-8
+
+
+def test_readme_on_the_command_line(cli, here):
+    lines = [line for example in examples("README.md", "sh") for line in example.splitlines()]
+    for line in lines:
+        if line.startswith("schurwalk "):
+            cli(*shlex.split(line, comments=True)[1:])
+    A, first = scipy.io.mmread("grid.mtx", spmatrix=False), np.load("x.npy")
+    assert residuals(sp.diags_array(A.sum(axis=1)) - A, first, np.load("b.npy")).max() <= 1e-8
+    (here / "x.npy").unlink()
+    (here / "workflow.yaml").write_text(*examples("README.md", "yaml"))
+    cli("run", "workflow.yaml")
+    assert np.array_equal(np.load("x.npy"), first)
+
+
+def test_python_page_and_then_the_store_page(here):
+    names = run_python("docs/python.md")
+    L = names["L"]
+    assert residuals(L, zarr.open_array("x.zarr")[:], np.load("b.npy")).max() <= 1e-8
+    assert residuals(L, names["vector"], names["value"] * names["vector"]) < 0.01
+    assert np.abs(L @ names["voltage"])[1:-1].max() < 1e-8 * L.max() and names["voltage"][0] == 1
+    rows = run_python("docs/store.md")["rows"]
+    assert np.array_equal(rows["weight"][: rows["start"][1]], -L[[0]].data[1:])
+
+
+def test_usage_page(cli, here):
+    shutil.copytree(ROOT / "data", here / "data")
+    cli("generate", "grid", 300, 300, "-o", "data/roads.mtx")
+    cli("generate", "rhs", "data/roads.mtx", "-o", "data/loads.npy")
+    (here / "data/pairs.csv").write_text("1,2\n")
+    (here / "data/ports.txt").write_text("1\n2\n")
+    (here / "data/w.yaml").write_text(*examples("docs/usage.md", "yaml"))
+    cli("run", "data/w.yaml")
+    resistance = np.loadtxt("out/resistances.csv", delimiter=",", skiprows=1)[2]
+    assert scipy.io.mmread("out/reduced.mtx").toarray()[0, 0] == pytest.approx(1 / resistance, rel=0.2)
+
+
+def test_every_example_is_run_here():
+    """The one for SLURM needs a cluster, so it is only compiled."""
+    found = {(page.name, language) for page in PAGES for language in ("python", "yaml") if examples(page, language)}
+    python = {(name, "python") for name in ("README.md", "python.md", "store.md", "scale.md")}
+    assert found == python | {("README.md", "yaml"), ("usage.md", "yaml")}
+    (slurm,) = examples("docs/scale.md", "python")
+    compile(slurm, "scale.md", "exec")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    def anchors(path):
+        titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+    for target in re.findall(r"\]\(([^)\s]+)\)", page.read_text(encoding="utf-8")):
+        name, _, anchor = target.partition("#")
+        path = page.parent / name if name else page
+        assert path.exists() and (not anchor or anchor in anchors(path)), target
