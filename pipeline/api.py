@@ -7,7 +7,17 @@ from .chain import Chain
 from .errors import InputError
 from .formats.keyed import read_terminals
 from .model.vertices import distinct_terminals
-from .options import ChainOptions, Fraction, GraphOptions, Options, Resources, SolveOptions, TextOptions, split_options
+from .options import (
+    ChainOptions,
+    Fraction,
+    GraphOptions,
+    Options,
+    Resources,
+    SolveOptions,
+    TextOptions,
+    local_path,
+    split_options,
+)
 from .session import Session, source_of
 from .solver.results import SolveResult
 from .tasks.schur import reduce
@@ -24,7 +34,7 @@ def _session(graph: Any, store: Location | None, fresh: bool, keywords: dict[str
     if not isinstance(store, str | os.PathLike | None):
         raise InputError(f"store should be a path or a URL, not {store!r:.60}")
     chain_keys = {key: value for key, value in keywords.items() if key in ChainOptions.model_fields}
-    location = None if store is None else os.fspath(store)
+    location = None if store is None else local_path(store)
     return Session(source_of(graph, graph_options), location, graph_options, chain_keys, resources, fresh=fresh)
 
 
@@ -73,7 +83,7 @@ def factorize(
 def open_chain(store: Location, **resources: Any) -> Chain:
     """Open a finished store, with any of the resource options. The graph's own file is not needed."""
     (checked,) = split_options(resources, Resources)
-    with Session(os.fspath(store), None, GraphOptions(), {}, checked) as session:
+    with Session(local_path(store), None, GraphOptions(), {}, checked) as session:
         return Chain(session.factorized)
 
 
@@ -99,7 +109,7 @@ def schur_complement(A: Any, terminals: Any, epsilon: float = 0.2, **options: An
     with _session(A, options.pop("store", None), options.pop("fresh", False), options) as session:
         session.callback(session.workspace.runner.close)
         if isinstance(terminals, str | os.PathLike):
-            rows = read_terminals(os.fspath(terminals), session.vertices, TextOptions())
+            rows = read_terminals(local_path(terminals), session.vertices, TextOptions())
         elif hasattr(terminals, "__iter__"):
             rows = session.vertices.rows_of_objects(list(terminals), "terminals")
         else:

@@ -10,7 +10,7 @@ from .errors import InputError
 from .formats.keyed import read_pairs
 from .formats.writers import check_output, refuse_overwriting
 from .model.level import LevelInfo, level_table
-from .options import Count, Options, SolveOptions, TextOptions, split_options
+from .options import Count, Options, SolveOptions, TextOptions, local_path, split_options
 from .solver.batch import WIDTHS
 from .solver.factorized import Factorized
 from .solver.goal import Quality
@@ -98,7 +98,7 @@ class Chain:
             A file for the solutions, which then never are in memory together. A repeated call resumes.
         """
         (options,) = split_options({"rtol": rtol, "epsilon": epsilon, "maxiter": maxiter}, SolveOptions)
-        path = None if out is None else os.fspath(out)
+        path = None if out is None else local_path(out)
         if path is not None:
             check_output(path, FORMATS)
             refuse_overwriting(path, B, fixed)
@@ -137,7 +137,7 @@ class Chain:
         """The effective resistance of each pair of ids, `inf` where no path joins them. `pairs` may be a file."""
         (options,) = split_options({"rtol": rtol}, SolveOptions)
         if isinstance(pairs, str | os.PathLike):
-            rows = read_pairs(os.fspath(pairs), self._vertices, TextOptions())
+            rows = read_pairs(local_path(pairs), self._vertices, TextOptions())
         else:
             try:
                 ids = [end for u, v in pairs for end in (u, v)]

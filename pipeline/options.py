@@ -61,8 +61,15 @@ def _delimiter(value: str) -> str:
     return value
 
 
+def local_path(given: str | os.PathLike[str]) -> str:
+    """A path without file:// and with ~ expanded. Other URLs stay. A second call changes nothing."""
+    path = os.path.expanduser(re.sub(r"^file://(localhost(?=/))?", "", os.fspath(given)))
+    # What still begins with ~ is a plain name, which pathlib would try to expand.
+    return os.path.join(os.getcwd(), path) if re.match(r"(\./+)*~", path) else path
+
+
 def _path(value: Any) -> Any:
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
+    return local_path(value) if isinstance(value, str | os.PathLike) else value
 
 
 Count = Annotated[int, BeforeValidator(_number), Field(ge=1)]
@@ -105,9 +112,9 @@ class GraphOptions(TextOptions):
     source_column: Column | None = None
     target_column: Column | None = None
     weight_column: Column | None = None
-    ground: Any = None
+    ground: Annotated[Any, BeforeValidator(_path)] = None
     ground_weights: Literal["conductance", "resistance"] = "conductance"
-    fixed: Any = None
+    fixed: Annotated[Any, BeforeValidator(_path)] = None
 
 
 _FAST = {

@@ -16,7 +16,7 @@ from .ingest.partitions import ingest
 from .model.factor import Factor
 from .model.graph import Graph
 from .model.vertices import Vertices
-from .options import ChainOptions, GraphOptions, Resources, check
+from .options import ChainOptions, GraphOptions, Resources, check, local_path
 from .runtime.progress import Progress
 from .solver.factorized import Factorized
 from .store.arrays import checksum
@@ -29,7 +29,7 @@ from .store.workspace import Workspace
 def source_of(graph: Any, options: GraphOptions) -> EdgeSource | str:
     """The source that reads `graph`, or its location if it is a store."""
     if isinstance(graph, str | os.PathLike):
-        path = os.fspath(graph)
+        path = local_path(graph)
         if is_url(path) or is_store(open_folder(path)):
             return path
         return FileSource(path)

@@ -128,7 +128,7 @@ def build(graph: str, **options: Any) -> None:
 @main.command()
 @click.argument("graph")
 @click.argument("rhs", required=False)
-@_out("SolutionOutput: .npy, .zarr, or with ids .csv, .tsv or .parquet.")
+@_out("Solutions: .npy, .zarr, or with ids .csv, .tsv or .parquet.")
 @_rtol
 @click.option("--epsilon", metavar="NUMBER", help="Bound on the relative error in the L-norm.")
 @click.option("--maxiter", metavar="N", help="The most iterations of a column. [default: 2000]")

@@ -17,7 +17,7 @@ from ..formats.writers import (
     write_table,
 )
 from ..gallery.families import Family
-from ..options import GraphOptions, Resources, check
+from ..options import GraphOptions, Resources, check, local_path
 from ..runtime.progress import Progress
 from ..runtime.slicing import slices
 from ..session import Session, source_of
@@ -31,7 +31,7 @@ _ZARR_CHUNK = 1 << 20
 
 def write_family(keys: dict[str, Any], out: str) -> str:
     """Write a graph's adjacency matrix or edge list, and describe it."""
-    family = check(Family, keys)
+    family, out = check(Family, keys), local_path(out)
     check_output(out, (".mtx", ".zarr", ".npz", *TABLES), group=True)
     entries, suffix = sum(len(u) for u, _, _ in family.batches()), suffix_of(out)
     if suffix == ".mtx":
@@ -90,6 +90,7 @@ def _write_zarr(family: Family, entries: int, path: Path) -> None:
 
 def write_random_rhs(path: str, columns: int, seed: int, out: str, progress: Progress) -> str:
     """b = L g for Gaussian g: the usual benchmark, and always in the range of L."""
+    out = local_path(out)
     check_output(out, (".npy", ".zarr"))
     refuse_overwriting(out, path)
     with Session(source_of(path, GraphOptions()), None, GraphOptions(), {}, Resources(), progress) as session:

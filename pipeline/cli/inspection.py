@@ -12,11 +12,12 @@ from ..factorization.splitting import Sketch
 from ..model.factor import Factor
 from ..model.graph import Graph
 from ..model.level import Level, LevelInfo, level_table
+from ..options import local_path
 from ..runtime.arena import Arena
 from ..runtime.budget import show_bytes
 from ..runtime.progress import Progress
 from ..store.arrays import METADATA, ArraySet, damaged
-from ..store.folders import open_folder, replacing
+from ..store.folders import is_url, open_folder, replacing
 from ..store.manifests import Identity, array_sets_in, encode
 from ..store.store import EXCHANGE, Store
 from ..tasks.solve import LastSolve
@@ -44,7 +45,7 @@ class StoreInfo:
 
 
 def _open(location: str) -> tuple[Store, Identity]:
-    store = Store(Arena(_ARENA), open_folder(location))
+    store = Store(Arena(_ARENA), open_folder(local_path(location)))
     return store, store.root()
 
 
@@ -95,6 +96,8 @@ def plot(location: str, info: StoreInfo, out: str) -> None:
     kind = Path(out).suffix.lower()[1:]
     if kind not in ("png", "svg", "pdf"):
         raise InputError(f"{out}: the name of a plot should end in .png, .svg or .pdf")
+    if is_url(out):
+        raise InputError(f"{out}: results go to local paths; only a store may be a URL")
     figure = Figure(figsize=(10, 4), layout="constrained")
     sizes, solve = figure.subplots(1, 2)
     for key in ("edges", "vertices", "eliminated"):
@@ -114,7 +117,7 @@ def plot(location: str, info: StoreInfo, out: str) -> None:
     for axes in (sizes, solve):
         axes.grid(alpha=0.3)
         axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    with replacing(Path(out)) as file:
+    with replacing(Path(local_path(out))) as file:
         figure.savefig(file, format=kind, dpi=110)
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..errors import InputError, writing
+from ..options import local_path
 from ..store.folders import is_url, replacing
 
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst")
@@ -147,5 +148,5 @@ def write_matrix_market(
 
 def refuse_overwriting(out: str, *inputs: Any) -> None:
     for given in inputs:
-        if isinstance(given, str | os.PathLike) and os.path.realpath(given) == os.path.realpath(out):
+        if isinstance(given, str | os.PathLike) and os.path.realpath(local_path(given)) == os.path.realpath(out):
             raise InputError(f"{out} is both an output and another file of this run; choose another name")

@@ -16,7 +16,7 @@ from ..formats.keyed import keyed_values
 from ..formats.objects import real_array
 from ..model.graph import Graph, matrix_rows
 from ..model.vertices import Vertices
-from ..options import GraphOptions, TextOptions
+from ..options import GraphOptions, TextOptions, local_path
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
@@ -36,7 +36,7 @@ def values_by_vertex(
 ) -> tuple[Array, Array]:
     """Rising rows and their (rows, columns) values, from a file, a mapping, or a pair (ids, values)."""
     if isinstance(given, str | os.PathLike):
-        batches = list(keyed_values(os.fspath(given), vertices, text, infinite).batches)
+        batches = list(keyed_values(local_path(given), vertices, text, infinite).batches)
         if not batches:
             raise InputError(f"{given}: lists no vertex")
         rows, values = (np.concatenate(column) for column in zip(*batches, strict=True))

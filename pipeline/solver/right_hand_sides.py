@@ -15,7 +15,7 @@ from ..formats.files import binary_format, fingerprint, open_array
 from ..formats.keyed import keyed_values
 from ..formats.objects import check_real, real_array
 from ..model.vertices import Vertices
-from ..options import TextOptions
+from ..options import TextOptions, local_path
 from ..runtime.arena import Arena
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
@@ -45,7 +45,7 @@ def zero_columns(count: int, single: bool) -> Columns:
 def open_columns(given: Any, vertices: Vertices, workspace: Workspace, text: TextOptions) -> Columns:
     """Check every value now, so that a bad one stops the run before the work and not after it."""
     if isinstance(given, str | os.PathLike):
-        path = os.fspath(given)
+        path = local_path(given)
         if binary_format(path) not in ("zarr", "npy") and not path.endswith(".npy"):
             return _keyed(path, vertices, workspace.working(stored=False).store, text)
         array = _checked(open_array(path), path, vertices)

@@ -18,6 +18,7 @@ from ..options import (
     Resources,
     check,
     exactly_one,
+    local_path,
 )
 from ..tasks import TASKS
 from ..tasks.base import Task
@@ -81,8 +82,8 @@ def load(given: Any, settings: Sequence[str] = ()) -> tuple[Workflow, dict[str, 
     if isinstance(given, Mapping):
         document, data, folder = None, _resolved(given, ""), ""
     elif isinstance(given, str | os.PathLike):
-        document = Document.read(os.fspath(given))
-        data, folder = document.data, os.path.dirname(given)
+        document = Document.read(local_path(given))
+        data, folder = document.data, os.path.dirname(document.name)
     else:
         raise InputError(f"a workflow is a path or a mapping, not {given!r:.60}")
     if not isinstance(data, dict):
@@ -133,7 +134,7 @@ def _resolved(value: Any, folder: str, key: Any = None) -> Any:
         return [_resolved(item, folder) for item in value]
     if key in _PATHS and isinstance(value, str) and value and "://" not in value:
         joined = os.path.join(folder, os.path.expanduser(value))
-        # Shorten a/../b only where no link makes it another place.
+        # Shorten a/../b only where no link makes it another place, and never ./~ to the home folder.
         short = os.path.normpath(joined)
-        return short if os.path.realpath(short) == os.path.realpath(joined) else joined
+        return short if os.path.realpath(local_path(short)) == os.path.realpath(joined) else joined
     return value
