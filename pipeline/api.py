@@ -77,7 +77,8 @@ def factorize(
     """
     keywords = options | {"preset": preset, "seed": seed, "memory": memory, "workers": workers}
     with _session(A, store, fresh, keywords) as session:
-        return Chain(session.factorized, getattr(session.source, "nodes", None))
+        nodes, doubt = (getattr(session.source, name, None) for name in ("nodes", "order_doubt"))
+        return Chain(session.factorized, nodes, doubt)
 
 
 def open_chain(store: Location, **resources: Any) -> Chain:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError
+from .errors import InputError, warn
 from .formats.keyed import read_pairs
-from .formats.writers import check_output, refuse_overwriting
+from .formats.writers import TABLES, check_output, refuse_overwriting, suffix_of
 from .model.level import LevelInfo, level_table
 from .options import Count, Options, SolveOptions, TextOptions, local_path, split_options
 from .solver.batch import WIDTHS
@@ -31,8 +31,8 @@ class Chain:
     Any number of threads may solve with one chain.
     """
 
-    def __init__(self, factorized: Factorized, nodes: list[Any] | None = None) -> None:
-        self._factorized, self._nodes = factorized, nodes
+    def __init__(self, factorized: Factorized, nodes: list[Any] | None = None, order_doubt: str | None = None) -> None:
+        self._factorized, self._nodes, self._order_doubt = factorized, nodes, order_doubt
         self._workspace, self._graph, self._factor = factorized.workspace, factorized.graph, factorized.factor
         self._vertices = factorized.vertices
 
@@ -85,7 +85,8 @@ class Chain:
         Parameters
         ----------
         B
-            (n,) or (n, k): a NumPy, SciPy, Zarr or Dask array, or a path. Optional with fixed vertices.
+            (n,) or (n, k): a NumPy, SciPy, Zarr or Dask array, a pandas object indexed by id, or a path.
+            Optional with fixed vertices.
         rtol
             The bound on ‖b − Lx‖₂/‖b‖₂. It is 1e-8 unless `epsilon` is given.
         epsilon
@@ -102,9 +103,11 @@ class Chain:
         if path is not None:
             check_output(path, FORMATS)
             refuse_overwriting(path, B, fixed)
-        return solve_problem(
-            self._factorized, Problem.of(self._workspace, self._graph, B, fixed, TextOptions()), options, path
-        )
+        problem = Problem.of(self._workspace, self._graph, B, fixed, TextOptions())
+        by_id = problem.columns.by_id or (B is None and suffix_of(path or "") in TABLES)
+        if self._order_doubt and not by_id:
+            warn(self._order_doubt)
+        return solve_problem(self._factorized, problem, options, path)
 
     def quality(self) -> Quality:
         """Lanczos estimates of the extreme eigenvalues of the preconditioned Laplacian."""
@@ -115,6 +118,8 @@ class Chain:
         from scipy.sparse.linalg import LinearOperator
 
         n = self._graph.vertices
+        if self._order_doubt:
+            warn(self._order_doubt)
 
         def apply(given: Array) -> Array:
             if np.iscomplexobj(given):

@@ -72,11 +72,16 @@ def _path(value: Any) -> Any:
     return local_path(value) if isinstance(value, str | os.PathLike) else value
 
 
+def _words(value: Any) -> Any:
+    return re.split(r"[,\s]+", value.strip()) if isinstance(value, str) else value
+
+
 Count = Annotated[int, BeforeValidator(_number), Field(ge=1)]
 Copies = Annotated[Count, Field(le=10**6)]
 Fraction = Annotated[float, BeforeValidator(_number), Field(gt=0, lt=1)]
 PathText = Annotated[str, BeforeValidator(_path), Field(min_length=1)]
 Column = Count | str
+Guess = Literal["floating", "order", "spellings"]
 
 
 class Options(pydantic.BaseModel):
@@ -115,6 +120,7 @@ class GraphOptions(TextOptions):
     ground: Annotated[Any, BeforeValidator(_path)] = None
     ground_weights: Literal["conductance", "resistance"] = "conductance"
     fixed: Annotated[Any, BeforeValidator(_path)] = None
+    accept: Annotated[list[Guess], BeforeValidator(_words)] | None = None
 
 
 _FAST = {

@@ -12,6 +12,8 @@ from .factorization.builder import build, tidy
 from .formats.edges import EdgeSource
 from .formats.files import FileSource, fingerprint
 from .formats.objects import MatrixSource, NetworkSource
+from .ingest.doubts import unsettled
+from .ingest.labelled import as_stated
 from .ingest.partitions import ingest
 from .model.factor import Factor
 from .model.graph import Graph
@@ -24,6 +26,9 @@ from .store.folders import LocalFolder, is_url, open_folder
 from .store.manifests import Identity
 from .store.store import EXCHANGE, FORMAT_VERSION, is_store
 from .store.workspace import Workspace
+
+# `accept` changes no graph, so giving it must not cost a store.
+_IDENTIFYING = [name for name in GraphOptions.model_fields if name != "accept"]
 
 
 def source_of(graph: Any, options: GraphOptions) -> EdgeSource | str:
@@ -106,7 +111,7 @@ class Session(contextlib.ExitStack):
             plural(graph.components, "component"),
         )
         self.workspace.progress.say("; ".join([f"graph: {', '.join(counts)}", *graph.notes]))
-        for message in graph.warnings:
+        for message in unsettled(graph.warnings, self.graph_options):
             warn(message)
         return graph
 
@@ -164,9 +169,7 @@ class Session(contextlib.ExitStack):
 
     def _stored_graph(self) -> Graph:
         root = self.workspace.store.root()
-        given = self.graph_options.model_dump(
-            include=self.graph_options.model_fields_set & set(GraphOptions.model_fields)
-        )
+        given = self.graph_options.model_dump(include=self.graph_options.model_fields_set & set(_IDENTIFYING))
         asked = self._identity(root.source)
         self._compare(root.graph, {key: asked.graph[key] for key in given})
         self._compare(root.chain, {k: v for k, v in asked.chain.items() if self._chain_keys.get(k) is not None})
@@ -220,8 +223,8 @@ class Session(contextlib.ExitStack):
 
     def _identity(self, source: str) -> Identity:
         options = self.graph_options
-        graph = {name: getattr(options, name) for name in GraphOptions.model_fields}
-        graph |= {"ground": _hashed(options.ground), "fixed": _hashed(options.fixed)}
+        graph = {name: getattr(options, name) for name in _IDENTIFYING}
+        graph |= {"ground": _hashed(as_stated(options.ground)), "fixed": _hashed(as_stated(options.fixed))}
         return Identity(FORMAT_VERSION, source, graph, self.options.model_dump(exclude={"keep_levels"}))
 
     def _compare(self, stored: dict[str, Any], wanted: dict[str, Any]) -> None:

@@ -20,6 +20,7 @@ CHAIN = (
 TEXT = "header delimiter decimal encoding"
 GRAPH = (
     f"format kind weights symmetrize source_column target_column weight_column ids ground ground_weights fixed {TEXT}"
+    " accept"
 )
 ONE_TASK = "--store --fresh -q --quiet --" + " --".join(f"{RESOURCES} {CHAIN} {GRAPH}".replace("_", "-").split())
 
@@ -57,6 +58,7 @@ WORDS = {
     "graph.symmetrize": "max sum mean",
     "graph.weights": "conductance resistance none",
     "graph.ids": "names",
+    "graph.accept": "floating order spellings",
     "graph.decimal": ". ,",
     "graph.ground_weights": "conductance resistance",
     "graph.generate.family": "grid star power_law nearest_neighbour chimera",

@@ -40,5 +40,6 @@ FLAGS: dict[str, dict[str, tuple[str, str]]] = {
         "ground": ("FILE|NUMBER", "Conductance to ground: lines of vertex and value, or one for all."),
         "ground_weights": ("conductance|resistance", "What the values of --ground are."),
         "fixed": ("FILE", "Lines of a vertex and its given values, one for each right-hand side."),
+        "accept": ("floating,spellings,order", "Readings that are meant, and need no warning."),
     },
 }

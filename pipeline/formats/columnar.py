@@ -1,7 +1,9 @@
 """Parquet files and Zarr groups, read as tables with the interface of delimited text."""
 
 import contextlib
+import json
 import os
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +13,10 @@ from ..errors import InputError
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from .edges import BATCH, NotIntegers
+from .packed import unpacked
+
+# The names that pandas and Dask give to an index that has none.
+UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 @contextlib.contextmanager
@@ -56,6 +62,11 @@ class ArrayRows:
         except pa.ArrowException as error:
             raise NotIntegers if or_names else InputError(f"{self.table.name}: {error}") from None
 
+    def holds_floats(self, column: int) -> bool:
+        import pyarrow as pa
+
+        return pa.types.is_floating(self.columns[column].type)
+
     def names(self, column: int) -> Any:
         import pyarrow as pa
 
@@ -70,6 +81,8 @@ class ArrayRows:
 
 
 class ArrayTable:
+    """`index` lists the columns that label the rows, and are no data unless their names say so."""
+
     def __init__(self, path: str, numeric: dict[str, bool]) -> None:
         self.name, self.header, self.numeric, self.width = (
             path,
@@ -78,6 +91,7 @@ class ArrayTable:
             len(numeric),
         )
         self.vertices: Any = None
+        self.index: list[int] = []
         self.notes: list[str] = []
         self.warnings: list[str] = []
 
@@ -103,7 +117,11 @@ class ParquetTable(ArrayTable):
                 path, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
             )
             schema = self._file.schema_arrow
-            fields = [field for field in schema if not field.name.startswith("__index_level_")]
+            stated = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
+            self._ranges = self._stated_ranges(stated, schema.names)
+            fields = [*schema, *(pa.field(name, pa.int64()) for name in self._ranges)]
+            # An index without a name goes last, where it moves no column's number.
+            fields.sort(key=lambda field: bool(UNNAMED_INDEX.fullmatch(field.name)))
             super().__init__(
                 path,
                 {
@@ -113,13 +131,35 @@ class ParquetTable(ArrayTable):
             )
             declared = (schema.metadata or {}).get(b"vertices")
             self.vertices = declared and int(declared)
+            self.index = [
+                column
+                for column, name in enumerate(self.header)
+                if name in stated or name in self._ranges or UNNAMED_INDEX.fullmatch(name)
+            ]
+
+    def _stated_ranges(self, stated: list[Any], taken: list[str]) -> dict[str, range]:
+        """pandas keeps evenly spaced labels in the metadata alone. Plain row numbers are no labels."""
+        ranges = {}
+        for index in stated:
+            if isinstance(index, dict) and index.get("kind") == "range":
+                labels, name = range(index["start"], index["stop"], index["step"]), index["name"]
+                counts_rows = labels == range(len(labels)) and name is None
+                if len(labels) == self._file.metadata.num_rows and not counts_rows and str(name) not in taken:
+                    ranges["__index_level_0__" if name is None else str(name)] = labels
+        return ranges
 
     def _batches(self, names: list[str]) -> Iterator[list[Any]]:
+        import pyarrow as pa
+
+        stored, seen = [name for name in names if name not in self._ranges], 0
         with readable(self.name, "Parquet"):
             for batch in self._file.iter_batches(
-                max(1, 3 * BATCH // max(len(names), 3)), columns=names, use_threads=False
+                max(1, 3 * BATCH // max(len(names), 3)), columns=stored, use_threads=False
             ):
-                yield [batch.column(name) for name in names]
+                rows = np.arange(seen, seen + batch.num_rows)
+                labels = {name: pa.array(span.start + span.step * rows) for name, span in self._ranges.items()}
+                yield [labels[name] if name in labels else batch.column(name) for name in names]
+                seen += batch.num_rows
 
 
 class ZarrTable(ArrayTable):
@@ -131,6 +171,13 @@ class ZarrTable(ArrayTable):
             self._arrays = {name: array for name, array in sorted(group.arrays()) if array.ndim == 1}
             super().__init__(path, {name: array.dtype.kind in "biuf" for name, array in self._arrays.items()})
             self.vertices = group.attrs.get("vertices")
+            # xarray's index is the array that is named after its own dimension.
+            self.index = [
+                column
+                for column, (name, array) in enumerate(self._arrays.items())
+                if name
+                in (getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ()))
+            ]
 
     def _batches(self, names: list[str]) -> Iterator[list[Any]]:
         import pyarrow as pa
@@ -141,6 +188,7 @@ class ZarrTable(ArrayTable):
             raise InputError(f"{self.name}: the arrays differ in length: {lengths}")
         for name, array in zip(names, arrays, strict=True):
             self._check_chunks(name, array)
+        arrays = [unpacked(array, f"{self.name}: {name}") for name, array in zip(names, arrays, strict=True)]
         # Whole chunks, so that none is decoded twice.
         chunk = max(array.chunks[0] for array in arrays)
         for span in slices(arrays[0].shape[0], chunk * max(1, BATCH // chunk)):

@@ -9,7 +9,7 @@ from ..errors import InputError, plural
 from ..options import GraphOptions
 from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
-from .edges import Edges, EdgeStream
+from .edges import STATE_WEIGHTS, Edges, EdgeStream
 from .fields import Rows, Scanner
 from .objects import check_square
 from .text import TextFile
@@ -97,6 +97,11 @@ def read_dimacs(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStre
     n, edges = header.counts(words, 2, 2, "p problem vertices edges")
     scanner = Scanner(file, arena, " ", options.decimal)
 
+    problem = header.words[1].lower()
+    # The capacities of a flow problem are no lengths.
+    doubtful = "weights" not in options.model_fields_set and problem != "max"
+    warnings: list[str] = []
+
     def batches() -> Iterator[Edges]:
         width = 0
         for rows in header.limited(scanner.rows(header.number + 1, "cCn"), edges, "edge"):
@@ -104,9 +109,14 @@ def read_dimacs(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStre
             width = width or min(max(int(rows.count[0]), 2 + lettered), 3 + lettered)
             rows.expect(width, width)
             weight = rows.numbers(width - 1) if width > 2 + lettered and options.weights != "none" else None
+            if doubtful and not warnings and weight is not None and (weight != 1).any():
+                warnings.append(
+                    f"{file.path}: the {'lengths' if problem == 'sp' else 'weights'} of the arcs are taken as "
+                    f"conductances, but a length is a resistance. {STATE_WEIGHTS}"
+                )
             yield Edges(rows.integers(lettered), rows.integers(lettered + 1), weight, rows.place)
 
-    return EdgeStream(file.path, batches(), n, 1, header.place)
+    return EdgeStream(file.path, batches(), n, 1, header.place, warnings=warnings)
 
 
 def read_metis(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStream:

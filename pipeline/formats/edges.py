@@ -6,11 +6,18 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..options import GraphOptions
+from ..options import GraphOptions, Guess
 from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
 
 BATCH = 1 << 18
+# The ending of a warning that any stated `weights` settles.
+STATE_WEIGHTS = "Set weights to conductance, resistance or none."
+
+
+def if_meant(guess: Guess) -> str:
+    """The ending of a warning that `accept` settles."""
+    return f"If that is meant, set accept: {guess}."
 
 
 class NotIntegers(Exception):
@@ -32,6 +39,7 @@ class EdgeStream:
 
     `vertices`, if declared (at the place `claim`), run from `base` and may have `labels`. In a `matrix`, signs
     and the diagonal have meaning. If `mirrored`, an entry stands for both directions. `size` is a file's bytes.
+    In an `undirected` list, the two directions of a pair are repeats, of which a `simple` one claims to have none.
     """
 
     name: str
@@ -42,6 +50,8 @@ class EdgeStream:
     labels: dict[str, Array] | None = None
     matrix: bool = False
     mirrored: bool = False
+    undirected: bool = False
+    simple: bool = False
     may_hide_header: bool = False
     size: int = 0
     precision: float = float(np.finfo(np.float64).eps)

@@ -14,9 +14,11 @@ from ..options import GraphOptions, TextOptions
 from ..runtime.arena import Arena
 from . import counted
 from .columnar import ParquetTable, ZarrTable, readable
+from .comments import KONECT
 from .edges import EdgeStream
 from .lists import Table, names_two_ends, read_list
 from .npz import read_npz
+from .packed import unpacked
 from .tables import TextTable
 from .text import TextFile, check_file, magic
 
@@ -118,7 +120,20 @@ def _text_format(file: TextFile) -> str:
     suffix = re.sub(r"\.(gz|bz2|xz|zst|zstd)$", "", file.path.lower()).rpartition(".")[2]
     if suffix in ("mtx", "mm"):
         return "mtx"
-    return "metis" if suffix in ("graph", "metis") or counted.looks_like_metis(lines, whole) else "edges"
+    if suffix in ("graph", "metis"):
+        return "metis"
+    konect = filled and re.match(KONECT, filled[0], re.IGNORECASE)
+    return "metis" if not konect and counted.looks_like_metis(lines, whole) else "edges"
+
+
+def is_array(path: str) -> bool:
+    """Whether a path holds a .npy or Zarr array, and not a table."""
+    if not os.path.isdir(path):
+        return path.endswith(".npy")
+    import zarr
+
+    with readable(path, "Zarr"):
+        return isinstance(zarr.open(path, mode="r"), zarr.Array)
 
 
 def open_array(path: str) -> Any:
@@ -126,6 +141,6 @@ def open_array(path: str) -> Any:
         import zarr
 
         with readable(path, "a Zarr array"):
-            return zarr.open_array(path, mode="r")
+            return unpacked(zarr.open_array(path, mode="r"), path)
     with readable(path, "a .npy file of numbers"):
         return np.load(path, mmap_mode="r", allow_pickle=False)

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..model.vertices import Vertices
 from ..options import TextOptions
 from ..stages.support.arrays import Array
+from .columnar import UNNAMED_INDEX
 from .files import open_table
 from .lists import end_columns, names_two_ends
 from .tables import TextTable, heading, is_number
@@ -67,6 +68,28 @@ def _rows_of(rows: Any, column: int, vertices: Vertices) -> Array:
     return vertices.rows(pc.if_else(vertices.find(names) < 0, unguarded, names), rows.place)
 
 
+def _key_column(table: Any, vertices: Vertices) -> int:
+    """The column with a usual name for ids, or else a data frame's index, or else the first."""
+    named = _id_column(table.header)
+    if named is not None or len(table.index) != 1:
+        return named or 0
+    (index,) = table.index
+    if not UNNAMED_INDEX.fullmatch(table.header[index]) or table.width == 2 or not table.numeric[index]:
+        return index
+    # Unnamed integers may be mere row numbers. Floats in the first column are then more likely values than ids.
+    rows = next(table.rows([0], False), None)
+    if rows is None or not rows.holds_floats(0):
+        return 0
+    try:
+        found = _rows_of(rows, 0, vertices)
+    except InputError:
+        return index
+    if len(np.unique(found)) < len(found):
+        return index
+    warn(f"{table.name}: the column {table.header[0]} is taken for the ids, not the index. Name the right one vertex.")
+    return 0
+
+
 def keyed_values(path: str, vertices: Vertices, text: TextOptions, infinite: bool = False) -> KeyedValues:
     table = _table(path, vertices, text, "values")
     width = len(table.header) if table.header else table.width
@@ -74,8 +97,11 @@ def keyed_values(path: str, vertices: Vertices, text: TextOptions, infinite: boo
         raise InputError(
             f"{path} has one column, but each line should be a vertex and its values. Save a plain vector as .npy."
         )
-    key = _id_column(table.header) or 0
+    key = _key_column(table, vertices)
     columns = [c for c in range(width) if c != key and not (c < key and heading(table.header[c]) in ("", "unnamed0"))]
+    columns = [column for column in columns if column not in table.index]
+    if not columns:
+        raise InputError(f"{path} has only ids and an index, but each row should be a vertex and its values")
 
     def batches() -> Iterator[tuple[Array, Array]]:
         seen = vertices.arena.zeros(vertices.count, np.bool_)

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
+
+import numpy as np
 
 from ..errors import InputError, plural
 from ..options import GraphOptions, near_miss
-from .columnar import ArrayTable, ZarrTable
-from .edges import Edges, EdgeStream, NotIntegers
+from .columnar import UNNAMED_INDEX, ArrayTable, ZarrTable
+from .comments import Konect, claimed_edges, konect_header
+from .edges import STATE_WEIGHTS, Edges, EdgeStream, NotIntegers
 from .tables import TextTable, heading
 
 Table = TextTable | ArrayTable
@@ -16,8 +18,11 @@ _SOURCE = re.compile(rf"(source|src|from|start|origin|tail|sender){_SUFFIX}|[ui]
 _TARGET = re.compile(
     rf"(target|tgt|dst|dest|destination|to|end|head|receiver){_SUFFIX}|[vj]|col|column|(node|vertex|id|v|n)[2b]"
 )
-_WEIGHT = re.compile(r"(edge)?(weights?|conductances?|resistances?)|w|value|val|data")
-_NO_WEIGHT = re.compile(r"|unnamed\d+|(edge)?(id|key|index|type|label|name)|t|ts|year|.*(time|date|timestamp)")
+_PLAIN_WEIGHT = re.compile(r"(edge)?(weights?|conductances?|resistances?)")
+_WEIGHT = re.compile(rf"{_PLAIN_WEIGHT.pattern}|w|value|val|data")
+_TIME = re.compile(r"ts|year|.*(time|date|timestamp)")
+_NO_WEIGHT = re.compile(rf"|unnamed\d+|nulldaskindex|(edge)?(id|key|index|type|label|name)|t|{_TIME.pattern}")
+_ENDS = "source_column", "target_column"
 _HINT = "; if this column holds no weights, set weights: none"
 
 
@@ -43,27 +48,66 @@ def _chosen(table: Table, choice: int | str, option: str) -> int:
 
 
 def end_columns(table: Table, source: int | str | None = None, target: int | str | None = None) -> list[int]:
-    header = table.header or []
-    # An unnamed first column is the index that pandas and R write.
-    skip = int(len(header) > 2 and heading(header[0]) in ("", "unnamed0"))
-    ends = [skip, skip + 1]
-    if names_two_ends(header):
-        ends = [_matching(_SOURCE, header)[0], _matching(_TARGET, header)[0]]
-    elif (isinstance(table, ZarrTable) or len(header) == 1) and not (source and target):
-        raise InputError(f"{table.name} needs a source and a target, but has: {', '.join(header) or 'nothing'}")
-    elif (
-        len(header) > 2
-        and not (source and target)
-        and _matching(_NO_WEIGHT, header[skip : skip + 2]) + _matching(_WEIGHT, header[skip : skip + 2])
-    ):
-        raise InputError(
-            f"{table.name}: which of {', '.join(header)} are the ends of an edge? Set source_column and target_column."
-        )
-    for side, (choice, option) in enumerate(((source, "source_column"), (target, "target_column"))):
-        ends[side] = ends[side] if choice is None else _chosen(table, choice, option)
+    header, choices = table.header or [], (source, target)
+    named = [_matching(pattern, header) for pattern in (_SOURCE, _TARGET)]
+    chosen = [
+        None if choice is None else _chosen(table, choice, option)
+        for choice, option in zip(choices, _ENDS, strict=True)
+    ]
+    if all(named):
+        ends = [found[0] for found in named]
+    else:
+        ends = _by_position(table)
+        # A single letter alone, such as v, says too little to move an end.
+        lone = [[c for c in found if len(heading(header[c])) > 1 and c not in chosen] for found in named]
+        if any(choices):
+            ends = [found[0] if found else end for found, end in zip(lone, ends, strict=True)]
+        if not all(choices):
+            _check_position(table, ends, chosen, lone)
+    ends = [end if choice is None else choice for end, choice in zip(ends, chosen, strict=True)]
     if ends[0] == ends[1]:
         raise InputError(f"{table.name}: source_column and target_column are both column {ends[0] + 1}")
     return ends
+
+
+def _by_position(table: Table) -> list[int]:
+    header = table.header or []
+    if len(table.index) == 2 and len(header) < 4:
+        # A frame of weights, indexed by pairs.
+        return list(table.index)
+    # An unnamed first column is the index that pandas and R write.
+    skip = int(len(header) > 2 and heading(header[0]) in ("", "unnamed0", "nulldaskindex"))
+    return [skip, skip + 1]
+
+
+def _check_position(table: Table, ends: list[int], chosen: list[int | None], lone: list[list[int]]) -> None:
+    """Refuse to take columns for ends where the header calls them something else. `lone` has the end that it names."""
+    header = table.header or []
+    titles = [name for name in header if not UNNAMED_INDEX.fullmatch(name)]
+    if isinstance(table, ZarrTable) or (header and len(titles) < 2 and len(table.index) != 2):
+        raise InputError(f"{table.name} needs a source and a target, but has: {', '.join(titles) or 'nothing'}")
+    if not header:
+        return
+    half = [column for found in lone for column in found]
+    guessed = [end for end, choice in zip(ends, chosen, strict=True) if choice is None and end not in half]
+    weights, others = _matching(_WEIGHT, header), _matching(_NO_WEIGHT, header)
+    if len(titles) > 2:
+        wrong = weights + others
+    else:
+        # Two columns may well be called v and w, id and name, or key and value.
+        wrong = weights + _matching(_TIME, header) if half else _matching(_PLAIN_WEIGHT, header)
+    advice = "Set source_column and target_column."
+    if half and (set(guessed) & set(wrong) or not set(half) & set(ends)):
+        raise InputError(
+            f"{table.name}: the header ({', '.join(titles)}) names one end of an edge, {header[half[0]]}, "
+            f"but lacks the {'target' if lone[0] else 'source'}. {advice}"
+        )
+    if set(guessed) & set(wrong):
+        raise InputError(f"{table.name}: which of {', '.join(titles)} are the ends of an edge? {advice}")
+    if half and guessed and guessed[0] < len(header):
+        table.warnings.append(
+            f"{table.name}: the column {header[guessed[0]]} is taken for the other end of an edge. {advice}"
+        )
 
 
 def _weight_column(table: Table, options: GraphOptions, ends: list[int]) -> int | None:
@@ -79,7 +123,7 @@ def _weight_column(table: Table, options: GraphOptions, ends: list[int]) -> int 
     header = table.header
     named = [column for column in _matching(_WEIGHT, header) if column not in ends]
     named = [column for column in named if "weight" in heading(header[column])] or named
-    ruled_out = ends + _matching(_NO_WEIGHT, header)
+    ruled_out = ends + table.index + _matching(_NO_WEIGHT, header)
     others = [
         column
         for column, numeric in enumerate(table.numeric)
@@ -106,10 +150,15 @@ def read_list(table: Table, options: GraphOptions, names: bool) -> EdgeStream:
     if vertices is not None and (type(vertices) is not int or vertices < 0):
         raise InputError(f"{table.name}: the attribute vertices is {vertices!r:.60}, which is not a count")
     batches = _batches(table, ends, weight, names)
+    konect = konect_header(table) if isinstance(table, TextTable) else None
     if isinstance(table, TextTable):
-        batches = _checked(table, batches, names, weight is not None and options.weight_column is None)
+        if konect and weight is not None and options.weight_column is None:
+            batches = _typed(table, batches, konect, options, weight)
+        batches = _checked(table, batches, konect, names, weight is not None and options.weight_column is None)
     stream = EdgeStream(table.name, batches, vertices, claim=table.name, notes=table.notes, warnings=table.warnings)
     stream.may_hide_header = table.header is None and options.header is None and weight is None
+    if konect and konect.layout == "sym":
+        stream.undirected, stream.simple = True, konect.simple
     return stream
 
 
@@ -119,9 +168,40 @@ def _batches(table: Table, ends: list[int], weight: int | None, names: bool) -> 
         yield Edges(source, target, None if weight is None else rows.numbers(weight, _HINT), rows.place)
 
 
-def _checked(table: TextTable, batches: Iterator[Edges], names: bool, weight_guessed: bool) -> Iterator[Edges]:
+def _typed(
+    table: TextTable, batches: Iterator[Edges], konect: Konect, options: GraphOptions, column: int
+) -> Iterator[Edges]:
+    """The weights as KONECT's type of weight defines them."""
+    said = "weights" in options.model_fields_set
+    for edges in batches:
+        assert edges.weight is not None
+        if konect.weights == "dynamic" and (edges.weight < 0).any():
+            raise InputError(
+                f"{edges.place(int(np.argmax(edges.weight < 0)))} removes an edge: a dynamic network is a history, "
+                "not one graph. List the edges of one moment."
+            )
+        if konect.weights == "unweighted" and "weights" not in options.model_fields_set:
+            if not said and (edges.weight != 1).any():
+                said = True
+                table.warnings.append(
+                    f"{table.name}: the header says unweighted, so column {column + 1} is ignored. "
+                    f"Set weight_column: {column + 1}, or weights: none."
+                )
+            edges = edges._replace(weight=None)
+        elif konect.weights in ("weighted", "multiweighted") and not said:
+            said = True
+            table.warnings.append(
+                f"{table.name}: the header says {konect.weights}, which stands for ratings, on a scale without a true "
+                f"zero. They are taken as conductances. {STATE_WEIGHTS}"
+            )
+        yield edges
+
+
+def _checked(
+    table: TextTable, batches: Iterator[Edges], konect: Konect | None, names: bool, weight_guessed: bool
+) -> Iterator[Edges]:
     """Hold the body to what SNAP's and KONECT's comments say, and look out for lines that are not edges."""
-    claim, shift = _claimed_lines(table), _second_side(table)
+    claim, shift = claimed_edges(table, konect), _second_side(table, konect, names)
     count, highest, opening = 0, 0, None
     for edges in batches:
         if (
@@ -139,15 +219,15 @@ def _checked(table: TextTable, batches: Iterator[Edges], names: bool, weight_gue
             later = slice(not count, None)
             highest = max(highest, edges.source[later].max(initial=0), edges.target[later].max(initial=0))
         count += len(edges.source)
-        yield edges._replace(target=edges.target + shift) if shift and not names else edges
+        yield _shifted(edges, shift) if shift else edges
     if not count and not names:
         # Lines that looked like comments may be names, such as hashtags.
         raise NotIntegers
     if not count:
         raise InputError(f"{table.name} lists no edges")
-    if claim and count not in (claim[1], 2 * claim[1]):
+    if claim and count not in (claim.edges, 2 * claim.edges):
         fault = (
-            f"{table.name}, line {claim[0]}: the header counts {plural(claim[1], 'edge')}, "
+            f"{table.name}, line {claim.line}: the header counts {plural(claim.edges, 'edge')}, "
             f"but the file ends at line {table.file.line - 1} with {count:,}"
         )
         raise InputError(f"{fault}. It is cut off or was edited; if that is meant, remove the count.")
@@ -157,28 +237,24 @@ def _checked(table: TextTable, batches: Iterator[Edges], names: bool, weight_gue
         )
 
 
-def _konect_counts(table: TextTable) -> Any:
-    if len(table.comments) > 1 and re.match(r"%\s*(a?sym|bip)\b", table.comments[0][1]):
-        return re.fullmatch(r"%\s*(\d{1,18})\s+(\d{1,18})\s+\d+\s*", table.comments[1][1])
-    return None
-
-
-def _claimed_lines(table: TextTable) -> tuple[int, int] | None:
-    if counts := _konect_counts(table):
-        return table.comments[1][0], int(counts[1])
-    for number, line in table.comments:
-        if found := re.match(r"#\s*Nodes:\s*\d+\s+Edges:\s*(\d{1,18})\s*$", line):
-            return number, int(found[1])
-    return None
-
-
-def _second_side(table: TextTable) -> int:
+def _second_side(table: TextTable, konect: Konect | None, names: bool) -> int:
     """KONECT numbers both sides of a bipartite graph from 1."""
-    if not (table.comments and re.match(r"%\s*bip\b", table.comments[0][1])):
+    if konect is None or konect.layout != "bip":
         return 0
-    counts = _konect_counts(table)
-    shift = (
-        int(counts[2]) if counts else max((int(rows.integers(0).max()) for rows in table.rows([0], False)), default=0)
-    )
+    if names:
+        table.warnings.append(f"{table.name} is bipartite, but its ids are names: one in both columns is one vertex.")
+        return 0
+    highest = (int(rows.integers(0, or_names=True).max()) for rows in table.rows([0], False))
+    shift = konect.first_side or max(highest, default=0)
     table.warnings.append(f"{table.name} is bipartite: vertex j of the second column gets the id {shift} + j.")
     return shift
+
+
+def _shifted(edges: Edges, shift: int) -> Edges:
+    if (past := (edges.source > shift) | (edges.target >= 2**63 - max(shift, 1))).any():
+        at = int(past.argmax())
+        raise InputError(
+            f"{edges.place(at)}: the ids {edges.source[at]} and {edges.target[at]} do not fit a bipartite graph "
+            f"whose first side ends at {shift}"
+        )
+    return edges._replace(target=edges.target + shift)

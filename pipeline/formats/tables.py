@@ -61,6 +61,7 @@ class TextTable:
         self.name, self.file = path, TextFile(path, options.encoding)
         self.notes: list[str] = []
         self.warnings: list[str] = []
+        self.index: list[int] = []
         size = 1 << 18
         while True:
             self.head, self.whole = self.file.head(size)

@@ -5,15 +5,17 @@ its value drives through them join the right-hand side.
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from ..formats.files import open_array
+from ..errors import InputError, warn
+from ..formats.columnar import readable
+from ..formats.files import is_array, open_array
 from ..formats.keyed import keyed_values
-from ..formats.objects import real_array
+from ..formats.objects import check_real, real_array
+from ..formats.packed import is_zarr, unpacked
 from ..model.graph import Graph, matrix_rows
 from ..model.vertices import Vertices
 from ..options import GraphOptions, TextOptions, local_path
@@ -21,6 +23,7 @@ from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.store import Store
+from .labelled import labelled, paired, rows_by_label
 
 
 class FixedVertices(NamedTuple):
@@ -32,22 +35,17 @@ class FixedVertices(NamedTuple):
 
 
 def values_by_vertex(
-    given: Any, what: str, vertices: Vertices, text: TextOptions, infinite: bool = False
+    given: Any, what: str, vertices: Vertices, text: TextOptions, say: Callable[[str], None], infinite: bool = False
 ) -> tuple[Array, Array]:
-    """Rising rows and their (rows, columns) values, from a file, a mapping, or a pair (ids, values)."""
+    """Rising rows and their (rows, columns) values, from a file, a mapping, an index, or a pair (ids, values)."""
     if isinstance(given, str | os.PathLike):
         batches = list(keyed_values(local_path(given), vertices, text, infinite).batches)
         if not batches:
             raise InputError(f"{given}: lists no vertex")
         rows, values = (np.concatenate(column) for column in zip(*batches, strict=True))
     else:
-        if isinstance(given, Mapping):
-            given = list(given), list(given.values())
-        if not (isinstance(given, tuple | list) and len(given) == 2 and hasattr(given[0], "__len__")):
-            raise InputError(
-                f"{what} should be a mapping from vertices to values, a pair (vertices, values), or a file"
-            )
-        rows, values = vertices.rows_of_objects(given[0], what), real_array(given[1], what).astype(np.float64)
+        rows, values = _listed(given, what, vertices, say)
+        values = real_array(values, what).astype(np.float64)
         if values.ndim == 0:
             values = np.full(len(rows), values)
         if values.ndim > 2 or len(values) != len(rows):
@@ -62,12 +60,24 @@ def values_by_vertex(
     return unique, values[index]
 
 
-def read_boundary(options: GraphOptions, vertices: Vertices, ground: Array) -> FixedVertices | None:
+def _listed(given: Any, what: str, vertices: Vertices, say: Callable[[str], None]) -> tuple[Array, Any]:
+    if found := labelled(given):
+        rows = rows_by_label(found, vertices, what, say)
+        return np.arange(vertices.count) if rows is None else rows, found.values
+    given = (list(given), list(given.values())) if isinstance(given, Mapping) else paired(given)
+    if not (isinstance(given, tuple | list) and len(given) == 2 and hasattr(given[0], "__len__")):
+        raise InputError(f"{what} should be a mapping from vertices to values, a pair (vertices, values), or a file")
+    return vertices.rows_of_objects(given[0], what), given[1]
+
+
+def read_boundary(
+    options: GraphOptions, vertices: Vertices, ground: Array, say: Callable[[str], None]
+) -> FixedVertices | None:
     """Add the user's grounds to `ground`. Returns the fixed vertices, if there are any."""
-    earthed = np.empty(0, np.int64) if options.ground is None else _add_grounds(options, vertices, ground)
+    earthed = np.empty(0, np.int64) if options.ground is None else _add_grounds(options, vertices, ground, say)
     rows, values = np.empty(0, np.int64), np.empty((0, 1))
     if options.fixed is not None:
-        rows, values = values_by_vertex(options.fixed, "fixed", vertices, _text_options(options))
+        rows, values = values_by_vertex(options.fixed, "fixed", vertices, _text_options(options), say)
     if len(both := np.intersect1d(rows, earthed)):
         raise InputError(f"vertex {vertices.label(both[0])} is fixed, and also has a perfect ground")
     if not len(rows) + len(earthed):
@@ -88,23 +98,27 @@ def _text_options(options: GraphOptions) -> TextOptions:
     return TextOptions(encoding=options.encoding, decimal=options.decimal)
 
 
-def _add_grounds(options: GraphOptions, vertices: Vertices, ground: Array) -> Array:
+def _add_grounds(options: GraphOptions, vertices: Vertices, ground: Array, say: Callable[[str], None]) -> Array:
     given, path = options.ground, isinstance(options.ground, str | os.PathLike)
-    if path and os.fspath(given).endswith(".npy"):
+    if path and is_array(os.fspath(given)):
         given, path = open_array(os.fspath(given)), False
     pair = isinstance(given, tuple) and len(given) == 2 and hasattr(given[0], "__len__")
-    if path or pair or isinstance(given, Mapping):
+    found = labelled(given)
+    # A short Series without an index of its own is a vector of the wrong length.
+    by_label = found is not None and not (found.default and len(found.labels) != vertices.count)
+    if path or pair or by_label or isinstance(given, Mapping):
         text = _text_options(options)
-        rows, values = values_by_vertex(given, "ground", vertices, text, infinite=True)
+        rows, values = values_by_vertex(given, "ground", vertices, text, say, infinite=True)
         if values.shape[1] != 1:
             raise InputError(f"ground takes one value for each vertex, not {values.shape[1]}")
         batches: Any = [(rows, values[:, 0])]
     else:
-        array = real_array(given, "ground")
+        array = unpacked(given, "ground") if is_zarr(given) and given.ndim else real_array(given, "ground")
+        check_real(array.dtype, "ground")
         if array.shape not in ((), (vertices.count,)):
             raise InputError(f"ground has the shape {array.shape}, but the graph has {vertices.count:,} vertices")
-        array = np.broadcast_to(array, vertices.count)
-        batches = ((np.arange(span.start, span.stop), array[span].astype(float)) for span in slices(len(array)))
+        array = array if array.ndim else np.broadcast_to(array, vertices.count)
+        batches = ((np.arange(span.start, span.stop), _stretch(array, span)) for span in slices(vertices.count))
     earthed = [np.empty(0, np.int64)]
     for rows, values in batches:
         if (bad := ~(values >= 0)).any():
@@ -119,6 +133,11 @@ def _add_grounds(options: GraphOptions, vertices: Vertices, ground: Array) -> Ar
         ground[rows[~perfect]] += conductance[~perfect]
         earthed.append(rows[perfect])
     return np.concatenate(earthed)
+
+
+def _stretch(array: Any, span: slice) -> Array:
+    with readable("ground", "an array"):
+        return array[span].astype(float)
 
 
 def cut_fixed(
@@ -152,7 +171,7 @@ def fixed_values(graph: Graph, vertices: Vertices, given: Any) -> Array | None:
         return graph.fixed["value"] if graph.fixed else None
     if graph.fixed is None:
         raise InputError("fixed: this chain was built without fixed vertices; give fixed with the graph")
-    rows, values = values_by_vertex(given, "fixed", vertices, TextOptions())
+    rows, values = values_by_vertex(given, "fixed", vertices, TextOptions(), warn)
     chosen = ~graph.fixed["earthed"]
     if len(differing := np.setxor1d(rows, graph.fixed["row"][chosen])):
         raise InputError(

@@ -15,6 +15,7 @@ from ..stages.support.arrays import HEAVIEST, Array
 from ..store.arrays import ArraySet
 from ..store.store import Store
 from .boundary import column_names, cut_fixed, read_boundary
+from .doubts import doubt_floating, unsettled
 from .first_pass import ACCEPTED, GraphOutline
 
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -40,22 +41,30 @@ def finish_graph(store: Store, outline: GraphOutline, rows: list[SummedRows], op
     ground = np.zeros(0)
     if outline.kind != "adjacency":
         ground = _excess(outline, rows, component, count, vertices, arena)
+    elif outline.from_matrix and options.kind is None and options.weights == "conductance" and _dominant(rows):
+        outline.warnings.append(
+            f"{outline.name} has a dominant diagonal, like a system to solve, but no negative entry. It is read as an "
+            "adjacency matrix: the diagonal is dropped, and the graph's Laplacian is solved. A system needs negative "
+            "entries off the diagonal. If it is a graph, set kind: adjacency."
+        )
     fixed, loose = None, count
     couplings: list[ArraySet] = []
     if options.ground is not None or options.fixed is not None:
         ground = arena.grown(ground, vertices.count)
-        if given := read_boundary(options, vertices, ground):
+        if given := read_boundary(options, vertices, ground, outline.warnings.append):
             parts, couplings = cut_fixed(store, parts, bounds, given.row, ground)
             fixed = store.save("fixed", given._asdict())
             component, loose = find_components(parts, bounds, arena)
-    scale = _scale(outline, rows, ground)
+    scale, arrays = _scale(outline, rows, ground), per_vertex(component, loose, ground, arena)
+    if options.fixed is not None:
+        outline.warnings += doubt_floating(outline.name, component, arrays["share"], vertices)
     return Graph(
         vertices=vertices.count,
         edges=edges,
         components=count,
         bounds=bounds,
         parts=parts,
-        per_vertex=store.save("vertices", per_vertex(component, loose, ground, arena)),
+        per_vertex=store.save("vertices", arrays),
         scale=scale,
         partition=outline.partition,
         ids=outline.ids,
@@ -63,8 +72,17 @@ def finish_graph(store: Store, outline: GraphOutline, rows: list[SummedRows], op
         fixed_names=column_names(options, vertices),
         couplings=couplings,
         notes=outline.notes,
-        warnings=outline.warnings,
+        warnings=unsettled(outline.warnings, options),
     )
+
+
+def _dominant(rows: list[SummedRows]) -> bool:
+    """Whether there are edges, and each row's diagonal is at least the rest of the row."""
+    for found in rows:
+        diagonal, total = found.balance["diagonal"], found.balance["total"]
+        if any((diagonal[span] < (1 - _SHORTFALL) * total[span]).any() for span in slices(len(total))):
+            return False
+    return any(found.heaviest for found in rows)
 
 
 def _excess(

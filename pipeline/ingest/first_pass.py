@@ -34,6 +34,7 @@ class GraphOutline:
     partition: int
     ids: Ids
     precision: float
+    from_matrix: bool
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -45,8 +46,9 @@ class Lines:
     outline: GraphOutline
     batches: list[ArraySet]
     rank: ArraySet | None
-    matrix: bool
     mirrored: bool
+    undirected: bool
+    simple: bool
 
 
 def read_lines(store: Store, budget: Budget, source: EdgeSource, options: GraphOptions) -> Lines:
@@ -79,7 +81,7 @@ class _Reader:
         loads = (degree[span] + 1 for span in slices(len(degree)))
         bounds = balanced_bounds(loads, entries, partition_count(entries, partition), len(degree))
         outline = GraphOutline(
-            stream.name, kind, bounds, partition, ids, stream.precision, stream.notes, stream.warnings
+            stream.name, kind, bounds, partition, ids, stream.precision, self.matrix, stream.notes, stream.warnings
         )
         if kind == "adjacency" and self.loops:
             outline.notes.append(f"dropped {plural(self.loops, 'loop')}")
@@ -87,8 +89,9 @@ class _Reader:
             outline,
             batches,
             None if rank is None else self.store.save_temporary({"rank": rank}),
-            self.matrix,
             stream.mirrored,
+            stream.undirected,
+            stream.simple,
         )
 
     def _pack(self, edges: Edges) -> ArraySet:

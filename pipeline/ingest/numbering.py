@@ -14,6 +14,7 @@ from ..stages.graphs.shuffle import count_ends
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.store import Store
+from .doubts import doubt_spellings
 
 # A file may claim this many vertices, plus a hundred for each of its entries.
 _SPARE_VERTICES = 10**7
@@ -130,24 +131,13 @@ class Numbering:
 
     def _doubt_names(self, names: Any, degree: Array) -> None:
         """Warn of a header that passed for an edge, and of one name in two spellings."""
-        import pyarrow.compute as pc
-
         stream = self.stream
         if stream.may_hide_header and degree[:2].tolist() == [1, 1] and degree.max() > 1:
             stream.warnings.append(
                 f"{stream.name}: {names[0].as_py()!r:.40} and {names[1].as_py()!r:.40} on the first line occur nowhere "
                 "else, and are read as an edge. Set header to true or false."
             )
-        for span in slices(len(names)):
-            plain = pc.utf8_normalize(names[span], "NFKC")
-            if (differs := pc.not_equal(plain, names[span])).true_count:
-                codes = self.interner.add_names(plain.filter(differs))
-                if codes.min() < len(names):
-                    stream.warnings.append(
-                        f"{stream.name}: {names[int(codes.min())].as_py()!r:.60} is also written with other Unicode "
-                        "characters (accents or spaces), and the two spellings count as two vertices."
-                    )
-                    return
+        stream.warnings += doubt_spellings(stream.name, names, self.arena)
 
     def _save_ids(self, arrays: dict[str, Array]) -> Ids:
         if "id" not in arrays:

@@ -50,13 +50,17 @@ def _shuffle(workspace: Workspace, source: EdgeSource, options: GraphOptions) ->
     # Emptying a finished task's list frees its input for the tasks that follow.
     sent = workspace.runner.map("sort", routes, lambda done, _: groups[done].clear())
     if outline.kind == "adjacency":
-        rule = kernels.MAX if lines.mirrored else _RULES[options.symmetrize or "max"]
+        rule = kernels.MAX if lines.mirrored else _RULES[_rule(lines, options)]
     else:
         rule = kernels.MIRROR if lines.mirrored else kernels.MATCH
     tasks = [partial(_symmetrize, workspace.store, outline, part, buckets_for(sent, part), rule) for part in parts]
     rows, tallies = zip(*workspace.runner.map("symmetrize", tasks), strict=True)
     _report(workspace, lines, options, list(tallies))
     return outline, list(rows)
+
+
+def _rule(lines: Lines, options: GraphOptions) -> str:
+    return options.symmetrize or ("sum" if lines.undirected else "max")
 
 
 def _groups(batches: list[ArraySet], entries: int) -> list[list[ArraySet]]:
@@ -104,10 +108,11 @@ def _save_rows(store: Store, part: int, rows: MatrixRows, diagonal: Array) -> Su
 
 def _report(workspace: Workspace, lines: Lines, options: GraphOptions, tallies: list[kernels.Tally]) -> None:
     outline = lines.outline
+    label = Vertices(outline.ids, outline.bounds[-1], workspace.arena).label
     repeats, two_way, unequal = np.sum([(t.repeats, t.two_way, t.unequal) for t in tallies], axis=0).tolist()
-    if unequal and lines.matrix and (outline.kind != "adjacency" or not (lines.mirrored or options.symmetrize)):
+    if unequal and outline.from_matrix and (outline.kind != "adjacency" or not (lines.mirrored or options.symmetrize)):
         u, v, there, back = next(tally.clash for tally in tallies if tally.unequal)
-        row, column = map(Vertices(outline.ids, outline.bounds[-1], workspace.arena).label, (u, v))
+        row, column = label(u), label(v)
         fault = (
             f"{outline.name} is not symmetric: entry ({row}, {column}) is {there!r}, but ({column}, {row}) is {back!r}"
         )
@@ -116,9 +121,22 @@ def _report(workspace: Workspace, lines: Lines, options: GraphOptions, tallies: 
         outline.warnings.append(f"{fault}. Each pair has the larger of its two weights; set symmetrize to choose.")
     if repeats:
         outline.notes.append(f"added up {plural(repeats, 'repeated line')}")
-    if two_way and not lines.matrix:
-        rule = options.symmetrize or "max"
-        outline.notes.append(f"merged the two directions of {plural(two_way, 'pair')} (symmetrize: {rule})")
+    if not two_way or outline.from_matrix:
+        return
+    outline.notes.append(
+        f"merged the two directions of {plural(two_way, 'pair')} (symmetrize: {_rule(lines, options)})"
+    )
+    if options.symmetrize is None and (lines.simple if lines.undirected else unequal):
+        u, v, _, _ = next(tally.twice for tally in tallies if tally.two_way)
+        doubt = (
+            "the header says that no edge is repeated. The two directions add up"
+            if lines.undirected
+            else "the list is not mirrored throughout. Each such pair has the larger of its two conductances"
+        )
+        outline.warnings.append(
+            f"{outline.name}: {plural(two_way, 'pair is', 'pairs are')} listed both ways, such as {label(u)} and "
+            f"{label(v)}, but {doubt}. Set symmetrize: sum if they are parallel edges, or else max or mean."
+        )
 
 
 class _Copy(NamedTuple):
@@ -152,7 +170,9 @@ def _copy_symmetric(
         workspace.store.discard([found.part for found in rows if found.part.checksum])
         return None
     notes = [f"dropped {plural(diagonals, 'loop')}"] if kind == "adjacency" and diagonals else []
-    return GraphOutline(source.name, kind, bounds, partition, Ids(0), source.precision, notes), rows
+    return GraphOutline(
+        source.name, kind, bounds, partition, Ids(0), source.precision, True, notes, [*source.warnings]
+    ), rows
 
 
 def _strip(store: Store, matrix: Any, part: int, first: int, last: int) -> _Copy:

@@ -118,10 +118,20 @@ class Vertices:
             keys = [self._integer(key, what) for key in keys]
         return self.rows(np.asarray(keys, np.int64), lambda _: what)
 
+    def find_objects(self, keys: Any) -> Array:
+        """As `find`, for ids given in Python."""
+        if self.named:
+            import pyarrow as pa
+
+            return self.find(pa.array([name_of(key) for key in keys], pa.large_string()))
+        if isinstance(keys, np.ndarray) and keys.dtype.kind == "i":
+            return self.find(keys.astype(np.int64, copy=False))
+        whole = np.fromiter(map(_is_integer, keys), bool, len(keys))
+        numbers = np.array([int(key) if fits else 0 for key, fits in zip(keys, whole, strict=True)], np.int64)
+        return np.where(whole, self.find(numbers), -1)
+
     def _integer(self, key: Any, what: str) -> int:
-        if isinstance(key, bool) or not isinstance(key, int | float | np.integer | np.floating):
-            raise self.stranger(key, what)
-        if key % 1 or not -(2**63) <= int(key) < 2**63:
+        if not _is_integer(key):
             raise self.stranger(key, what)
         return int(key)
 
@@ -140,6 +150,11 @@ class Vertices:
         for span in slices(self.count):
             interner.add(names["data"], names["offset"][span.start : span.stop + 1])
         return interner
+
+
+def _is_integer(key: Any) -> bool:
+    number = isinstance(key, int | float | np.integer | np.floating) and not isinstance(key, bool)
+    return number and not key % 1 and -(2**63) <= int(key) < 2**63
 
 
 def name_of(node: Any) -> str:

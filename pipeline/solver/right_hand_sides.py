@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..formats.columnar import readable
 from ..formats.files import binary_format, fingerprint, open_array
 from ..formats.keyed import keyed_values
 from ..formats.objects import check_real, real_array
+from ..formats.packed import unpacked
+from ..ingest.labelled import labelled, rows_by_label
 from ..model.vertices import Vertices
 from ..options import TextOptions, local_path
 from ..runtime.arena import Arena
@@ -29,13 +31,17 @@ _TILE = 1 << 19
 
 @dataclass(frozen=True)
 class Columns:
-    """`reader(span)` fills a block with those columns, and can be sent to a worker. A `single` one is 1-D."""
+    """`reader(span)` fills a block with those columns, and can be sent to a worker. A `single` one is 1-D.
+
+    Those given `by_id` owe nothing to the order of the graph's rows.
+    """
 
     count: int
     single: bool
     reader: Callable[[range], Fill]
     fingerprint: Callable[[], str]
     names: list[str] | None = None
+    by_id: bool = False
 
 
 def zero_columns(count: int, single: bool) -> Columns:
@@ -51,7 +57,11 @@ def open_columns(given: Any, vertices: Vertices, workspace: Workspace, text: Tex
         array = _checked(open_array(path), path, vertices)
         reader = partial(partial, _fill_from_file, os.path.abspath(path))
         return Columns(_width(array), array.ndim == 1, reader, partial(fingerprint, path))
-    array = _checked(_as_array(given, workspace.arena), "the right-hand side", vertices)
+    found, rows = labelled(given), None
+    if found and not (found.default and len(found.labels) != vertices.count):
+        rows = rows_by_label(found, vertices, "the right-hand side", warn)
+    array = _as_array(found.values if found else given, workspace.arena)
+    array = _checked(array if rows is None else _aligned(array, rows, vertices), "the right-hand side", vertices)
 
     def part(span: range) -> Fill:
         if isinstance(array, np.ndarray) and array.ndim == 2:
@@ -61,7 +71,23 @@ def open_columns(given: Any, vertices: Vertices, workspace: Workspace, text: Tex
     def hashed() -> str:
         return checksum(*(checksum(np.ascontiguousarray(tile).ravel()).encode() for _, _, tile in _tiles(array)))
 
-    return Columns(_width(array), array.ndim == 1, part, hashed)
+    return Columns(_width(array), array.ndim == 1, part, hashed, by_id=rows is not None)
+
+
+def _aligned(array: Any, rows: Array, vertices: Vertices) -> Array:
+    """Row i of `array` moved to `rows[i]`. Unlisted vertices are 0, as in a table."""
+    if array.ndim > 2:
+        raise InputError(f"the right-hand side has {array.ndim} dimensions, but should have one or two")
+    aligned = vertices.arena.zeros((_width(array), vertices.count), np.float64).T
+    for span, columns, tile in _tiles(array):
+        if not (finite := np.isfinite(tile)).all():
+            row, column = np.argwhere(~finite)[0]
+            raise InputError(
+                f"the right-hand side: the value at vertex {vertices.label(rows[span][row])} is {tile[row, column]}; "
+                "values must be finite, not NaN or infinite"
+            )
+        aligned[rows[span], columns] = tile
+    return aligned[:, 0] if array.ndim == 1 else aligned
 
 
 def _as_array(given: Any, arena: Arena) -> Any:
@@ -76,6 +102,7 @@ def _as_array(given: Any, arena: Arena) -> Any:
             where = (slice(sum(sizes[:i]), sum(sizes[: i + 1])) for sizes, i in zip(given.chunks, index, strict=True))
             copy[tuple(where)] = given.blocks[index].compute()
         return copy
+    given = unpacked(given, "the right-hand side")
     return given if hasattr(given, "chunks") and hasattr(given, "ndim") else real_array(given, "the right-hand side")
 
 
@@ -141,7 +168,7 @@ def _keyed(path: str, vertices: Vertices, store: Store, text: TextOptions) -> Co
             *(array.ravel() for batch in batches for array in batch.load().values()),
         )
 
-    return Columns(listed.columns, False, partial(partial, _fill_keyed, batches), hashed, listed.names)
+    return Columns(listed.columns, False, partial(partial, _fill_keyed, batches), hashed, listed.names, by_id=True)
 
 
 def _fill_keyed(batches: list[ArraySet], span: range, block: Array) -> None:

@@ -15,12 +15,16 @@ MAX, SUM, MEAN, MIRROR, MATCH = range(5)
 
 
 class Tally(NamedTuple):
-    """What merging found. `clash` is the first pair whose directions differ: (u, v, w_uv, w_vu)."""
+    """What merging found. `clash` is the first pair whose directions differ, and `twice` the first that has both.
+
+    Each is (u, v, w_uv, w_vu).
+    """
 
     repeats: int
     two_way: int
     unequal: int
     clash: tuple[int, int, float, float]
+    twice: tuple[int, int, float, float]
 
 
 def symmetrize(
@@ -54,8 +58,9 @@ def _combine(
     order: Array,
     rows: MatrixRows,
     diagonal: Array,
-) -> tuple[int, int, int, tuple[int, int, float, float]]:
+) -> tuple[int, int, int, tuple[int, int, float, float], tuple[int, int, float, float]]:
     repeats, two_way, unequal, clash = 0, 0, 0, (0, 0, 0.0, 0.0)
+    twice = clash
     end = rows.start[0] = 0
     for row in range(len(diagonal)):
         v, begin, count = first + row, start[row], np.int64(start[row + 1] - start[row])
@@ -79,6 +84,8 @@ def _combine(
                 continue
             repeats += max(lines - 1, 0)
             both, larger = (out != 0) & (back != 0), max(abs(out), abs(back))
+            if not two_way and both and v < u:
+                twice = (v, u, out, back)
             two_way += both & (v < u)
             if abs(out - back) > tolerance * larger and (both or rule != MIRROR) and v < u:
                 clash = clash if unequal else (v, u, out, back)
@@ -88,7 +95,7 @@ def _combine(
                 rows.neighbour[end], rows.weight[end] = u, weight
                 end += 1
         rows.start[row + 1] = end
-    return repeats, two_way, unequal, clash
+    return repeats, two_way, unequal, clash, twice
 
 
 @kernel

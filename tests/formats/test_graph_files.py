@@ -52,11 +52,12 @@ def named(edge_list):
 
 @pytest.mark.parametrize("name", SAMPLES)
 def test_every_text_format_saved_in_every_way(read, name, monkeypatch):
+    options = {"weights": "conductance", "symmetrize": "max"} if name == "g.gr" else {}
     for chunk in (text.CHUNK, 8):
         monkeypatch.setattr(text, "CHUNK", chunk)
         for way, save in SAVED.items():
-            assert read(name, save(SAMPLES[name])) == EDGES, way
-        assert read(name, SAMPLES[name].upper()) == EDGES
+            assert read(name, save(SAMPLES[name]), **options) == EDGES, way
+        assert read(name, SAMPLES[name].upper(), **options) == EDGES
 
 
 def test_names_saved_in_every_way(read, monkeypatch):
@@ -84,11 +85,14 @@ def test_a_code_page_is_guessed_aloud_or_given(read):
         '"","a","b","weight"\n"0","1","2","1.5"\n"1","1","3","2"\n"2","2","3","0.25"\n"3","3","4","4"\n',
         "1, 2, 1.5\n1, 3, 2\n 2 , 3 , +0.25 \n3, 4, 4D0\n",
         "1 2 1.5 # first\n1\t3   2\n% gap\n2 3 .25\n3 4 4\n",
-        "1 2 1\n1 2 0.5\n2 1 1.25\n3 1 2\n2 3 .25\n3 4 4\n4 4 9\n1 4 0\n",
     ],
 )
 def test_lists_as_people_write_them(read, content):
     assert read("g.txt", content) == EDGES
+
+
+def test_repeats_add_up_and_loops_and_zeros_vanish(read):
+    assert read("g.txt", "1 2 1\n1 2 0.5\n2 1 1.25\n3 1 2\n2 3 .25\n3 4 4\n4 4 9\n1 4 0\n", symmetrize="max") == EDGES
 
 
 def test_options_for_columns_directions_and_weights(read):
@@ -144,7 +148,7 @@ def test_many_sparse_ids_and_names_across_batches(read, monkeypatch):
 )
 def test_doubtful_readings_warn(read, content, message):
     with pytest.warns(SchurwalkWarning, match=message):
-        read("g", content)
+        read("g", content, symmetrize="max" if "may count" in message else None)
 
 
 BANNER = "%%MatrixMarket matrix coordinate real general\n"

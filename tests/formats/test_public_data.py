@@ -17,6 +17,13 @@ import schurwalk
 SOURCES = PUBLIC_DATA / "SOURCES.tsv"
 LISTED = list(csv.DictReader(SOURCES.read_text().splitlines(), delimiter="\t")) if SOURCES.exists() else []
 GRAPHS = {row["file"]: row for row in LISTED if row["n_vertices"] and "bcsstk13" not in row["file"]}
+# Directed lists and road lengths. Every other file must be read without a warning.
+SETTLED = {
+    "snap/soc-Slashdot0902.txt.gz": {"symmetrize": "max"},
+    "konect/out.opsahl-ucsocial": {"symmetrize": "max"},
+    "netrepo/email-dnc.edges": {"symmetrize": "max", "weights": "none"},
+    "gr/rome99.gr": {"symmetrize": "max", "weights": "conductance"},
+}
 
 
 def matrix_by_scipy(path):
@@ -31,7 +38,7 @@ def matrix_by_scipy(path):
 
 @pytest.mark.parametrize("name", GRAPHS)
 def test_counts_and_solve(public, name):
-    chain = schurwalk.factorize(public / name, **({"weights": "none"} if "email-dnc" in name else {}))
+    chain = schurwalk.factorize(public / name, **SETTLED.get(name, {}))
     expected = [int(GRAPHS[name][key]) for key in ("n_vertices", "undirected_edges_no_loops", "components")]
     assert [len(chain.vertices), chain.levels[0].edges, chain.components] == expected
     if name.startswith("mtx/"):

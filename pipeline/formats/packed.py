@@ -1,0 +1,77 @@
+"""Zarr arrays whose attributes say what the stored numbers mean, by the CF conventions that xarray writes."""
+
+import base64
+import math
+import struct
+import sys
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..stages.support.arrays import Array
+
+
+class PackedArray:
+    """Reads as stored × `scale_factor` + `add_offset`, and refuses an entry that is marked as missing."""
+
+    def __init__(self, array: Any, name: str) -> None:
+        self._array, self._name, attributes = array, name, dict(array.attrs)
+        self.shape, self.ndim, self.chunks = array.shape, array.ndim, array.chunks
+        self._scale = self._factor(attributes, "scale_factor", 1.0)
+        self._offset = self._factor(attributes, "add_offset", 0.0)
+        self._scaled = (self._scale, self._offset) != (1, 0)
+        unsigned = array.dtype.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
+        self._meant = np.dtype(f"u{array.dtype.itemsize}") if unsigned else array.dtype
+        self.dtype = np.dtype(np.float64) if self._scaled else self._meant
+        self._missing = [mark for key in ("_FillValue", "missing_value") for mark in self._numbers(attributes, key)]
+        # In format 2, xarray keeps _FillValue as Zarr's own fill value. A plain 0 there is only Zarr's default.
+        if "_ARRAY_DIMENSIONS" in attributes and array.metadata.zarr_format == 2 and array.fill_value:
+            self._missing.append(array.fill_value)
+        self.plain = not (self._scaled or unsigned or self._missing)
+
+    def _numbers(self, attributes: dict[str, Any], key: str) -> list[Any]:
+        stated = attributes.get(key)
+        listed = [] if stated is None else stated if isinstance(stated, list) else [stated]
+        try:
+            return [value if type(value) is int and abs(value) < 2**64 else _float(value) for value in listed]
+        except (TypeError, ValueError, OverflowError, struct.error):
+            raise InputError(f"{self._name}: the attribute {key} is {stated!r:.60}, which is not a number") from None
+
+    def _factor(self, attributes: dict[str, Any], key: str, default: float) -> float:
+        found = self._numbers(attributes, key) or [default]
+        if len(found) > 1 or not math.isfinite(found[0]):
+            raise InputError(f"{self._name}: the attribute {key} is {attributes[key]!r:.60}, not one finite number")
+        return float(found[0])
+
+    def __getitem__(self, where: Any) -> Array:
+        stored = np.asarray(self._array[where])
+        values = stored.astype(self._meant, copy=False)
+        for mark in self._missing:
+            if (missing := (stored == mark) | (values == mark)).any():
+                first = getattr(where[0] if isinstance(where, tuple) else where, "start", None) or 0
+                row = first + int(np.argwhere(np.atleast_1d(missing))[0, 0])
+                raise InputError(f"{self._name}, row {row}: {mark} is the mark of a missing value; fill it first")
+        return values.astype(np.float64) * self._scale + self._offset if self._scaled else values
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[...], dtype)
+
+
+def _float(value: Any) -> float:
+    """In format 3, xarray writes a float's fill value as its eight bytes in base 64."""
+    if isinstance(value, str) and value.endswith("="):
+        return struct.unpack("<d", base64.b64decode(value))[0]
+    return float(value)
+
+
+def is_zarr(given: Any) -> bool:
+    return isinstance(given, (PackedArray, getattr(sys.modules.get("zarr"), "Array", PackedArray)))
+
+
+def unpacked(given: Any, name: str) -> Any:
+    """`given` itself, unless it is a Zarr array of numbers with such attributes."""
+    if not is_zarr(given) or isinstance(given, PackedArray) or given.dtype.kind not in "iuf":
+        return given
+    packed = PackedArray(given, name)
+    return given if packed.plain else packed

@@ -1,0 +1,66 @@
+"""Guesses at what a graph means. Each warning ends with what settles it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import plural
+from ..formats.edges import STATE_WEIGHTS, if_meant
+from ..model.vertices import Interner, Vertices
+from ..options import GraphOptions
+from ..runtime.arena import Arena
+from ..runtime.slicing import slices
+from ..stages.support.arrays import Array
+
+
+def unsettled(warnings: list[str], options: GraphOptions) -> list[str]:
+    """A store keeps the warnings of its first run, which a later run may settle without building anew."""
+    endings = [if_meant(guess) for guess in options.accept or ()]
+    endings += [STATE_WEIGHTS] if "weights" in options.model_fields_set else []
+    return [warning for warning in warnings if not warning.endswith(tuple(endings))]
+
+
+def doubt_spellings(name: str, names: Any, arena: Arena) -> list[str]:
+    """Distinct Arrow strings that a person would take for one name."""
+    import pyarrow.compute as pc
+
+    found, ending = [], if_meant("spellings")
+    if twins := _twins(names, partial(pc.utf8_normalize, form="NFKC"), arena):
+        found.append(
+            f"{name}: {twins[0]!r:.60} is also written with other Unicode characters (accents or spaces), "
+            f"and the two spellings count as two vertices. {ending}"
+        )
+    # Through capitals, as some letters have two small forms.
+    if twins := _twins(names, lambda some: pc.utf8_lower(pc.utf8_upper(some)), arena):
+        found.append(
+            f"{name}: {twins[0]!r:.60} and {twins[1]!r:.60} differ only in case, and count as two vertices. {ending}"
+        )
+    return found
+
+
+def _twins(names: Any, fold: Callable[[Any], Any], arena: Arena) -> list[str]:
+    """The first two names that `fold` makes equal, if any."""
+    if all(fold(names[span]).equals(names[span]) for span in slices(len(names))):
+        return []
+    interner = Interner(arena)
+    for span in slices(len(names)):
+        codes = interner.add_names(fold(names[span]))
+        if interner.count < span.stop:
+            # Up to the first twin, each name's code is its own place.
+            at = int(np.argmax(codes != np.arange(span.start, span.stop)))
+            return [names[int(codes[at])].as_py(), names[span.start + at].as_py()]
+    return []
+
+
+def doubt_floating(name: str, component: Array, share: Array, vertices: Vertices) -> list[str]:
+    """Components that no fixed value or ground reaches. Their zeros would pass for results."""
+    if not (count := int(np.count_nonzero(share))):
+        return []
+    floats = ((span.start, share[component[span]] > 0) for span in slices(len(component)))
+    example = vertices.label(next(first + int(found.argmax()) for first, found in floats if found.any()))
+    return [
+        f"{name}: {plural(count, 'component has', 'components have')} no fixed vertex or ground, such as that of "
+        f"vertex {example}. Values there are only set to a mean of zero; fix a vertex in each. {if_meant('floating')}"
+    ]

@@ -1,0 +1,92 @@
+"""Values that name their vertices by an index: pandas' Series and DataFrame, and xarray's DataArray."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..formats.objects import is_pandas, real_array
+from ..formats.packed import unpacked
+from ..model.vertices import Vertices
+from ..stages.support.arrays import Array
+
+_HOW = "Index it by the graph's ids, or pass .to_numpy() if position is meant."
+
+
+class Labelled(NamedTuple):
+    """A pandas index, and an array with a row for each of its labels."""
+
+    labels: Any
+    values: Any
+
+    @property
+    def default(self) -> bool:
+        """Whether it is the index that pandas gives to values without one."""
+        labels = self.labels
+        return hasattr(labels, "step") and (labels.start, labels.step) == (0, 1) and labels.name is None
+
+
+def labelled(given: Any) -> Labelled | None:
+    if is_pandas(given):
+        types = [given.dtype] if given.ndim == 1 else given.dtypes
+        # Nullable columns would otherwise come as Python objects.
+        nullable = all(t.kind in "biuf" for t in types) and not all(isinstance(t, np.dtype) for t in types)
+        return Labelled(given.index, given.to_numpy(np.float64, na_value=np.nan) if nullable else given.to_numpy())
+    if hasattr(given, "indexes") and getattr(given, "ndim", 0) and given.dims[0] in given.indexes:
+        return Labelled(given.indexes[given.dims[0]], given.data)
+    return None
+
+
+def rows_by_label(found: Labelled, vertices: Vertices, what: str, say: Callable[[str], None]) -> Array | None:
+    """The graph's row for each label, or None if the rows count by position.
+
+    They do where there is one for each vertex, and the index is plainly some other numbering than the ids.
+    """
+    labels, whole = found.labels, len(found.labels) == vertices.count
+    if whole and found.default and not vertices.named:
+        return None
+    keys = labels.to_numpy() if labels.dtype.kind == "i" and not labels.hasnans else labels.tolist()
+    if not vertices.named and isinstance(keys, list):
+        keys = [int(key) if isinstance(key, str) and key.isdecimal() and len(key) < 20 else key for key in keys]
+    rows = vertices.find_objects(keys)
+    if whole and found.default:
+        if rows.min(initial=0) >= 0 and (rows != np.arange(len(rows))).any():
+            say(f"{what} has a default index, so its rows count by position, not as names. {_HOW}")
+        return None
+    if rows.min(initial=0) < 0:
+        counting = isinstance(keys, np.ndarray) and labels.is_unique and np.ptp(keys) == len(keys) - 1
+        stranger = labels[int(rows.argmin()) :][:1].tolist()[0]
+        if not (whole and (counting or rows.max() < 0)):
+            raise vertices.stranger(stranger, f"the index of {what}")
+        if not (counting and keys[0] == 0 and labels.is_monotonic_increasing):
+            say(f"{what} has the label {stranger!r:.60}, which is no vertex, so its rows count by position. {_HOW}")
+        return None
+    seen = vertices.arena.zeros(vertices.count, np.bool_)
+    seen[rows] = True
+    if np.count_nonzero(seen) < len(rows):
+        unique, counts = np.unique(rows, return_counts=True)
+        raise InputError(f"the index of {what}: vertex {vertices.label(unique[counts.argmax()])} is listed twice")
+    return rows
+
+
+def paired(given: Any) -> Any:
+    """A pair (ids, values), with the values in the order of the ids if their index lists those same ids."""
+    if not (isinstance(given, tuple | list) and len(given) == 2 and hasattr(given[0], "__len__")):
+        return given
+    ids, found = given[0], labelled(given[1])
+    if found is None or found.default or not found.labels.is_unique or len(ids) != len(found.labels):
+        return given
+    if is_pandas(ids) and ids.index.equals(found.labels):
+        # Two columns of one frame belong together row by row.
+        return given
+    order = found.labels.get_indexer(list(ids))
+    return given if order.min(initial=0) < 0 else (ids, np.asarray(found.values)[order])
+
+
+def as_stated(given: Any) -> Any:
+    """A boundary condition with all that its index or attributes say, as plain values for a store's identity."""
+    found = labelled(given)
+    if found is not None and not (found.default and given.ndim == 1):
+        return repr(found.labels.tolist()), np.asarray(found.values)
+    return paired(given) if unpacked(given, "ground") is given else real_array(given, "ground")
