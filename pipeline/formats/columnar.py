@@ -162,6 +162,10 @@ class ParquetTable(ArrayTable):
                 seen += batch.num_rows
 
 
+def _dimensions(array: Any) -> list[str]:
+    return list(getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ())
+
+
 class ZarrTable(ArrayTable):
     def __init__(self, path: str) -> None:
         import zarr
@@ -172,12 +176,7 @@ class ZarrTable(ArrayTable):
             super().__init__(path, {name: array.dtype.kind in "biuf" for name, array in self._arrays.items()})
             self.vertices = group.attrs.get("vertices")
             # xarray's index is the array that is named after its own dimension.
-            self.index = [
-                column
-                for column, (name, array) in enumerate(self._arrays.items())
-                if name
-                in (getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ()))
-            ]
+            self.index = [c for c, (name, array) in enumerate(self._arrays.items()) if _dimensions(array) == [name]]
 
     def _batches(self, names: list[str]) -> Iterator[list[Any]]:
         import pyarrow as pa

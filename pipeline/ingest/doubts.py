@@ -27,13 +27,14 @@ def doubt_spellings(name: str, names: Any, arena: Arena) -> list[str]:
     import pyarrow.compute as pc
 
     found, ending = [], if_meant("spellings")
-    if twins := _twins(names, partial(pc.utf8_normalize, form="NFKC"), arena):
+    plain = not pc.string_is_ascii(names).false_count
+    if not plain and (twins := _twins(names, partial(pc.utf8_normalize, form="NFKC"), arena)):
         found.append(
             f"{name}: {twins[0]!r:.60} is also written with other Unicode characters (accents or spaces), "
             f"and the two spellings count as two vertices. {ending}"
         )
     # Through capitals, as some letters have two small forms.
-    if twins := _twins(names, lambda some: pc.utf8_lower(pc.utf8_upper(some)), arena):
+    if twins := _twins(names, pc.ascii_lower if plain else lambda some: pc.utf8_lower(pc.utf8_upper(some)), arena):
         found.append(
             f"{name}: {twins[0]!r:.60} and {twins[1]!r:.60} differ only in case, and count as two vertices. {ending}"
         )

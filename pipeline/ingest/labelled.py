@@ -33,7 +33,7 @@ def labelled(given: Any) -> Labelled | None:
         # Nullable columns would otherwise come as Python objects.
         nullable = all(t.kind in "biuf" for t in types) and not all(isinstance(t, np.dtype) for t in types)
         return Labelled(given.index, given.to_numpy(np.float64, na_value=np.nan) if nullable else given.to_numpy())
-    if hasattr(given, "indexes") and getattr(given, "ndim", 0) and given.dims[0] in given.indexes:
+    if hasattr(given, "indexes") and getattr(given, "ndim", 0) > 0 and given.dims[0] in given.indexes:
         return Labelled(given.indexes[given.dims[0]], given.data)
     return None
 

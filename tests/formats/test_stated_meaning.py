@@ -83,7 +83,6 @@ def test_packed_zarr_arrays(version):
     packed("g.zarr/source", np.int8([0, 1]), version, add_offset=1000)
     packed("g.zarr/target", [1001, 1002], version, _FillValue=-1)
     packed("g.zarr/weight", np.int8([-2, 4]), version, scale_factor=0.25, add_offset=1, _FillValue=-128)
-    packed("g.zarr/link", [7, 8], version, _ARRAY_DIMENSIONS=["link"])
     assert weights("g.zarr") == {(1000, 1001): 0.5, (1001, 1002): 2}
     L = gallery.grid((3,))
     b = packed("b.zarr", np.uint8([[4, 6], [2, 2], [0, 0]])[:, :1], version, scale_factor=0.5, add_offset=-1)
@@ -93,6 +92,13 @@ def test_packed_zarr_arrays(version):
     for given in (ground, "ground.zarr"):
         assert schurwalk.solve(L, [1, 0, 0], ground=given).x == pytest.approx([2.5, 1.5, 0.5])
     assert schurwalk.solve(L, fixed=([0, 2], packed("v.zarr", [1, 3], scale_factor=2))).x == pytest.approx([2, 4, 6])
+
+
+def test_the_coordinate_of_a_dimension_is_no_weight():
+    zarr.open_group("g.zarr", mode="w")
+    for name, stored in {"source": [0], "target": [1], "link": [7]}.items():
+        packed(f"g.zarr/{name}", stored, _ARRAY_DIMENSIONS=["link"])
+    assert weights("g.zarr") == {(0, 1): 1}
 
 
 def test_a_store_knows_the_packing():
