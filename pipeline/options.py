@@ -27,7 +27,7 @@ def _number(value: Any) -> Any:
 def _bytes(value: Any) -> Any:
     if not isinstance(value, str):
         return int(value) if isinstance(value, float) and math.isfinite(value) else _number(value)
-    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d\d?)?)\s*(?:([kmgt])(i?))?b?", value.strip().lower())
+    match = re.fullmatch(r"(\d{1,30}(?:\.\d*)?(?:e\+?\d\d?)?)\s*(?:([kmgt])(i?))?b?", value.strip().lower())
     if not match:
         raise ValueError("should be a size such as 800MB or 2GiB")
     return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))

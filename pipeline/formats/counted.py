@@ -103,9 +103,11 @@ def read_dimacs(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStre
     warnings: list[str] = []
 
     def batches() -> Iterator[Edges]:
-        width = 0
+        width = lettered = 0
         for rows in header.limited(scanner.rows(header.number + 1, "cCn"), edges, "edge"):
-            lettered = int(rows.field(0, 0).lower() in ("a", "e"))
+            lettered = lettered if width else int(rows.field(0, 0).lower() in ("a", "e"))
+            if lettered:
+                _check_letters(rows)
             width = width or min(max(int(rows.count[0]), 2 + lettered), 3 + lettered)
             rows.expect(width, width)
             weight = rows.numbers(width - 1) if width > 2 + lettered and options.weights != "none" else None
@@ -117,6 +119,16 @@ def read_dimacs(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStre
             yield Edges(rows.integers(lettered), rows.integers(lettered + 1), weight, rows.place)
 
     return EdgeStream(file.path, batches(), n, 1, header.place, warnings=warnings)
+
+
+def _check_letters(rows: Rows) -> None:
+    begin, end = rows.fields.begin[rows.start], rows.fields.end[rows.start]
+    letter = rows.text[begin] | 32
+    if (bad := (end - begin != 1) | ((letter != ord("a")) & (letter != ord("e")))).any():
+        row = int(bad.argmax())
+        raise InputError(
+            f"{rows.place(row)}: expected a or e, as on the lines above, but found {rows.field(row, 0)!r:.60}"
+        )
 
 
 def read_metis(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStream:

@@ -114,7 +114,7 @@ def _text_format(file: TextFile) -> str:
         r"<\?xml|<graphml|<gexf|<!doctype|<html|\*vertices|version https://git-lfs", filled[0], re.IGNORECASE
     ):
         raise InputError(f"{file.path}, line 1: {filled[0]!r:.60} begins no format that schurwalk reads")
-    problem = next((line for line in filled if not re.match(r"[cC](\s|$)", line)), "")
+    problem = next((line for line in filled if line[0] not in "cC"), "")
     if re.fullmatch(r"p\s+[a-z]+\s+\d+\s+\d+", problem, re.IGNORECASE):
         return "dimacs"
     suffix = re.sub(r"\.(gz|bz2|xz|zst|zstd)$", "", file.path.lower()).rpartition(".")[2]

@@ -2,6 +2,7 @@
 
 import zipfile
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -22,8 +23,8 @@ class _Member:
         self.file = archive.open(f"{name}.npy")
         version = np.lib.format.read_magic(self.file)
         read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-        shape, _, self.dtype = read_header(self.file)
-        self.size = int(np.prod(shape, dtype=object))
+        self.shape, self.by_columns, self.dtype = read_header(self.file)
+        self.size = int(np.prod(self.shape, dtype=object))
         if self.dtype.hasobject or self.size * self.dtype.itemsize > archive.getinfo(f"{name}.npy").file_size:
             raise ValueError(f"its {name} holds Python objects, or is cut off")
 
@@ -31,22 +32,50 @@ class _Member:
         return np.frombuffer(self.file.read(count * self.dtype.itemsize), self.dtype, count)
 
 
+def _integers(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...] | None = None) -> _Member:
+    member = _Member(archive, name)
+    if member.dtype.kind not in "iu":
+        raise ValueError(f"its {name} holds {member.dtype}, not integers")
+    if member.shape != (shape or (member.size,)):
+        raise ValueError(f"its {name} has the shape {member.shape}, which does not fit its data")
+    return member
+
+
+def _loaded(archive: zipfile.ZipFile, path: str, layout: str, vertices: int) -> Any:
+    """A matrix of blocks or diagonals. SciPy would convert it without checking any bound."""
+    import scipy.sparse
+
+    for name in ("indptr", "indices") if layout == "bsr" else ("offsets",):
+        member = _integers(archive, name)
+        values, most = member.read(member.size), _Member(archive, "data").size if name == "indptr" else 2**31 - 1
+        if values.size and not -most <= int(values.min()) <= int(values.max()) <= max(most, vertices):
+            raise ValueError(f"its {name} is out of range")
+        if name == "indptr" and (values[1:] < values[:-1]).any():
+            raise ValueError("its indptr does not rise")
+    matrix = scipy.sparse.load_npz(path)
+    if layout == "bsr":
+        if any(vertices % side for side in matrix.blocksize):
+            raise ValueError("its blocks do not fit its shape")
+        matrix.check_format()
+    return matrix
+
+
 def read_npz(path: str, options: GraphOptions, arena: Arena) -> EdgeStream:
     with readable(path, _KIND), zipfile.ZipFile(path) as archive:
         if "format.npy" not in archive.namelist():
             raise InputError(f"{path} is a zip archive, but not {_KIND}. If it holds a graph file, unpack it.")
-        layout, shape = _Member(archive, "format").read(1)[0], _Member(archive, "shape")
+        layout, shape = _Member(archive, "format").read(1)[0], _integers(archive, "shape")
         layout = layout.decode() if isinstance(layout, bytes) else str(layout)
         size = tuple(shape.read(min(shape.size, 8)).tolist())
         check_square(size, path)
         dtype = _Member(archive, "data").dtype
         check_real(dtype, path)
-        if layout not in ("csr", "csc", "coo"):
-            import scipy.sparse
-
+        if layout not in ("csr", "csc", "coo", "bsr", "dia"):
+            raise ValueError(f"its format is {layout!r:.40}")
+        if layout in ("bsr", "dia"):
             if size[0] > 100 * _Member(archive, "data").size + 10**7:
                 raise InputError(f"{path}: {size[0]:,} vertices are past the limit for so few entries")
-            return MatrixSource(scipy.sparse.load_npz(path), path).open(options, arena, False)
+            return MatrixSource(_loaded(archive, path, layout, size[0]), path).open(options, arena, False)
     batches = _batches(path, layout, size[0], arena)
     return EdgeStream(path, batches, size[0], claim=path, matrix=True, precision=precision_of(dtype))
 
@@ -55,18 +84,20 @@ def _batches(path: str, layout: str, vertices: int, arena: Arena) -> Iterator[Ed
     with readable(path, _KIND), zipfile.ZipFile(path) as archive:
         data, start = _Member(archive, "data"), None
         if layout != "coo":
-            major, minor = _Member(archive, "indptr"), _Member(archive, "indices")
+            major, minor = _integers(archive, "indptr"), _integers(archive, "indices", (data.size,))
             start = arena.allocate(major.size, np.int64)
             for span in slices(major.size):
                 start[span] = major.read(span.stop - span.start)
-            rising = all((np.diff(start[span.start : span.stop + 1]) >= 0).all() for span in slices(len(start)))
+            rising = all((start[1:][span] >= start[:-1][span]).all() for span in slices(len(start) - 1))
             if len(start) != vertices + 1 or start[0] or start[-1] > data.size or not rising:
                 raise ValueError("its indptr does not fit its shape and data")
         elif "coords.npy" in archive.namelist():
-            major, minor = _Member(archive, "coords"), _Member(archive, "coords")
+            major, minor = (_integers(archive, "coords", (2, data.size)) for _ in range(2))
+            if major.by_columns:
+                raise ValueError("its coords are in Fortran order")
             minor.file.seek(data.size * minor.dtype.itemsize, 1)
         else:
-            major, minor = _Member(archive, "row"), _Member(archive, "col")
+            major, minor = (_integers(archive, name, (data.size,)) for name in ("row", "col"))
         for span in slices(data.size if start is None else int(start[-1]), BATCH):
             count = span.stop - span.start
             row = (

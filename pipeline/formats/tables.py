@@ -65,7 +65,7 @@ class TextTable:
         size = 1 << 18
         while True:
             self.head, self.whole = self.file.head(size)
-            lines = [(n, line) for n, line in enumerate(self.head, 1) if line.strip(" \t,;\x1a")]
+            lines = [(n, line) for n, line in enumerate(self.head, 1) if line.strip(" \t,;\x1a") and not line.isspace()]
             body = [(n, line) for n, line in lines if line.lstrip()[0] not in "#%"]
             if body or self.whole or size > 1 << 23:
                 break

@@ -21,7 +21,7 @@ MAX_VALUES = 100_000
 def _scalar(text: str) -> Any:
     if re.fullmatch(r"[-+]?\d{1,100}", text):
         return int(text)
-    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):
+    if re.fullmatch(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", text):
         return float(text)
     return {"": None, "~": None, "null": None, "true": True, "false": False}.get(text.lower(), text)
 
@@ -68,9 +68,20 @@ class Document:
     def _fault(self, event: Any, message: str) -> InputError:
         return InputError(f"{self.name}, line {_line(event)}: {message}")
 
+    def _parsed(self) -> Any:
+        try:
+            event = next(self._events)
+        except (ValueError, OverflowError):
+            # PyYAML converts escapes and version numbers unchecked.
+            place = f"{self.name}, line {_line(self._seen[-1])} or later"
+            raise InputError(f"{place}: not valid YAML: an escape such as \\U, or a number, is out of range") from None
+        if isinstance(event, yaml.ScalarEvent) and re.search(r"[\0\ud800-\udc7f\udd00-\udfff]", event.value):
+            raise self._fault(event, f"{event.value!r:.60} has an escape that no path or word can hold")
+        return event
+
     def _next(self) -> Any:
         """An alias replays its anchor's events, so that the limits count what it expands to."""
-        event = self._queued.pop() if self._queued else next(self._events)
+        event = self._queued.pop() if self._queued else self._parsed()
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
                 raise self._fault(event, f"*{event.anchor} refers to no finished anchor")
