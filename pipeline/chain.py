@@ -11,7 +11,6 @@ from .formats.keyed import read_pairs
 from .formats.writers import TABLES, check_output, refuse_overwriting, suffix_of
 from .model.level import LevelInfo, level_table
 from .options import Count, Options, SolveOptions, TextOptions, local_path, split_options
-from .solver.batch import WIDTHS
 from .solver.factorized import Factorized
 from .solver.goal import Quality
 from .solver.output import FORMATS
@@ -125,21 +124,15 @@ class Chain:
             if np.iscomplexobj(given):
                 return apply(given.real) + 1j * apply(given.imag)
             columns = np.asarray(given).reshape(n, 1) if given.ndim == 1 else np.asarray(given)
-            result = np.empty(columns.shape)
-            width = 1 if columns.shape[1] == 1 else WIDTHS[1]
-            for first in range(0, columns.shape[1], width):
-                mine, block = (
-                    columns[:, first : first + width],
-                    self._workspace.arena.zeros((n, width), np.float64),
-                )
-                block[:, : mine.shape[1]] = mine
-                result[:, first : first + width] = self._factorized.operators.precondition(block)[:, : mine.shape[1]]
-            return result.reshape(given.shape)
+            return self._factorized.precondition(columns).reshape(given.shape)
 
         return LinearOperator((n, n), apply, apply, apply, np.float64, apply)
 
     def resistances(self, pairs: Any, rtol: float | None = None) -> Array:
-        """The effective resistance of each pair of ids, `inf` where no path joins them. `pairs` may be a file."""
+        """The effective resistance of each pair of ids, `inf` where no path joins them. `pairs` may be a file.
+
+        One that rounding puts out of reach is NaN, with a warning.
+        """
         (options,) = split_options({"rtol": rtol}, SolveOptions)
         if isinstance(pairs, str | os.PathLike):
             rows = read_pairs(local_path(pairs), self._vertices, TextOptions())

@@ -125,7 +125,7 @@ class GraphOptions(TextOptions):
 
 _FAST = {
     "split": "uniform",
-    "copies": 2,
+    "copies": "auto",
     "select": "greedy",
     "walks": "coupled",
     "keep_copies": "split",
@@ -151,6 +151,8 @@ _PRESETS: dict[str, dict[str, Any]] = {
 }
 # The paper leaves the constant in 1/α = c·ln²n open; docs/method.md has its measurement.
 _PAPER_CONSTANT = 1.0
+# Up to this mean degree, as on roads and 2D grids, twice the copies add little fill and save a third of the iterations.
+_SPARSE_DEGREE = 5
 
 
 class ChainOptions(Options):
@@ -159,7 +161,7 @@ class ChainOptions(Options):
     preset: Literal["fast", "strong", "paper"] = "fast"
     seed: Annotated[int, BeforeValidator(_number), Field(ge=0, lt=2**64)] = 0
     split: Literal["uniform", "leverage"]
-    copies: Copies | Literal["paper"]
+    copies: Copies | Literal["auto", "paper"]
     subsample: Annotated[float, BeforeValidator(_number), Field(ge=1, allow_inf_nan=False)] = 1.0
     projections: Annotated[Count, Field(le=4096)] = 16
     select: Literal["greedy", "random"]
@@ -179,15 +181,17 @@ class ChainOptions(Options):
         given = {key: value for key, value in given.items() if value is not None or key not in cls.model_fields}
         return _PRESETS.get(str(given.get("preset")), _FAST) | given
 
-    def split_copies(self, vertices: int) -> int:
+    def split_copies(self, vertices: int, edges: int) -> int:
         """1/α."""
+        if self.copies == "auto":
+            return 4 if 2 * edges <= _SPARSE_DEGREE * vertices else 2
         if self.copies == "paper":
             return math.ceil(_PAPER_CONSTANT * math.log(max(vertices, 3)) ** 2)
         return self.copies
 
-    def copy_cap(self, vertices: int) -> int:
+    def copy_cap(self, vertices: int, edges: int) -> int:
         if self.keep_copies == "split":
-            return self.split_copies(vertices)
+            return self.split_copies(vertices, edges)
         return 2**32 - 1 if self.keep_copies == "all" else self.keep_copies
 
     def steps(self, levels: int) -> int:

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError, SchurwalkError, plural, warn
-from .factorization.builder import build, tidy
+from .factorization.builder import FINISHED_STAGES, build, tidy
+from .factorization.format1 import migrate, raised_weights, stored_factor
 from .formats.edges import EdgeSource
 from .formats.files import FileSource, fingerprint
 from .formats.objects import MatrixSource, NetworkSource
 from .ingest.doubts import unsettled
 from .ingest.labelled import as_stated
 from .ingest.partitions import ingest
-from .model.factor import Factor
 from .model.graph import Graph
 from .model.vertices import Vertices
 from .options import ChainOptions, GraphOptions, Resources, check, local_path
@@ -120,23 +120,25 @@ class Session(contextlib.ExitStack):
         return Vertices(self.graph.ids, self.graph.vertices, self.workspace.arena)
 
     def _factorize(self) -> Factorized:
-        graph, manifest = self.graph, self.workspace.store.read("factor", Factor)
-        if manifest is None and self.source is None:
-            raise self._unfinished()
-        factor = manifest or build(self.writable(), graph, self.options)
-        if manifest and self.source is not None:
+        graph, store = self.graph, self.workspace.store
+        factor = stored_factor(store)
+        if self.source is not None and factor:
             self.workspace.progress.say("the stored chain is complete")
-            if {"split", EXCHANGE} & set(self.workspace.store.stages()) and self.options.keep_levels != "all":
+            if store.root().format_version > 1 and set(store.stages()) - set(FINISHED_STAGES):
                 # A kill came between the last manifest and the tidying.
                 with contextlib.suppress(SchurwalkError):
-                    tidy(self.writable(), self.options)
+                    tidy(self.writable().store)
+        elif self.source is not None:
+            factor = build(self.writable(), graph, self.options)
+        if factor is None:
+            raise self._unfinished()
         self._unlock()
         if factor.repaired:
             warn(
                 f"sampling cut {plural(factor.repaired, 'piece')} off the graph. The chain was repaired, "
                 "so solutions are right, but they may take many iterations. Use more copies, or walks: coupled."
             )
-        return Factorized(self.workspace, graph, factor, self.options)
+        return Factorized(self.workspace, graph, factor, self.options, not raised_weights(graph, factor))
 
     def writable(self) -> Workspace:
         """The workspace for work that is stored, unless a finished store stands for the graph: it may be read-only."""
@@ -193,17 +195,22 @@ class Session(contextlib.ExitStack):
                 return ingest(self.writable(), source, self.graph_options)
             store.refuse_strangers()
             identity = self._identity(source.fingerprint())
-            if not self._fresh and (graph := self._resumed(identity)):
+            if not self._fresh and (graph := self._resumed(identity)) and not self._outdated():
                 return graph
             workspace = self.writable()
             # Another builder may have finished before we had the lock.
             if not self._fresh and (graph := self._resumed(identity)):
-                return graph
+                return migrate(workspace.store, graph) if self._outdated() else graph
             if self._fresh and "input" in store.stages():
                 # Nothing is deleted for the sake of a graph that turns out to be bad.
                 ingest(self.workspace.working(stored=False), source, self.graph_options)
             store.reset(identity)
             return ingest(workspace, source, self.graph_options)
+
+    def _outdated(self) -> bool:
+        """Whether the store is unfinished, and of an earlier format."""
+        store = self.workspace.store
+        return store.root().format_version < FORMAT_VERSION and store.read("factor", object) is None
 
     def _resumed(self, identity: Identity) -> Graph | None:
         assert self.folder is not None and self.source is not None
@@ -218,7 +225,10 @@ class Session(contextlib.ExitStack):
                 "or the file has changed. Choose another store, or rebuild this one with --fresh."
             )
         self._compare(root.graph, identity.graph)
-        self._compare(root.chain, identity.chain)
+        if self._chain_keys.get("copies") is None and (root.chain["copies"], self.options.copies) == (2, "auto"):
+            # That was the default for format 1, and the same command must resume.
+            self.options = self.options.model_copy(update={"copies": 2})
+        self._compare(root.chain, self._identity(root.source).chain)
         return manifest
 
     def _identity(self, source: str) -> Identity:

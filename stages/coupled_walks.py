@@ -10,7 +10,7 @@ Labels above `ground` are in F; row 0 of the table has the label `first`.
 import numpy as np
 
 from .support.arrays import Array
-from .support.bits import bits_float, high, low, mix, pack, uniform
+from .support.bits import high, low, mix, pack, ranked, tag_of, uniform, value_of
 from .support.jit import inline, kernel
 from .walk_table import WalkTable, pick, put_sample, put_walk
 
@@ -53,12 +53,12 @@ def start_walks(
             elif i + 3 == end and (copies > 1 or i == begin) and max(table.label[i + 1], table.label[i + 2]) <= ground:
                 # Two ways on cost no more than two copies, so both are taken, without any variance.
                 for j in (i + 1, i + 2):
-                    value = np.float64(table.weight[i]) * table.weight[j] / table.tail[begin]
-                    run = max(1, int(copies * table.weight[j] / table.tail[i + 1] + 0.5))
+                    value = table.weight[i] * (table.weight[j] / table.tail[begin])
+                    run = max(1, int(copies * (table.weight[j] / table.tail[i + 1]) + 0.5))
                     put_sample(samples, ended, other, table.label[j], value, run)
                     ended += 1
             elif i + 1 < end:
-                value = table.weight[i] * share * table.tail[i + 1] / table.tail[begin]
+                value = table.weight[i] * share * (table.tail[i + 1] / table.tail[begin])
                 previous, run = other, 0
                 for copy in range(copies):
                     there = table.label[pick(table.tail, i + 1, end, (copy + offset) * share)]
@@ -98,8 +98,8 @@ def continue_walks(
     left = 0
     for w in range(len(walks)):
         here, other, key, state = low(walks[w, 0]), high(walks[w, 0]), walks[w, 1], walks[w, 2]
-        value, flags = np.float64(bits_float(low(walks[w, 3]))), np.int64(high(walks[w, 3]))
-        negligible = _NEGLIGIBLE * bits_float(high(key))
+        value, flags = value_of(walks[w, 3]), tag_of(walks[w, 3])
+        negligible = _NEGLIGIBLE * ranked(high(key))
         while True:
             if here <= ground:
                 if flags & _MUST_RECROSS:

@@ -1,6 +1,6 @@
 """Choosing a 5-DD set F: every vertex of F has at most a fifth of its weight inside F (Definition 3.1).
 
-`room` is the state of a selection, one float32 per vertex and one for the ground. It is infinite outside F.
+`room` is the state of a selection, one weight per vertex and one for the ground. It is infinite outside F.
 """
 
 import numpy as np
@@ -44,7 +44,7 @@ def draw_candidates(kept: Array, eligible: int, wanted: int, seed: np.uint64, ca
     """Algorithm 3's F′: mark a uniform sample of exactly `wanted` of the `eligible` vertices not `kept`."""
     for v in range(len(candidate) - 1):
         candidate[v] = False
-        if len(kept) == 0 or not kept[v]:
+        if not kept[v]:
             if uniform(mix(seed, v)) * eligible < wanted:
                 candidate[v] = True
                 wanted -= 1
@@ -78,7 +78,7 @@ def _degree(start: Array, row: int) -> np.int64:
 def count_degrees(start: Array, kept: Array, count: Array) -> None:
     """Add the degrees of the rows not `kept` to a histogram. Its last bin takes all larger ones."""
     for row in range(len(start) - 1):
-        count[min(_degree(start, row), len(count) - 1)] += len(kept) == 0 or not kept[row]
+        count[min(_degree(start, row), len(count) - 1)] += not kept[row]
 
 
 @kernel
@@ -86,7 +86,7 @@ def order_by_degree(start: Array, kept: Array, top: int, cursor: Array, order: A
     """List the rows not `kept` by rising degree. Degree d goes to `cursor[d]`, and is left out if that is absent."""
     for row in range(len(start) - 1):
         degree = min(_degree(start, row), top)
-        if degree < len(cursor) and (len(kept) == 0 or not kept[row]):
+        if degree < len(cursor) and not kept[row]:
             order[cursor[degree]] = row
             cursor[degree] += 1
 

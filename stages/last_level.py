@@ -2,26 +2,30 @@
 
 import numpy as np
 
-from .support.arrays import LIGHTEST, Array, EliminatedRows, LevelRows
+from .support.arrays import Array, EliminatedRows, LevelRows
 from .support.jit import kernel
 
 
-def eliminate_exactly(parts: list[LevelRows], vertices: int) -> EliminatedRows:
-    """Rows of the exact factor, labelled as if F were every vertex: the ground is 0 and v is v + 1.
+def eliminate_exactly(parts: list[LevelRows], vertices: int) -> tuple[EliminatedRows, Array]:
+    """Rows of the exact factor, and the vertices' labels, as if F were every vertex: the ground is 0.
 
-    Row v holds its edges to later vertices and the ground at the time of its elimination.
+    A row holds its edges to later vertices and the ground at the time of its elimination.
     """
-    weight = np.zeros((vertices, vertices + 1))
+    weight, dtype = np.zeros((vertices, vertices + 1)), parts[0].weight.dtype
     first = 0
     for rows in parts:
         count = len(rows.start) - 1
         weight[np.repeat(np.arange(first, first + count), np.diff(rows.start)), rows.neighbour] = rows.weight
         first += count
+    # Faint vertices go first. Rounding errors gather at a component's last vertex, and must not cross a faint edge.
+    order = np.argsort(weight.sum(axis=1), kind="stable")
+    weight = np.ascontiguousarray(weight[order][:, np.append(order, vertices)])
     _eliminate(weight)
     row, column = np.nonzero(np.triu(weight, 1))
     start = np.searchsorted(row, np.arange(vertices + 1)).astype(np.uint32)
     label = ((column + 1) % (vertices + 1)).astype(np.uint32)
-    return EliminatedRows(start, label, np.maximum(weight[row, column], LIGHTEST * 2.0**-20).astype(np.float32))
+    rows_of_f = EliminatedRows(start, label, np.maximum(weight[row, column], np.finfo(dtype).tiny).astype(dtype))
+    return rows_of_f, np.append(np.argsort(order) + 1, 0).astype(np.uint32)
 
 
 @kernel

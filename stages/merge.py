@@ -4,7 +4,7 @@ import numpy as np
 
 from .graphs.shuffle import group_by_row
 from .support.arrays import Allocate, Array, LevelRows
-from .support.bits import GOLDEN, bits_float, high, low
+from .support.bits import GOLDEN, high, low, tag_of, value_of
 from .support.jit import inline, kernel
 
 
@@ -28,7 +28,7 @@ def merge_level(
     longest += max(int(np.diff(rows.start).max(initial=0)) for rows, _ in sources)
     slots = allocate(_table_size.py_func(longest), np.uint32)  # type: ignore[attr-defined]
     slots[:] = 0
-    kinds = np.uint32, np.float32, sources[0][0].copies.dtype
+    kinds = np.uint32, sources[0][0].weight.dtype, sources[0][0].copies.dtype
     merged = LevelRows(allocate(count + 1, np.uint32), *(allocate(room, kind) for kind in kinds))
     merged.start[0] = 0
     for rows, old_first in sources:
@@ -67,7 +67,8 @@ def _merge(
     slots: Array,
     merged: LevelRows,
 ) -> None:
-    ground = label[-1]
+    # A sample that underflowed would cut the graph.
+    ground, faintest = label[-1], np.finfo(merged.weight.dtype).tiny
     for old in range(len(rows.start) - 1):
         if label[old_first + old] > ground:
             continue
@@ -90,15 +91,18 @@ def _merge(
                 merged.neighbour[end], merged.weight[end], merged.copies[end] = u, 0, 0
                 at = np.uint32(end if new else slots[slot] - 1)
                 slots[slot] = at + 1
-                merged.weight[at] += bits_float(low(payload))
-                merged.copies[at] = min(np.int64(merged.copies[at]) + np.int64(high(payload)), cap)
+                merged.weight[at] += max(value_of(payload), faintest)
+                merged.copies[at] = min(np.int64(merged.copies[at]) + tag_of(payload), cap)
                 end = np.uint32(end + new)
         merged.start[row + 1] = end
 
 
 @kernel
-def survey(rows: LevelRows, first: int, ground: int) -> tuple[int, int, int]:
-    """Count a partition's entries that go to the ground, those that leave it otherwise, and multi-edge ends."""
+def survey(rows: LevelRows, first: int, ground: int, rim: Array) -> tuple[int, int, int]:
+    """Count a partition's entries that go to the ground, those that leave it otherwise, and multi-edge ends.
+
+    The rows with an entry that leaves are marked in `rim`.
+    """
     grounded, leaving, ends = 0, 0, 0
     count = np.uint32(len(rows.start) - 1)
     for i in range(len(rows.neighbour)):
@@ -106,4 +110,9 @@ def survey(rows: LevelRows, first: int, ground: int) -> tuple[int, int, int]:
         grounded += to_ground
         leaving += np.uint32(rows.neighbour[i] - np.uint32(first)) >= count
         ends += np.int64(rows.copies[i]) << to_ground
+    for row in range(count if leaving > grounded else 0):
+        outside = False
+        for i in range(rows.start[row], rows.start[row + 1]):
+            outside |= (np.uint32(rows.neighbour[i] - np.uint32(first)) >= count) & (rows.neighbour[i] != ground)
+        rim[row] = outside
     return grounded, leaving - grounded, ends

@@ -4,19 +4,21 @@ An edge to the ground splits like any other. `sketch` holds, per vertex, the pot
 projections of the edges, scaled so that squared distances estimate effective resistances.
 """
 
+from typing import Any
+
 import numpy as np
 
-from .support.arrays import HEAVIEST, LIGHTEST, Allocate, Array, LevelRows, MatrixRows
+from .support.arrays import Allocate, Array, LevelRows, MatrixRows
 from .support.bits import edge_hash, mix, uniform
 from .support.jit import inline, kernel
 
 
 def split_uniformly(
-    rows: MatrixRows, ground: Array, vertices: int, scale: float, copies: np.integer, allocate: Allocate
+    rows: MatrixRows, ground: Array, vertices: int, scale: float, dtype: Any, copies: np.integer, allocate: Allocate
 ) -> LevelRows:
-    """A partition of level 0: weights scaled into float32, and `ground` (these rows' own) as edges."""
+    """A partition of level 0: weights scaled into `dtype`, and `ground` (these rows' own) as edges."""
     size = len(rows.neighbour) + np.count_nonzero(ground > 0)
-    kinds = np.uint32, np.float32, copies.dtype
+    kinds = np.uint32, dtype, copies.dtype
     level = LevelRows(allocate(len(rows.start), np.uint32), *(allocate(size, kind) for kind in kinds))
     _convert(rows, ground, vertices, scale, level)
     level.copies[:] = copies
@@ -29,11 +31,11 @@ def _convert(rows: MatrixRows, ground: Array, vertices: int, scale: float, level
     for row in range(len(rows.start) - 1):
         for i in range(rows.start[row], rows.start[row + 1]):
             level.neighbour[end] = rows.neighbour[i]
-            level.weight[end] = min(max(rows.weight[i] * scale, LIGHTEST), HEAVIEST)
+            level.weight[end] = rows.weight[i] * scale
             end = np.uint32(end + 1)
         if len(ground) and ground[row] > 0:
             level.neighbour[end] = vertices
-            level.weight[end] = min(max(ground[row] * scale, LIGHTEST), HEAVIEST)
+            level.weight[end] = ground[row] * scale
             end = np.uint32(end + 1)
         level.start[row + 1] = end
 
@@ -63,25 +65,25 @@ def project_edges(rows: MatrixRows, first: int, ground: Array, seed: np.uint64, 
         v = first + row
         for i in range(rows.start[row], rows.start[row + 1]):
             u, amount = rows.neighbour[i], np.sqrt(rows.weight[i])
-            _add_signs(block, v, edge_hash(seed, v, u), column, amount if v < u else -amount)
-        if len(ground) and ground[v] > 0:
-            _add_signs(block, v, edge_hash(seed, v, v), column, np.sqrt(ground[v]))
+            _add_signs(block, row, edge_hash(seed, v, u), column, amount if v < u else -amount)
+        if len(ground) and ground[row] > 0:
+            _add_signs(block, row, edge_hash(seed, v, v), column, np.sqrt(ground[row]))
 
 
 @kernel
-def add_squared_drops(start: Array, neighbour: Array, first: int, sketch: Array, squares: Array) -> None:
-    """Add ‖y_u − y_v‖² to `squares` for each entry. The ground, past the last vertex, has y = 0."""
+def add_squared_drops(start: Array, neighbour: Array, owner: Array, sketch: Array, squares: Array) -> None:
+    """Add ‖y_u − y_v‖² to `squares` for each entry. Row i is vertex `owner[i]`. The ground has y = 0."""
     for row in range(len(start) - 1):
         for i in range(start[row], start[row + 1]):
             u, total = neighbour[i], squares[i]
             for c in range(sketch.shape[1]):
-                total += (sketch[first + row, c] - (sketch[u, c] if u < len(sketch) else 0.0)) ** 2
+                total += (sketch[owner[row], c] - (sketch[u, c] if u < len(sketch) else 0.0)) ** 2
             squares[i] = total
 
 
 @kernel
 def split_by_leverage(
-    level: LevelRows, first: int, resistance: Array, component: Array, share: Array, most: int
+    level: LevelRows, owner: Array, resistance: Array, component: Array, share: Array, most: int
 ) -> None:
     """Give each entry ⌈τ/α⌉ copies, where τ = min(1, w·R) and `most` is 1/α.
 
@@ -89,7 +91,7 @@ def split_by_leverage(
     components unless the ground joins them.
     """
     for row in range(len(level.start) - 1):
-        mine = component[first + row]
+        mine = component[owner[row]]
         for i in range(level.start[row], level.start[row + 1]):
             u, leverage = level.neighbour[i], min(1.0, level.weight[i] * resistance[i])
             if u < len(component) and component[u] != mine and share[mine] + share[component[u]] > 0:

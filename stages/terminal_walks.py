@@ -7,7 +7,7 @@ Multi-edges inside C are their own walks and never come here. The arguments are 
 import numpy as np
 
 from .support.arrays import Array
-from .support.bits import bits_float, high, low, mix, pack, uniform
+from .support.bits import high, low, mix, pack, uniform, value_of
 from .support.jit import kernel
 from .walk_table import WalkTable, pick, put_sample, put_walk
 
@@ -38,7 +38,7 @@ def continue_walks(
     left = 0
     for w in range(len(walks)):
         here, other, key, state = low(walks[w, 0]), high(walks[w, 0]), walks[w, 1], walks[w, 2]
-        resistance = np.float64(bits_float(low(walks[w, 3])))
+        resistance = value_of(walks[w, 3])
         while True:
             if here <= ground:
                 if other <= ground:

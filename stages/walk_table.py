@@ -1,6 +1,6 @@
 """The rows of F prepared for walking, and the records that both samplers share.
 
-A *sample* is two words: its two terminals, then its float32 weight and its copies. A *walk* under way is
+A *sample* is two words: its two terminals, then its weight tagged with its copies. A *walk* under way is
 four: where it stands and its other end; the key of its first edge; its random state; its value and flags.
 A walk carries all that it needs, so any partition can continue it, with the same outcome.
 """
@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .support.arrays import LIGHTEST, Allocate, Array, EliminatedRows, LevelRows
-from .support.bits import edge_hash, float_bits, high, pack
+from .support.arrays import Allocate, Array, EliminatedRows, LevelRows
+from .support.bits import edge_hash, high, pack, rank_bits, tagged
 from .support.jit import inline, kernel
 from .support.sorting import sort_row, sort_space
 
-_FAINTEST = LIGHTEST * 2.0**-20
 # Any order is unbiased. Ranking edges inside F lower keeps walks from bouncing along one that is the heaviest
 # at both its ends, which would leave a bridge with a vanishing weight.
 _INNER_DISCOUNT = 0.25
@@ -43,7 +42,7 @@ def walk_table(rows: LevelRows, first: int, label: Array, seed: np.uint64, alloc
     taken[mine[found] - mine[found].min(initial=2**32 - 1)] = found
     start = np.zeros(len(taken) + 1, np.uint32)
     np.cumsum(rows.start[taken + 1] - rows.start[taken], out=start[1:])
-    kinds = np.uint32, np.float32, rows.copies.dtype, np.uint64, np.float64
+    kinds = np.uint32, rows.weight.dtype, rows.copies.dtype, np.uint64, np.float64
     table = WalkTable(start, *(allocate(int(start[-1]), kind) for kind in kinds))
     return table, _fill(rows, first, taken, label, seed, *sort_space(start, allocate), table)
 
@@ -67,7 +66,7 @@ def _fill(
         for i in range(degree):
             other = label[rows.neighbour[source + i]]
             weight = rows.weight[source + i] * np.float32(_INNER_DISCOUNT if other > ground else 1.0)
-            key[i] = pack(high(edge_hash(seed, me, other)), float_bits(weight))
+            key[i] = pack(high(edge_hash(seed, me, other)), rank_bits(weight))
         sort_row(key, degree, order)
         tail = 0.0
         for i in range(degree - 1, -1, -1):
@@ -97,7 +96,7 @@ def pick(tail: Array, begin: int, end: int, draw: float) -> np.uint64:
 @inline
 def put_sample(samples: Array, at: int, u: int, v: int, weight: float, copies: int) -> None:
     samples[np.uint64(at), 0] = pack(u, v)
-    samples[np.uint64(at), 1] = pack(float_bits(max(weight, _FAINTEST)), copies)
+    samples[np.uint64(at), 1] = tagged(weight, copies)
 
 
 @inline
@@ -107,4 +106,4 @@ def put_walk(
     walks[np.uint64(at), 0] = pack(here, other)
     walks[np.uint64(at), 1] = key
     walks[np.uint64(at), 2] = state
-    walks[np.uint64(at), 3] = pack(float_bits(value), flags)
+    walks[np.uint64(at), 3] = tagged(value, flags)

@@ -13,6 +13,7 @@ import zarr
 from dense import residuals
 from locations import ROOT
 
+import schurwalk
 from schurwalk import api
 from schurwalk.gallery import laplacians
 
@@ -60,8 +61,12 @@ def test_python_page_and_then_the_store_page(here):
     assert residuals(L, zarr.open_array("x.zarr")[:], np.load("b.npy")).max() <= 1e-8
     assert residuals(L, names["vector"], names["value"] * names["vector"]) < 0.01
     assert np.abs(L @ names["voltage"])[1:-1].max() < 1e-8 * L.max() and names["voltage"][0] == 1
-    rows = run_python("docs/store.md")["rows"]
-    assert np.array_equal(rows["weight"][: rows["start"][1]], -L[[0]].data[1:])
+    level = run_python("docs/store.md")["level"]
+    left = level.diagonal() > 0
+    assert left.sum() == names["chain"].levels[1].vertices
+    # A harmonic function has the same energy in a Schur complement.
+    x = schurwalk.solve(L, np.eye(1, len(left), left.argmax())[0] - np.eye(1, len(left), np.flatnonzero(left)[-1])[0]).x
+    assert x @ level @ x == pytest.approx(x @ L @ x, rel=0.1)
 
 
 def test_usage_page(cli, here):

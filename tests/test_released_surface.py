@@ -65,7 +65,7 @@ WORDS = {
     "graph.generate.weights": "uniform random checkerboard anisotropic",
     "chain.preset": "fast strong paper",
     "chain.split": "uniform leverage",
-    "chain.copies": "paper",
+    "chain.copies": "paper auto",
     "chain.select": "greedy random",
     "chain.walks": "coupled independent",
     "chain.keep_copies": "split all",
@@ -91,7 +91,7 @@ SIGNATURES = {
     "Chain.leverage_scores": lambda self, projections=None: 0,
     "Chain.quality": lambda self: 0,
     "Chain.close": lambda self: 0,
-    "SolveResult": lambda x, iterations, residual, converged, error: 0,
+    "SolveResult": lambda x, iterations, residual, converged, error, max_error=None: 0,
 }
 
 
@@ -151,7 +151,7 @@ def test_results_and_errors(cli, here):
     assert summary.converged and {"vertices", "edges", "levels", "seconds", "store", "tasks"} <= set(vars(summary))
     assert {"kind", "out", "description", "result"} <= set(vars(summary.tasks[0]))
     printed = {
-        "iterations residual converged error removed": (here / "x.npy.report.json").read_text(),
+        "iterations residual converged error max_error removed": (here / "x.npy.report.json").read_text(),
         "format_version complete vertices edges components levels factor_entries ends_early partitions bytes chain "
         "notes": cli("info", "s.zarr", "--json").stdout,
         "vertices edges partitions workers budget memory store results disk free_disk block": cli(

@@ -13,7 +13,7 @@ FLAGS: dict[str, dict[str, tuple[str, str]]] = {
         "preset": ("fast|strong|paper", "Sets the chain options below. [default: fast]"),
         "seed": ("N", "Fixes all random choices. [default: 0]"),
         "split": ("uniform|leverage", "How edges are split into copies."),
-        "copies": ("N|paper", "1/alpha: the most copies of an edge."),
+        "copies": ("N|auto|paper", "1/alpha: the most copies of an edge."),
         "subsample": ("K", "Estimate leverage scores on one edge in K."),
         "select": ("greedy|random", "How each 5-DD set is chosen."),
         "walks": ("coupled|independent", "How terminal walks are sampled."),

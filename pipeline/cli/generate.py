@@ -23,7 +23,7 @@ from ..runtime.slicing import slices
 from ..session import Session, source_of
 from ..solver.output import ColumnFile
 from ..stages.support.arrays import Array
-from ..stages.vectors.updates import true_residual
+from ..stages.vectors.updates import product
 from ..store.folders import UNFINISHED
 
 _ZARR_CHUNK = 1 << 20
@@ -96,17 +96,20 @@ def write_random_rhs(path: str, columns: int, seed: int, out: str, progress: Pro
     with Session(source_of(path, GraphOptions()), None, GraphOptions(), {}, Resources(), progress) as session:
         graph, arena = session.graph, session.workspace.arena
     file = ColumnFile(_work_path(out), graph.vertices, columns)
-    g, b = (arena.allocate((graph.vertices, 1), np.float64) for _ in range(2))
+    g = arena.allocate((graph.vertices, 1), np.float64)
     with writing(out):
         file.create()
         for column in range(columns):
             random = np.random.default_rng([seed, column])
             for span in slices(graph.vertices):
                 random.standard_normal(out=g[span])
-            b[:] = 0
+            writer = file.writer(range(column, column + 1))
             for rows, first in graph.rows():
-                true_residual(rows, first, graph.ground, b, g, b, (0,))
-            file.write(range(column, column + 1), b)
+                span = slice(first, first + len(rows.start) - 1)
+                b, ground = np.empty((span.stop - first, 1)), graph.per_vertex.read("ground", first, span.stop)
+                product(rows, ground, -1.0, g, first, b, np.zeros((1, 1)), (0,))
+                writer.write(span, b)
+            writer.close()
         file.seal(single=False)
     move_into_place(file.path, Path(out))
     return plural(columns, "right-hand side")

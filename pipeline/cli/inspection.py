@@ -1,29 +1,28 @@
 """Looking into a store: `info`, its plot, and `verify`."""
 
 import json
-import string
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, plural
-from ..factorization.elimination import Step, stored_levels
-from ..factorization.splitting import Sketch
-from ..model.factor import Factor
+from ..factorization.builder import FINISHED_STAGES
+from ..factorization.format1 import stored_factor, stored_levels
 from ..model.graph import Graph
-from ..model.level import Level, LevelInfo, level_table
+from ..model.level import LevelInfo, level_table
 from ..options import local_path
 from ..runtime.arena import Arena
 from ..runtime.budget import show_bytes
 from ..runtime.progress import Progress
-from ..store.arrays import METADATA, ArraySet, damaged
+from ..store.arrays import FiledArrays, damaged
+from ..store.chunks import METADATA
 from ..store.folders import is_url, open_folder, replacing
 from ..store.manifests import Identity, array_sets_in, encode
 from ..store.store import EXCHANGE, Store
 from ..tasks.solve import LastSolve
 
 _ARENA = 1 << 26
-_MANIFESTS: dict[str, type[Any]] = {"input": Graph, "sketch": Sketch, "split": Level, "level-": Step, "factor": Factor}
 
 
 @dataclass(frozen=True)
@@ -51,18 +50,18 @@ def _open(location: str) -> tuple[Store, Identity]:
 
 def describe(location: str) -> StoreInfo:
     store, root = _open(location)
-    graph, factor = store.read("input", Graph), store.read("factor", Factor)
+    graph, factor = store.read("input", Graph), stored_factor(store)
     return StoreInfo(
         format_version=root.format_version,
         complete=bool(graph and factor),
         vertices=graph.vertices if graph else None,
         edges=graph.edges if graph else None,
         components=graph.components if graph else None,
-        levels=factor.levels if factor else [step.summary for step in stored_levels(store)],
+        levels=factor.levels if factor else stored_levels(store),
         factor_entries=factor.entries if factor else None,
         ends_early=not factor.exact if factor else None,
         partitions=len(graph.parts) if graph else 0,
-        bytes=sum(arrays.size for arrays in array_sets_in([graph, factor])),
+        bytes=sum(arrays.size for arrays in array_sets_in([graph, store.read("factor", object)])),
         chain=root.chain,
         notes=graph.notes + graph.warnings if graph else [],
     )
@@ -129,20 +128,31 @@ def verify(location: str, progress: Progress) -> str:
     faults, manifests = [], {}
     for stage in store.stages():
         try:
-            if stage != EXCHANGE and (manifest := store.read(stage, _MANIFESTS.get(stage.rstrip(string.digits), dict))):
+            if stage != EXCHANGE and (manifest := store.read(stage, object)):
                 manifests[stage] = manifest
+            elif stage.startswith("round-"):
+                # An unfinished round has a manifest for each finished partition.
+                manifests[f"~{stage}"] = [
+                    store.under(stage).read(name, object)
+                    for name in folder.names(stage)
+                    if name.startswith("eliminate-")
+                ]
         except InputError as error:
             faults.append(str(error))
     if not faults and "input" not in manifests and set(store.stages()) - {"input", EXCHANGE}:
         faults.append(str(damaged(folder, f"input/{METADATA}", "is missing")))
-    if not faults and "factor" in store.stages() and set(manifests) <= {"input", "last-solve"}:
+    if (
+        not faults
+        and "factor" in store.stages()
+        and set(store.stages()) <= set(FINISHED_STAGES)
+        and "factor" not in manifests
+    ):
         faults.append(str(damaged(folder, f"factor/{METADATA}", "is missing")))
     needed = _needed(manifests)
     for done, saved in enumerate(needed):
         progress.show("verify", done, len(needed))
         try:
-            saved.verified()
-            _check_metadata(saved)
+            saved.verify()
         except InputError as error:
             faults.append(str(error))
     if faults:
@@ -153,25 +163,16 @@ def verify(location: str, progress: Progress) -> str:
     )
 
 
-def _needed(manifests: dict[str, Any]) -> list[ArraySet]:
-    """The graph of a level is gone once the next level is finished, unless it was kept."""
-    graphs = [stage for stage in ("split", *manifests) if stage in manifests and stage.startswith(("split", "level"))]
+def _needed(manifests: dict[str, Any]) -> list[FiledArrays]:
+    """The graph that a round leaves is gone once the next round is finished."""
+    graphs = [stage for stage in manifests if stage.startswith(("split", "level-", "round-"))]
     latest = None if "factor" in manifests else max(graphs, key=lambda stage: (stage != "split", stage), default=None)
     needed = []
     for stage, manifest in manifests.items():
         for saved in array_sets_in(manifest):
-            assert saved.folder is not None
-            optional = stage != latest and saved.name.rpartition("/")[2].startswith("graph-")
-            if not optional or "c.0" in saved.folder.names(saved.name):
+            assert isinstance(saved, FiledArrays)
+            kind = re.sub(r"-\d+$", "", saved.name.rpartition("/")[2])
+            optional = kind == "left" or (stage != latest and kind in ("graph", "origins"))
+            if not optional or saved.folder.names(saved.name):
                 needed.append(saved)
     return needed
-
-
-def _check_metadata(saved: ArraySet) -> None:
-    assert saved.folder is not None
-    name = f"{saved.name}/{METADATA}"
-    try:
-        if saved.folder.read(name) != saved.metadata():
-            raise damaged(saved.folder, name, "was altered")
-    except FileNotFoundError:
-        raise damaged(saved.folder, name, "is missing") from None

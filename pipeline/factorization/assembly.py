@@ -1,4 +1,4 @@
-"""Chain assembly: the levels' rows of F, renumbered in elimination order, become the factor."""
+"""Chain assembly: the rounds' rows of F, renumbered in elimination order, become the factor."""
 
 import itertools
 from functools import partial
@@ -6,83 +6,133 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.factor import Factor
+from ..model.factor import Factor, FactorPart, PivotSummary, RowGroup
 from ..model.graph import Graph
 from ..model.level import Level
 from ..stages import assemble as kernels
+from ..stages.assemble import Elimination
 from ..stages.last_level import eliminate_exactly
-from ..stages.support.arrays import EliminatedRows
+from ..stages.support.arrays import Array, EliminatedRows
 from ..store.arrays import ArraySet
 from ..store.store import Store
 from ..store.workspace import Workspace
-from .elimination import Step
-
-_NO_POSITIONS = np.empty(0, np.uint32)
+from .joining import Leftovers
+from .local_levels import LocalResult
+from .repair import repaired
+from .rounds import Round
+from .settings import LevelSettings
 
 
 class _Renumbered(NamedTuple):
     rows: ArraySet
-    inverse: ArraySet
+    pivots: ArraySet
 
 
-def assemble(workspace: Workspace, graph: Graph, steps: list[Step], last: Level) -> Factor:
-    store, labels = workspace.store, [step.label for step in steps]
-    levels = [step.summary for step in steps] + [last.info(last.vertices)]
-    offsets = list(itertools.accumulate((level.eliminated for level in levels), initial=0))
-    positions = workspace.runner.call("assemble", partial(_positions, store, labels, offsets))
-    places = [(depth, part) for depth, step in enumerate(steps) for part in range(len(step.eliminated))]
-    tasks = [
-        partial(_renumber, store, f"rows-{d}-{p}", steps[d].eliminated[p], positions[d + 1], offsets[d])
-        for d, p in places
-    ]
-    tasks.append(partial(_last_level, store, last, offsets[-2]))
-    done = workspace.runner.map("assemble", tasks)
-    rows: list[list[ArraySet]] = [[] for _ in levels]
-    for (depth, _), part in zip([*places, (len(steps), 0)], done, strict=True):
-        rows[depth].append(part.rows)
-    inverses = [part.inverse for part in done]
-    order, repaired = workspace.runner.call("assemble", partial(_order, store, graph, positions[0], inverses))
-    return Factor(levels, rows, order, True, repaired)
+def assemble(workspace: Workspace, graph: Graph, settings: LevelSettings, rounds: list[Round], last: Level) -> Factor:
+    store, runner = workspace.store, workspace.runner
+    top = rounds[0].leftovers if rounds else None
+    coarse = rounds[1:] if top else rounds
+    levels = [level for done in rounds for level in done.levels] + [last.info(last.vertices)]
+    offsets = list(itertools.accumulate((sum(v.eliminated for v in done.levels) for done in coarse), initial=0))
+    end, position = runner.call("assemble", partial(_last_level, store, last, offsets[-1]))
+    groups, summaries = [[end]], [[PivotSummary.of(end.pivots.read("pivot"), range(last.vertices + 1))]]
+    # Where a round's vertices stand is known from the last round backwards.
+    for index in reversed(range(len(coarse))):
+        done, offset, name = coarse[index], offsets[index], f"coarse-{index}"
+        later, position = position, runner.call("assemble", partial(_positions, store, done, position, offset))
+        if done.leftovers:
+            results = done.leftovers.results
+            firsts = itertools.accumulate((result.eliminated for result in results), initial=offset)
+            places = enumerate(zip(results, firsts, done.leftovers.offsets, strict=False))
+            tasks = [partial(_local_rows, store, f"{name}-{p}", *place, later) for p, place in places]
+            groups.insert(0, runner.map("assemble", tasks))
+            summaries.insert(0, [result.pivots for result in results])
+        else:
+            pieces = enumerate(done.eliminated or [])
+            wide = [
+                partial(_wide_rows, store, f"{name}-{p}", rows, later, offset, settings.rounded) for p, rows in pieces
+            ]
+            group, summary = runner.call("assemble", partial(_group, store, name, runner.map("assemble", wide)))
+            groups.insert(0, [group])
+            summaries.insert(0, [summary])
+    parts: list[FactorPart] = []
+    if top:
+        order = rounds[0].order
+        parts = runner.map("assemble", [partial(_part, store, top, p, position) for p in range(len(top.results))])
+        summaries.append([result.pivots for result in top.results])
+    else:
+        order = store.save("order", position.load())
+    factor = Factor(
+        levels=levels,
+        parts=parts,
+        rounds=groups,
+        order=order,
+        exact=True,
+        repaired=0,
+        reach=sum(max(summary.reach for summary in found) for found in summaries),
+        heaviest=max(summary.heaviest for found in summaries for summary in found),
+    )
+    store.discard_temporary()
+    roots = sum(summary.roots for found in summaries for summary in found)
+    if roots == np.count_nonzero(graph.per_vertex.read("share")):
+        return factor
+    return runner.call("assemble", partial(repaired, store, graph, factor))
 
 
-def _positions(store: Store, labels: list[ArraySet], offsets: list[int]) -> list[ArraySet]:
-    """Where each level's vertices stand in elimination order. That is known from the last level backwards."""
-    found = [store.save_temporary({"position": np.arange(offsets[-2], offsets[-1], dtype=np.uint32)})]
-    for label, offset in zip(reversed(labels), reversed(offsets[:-2]), strict=True):
-        position = store.arena.allocate(len(label["label"]) - 1, np.uint32)
-        kernels.lift_positions(label["label"], found[0]["position"], offset, position)
-        found.insert(0, store.save_temporary({"position": position}))
-    return found
+def _last_level(store: Store, last: Level, offset: int) -> tuple[RowGroup, ArraySet]:
+    eliminated, label = eliminate_exactly([rows for rows, _ in last.rows()], last.vertices)
+    nothing, allocate = np.empty(0, np.uint32), store.arena.allocate
+    rows, pivot = kernels.factor_rows([Elimination(eliminated, nothing)], [offset], False, allocate, exact=True)
+    group = RowGroup([store.save("last", rows._asdict())], store.save("last-pivots", {"pivot": pivot}))
+    return group, store.save_temporary({"position": kernels.lift(label, nothing, offset, allocate)})
 
 
-def _last_level(store: Store, last: Level, offset: int) -> _Renumbered:
-    eliminated = eliminate_exactly([rows for rows, _ in last.rows()], last.vertices)
-    rows, inverse = kernels.factor_rows(eliminated, _NO_POSITIONS, offset, True, store.arena.allocate)
-    return _Renumbered(store.save("rows-last", rows._asdict()), store.save_temporary({"inverse": inverse}))
+def _positions(store: Store, done: Round, later: ArraySet, offset: int) -> ArraySet:
+    if done.label:
+        position = kernels.lift(done.label.read("label"), later.read("position"), offset, store.arena.allocate)
+        return store.save_temporary({"position": position})
+    assert done.leftovers is not None
+    bounds = done.leftovers.bounds
+    position = store.arena.allocate(bounds[-1], np.uint32)
+    for result, first, left in zip(done.leftovers.results, bounds, done.leftovers.offsets, strict=False):
+        table = _coarse_positions(result, offset, left, later)
+        position[first : first + len(table)] = table[result.vertex.read("position")]
+        offset += result.eliminated
+    return store.save_temporary({"position": position})
 
 
-def _renumber(store: Store, name: str, saved: ArraySet, later: ArraySet, offset: int) -> _Renumbered:
-    eliminated = EliminatedRows(**saved.load())
-    rows, inverse = kernels.factor_rows(eliminated, later["position"], offset, False, store.arena.allocate)
-    return _Renumbered(store.save(name, rows._asdict()), store.save_temporary({"inverse": inverse}))
+def _coarse_positions(result: LocalResult, first: int, left: int, later: ArraySet) -> Array:
+    """By local position. The eliminated begin at `first`, and the others at `left` in the next level."""
+    own = np.arange(first, first + result.eliminated, dtype=np.uint32)
+    return np.concatenate([own, later.read("position", left, left + result.origins.length("row"))])
 
 
-def _order(store: Store, graph: Graph, positions: ArraySet, inverses: list[ArraySet]) -> tuple[ArraySet, int]:
-    position, inverse = positions["position"], store.arena.allocate(graph.vertices, np.float64)
-    np.concatenate([saved["inverse"] for saved in inverses], out=inverse)
-    ground, component, share = graph.ground, graph.component, graph.share
-    may_float = np.greater(share, 0, out=store.arena.allocate(len(share), np.bool_))
-    repaired = 0
-    for rows, first in graph.rows():
-        mine = slice(first, first + len(rows.start) - 1)
-        repaired += kernels.ground_cut_pieces(
-            rows.start,
-            rows.weight,
-            ground[mine],
-            graph.scale,
-            position[mine],
-            component[mine],
-            may_float,
-            inverse,
-        )
-    return store.save("order", {"position": position, "inverse": inverse}), repaired
+def _local_rows(store: Store, name: str, result: LocalResult, first: int, left: int, later: ArraySet) -> RowGroup:
+    assert result.group is not None
+    rows, table = result.group.rows[0].load(), _coarse_positions(result, first, left, later)
+    for side in ("outer", "inner"):
+        rows[side] = np.take(table, rows[side], out=store.arena.allocate(len(rows[side]), np.uint32), mode="clip")
+    return RowGroup([store.save(name, rows)], store.save(f"{name}-pivots", result.group.pivots.load()))
+
+
+def _wide_rows(store: Store, name: str, saved: ArraySet, later: ArraySet, offset: int, rounded: bool) -> _Renumbered:
+    level = Elimination(EliminatedRows(**saved.load()), later["position"])
+    rows, pivot = kernels.factor_rows([level], [offset], rounded, store.arena.allocate)
+    return _Renumbered(store.save(name, rows._asdict()), store.save_temporary({"pivot": pivot}))
+
+
+def _group(store: Store, name: str, pieces: list[_Renumbered]) -> tuple[RowGroup, PivotSummary]:
+    pivot = store.arena.allocate(sum(piece.pivots.length("pivot") for piece in pieces), np.float64)
+    np.concatenate([piece.pivots.read("pivot") for piece in pieces], out=pivot)
+    group = RowGroup([piece.rows for piece in pieces], store.save(f"{name}-pivots", {"pivot": pivot}))
+    return group, PivotSummary.of(pivot, [0, len(pivot)])
+
+
+def _part(store: Store, top: Leftovers, part: int, coarse: ArraySet) -> FactorPart:
+    result, position = top.results[part], coarse["position"]
+    assert result.group is not None and result.matrix is not None
+    links = {
+        "tail": position[slice(*top.offsets[part : part + 2])],
+        "halo": position[top.renamed(result.cut.read("halo"))],
+    }
+    return FactorPart(result.group, result.matrix, result.vertex, store.save(f"links-{part}", store.arena.adopt(links)))

@@ -2,65 +2,67 @@
 
 from functools import partial
 
+import numpy as np
+
 from ..model.factor import Factor
 from ..model.graph import Graph
-from ..model.level import Level
-from ..options import ChainOptions, check
+from ..options import ChainOptions, SolveOptions, check
 from ..solver.batch import outcomes_of
-from ..solver.goal import Goal
-from ..solver.operators import Operators
-from ..solver.projections import measure_quality, sketch
-from ..solver.results import warn_of_misses
+from ..solver.factorized import Factorized
+from ..solver.projections import sketch
 from ..stages.support.arrays import Array
 from ..stages.support.bits import PROJECT
-from ..store.store import EXCHANGE
+from ..store.store import EXCHANGE, Store
 from ..store.workspace import Workspace
 from .assembly import assemble
 from .early_stop import diagonal_factor
-from .elimination import eliminate
+from .kept_levels import KeptLevels
+from .ordering import partitions_of
+from .rounds import Eliminator
 from .settings import LevelSettings
-from .splitting import Sketch, split, subsampled
+from .splitting import Sketch, Splitter, subsampled
 
 # Leverage scores need only be right within a constant factor.
 _SKETCH_ERROR = 1e-2
+FINISHED_STAGES = "input", "factor", "levels", "last-solve"
+_AFTER_PROBE = "order", "leverage", "sketch", "split", "round"
 
 
 def build(workspace: Workspace, graph: Graph, options: ChainOptions) -> Factor:
-    if stored := workspace.store.read("factor", Factor):
+    store, progress = workspace.store, workspace.progress
+    if stored := store.read("factor", Factor):
         return stored
     factor, mine = None, workspace.under("factor")
-    workspace.store.remove("factor")
-    if options.stop_early and not {"split", "sketch"} & set(workspace.store.stages()):
-        with workspace.progress.stage("probe"):
-            factor = diagonal_factor(mine, graph, options.seed)
-        if factor is None:
-            workspace.store.remove("factor")
-        else:
-            workspace.progress.say("the graph is well conditioned: its diagonal is the whole chain")
+    if options.stop_early and not any(stage.startswith(_AFTER_PROBE) for stage in store.stages()):
+        with progress.stage("probe"):
+            if factor := diagonal_factor(mine, graph, options.seed):
+                progress.say("the graph is well conditioned: its diagonal is the whole chain")
     if factor is None:
-        settings = LevelSettings.of(options, graph.vertices, graph.partition)
-        first = partial(first_level, workspace, graph, settings)
-        steps, last = eliminate(workspace, settings, first, options.last_level)
-        with workspace.progress.stage("assembly"):
-            factor = assemble(mine, graph, steps, last)
-    with workspace.progress.stage("assembly"):
-        workspace.store.commit("factor", factor)
-        mine.store.discard_temporary()
-        tidy(workspace, options)
-    workspace.progress.say(f"assembled: {len(factor.levels)} levels, {factor.entries:,} entries")
+        settings = LevelSettings.of(options, graph)
+        eliminator = Eliminator(workspace, settings, options.last_level, chain=True)
+        rounds, last = eliminator.run(partial(splitter_of, workspace, graph, settings))
+        with progress.stage("assembly"):
+            if names := eliminator.keep(len(rounds), last, None):
+                store.commit("levels", KeptLevels([*(found for done in rounds for found in done.kept_levels), names]))
+            factor = assemble(mine, graph, settings, rounds, last)
+    with progress.stage("assembly"):
+        store.commit("factor", factor)
+        tidy(store)
+    progress.say(f"assembled: {len(factor.levels)} levels, {factor.entries:,} entries")
     return factor
 
 
-def tidy(workspace: Workspace, options: ChainOptions) -> None:
+def tidy(store: Store) -> None:
     """Solving needs only the input and the factor."""
-    kept = ("input", "factor", *(("split", "level", "sketch") if options.keep_levels == "all" else ()))
-    for stage in workspace.store.stages():
-        if not stage.startswith(kept) and stage != EXCHANGE:
-            workspace.store.remove(stage)
+    for stage in store.stages():
+        if stage not in (*FINISHED_STAGES, EXCHANGE):
+            store.remove(stage)
 
 
-def first_level(workspace: Workspace, graph: Graph, settings: LevelSettings, kept: Array | None = None) -> Level:
-    return split(workspace, graph, settings, partial(_leverage_sketch, workspace, graph, settings), kept)
+def splitter_of(workspace: Workspace, graph: Graph, settings: LevelSettings, kept: Array | None = None) -> Splitter:
+    found = _leverage_sketch(workspace, graph, settings) if settings.options.split == "leverage" else None
+    terminals = np.empty(0, np.int64) if kept is None else kept
+    return Splitter(partitions_of(workspace, graph, settings), settings, found, terminals)
 
 
 def _leverage_sketch(workspace: Workspace, graph: Graph, settings: LevelSettings) -> Sketch:
@@ -74,16 +76,16 @@ def _leverage_sketch(workspace: Workspace, graph: Graph, settings: LevelSettings
         )
         inner = workspace.under("leverage")
         subgraph = subsampled(inner, graph, settings)
-        operators = Operators(
-            subgraph, build(inner, subgraph, check(ChainOptions, {"seed": options.seed ^ 1})), 1, workspace.arena
-        )
-        quality = workspace.runner.call("quality", partial(measure_quality, operators, options.seed))
-        goal = Goal(None, _SKETCH_ERROR, 2000, quality=quality)
+        fast = check(ChainOptions, {"seed": options.seed ^ 1})
+        factorized = Factorized(inner, subgraph, build(inner, subgraph, fast), fast)
+        goal = factorized.goal(SolveOptions(epsilon=_SKETCH_ERROR), entries=False)
         workspace.store.remove("sketch")
         mine = workspace.under("sketch")
-        solved = sketch(mine, operators, goal, settings.stream(PROJECT), options.projections)
-        warn_of_misses(outcomes_of(solved), goal)
-        components = {name: subgraph.per_vertex[name] for name in ("component", "share")}
+        solved = sketch(mine, factorized.operators, goal, settings.stream(PROJECT), options.projections)
+        if not all(outcome.converged for outcome in outcomes_of(solved)):
+            workspace.progress.say("leverage: rounding hides the scores, so every edge gets the most copies")
+            solved = []
+        components = {name: subgraph.per_vertex.read(name) for name in ("component", "share")}
         manifest = Sketch([block.taken for block in solved], mine.store.save("vertices", components))
         workspace.store.commit("sketch", manifest)
         workspace.store.remove("leverage")

@@ -3,22 +3,27 @@
 Elimination fills in such graphs (expanders, most social networks) at great cost, and gains them little.
 """
 
+import itertools
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ..model.factor import Factor
+from ..model.factor import Factor, PivotSummary, RowGroup
 from ..model.graph import Graph
 from ..model.level import LevelInfo
-from ..runtime.slicing import slices
+from ..options import ChainOptions, check
+from ..passes.operators import Operators
+from ..passes.transfer import Source
 from ..solver.goal import Goal
-from ..solver.iteration import Block
-from ..solver.operators import Operators
+from ..solver.projections import measure_spectrum
 from ..stages.graphs.symmetrize import row_sums
 from ..stages.support.arrays import Array, FactorRows
 from ..stages.support.bits import PROBE, stream
+from ..store.manifests import with_array_sets
 from ..store.store import Store
 from ..store.workspace import Workspace
+from .settings import LevelSettings
 
 # A smaller graph's chain costs next to nothing.
 _SMALLEST = 5000
@@ -39,12 +44,22 @@ def _try_diagonal(store: Store, graph: Graph, seed: int) -> Factor | None:
     random = np.random.default_rng(stream(seed, PROBE, 1))
     if 2 * sum(_expands(graph, start) for start in random.integers(graph.vertices, size=_STARTS)) < _STARTS:
         return None
-    factor = _diagonal(store, graph)
-    block = Block(Operators(graph, factor, 1, store.arena), 1, _PROBE)
-    # Unlike b = Lg, this weighs the slowest modes as much as any.
-    for span in slices(graph.vertices):
-        block.b[span, 0] = random.random(span.stop - span.start) - 0.5
-    return factor if block.solve()[0].converged else None
+    factor = _diagonal(Store(store.arena), graph)
+
+    def fill(rows: slice, block: Array) -> None:
+        # Unlike b = Lg, this weighs the slowest modes as much as any.
+        block[:, 0] = random.random(len(block)) - 0.5
+
+    spectrum = measure_spectrum(Operators(graph, factor, 1, store.arena), Source(fill), _PROBE, precise=False)
+    if not spectrum.converged:
+        return None
+    names = (f"diagonal-{index}" for index in itertools.count())
+    saved = (
+        with_array_sets(factor, lambda arrays: store.save(next(names), arrays.load()))
+        if store.folder or store.exchange
+        else factor
+    )
+    return replace(saved, smallest=spectrum.quality.smallest)
 
 
 def _expands(graph: Graph, start: int) -> bool:
@@ -65,27 +80,37 @@ def _neighbours(graph: Graph, vertices: Array) -> Array:
     found, room = [vertices[:0]], 8 * _BALL
     cuts = np.searchsorted(vertices, graph.bounds)
     for part in np.flatnonzero(np.diff(cuts)):
-        start, rows = graph.parts[part]["start"], vertices[cuts[part] : cuts[part + 1]] - graph.bounds[part]
+        start, rows = graph.parts[part].read("start"), vertices[cuts[part] : cuts[part + 1]] - graph.bounds[part]
         ends = np.minimum(np.cumsum(start[rows + 1] - start[rows], dtype=np.int64), room)
         degree = np.diff(ends, prepend=0)
         found.append(
-            graph.parts[part]["neighbour"][np.repeat(start[rows] - ends + degree, degree) + np.arange(ends[-1])]
+            graph.parts[part].read("neighbour")[np.repeat(start[rows] - ends + degree, degree) + np.arange(ends[-1])]
         )
         room -= ends[-1]
     return np.concatenate(found)
 
 
 def _diagonal(store: Store, graph: Graph) -> Factor:
-    arena, ground = store.arena, graph.ground
-    position, inverse = arena.allocate(graph.vertices, np.uint32), arena.allocate(graph.vertices, np.float64)
+    arena, groups, summaries = store.arena, [], []
+    dtype = LevelSettings.of(check(ChainOptions, {}), graph).dtype
     for rows, first in graph.rows():
-        span = slice(first, first + len(rows.start) - 1)
-        row_sums(rows, inverse[span])
-        degree = (inverse[span] + (np.abs(ground[span]) if len(ground) else 0)) * graph.scale
-        inverse[span] = np.divide(1, degree, out=degree, where=degree > 0)
-        position[span] = np.arange(span.start, span.stop)
-    empty = arena.zeros(graph.vertices + 1, np.uint32), np.empty(0, np.uint32), np.empty(0, np.float32)
-    no_rows = store.save("rows-last", FactorRows(*empty, *empty)._asdict())
-    order = store.save("order", {"position": position, "inverse": inverse})
-    sizes = LevelInfo(graph.vertices, graph.edges, graph.vertices, graph.edges)
-    return Factor([sizes], [[no_rows]], order, exact=False, repaired=0)
+        count = len(rows.start) - 1
+        pivot, ground = arena.allocate(count, np.float64), graph.per_vertex.read("ground", first, first + count)
+        row_sums(rows, pivot)
+        pivot += np.abs(ground) if len(ground) else 0
+        pivot *= graph.scale
+        pivot[pivot == 0] = np.inf
+        empty = arena.zeros(count + 1, np.uint32), np.empty(0, np.uint32), np.empty(0, dtype)
+        no_rows = store.save_temporary(FactorRows(*empty, *empty, np.array([0, count]))._asdict())
+        groups.append(RowGroup([no_rows], store.save_temporary({"pivot": pivot})))
+        summaries.append(PivotSummary.of(pivot, [0, count]))
+    return Factor(
+        levels=[LevelInfo(graph.vertices, graph.edges, graph.vertices, graph.edges)],
+        parts=[],
+        rounds=[groups],
+        order=None,
+        exact=False,
+        repaired=0,
+        reach=max(summary.reach for summary in summaries),
+        heaviest=max(summary.heaviest for summary in summaries),
+    )

@@ -10,16 +10,14 @@ from ..model.graph import balanced_bounds
 from ..model.level import Level
 from ..runtime.arena import Arena
 from ..runtime.budget import partition_count
-from ..runtime.slicing import slices
 from ..stages import five_dd
 from ..stages.support.arrays import Array
-from ..stages.support.bits import SELECT, stream
+from ..stages.support.bits import SELECT
 from ..store.arrays import ArraySet
 from ..store.store import Store
 from .settings import LevelSettings
 
 _TOP_DEGREE = 4096
-_NOTHING_KEPT = np.empty(0, np.bool_)
 
 
 class RowRun(NamedTuple):
@@ -44,59 +42,56 @@ class Selection:
     bounds: list[int]
     sources: list[list[RowRun]]
     confined: bool
-    kept: ArraySet | None
 
 
 def select(store: Store, settings: LevelSettings, level: Level, depth: int) -> Selection:
     arena = store.arena
-    kept = level.kept["kept"] if level.kept else _NOTHING_KEPT
-    room = arena.allocate(level.vertices + 1, np.float32)
+    room = arena.allocate(level.vertices + 1, settings.dtype)
     room[:] = five_dd.FREE
     greedy = settings.options.select == "greedy"
     # Where ids have locality, few edges cross, and keeping them out of F costs little.
     confined = len(level.parts) == 1 or (greedy and level.crossing < 0.15 * level.entries)
     if greedy:
-        _take_greedily(level, kept, confined, room, arena)
+        _take_greedily(level, confined, room, arena)
     else:
-        _take_at_random(level, kept, settings.options.seed, depth, room, arena)
+        _take_at_random(level, settings, depth, room, arena)
     counts = [five_dd.count_taken(room[a:b]) for a, b in itertools.pairwise(level.bounds)]
     terminals = level.vertices - sum(counts)
     label = arena.allocate(level.vertices + 1, np.uint32)
     taken = list(itertools.accumulate(counts, initial=terminals + 1))
     label[-1], cursor = terminals, np.empty(64, np.int64)
-    for (rows, first), last, next_taken in zip(level.rows(), level.bounds[1:], taken, strict=False):
+    for part, (first, last), next_taken in zip(level.parts, itertools.pairwise(level.bounds), taken, strict=False):
         next_terminal = first - (next_taken - taken[0])
-        five_dd.assign_labels(rows.start, room[first:last], next_terminal, next_taken, cursor, label[first:last])
+        five_dd.assign_labels(
+            part.read("start"), room[first:last], next_terminal, next_taken, cursor, label[first:last]
+        )
     bounds, sources = _next_partitions(settings, level, label, counts)
-    still_kept = None
-    if level.kept:
-        marks = arena.zeros(terminals, np.bool_)
-        for span in slices(level.vertices):
-            marks[label[span][kept[span]]] = True
-        still_kept = store.save("kept", {"kept": marks})
-    return Selection(store.save("label", {"label": label}), taken, bounds, sources, confined, still_kept)
+    return Selection(store.save("label", {"label": label}), taken, bounds, sources, confined)
 
 
-def _take_greedily(level: Level, kept: Array, confined: bool, room: Array, arena: Arena) -> None:
+def _take_greedily(level: Level, confined: bool, room: Array, arena: Arena) -> None:
     """Low degrees first, as they add the fewest edges and the least variance. The others wait their turn."""
     counts = np.zeros((len(level.parts), _TOP_DEGREE + 1), np.int64)
-    for (rows, first), count in zip(level.rows(), counts, strict=True):
-        five_dd.count_degrees(rows.start, kept[first:], count)
+    for part, origins, count in zip(level.parts, level.origins, counts, strict=True):
+        five_dd.count_degrees(part.read("start"), origins.read("kept"), count)
     running = np.cumsum(counts.sum(axis=0))
     median = int(np.searchsorted(running, running[-1] / 2))
     most = median + median // 6 + 1
-    for (rows, first), count in zip(level.rows(), counts[:, : most + 1], strict=True):
+    for (rows, first), origins, count in zip(level.rows(), level.origins, counts[:, : most + 1], strict=True):
         order = arena.allocate(count.sum(), np.uint32)
-        five_dd.order_by_degree(rows.start, kept[first:], _TOP_DEGREE, np.cumsum(count) - count, order)
+        five_dd.order_by_degree(rows.start, origins.read("kept"), _TOP_DEGREE, np.cumsum(count) - count, order)
         five_dd.take_greedily(rows, first, order, confined, room)
 
 
-def _take_at_random(level: Level, kept: Array, seed: int, depth: int, room: Array, arena: Arena) -> None:
+def _take_at_random(level: Level, settings: LevelSettings, depth: int, room: Array, arena: Arena) -> None:
     """Algorithm 3: draw a twentieth of the vertices until more than a fortieth of them are dominant."""
+    kept = np.concatenate([origins.read("kept") for origins in level.origins])
     eligible = level.vertices - int(np.count_nonzero(kept))
     candidate = arena.allocate(level.vertices + 1, np.bool_)
     for attempt in itertools.count():
-        five_dd.draw_candidates(kept, eligible, max(1, eligible // 20), stream(seed, SELECT, depth, attempt), candidate)
+        five_dd.draw_candidates(
+            kept, eligible, max(1, eligible // 20), settings.stream(SELECT, depth, attempt), candidate
+        )
         if 40 * sum(five_dd.take_dominant(rows, first, candidate, room) for rows, first in level.rows()) > eligible:
             return
 
@@ -110,8 +105,8 @@ def _next_partitions(
     parts = partition_count(max(level.entries, walking) + terminals, settings.partition)
     stays = [label[a:b] for a, b in itertools.pairwise(level.bounds)]
     loads = list(zip(level.parts, stays, strict=True)) if parts > 1 else []
-    total = sum(five_dd.surviving_load(part["start"], mine, terminals) for part, mine in loads)
-    runs = ((np.diff(part["start"]) + 1)[mine < terminals] for part, mine in loads)
+    total = sum(five_dd.surviving_load(part.read("start"), mine, terminals) for part, mine in loads)
+    runs = ((np.diff(part.read("start")) + 1)[mine < terminals] for part, mine in loads)
     bounds = balanced_bounds(runs, total, parts, terminals)
     sources: list[list[RowRun]] = [[] for _ in bounds[1:]]
     first = 0

@@ -1,83 +1,70 @@
 """α-splitting, which makes level 0: uniformly (Lemma 3.2), or by estimated leverage scores (Lemma 3.3)."""
 
-import itertools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from ..model.graph import Graph, find_components, per_vertex, trimmed
-from ..model.level import Level, LevelPart, level_of, save_level_part
+from ..model.level import LevelPart, Origins, save_level_part
 from ..model.vertices import Ids
+from ..runtime.arena import Arena
 from ..stages import split as kernels
-from ..stages.support.arrays import Array, MatrixRows
+from ..stages.support.arrays import Array, LevelRows, MatrixRows
 from ..stages.support.bits import SUBSAMPLE
 from ..store.arrays import ArraySet
 from ..store.store import Store
 from ..store.workspace import Workspace
+from .ordering import InputPart, Partitions
 from .settings import LevelSettings
 
 
 @dataclass(frozen=True)
 class Sketch:
-    """Potentials of random projections, as `sketch` arrays, and the components of the graph they belong to."""
+    """Potentials of random projections, as `sketch` arrays, and the components of the graph they belong to.
+
+    It has no blocks if their solves failed.
+    """
 
     blocks: list[ArraySet]
     per_vertex: ArraySet
 
 
-def split(
-    workspace: Workspace,
-    graph: Graph,
-    settings: LevelSettings,
-    sketcher: Callable[[], Sketch],
-    kept: Array | None = None,
-) -> Level:
-    if stored := workspace.store.read("split", Level):
-        return stored
-    sketch = sketcher() if settings.options.split == "leverage" else None
-    with workspace.progress.stage("split"):
-        workspace.store.remove("split")
-        store = workspace.store.under("split")
-        spans = zip(graph.parts, itertools.pairwise(graph.bounds), strict=True)
-        lean = replace(graph, parts=[], couplings=[])
-        tasks = [
-            partial(_split, store, lean, settings, sketch, p, saved, *span) for p, (saved, span) in enumerate(spans)
-        ]
-        marks = None if kept is None else store.save("kept", {"kept": kept})
-        level = level_of(workspace.runner.map("split", tasks), graph.bounds, marks)
-        workspace.store.commit("split", level)
-    workspace.progress.say(f"split ({settings.options.split}): {level.multi_edges:,} multi-edges")
-    return level
+@dataclass(frozen=True)
+class Splitter:
+    """Makes partitions of level 0 inside the tasks that use them. `kept` has the Schur terminals' rows."""
+
+    partitions: Partitions
+    settings: LevelSettings
+    sketch: Sketch | None
+    kept: Array
+
+    def split(self, given: InputPart, arena: Arena) -> tuple[LevelRows, Origins]:
+        settings = self.settings
+        copies = (np.uint8 if max(settings.copies, settings.cap) < 256 else np.uint32)(settings.copies)
+        level = kernels.split_uniformly(
+            given.rows, given.ground, settings.vertices, settings.scale, settings.dtype, copies, arena.allocate
+        )
+        if self.sketch and self.sketch.blocks:
+            neighbour, proper = level.neighbour.copy(), level.neighbour < settings.vertices
+            neighbour[proper] = self.partitions.input_rows(neighbour[proper])
+            resistance = estimate_resistances(arena, level.start, neighbour, given.row, self.sketch.blocks)
+            resistance /= settings.scale
+            components = self.sketch.per_vertex["component"], self.sketch.per_vertex["share"]
+            by_input_rows = level._replace(neighbour=neighbour)
+            kernels.split_by_leverage(by_input_rows, given.row, resistance, *components, settings.copies)
+        return level, Origins(given.row, np.isin(given.row, self.kept))
+
+    def save(self, store: Store, part: int) -> LevelPart:
+        rows, origins = self.split(self.partitions.load(part), store.arena)
+        return save_level_part(store, part, rows, origins, self.partitions.bounds[part], self.settings.vertices)
 
 
-def _split(
-    store: Store,
-    graph: Graph,
-    settings: LevelSettings,
-    sketch: Sketch | None,
-    part: int,
-    saved: ArraySet,
-    first: int,
-    last: int,
-) -> LevelPart:
-    copies = (np.uint8 if max(settings.copies, settings.cap) < 256 else np.uint32)(settings.copies)
-    rows, ground = MatrixRows(**saved.load()), graph.ground[first:last]
-    level = kernels.split_uniformly(rows, ground, graph.vertices, graph.scale, copies, store.arena.allocate)
-    if sketch:
-        resistance = estimate_resistances(store, level.start, level.neighbour, first, sketch.blocks)
-        resistance /= graph.scale
-        subgraph = sketch.per_vertex
-        kernels.split_by_leverage(level, first, resistance, subgraph["component"], subgraph["share"], settings.copies)
-    return save_level_part(store, part, level, first, graph.vertices)
-
-
-def estimate_resistances(store: Store, start: Array, neighbour: Array, first: int, blocks: list[ArraySet]) -> Array:
+def estimate_resistances(arena: Arena, start: Array, neighbour: Array, owner: Array, blocks: list[ArraySet]) -> Array:
     """The mean squared drop of the projections' potentials along each entry."""
-    squares = store.arena.zeros(len(neighbour), np.float64)
+    squares = arena.zeros(len(neighbour), np.float64)
     for block in blocks:
-        kernels.add_squared_drops(start, neighbour, first, block["sketch"], squares)
+        kernels.add_squared_drops(start, neighbour, owner, block["sketch"], squares)
     squares /= sum(block.fields["sketch"].shape[1] for block in blocks)
     return squares
 

@@ -183,10 +183,13 @@ def fixed_values(graph: Graph, vertices: Vertices, given: Any) -> Array | None:
     return every
 
 
-def drive(graph: Graph, values: Array, block: Array) -> None:
-    """Add to a block of right-hand sides the currents from the fixed vertices."""
+def drive(graph: Graph, values: Array, rows: slice, block: Array) -> None:
+    """Add to some rows of the right-hand sides the currents from the fixed vertices."""
     assert graph.fixed is not None
-    block[graph.fixed["row"]] = 0
+    fixed = graph.fixed["row"]
+    block[fixed[(fixed >= rows.start) & (fixed < rows.stop)] - rows.start] = 0
     for coupling in graph.couplings:
-        for column in range(block.shape[1]):
-            np.add.at(block[:, column], coupling["row"], coupling["weight"] * values[coupling["fixed"], column])
+        mine = slice(*np.searchsorted(coupling["row"], np.array([rows.start, rows.stop], np.uint32)))
+        for column in range(block.shape[1] if mine.start < mine.stop else 0):
+            currents = coupling["weight"][mine] * values[coupling["fixed"][mine], column]
+            np.add.at(block[:, column], coupling["row"][mine] - rows.start, currents)

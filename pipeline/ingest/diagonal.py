@@ -11,17 +11,17 @@ from ..model.vertices import Vertices
 from ..options import GraphOptions
 from ..runtime.arena import Arena
 from ..runtime.slicing import slices
-from ..stages.support.arrays import HEAVIEST, Array
+from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.store import Store
 from .boundary import column_names, cut_fixed, read_boundary
 from .doubts import doubt_floating, unsettled
 from .first_pass import ACCEPTED, GraphOutline
+from .weights import weight_range
 
 _EPSILON = float(np.finfo(np.float64).eps)
 # A file that prints six digits can leave a row this far short of dominance.
 _SHORTFALL = 1e-5
-_WIDEST = 1e300
 
 
 class SummedRows(NamedTuple):
@@ -47,15 +47,20 @@ def finish_graph(store: Store, outline: GraphOutline, rows: list[SummedRows], op
             "adjacency matrix: the diagonal is dropped, and the graph's Laplacian is solved. A system needs negative "
             "entries off the diagonal. If it is a graph, set kind: adjacency."
         )
-    fixed, loose = None, count
+    fixed, grounds, loose = None, None, count
     couplings: list[ArraySet] = []
     if options.ground is not None or options.fixed is not None:
         ground = arena.grown(ground, vertices.count)
         if given := read_boundary(options, vertices, ground, outline.warnings.append):
+            grounds = "mixed" if ground.min() < 0 else "positive" if ground.any() else "none"
             parts, couplings = cut_fixed(store, parts, bounds, given.row, ground)
             fixed = store.save("fixed", given._asdict())
             component, loose = find_components(parts, bounds, arena)
-    scale, arrays = _scale(outline, rows, ground), per_vertex(component, loose, ground, arena)
+    heaviest = max(found.heaviest for found in rows)
+    if not math.isfinite(heaviest + float(ground.max(initial=0))):
+        raise InputError(f"{outline.name}: the weights at some vertex add up to more than float64 holds")
+    weights = weight_range(min(found.lightest for found in rows), heaviest, ground)
+    arrays = per_vertex(component, loose, ground, arena)
     if options.fixed is not None:
         outline.warnings += doubt_floating(outline.name, component, arrays["share"], vertices)
     return Graph(
@@ -65,7 +70,10 @@ def finish_graph(store: Store, outline: GraphOutline, rows: list[SummedRows], op
         bounds=bounds,
         parts=parts,
         per_vertex=store.save("vertices", arrays),
-        scale=scale,
+        scale=weights.scale,
+        decades=weights.decades,
+        largest=outline.largest,
+        grounds=grounds,
         partition=outline.partition,
         ids=outline.ids,
         fixed=fixed,
@@ -96,13 +104,13 @@ def _excess(
     ground = arena.allocate(vertices.count, np.float64)
     unbalanced, far, short = (arena.zeros(count, np.bool_) for _ in range(3))
     for found, first in zip(rows, outline.bounds, strict=False):
-        diagonal, total = found.balance["diagonal"], found.balance["total"]
+        diagonal, total = found.balance.read("diagonal"), found.balance.read("total")
         span = slice(first, first + len(total))
         excess = np.subtract(diagonal, total, out=ground[span])
         if not excess.any():
             continue
         _check_dominance(outline, diagonal, total, first, vertices)
-        slack, size = np.maximum(np.diff(found.part["start"]), 8) * diagonal, np.abs(excess)
+        slack, size = np.maximum(np.diff(found.part.read("start")), 8) * diagonal, np.abs(excess)
         unbalanced[component[span][size > slack * _EPSILON]] = True
         far[component[span][size > slack * outline.precision]] = True
         short[component[span][excess < -slack * _EPSILON]] = True
@@ -146,17 +154,3 @@ def _check_dominance(outline: GraphOutline, diagonal: Array, total: Array, first
         raise InputError(f"{fault}, so it is not diagonally dominant; {ACCEPTED}")
     if not any("kind: laplacian" in warning for warning in outline.warnings):
         outline.warnings.append(f"{fault}. With kind: laplacian, the diagonal is ignored.")
-
-
-def _scale(outline: GraphOutline, rows: list[SummedRows], ground: Array) -> float:
-    """A power of two that centres the weights in float32's range, or at least fits the heaviest."""
-    lightest = min(found.lightest for found in rows)
-    heaviest = max(float(ground.max(initial=0)), *(found.heaviest for found in rows))
-    for span in slices(len(ground)):
-        lightest = min(lightest, ground[span].min(where=ground[span] > 0, initial=np.inf))
-    if heaviest == 0:
-        return 1.0
-    if not 1 / _WIDEST < heaviest < _WIDEST:
-        raise InputError(f"{outline.name}: the largest weighted degree, {heaviest:g}, is outside 1e-300 to 1e300")
-    middle = (math.log2(lightest) + math.log2(heaviest)) / 2
-    return 2.0 ** min(-round(middle), math.floor(math.log2(HEAVIEST) - math.log2(heaviest)), 1000)

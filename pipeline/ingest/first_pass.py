@@ -32,6 +32,7 @@ class GraphOutline:
     kind: str
     bounds: list[int]
     partition: int
+    largest: int
     ids: Ids
     precision: float
     from_matrix: bool
@@ -81,7 +82,16 @@ class _Reader:
         loads = (degree[span] + 1 for span in slices(len(degree)))
         bounds = balanced_bounds(loads, entries, partition_count(entries, partition), len(degree))
         outline = GraphOutline(
-            stream.name, kind, bounds, partition, ids, stream.precision, self.matrix, stream.notes, stream.warnings
+            stream.name,
+            kind,
+            bounds,
+            partition,
+            budget.largest_partition,
+            ids,
+            stream.precision,
+            self.matrix,
+            stream.notes,
+            stream.warnings,
         )
         if kind == "adjacency" and self.loops:
             outline.notes.append(f"dropped {plural(self.loops, 'loop')}")

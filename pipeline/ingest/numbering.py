@@ -12,7 +12,7 @@ from ..options import GraphOptions
 from ..runtime.slicing import slices
 from ..stages.graphs.shuffle import count_ends
 from ..stages.support.arrays import Array
-from ..store.arrays import ArraySet
+from ..store.arrays import ArraySet, in_turn
 from ..store.store import Store
 from .doubts import doubt_spellings
 
@@ -77,9 +77,8 @@ class Numbering:
             )
         declared = stream.vertices is not None
         degree = arena.zeros(stream.vertices if declared else max(self.highest + 1, self.interner.count), np.uint32)
-        for batch in batches:
-            count_ends(batch["records"], 0, degree)
-            batch.release()
+        for batch in in_turn(batches):
+            count_ends(batch.read("records"), 0, degree)
         if declared:
             return Numbered(degree, self._save_ids(stream.labels) if stream.labels else Ids(stream.base), None)
         if self.mode == "names":

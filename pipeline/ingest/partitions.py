@@ -45,7 +45,9 @@ def _shuffle(workspace: Workspace, source: EdgeSource, options: GraphOptions) ->
     task = partial(read_lines, workspace.store, workspace.budget, source, options)
     lines = workspace.runner.call("read", task, here=source.in_memory)
     outline, parts = lines.outline, range(len(lines.outline.bounds) - 1)
-    groups = _groups(lines.batches, outline.partition)
+    # With many partitions, large groups keep each one's share of a group from being a small read.
+    room = workspace.arena.limit // (8 * workspace.budget.workers)
+    groups = _groups(lines.batches, max(8 * outline.partition, min(room, len(parts) << 18)))
     routes = [partial(_route, workspace.store, group, lines.rank, outline.bounds) for group in groups]
     # Emptying a finished task's list frees its input for the tasks that follow.
     sent = workspace.runner.map("sort", routes, lambda done, _: groups[done].clear())
@@ -63,11 +65,11 @@ def _rule(lines: Lines, options: GraphOptions) -> str:
     return options.symmetrize or ("sum" if lines.undirected else "max")
 
 
-def _groups(batches: list[ArraySet], entries: int) -> list[list[ArraySet]]:
-    """Move the batches into groups of about a partition's size."""
+def _groups(batches: list[ArraySet], size: int) -> list[list[ArraySet]]:
+    """Move the batches into groups of about `size` bytes."""
     groups: list[list[ArraySet]] = [[]]
     for batch in batches:
-        if sum(saved.size for saved in groups[-1]) > 8 * entries:
+        if sum(saved.bytes for saved in groups[-1]) > size:
             groups.append([])
         groups[-1].append(batch)
     batches.clear()
@@ -75,10 +77,10 @@ def _groups(batches: list[ArraySet], entries: int) -> list[list[ArraySet]]:
 
 
 def _route(store: Store, batches: list[ArraySet], rank: ArraySet | None, bounds: list[int]) -> Buckets:
-    records = store.arena.allocate((sum(len(batch["records"]) for batch in batches), 2), np.uint64)
+    records = store.arena.allocate((sum(batch.length("records") for batch in batches), 2), np.uint64)
     end = 0
     for saved in batches:
-        batch = saved["records"]
+        batch = saved.read("records")
         if rank:
             kernels.renumber_edges(batch, rank["rank"], records[end:])
         else:
@@ -167,11 +169,20 @@ def _copy_symmetric(
     kind = options.kind or matrix_kind(positive > 0, stored + diagonals > 0)
     symmetric = not sum(copy.fingerprint for copy in copies) % 2**64
     if not (symmetric and all(copy.sound for copy in copies)) or positive != (stored if kind == "adjacency" else 0):
-        workspace.store.discard([found.part for found in rows if found.part.checksum])
+        workspace.store.discard([found.part for found in rows])
         return None
     notes = [f"dropped {plural(diagonals, 'loop')}"] if kind == "adjacency" and diagonals else []
     return GraphOutline(
-        source.name, kind, bounds, partition, Ids(0), source.precision, True, notes, [*source.warnings]
+        source.name,
+        kind,
+        bounds,
+        partition,
+        workspace.budget.largest_partition,
+        Ids(0),
+        source.precision,
+        True,
+        notes,
+        [*source.warnings],
     ), rows
 
 

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runtime.arena import Arena
-from ..runtime.runner import checkpoint
 from ..runtime.slicing import slices
 from ..stages.graphs import components
 from ..stages.support.arrays import Array, MatrixRows
-from ..store.arrays import ArraySet
+from ..store.arrays import ArraySet, in_turn
 from .vertices import Ids
 
 # Labels are 32-bit, and the ground takes one.
@@ -33,7 +32,9 @@ class Graph:
 
     `edges` and `components` count the graph as given; in `parts`, fixed vertices are cut loose.
     `per_vertex` has `ground` (empty without one), `component`, and each component's `share`: 1/size if it
-    floats, else 0. `scale` brings the weights into float32's range. `partition` is the entries per partition.
+    floats, else 0. `scale` centres the weights around 1, and `decades` is how many they span. `partition` is the
+    entries per partition, and `largest` the most that later rounds may join. Format 1 has neither that nor `decades`.
+    With fixed vertices, `grounds` says what other grounds there are: none, positive or mixed.
     """
 
     vertices: int
@@ -50,6 +51,13 @@ class Graph:
     couplings: list[ArraySet]
     notes: list[str]
     warnings: list[str]
+    decades: float | None = None
+    largest: int | None = None
+    grounds: str | None = None
+
+    @property
+    def grounded(self) -> bool:
+        return self.per_vertex.length("ground") > 0
 
     @property
     def ground(self) -> Array:
@@ -74,8 +82,7 @@ class Graph:
 
 
 def matrix_rows(parts: list[ArraySet], bounds: list[int]) -> Iterator[tuple[MatrixRows, int]]:
-    for part, first in zip(parts, bounds, strict=False):
-        checkpoint()
+    for part, first in zip(in_turn(parts), bounds, strict=False):
         yield MatrixRows(**part.load()), first
 
 
@@ -88,9 +95,8 @@ def trimmed(rows: Any) -> dict[str, Array]:
 def find_components(parts: list[ArraySet], bounds: list[int], arena: Arena) -> tuple[Array, int]:
     component = arena.allocate(bounds[-1], np.uint32)
     components.separate(component)
-    for part, first in zip(parts, bounds, strict=False):
-        checkpoint()
-        components.join(part["start"], part["neighbour"], first, component)
+    for part, first in zip(in_turn(parts), bounds, strict=False):
+        components.join(part.read("start"), part.read("neighbour"), first, component)
     return component, components.number(component)
 
 

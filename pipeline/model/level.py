@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..runtime.runner import checkpoint
+import numpy as np
+
 from ..stages.merge import survey
-from ..stages.support.arrays import LevelRows
-from ..store.arrays import ArraySet
+from ..stages.support.arrays import Array, LevelRows
+from ..store.arrays import ArraySet, in_turn
 from ..store.store import Store
 
 
@@ -22,47 +23,68 @@ class LevelInfo(NamedTuple):
 
 @dataclass(frozen=True)
 class Level:
-    """A multigraph in partitions. `crossing` entries join two partitions; `kept` marks Schur terminals."""
+    """A multigraph in partitions. `crossing` entries join two partitions, and `rim` vertices have such an entry.
+
+    For each partition, `origins` has its vertices' rows in the input, as `row`, and marks in `kept` those that must
+    not be eliminated.
+    """
 
     bounds: list[int]
     parts: list[ArraySet]
+    origins: list[ArraySet]
     entries: int
     edges: int
     crossing: int
+    rim: int
     multi_edges: int
-    kept: ArraySet | None
 
     @property
     def vertices(self) -> int:
         return self.bounds[-1]
 
     def rows(self) -> Iterator[tuple[LevelRows, int]]:
-        for part, first in zip(self.parts, self.bounds, strict=False):
-            checkpoint()
+        for part, first in zip(in_turn(self.parts), self.bounds, strict=False):
             yield LevelRows(**part.load()), first
 
     def info(self, eliminated: int) -> LevelInfo:
         return LevelInfo(self.vertices, self.edges, eliminated, self.multi_edges)
 
 
+class Origins(NamedTuple):
+    row: Array
+    kept: Array
+
+
 class LevelPart(NamedTuple):
-    """A saved partition, with its entries to the ground and to other partitions, and its multi-edges' ends."""
+    """A saved partition, with its entries to the ground and to other partitions, its rim, and its multi-edges' ends."""
 
     rows: ArraySet
+    origins: ArraySet
     grounded: int
     crossing: int
+    rim: int
     ends: int
 
 
-def save_level_part(store: Store, part: int, rows: LevelRows, first: int, vertices: int) -> LevelPart:
-    return LevelPart(store.save(f"graph-{part}", rows._asdict()), *survey(rows, first, vertices))
+def save_level_part(store: Store, part: int, rows: LevelRows, origins: Origins, first: int, vertices: int) -> LevelPart:
+    rim = np.zeros(len(origins.row), np.bool_)
+    grounded, crossing, ends = survey(rows, first, vertices, rim)
+    saved = store.save(f"graph-{part}", rows._asdict()), store.save(f"origins-{part}", origins._asdict())
+    return LevelPart(*saved, grounded, crossing, int(np.count_nonzero(rim & ~origins.kept)), ends)
 
 
-def level_of(parts: list[LevelPart], bounds: list[int], kept: ArraySet | None) -> Level:
+def level_of(parts: list[LevelPart], bounds: list[int]) -> Level:
     entries = sum(part.rows.length("neighbour") for part in parts)
-    edges = (entries - sum(part.grounded for part in parts)) // 2
-    crossing, ends = sum(part.crossing for part in parts), sum(part.ends for part in parts)
-    return Level(bounds, [part.rows for part in parts], entries, edges, crossing, ends // 2, kept)
+    return Level(
+        bounds=bounds,
+        parts=[part.rows for part in parts],
+        origins=[part.origins for part in parts],
+        entries=entries,
+        edges=(entries - sum(part.grounded for part in parts)) // 2,
+        crossing=sum(part.crossing for part in parts),
+        rim=sum(part.rim for part in parts),
+        multi_edges=sum(part.ends for part in parts) // 2,
+    )
 
 
 def level_table(levels: list[LevelInfo]) -> str:

@@ -1,6 +1,5 @@
 """The allocator that keeps a process within its share of the memory budget."""
 
-import bisect
 import contextlib
 import functools
 import math
@@ -11,31 +10,31 @@ import tempfile
 import threading
 import uuid
 import weakref
-from collections import deque
 from typing import IO, Any
 
 import numpy as np
 
 from ..errors import writing
 from ..stages.support.arrays import Array
+from .gaps import Gaps
+from .scratch import Extent, ScratchFile, scratch_name
 
 _SMALL = 1 << 15
 
 
 class Arena:
-    """One stretch of `limit` bytes from which every large array is cut. What does not fit goes to a file.
+    """One stretch of `limit` bytes from which every large array is cut.
 
-    Reusing the lowest free gap also avoids page faults, which cost more than most kernels. A scratch file has
-    no name, so the system removes it when its array goes, even after a kill.
+    Reusing the lowest free gap also avoids page faults, which cost more than most kernels. Data that can wait go to
+    an `extent` of the scratch file. As a last resort, an array that does not fit is a mapped file without a name.
     """
 
     def __init__(self, limit: int, scratch: str | None = None, token: str = "") -> None:
-        self.limit, self.scratch, self.used = limit, scratch, 0
+        self.limit, self.scratch = limit, scratch
         self._token = token or uuid.uuid4().hex
         self._space: mmap.mmap | None = None
-        self._gaps: list[tuple[int, int]] = []
-        # Finalizers can run inside `allocate`, so they only queue what they free.
-        self._freed: deque[tuple[int, int]] = deque()
+        self._gaps = Gaps(limit)
+        self._file: ScratchFile | None = None
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -48,12 +47,12 @@ class Arena:
             return np.empty(shape, dtype)
         # The odd padding keeps arrays of equal size off each other's cache sets.
         padded = -(-size // 64) * 64 + 320
-        offset = self._take(padded)
+        space = self._open() if self._space is None else self._space
+        offset = self._gaps.take(padded)
         if offset is None:
-            return self._scratch_array(size).view(dtype).reshape(shape)
-        assert self._space is not None
-        lease = np.frombuffer(self._space, np.uint8, size, offset)
-        weakref.finalize(lease, self._freed.append, (offset, padded)).atexit = False
+            return self._mapped(size).view(dtype).reshape(shape)
+        lease = np.frombuffer(space, np.uint8, size, offset)
+        weakref.finalize(lease, self._gaps.give_back, offset, padded).atexit = False
         return lease.view(dtype).reshape(shape)
 
     def zeros(self, shape: Any, dtype: Any) -> Array:
@@ -77,50 +76,28 @@ class Arena:
         return longer
 
     def free(self) -> int:
+        return self.limit - self._gaps.used()
+
+    def roomy(self) -> bool:
+        """Whether arrays may stay for later. Half of the arena is for running tasks."""
+        return 2 * self.free() > self.limit
+
+    def extent(self, size: int) -> Extent:
         with self._lock:
-            self._collect()
-            return self.limit - self.used
+            self._file = self._file or ScratchFile(self.scratch)
+        return Extent(self._file, size)
 
-    def evict(self, chunks: list[Any]) -> Array:
-        """The bytes of `chunks`, moved to a scratch file."""
-        with writing(self._scratch_name()), tempfile.TemporaryFile(dir=self.scratch) as file:
-            file.writelines(chunks)
-            file.flush()
-            return map_file(file, mmap.ACCESS_WRITE)
-
-    def _scratch_name(self) -> str:
-        return f"scratch files in {self.scratch or tempfile.gettempdir()}"
-
-    def _scratch_array(self, size: int) -> Array:
-        with writing(self._scratch_name()), tempfile.TemporaryFile(dir=self.scratch) as file:
+    def _mapped(self, size: int) -> Array:
+        with writing(scratch_name(self.scratch)), tempfile.TemporaryFile(dir=self.scratch) as file:
             reserve(file, size)
-            return map_file(file, mmap.ACCESS_WRITE)
+            return np.frombuffer(mmap.mmap(file.fileno(), size), np.uint8)
 
-    def _take(self, size: int) -> int | None:
+    def _open(self) -> mmap.mmap:
         with self._lock:
             if self._space is None:
-                self._space = _address_space(self.limit)
-                self._gaps = [(0, len(self._space))]
-            self._collect()
-            for i, (offset, room) in enumerate(self._gaps):
-                if room >= size:
-                    self._gaps[i] = offset + size, room - size
-                    self.used += size
-                    return offset
-        return None
-
-    def _collect(self) -> None:
-        while self._freed:
-            offset, size = self._freed.popleft()
-            self.used -= size
-            first = last = bisect.bisect(self._gaps, (offset, size))
-            while last < len(self._gaps) and self._gaps[last][0] == offset + size:
-                size += self._gaps[last][1]
-                last += 1
-            while first and sum(self._gaps[first - 1]) == offset:
-                first -= 1
-                offset, size = self._gaps[first][0], size + self._gaps[first][1]
-            self._gaps[first:last] = [(offset, size)]
+                space = _address_space(self.limit)
+                self._gaps, self._space = Gaps(len(space)), space
+        return self._space
 
 
 @functools.lru_cache(maxsize=1)
@@ -150,23 +127,3 @@ def reserve(file: IO[bytes], size: int) -> None:
         os.posix_fallocate(file.fileno(), 0, size)
     else:
         file.truncate(size)
-
-
-def map_file(file: IO[bytes], access: int = mmap.ACCESS_COPY) -> Array:
-    """A file's bytes. They are writable even for reading, since numba compiles anew for read-only arrays."""
-    if os.fstat(file.fileno()).st_size == 0:
-        return np.empty(0, np.uint8)
-    _allow_many_files()
-    return np.frombuffer(mmap.mmap(file.fileno(), 0, access=access), np.uint8)
-
-
-@functools.cache
-def _allow_many_files() -> None:
-    """Each mapping holds a file descriptor, and a large chain has thousands of files."""
-    with contextlib.suppress(ImportError, ValueError, OSError):
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        most = 65536 if hard == resource.RLIM_INFINITY else min(hard, 65536)
-        if 0 <= soft < most:
-            resource.setrlimit(resource.RLIMIT_NOFILE, (most, hard))

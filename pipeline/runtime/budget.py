@@ -15,7 +15,8 @@ TASK_BYTES = 30 * MB
 _LEAST_ARENA = 30 * MB
 # What sampling or merging needs at its peak, for each entry of a partition.
 ENTRY_BYTES = 100
-_FAST_PARTITION = 1 << 19
+_FAST_PARTITION, _LARGEST_PARTITION = 1 << 19, 1 << 22
+_MANY_PARTITIONS = 128
 
 
 def show_bytes(size: float) -> str:
@@ -58,13 +59,19 @@ class Budget:
         arena = _LEAST_ARENA + (total - least(workers)) * 15 // 16 // processes
         return cls(total, arena, workers, processes, resources.partition_edges)
 
-    def partition_entries(self, entries: int) -> int:
-        """Entries (two an edge) in a partition. The number of threads has no say, as results depend on it."""
+    @property
+    def largest_partition(self) -> int:
+        """In entries, two an edge. The number of threads has no say, as results depend on it."""
         if self.partition_edges:
             return 2 * self.partition_edges
         room = max(self.total - PROCESS_BYTES, _LEAST_ARENA) // (6 * ENTRY_BYTES)
         # A power of two, so that a default budget, which varies from run to run, rarely changes it.
-        return min(1 << (room.bit_length() - 1), max(_FAST_PARTITION, entries // 64), 1 << 26)
+        return min(1 << (room.bit_length() - 1), _LARGEST_PARTITION)
+
+    def partition_entries(self, entries: int) -> int:
+        """Small enough for the processor's cache, unless that makes too many."""
+        largest = self.largest_partition
+        return largest if self.partition_edges else min(largest, max(_FAST_PARTITION, entries // _MANY_PARTITIONS))
 
 
 def partition_count(entries: float, size: int) -> int:

@@ -6,6 +6,9 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+# The seconds after which a log says that work goes on.
+_SILENCE = 15
+
 
 class Progress:
     """Silent. It keeps the time of each stage."""
@@ -32,6 +35,10 @@ class Progress:
     def show(self, activity: str, done: int, total: int) -> None:
         return None
 
+    def status(self, line: str) -> None:
+        """How a long task is going. It may be called often."""
+        return None
+
     def close(self) -> None:
         return None
 
@@ -46,8 +53,12 @@ class Log(Progress):
         print(line, file=sys.stderr, flush=True)
 
     def show(self, activity: str, done: int, total: int) -> None:
-        if done and time.monotonic() - self._spoke > 15:
+        if done and time.monotonic() - self._spoke > _SILENCE:
             self.say(f"{activity}: {done} of {total} tasks")
+
+    def status(self, line: str) -> None:
+        if time.monotonic() - self._spoke > _SILENCE:
+            self.say(line)
 
 
 class Bars(Progress):
@@ -65,6 +76,9 @@ class Bars(Progress):
 
     def show(self, activity: str, done: int, total: int) -> None:
         self._bars.update(self._task, description=activity, completed=done, total=total)
+
+    def status(self, line: str) -> None:
+        self._bars.update(self._task, description=line)
 
     def close(self) -> None:
         self._bars.stop()

@@ -69,6 +69,10 @@ class Runner:
     def workers(self) -> int:
         return max(1, sum(self._client.nthreads().values())) if self.remote else self.threads
 
+    @property
+    def threads_per_worker(self) -> int:
+        return max(self._client.nthreads().values(), default=1) if self.remote else self.threads
+
     def call(self, name: str, task: Callable[[], T], here: bool = False) -> T:
         return self.map(name, [task], here=here)[0]
 

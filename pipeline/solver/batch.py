@@ -1,25 +1,19 @@
-"""Solving many right-hand sides: cut them into blocks that fit, one task each."""
+"""Solving many right-hand sides: cut them into blocks, one task each."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from ..passes.layout import BlockLayout, Sizes, choose_layout
+from ..passes.operators import Operators
+from ..passes.system import System
 from ..stages.support.arrays import Array
 from ..store.workspace import Workspace
+from .block import Block, Job
 from .goal import Goal, Outcome
-from .iteration import Block
-from .operators import Operators
-
-WIDTHS = 16, 8, 4, 1
-# b, x and r in float64, and three working vectors in float32.
-COLUMN_BYTES = 36
-
-
-class Job(NamedTuple):
-    """`fill` writes right-hand sides into an (n, columns) block, and `take` gets its solutions."""
-
-    fill: Callable[[Array], None]
-    take: Callable[[Array], Any]
 
 
 class Solved(NamedTuple):
@@ -28,13 +22,16 @@ class Solved(NamedTuple):
     taken: Any
 
 
-def block_width(vertices: int, columns: int, workers: int, room: int, precise: bool = False) -> tuple[int, int]:
-    """The widest block that keeps the workers busy within `room` bytes, and how many fit at once."""
-    column = max(1, vertices) * COLUMN_BYTES * (2 if precise else 1)
-    share = -(-columns // workers)
-    needed = min((width for width in WIDTHS if width >= share), default=WIDTHS[0])
-    width = max((w for w in WIDTHS if w <= needed and w * column * workers <= room), default=1)
-    return width, max(1, room // (width * column))
+def prepared(operators: Operators, columns: int, workers: int, precise: bool) -> tuple[Operators, BlockLayout]:
+    """Lay out the blocks within this process's arena, and hold what else fits of the chain."""
+    sets = operators.streamed() + [part.vertex for part in operators.factor.parts]
+    held = sum(array.nbytes for arrays in sets for array in arrays.held.values())
+    room, sizes = operators.arena.free() + held, Sizes.of(operators)
+    # An eighth is left for the gaps between arrays.
+    layout = choose_layout(sizes, columns, workers, room - operators.arena.limit // 8, precise or operators.wide_range)
+    operators = replace(operators, threads=layout.threads if len(operators.parts) > 1 else 1)
+    replace(operators, threads=workers).hold(layout.held)
+    return operators, layout
 
 
 def solve_columns(
@@ -46,31 +43,52 @@ def solve_columns(
     finished: Callable[[Solved], None] = lambda _: None,
 ) -> list[Solved]:
     """Solve the given columns, in rising order. `job` is called here, and its result runs on a worker."""
-    workers = workspace.runner.workers
-    room = workspace.arena.limit * workers if workspace.runner.remote else workspace.arena.free()
-    width, at_once = block_width(operators.graph.vertices, len(columns), workers, room, goal.precise)
+    runner = workspace.runner
+    if runner.remote:
+        # Each thread of a worker may have a block, and they share its arena.
+        room = workspace.arena.limit * 7 // 8 // runner.threads_per_worker
+        share = -(-len(columns) // runner.workers)
+        layout, report = choose_layout(Sizes.of(operators), share, 1, room, goal.precise or operators.wide_range), None
+    else:
+        (operators, layout), report = (
+            prepared(operators, len(columns), runner.workers, goal.precise),
+            workspace.progress.status,
+        )
     spans: list[range] = []
     for column in columns:
-        if spans and spans[-1].stop == column and len(spans[-1]) < width:
+        if spans and spans[-1].stop == column and len(spans[-1]) < layout.width:
             spans[-1] = range(spans[-1].start, column + 1)
         else:
             spans.append(range(column, column + 1))
-    idle = 0 if workspace.runner.remote else workers // max(1, min(len(spans), at_once))
-    if idle > 1 and len(operators.graph.parts) > 2:
-        operators = operators.shared_by(idle)
-    tasks = [partial(_solve_block, operators, goal, span, 1 if len(span) == 1 else width, job(span)) for span in spans]
-    return workspace.runner.map("solve", tasks, lambda _, solved: finished(solved), at_once)
+    tasks = [partial(_solve_block, operators, layout, goal, span, job(span), report) for span in spans]
+    return runner.map("solve", tasks, lambda _, solved: finished(solved), layout.at_once)
 
 
-def _solve_block(operators: Operators, goal: Goal, span: range, width: int, job: Job) -> Solved:
-    block = Block(operators, width, goal)
-    block.b[:, len(span) :] = 0
-    job.fill(block.b[:, : len(span)])
-    outcomes = block.solve()[: len(span)]
-    # One curve is enough for a plot.
-    outcomes[1:] = [outcome._replace(history=[]) for outcome in outcomes[1:]]
-    return Solved(span, outcomes, job.take(block.x[:, : len(span)]))
+def _solve_block(
+    operators: Operators, layout: BlockLayout, goal: Goal, span: range, job: Job, report: Callable[[str], None] | None
+) -> Solved:
+    if report is None:
+        operators.hold(layout.held)
+    system = System(operators, layout, 1 if len(span) == 1 else layout.width, len(span))
+    return Solved(span, *Block(system, goal, report).solve(job))
 
 
 def outcomes_of(solved: list[Solved]) -> list[Outcome]:
     return [outcome for block in solved for outcome in block.outcomes]
+
+
+class Gather:
+    """A sink that copies some `rows`, or all, into `x`. What `finish` makes of that is the result."""
+
+    def __init__(self, x: Array, finish: Callable[[Array], Any] = lambda _: None, rows: Array | None = None) -> None:
+        self.x, self._finish, self._rows = x, finish, rows
+
+    def write(self, rows: slice, block: Array) -> None:
+        if self._rows is None:
+            self.x[rows] = block
+        else:
+            mine = slice(*np.searchsorted(self._rows, [rows.start, rows.stop]))
+            self.x[mine] = block[self._rows[mine] - rows.start]
+
+    def close(self) -> Any:
+        return self._finish(self.x)

@@ -4,6 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from ..stages.support.arrays import Array
+
 # Lanczos estimates lie inside the spectrum.
 _DELTA_MARGIN = 1.1
 
@@ -26,9 +30,11 @@ class Quality(NamedTuple):
 
 @dataclass(frozen=True)
 class Goal:
-    """When a column is done: at a residual of `rtol`, and an error of `epsilon` in the L-norm, where given.
+    """When a column is done: at a residual of `rtol`, an L-norm error of `epsilon`, and a `max_error`, where given.
 
-    `quality` is needed for `epsilon` and for Richardson iteration.
+    `quality` is needed for `epsilon` and for Richardson iteration. Unless `strict`, `rtol` yields to the residual
+    that rounding x leaves. Unless `centred`, x is any solution. The estimates of a chain that is not `trusted`
+    prove nothing.
     """
 
     rtol: float | None
@@ -36,6 +42,19 @@ class Goal:
     maxiter: int
     richardson: bool = False
     quality: Quality | None = None
+    max_error: float | None = None
+    strict: bool = True
+    centred: bool = True
+    trusted: bool = True
+
+    def distance(self, residual: Array, floor: Array, error: Array, max_error: Array) -> Array:
+        """By what factor each column misses the goal. It is met at 1."""
+        allowed = np.maximum(self.rtol or np.inf, 0 if self.strict else np.nan_to_num(floor, posinf=0))
+        bounded = ((residual, allowed), (error, self.epsilon), (max_error, self.max_error))
+        return np.max(
+            [np.nan_to_num(found / bound, nan=np.inf, posinf=np.inf) for found, bound in bounded if bound is not None],
+            axis=0,
+        )
 
     @property
     def delta(self) -> float:
@@ -58,11 +77,16 @@ class Goal:
 
 
 class Outcome(NamedTuple):
-    """One column's result. `removed` is the share of b that was projected away."""
+    """One column's result, as in `SolveResult`. `removed` is the share of b that was projected away.
+
+    If it is `sensitive`, that share was only rounding, and yet x depends on it.
+    """
 
     iterations: int
     residual: float
     converged: bool
     error: float
+    max_error: float
     removed: float
+    sensitive: bool
     history: list[float]

@@ -1,158 +1,183 @@
-"""Conjugate gradients and Richardson iteration (Algorithm 5) on one block of right-hand sides.
+"""One run of conjugate gradients or Richardson iteration (Algorithm 5) on a block.
 
 Columns share the passes over the matrix and nothing else. A finished one is frozen, so its bytes do not
 depend on the others, on the block's width, or on the number of workers.
 """
 
+import datetime
+import itertools
 import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from ..passes.operators import Part
+from ..passes.substitution import Preconditioner
+from ..passes.system import System
+from ..passes.vectors import Vector, reading
 from ..stages.support.arrays import Array
 from ..stages.vectors import updates
-from ..stages.vectors.updates import Vectors
-from .goal import Goal, Outcome, Quality
-from .operators import Operators, dot, lanes_of
+from .goal import Goal, Quality
 
-# A pass gains no more than this before rounding takes over. The next starts from the true residual.
-_PASS_GAIN = 1e-14
-# Iterations that may go by without halving the residual, in float32 and in float64.
+# A run gains no more in the residual than this before rounding takes over. The next starts from the true residual.
+_RUN_GAIN = 1e-14
+# Iterations that may go by without halving the distance from the goal:
+# with a chain that is likely to be good, and with any other.
 _PATIENCE = 30, 200
+# The estimate is checked again after the run, with the least eigenvalue: one that the run finds, or a known one.
+_MARGIN = 0.3, 0.8
+_EPSILON = float(np.finfo(np.float64).eps)
+
+
+class Run(NamedTuple):
+    """For each column at its end: rᵀWr, the peaks of |Wr| and |x|, and the norm of the current that rounding may hide.
+
+    `gained` is the energy xᵀLx that the run added, and `spectra` its Lanczos estimates.
+    """
+
+    energy: Array
+    z_peak: Array
+    x_peak: Array
+    noise: Array
+    gained: Array
+    spectra: list[Quality | None]
+
+
+class History:
+    """Each column's iterations and residuals so far."""
+
+    def __init__(self, width: int, report: Callable[[str], None] | None = None) -> None:
+        self.iterations = np.zeros(width, int)
+        self.residuals: list[list[float]] = [[] for _ in range(width)]
+        self._report, self._began = report, time.monotonic()
+
+    def record(self, active: Array, relative: Array, target: float | None) -> None:
+        for column in np.flatnonzero(active):
+            self.residuals[column].append(float(relative[column]))
+        if self._report and active.any() and 0 < (worst := relative[active].max()) < math.inf:
+            line = f"solve: iteration {self.iterations.max()}, residual {worst:.1e}"
+            if target and target < worst < 0.5:
+                left = (time.monotonic() - self._began) * (math.log(target) / math.log(worst) - 1)
+                line += f", about {datetime.timedelta(seconds=round(left))} left for this block"
+            self._report(line)
 
 
 def ritz_extremes(alpha: list[float], beta: list[float]) -> Quality | None:
     """The extreme eigenvalues of the Lanczos matrix that the coefficients of CG define."""
     a, b = np.array(alpha[:300]), np.array(beta[1:300])
-    if not len(a) or not (np.all(a > 0) and np.all(b >= 0) and np.isfinite(a.sum() + b.sum())):
+    if not len(a) or not (np.all(a > 0) and np.all(b >= 0) and np.isfinite((1 / a).sum() + a.sum() + b.sum())):
         return None
     matrix = np.diag(1 / a + np.append(0, b / a[:-1])) + np.diag(np.sqrt(b) / a[:-1], -1)
-    values = np.linalg.eigvalsh(matrix)
+    values = np.linalg.eigvalsh(matrix) if np.isfinite(matrix).all() else [0.0]
     return Quality(float(values[0]), float(values[-1])) if values[0] > 0 else None
 
 
-class Block:
-    """The state of a solve. Fill `b`, call `solve`, and read `x`."""
+class Iteration:
+    """Improves the system's x, of which `r` is the residual."""
 
-    def __init__(self, operators: Operators, width: int, goal: Goal, precise: bool = False) -> None:
-        self.operators, self.goal, self.width = operators, goal, width
-        self.precise = precise or goal.precise
-        # The vectors read at random come first: what no longer fits in memory goes to files.
-        shape, nothing = (operators.graph.vertices, width), np.empty((0, width))
-        vectors, self.spare = operators.vectors(width, np.float64 if self.precise else np.float32, nothing, nothing)
-        self.r, self.x, self.b = (operators.arena.allocate(shape, np.float64) for _ in range(3))
-        self.vectors = vectors._replace(x=self.x, r=self.r)
-        self.iterations = np.zeros(width, int)
-        self.history: list[list[float]] = [[] for _ in range(width)]
-        self.spectra: list[Quality | None] = [goal.quality] * width
+    def __init__(self, system: System, goal: Goal, history: History, r: Vector, precise: bool) -> None:
+        self.system, self.goal, self.history, self.r, self.precise = system, goal, history, r, precise
+        dtype = np.float64 if precise else np.float32
+        self.p, self.q = system.vector("p", dtype, halo=True), system.vector("q", np.float64)
+        self.preconditioner = Preconditioner(system.operators, system.width, dtype, partial(self.q.narrowed, dtype))
 
-    def solve(self) -> list[Outcome]:
-        with np.errstate(all="ignore"):
-            unit, size, removed = self._normalise()
-            residual = self._refine(size)
-            error = self._error(size)
-            updates.rescale(self.x, unit[None], self.x, lanes_of(self.x))
-            relative = np.where(size > 0, residual / size, 0.0)
-            # Undoing the scaling can overflow.
-            relative[~np.isfinite(_magnitude(self.x))] = np.inf
-        goal = self.goal
-        converged = np.isfinite(relative) & (relative <= (goal.rtol or np.inf))
-        if goal.epsilon:
-            converged &= error <= goal.epsilon
-        columns = zip(
-            self.iterations.tolist(),
-            relative.tolist(),
-            converged.tolist(),
-            error.tolist(),
-            removed.tolist(),
-            self.history,
-            strict=True,
-        )
-        return [Outcome(*column) for column in columns]
-
-    def _normalise(self) -> tuple[Array, Array, Array]:
-        """Scale b near 1 by powers of two, which is exact, and project it. Returns unit, norm and share lost."""
-        unit = np.ldexp(1.0, np.frexp(_magnitude(self.b))[1].clip(-1000, 1000))
-        updates.rescale(self.b, 1 / unit[None], self.b, lanes_of(self.b))
-        every = np.ones(self.width, bool)
-        removed = self.operators.project(self.b, every)
-        size = np.sqrt(dot(self.b, self.b))
-        # A large mean leaves rounding errors that have a mean of their own.
-        if (again := removed > 1e-3 * size).any():
-            self.operators.project(self.b, again)
-            size = np.sqrt(dot(self.b, self.b))
-        return unit, size, np.where(removed > 0, removed / np.hypot(size, removed), 0.0)
-
-    def _refine(self, size: Array) -> Array:
-        """Iterate, then go on in float64 from the true residual for as long as that helps."""
-        target = (self.goal.rtol or np.inf) * size
-        self.x[:] = 0
-        self.r[:] = self.b
-        residual, active = size.copy(), size > 0
-        while True:
-            self._iterate(active, residual, 0.99 * target, size)
-            before, residual = residual, self._true_residual(active)
-            if (broken := active & ~np.isfinite(residual)).any():
-                self.x[:, broken] = 0
-                residual = self._true_residual(broken)
-            helped = (residual < before / 2) | (not self.precise)
-            active &= helped & ((residual > target) | broken) & (self.iterations < self.goal.maxiter)
-            if not active.any():
-                return residual
-            self.operators.project(self.r, active)
-            if not self.precise:
-                self.precise = True
-                del self.vectors, self.spare
-                self.vectors, self.spare = self.operators.vectors(self.width, np.float64, self.x, self.r)
-
-    def _true_residual(self, active: Array) -> Array:
-        self.operators.project(self.x, active)
-        self.operators.residual(self.b, self.x, self.r)
-        return np.sqrt(dot(self.r, self.r))
-
-    def _iterate(self, chosen: Array, norm: Array, target: Array, size: Array) -> None:
-        operators, goal, vectors = self.operators, self.goal, self.vectors
-        active, floor, least = chosen.copy(), _PASS_GAIN * norm, goal.least
-        patience = _PATIENCE[self.precise] * (math.exp(2 * goal.delta) if goal.richardson else 1)
-        mark, waited, rho = norm.copy(), np.zeros(self.width), np.full(self.width, np.inf)
+    def run(self, chosen: Array, smallest: Array) -> Run:
+        """`smallest` is the least eigenvalue of W L, as far as it is known."""
+        system, goal, history, factor = self.system, self.goal, self.history, self.system.operators.factor
+        doubtful = self.precise & ((smallest < 0.1) | (not factor.exact))
+        patience = np.where(doubtful, *_PATIENCE[::-1]) * (math.exp(2 * goal.delta) if goal.richardson else 1)
+        active, steps, found, waited = chosen.copy(), system.sums(2), system.sums(4), np.zeros(system.width)
         coefficients: list[tuple[Array, Array, Array]] = []
-        vectors.p[:] = 0
-        operators.load(self.r, vectors.work)
-        while active.any():
-            previous, rho = rho, operators.forward(vectors.work, self.spare)
-            operators.backward(vectors.work, vectors.z, self.spare)
-            alpha, beta = self._turn(vectors, active, rho, previous)
-            coefficients.append((active.copy(), alpha, beta))
-            norm = np.sqrt(operators.advance(vectors, alpha))
-            self.iterations += active
-            for column in np.flatnonzero(active):
-                self.history[column].append(float(norm[column] / size[column]))
-            halved = norm < mark / 2
-            mark, waited = np.where(halved, norm, mark), np.where(halved, 0, waited + 1)
-            active &= (norm > target) | (self.iterations < least)
-            active &= (norm > floor) & (alpha != 0) & (waited < patience) & (self.iterations < goal.maxiter)
-        for column in np.flatnonzero(chosen):
-            steps = [(a[column] / operators.graph.scale, b[column]) for on, a, b in coefficients if on[column]]
-            self.spectra[column] = self.spectra[column] or ritz_extremes(*map(list, zip(*steps, strict=True)))
+        rho, gained, mark = np.full(system.width, np.inf), np.zeros(system.width), np.full((2, system.width), np.inf)
+        for step in itertools.count():
+            previous, (squares, rho) = rho, self._down(steps[:1], not step)
+            norm, steps[1] = np.sqrt(squares), np.where(active & (not goal.richardson), rho / previous, 0.0)
+            z_peak, x_peak = self._up(steps, not step)
+            if not step:
+                floor = _RUN_GAIN * norm
+                target = np.maximum(0.99 * (goal.rtol or np.inf) * system.size, floor)
+                # Light rows may need more. But a diagonal would amplify what rounding left outside the range of L.
+                exhausted = floor * (_RUN_GAIN if factor.exact else 1)
+                # Rounding in L p, whose currents are at most √(heaviest · energy), and in b.
+                gap = _EPSILON * (system.size + np.sqrt(factor.heaviest * np.abs(rho))) + system.slack * system.size
+            else:
+                history.record(active, norm / system.size, goal.rtol)
+            noise = gap + np.finfo(np.float64 if self.precise else np.float32).eps * norm
+            found[:, active] = np.array([rho, z_peak, x_peak, noise])[:, active]
+            allowed = _MARGIN[bool(goal.quality or factor.smallest)] * (goal.max_error or np.inf) * smallest * x_peak
+            # Noise counts here only where iterating can bring it under the bound.
+            error = z_peak + np.where(gap * factor.reach < allowed / 2, noise * factor.reach, 0.0)
+            distance = np.array(
+                [np.maximum(norm / target, 1), np.maximum(np.nan_to_num(error / allowed, posinf=np.inf), 1)]
+            )
+            halved = distance < mark / 2
+            mark, waited = np.where(halved, distance, mark), np.where(halved.any(axis=0), 0, waited + 1)
+            active &= (distance > 1).any(axis=0) | ((history.iterations < goal.least) & (norm > floor)) | (not step)
+            active &= (norm > exhausted) & (waited < patience) & (history.iterations < goal.maxiter)
+            if not active.any():
+                break
+            curvature = self._product()
+            alpha = np.where(history.iterations, 1 / math.cosh(goal.delta), 1.0) if goal.richardson else rho / curvature
+            active &= np.isfinite(alpha) & (alpha > 0)
+            steps[0] = np.where(active, alpha, 0.0)
+            gained += np.where(active, alpha * (2 * rho - alpha * curvature), 0.0)
+            coefficients.append((active.copy(), steps[0].copy(), steps[1].copy()))
+            history.iterations += active
+        spectra = [
+            None
+            if goal.richardson
+            else ritz_extremes(*([c[k][column] for c in coefficients if c[0][column]] for k in (1, 2)))
+            for column in range(system.width)
+        ]
+        return Run._make([*found, gained, spectra])
 
-    def _turn(self, vectors: Vectors, active: Array, rho: Array, previous: Array) -> tuple[Array, Array]:
-        """Set the next direction; return the step along it, and how much of the last one it keeps."""
-        beta = np.where(active & (not self.goal.richardson), rho / previous, 0.0)
-        curvature = self.operators.turn(vectors, beta)
-        if self.goal.richardson:
-            alpha = np.where(self.iterations, 1 / math.cosh(self.goal.delta), 1.0) * self.operators.graph.scale
-        else:
-            alpha = rho / curvature
-        return np.where(active & np.isfinite(alpha), alpha, 0.0), beta
+    def _down(self, alpha: Array, fresh: bool) -> tuple[Array, Array]:
+        """r −= α q, and the first half of W r. Returns ‖r‖² and rᵀWr."""
+        system = self.system
 
-    def _error(self, size: Array) -> Array:
-        """‖x − L⁺b‖²_L = rᵀ L⁺ r ≤ rᵀ W r / λ_min, and ‖L⁺b‖²_L is about bᵀ x."""
-        self.operators.load(self.r, self.vectors.work)
-        energy = np.abs(self.operators.forward(self.vectors.work, self.spare)) * self.operators.graph.scale
-        smallest = np.array([found.smallest if found else np.nan for found in self.spectra])
-        return np.where(size > 0, np.sqrt(energy / smallest / np.abs(dot(self.b, self.x))), 0.0)
+        def work(part: Part) -> Array:
+            r, q, sums = self.r.get(part), system.nothing if fresh else self.q.get(part), system.sums(2)
+            sums[1] = self.preconditioner.down(
+                part, lambda inlet: updates.advance(r, q, alpha, inlet.places, inlet.b, sums, system.lanes)
+            )
+            if not fresh:
+                self.r.put(part, r)
+            return sums
 
+        squares, energy = system.total(work, reading(self.r, self.q, rows=True))
+        return squares, energy + self.preconditioner.across()
 
-def _magnitude(block: Array) -> Array:
-    magnitude = np.zeros(block.shape[1])
-    updates.largest(block, magnitude)
-    return magnitude
+    def _up(self, steps: Array, fresh: bool) -> Array:
+        """The second half of z = W r, x += α p and p = z + β p. Returns the peaks of |z| and |x|."""
+        system = self.system
+
+        def work(part: Part) -> Array:
+            p, x, peaks = self.p.blank(part) if fresh else self.p.get(part), system.x.own(part), system.sums(2)
+            updates.turn(*self.preconditioner.up(part), p[: part.count], x, steps, fresh, peaks, system.lanes)
+            if part.group:
+                system.publish(part, p, self.preconditioner.coarse)
+            self.p.put(part, p)
+            if not fresh:
+                system.x.put(part, x)
+            return peaks
+
+        return system.each(work, reading(self.p, system.x, *self.preconditioner.work, rows=True), backwards=True).max(
+            axis=0
+        )
+
+    def _product(self) -> Array:
+        """q = L p. Returns pᵀq."""
+        system = self.system
+        shared = self.preconditioner.coarse if system.operators.factor.parts else system.published(self.p)
+
+        def work(part: Part) -> Array:
+            q, sums = self.q.blank(part), system.sums()
+            p = system.with_neighbours(part, self.p, shared)
+            updates.product(*part.matrix(), system.operators.graph.scale, *p, q, sums, system.lanes)
+            self.q.put(part, q)
+            return sums[0]
+
+        return system.total(work, reading(self.p, matrix=True))

@@ -10,7 +10,7 @@ import json
 import math
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,7 @@ from ..model.vertices import Vertices
 from ..runtime.arena import reserve
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
-from ..store.arrays import METADATA, array_metadata
+from ..store.chunks import METADATA, array_metadata
 from ..store.folders import UNFINISHED, exclusive, replacing, sync
 from .batch import Solved
 from .goal import Outcome
@@ -45,60 +45,49 @@ class ColumnFile:
     columns: int
 
     @property
-    def _zarr(self) -> bool:
+    def zarr(self) -> bool:
         return self.path.suffix == ".zarr"
 
     @property
-    def _chunk(self) -> int:
+    def chunk(self) -> int:
         return max(1, min(self.rows, _CHUNK_ROWS))
 
-    def _segments(self, column: int) -> Iterator[tuple[Path, int, slice]]:
+    def segments(self, column: int) -> Iterator[tuple[Path, int, slice]]:
         """The file and offset of each stretch of a column."""
-        for index, span in enumerate(slices(self.rows, self._chunk)):
-            if self._zarr:
+        for index, span in enumerate(slices(self.rows, self.chunk)):
+            if self.zarr:
                 yield self.path / f"c.{index}.{column}", 0, span
             else:
                 yield self.path, _NPY_HEADER + 8 * (column * self.rows + span.start), span
 
     def create(self) -> None:
-        if self._zarr:
+        if self.zarr:
             self.path.mkdir(exist_ok=True)
         else:
             with open(self.path, "ab") as file:
                 file.truncate(_NPY_HEADER + 8 * self.rows * self.columns)
 
-    def write(self, span: range, block: Array) -> list[str]:
-        """Store and sync some columns; return their checksums."""
-        digests = [xxhash.xxh3_64() for _ in span]
-        with writing(self.path):
-            for segments in zip(*map(self._segments, span), strict=True):
-                with contextlib.ExitStack() as stack:
-                    files = [stack.enter_context(open(path, "wb" if self._zarr else "r+b")) for path, _, _ in segments]
-                    for file, (_, offset, _) in zip(files, segments, strict=True):
-                        reserve(file, 8 * self._chunk) if self._zarr else file.seek(offset)
-                    stretch = block[segments[0][2]]
-                    for rows in slices(len(stretch), 1 << 13):
-                        for file, digest, values in zip(files, digests, stretch[rows].T.copy(), strict=True):
-                            file.write(values)
-                            digest.update(values)
-                for path in {path for path, _, _ in segments}:
-                    sync(path)
-        return [digest.hexdigest() for digest in digests]
+    def writer(self, span: range) -> "_ColumnWriter":
+        return _ColumnWriter(self, span)
 
     def checksum(self, column: int) -> str:
         digest = xxhash.xxh3_64()
         with contextlib.suppress(OSError, ValueError):
-            for path, offset, span in self._segments(column):
+            for path, offset, span in self.segments(column):
                 digest.update(np.memmap(path, np.uint8, "r", offset, 8 * (span.stop - span.start)).data)
         return digest.hexdigest()
 
     def seal(self, single: bool) -> None:
         shape = [self.rows] if single else [self.rows, self.columns]
-        if self._zarr:
+        if self.zarr:
             for chunk in list(self.path.glob("c.*.0")) if single else ():
                 chunk.replace(chunk.with_suffix(""))
             with replacing(self.path / METADATA) as file:
-                file.write(array_metadata(shape, [self._chunk, 1][: len(shape)], "float64", {}))
+                file.write(
+                    array_metadata(
+                        shape, [self.chunk, 1][: len(shape)], "float64", False, ["vertex", "column"][: len(shape)]
+                    )
+                )
             return
         header = io.BytesIO()
         np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": True, "shape": tuple(shape)})
@@ -106,6 +95,38 @@ class ColumnFile:
         with open(self.path, "r+b") as file:
             file.write(header.getvalue())
         sync(self.path)
+
+
+class _ColumnWriter:
+    """A sink for some columns. Its result is their checksums, once they are synced."""
+
+    def __init__(self, file: ColumnFile, span: range) -> None:
+        self._file, self._span, self._digests = file, span, [xxhash.xxh3_64() for _ in span]
+
+    def write(self, rows: slice, block: Array) -> None:
+        with writing(self._file.path):
+            for segments in zip(*map(self._file.segments, self._span), strict=True):
+                stretch = segments[0][2]
+                begin, end = max(stretch.start, rows.start), min(stretch.stop, rows.stop)
+                if begin < end:
+                    self._write(segments, begin - stretch.start, block[begin - rows.start : end - rows.start])
+
+    def _write(self, segments: Sequence[tuple[Path, int, slice]], at: int, block: Array) -> None:
+        with contextlib.ExitStack() as stack:
+            fresh = self._file.zarr and not at
+            files = [stack.enter_context(open(path, "wb" if fresh else "r+b")) for path, _, _ in segments]
+            for file, (_, offset, _) in zip(files, segments, strict=True):
+                reserve(file, 8 * self._file.chunk) if fresh else file.seek(offset + 8 * at)
+            for rows in slices(len(block), 1 << 13):
+                for file, digest, values in zip(files, self._digests, block[rows].T.copy(), strict=True):
+                    file.write(values)
+                    digest.update(values)
+
+    def close(self) -> list[str]:
+        with writing(self._file.path):
+            for path in {path for column in self._span for path, _, _ in self._file.segments(column)}:
+                sync(path)
+        return [digest.hexdigest() for digest in self._digests]
 
 
 class SolutionOutput:

@@ -1,49 +1,67 @@
 """Solves against random projections of the edges. They measure the chain, and estimate resistances."""
 
-from collections.abc import Callable
+import itertools
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..model.graph import Graph
+from ..passes.operators import Operators
+from ..passes.system import System
+from ..passes.transfer import Source
 from ..stages.split import project_edges
-from ..stages.support.arrays import Array
+from ..stages.support.arrays import Array, MatrixRows
 from ..stages.support.bits import PROBE, stream
-from ..store.arrays import ArraySet
 from ..store.store import Store
 from ..store.workspace import Workspace
-from .batch import Job, Solved, solve_columns
+from .batch import Gather, Solved, prepared, solve_columns
+from .block import Job
 from .goal import Goal, Quality
-from .iteration import Block
-from .operators import Operators
+from .iteration import History, Iteration
 
-_LANCZOS_STEPS = 150
+_LANCZOS = Goal(1e-14, None, 150)
 
 
-def fill_projections(graph: Graph, seed: np.uint64, column: int, block: Array) -> None:
+class Spectrum(NamedTuple):
+    quality: Quality
+    converged: bool
+
+
+def _fill_projections(graph: Graph, seed: np.uint64, column: int, rows: slice, block: Array) -> None:
     """Columns of Bᵀ W^½ Q. Their covariance is L, so they weigh all eigenvectors of W L alike."""
     block[:] = 0
-    for rows, first in graph.rows():
-        project_edges(rows, first, graph.ground, seed, column, block)
+    for part, (first, last) in zip(graph.parts, itertools.pairwise(graph.bounds), strict=True):
+        if rows.start <= first < rows.stop:
+            ground, mine = graph.per_vertex.read("ground", first, last), block[first - rows.start : last - rows.start]
+            project_edges(MatrixRows(**part.load()), first, ground, seed, column, mine)
+
+
+def measure_spectrum(operators: Operators, source: Source, goal: Goal, precise: bool) -> Spectrum:
+    """Conjugate gradients is the Lanczos process on W L, so one run gives its extreme eigenvalues."""
+    system, history = System(*prepared(operators, 1, operators.threads, precise), 1, 1), History(1)
+    r = system.vector("r", np.float64)
+    with np.errstate(all="ignore"):
+        system.load(source, r)
+        run = Iteration(system, goal, history, r, precise or operators.wide_range).run(system.size > 0, np.ones(1))
+    return Spectrum(run.spectra[0] or Quality(1.0, 1.0), min(history.residuals[0], default=1) <= (goal.rtol or 0))
 
 
 def measure_quality(operators: Operators, seed: int) -> Quality:
-    """Conjugate gradients is the Lanczos process on W L, so one tight solve gives its extreme eigenvalues."""
-    block = Block(operators, 1, Goal(1e-14, None, _LANCZOS_STEPS), precise=True)
-    fill_projections(operators.graph, stream(seed, PROBE), 0, block.b)
-    block.solve()
-    return block.spectra[0] or Quality(1.0, 1.0)
+    source = Source(partial(_fill_projections, operators.graph, stream(seed, PROBE), 0))
+    return measure_spectrum(operators, source, _LANCZOS, precise=True).quality
 
 
 def sketch(workspace: Workspace, operators: Operators, goal: Goal, seed: np.uint64, projections: int) -> list[Solved]:
     """Solve for the projections. Each block's potentials are saved."""
 
     def job(span: range) -> Job:
-        take: Callable[[Array], ArraySet] = partial(_save_block, workspace.store, f"block-{span.start}")
-        return Job(partial(fill_projections, operators.graph, seed, span.start), take)
+        source = Source(partial(_fill_projections, operators.graph, seed, span.start))
+        return Job(source, partial(_saving, workspace.store, operators.graph.vertices, span))
 
     return solve_columns(workspace, operators, goal, range(projections), job)
 
 
-def _save_block(store: Store, name: str, x: Array) -> ArraySet:
-    return store.save(name, store.arena.adopt({"sketch": x}))
+def _saving(store: Store, vertices: int, span: range) -> Gather:
+    x = store.arena.allocate((vertices, len(span)), np.float64)
+    return Gather(x, lambda x: store.save(f"block-{span.start}", {"sketch": x}))

@@ -1,5 +1,6 @@
 """Columns' outcomes as users see them: a result, and warnings."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,8 @@ from ..stages.support.arrays import Array
 from .goal import Goal, Outcome
 
 _NOTABLE_PROJECTION = 1e-10
+_NOTABLE_RESIDUAL = 1e-5
+_WIDE_DECADES = 8
 
 
 @dataclass(frozen=True)
@@ -24,8 +27,11 @@ class SolveResult:
     residual
         ‖b − Lx‖₂/‖b‖₂, recomputed in float64, for the projected b.
     converged
+        Whether x is right: `max_error` is at most 100 times the tolerance, which is met too.
     error
         An estimate of ‖x − L⁺b‖_L/‖L⁺b‖_L.
+    max_error
+        An estimate of ‖x − L⁺b‖∞/‖x‖∞.
     """
 
     x: Any
@@ -33,16 +39,23 @@ class SolveResult:
     residual: Any
     converged: Any
     error: Any
+    max_error: Any = None
 
 
 def result_of(outcomes: list[Outcome], x: Array | None, single: bool = False) -> SolveResult:
-    kinds = {"iterations": int, "residual": float, "converged": bool, "error": float}
+    kinds = {"iterations": int, "residual": float, "converged": bool, "error": float, "max_error": float}
     if single:
         return SolveResult(None if x is None else x[:, 0], *(getattr(outcomes[0], name) for name in kinds))
     return SolveResult(x, *(np.array([getattr(o, name) for o in outcomes], kind) for name, kind in kinds.items()))
 
 
 def warn_of_projection(outcomes: list[Outcome]) -> None:
+    if sensitive := sum(outcome.sensitive and outcome.converged for outcome in outcomes):
+        warn(
+            f"{plural(sensitive, 'right-hand side')} of {len(outcomes):,} summed to zero only within rounding. "
+            "The weights span so many decades that x depends on that rounding: it is right for the projected b, "
+            "but may be far from what was meant."
+        )
     removed = [outcome.removed for outcome in outcomes if outcome.removed > _NOTABLE_PROJECTION]
     if removed:
         warn(
@@ -51,19 +64,33 @@ def warn_of_projection(outcomes: list[Outcome]) -> None:
         )
 
 
-def warn_of_misses(outcomes: list[Outcome], goal: Goal) -> None:
+def cause_of_miss(outcome: Outcome, goal: Goal, decades: float | None) -> str:
+    if not goal.trusted:
+        return "this store is of format 1, which cannot hold so wide a range of weights; rebuild it with --fresh"
+    if outcome.iterations >= goal.maxiter:
+        return f"it reached maxiter, {goal.maxiter}"
+    if outcome.max_error <= (goal.max_error or 0):
+        return "its entries are right, but rounding in float64 puts the tolerance out of reach"
+    span = f", as the weights span {decades:.0f} decades" if decades and decades > _WIDE_DECADES else ""
+    return f"it stopped improving: rounding in float64 puts the answer out of reach{span}"
+
+
+def warn_of_misses(outcomes: list[Outcome], goal: Goal, decades: float | None) -> None:
     missed = [column for column, outcome in enumerate(outcomes) if not outcome.converged]
-    if not missed:
-        return
-    column = max(missed, key=lambda c: outcomes[c].residual)
-    worst = outcomes[column]
-    aims = [f"{name} {value:g}" for name, value in (("rtol", goal.rtol), ("epsilon", goal.epsilon)) if value]
-    cause = (
-        f"it reached maxiter, {goal.maxiter}"
-        if worst.iterations >= goal.maxiter
-        else "it stopped improving, as happens when rounding in float64 puts the tolerance out of reach"
-    )
-    warn(
-        f"{plural(len(missed), 'column')} of {len(outcomes):,} did not converge to {' and '.join(aims)}. "
-        f"The worst is column {column}, with a residual of {worst.residual:.3g}: {cause}."
-    )
+    if missed:
+        column = max(missed, key=lambda c: (outcomes[c].max_error > (goal.max_error or math.inf), outcomes[c].residual))
+        worst = outcomes[column]
+        aims = [f"{name} {value:g}" for name, value in (("rtol", goal.rtol), ("epsilon", goal.epsilon)) if value]
+        warn(
+            f"{plural(len(missed), 'column')} of {len(outcomes):,} did not converge to {' and '.join(aims)}. "
+            f"The worst is column {column}, with a residual of {worst.residual:.3g} and an estimated largest error of "
+            f"{worst.max_error:.3g}: {cause_of_miss(worst, goal, decades)}."
+        )
+    blurred = [
+        o.residual for o in outcomes if o.converged and goal.rtol and o.residual > max(goal.rtol, _NOTABLE_RESIDUAL)
+    ]
+    if blurred:
+        warn(
+            f"{plural(len(blurred), 'column')} of {len(outcomes):,} converged, but rounding x to float64 leaves "
+            f"a residual of up to {max(blurred):.3g}. Its entries are right, but not their smallest differences."
+        )

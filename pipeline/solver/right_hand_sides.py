@@ -18,34 +18,35 @@ from ..formats.packed import unpacked
 from ..ingest.labelled import labelled, rows_by_label
 from ..model.vertices import Vertices
 from ..options import TextOptions, local_path
+from ..passes.transfer import Source
 from ..runtime.arena import Arena
-from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet, checksum
 from ..store.store import Store
 from ..store.workspace import Workspace
 
-Fill = Callable[[Array], None]
 _TILE = 1 << 19
+# Each slab searches all the lines of a table.
+_KEYED_GRANULE = 1 << 22
 
 
 @dataclass(frozen=True)
 class Columns:
-    """`reader(span)` fills a block with those columns, and can be sent to a worker. A `single` one is 1-D.
+    """`reader(span)` gives those columns, and can be sent to a worker. A `single` one is 1-D.
 
     Those given `by_id` owe nothing to the order of the graph's rows.
     """
 
     count: int
     single: bool
-    reader: Callable[[range], Fill]
+    reader: Callable[[range], Source]
     fingerprint: Callable[[], str]
     names: list[str] | None = None
     by_id: bool = False
 
 
 def zero_columns(count: int, single: bool) -> Columns:
-    return Columns(count, single, lambda _: partial(_fill_keyed, [], range(0)), lambda: "zero")
+    return Columns(count, single, lambda _: Source(partial(_fill_keyed, [], range(0))), lambda: "zero")
 
 
 def open_columns(given: Any, vertices: Vertices, workspace: Workspace, text: TextOptions) -> Columns:
@@ -55,7 +56,7 @@ def open_columns(given: Any, vertices: Vertices, workspace: Workspace, text: Tex
         if binary_format(path) not in ("zarr", "npy") and not path.endswith(".npy"):
             return _keyed(path, vertices, workspace.working(stored=False).store, text)
         array = _checked(open_array(path), path, vertices)
-        reader = partial(partial, _fill_from_file, os.path.abspath(path))
+        reader = partial(_source, partial(_fill_from_file, os.path.abspath(path)), _granule(array))
         return Columns(_width(array), array.ndim == 1, reader, partial(fingerprint, path))
     found, rows = labelled(given), None
     if found and not (found.default and len(found.labels) != vertices.count):
@@ -63,10 +64,10 @@ def open_columns(given: Any, vertices: Vertices, workspace: Workspace, text: Tex
     array = _as_array(found.values if found else given, workspace.arena)
     array = _checked(array if rows is None else _aligned(array, rows, vertices), "the right-hand side", vertices)
 
-    def part(span: range) -> Fill:
+    def part(span: range) -> Source:
         if isinstance(array, np.ndarray) and array.ndim == 2:
-            return partial(_fill, array[:, span.start : span.stop], range(len(span)))
-        return partial(_fill, array, span)
+            return Source(partial(_fill, array[:, span.start : span.stop], range(len(span))))
+        return Source(partial(_fill, array, span), _granule(array))
 
     def hashed() -> str:
         return checksum(*(checksum(np.ascontiguousarray(tile).ravel()).encode() for _, _, tile in _tiles(array)))
@@ -110,10 +111,10 @@ def _width(array: Any) -> int:
     return 1 if array.ndim == 1 else array.shape[1]
 
 
-def _tiles(array: Any, span: range | None = None) -> Iterator[tuple[slice, slice, Array]]:
+def _tiles(array: Any, span: range | None = None, among: slice | None = None) -> Iterator[tuple[slice, slice, Array]]:
     """2-D tiles of some columns, following the array's own layout."""
     span = range(_width(array)) if span is None else span
-    chunks = getattr(array, "chunks", None)
+    (first, last, _), chunks = (among or slice(None)).indices(array.shape[0]), getattr(array, "chunks", None)
     if chunks:
         height, width = chunks[0], (*chunks, 1)[1]
     else:
@@ -122,7 +123,8 @@ def _tiles(array: Any, span: range | None = None) -> Iterator[tuple[slice, slice
     height *= max(1, _TILE // (height * min(width, _width(array) or 1)))
     for left in range(span.start - span.start % width if chunks else span.start, span.stop, width):
         columns = slice(max(left, span.start), min(left + width, span.stop))
-        for rows in slices(array.shape[0], height):
+        for top in range(first - first % height if chunks else first, last, height):
+            rows = slice(max(top, first), min(top + height, last))
             with readable("the right-hand side", "an array"):
                 tile = array[rows][:, None] if array.ndim == 1 else array[rows, columns]
             yield rows, columns, tile.toarray() if hasattr(tile, "toarray") else tile
@@ -146,13 +148,23 @@ def _checked(array: Any, name: str, vertices: Vertices) -> Any:
     return array
 
 
-def _fill(array: Any, span: range, block: Array) -> None:
-    for rows, columns, tile in _tiles(array, span):
-        block[rows, columns.start - span.start : columns.stop - span.start] = tile
+def _granule(array: Any) -> int:
+    """A sparse matrix is searched whole, and a chunk decoded whole."""
+    return array.shape[0] if hasattr(array, "toarray") else (getattr(array, "chunks", None) or (0,))[0]
 
 
-def _fill_from_file(path: str, span: range, block: Array) -> None:
-    _fill(open_array(path), span, block)
+def _source(fill: Callable[[range, slice, Array], None], granule: int, span: range) -> Source:
+    return Source(partial(fill, span), granule)
+
+
+def _fill(array: Any, span: range, among: slice, block: Array) -> None:
+    for rows, columns, tile in _tiles(array, span, among):
+        top, left = rows.start - among.start, columns.start - span.start
+        block[top : top + tile.shape[0], left : left + tile.shape[1]] = tile
+
+
+def _fill_from_file(path: str, span: range, rows: slice, block: Array) -> None:
+    _fill(open_array(path), span, rows, block)
 
 
 def _keyed(path: str, vertices: Vertices, store: Store, text: TextOptions) -> Columns:
@@ -168,10 +180,13 @@ def _keyed(path: str, vertices: Vertices, store: Store, text: TextOptions) -> Co
             *(array.ravel() for batch in batches for array in batch.load().values()),
         )
 
-    return Columns(listed.columns, False, partial(partial, _fill_keyed, batches), hashed, listed.names, by_id=True)
+    reader = partial(_source, partial(_fill_keyed, batches), _KEYED_GRANULE)
+    return Columns(listed.columns, False, reader, hashed, listed.names, by_id=True)
 
 
-def _fill_keyed(batches: list[ArraySet], span: range, block: Array) -> None:
+def _fill_keyed(batches: list[ArraySet], span: range, rows: slice, block: Array) -> None:
     block[:] = 0
     for batch in batches:
-        block[batch["row"]] = batch["value"][:, span.start : span.stop]
+        row = batch.read("row")
+        if len(mine := np.flatnonzero((row >= rows.start) & (row < rows.stop))):
+            block[row[mine] - rows.start] = batch.read("value")[mine, span.start : span.stop]

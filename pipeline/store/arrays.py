@@ -1,11 +1,12 @@
-"""The named arrays of one partition, in memory, in a scratch file or in a store.
+"""The named arrays of one partition: in memory, in the scratch file, or in a store.
 
-Tasks take and return array sets. Sent to another process, one is only its location and checksum.
+Tasks take and return array sets. Sent to another process, one is only its location and checksums.
 """
 
+import itertools
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,17 +15,18 @@ import xxhash
 
 from ..errors import InputError
 from ..runtime.arena import Arena
+from ..runtime.runner import checkpoint
+from ..runtime.scratch import Extent, bytes_of
+from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
+from . import chunks
 from .folders import Folder
 
-CHUNK = "c.0"
-METADATA = "zarr.json"
 
-
-def checksum(*chunks: Any) -> str:
+def checksum(*parts: Any) -> str:
     digest = xxhash.xxh3_64()
-    for chunk in chunks:
-        digest.update(chunk)
+    for part in parts:
+        digest.update(part)
     return digest.hexdigest()
 
 
@@ -32,102 +34,259 @@ def damaged(folder: Folder, name: str, fault: str) -> InputError:
     return InputError(f"the store is damaged: {folder.location}/{name} {fault}. Restore it, or rebuild with --fresh.")
 
 
-def array_metadata(shape: list[int], chunks: list[int], dtype: str, attributes: dict[str, Any]) -> bytes:
-    """Zarr 3 metadata for uncompressed chunks. Those are plain bytes, which we write and map directly."""
-    return json.dumps(
-        {
-            "zarr_format": 3,
-            "node_type": "array",
-            "shape": shape,
-            "data_type": dtype,
-            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunks}},
-            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-            "fill_value": 0,
-            "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
-            "attributes": attributes,
-        },
-        sort_keys=True,
-    ).encode()
-
-
 class Layout(NamedTuple):
-    """An array's type and shape, and where its bytes begin."""
+    """An array's type and shape. In a Zarr array its chunks have `checksums`; among raw bytes it has an `offset`."""
 
     dtype: str
     shape: list[int]
-    offset: int
+    offset: int = 0
+    checksums: Sequence[int] = ()
+
+    @property
+    def row_bytes(self) -> int:
+        return math.prod(self.shape[1:]) * np.dtype(self.dtype).itemsize
+
+    @property
+    def bytes(self) -> int:
+        return self.shape[0] * self.row_bytes
 
 
-@dataclass
+@dataclass(eq=False)
 class ArraySet:
-    """`fields` places each array, by name, within the set's `size` bytes."""
+    """Arrays that are only in memory. `held` has those that are, and `size` is the bytes on disk.
+
+    `read` and `load` give copies from disk that go when they are dropped. `[name]` and `hold` keep them.
+    """
 
     fields: dict[str, Layout]
-    size: int
     arena: Arena
-    folder: Folder | None = None
-    name: str = ""
-    checksum: str = ""
-    held: dict[str, Array] | None = field(default=None, repr=False)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"held": None} if self.folder else vars(self)
+    held: dict[str, Array] = field(default_factory=dict, repr=False)
+    size: int = 0
 
     def __getitem__(self, name: str) -> Array:
-        return self.load()[name]
+        if (array := self.held.get(name)) is None:
+            array = self.held[name] = self.read(name)
+        return array
 
     def length(self, name: str) -> int:
-        """An array's length, without loading it."""
         return self.fields[name].shape[0]
 
+    @property
+    def bytes(self) -> int:
+        """In memory."""
+        return sum(layout.bytes for layout in self.fields.values())
+
+    @property
+    def resident(self) -> bool:
+        return len(self.held) == len(self.fields)
+
+    def read(self, name: str, begin: int = 0, end: int | None = None) -> Array:
+        """An array, or some of its rows."""
+        if (array := self.held.get(name)) is not None:
+            return array[begin:end]
+        layout = self.fields[name]
+        end = layout.shape[0] if end is None else min(end, layout.shape[0])
+        if begin >= end:
+            return np.empty((0, *layout.shape[1:]), layout.dtype)
+        return self._fetch(name, layout, begin, end)
+
     def load(self) -> dict[str, Array]:
-        if self.held is None:
-            self.held = self.views(self.verified())
-        return self.held
+        return {name: self.read(name) for name in self.fields}
+
+    def hold(self) -> dict[str, Array]:
+        return {name: self[name] for name in self.fields}
 
     def release(self) -> None:
-        """Let go of what can be loaded again."""
-        if self.folder is not None:
-            self.held = None
+        """Let go of the memory, if the arrays can be read again."""
 
-    def verified(self) -> Array:
-        assert self.folder is not None
-        path = f"{self.name}/{CHUNK}" if self.checksum else self.name
+    def prefetch(self) -> None:
+        """Start reading what is not held."""
+
+    def spilled(self) -> "ArraySet":
+        """The same arrays, where `release` can free them."""
+        return SpilledArrays.of(self.held, self.arena) if type(self) is ArraySet else self
+
+    def digest(self) -> str:
+        """Changes if the contents do."""
+        return checksum(*(checksum(bytes_of(self.read(name))).encode() for name in self.fields))
+
+    def _fetch(self, name: str, layout: Layout, begin: int, end: int) -> Array:
+        raise KeyError(name)
+
+
+def laid_out(arrays: Mapping[str, Array]) -> dict[str, Layout]:
+    """End to end, as raw bytes."""
+    offsets = itertools.accumulate((array.nbytes for array in arrays.values()), initial=0)
+    return {
+        name: Layout(a.dtype.str, list(a.shape), at) for (name, a), at in zip(arrays.items(), offsets, strict=False)
+    }
+
+
+@dataclass(eq=False, kw_only=True)
+class SpilledArrays(ArraySet):
+    """In the scratch file, which only this process sees."""
+
+    extent: Extent
+
+    @classmethod
+    def of(cls, arrays: Mapping[str, Array], arena: Arena) -> "SpilledArrays":
+        fields, extent = laid_out(arrays), arena.extent(sum(array.nbytes for array in arrays.values()))
+        for name, array in arrays.items():
+            extent.write(fields[name].offset, array)
+        return cls(fields, arena, extent=extent)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ArraySet, (self.fields, self.arena, self.load())
+
+    def release(self) -> None:
+        self.held = {}
+
+    def prefetch(self) -> None:
+        self.extent.prefetch(0, 0 if self.resident else self.bytes)
+
+    def _fetch(self, name: str, layout: Layout, begin: int, end: int) -> Array:
+        rows = self.arena.allocate((end - begin, *layout.shape[1:]), layout.dtype)
+        return self.extent.read(layout.offset + begin * layout.row_bytes, rows)
+
+
+@dataclass(eq=False, kw_only=True)
+class FiledArrays(ArraySet):
+    """As raw bytes in the file `name`, through which processes hand them on."""
+
+    folder: Folder
+    name: str
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"held": {}}
+
+    def release(self) -> None:
+        self.held = {}
+
+    def _fetch(self, name: str, layout: Layout, begin: int, end: int) -> Array:
+        begin_at, end_at = (layout.offset + row * layout.row_bytes for row in (begin, end))
+        return self._bytes(self.name, begin_at, end_at).view(layout.dtype).reshape(end - begin, *layout.shape[1:])
+
+    def _bytes(self, path: str, begin: int = 0, end: int | None = None) -> Array:
         try:
-            data = self.folder.fetch(path, self.arena)
+            data = self.folder.fetch(path, self.arena, begin, end)
         except (FileNotFoundError, NotADirectoryError):
             raise damaged(self.folder, path, "is missing") from None
-        if len(data) != self.size:
-            raise damaged(self.folder, path, f"has {len(data)} bytes, not {self.size}")
-        if self.checksum and checksum(data) != self.checksum:
-            raise damaged(self.folder, path, "does not match its checksum")
+        if end is not None and len(data) != end - begin:
+            raise damaged(self.folder, path, "is cut off")
         return data
 
-    def views(self, data: Array) -> dict[str, Array]:
-        return {
-            name: data[offset : offset + math.prod(shape) * np.dtype(dtype).itemsize].view(dtype).reshape(shape)
-            for name, (dtype, shape, offset) in self.fields.items()
-        }
-
-    def records(self, begin: int, end: int) -> Array:
-        """Some rows of the array `records`, fetching no others."""
-        if self.held is not None:
-            return self.held["records"][begin:end]
-        assert self.folder is not None
-        width = self.fields["records"].shape[1]
-        data = self.folder.fetch(self.name, self.arena, 8 * width * begin, 8 * width * end)
-        return data.view(np.uint64).reshape(end - begin, width)
-
-    def metadata(self) -> bytes:
-        return array_metadata([self.size], [self.size], "uint8", {"fields": self.fields})
+    def verify(self) -> None:
+        self.load()
 
 
-def packed(arrays: Mapping[str, Array], arena: Arena) -> tuple[ArraySet, list[Any]]:
-    """A set that is nowhere yet, and the bytes that it stands for."""
-    fields, chunks, size = {}, [], 0
-    for name, array in arrays.items():
-        fields[name] = Layout(array.dtype.name, list(array.shape), size)
-        padding = 64 - array.nbytes % 64
-        chunks += [array.reshape(-1).view(np.uint8).data, bytes(padding)]
-        size += array.nbytes + padding
-    return ArraySet(fields, size, arena), chunks
+@dataclass(eq=False, kw_only=True)
+class ZarrArrays(FiledArrays):
+    """As typed, compressed arrays in the Zarr group `name`."""
+
+    @classmethod
+    def write(cls, folder: Folder, name: str, arrays: Mapping[str, Array], arena: Arena) -> "ZarrArrays":
+        saved = cls({}, arena, folder=folder, name=name)
+        for key, array in arrays.items():
+            rows, sums = chunks.chunk_rows(array.shape), []
+            for index, span in enumerate(slices(len(array), rows)):
+                data, crc = chunks.encode_chunk(array[span], rows)
+                folder.write(f"{name}/{key}/{chunks.chunk_key(index, array.ndim)}", data, durable=True)
+                saved.size += sum(map(len, data))
+                sums.append(crc)
+            saved.fields[key] = Layout(array.dtype.name, list(array.shape), checksums=sums)
+        for path, metadata in saved._metadata().items():
+            folder.write(path, [metadata], durable=False)
+        folder.sync_names(name, *(f"{name}/{key}" for key in arrays))
+        return saved
+
+    def prefetch(self) -> None:
+        for name, layout in self.fields.items():
+            for index in range(0 if name in self.held else len(layout.checksums)):
+                self.folder.prefetch(self._path(name, index))
+
+    def digest(self) -> str:
+        return checksum(
+            repr([(name, *layout.shape, *layout.checksums) for name, layout in self.fields.items()]).encode()
+        )
+
+    def verify(self) -> None:
+        for name, layout in self.fields.items():
+            for index in range(len(layout.checksums)):
+                self._chunk(name, index)
+        for path, metadata in self._metadata().items():
+            try:
+                altered = json.loads(self._bytes(path).tobytes()) != json.loads(metadata)
+            except (UnicodeError, json.JSONDecodeError):
+                altered = True
+            if altered:
+                raise damaged(self.folder, path, "was altered")
+
+    def _metadata(self) -> dict[str, Any]:
+        found = {f"{self.name}/{chunks.METADATA}": chunks.group_metadata({})}
+        for name, layout in self.fields.items():
+            shape = [chunks.chunk_rows(layout.shape), *layout.shape[1:]]
+            found[f"{self.name}/{name}/{chunks.METADATA}"] = chunks.array_metadata(layout.shape, shape, layout.dtype)
+        return found
+
+    def _path(self, name: str, index: int) -> str:
+        return f"{self.name}/{name}/{chunks.chunk_key(index, len(self.fields[name].shape))}"
+
+    def _chunk(self, name: str, index: int) -> Array:
+        data = self._bytes(self._path(name, index))
+        if not chunks.intact(data, self.fields[name].checksums[index]):
+            raise damaged(self.folder, self._path(name, index), "does not match its checksum")
+        return data
+
+    def _fetch(self, name: str, layout: Layout, begin: int, end: int) -> Array:
+        rows = chunks.chunk_rows(layout.shape)
+        indices = range(begin // rows, -(-end // rows))
+        decoded = self.arena.allocate((len(indices), rows, *layout.shape[1:]), layout.dtype)
+        for index, into in zip(indices, decoded, strict=True):
+            chunks.decode_chunk(self._chunk(name, index), into)
+        return decoded.reshape(-1, *layout.shape[1:])[begin % rows : begin % rows + end - begin]
+
+
+@dataclass(eq=False, kw_only=True)
+class PackedArrays(FiledArrays):
+    """As format 1 has them: raw bytes in one chunk, with one checksum, which the first read checks."""
+
+    xxh3: str
+    checked: bool = False
+
+    def digest(self) -> str:
+        return self.xxh3
+
+    def verify(self) -> None:
+        path, digest = f"{self.name}/c.0", xxhash.xxh3_64()
+        for span in slices(self.size, 1 << 24):
+            digest.update(self._bytes(path, span.start, span.stop).data)
+        if digest.hexdigest() != self.xxh3:
+            raise damaged(self.folder, path, "does not match its checksum")
+        self.checked = True
+
+    def _fetch(self, name: str, layout: Layout, begin: int, end: int) -> Array:
+        if not self.checked:
+            self.verify()
+        begin_at, end_at = (layout.offset + row * layout.row_bytes for row in (begin, end))
+        data = self._bytes(f"{self.name}/c.0", begin_at, end_at)
+        return data.view(layout.dtype).reshape(end - begin, *layout.shape[1:])
+
+
+def look_up(sets: Sequence[ArraySet], name: str, bounds: Sequence[int], ids: Array) -> Array:
+    """Entries of an array that is cut into partitions. Only the partitions that `ids` touch are read."""
+    found = np.empty(len(ids), sets[0].fields[name].dtype)
+    order = np.argsort(ids, kind="stable")
+    cuts = np.searchsorted(ids[order], bounds)
+    for part in np.flatnonzero(np.diff(cuts)).tolist():
+        mine = order[cuts[part] : cuts[part + 1]]
+        found[mine] = sets[part].read(name)[ids[mine] - ids.dtype.type(bounds[part])]
+    return found
+
+
+def in_turn(sets: Sequence[ArraySet]) -> Iterator[ArraySet]:
+    """Each set, while the next is on its way from the disk."""
+    for index, arrays in enumerate(sets):
+        checkpoint()
+        if index + 1 < len(sets):
+            sets[index + 1].prefetch()
+        yield arrays

@@ -29,7 +29,7 @@ class Bucket(NamedTuple):
 
 def into_buckets(store: Store, records: Array, bounds: list[int], both_ends: bool) -> Buckets:
     if not len(records):
-        return Buckets(ArraySet({}, 0, store.arena), [0] * len(bounds))
+        return Buckets(ArraySet({}, store.arena), [0] * len(bounds))
     grouped, offset = route(records, np.array(bounds), both_ends, store.arena.allocate)
     return Buckets(store.save_temporary({"records": grouped}), offset.tolist())
 
@@ -40,4 +40,4 @@ def buckets_for(sent: list[Buckets], part: int) -> list[Bucket]:
 
 
 def load_buckets(received: list[Bucket]) -> list[Array]:
-    return [bucket.arrays.records(bucket.begin, bucket.end) for bucket in received]
+    return [bucket.arrays.read("records", bucket.begin, bucket.end) for bucket in received]

@@ -15,7 +15,8 @@ from typing import IO, Any
 import numpy as np
 
 from ..errors import InputError, writing
-from ..runtime.arena import Arena, map_file
+from ..runtime.arena import Arena
+from ..runtime.scratch import advise
 from ..stages.support.arrays import Array
 
 LOCK = ".lock"
@@ -60,19 +61,27 @@ def replacing(path: Path, durable: bool = True, unique: bool = False) -> Iterato
 
 @contextlib.contextmanager
 def exclusive(path: Path, owner: str | Path) -> Iterator[None]:
-    """Hold a lock that the system drops if this process dies."""
+    """Hold a lock that the system drops if this process dies. Its file goes with it, as Zarr would warn of it."""
     import filelock
 
     lock = filelock.FileLock(path, thread_local=False)
     with writing(owner):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            lock.acquire(blocking=False)
+            # The file is held open throughout, to tell whether a leaving holder removed it in between.
+            with open(path, "ab") as opened:
+                lock.acquire(blocking=False)
+                taken = os.fstat(opened.fileno()).st_nlink > 0
         except filelock.Timeout:
-            raise InputError(f"{owner} is locked: another process is writing it") from None
+            taken = False
+    if not taken:
+        lock.release()
+        raise InputError(f"{owner} is locked: another process is writing it")
     try:
         yield
     finally:
+        with contextlib.suppress(OSError):
+            path.unlink()
         lock.release()
 
 
@@ -92,18 +101,29 @@ class LocalFolder:
         return (self.root / name).read_bytes()
 
     def fetch(self, name: str, arena: Arena, begin: int = 0, end: int | None = None) -> Array:
-        with open(self.root / name, "rb") as file:
-            return map_file(file)[begin:end]
+        """A file's bytes, or those of a range that are there."""
+        with open(f"{self.root}/{name}", "rb") as file:
+            if end is None:
+                end = os.fstat(file.fileno()).st_size
+            else:
+                advise(file.fileno(), 0, 0, "RANDOM")
+                file.seek(begin)
+            data = arena.allocate(end - begin, np.uint8)
+            return data[: file.readinto(data.data)]
+
+    def prefetch(self, name: str) -> None:
+        with contextlib.suppress(OSError), open(f"{self.root}/{name}", "rb", buffering=0) as file:
+            advise(file.fileno(), 0, 0, "WILLNEED")
 
     def write(self, name: str, chunks: list[Any], durable: bool) -> None:
         with replacing(self.root / name, durable, unique=True) as file:
             file.writelines(chunks)
 
-    def sync_names(self, name: str) -> None:
-        """Sync the names in a directory, and its own."""
-        with writing(self.root / name):
-            sync(self.root / name)
-            sync((self.root / name).parent)
+    def sync_names(self, *folders: str) -> None:
+        """Make the names in some directories survive a power cut."""
+        for name in folders:
+            with writing(self.root / name):
+                sync(self.root / name)
 
     def remove(self, name: str) -> None:
         path = self.root / name
@@ -154,7 +174,10 @@ class RemoteFolder:
                 for at in range(0, len(chunk), step):
                     file.write(bytes(chunk[at : at + step]))
 
-    def sync_names(self, name: str) -> None:
+    def prefetch(self, name: str) -> None:
+        return None
+
+    def sync_names(self, *folders: str) -> None:
         return None
 
     def remove(self, name: str) -> None:

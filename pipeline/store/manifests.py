@@ -4,12 +4,12 @@ import dataclasses
 import json
 import types
 import typing
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from ..runtime.arena import Arena
-from .arrays import ArraySet, Layout, checksum
+from .arrays import ArraySet, Layout, PackedArrays, ZarrArrays, checksum
 from .folders import Folder
 
 
@@ -36,8 +36,9 @@ def _members(value: Any) -> dict[str, Any] | None:
 
 
 def encode(value: Any) -> Any:
-    if isinstance(value, ArraySet):
-        return {"piece": value.name, "size": value.size, "xxh3": value.checksum, "fields": value.fields}
+    if isinstance(value, ZarrArrays):
+        arrays = {name: [found.dtype, found.shape, list(found.checksums)] for name, found in value.fields.items()}
+        return {"group": value.name, "size": value.size, "arrays": arrays}
     if (members := value if isinstance(value, dict) else _members(value)) is not None:
         return {name: encode(item) for name, item in members.items()}
     return [encode(item) for item in value] if isinstance(value, list) else value
@@ -48,8 +49,7 @@ def decode(kind: Any, value: Any, arena: Arena, folder: Folder) -> Any:
     if value is None:
         return None
     if kind is ArraySet:
-        fields = {name: Layout(*layout) for name, layout in value["fields"].items()}
-        return ArraySet(fields, value["size"], arena, folder, value["piece"], value["xxh3"])
+        return _array_set(value, arena, folder)
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin is types.UnionType:
         return decode(arguments[0], value, arena, folder)
@@ -58,6 +58,31 @@ def decode(kind: Any, value: Any, arena: Arena, folder: Folder) -> Any:
     if dataclasses.is_dataclass(kind) or hasattr(kind, "_fields"):
         hints = typing.get_type_hints(kind)
         return kind(**{name: decode(hints[name], item, arena, folder) for name, item in value.items()})
+    # Untyped, as `verify` reads manifests.
+    if kind is object and isinstance(value, dict) and "size" in value:
+        return _array_set(value, arena, folder)
+    if kind is object and isinstance(value, dict | list):
+        return [decode(kind, item, arena, folder) for item in (value.values() if isinstance(value, dict) else value)]
+    return value
+
+
+def _array_set(value: dict[str, Any], arena: Arena, folder: Folder) -> ArraySet:
+    if "piece" in value:
+        fields = {name: Layout(*layout) for name, layout in value["fields"].items()}
+        return PackedArrays(fields, arena, size=value["size"], folder=folder, name=value["piece"], xxh3=value["xxh3"])
+    fields = {name: Layout(dtype, shape, checksums=sums) for name, (dtype, shape, sums) in value["arrays"].items()}
+    return ZarrArrays(fields, arena, size=value["size"], folder=folder, name=value["group"])
+
+
+def with_array_sets(value: Any, change: Callable[[ArraySet], ArraySet]) -> Any:
+    """A copy of a dataclass or list, with each array set changed."""
+    if isinstance(value, ArraySet):
+        return change(value)
+    if isinstance(value, list):
+        return [with_array_sets(item, change) for item in value]
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        members = _members(value) or {}
+        return dataclasses.replace(value, **{name: with_array_sets(item, change) for name, item in members.items()})
     return value
 
 

@@ -7,21 +7,26 @@ import contextlib
 import json
 import re
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from ..errors import InputError
 from ..runtime.arena import Arena
+from ..runtime.scratch import bytes_of
 from ..stages.support.arrays import Array
-from .arrays import CHUNK, METADATA, ArraySet, checksum, damaged, packed
+from .arrays import ArraySet, FiledArrays, SpilledArrays, ZarrArrays, damaged, laid_out
+from .chunks import METADATA, group_metadata
 from .folders import LOCK, UNFINISHED, Folder
 from .manifests import Identity, decode, digest, encode
 
 Manifest = TypeVar("Manifest")
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 EXCHANGE = "scratch"
-_STAGES = re.compile(rf"input|leverage|sketch|split|level-\d+|factor|last-solve|schur-[0-9a-f]{{16}}|{EXCHANGE}")
+# `level-` and `split` are stages of format 1.
+_STAGES = re.compile(
+    rf"input|order|leverage|sketch|split|(round|level)-\d+|levels|factor|last-solve|schur-[0-9a-f]{{16}}|{EXCHANGE}"
+)
 
 
 def is_store(folder: Folder) -> bool:
@@ -38,13 +43,14 @@ class Store:
     """Where tasks save arrays, and stages their manifests.
 
     Without a `folder` it remembers nothing, and every stage runs. `exchange` is a folder that workers in other
-    processes see, if there are any.
+    processes see, if there are any. Arrays that are saved `within_task` stay in memory.
     """
 
     arena: Arena
     folder: Folder | None = None
     exchange: Folder | None = None
     prefix: str = ""
+    within_task: bool = False
 
     def under(self, name: str) -> "Store":
         return replace(self, prefix=f"{self.prefix}{name}/")
@@ -53,32 +59,24 @@ class Store:
         """Put arrays in the store, where they outlive this process."""
         if self.folder is None:
             return self.save_temporary(arrays, "kept")
-        saved, chunks = packed(arrays, self.arena)
-        saved.folder, saved.name, saved.checksum = self.folder, self.prefix + name, checksum(*chunks)
-        self.folder.write(f"{saved.name}/{METADATA}", [saved.metadata()], durable=False)
-        self.folder.write(f"{saved.name}/{CHUNK}", chunks, durable=True)
-        self.folder.sync_names(saved.name)
-        if self.exchange is None and self._roomy():
+        saved = ZarrArrays.write(self.folder, self.prefix + name, arrays, self.arena)
+        if self.exchange is None and self.arena.roomy():
             saved.held = dict(arrays)
         return saved
 
     def save_temporary(self, arrays: Mapping[str, Array], group: str = "temporary") -> ArraySet:
         """Put arrays where later tasks of this run find them."""
-        saved, chunks = packed(arrays, self.arena)
         if self.exchange is not None:
-            saved.folder, saved.name = self.exchange, f"{EXCHANGE}/{self.prefix}{group}/{uuid.uuid4().hex}"
-            self.exchange.write(saved.name, chunks, durable=False)
-        else:
-            saved.held = dict(arrays) if self._roomy() else saved.views(self.arena.evict(chunks))
-        return saved
+            name = f"{EXCHANGE}/{self.prefix}{group}/{uuid.uuid4().hex}"
+            self.exchange.write(name, [bytes_of(array) for array in arrays.values()], durable=False)
+            return FiledArrays(laid_out(arrays), self.arena, folder=self.exchange, name=name)
+        if self.within_task or self.arena.roomy():
+            return ArraySet(laid_out(arrays), self.arena, dict(arrays))
+        return SpilledArrays.of(arrays, self.arena)
 
     def discard_temporary(self) -> None:
         if self.exchange is not None:
             self.exchange.remove(f"{EXCHANGE}/{self.prefix}temporary")
-
-    def _roomy(self) -> bool:
-        """Half of the arena is for running tasks."""
-        return 2 * self.arena.free() > self.arena.limit
 
     def read(self, stage: str, kind: type[Manifest]) -> Manifest | None:
         """A stage's manifest, if the stage is finished."""
@@ -108,9 +106,8 @@ class Store:
         if folder is not None:
             plain = encode(manifest)
             attributes = {"schurwalk": plain, "checksum": digest(plain)}
-            group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-            folder.write(self._manifest(stage), [json.dumps(group).encode()], durable=True)
-            folder.sync_names(self.prefix + stage)
+            folder.write(self._manifest(stage), [group_metadata(attributes)], durable=True)
+            folder.sync_names(self.prefix + stage, f"{self.prefix}{stage}/..")
 
     def remove(self, stage: str) -> None:
         """The manifest goes first, so that a half-removed stage does not look finished."""
@@ -118,9 +115,10 @@ class Store:
             self.folder.remove(self._manifest(stage))
             self.folder.remove(self.prefix + stage)
 
-    def discard(self, sets: list[ArraySet]) -> None:
+    def discard(self, sets: Iterable[ArraySet]) -> None:
         for saved in sets:
-            if saved.folder is not None:
+            saved.held = {}
+            if isinstance(saved, FiledArrays):
                 saved.folder.remove(saved.name)
 
     def stages(self) -> list[str]:

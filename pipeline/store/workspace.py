@@ -5,11 +5,12 @@ import shutil
 import tempfile
 import uuid
 import weakref
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
-from ..errors import InputError, writing
+from ..errors import InputError, plural, writing
 from ..options import Resources
 from ..runtime.arena import Arena
 from ..runtime.budget import Budget
@@ -17,6 +18,8 @@ from ..runtime.progress import Progress
 from ..runtime.runner import Runner
 from .folders import Folder, LocalFolder
 from .store import EXCHANGE, Store
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,11 @@ class Workspace:
         runner = Runner(resources.scheduler, budget.workers, progress or Progress())
         return cls(budget, runner, Store(arena, folder))
 
+    @classmethod
+    def within_task(cls, arena: Arena, budget: Budget) -> "Workspace":
+        """For stages that run from start to end inside one task."""
+        return cls(budget, Runner("threads", 1, Progress()), Store(arena, within_task=True))
+
     @property
     def arena(self) -> Arena:
         return self.store.arena
@@ -45,6 +53,17 @@ class Workspace:
 
     def under(self, name: str) -> "Workspace":
         return replace(self, store=self.store.under(name))
+
+    def resumable(self, name: str, tasks: Sequence[Callable[[], T]], kind: type[T]) -> list[T]:
+        """Run those of the tasks that an earlier run did not finish. Each result is a manifest of its own."""
+        stages = [f"{name.split()[-1]}-{index}" for index in range(len(tasks))]
+        results = {index: found for index, stage in enumerate(stages) if (found := self.store.read(stage, kind))}
+        left = [index for index in range(len(tasks)) if index not in results]
+        if results and left:
+            self.progress.say(f"{name}: resuming after {plural(len(results), 'finished partition')}")
+        committing = [partial(_committed, self.store, stages[index], tasks[index]) for index in left]
+        results.update(zip(left, self.runner.map(name, committing), strict=True))
+        return [results[index] for index in range(len(tasks))]
 
     def working(self, stored: bool) -> "Workspace":
         """A workspace that can save arrays: into the store, whose lock the caller holds, or not `stored`."""
@@ -70,6 +89,12 @@ class Workspace:
                 f"the cluster's workers cannot see {exchange.location}. Give a store, or a scratch folder, "
                 "on storage that they share."
             )
+
+
+def _committed(store: Store, stage: str, task: Callable[[], T]) -> T:
+    result = task()
+    store.commit(stage, result)
+    return result
 
 
 def _sees(folder: Any, name: str) -> bool:

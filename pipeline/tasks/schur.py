@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, SchurwalkError, plural
-from ..factorization.builder import first_level
-from ..factorization.elimination import eliminate
+from ..factorization.builder import splitter_of
+from ..factorization.rounds import Eliminator
 from ..factorization.settings import LevelSettings
 from ..formats.keyed import read_terminals
 from ..formats.writers import TABLES, suffix_of, write_matrix_market, write_table
@@ -41,7 +41,7 @@ class SchurTask(Task):
         vertices = session.vertices
         rows = distinct_terminals(read_terminals(self.terminals, vertices, self), vertices, self.terminals)
         copies_for(self.epsilon, vertices.count, len(rows), session.options.walks)
-        if suffix_of(self.out) != ".mtx" and len(session.graph.ground):
+        if suffix_of(self.out) != ".mtx" and session.graph.grounded:
             raise InputError(f"{self.out}: this graph has a ground, which an edge list cannot hold; write a .mtx file")
         return partial(self._write, session, rows)
 
@@ -95,9 +95,7 @@ def reduce(workspace: Workspace, graph: Graph, options: ChainOptions, terminals:
         raise InputError(
             f"the terminal {Vertices(graph.ids, graph.vertices, workspace.arena).label(both[0])} is a fixed vertex"
         )
-    kept = workspace.arena.zeros(graph.vertices, np.bool_)
-    kept[terminals] = True
-    asked = LevelSettings.of(options, graph.vertices, graph.partition)
+    kept, asked = np.sort(terminals), LevelSettings.of(options, graph)
     copies = max(copies_for(epsilon, graph.vertices, len(terminals), options.walks), asked.copies)
     for _ in range(_ATTEMPTS):
         settings = replace(asked, copies=copies, cap=max(copies, asked.cap))
@@ -107,12 +105,12 @@ def reduce(workspace: Workspace, graph: Graph, options: ChainOptions, terminals:
             workspace.store.remove(stage)
             workspace.store.commit(stage, _Begun(copies))
         mine = workspace.under(stage)
-        split = partial(first_level, mine, graph, settings, kept)
-        steps, last = eliminate(mine, settings, split, len(terminals))
+        eliminator = Eliminator(mine, settings, len(terminals), chain=False)
+        rounds, last = eliminator.run(partial(splitter_of, mine, graph, settings, kept))
         matrix, parts = _matrix(last, terminals, graph.scale)
         workspace.store.remove(stage)
         if parts == _parts_expected(graph, terminals):
-            return Reduced(matrix, copies, len(steps))
+            return Reduced(matrix, copies, sum(len(done.levels) for done in rounds))
         workspace.progress.say(f"sampling with {copies:,} copies cut the terminals apart; trying more")
         copies *= 4
     raise SchurwalkError(
@@ -140,6 +138,7 @@ def _matrix(level: Level, terminals: Array, scale: float) -> tuple[Any, int]:
     weights = scipy.sparse.vstack([*blocks, scipy.sparse.csr_array((1, count + 1))], format="csr")
     parts = connected_components(weights, directed=False)[0]
     matrix = (scipy.sparse.diags_array(weights.sum(axis=1)) - weights).tocsr()
-    # Levels keep their vertices in rising order.
-    rank = np.searchsorted(np.sort(terminals), terminals)
+    row = np.concatenate([origins.read("row") for origins in level.origins])
+    order = np.argsort(row)
+    rank = order[np.searchsorted(row, terminals, sorter=order)]
     return matrix[rank][:, rank].sorted_indices(), parts

@@ -15,15 +15,18 @@ from ..ingest.boundary import drive, fixed_values
 from ..model.graph import Graph
 from ..model.vertices import Vertices
 from ..options import PathText, SolveOptions, TextOptions
+from ..passes.operators import Operators
+from ..passes.system import Bounds
+from ..passes.transfer import Sink, Source
 from ..runtime.arena import Arena
 from ..session import Session
-from ..solver.batch import Job, Solved, outcomes_of, solve_columns
+from ..solver.batch import Gather, Solved, outcomes_of, solve_columns
+from ..solver.block import Job
 from ..solver.factorized import Factorized
 from ..solver.goal import Goal, Outcome
-from ..solver.operators import Operators
 from ..solver.output import FORMATS, SolutionOutput
 from ..solver.results import SolveResult, result_of, warn_of_misses, warn_of_projection
-from ..solver.right_hand_sides import Columns, Fill, open_columns, zero_columns
+from ..solver.right_hand_sides import Columns, open_columns, zero_columns
 from ..stages.support.arrays import Array
 from ..store.arrays import checksum
 from ..store.manifests import array_sets_in, digest
@@ -65,6 +68,7 @@ class Problem:
 
     columns: Columns
     values: Array | None
+    sourceless: bool
 
     @classmethod
     def of(cls, workspace: Workspace, graph: Graph, rhs: Any, fixed: Any, text: TextOptions) -> "Problem":
@@ -84,25 +88,43 @@ class Problem:
                     f"but {values.shape[1]} columns of fixed values"
                 )
             values = np.broadcast_to(values, (len(values), columns.count))
-        return cls(columns, values)
+        return cls(columns, values, rhs is None)
 
-    def job(self, graph: Graph, span: range, take: Callable[[Array], Any]) -> Job:
-        fill = self.columns.reader(span)
+    def job(self, graph: Graph, span: range, sink: Callable[[], Sink]) -> Job:
+        source = self.columns.reader(span)
         if self.values is None:
-            return Job(fill, take)
-        lean, values = replace(graph, parts=[]), self.values[:, span.start : span.stop]
-        return Job(partial(_fill_driven, lean, values, fill), partial(_take_fixed, lean, values, take))
+            return Job(source, sink)
+        lean, values, bounds = replace(graph, parts=[]), self.values[:, span.start : span.stop], None
+        if self.sourceless and graph.grounds in ("none", "positive") and len(values):
+            every = np.vstack([values, np.zeros((int(graph.grounds == "positive"), len(span)))])
+            bounds = Bounds(every.min(axis=0), every.max(axis=0))
+        driven = source._replace(fill=partial(_fill_driven, lean, values, source))
+        return Job(driven, partial(_WithFixed, lean, values, sink), bounds)
 
 
-def _fill_driven(graph: Graph, values: Array, fill: Fill, block: Array) -> None:
-    fill(block)
-    drive(graph, values, block)
+def _fill_driven(graph: Graph, values: Array, source: Source, rows: slice, block: Array) -> None:
+    source.fill(rows, block)
+    drive(graph, values, rows, block)
 
 
-def _take_fixed(graph: Graph, values: Array, take: Callable[[Array], Any], x: Array) -> Any:
-    assert graph.fixed is not None
-    x[graph.fixed["row"]] = values
-    return take(x)
+class _WithFixed:
+    """A sink that puts in the fixed values."""
+
+    def __init__(self, graph: Graph, values: Array, sink: Callable[[], Sink]) -> None:
+        assert graph.fixed is not None
+        self._fixed, self._values, self._sink = graph.fixed["row"], values, sink()
+
+    def write(self, rows: slice, block: Array) -> None:
+        mine = (self._fixed >= rows.start) & (self._fixed < rows.stop)
+        block[self._fixed[mine] - rows.start] = self._values[mine]
+        self._sink.write(rows, block)
+
+    def close(self) -> Any:
+        return self._sink.close()
+
+
+def _returning(vertices: int, columns: int) -> Gather:
+    return Gather(np.empty((vertices, columns)), np.asarray)
 
 
 def solve_problem(factorized: Factorized, problem: Problem, options: SolveOptions, out: str | None) -> SolveResult:
@@ -115,7 +137,7 @@ def solve_problem(factorized: Factorized, problem: Problem, options: SolveOption
             outcomes = _to_disk(workspace, operators, goal, problem, out)
     _remember(workspace, outcomes)
     warn_of_projection(outcomes)
-    warn_of_misses(outcomes, goal)
+    warn_of_misses(outcomes, goal, factorized.graph.decades)
     return result_of(outcomes, x, problem.columns.single)
 
 
@@ -123,8 +145,9 @@ def _in_memory(workspace: Workspace, operators: Operators, goal: Goal, problem: 
     x = np.empty((operators.graph.vertices, problem.columns.count))
 
     def job(span: range) -> Job:
-        take = np.copy if workspace.runner.remote else partial(np.copyto, x[:, span.start : span.stop])
-        return problem.job(operators.graph, span, take)
+        if workspace.runner.remote:
+            return problem.job(operators.graph, span, partial(_returning, len(x), len(span)))
+        return problem.job(operators.graph, span, partial(Gather, x[:, span.start : span.stop]))
 
     def collect(solved: Solved) -> None:
         if solved.taken is not None:
@@ -142,7 +165,7 @@ def _to_disk(workspace: Workspace, operators: Operators, goal: Goal, problem: Pr
         return list(solutions.outcomes.values())
 
     def job(span: range) -> Job:
-        return problem.job(graph, span, partial(solutions.file.write, span))
+        return problem.job(graph, span, partial(solutions.file.writer, span))
 
     def record(solved: Solved) -> None:
         solutions.record(solved)
@@ -168,8 +191,8 @@ def _remember(workspace: Workspace, outcomes: list[Outcome]) -> None:
 
 
 def _job_hash(operators: Operators, goal: Goal, problem: Problem) -> str:
-    sets = array_sets_in([operators.graph, operators.factor.order])
-    sums = [saved.checksum or checksum(*(array.ravel() for array in saved.load().values())) for saved in sets]
+    sets = array_sets_in([operators.graph, [group.pivots for group in operators.factor.groups]])
+    sums = [saved.digest() for saved in sets]
     values = None if problem.values is None else checksum(np.ascontiguousarray(problem.values).ravel())
     ids = operators.graph.ids.first
     return digest(

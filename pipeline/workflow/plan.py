@@ -8,20 +8,21 @@ from pathlib import Path
 from ..errors import warn
 from ..formats.edges import NotIntegers
 from ..formats.files import files_in
+from ..passes.layout import Sizes, choose_layout
 from ..runtime.budget import ENTRY_BYTES, PROCESS_BYTES, TASK_BYTES, partition_count, show_bytes
 from ..session import Session
-from ..solver.batch import COLUMN_BYTES, block_width
 from ..store.folders import LocalFolder
 from ..store.store import is_store
 from ..tasks.solve import SolveTask
 from .schema import Workflow
 
 # Bytes for each edge and each vertex, measured on grids, meshes and networks. docs/scale.md has the figures.
-_STORE = 55, 45
-_BUILDING = 130, 60
+_STORE = 24, 16
+_BUILDING = 55, 25
 _IN_MEMORY = 400, 200
 # Fewer bytes than this hardly hold an edge, even compressed.
 _DENSEST_FILE = 0.1
+COLUMN_BYTES = 40
 
 
 @dataclass(frozen=True)
@@ -85,9 +86,10 @@ def make_plan(session: Session, workflow: Workflow) -> Plan:
     entries = 2 * edges + vertices
     partition = budget.partition_entries(entries)
     columns = [entry.task.columns(session.workspace.arena) for entry in workflow.tasks]
-    width, _ = block_width(vertices, max(columns, default=1), budget.workers, budget.arena)
+    sizes = Sizes(vertices, vertices // 8, vertices, 0, 0, 0, True)
+    width = choose_layout(sizes, max(columns, default=1), budget.workers, budget.arena, False).width
     # More copies make denser levels. Those that are all kept also make many more levels.
-    copies = options.split_copies(vertices)
+    copies = options.split_copies(vertices, edges)
     growth = copies / 2 if options.keep_copies == "all" else max(1.0, copies / 2) ** 0.6
 
     def scaled(rates: tuple[int, int]) -> int:

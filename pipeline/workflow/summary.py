@@ -63,5 +63,6 @@ def _convergence(result: SolveResult) -> str:
     return (
         f"{least if least == most else f'{least} to {most}'} iterations, "
         f"worst true residual {np.max(result.residual):.2g}, "
-        f"estimated L-norm error {np.max(result.error):.2g}" + (f"; {missed:,} did NOT converge" if missed else "")
+        f"estimated error {np.max(result.max_error):.2g} of the largest entry "
+        f"and {np.max(result.error):.2g} in the L-norm" + (f"; {missed:,} did NOT converge" if missed else "")
     )

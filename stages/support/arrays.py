@@ -14,9 +14,8 @@ Array = NDArray[Any]
 # `allocate(shape, dtype)` returns uninitialised memory; the pipeline's version spills to files.
 Allocate = Callable[[Any, Any], Array]
 
-# Level weights are float32. Inputs are scaled into this range, which leaves room for sums and reciprocals.
-LIGHTEST = 2.0**-90
-HEAVIEST = 2.0**90
+# Up to this many decades of weights, levels are float32, which leaves room for products. Beyond, they are float64.
+FLOAT32_DECADES = 24
 
 
 class MatrixRows(NamedTuple):
@@ -48,7 +47,7 @@ class EliminatedRows(NamedTuple):
 
 
 class FactorRows(NamedTuple):
-    """The rows of F in elimination order, as edges into C (outer) and inside F (inner)."""
+    """Rows in elimination order, as edges into C (outer) and inside F (inner). Level k has `levels[k:k + 2]`."""
 
     outer_start: Array
     outer: Array
@@ -56,3 +55,13 @@ class FactorRows(NamedTuple):
     inner_start: Array
     inner: Array
     inner_weight: Array
+    levels: Array
+
+
+class Span(NamedTuple):
+    """The levels `begin:end` of some factor rows. Row 0 has the position `first`, and pivot 0 the position `base`."""
+
+    begin: int
+    end: int
+    first: int
+    base: int

@@ -5,8 +5,9 @@ import numpy as np
 from .jit import inline
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_TAG = np.uint64(2**20 - 1)
 # The purposes of the random streams.
-SELECT, ORDER, WALK, SUBSAMPLE, PROJECT, PROBE = range(6)
+SELECT, ORDER, WALK, SUBSAMPLE, PROJECT, PROBE, CELLS = range(7)
 
 
 @inline
@@ -25,14 +26,30 @@ def high(word: np.uint64) -> np.uint32:
 
 
 @inline
-def float_bits(value: float) -> np.uint32:
-    """The bits of a float32. For positive numbers they sort as the numbers do."""
-    return np.float32(value).view(np.uint32)
+def rank_bits(value: float) -> np.uint32:
+    """The leading bits of a positive number, which sort as the numbers do."""
+    return np.uint32(np.float64(value).view(np.uint64) >> np.uint64(31))
 
 
 @inline
-def bits_float(bits: np.uint32) -> np.float32:
-    return np.uint32(bits).view(np.float32)
+def ranked(bits: np.uint32) -> float:
+    return np.uint64(np.uint64(bits) << np.uint64(31)).view(np.float64)
+
+
+@inline
+def tagged(value: float, tag: int) -> np.uint64:
+    """A float64 whose last bits hold a count or flags. It keeps its range, and 32 bits of its precision."""
+    return (np.float64(value).view(np.uint64) & ~_TAG) | min(np.uint64(tag), _TAG)
+
+
+@inline
+def value_of(word: np.uint64) -> float:
+    return np.uint64(word & ~_TAG).view(np.float64)
+
+
+@inline
+def tag_of(word: np.uint64) -> np.int64:
+    return np.int64(word & _TAG)
 
 
 @inline

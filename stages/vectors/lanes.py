@@ -13,6 +13,8 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
+from ..support.jit import inline
+
 Lanes = tuple[int, ...]
 # Callers leave out an intrinsic's first argument, which numba's type hints do not know.
 intrinsic: Any = extending.intrinsic
@@ -103,13 +105,39 @@ def fma(typing: Any, factor: Any, value: Any, addend: Any) -> Any:
     """`factor * value + addend`, in the precision of `addend`. `factor` may be a scalar."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = context.get_value_type(addend)
-        name = f"llvm.fmuladd.v{addend.width}f{addend.dtype.bitwidth}"
-        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * 3), name)
         pairs = zip(args, signature.args, strict=True)
-        return builder.call(function, [_convert(context, builder, arg, of, addend) for arg, of in pairs])
+        return _call(builder, "fmuladd", addend, *(_convert(context, builder, arg, of, addend) for arg, of in pairs))
 
     return addend(factor, value, addend), emit
+
+
+@intrinsic
+def zero(typing: Any, lanes: Any) -> Any:
+    """Zeros in float64."""
+    vector = VectorType(types.float64, len(lanes))
+    return vector(lanes), lambda context, *_: context.get_value_type(vector)(None)
+
+
+def _call(builder: Any, name: str, vector: VectorType, *values: Any) -> Any:
+    kind = ir.FunctionType(values[0].type, [value.type for value in values])
+    full_name = f"llvm.{name}.v{vector.width}f{vector.dtype.bitwidth}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), values)
+
+
+@intrinsic
+def magnitude(typing: Any, value: Any) -> Any:
+    return value(value), lambda context, builder, _, args: _call(builder, "fabs", value, args[0])
+
+
+@intrinsic
+def peak(typing: Any, value: Any, largest: Any) -> Any:
+    """The larger of |value| and `largest`, both in float64. A NaN is passed over."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        size = _call(builder, "fabs", value, args[0])
+        return builder.select(builder.fcmp_ordered(">", size, args[1]), size, args[1])
+
+    return largest(value, largest), emit
 
 
 def _define(symbol: Any, instruction: str) -> None:
@@ -136,3 +164,15 @@ def _define(symbol: Any, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+
+
+@inline
+def two_sum(a: Any, b: Any) -> tuple[Any, Any]:
+    """The rounded sum, and exactly what rounding took from it."""
+    total = a + b
+    part = total - a
+    return total, (a - (total - part)) + (b - part)
+
+
+def lanes_of(block: Any) -> Lanes:
+    return (0,) * block.shape[1]

@@ -1,155 +1,114 @@
-"""The fused vector updates of conjugate gradients and Richardson iteration, on one partition of L.
+"""The fused vector updates of conjugate gradients and Richardson iteration, on one partition.
 
-The direction p has the preconditioner's precision. Rounding it is harmless, because x and r are both
-updated in float64 from the rounded p. L·p is formed where it is used and never stored. Per-column scalars
-are (1, width) arrays. `ground` is empty if there is none. `position` maps vertices to elimination order.
+The direction p has the preconditioner's precision. Rounding it is harmless, because x and r are both updated in float64
+from the rounded p. Per-column scalars and sums are the rows of small arrays. An empty `index` stands for 0, 1, 2, ...,
+and an empty `ground` or `component` for zeros.
 """
-
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..support.arrays import Array, MatrixRows
 from ..support.jit import inline, kernel
-from .lanes import Lanes, fma, load, prefetch, store, wide
+from .lanes import Lanes, fma, load, magnitude, peak, prefetch, store, two_sum, wide, zero
 
-# How many rows ahead, and how many entries ahead, vectors are fetched.
-_ROWS_AHEAD, _AHEAD = 8, 24
-
-
-class Vectors(NamedTuple):
-    """Solution, residual and direction by vertex; the preconditioner's input and output by position."""
-
-    x: Array
-    r: Array
-    p: Array
-    work: Array
-    z: Array
+# How many entries ahead vectors are fetched.
+_AHEAD = 24
 
 
 @inline
-def _product(rows: MatrixRows, row: int, v: int, ground: Array, x: Array, lanes: Lanes) -> Any:
-    # Summing weighted differences loses nothing to a large common potential.
-    mine = wide(load(x, v, lanes))
-    total = (ground[v] if len(ground) else 0.0) * mine
-    for i in range(rows.start[row], rows.start[row + 1]):
-        prefetch(x, rows.neighbour[np.uint64(min(i + _AHEAD, len(rows.neighbour) - 1))], lanes)
-        total = fma(rows.weight[i], mine - wide(load(x, rows.neighbour[i], lanes)), total)
-    return total
+def _place(index: Array, row: int) -> np.uint32:
+    return index[row] if len(index) else np.uint32(row)
 
 
 @kernel
-def turn(
-    rows: MatrixRows,
-    first: int,
-    ground: Array,
-    position: Array,
-    vectors: Vectors,
-    beta: Array,
-    curvature: Array,
-    lanes: Lanes,
-    update: bool,
-    measure: bool,
+def advance(r: Array, q: Array, alpha: Array, index: Array, work: Array, sums: Array, lanes: Lanes) -> None:
+    """r −= α q, unless q is empty. Copies r to `work[index]`, and sums r²."""
+    back, total = -1.0 * load(alpha, 0, lanes), zero(lanes)
+    for row in range(len(r)):
+        mine = load(r, row, lanes)
+        if len(q):
+            mine = fma(back, load(q, row, lanes), mine)
+            store(r, row, mine)
+        store(work, _place(index, row), mine)
+        total = fma(mine, mine, total)
+    store(sums, 0, total)
+
+
+@kernel
+def turn(z: Array, index: Array, p: Array, x: Array, steps: Array, fresh: bool, peaks: Array, lanes: Lanes) -> None:
+    """x += α p, then p = z[index] + β p, for the `steps` α and β. A `fresh` p is z. Finds the peaks of |z| and |x|."""
+    alpha, beta, z_peak, x_peak = load(steps, 0, lanes), load(steps, 1, lanes), zero(lanes), zero(lanes)
+    for row in range(len(p)):
+        mine, value = wide(load(z, _place(index, row), lanes)), load(x, row, lanes)
+        z_peak = peak(mine, z_peak)
+        if not fresh:
+            last = wide(load(p, row, lanes))
+            mine, value = fma(beta, last, mine), fma(alpha, last, value)
+            store(x, row, value)
+        store(p, row, mine)
+        x_peak = peak(value, x_peak)
+    store(peaks, 0, z_peak)
+    store(peaks, 1, x_peak)
+
+
+@kernel
+def product(
+    rows: MatrixRows, ground: Array, scale: float, x: Array, first: int, q: Array, sums: Array, lanes: Lanes
 ) -> None:
-    """`update` p = z + β p, and `measure` pᵀ L p into `curvature`. To do both, partitions must come in order."""
-    keep, total = load(beta, 0, lanes), load(curvature, 0, lanes)
-    for row in range(len(rows.start) - 1):
-        v = first + row
-        mine = load(vectors.p, v, lanes)
-        if update:
-            prefetch(vectors.z, position[np.uint64(min(v + 2 * _ROWS_AHEAD, len(position) - 1))], lanes)
-            mine = fma(keep, mine, load(vectors.z, position[v], lanes))
-            store(vectors.p, v, mine)
-        if not measure:
-            continue
-        if len(lanes) > 1 and row + _ROWS_AHEAD < len(rows.start) - 1:
-            for i in range(rows.start[row + _ROWS_AHEAD], rows.start[row + _ROWS_AHEAD + 1]):
-                prefetch(vectors.p, min(rows.neighbour[i], np.uint32(v)), lanes)
-        energy = ((ground[v] if len(ground) else 0.0) * wide(mine)) * wide(mine)
-        # Each edge counts once, at its later end, when both ends are up to date.
+    """q = L x, for rows that begin at `x[first]`. Sums xᵀq."""
+    energy = zero(lanes)
+    for row in range(len(q)):
+        # Summing weighted differences loses nothing to a large common potential.
+        mine = wide(load(x, first + row, lanes))
+        total = (ground[row] * scale if len(ground) else 0.0) * mine
         for i in range(rows.start[row], rows.start[row + 1]):
-            u = rows.neighbour[i]
-            if u > v:
-                break
-            drop = wide(mine - load(vectors.p, u, lanes))
-            energy = fma(rows.weight[i] * drop, drop, energy)
-        total = total + energy
-    store(curvature, 0, total)
+            prefetch(x, rows.neighbour[np.uint64(min(i + _AHEAD, len(rows.neighbour) - 1))], lanes)
+            total = fma(rows.weight[i] * scale, mine - wide(load(x, rows.neighbour[i], lanes)), total)
+        store(q, row, total)
+        energy = fma(mine, total, energy)
+    store(sums, 0, energy)
 
 
 @kernel
-def advance(
-    rows: MatrixRows,
-    first: int,
-    ground: Array,
-    position: Array,
-    vectors: Vectors,
-    alpha: Array,
-    squares: Array,
-    lanes: Lanes,
+def move(source: Array, taken: Array, target: Array, placed: Array, count: int, lanes: Lanes) -> None:
+    """`target[placed] = source[taken]`, for `count` rows."""
+    for row in range(count):
+        store(target, _place(placed, row), load(source, _place(taken, row), lanes))
+
+
+@kernel
+def add_up(block: Array, component: Array, sums: Array, peaks: Array, lanes: Lanes) -> None:
+    """Add to each component's three rows of `sums`: its sum, what rounding took from that, and its 1-norm."""
+    largest, row = load(peaks, 0, lanes), 0
+    while row < len(block):
+        mine = np.int64(component[row]) if len(component) else 0
+        total, lost, size = (
+            load(sums, 3 * mine, lanes),
+            load(sums, 3 * mine + 1, lanes),
+            load(sums, 3 * mine + 2, lanes),
+        )
+        while row < len(block) and (len(component) == 0 or component[row] == mine):
+            value = load(block, row, lanes)
+            total, error = two_sum(total, value)
+            lost, size, largest = lost + error, size + magnitude(value), peak(value, largest)
+            row += 1
+        store(sums, 3 * mine, total)
+        store(sums, 3 * mine + 1, lost)
+        store(sums, 3 * mine + 2, size)
+    store(peaks, 0, largest)
+
+
+@kernel
+def shift(
+    block: Array, factor: Array, means: Array, component: Array, less: Array, out: Array, sums: Array, lanes: Lanes
 ) -> None:
-    """x += α p and r −= α L p, copying r to the preconditioner and adding ‖r‖² to `squares`."""
-    step, total = load(alpha, 0, lanes), load(squares, 0, lanes)
-    back = -1.0 * step
-    for row in range(len(rows.start) - 1):
-        v = first + row
-        prefetch(vectors.work, position[np.uint64(min(v + 2 * _ROWS_AHEAD, len(position) - 1))], lanes)
-        r = fma(back, _product(rows, row, v, ground, vectors.p, lanes), load(vectors.r, v, lanes))
-        store(vectors.r, v, r)
-        store(vectors.work, position[v], r)
-        store(vectors.x, v, fma(step, load(vectors.p, v, lanes), load(vectors.x, v, lanes)))
-        total = fma(r, r, total)
-    store(squares, 0, total)
-
-
-@kernel
-def true_residual(rows: MatrixRows, first: int, ground: Array, b: Array, x: Array, r: Array, lanes: Lanes) -> None:
-    """r = b − L x."""
-    for row in range(len(rows.start) - 1):
-        v = first + row
-        store(r, v, load(b, v, lanes) - _product(rows, row, v, ground, x, lanes))
-
-
-@kernel
-def scatter(source: Array, position: Array, target: Array, lanes: Lanes) -> None:
-    for v in range(len(source)):
-        store(target, position[v], load(source, v, lanes))
-
-
-@kernel
-def dot(a: Array, b: Array, product: Array, lanes: Lanes) -> None:
-    total = load(product, 0, lanes)
-    for v in range(len(a)):
-        total = fma(load(a, v, lanes), load(b, v, lanes), total)
-    store(product, 0, total)
-
-
-@kernel
-def rescale(source: Array, factor: Array, target: Array, lanes: Lanes) -> None:
-    for v in range(len(source)):
-        store(target, v, load(factor, 0, lanes) * load(source, v, lanes))
-
-
-@kernel
-def largest(block: Array, magnitude: Array) -> None:
-    for v in range(len(block)):
-        for column in range(block.shape[1]):
-            magnitude[column] = max(magnitude[column], abs(block[v, column]))
-
-
-@kernel
-def project(
-    block: Array, component: Array, share: Array, active: Array, sums: Array, removed: Array, lanes: Lanes
-) -> None:
-    """Subtract each floating component's mean where `active` is 1, adding its square to `removed`.
-
-    `share` is 1/size for a component without a ground, and 0 for the others. `sums` starts at zero.
-    """
-    for v in range(len(block)):
-        store(sums, component[v], load(sums, component[v], lanes) + load(block, v, lanes))
-    total = load(removed, 0, lanes)
-    for v in range(len(block)):
-        mean = load(active, 0, lanes) * (share[component[v]] * load(sums, component[v], lanes))
-        store(block, v, load(block, v, lanes) - mean)
-        total = fma(mean, mean, total)
-    store(removed, 0, total)
+    """out = factor · block − means[component] − less, where `less` may be empty. Sums out²."""
+    total = zero(lanes)
+    for row in range(len(block)):
+        mean = load(means, component[row] if len(component) else np.uint32(0), lanes)
+        value = load(factor, 0, lanes) * load(block, row, lanes) - mean
+        if len(less):
+            value = value - load(less, row, lanes)
+        store(out, row, value)
+        total = fma(value, value, total)
+    store(sums, 0, total)

@@ -11,8 +11,8 @@ from stored import levels
 
 from schurwalk import gallery
 from schurwalk.stages import apply_cholesky
-from schurwalk.stages.assemble import factor_rows
-from schurwalk.stages.support.arrays import EliminatedRows
+from schurwalk.stages.assemble import Elimination, factor_rows
+from schurwalk.stages.support.arrays import EliminatedRows, Span
 
 each_family = pytest.mark.parametrize("family", FAMILIES)
 
@@ -32,7 +32,7 @@ def leverage(level, resistance):
 def test_every_greedy_set_is_five_dd_and_every_level_symmetric(tmp_path, family, partition_edges):
     L = FAMILIES[family]()
     L = L + sp.diags_array(1.0 * (np.arange(L.shape[0]) % 20 == 0))
-    *steps, last = levels(L, tmp_path, last_level=4, partition_edges=partition_edges)
+    *steps, last = levels(L, tmp_path, last_level=4, copies=2, partition_edges=partition_edges)
     assert len(steps) > 4 and len(last.weight) <= 4
     for level in steps:
         assert_five_dd(level)
@@ -104,7 +104,7 @@ def test_coupled_walks_are_unbiased_with_two_copies():
         ended, going = coupled_walks.start_walks(table, 9, 8, seed, samples, walks)
         ended, _ = coupled_walks.continue_walks(table, 9, 8, walks[:going], samples, ended, walks)
         words = samples[:ended].view("u4")
-        np.add.at(total, (words[:, 0], words[:, 1]), words[:, 2].view("f4"))
+        np.add.at(total, (words[:, 0], words[:, 1]), samples[:ended, 1].view("f8"))
     exact = np.triu(L.toarray()[:8, :8] - schur(L, np.arange(8)), 1)
     assert np.linalg.norm(np.triu(total + total.T, 1) / runs - exact) < 0.015 * np.linalg.norm(exact)
 
@@ -117,14 +117,15 @@ def test_jacobi_bounds(tmp_path, family, steps):
     F, C = np.flatnonzero(level.taken), np.flatnonzero(~level.taken)
     by_label = sp.csr_array(level.weight[F][:, np.r_[C, -1, F]])
     eliminated = EliminatedRows(by_label.indptr.astype("u4"), by_label.indices.astype("u4"), by_label.data.astype("f4"))
-    rows, inverse = factor_rows(eliminated, np.arange(len(F), len(level.weight), dtype="u4"), 0, False, np.empty)
+    later = np.arange(len(F), len(level.weight), dtype="u4")
+    rows, pivot = factor_rows([Elimination(eliminated, later)], [0], False, np.empty)
     Z = np.empty((len(F), len(F)))
     for column, b in enumerate(np.eye(len(F))[:, :, None]):
         current = b
         for _ in range(steps):
             previous, current = current, np.empty_like(b)
-            apply_cholesky.jacobi_step(rows, 0, inverse, b, previous, current, (0,))
-        Z[:, column] = inverse * current[:, 0]
+            apply_cholesky.jacobi_step(rows, Span(0, 1, 0, 0), pivot, b, previous, current, (0,))
+        Z[:, column] = current[:, 0] / pivot
     M = level.matrix[np.ix_(F, F)]
     Y = M - np.diag(M.sum(axis=1))
     assert np.abs(Y).max() > 1e-3

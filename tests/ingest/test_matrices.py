@@ -1,5 +1,7 @@
 """What a matrix means, boundary conditions, and inputs that have broken other solvers."""
 
+import json
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -84,10 +86,13 @@ def test_one_column_misses_and_the_batch_goes_on(cli, here):
     B[:, 17] = np.eye(400)[5] - np.eye(400)[395]
     (here / "g.txt").write_text(edge_lines(L))
     np.save("b.npy", B)
-    assert "The worst is column 17" in cli("solve", "g.txt", "b.npy", "-o", "x.npy", status=3).stderr
+    assert "The worst is column 17" in cli("solve", "g.txt", "b.npy", "-o", "x.npy", "--rtol", "1e-8", status=3).stderr
     assert np.flatnonzero(residuals(L, np.load("x.npy"), B) > 1e-8).tolist() == [17]
-    assert (here / "x.npy.report.json").read_text().count("false") == 1
-    cli("solve", "g.txt", "b.npy", "-o", "x.npy", status=3)
+    assert json.loads((here / "x.npy.report.json").read_text())["converged"].count(False) == 1
+    cli("solve", "g.txt", "b.npy", "-o", "x.npy", "--rtol", "1e-8", status=3)
+    # Without a stated rtol, a right answer is not called a miss. Its residual is still told.
+    assert "leaves a residual" in cli("solve", "g.txt", "b.npy", "-o", "y.npy").stderr
+    assert np.subtract(*np.load("y.npy")[[5, 395], 17]) == pytest.approx(1e13, rel=1e-6)
 
 
 def test_rows_short_by_rounding_are_solved_as_given():

@@ -21,7 +21,7 @@ from schurwalk.store.folders import open_folder
 
 L = gallery.grid((60, 60), "random", shuffle=True)
 B = sides(L, 20)
-OPTIONS = {"partition_edges": 2000, "last_level": 400}
+OPTIONS = {"partition_edges": 2000, "last_level": 100}
 
 
 @pytest.fixture
@@ -62,7 +62,7 @@ def test_a_real_cluster_equals_threads_though_a_worker_dies(job, here, spawn, mo
         def collect_then_kill(index, result):
             traffic.append(len(pickle.dumps(result)))
             collect(index, result)
-            if name == "level 1 sample" and workers[0].poll() is None:
+            if name == "round 0 eliminate" and workers[0].poll() is None:
                 workers[0].kill()
 
         on_cluster(runner, name, tasks, collect_then_kill)
@@ -77,7 +77,7 @@ def test_a_real_cluster_equals_threads_though_a_worker_dies(job, here, spawn, mo
 
 
 def test_local_processes_from_the_command_line(job, spawn):
-    flags = ["--scheduler", "processes", "--workers", "2", "--partition-edges", "2000", "--last-level", "400"]
+    flags = ["--scheduler", "processes", "--workers", "2", "--partition-edges", "2000", "--last-level", "100"]
     process = spawn("-m", "schurwalk", "solve", "g.txt", "b.npy", "-o", "x.npy", *flags)
     said = process.communicate(timeout=200)[1]
     assert process.returncode == 0 and "warning" not in said, said
@@ -99,7 +99,7 @@ def test_an_active_client_is_used():
         chain = schurwalk.factorize(M, **options)
         assert np.array_equal(chain.solve(B).x, expected.solve(B).x)
         assert chain.resistances([(1, 2)]) == expected.resistances([(1, 2)])
-        assert {"split", "solve"} <= set(cluster.scheduler.task_prefixes)
+        assert {"eliminate", "solve"} <= set(cluster.scheduler.task_prefixes)
     assert np.array_equal(chain.solve(B).x, expected.solve(B).x)
 
 
@@ -127,5 +127,5 @@ def test_a_store_on_s3(job, cli, bucket):
     schurwalk.factorize("g.txt", store, **OPTIONS)
     assert np.array_equal(schurwalk.open_chain(store).solve(B).x, job)
     assert "complete, and intact" in cli("verify", store).stdout
-    s3.rm_file("graphs/g.zarr/factor/order/c.0")
-    assert "factor/order/c.0 is missing" in cli("solve", store, "b.npy", "-o", "x.npy", status=2).stderr
+    s3.rm_file("graphs/g.zarr/factor/last/outer/c.0")
+    assert "factor/last/outer/c.0 is missing" in cli("solve", store, "b.npy", "-o", "x.npy", status=2).stderr

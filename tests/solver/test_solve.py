@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg
+import xarray
 import zarr
 from dense import energy_error, laplacian, pinv, random_graph, residuals, sides
 
@@ -180,6 +181,7 @@ def test_right_hand_sides_in_every_container(here):
         assert np.array_equal(chain.solve(given).x, expected)
     assert chain.solve("b.zarr", out="x.zarr").x is None
     assert np.array_equal(zarr.open_array("x.zarr")[:], expected)
+    assert np.array_equal(xarray.open_dataarray("x.zarr").isel(column=5), expected[:, 5])
     chain.solve(B[:, 3], out="x.zarr")
     chain.solve(B[:, 3], out="x.npy")
     assert np.array_equal(zarr.open_array("x.zarr")[:], expected[:, 3])

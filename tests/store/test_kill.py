@@ -16,7 +16,7 @@ WORDS = ["solve", "g.txt", "b.npy", "--partition-edges", "8000", "--last-level",
 def job(cli, here):
     L = gallery.grid((150, 150), "random")
     (here / "g.txt").write_text(edge_lines(L))
-    np.save("b.npy", sides(L, 160))
+    np.save("b.npy", sides(L, 320))
     cli(*WORDS, "-o", "whole.npy")
     return here
 
@@ -32,7 +32,7 @@ def run_until(spawn, marker):
 
 def test_killed_again_and_again_it_ends_with_the_same_bytes(job, spawn):
     said, random = [], np.random.default_rng(0)
-    for marker in ("graph:", "level 1:", "level 9:", "assembled", "solved", "solved"):
+    for marker in ("graph:", "levels 0 to", "levels", "assembled", "solved", "solved"):
         process, lines = run_until(spawn, ("solved", marker))
         time.sleep(random.uniform(0, 0.02))
         process.kill()
@@ -40,11 +40,11 @@ def test_killed_again_and_again_it_ends_with_the_same_bytes(job, spawn):
         assert process.wait() == -signal.SIGKILL and not (job / "x.npy").exists()
     process, lines = run_until(spawn, "never")
     assert process.wait() == 0 and (job / "x.npy").read_bytes() == (job / "whole.npy").read_bytes()
-    finished = [line.split("(")[0] for line in said + lines if line.startswith(("level ", "split", "solved"))]
+    finished = [line.split("(")[0] for line in said + lines if line.startswith(("level", "split", "solved"))]
     assert len(finished) == len(set(finished)) > 20
 
 
-@pytest.mark.parametrize(("number", "marker"), [(signal.SIGINT, "level 1:"), (signal.SIGTERM, "solved")])
+@pytest.mark.parametrize(("number", "marker"), [(signal.SIGINT, "levels 0 to"), (signal.SIGTERM, "solved")])
 def test_a_signal_stops_it_and_says_how_to_resume(job, spawn, number, marker):
     process, _ = run_until(spawn, marker)
     process.send_signal(number)

@@ -3,16 +3,19 @@
 import errno
 import json
 import os
+import re
 import shutil
+import warnings
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import zarr
 from dense import edge_lines, residuals, sides, snapshot
 
 import schurwalk
 from schurwalk import InputError, gallery
-from schurwalk.factorization import elimination
+from schurwalk.factorization import local_levels
 from schurwalk.solver import output
 from schurwalk.store import folders
 from schurwalk.store.folders import open_folder
@@ -44,22 +47,39 @@ def fail_at(monkeypatch, owner, name, calls, error):
 
 
 @pytest.mark.parametrize("preset", ["fast", "strong"])
-def test_a_resumed_build_redoes_no_finished_level(cli, job, monkeypatch, preset):
-    options = {"preset": preset, "last_level": 20}
+@pytest.mark.parametrize("late", [True, False])
+def test_a_resumed_build_redoes_no_finished_partition(cli, job, monkeypatch, preset, late):
+    """It stops in a later round, or in the middle of the first."""
+    options = {"preset": preset, "last_level": 20, "partition_edges": 4000, "workers": 1}
+    (job / "g.txt").write_text(edge_lines(large := gallery.grid((100, 100), "random")))
+    np.save("b.npy", B := sides(large, 2))
     with monkeypatch.context() as patch:
-        every = fail_at(patch, elimination, "_step", 10**6, None)
+        every = fail_at(patch, local_levels.LocalRound, "_run", 10**6, None)
         whole = schurwalk.factorize("g.txt", **options)
+    left = 1 if late else len(every) - 2
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        fail_at(patch, elimination, "_step", len(every) - 3, KeyboardInterrupt)
+        fail_at(patch, local_levels.LocalRound, "_run", len(every) - left, KeyboardInterrupt)
         schurwalk.factorize("g.txt", "s.zarr", **options)
     info = json.loads(cli("info", "s.zarr", "--json").stdout)
-    assert not info["complete"] and len(info["levels"]) == len(whole.levels) - 4
+    stored = [tuple(level.values()) for level in info["levels"]]
+    assert not info["complete"] and stored == whole.levels[: len(stored)] and bool(stored) == late
     assert "unfinished, and intact" in cli("verify", "s.zarr").stdout
     assert "not finished" in cli("solve", "s.zarr", "b.npy", "-o", "x.npy", status=2).stderr
-    rest = fail_at(monkeypatch, elimination, "_step", 10**6, None)
+    rest = fail_at(monkeypatch, local_levels.LocalRound, "_run", 10**6, None)
     resumed = schurwalk.factorize("g.txt", "s.zarr", memory="500MB", **options)
-    assert len(rest) == 3 and np.array_equal(resumed.solve(B).x, whole.solve(B).x)
-    assert sorted(set(os.listdir("s.zarr")) - {".lock"}) == ["factor", "input", "last-solve", "zarr.json"]
+    assert len(rest) == left and np.array_equal(resumed.solve(B).x, whole.solve(B).x)
+    assert sorted(os.listdir("s.zarr")) == ["factor", "input", "last-solve", "zarr.json"]
+
+
+def test_zarr_reads_a_whole_store_as_typed_arrays_without_a_warning(job):
+    schurwalk.factorize("g.txt", "s.zarr", partition_edges=500, keep_levels="all", ground=0.5).solve(B)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        members = dict(zarr.open_group("s.zarr", mode="r").members(max_depth=None))
+        arrays = {name: node[:] for name, node in members.items() if isinstance(node, zarr.Array)}
+    weights = np.concatenate([array for name, array in arrays.items() if re.fullmatch(r"input/rows-\d+/weight", name)])
+    assert np.array_equal(np.sort(weights), np.sort(-L.data[L.data < 0]))
+    assert [codec.to_dict()["name"] for codec in members["input/rows-0/weight"].compressors] == ["blosc", "crc32c"]
 
 
 @pytest.mark.parametrize("out", ["x.npy", "x.zarr", "x.csv"])
@@ -67,13 +87,13 @@ def test_a_resumed_solve_redoes_no_finished_block(job, monkeypatch, out):
     chain = schurwalk.factorize(L, workers=1)
     chain.solve("b.npy", out=f"whole/{out}")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        fail_at(patch, output.ColumnFile, "write", 2, KeyboardInterrupt)
+        fail_at(patch, output.ColumnFile, "writer", 2, KeyboardInterrupt)
         chain.solve("b.npy", out=f"broken/{out}")
     assert os.listdir("broken") == [f"{out}.partial"]
-    written = fail_at(monkeypatch, output.ColumnFile, "write", 10**6, None)
+    written = fail_at(monkeypatch, output.ColumnFile, "writer", 10**6, None)
     for _ in range(2):
         assert chain.solve("b.npy", out=f"broken/{out}").converged.all()
-        assert [span for _, span, _ in written] == [range(32, 40)]
+        assert [span for _, span in written] == [range(32, 40)]
     contents = [[data for _, (data, _) in sorted(snapshot(job / name).items())] for name in ("whole", "broken")]
     assert contents[0] == contents[1]
 
@@ -168,9 +188,9 @@ def test_a_second_builder_is_refused(cli, job):
 def test_a_newer_format_is_refused(cli, job):
     cli(*SOLVE)
     root = job / "s.zarr" / "zarr.json"
-    root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 2'))
+    root.write_text(root.read_text().replace('"format_version": 2', '"format_version": 3'))
     for words in (SOLVE, ["info", "s.zarr"], ["verify", "s.zarr"]):
-        assert "format version 2" in cli(*words, status=2).stderr
+        assert "format version 3" in cli(*words, status=2).stderr
 
 
 def flipped(data, seed):
@@ -182,17 +202,21 @@ def flipped(data, seed):
 
 @pytest.mark.parametrize("finished", [True, False])
 def test_damage_to_any_file_is_named_or_harmless(cli, job, monkeypatch, finished):
-    options = {"last_level": 300, "partition_edges": 1000, "workers": 1, "ground": {0: 1.0}}
+    options = {"last_level": 150, "partition_edges": 1000, "workers": 1, "ground": {0: 1.0}}
     expected = schurwalk.solve("g.txt", B[:, 0], **options).x
+    monkeypatch.setattr(folders, "sync", lambda path: None)
     with monkeypatch.context() as patch:
-        fail_at(patch, elimination, "_step", 10**6 if finished else 2, KeyboardInterrupt)
+        fail_at(patch, local_levels.LocalRound, "_run", 10**6 if finished else 2, KeyboardInterrupt)
         try:
             schurwalk.factorize("g.txt", "whole", **options)
         except KeyboardInterrupt:
             assert not finished
     files = sorted(path.relative_to(job / "whole") for path in snapshot(job / "whole"))
     assert len(files) > 20
-    for seed, name in enumerate(files):
+    # Each kind of file once: the other partitions' files, and the other arrays' metadata, are the same.
+    for seed, name in enumerate(
+        name for name in files if not re.search(r"-[1-9]\b|^[^/]+/[^/]+/(?!weight)[^/]+/zarr", name.as_posix())
+    ):
         data = (job / "whole" / name).read_bytes()
         for content in (None, data[: len(data) // 2], flipped(data, seed)):
             shutil.rmtree("s", ignore_errors=True)
@@ -203,9 +227,11 @@ def test_damage_to_any_file_is_named_or_harmless(cli, job, monkeypatch, finished
             try:
                 x = schurwalk.solve("g.txt", B[:, 0], store="s", **options).x
             except InputError as error:
-                assert name.as_posix() in str(error) or (content is None and name.parts[0].startswith("level"))
+                assert name.as_posix() in str(error) or (content is None and name.parts[0].startswith("round"))
             else:
-                assert np.array_equal(x, expected) and not (finished and name.name == "c.0")
+                # A solve has its own copy of the input's rows, and needs no components if there is one.
+                needed = name.parts[0] == "factor" and name.name == "c.0" and "component" not in name.parts
+                assert np.array_equal(x, expected) and not (finished and needed)
 
 
 @pytest.mark.parametrize("syncs", [0, 3, 40, 150, -6, -2])

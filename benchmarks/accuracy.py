@@ -1,0 +1,53 @@
+"""Badly scaled problems against elimination with hundreds of digits. The tests run a share of these."""
+
+import argparse
+import collections
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+from common import heading, row
+
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "helpers"))
+from extreme import TOLERANCE, trial
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
+    parser.add_argument("--graphs", type=int, default=300, help="for each range of weights")
+    parser.add_argument("--preset", default="fast")
+    parser.add_argument("--decades", type=int, nargs="*", default=[12, 30, 200])
+    options, wrong = parser.parse_args(), 0
+    heading("decades", "task", "results", "converged", "their worst error", "marked, though right")
+    for decades in options.decades:
+        tasks = collections.defaultdict(list)
+        with ProcessPoolExecutor() as pool:
+            trials = pool.map(partial(trial, decades, preset=options.preset, workers=1), range(options.graphs))
+            for seed, verdicts in enumerate(trials):
+                for verdict in verdicts:
+                    tasks[verdict.task].append(verdict)
+                if not all(v.error <= TOLERANCE if v.converged else decades > 30 for v in verdicts):
+                    print(
+                        decades,
+                        seed,
+                        *(f"{v.task[0]}{'+' if v.converged else '-'}{v.error:.0e}" for v in verdicts),
+                        file=sys.stderr,
+                    )
+        for task, verdicts in tasks.items():
+            errors = [verdict.error for verdict in verdicts if verdict.converged]
+            needless = sum(verdict.error <= TOLERANCE for verdict in verdicts if not verdict.converged)
+            wrong += sum(not error <= TOLERANCE for error in errors)
+            row(
+                decades,
+                task,
+                len(verdicts),
+                f"{len(errors) / len(verdicts):.1%}",
+                f"{max(errors, default=0):.1e}",
+                needless,
+            )
+    sys.exit(f"{wrong} wrong results were marked converged" if wrong else 0)
+
+
+if __name__ == "__main__":
+    main()

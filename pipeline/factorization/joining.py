@@ -1,0 +1,57 @@
+"""Joining what neighbouring partitions left, so that old rims become inner."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model.level import LevelPart, Origins, save_level_part
+from ..runtime.budget import partition_count
+from ..stages.graphs import rims
+from ..stages.graphs.rims import Cut
+from ..stages.support.arrays import Array, LevelRows
+from ..store.arrays import look_up
+from ..store.store import Store
+from .local_levels import LocalResult
+
+
+@dataclass(frozen=True)
+class Leftovers:
+    """A local round's results, and the partitions that it had."""
+
+    results: list[LocalResult]
+    bounds: list[int]
+
+    @property
+    def offsets(self) -> list[int]:
+        """Where each partition's vertices begin in the next level."""
+        return list(itertools.accumulate((result.origins.length("row") for result in self.results), initial=0))
+
+    def renamed(self, ids: Array) -> Array:
+        """The next level's numbers for vertices of this one that are left."""
+        shift = np.array(self.offsets[:-1]) - [result.eliminated for result in self.results]
+        position = look_up([result.vertex for result in self.results], "position", self.bounds, ids)
+        return (position + shift[np.searchsorted(self.bounds, ids, side="right") - 1]).astype(np.uint32)
+
+    def groups(self, size: int) -> list[int]:
+        """Cuts between the partitions, into groups of at most about `size` entries."""
+        loads = np.array([max(2 * r.levels[-1].edges, r.levels[-1].multi_edges) for r in self.results])
+        loads += [result.cut.length("row") + result.origins.length("row") + 1 for result in self.results]
+        count, running = partition_count(loads.sum(), size), np.cumsum(loads) - loads / 2
+        return np.unique([0, *np.searchsorted(running, loads.sum() * np.arange(1, count) / count), len(loads)]).tolist()
+
+    def join(self, store: Store, part: int, begin: int, end: int) -> LevelPart:
+        mine, offsets, allocate = self.results[begin:end], self.offsets, store.arena.allocate
+        size = sum(result.left.length("neighbour") + result.cut.length("row") for result in mine)
+        kinds = (mine[0].left.fields[name].dtype for name in LevelRows._fields[1:])
+        rows = LevelRows(
+            allocate(offsets[end] - offsets[begin] + 1, np.uint32), *(allocate(size, kind) for kind in kinds)
+        )
+        rows.start[0] = 0
+        cuts = [Cut(*map(result.cut.read, Cut._fields)) for result in mine]
+        renamed = self.renamed(np.concatenate([cut.neighbour for cut in cuts]))
+        for result, cut, first in zip(mine, cuts, offsets[begin:], strict=False):
+            cut, renamed = cut._replace(neighbour=renamed[: len(cut.row)]), renamed[len(cut.row) :]
+            rims.append_rows(LevelRows(**result.left.load()), cut, first, offsets[-1], first - offsets[begin], rows)
+        origins = Origins(*(np.concatenate([result.origins.read(name) for result in mine]) for name in Origins._fields))
+        return save_level_part(store, part, rows, origins, offsets[begin], offsets[-1])

@@ -1,0 +1,179 @@
+"""The loop of Algorithm 1 (BlockCholesky), and of Algorithm 6 (ApproxSchur) when vertices are kept.
+
+A *local* round runs many levels inside each partition, and then joins neighbours. Where too many vertices are on a
+rim, a *wide* round runs one level on the whole graph, with walks that cross.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..errors import plural
+from ..model.level import Level, LevelInfo, LevelPart, level_of
+from ..store.arrays import ArraySet
+from ..store.store import Store
+from ..store.workspace import Workspace
+from .joining import Leftovers
+from .kept_levels import save_level
+from .level_step import eliminate_level
+from .local_levels import LocalResult, LocalRound
+from .ordering import HOPELESS_RIM
+from .settings import LevelSettings
+from .splitting import Splitter
+
+
+@dataclass(frozen=True)
+class Round:
+    """A finished round. A local one has `leftovers`, and a wide one its `label` and its rows of F.
+
+    `kept_levels` names the saved edges of each level. `order` is that of `Partitions`.
+    """
+
+    levels: list[LevelInfo]
+    kept_levels: list[list[str]]
+    next: Level
+    leftovers: Leftovers | None = None
+    label: ArraySet | None = None
+    eliminated: list[ArraySet] | None = None
+    order: ArraySet | None = None
+
+
+def stage_name(index: int) -> str:
+    return f"round-{index:04d}"
+
+
+def stored_rounds(store: Store) -> Iterator[Round]:
+    for index in itertools.count():
+        if not (found := store.read(stage_name(index), Round)):
+            return
+        yield found
+
+
+@dataclass(frozen=True)
+class Eliminator:
+    """Runs rounds until no more than `fewest` vertices are left. For a chain, the rows of F are wanted."""
+
+    workspace: Workspace
+    settings: LevelSettings
+    fewest: int
+    chain: bool
+
+    def run(self, splitter: Callable[[], Splitter]) -> tuple[list[Round], Level]:
+        """Go on from the last stored round, or from the input."""
+        store, progress = self.workspace.store, self.workspace.progress
+        rounds = list(stored_rounds(store))
+        if rounds:
+            progress.say(f"resuming after {plural(sum(len(done.levels) for done in rounds), 'finished level')}")
+        level = rounds[-1].next if rounds else self._begin(splitter(), rounds)
+        with progress.stage("levels"):
+            while level.vertices > self.fewest:
+                index = len(rounds)
+                if len(level.parts) == 1 or self._has_room(level):
+                    local = self._local_round(index, level.bounds)
+                    done = self._local(index, level.bounds, partial(local.from_level, level))
+                else:
+                    done = self._wide(index, level, sum(len(done.levels) for done in rounds))
+                self._finish(rounds, done, [*level.parts, *level.origins])
+                level = done.next
+        return rounds, level
+
+    def _has_room(self, level: Level) -> bool:
+        free = level.vertices - (0 if self.chain else self.fewest)
+        return self.settings.options.select == "greedy" and level.rim < HOPELESS_RIM * free
+
+    def _begin(self, splitter: Splitter, rounds: list[Round]) -> Level:
+        """A local first round splits as it goes. A wide one needs level 0 saved."""
+        workspace, partitions = self.workspace, splitter.partitions
+        if partitions.local and self.settings.vertices > self.fewest:
+            with workspace.progress.stage("split and first levels"):
+                done = self._local(
+                    0, partitions.bounds, partial(self._local_round(0, partitions.bounds).from_input, splitter)
+                )
+                self._finish(rounds, replace(done, order=partitions.order), [])
+                workspace.store.remove("order")
+            return done.next
+        if stored := workspace.store.read("split", Level):
+            return stored
+        with workspace.progress.stage("split"):
+            mine = workspace.under("split")
+            tasks = [partial(splitter.save, mine.store, part) for part in range(len(partitions.parts))]
+            workspace.store.commit(
+                "split", level := level_of(mine.resumable("split", tasks, LevelPart), partitions.bounds)
+            )
+        return level
+
+    def _finish(self, rounds: list[Round], done: Round, inputs: list[ArraySet]) -> None:
+        store, name = self.workspace.store, stage_name(len(rounds))
+        store.commit(name, done)
+        store.under(name).discard_temporary()
+        results = done.leftovers.results if done.leftovers else []
+        store.discard([*inputs, *(result.left for result in results)])
+        depth, first = sum(len(earlier.levels) for earlier in rounds), done.levels[0]
+        span = f"level {depth}" if len(done.levels) == 1 else f"levels {depth} to {depth + len(done.levels) - 1}"
+        self.workspace.progress.say(
+            f"{span}: {first.vertices:,} vertices, {first.edges:,} edges, "
+            f"{first.vertices - done.next.vertices:,} eliminated"
+        )
+        rounds.append(done)
+
+    def _settings(self, index: int) -> LevelSettings:
+        """Partitions grow with each round, as their rims must lie far enough apart."""
+        size = min(self.settings.partition << min(index + 1, 2), self.settings.largest)
+        return replace(self.settings, partition=size, place=(index,))
+
+    def _kept_store(self) -> Store | None:
+        store = self.workspace.store
+        return (
+            store.under("levels")
+            if self.chain and store.folder and self.settings.options.keep_levels == "all"
+            else None
+        )
+
+    def _local_round(self, index: int, bounds: list[int]) -> LocalRound:
+        store = self.workspace.store.under(stage_name(index))
+        # The first round's rows are final. Assembly renumbers the others.
+        factor = (store if index else self.workspace.store.under("factor")) if self.chain else None
+        return LocalRound(
+            store, factor, self._kept_store(), self.workspace.budget, self._settings(index), bounds, self.fewest
+        )
+
+    def _local(self, index: int, bounds: list[int], task: Callable[[int], LocalResult]) -> Round:
+        mine = self.workspace.under(stage_name(index))
+        tasks = [partial(task, part) for part in range(len(bounds) - 1)]
+        leftovers = Leftovers(mine.resumable(f"round {index} eliminate", tasks, LocalResult), bounds)
+        cuts = leftovers.groups(self._settings(index).partition)
+        joins = [partial(leftovers.join, mine.store, part, *span) for part, span in enumerate(itertools.pairwise(cuts))]
+        following = level_of(
+            mine.resumable(f"round {index} join", joins, LevelPart), np.take(leftovers.offsets, cuts).tolist()
+        )
+        return Round(*_levels_of(leftovers.results), following, leftovers)
+
+    def _wide(self, index: int, level: Level, depth: int) -> Round:
+        self.workspace.store.remove(stage_name(index))
+        step = eliminate_level(self.workspace.under(stage_name(index)), self._settings(index), level, depth)
+        names = self.keep(index, level, step.label)
+        step.label.release()
+        info = level.info(level.vertices - step.next.vertices)
+        return Round([info], [names], step.next, label=step.label, eliminated=step.eliminated)
+
+    def keep(self, index: int, level: Level, label: ArraySet | None) -> list[str]:
+        """Save a whole level's edges, if they are wanted."""
+        if not (store := self._kept_store()):
+            return []
+        parts = range(len(level.parts))
+        tasks = [partial(save_level, store, f"round-{index}-part-{p}-0", self.settings, level, label, p) for p in parts]
+        return self.workspace.runner.map("keep", tasks)
+
+
+def _levels_of(results: list[LocalResult]) -> tuple[list[LevelInfo], list[list[str]]]:
+    """Level k is all partitions after k local levels, or after their last, with the cut."""
+    cut = LevelInfo(0, sum(r.cut.length("row") for r in results) // 2, 0, sum(r.cut_copies for r in results) // 2)
+    levels, names = [], []
+    for depth in range(max(2, *(len(result.levels) for result in results)) - 1):
+        places = [(result, min(depth, len(result.levels) - 1)) for result in results]
+        levels.append(LevelInfo(*map(sum, zip(cut, *(result.levels[at] for result, at in places), strict=True))))
+        names.append([name for r, at in places if r.kept_levels for name in (r.kept_levels[at], r.kept_levels[-1])])
+    return levels, names

@@ -1,0 +1,98 @@
+"""How wide a block of right-hand sides is, and which of its vectors stay in memory."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from .operators import Operators
+
+WIDTHS = 16, 8, 4, 1
+
+
+class Sizes(NamedTuple):
+    """What the choice depends on. `chain` is the bytes in memory of what an iteration reads, and `stored` on disk.
+
+    `part` is the vertices of the largest partition, and `part_bytes` its rows. If the graph is not `local`, a product
+    needs its whole vector in memory.
+    """
+
+    vertices: int
+    coarse: int
+    part: int
+    part_bytes: int
+    chain: int
+    stored: int
+    local: bool
+
+    @classmethod
+    def of(cls, operators: Operators) -> "Sizes":
+        sets, parts = operators.streamed(), operators.parts
+        rows = [rows for group in operators.factor.groups for rows in group.rows] + [part.rows for part in parts]
+        return cls(
+            vertices=operators.graph.vertices,
+            coarse=operators.coarse_vertices,
+            part=max(part.count for part in parts),
+            part_bytes=max(arrays.bytes for arrays in rows),
+            chain=sum(arrays.bytes for arrays in sets),
+            stored=sum(arrays.size or arrays.bytes for arrays in sets),
+            local=bool(operators.factor.parts),
+        )
+
+
+@dataclass(frozen=True)
+class BlockLayout:
+    """`at_once` blocks, each on `threads`, with the vectors `resident`, and `held` bytes of the chain in memory.
+
+    `traffic` is the bytes that one column moves to and from the disk in an iteration. Unless it `fits`, even the
+    vectors that are read at random go to files.
+    """
+
+    width: int
+    at_once: int
+    threads: int
+    resident: frozenset[str]
+    held: int
+    traffic: float
+    fits: bool
+
+
+def _vectors(precise: bool, local: bool) -> list[tuple[str, int, int]]:
+    """Each vector's bytes an entry, and its reads and writes an iteration. q shares its room with the currents."""
+    return [("p", 8 if precise else 4, 3), ("q", 8, 3 if local else 2), ("r", 8, 2), ("x", 8, 2), ("b", 8, 0)]
+
+
+def _layout(sizes: Sizes, width: int, at_once: int, threads: int, room: int, precise: bool) -> BlockLayout:
+    lanes, working = width * at_once, 8 if precise else 4
+    # Two coarse vectors, and for each thread a partition's rows and four of its vectors.
+    room -= 2 * working * sizes.coarse * lanes + at_once * threads * (
+        3 * sizes.part_bytes // 2 + 36 * sizes.part * width
+    )
+    fits, resident, traffic = room >= 0, set(), 0.0
+    for name, size, passes in _vectors(precise, sizes.local):
+        # b is read only at the start and the end.
+        needed = size * sizes.vertices * lanes
+        if needed + (0 if passes else sizes.chain) <= room or (name == "p" and not sizes.local):
+            resident.add(name)
+            room -= needed
+            fits &= room >= 0
+        else:
+            traffic += size * sizes.vertices * passes
+    traffic += 2 * sizes.stored * max(0.0, 1 - max(room, 0) / max(sizes.chain, 1)) / width
+    return BlockLayout(width, at_once, threads, frozenset(resident), max(room, 0), traffic, fits)
+
+
+def choose_layout(sizes: Sizes, columns: int, workers: int, room: int, precise: bool) -> BlockLayout:
+    """The least traffic; among equals the widest blocks, and then a block for each worker."""
+    choices = []
+    for at_once in sorted({1, max(1, min(workers, columns))}):
+        share = -(-columns // at_once)
+        widest = min((width for width in WIDTHS if width >= share), default=WIDTHS[0])
+        for width in (width for width in WIDTHS if width <= widest):
+            together = max(1, min(at_once, -(-columns // width)))
+            choices.append(_layout(sizes, width, together, workers // together, room, precise))
+
+    def cost(layout: BlockLayout) -> tuple[Any, ...]:
+        padding = -(-max(columns, 1) // layout.width) * layout.width / max(columns, 1)
+        together = layout.width * layout.at_once
+        return (0, layout.traffic * padding, -together, -layout.at_once) if layout.fits else (1, together)
+
+    return min(choices, key=cost)

@@ -1,0 +1,144 @@
+"""A graph and its factor as a solve sees them: partitions that are read when their turn comes."""
+
+import collections
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from concurrent.futures import wait
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..model.factor import Factor, FactorPart, RowGroup
+from ..model.graph import Graph
+from ..runtime.arena import Arena
+from ..runtime.runner import checkpoint, thread_pool
+from ..stages.support.arrays import Array, MatrixRows
+from ..store.arrays import ArraySet
+
+T = TypeVar("T")
+# Rounding in float32 adds an error whose energy is about 1e-14 times the contrast.
+_FLOAT32_CONTRAST = 1e13
+NO_INDEX = np.empty(0, np.uint32)
+
+
+@dataclass(frozen=True)
+class Part:
+    """The vertices `first:first + count` of a solve's vectors. Without a `stored` part, they are the graph's own."""
+
+    index: int
+    first: int
+    count: int
+    graph: Graph
+    order: ArraySet | None
+    stored: FactorPart | None
+
+    @property
+    def group(self) -> RowGroup | None:
+        return self.stored.group if self.stored else None
+
+    @property
+    def rows(self) -> ArraySet:
+        return self.stored.matrix if self.stored else self.graph.parts[self.index]
+
+    def matrix(self) -> tuple[MatrixRows, Array]:
+        """The rows of L, and their grounds."""
+        rows = MatrixRows(*map(self.rows.read, MatrixRows._fields))
+        return rows, self.rows.read("ground") if self.stored else self._own("ground")
+
+    def component(self) -> Array:
+        return self.stored.vertex.read("component") if self.stored else self._own("component")
+
+    def position(self) -> Array:
+        """Where each of its rows, in the input's order, stands in a vector."""
+        return self.stored.vertex.read("position") if self.stored else NO_INDEX
+
+    def tail(self) -> Array:
+        """The coarse positions of its last vertices."""
+        if self.stored:
+            return self.stored.links.read("tail")
+        if self.order:
+            return self.order.read("position", self.first, self.first + self.count)
+        return np.arange(self.first, self.first + self.count, dtype=np.uint32)
+
+    def _own(self, name: str) -> Array:
+        return self.graph.per_vertex.read(name, self.first, self.first + self.count)
+
+
+@dataclass(frozen=True)
+class Operators:
+    """`steps` are Jacobi's. Each pass over the partitions is spread over `threads`, which changes no byte."""
+
+    graph: Graph
+    factor: Factor
+    steps: int
+    arena: Arena
+    threads: int = 1
+
+    @functools.cached_property
+    def parts(self) -> list[Part]:
+        stored: Sequence[FactorPart | None] = self.factor.parts or [None] * len(self.graph.parts)
+        sizes = [part.vertex.length("position") for part in self.factor.parts]
+        bounds = list(itertools.accumulate(sizes, initial=0)) if sizes else self.graph.bounds
+        spans = enumerate(zip(stored, itertools.pairwise(bounds), strict=True))
+        return [Part(i, first, last - first, self.graph, self.factor.order, part) for i, (part, (first, last)) in spans]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "parts"}
+
+    @property
+    def coarse_vertices(self) -> int:
+        return sum(group.count for groups in self.factor.rounds for group in groups)
+
+    @property
+    def wide_range(self) -> bool:
+        """Whether the weights need vectors in float64."""
+        factor = self.factor
+        stored_wide = factor.rounds[-1][0].rows[0].fields["outer_weight"].row_bytes == 8
+        return stored_wide or factor.reach * factor.heaviest > _FLOAT32_CONTRAST
+
+    def streamed(self) -> list[ArraySet]:
+        """What each iteration reads, with the sets that are most worth holding first."""
+        factor, groups = self.factor, self.factor.groups[::-1]
+        small = [part.links for part in factor.parts] + ([factor.order] if factor.order and not factor.parts else [])
+        small += [] if factor.parts else [self.graph.per_vertex]
+        twice = [arrays for group in groups for arrays in (group.pivots, *group.rows)]
+        return small + twice + [part.rows for part in self.parts]
+
+    def hold(self, room: int) -> None:
+        """Keep in memory as much as fits in `room` bytes, and let go of the rest."""
+        fitting = []
+        for arrays in [*self.streamed(), *(part.vertex for part in self.factor.parts)]:
+            if arrays.bytes <= room:
+                room -= arrays.bytes
+                fitting += [] if arrays.resident else [arrays]
+            else:
+                arrays.release()
+        self.each(ArraySet.hold, fitting)
+
+    def each(
+        self, work: Callable[[Any], T], items: Sequence[Any], ahead: Callable[[Any], None] | None = None
+    ) -> list[T]:
+        """`work` on independent items. `ahead` starts the reads of one whose turn comes next."""
+        results: list[Any] = [None] * len(items)
+        threads, waiting = min(self.threads, len(items)), iter(range(len(items)))
+
+        def run() -> None:
+            for index in waiting:
+                checkpoint()
+                if ahead and index + threads < len(items):
+                    ahead(items[index + threads])
+                with np.errstate(all="ignore"):
+                    results[index] = work(items[index])
+
+        others = [thread_pool(self.threads - 1, "helper").submit(run) for _ in range(threads - 1)]
+        try:
+            run()
+        finally:
+            # After a failure, the helpers find nothing more to do.
+            collections.deque(waiting, 0)
+            wait(others)
+        for other in others:
+            other.result()
+        return results

@@ -1,0 +1,234 @@
+"""The equations of one block: its right-hand sides and solutions, and the passes that measure and move them.
+
+The matrix is scaled to weights around 1 and each column of b to a largest entry near 1, by powers of two.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..runtime.runner import checkpoint
+from ..stages.support.arrays import Array
+from ..stages.vectors import updates
+from .layout import BlockLayout
+from .operators import NO_INDEX, Operators, Part
+from .transfer import Sink, Source, Transfer
+from .vectors import Vector, reading
+
+_EPSILON = float(np.finfo(np.float64).eps)
+# From this many decades of weights on, spreading the rounding error of b's sum over the vertices would swamp x.
+_SWAMPING_DECADES = 15
+_MOSTLY_MEAN = 0.99
+_ROUNDED_SUM = 8 * _EPSILON
+# Sums of a slab cannot overflow below this.
+_LARGEST_ENTRY = 2.0**960
+
+
+class Bounds(NamedTuple):
+    """For each column, the range that the maximum principle allows."""
+
+    low: Array
+    high: Array
+
+
+class System:
+    """After `load`: b is `b` less each component's `means`. `size` is its norm, and `removed` the share that went.
+
+    `slack` is the share of b that is left unbalanced, because it is only rounding.
+    """
+
+    def __init__(self, operators: Operators, layout: BlockLayout, width: int, columns: int) -> None:
+        self.operators, self.layout, self.width, self.columns = operators, layout, width, columns
+        self.lanes, self.transfer = (0,) * width, Transfer(operators, width)
+        self.share = operators.graph.per_vertex["share"]
+        self.x, self.b = self.vector("x", np.float64, halo=True), self.vector("b", np.float64)
+        self.ones, self.nothing = np.ones((1, width)), np.empty((0, width))
+
+    def vector(self, name: str, dtype: Any, halo: bool = False) -> Vector:
+        return Vector(self.operators, self.width, dtype, name in self.layout.resident, halo)
+
+    def sums(self, rows: int = 1) -> Array:
+        return np.zeros((rows, self.width))
+
+    def each(self, work: Callable[[Part], Any], ahead: Callable[[Part], None], backwards: bool = False) -> Array:
+        """The partitions' results, in their order. Going `backwards` finds in the caches what the last pass left."""
+        step = -1 if backwards else 1
+        return np.array(self.operators.each(work, self.operators.parts[::step], ahead)[::step])
+
+    def total(self, work: Callable[[Part], Any], ahead: Callable[[Part], None]) -> Array:
+        # NumPy's own sum would add a single column in another order.
+        return sum(self.each(work, ahead))  # type: ignore[return-value]
+
+    def component(self, part: Part) -> Array:
+        return part.component() if len(self.share) > 1 else NO_INDEX
+
+    def _component_sums(self) -> Array:
+        return self.operators.arena.zeros((3 * max(len(self.share), 1), self.width), np.float64)
+
+    def _means(self, sums: Array) -> Array:
+        means = self.operators.arena.zeros((len(sums) // 3, self.width), np.float64)
+        np.add(sums[0::3], sums[1::3], out=means)
+        means[: len(self.share)] *= self.share[:, None]
+        return means
+
+    def load(self, source: Source, r: Vector) -> None:
+        """Read b, and set x to 0 and r to b."""
+        sums, peaks, graph = self._component_sums(), self.sums(), self.operators.graph
+
+        def see(rows: slice, block: Array) -> None:
+            component = graph.per_vertex.read("component", rows.start, rows.stop) if len(self.share) > 1 else NO_INDEX
+            updates.add_up(block, component, sums, peaks, self.lanes)
+
+        self.transfer.load(source, self.columns, self.b, see)
+        self.exponent = np.frexp(peaks[0])[1].clip(-1020, 1020)
+        factor = np.ldexp(self.ones, -self.exponent)
+        if (peaks > _LARGEST_ENTRY).any():
+            sums[:] = 0
+            for part in self.operators.parts:
+                scaled = self.transfer.placed(part, self.b.own(part)) * factor
+                updates.add_up(scaled, self.component(part), sums, self.sums(), self.lanes)
+        else:
+            sums *= factor
+        self.means, self.slack = self._means(sums), np.zeros(self.width)
+        if (graph.decades or 0) >= _SWAMPING_DECADES:
+            imbalance = np.nan_to_num(np.abs(sums[0::3] + sums[1::3]) / sums[2::3]) * (self.means != 0)
+            rounded = imbalance <= _ROUNDED_SUM
+            self._exact_means = self.means.copy()
+            self.means[rounded], self.slack = 0, (imbalance * rounded).max(axis=0)
+
+        def start(part: Part) -> Array:
+            b, x, rows, squares = self.b.get(part), self.x.blank(part), r.blank(part), self.sums()
+            updates.shift(
+                self.transfer.placed(part, b), factor, self.sums(), NO_INDEX, self.nothing, b, squares, self.lanes
+            )
+            updates.shift(b, self.ones, self.means, self.component(part), self.nothing, rows, squares, self.lanes)
+            x[:] = 0
+            for vector, values in ((self.b, b), (self.x, x), (r, rows)):
+                vector.put(part, values)
+            return squares[0]
+
+        self.size = np.sqrt(self.total(start, reading(self.b)))
+        floating = np.flatnonzero(self.share)
+        removed = np.sqrt(np.cumsum(self.means[floating] ** 2 / self.share[floating, None], axis=0)[-1:].sum(axis=0))
+        self.removed = np.where(removed > 0, removed / np.hypot(self.size, removed), 0.0)
+        if (self.removed > _MOSTLY_MEAN).any():
+            self._project_again(r, self.removed > _MOSTLY_MEAN)
+
+    def _project_again(self, r: Vector, columns: Array) -> None:
+        """A large mean leaves rounding errors that have a mean of their own. Subtracting it is nearly exact."""
+        self.centre(r, columns)
+        self.means[:, columns], squares = 0, np.zeros(self.width)
+        for part in self.operators.parts:
+            b, rows, sums = self.b.get(part), r.get(part), self.sums()
+            b[:, columns] = rows[:, columns]
+            self.b.put(part, b)
+            updates.shift(rows, self.ones, self.sums(), NO_INDEX, self.nothing, rows, sums, self.lanes)
+            squares += sums[0]
+        self.size[columns] = np.sqrt(squares[columns])
+
+    def project_fully(self, columns: Array) -> None:
+        """Give up the `slack` of some columns."""
+        self.means[:, columns], self.slack[columns] = self._exact_means[:, columns], 0
+
+    def centre(self, vector: Vector, active: Array) -> None:
+        """Remove the means of floating components from the active columns."""
+        if not self.share.any():
+            return
+        sums = self._component_sums()
+        for part in self.operators.parts:
+            checkpoint()
+            updates.add_up(vector.own(part), self.component(part), sums, self.sums(), self.lanes)
+        means = self._means(sums)
+        means[:, ~active] = 0
+
+        def subtract(part: Part) -> None:
+            rows = vector.own(part)
+            updates.shift(rows, self.ones, means, self.component(part), self.nothing, rows, self.sums(), self.lanes)
+            vector.put(part, rows)
+
+        self.each(subtract, reading(vector), backwards=True)
+
+    def clip(self, bounds: Bounds, active: Array) -> Array:
+        """Bring x into its range; return how far that moved it. Floating components and fixed vertices stay at 0."""
+        low, high = (np.ldexp(bound, -self._to_user()[: len(bound)]) for bound in bounds)
+
+        def work(part: Part) -> Array:
+            rows, start = self.x.own(part), part.rows.read("start")
+            x, grounded = rows[:, : self.columns], self.share[part.component()] == 0
+            free = (grounded & (start[1:] > start[:-1]))[:, None] | (x != 0)
+            clipped = np.where(free & active[: self.columns], x.clip(low, high), x)
+            moved = np.abs(clipped - x).max(axis=0, initial=0)
+            x[:] = clipped
+            self.x.put(part, rows)
+            return np.pad(moved, (0, self.width - self.columns))
+
+        return self.each(work, reading(self.x)).max(axis=0)
+
+    def reset(self, columns: Array) -> None:
+        for part in self.operators.parts if columns.any() else ():
+            rows = self.x.get(part)
+            rows[:, columns] = 0
+            self.x.put(part, rows)
+
+    def publish(self, part: Part, rows: Array, shared: Array) -> None:
+        """Put a partition's values where its neighbours find them."""
+        if part.group:
+            tail = part.tail()
+            updates.move(rows[part.group.count :], NO_INDEX, shared, tail, len(tail), self.lanes)
+        else:
+            shared[part.first : part.first + part.count] = rows[: part.count]
+
+    def published(self, vector: Vector) -> Array:
+        if vector.whole is not None and not self.operators.factor.parts:
+            return vector.whole
+        shared = self.operators.arena.allocate((self.operators.coarse_vertices, self.width), np.float64)
+        self.each(lambda part: self.publish(part, vector.get(part), shared), reading(vector))
+        return shared
+
+    def with_neighbours(self, part: Part, vector: Vector, shared: Array) -> tuple[Array, int]:
+        """An array that the partition's rows of L index, and where its own values begin there."""
+        if not part.stored:
+            return shared, part.first
+        rows, halo = vector.get(part), part.stored.links.read("halo")
+        updates.move(shared, halo, rows[part.count :], NO_INDEX, len(halo), self.lanes)
+        return rows, 0
+
+    def residual(self) -> Array:
+        """‖b − Lx‖₂."""
+        shared = self.published(self.x)
+
+        def work(part: Part) -> Array:
+            q, sums = self.operators.arena.allocate((part.count, self.width), np.float64), self.sums()
+            x = self.with_neighbours(part, self.x, shared)
+            updates.product(*part.matrix(), self.operators.graph.scale, *x, q, sums, self.lanes)
+            updates.shift(self.b.get(part), self.ones, self.means, self.component(part), q, q, sums, self.lanes)
+            return sums[0]
+
+        return np.sqrt(self.total(work, reading(self.x, self.b, matrix=True)))
+
+    def _to_user(self) -> Array:
+        return self.exponent + round(math.log2(self.operators.graph.scale))
+
+    def unload(self, sink: Sink) -> Array:
+        """Hand over x in the users' units and order. Returns each column's largest magnitude."""
+        exponent = self._to_user()
+        simple = np.abs(exponent).max() < 1000
+
+        def finish(part: Part) -> Array:
+            x, peaks = self.x.own(part), self.sums()
+            rows = self.transfer.unplaced(part, x)
+            if simple:
+                updates.shift(
+                    rows, np.ldexp(self.ones, exponent), self.sums(), NO_INDEX, self.nothing, x, self.sums(), self.lanes
+                )
+            else:
+                np.ldexp(rows, exponent, out=x)
+            updates.add_up(x, NO_INDEX, self.sums(3), peaks, self.lanes)
+            self.x.put(part, x)
+            return peaks[0]
+
+        largest = self.each(finish, reading(self.x)).max(axis=0)
+        self.transfer.unload(self.x, self.columns, sink)
+        return largest

@@ -1,0 +1,81 @@
+"""Zarr's metadata and codecs, called directly: through Zarr's event loop, each array would cost a millisecond."""
+
+import functools
+import json
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import google_crc32c
+import numpy as np
+
+from ..stages.support.arrays import Array
+
+METADATA = "zarr.json"
+# Large enough for efficient reads, and small enough to decode a part of a long array.
+_CHUNK_ITEMS = 1 << 20
+# LZ4 with byte shuffle decodes at 3 GB/s a core. Zstandard saves a tenth more, at a third of that speed.
+_COMPRESSOR, _LEVEL = "lz4", 5
+_CHECKSUM_BYTES = 4
+
+
+@functools.cache
+def _template(dtype: str, dimensions: int, compressed: bool) -> str:
+    import zarr
+    from zarr.codecs import BloscCodec, Crc32cCodec
+
+    codecs: Any = [BloscCodec(cname="lz4", clevel=_LEVEL, shuffle="shuffle"), Crc32cCodec()] if compressed else None
+    store: Any = {}
+    keys: Any = {"name": "default", "separator": "."}
+    zarr.create_array(store, shape=(1,) * dimensions, dtype=dtype, compressors=codecs, chunk_key_encoding=keys)
+    return store[METADATA].to_bytes().decode()
+
+
+def array_metadata(
+    shape: list[int], chunks: list[int], dtype: str, compressed: bool = True, dimensions: list[str] | None = None
+) -> bytes:
+    metadata = json.loads(_template(dtype, len(shape), compressed))
+    metadata["shape"], metadata["chunk_grid"]["configuration"]["chunk_shape"] = shape, chunks
+    return json.dumps(metadata | ({"dimension_names": dimensions} if dimensions else {})).encode()
+
+
+def group_metadata(attributes: dict[str, Any]) -> bytes:
+    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode()
+
+
+def chunk_rows(shape: Sequence[int]) -> int:
+    """Arrays are cut along their first axis, into equal chunks, so that the last needs little padding."""
+    count = max(1, -(-math.prod(shape) // _CHUNK_ITEMS))
+    return max(1, -(-shape[0] // count))
+
+
+def chunk_key(index: int, dimensions: int) -> str:
+    return f"c.{index}" + ".0" * (dimensions - 1)
+
+
+def encode_chunk(rows: Array, length: int) -> tuple[list[bytes], int]:
+    """The bytes of a chunk of `length` rows, and the checksum with which they end."""
+    if len(rows) < length:
+        rows = np.concatenate([rows, np.zeros((length - len(rows), *rows.shape[1:]), rows.dtype)])
+    blosc = _blosc()
+    data = blosc.compress(np.ascontiguousarray(rows), _COMPRESSOR.encode(), _LEVEL, blosc.SHUFFLE)
+    crc = google_crc32c.value(data)
+    return [data, crc.to_bytes(_CHECKSUM_BYTES, "little")], crc
+
+
+def intact(data: Array, crc: int) -> bool:
+    body, end = data[:-_CHECKSUM_BYTES], data[-_CHECKSUM_BYTES:]
+    return int.from_bytes(end.tobytes(), "little") == crc == google_crc32c.value(body)
+
+
+def decode_chunk(data: Array, into: Array) -> None:
+    _blosc().decompress(data[:-_CHECKSUM_BYTES], into)
+
+
+@functools.cache
+def _blosc() -> Any:
+    from numcodecs import blosc
+
+    # As Zarr has it: Blosc's own threads would share one lock among all callers.
+    blosc.use_threads = False
+    return blosc

@@ -1,0 +1,130 @@
+"""Ordering for locality: grow small cells in streaming sweeps, then bisect the graph of cells.
+
+A vertex's state is one word: its distance from its cell's seed, over the cell's number.
+"""
+
+import numpy as np
+
+from ..support.arrays import Array, MatrixRows
+from ..support.bits import GOLDEN, high, low, mix, pack, uniform
+from ..support.jit import kernel
+
+UNREACHED = np.uint32(2**32 - 1)
+CELL_BITS = 26
+CELL = np.uint32(2**CELL_BITS - 1)
+_HOP = np.uint64(2**CELL_BITS)
+
+
+@kernel
+def grow(
+    start: Array,
+    neighbour: Array,
+    first: int,
+    backwards: bool,
+    seed: np.uint64,
+    odds: float,
+    hops: int,
+    cells: int,
+    state: Array,
+) -> tuple[int, int]:
+    """Give each row the nearest cell among its neighbours'. With `odds`, one without any seeds a cell, `hops` away.
+
+    Returns the number of cells, and how many of these rows have none.
+    """
+    unreached = 0
+    for step in range(len(start) - 1):
+        row = len(start) - 2 - step if backwards else step
+        nearest = UNREACHED
+        for i in range(start[row], start[row + 1]):
+            nearest = min(nearest, state[neighbour[i]])
+        found = min(np.uint64(state[first + row]), np.uint64(nearest) + _HOP)
+        if found >= UNREACHED and cells < CELL and uniform(mix(seed, first + row)) < odds:
+            found = np.uint64(hops) * _HOP + np.uint64(cells)
+            cells += 1
+        state[first + row] = found
+        unreached += found >= UNREACHED
+    return cells, unreached
+
+
+@kernel
+def contract(start: Array, neighbour: Array, first: int, cell: Array, load: Array, pairs: Array, room: int) -> int:
+    """Add the rows' entries to their cells' `load`, and the pairs of cells that touch to the hash set `pairs`.
+
+    Returns the `room` that is left for more pairs.
+    """
+    mask, last = np.uint64(len(pairs) - 1), np.uint64(0)
+    for row in range(len(start) - 1):
+        mine = cell[first + row]
+        load[mine] += start[row + 1] - start[row] + 1
+        for i in range(start[row], start[row + 1]):
+            other = cell[neighbour[i]]
+            pair = pack(mine, other)
+            if mine < other and room > 0 and pair != last:
+                slot, last = np.uint64(high(pair * GOLDEN)) & mask, pair
+                while pairs[slot] != 0 and pairs[slot] != pair:
+                    slot = (slot + np.uint64(1)) & mask
+                room -= pairs[slot] == 0
+                pairs[slot] = pair
+    return room
+
+
+@kernel
+def _search(start: Array, entries: Array, members: Array, mark: Array, stamp: int, queue: Array, depth: Array) -> None:
+    """Breadth first through `members`, which have the mark `stamp`, from the first. Then from any that are left."""
+    end = head = 0
+    for root in members:
+        if mark[root] == stamp:
+            mark[root], queue[end], depth[root] = stamp + 1, root, depth[queue[end - 1]] + 2 if end else 0
+            end += 1
+        while head < end:
+            v = queue[head]
+            head += 1
+            for i in range(start[v], start[v + 1]):
+                u = low(entries[i, 0])
+                if mark[u] == stamp:
+                    mark[u], queue[end], depth[u] = stamp + 1, u, depth[v] + 1
+                    end += 1
+
+
+def bisect(start: Array, entries: Array, load: Array, parts: int) -> Array:
+    """Each cell's partition, of about equal loads. Partitions with near numbers are near each other.
+
+    A set is cut where the distances from two far ends differ equally, which gives a flat cut.
+    """
+    mark, near, far, partition = np.zeros((4, len(load)), np.int64)
+    waiting, stamp = [(np.arange(len(load)), 0, parts)], 0
+    while waiting:
+        members, first, count = waiting.pop()
+        if count == 1 or len(members) < 2:
+            partition[members] = first
+            continue
+        for depth in (far, near, far):
+            mark[members] = stamp = stamp + 2
+            queue = np.empty_like(members)
+            _search(start, entries, members, mark, stamp, queue, depth)
+            members = queue[::-1].copy()
+        members = members[np.argsort(near[members] - far[members], kind="stable")]
+        running = np.cumsum(load[members])
+        middle = int(np.searchsorted(running, running[-1] * (count // 2) / count).clip(0, len(members) - 2)) + 1
+        waiting += [(members[:middle], first, count // 2), (members[middle:], first + count // 2, count - count // 2)]
+    return partition
+
+
+@kernel
+def rank_in_groups(group: Array, cursor: Array, rank: Array) -> None:
+    """A stable counting sort: item i goes to `cursor[group[i]]`, which then moves on. `rank` may be `group`."""
+    for i in range(len(group)):
+        mine = group[i]
+        rank[i] = cursor[mine]
+        cursor[mine] += 1
+
+
+@kernel
+def move_rows(rows: MatrixRows, order: Array, rank: Array, moved: MatrixRows) -> None:
+    """The rows in `order`, with their neighbours renumbered by `rank`."""
+    end = moved.start[0] = np.uint32(0)
+    for at in range(len(order)):
+        for i in range(rows.start[order[at]], rows.start[order[at] + 1]):
+            moved.neighbour[end], moved.weight[end] = rank[rows.neighbour[i]], rows.weight[i]
+            end = np.uint32(end + 1)
+        moved.start[at + 1] = end
