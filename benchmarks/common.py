@@ -56,6 +56,7 @@ def warm_up():
         chain.solve(sides(L, columns))
     schurwalk.factorize(schurwalk.gallery.power_law(50_000), stop_early=False)
     schurwalk.factorize(schurwalk.gallery.power_law(50_000))
+    schurwalk.factorize(schurwalk.gallery.grid((400, 400), shuffle=True))
 
 
 def row(*cells):

@@ -86,8 +86,8 @@ def bandwidth():
     L = gallery.grid((100, 100, 100))
     chain, B, n = schurwalk.factorize(L, workers=2), sides(L, 32), L.shape[0]
     iterations = chain.solve(B).iterations.max()
-    # Two passes over L and over the factor; per column, x and r twice, p four times, work five, z three.
-    per_block = 2 * (24 * edge_count(L) + 8 * n) + 2 * (8 * chain.factor_entries + 16 * n) + 16 * n * (32 + 48)
+    # One pass over L and two over the factor; per column, x, r and q twice, p three times, and the currents twice.
+    per_block = 24 * edge_count(L) + 4 * n + 2 * (8 * chain.factor_entries + 16 * n) + 16 * n * (48 + 20)
     arrays = [np.ones(50_000_000) for _ in range(2)]
     with ThreadPoolExecutor(2) as pool:
         t = medians(

@@ -23,7 +23,7 @@ def run(*words):
 def finished(log):
     """The stages and blocks that a log reports as done."""
     return {
-        line.split("(")[0] for line in log.splitlines() if line.startswith(("split", "level ", "assembled", "solved"))
+        line.split("(")[0] for line in log.splitlines() if line.startswith(("ordered", "level", "assembled", "solved"))
     }
 
 
@@ -69,7 +69,7 @@ def main():
         assert Path("out/x.npy").read_bytes() == expected
         assert not finished(before) & finished(after)
         assert not any(f"solved columns {column} " in after for column in columns)
-        assert not any(f"level {int(stage[6:])}:" in after for stage in stages if stage.startswith("level"))
+        assert not ("round-0000" in stages and "levels 0 to" in after)
         assert all(
             path.stat().st_mtime_ns == stamp
             for path, stamp in manifests.items()

@@ -54,7 +54,7 @@ def watched(words):
 
 def drop_from_cache(folder):
     os.sync()
-    for path in Path(folder).rglob("c.0"):
+    for path in Path(folder).rglob("c.*"):
         with open(path, "rb") as file:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 

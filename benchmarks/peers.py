@@ -9,6 +9,8 @@ import scipy.sparse.linalg
 
 RTOL = 1e-8
 MAXITER = 100_000
+# The last release, as a commit of this repository.
+RELEASE = "b015808"
 
 
 class Solver(NamedTuple):
@@ -74,6 +76,7 @@ def _cholmod(L, cores):
 
 SOLVERS = {
     "schurwalk": Solver("schurwalk", _schurwalk, batched=True),
+    RELEASE: Solver("schurwalk", _schurwalk, batched=True),
     "apxchol": Solver("apxchol", _apxchol),
     "approx-chol": Solver("approx_chol", _approx_chol, serial=True),
     "AMG-classical": Solver("pyamg", _multigrid("ruge_stuben_solver"), serial=True),

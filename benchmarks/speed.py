@@ -4,6 +4,7 @@ Every run is a new process with the same cores, matrix and right-hand sides, and
 """
 
 import argparse
+import functools
 import importlib.util
 import json
 import multiprocessing
@@ -19,7 +20,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 from common import edge_count, heading, laplacian_of, residual, row, sides, timed, warm_up
-from peers import RTOL, SOLVERS
+from peers import RELEASE, RTOL, SOLVERS
 
 from schurwalk import gallery
 
@@ -56,7 +57,7 @@ def one_at_a_time(solve, L, B, patience):
 def measure(name, folder, cores, limit, patience):
     """Runs in a process of its own."""
     solver, L, B = SOLVERS[name], sp.load_npz(folder / "L.npz"), np.load(folder / "B.npy", mmap_mode="r")
-    if name == "schurwalk":
+    if name in ("schurwalk", RELEASE):
         warm_up()
     else:
         solver.set_up(small := gallery.grid((40, 40)), cores)(sides(small, 1)[:, 0])
@@ -82,9 +83,21 @@ def measure(name, folder, cores, limit, patience):
     return {"one": set_up + one, "many": set_up + many, "solves": many, "residual": worst, "scaled": partial}
 
 
+@functools.cache
+def installed_release():
+    root = Path(__file__).resolve().parents[1]
+    target = root / "build" / RELEASE
+    if not target.exists():
+        words = ["install", "--quiet", "--no-deps", "--target", target, f"git+{root.as_uri()}@{RELEASE}"]
+        subprocess.run([sys.executable, "-m", "pip", *words], check=True, stdout=sys.stderr)
+    return target
+
+
 def run(name, folder, options):
     threads = "1" if SOLVERS[name].serial else str(options.cores)
     environment = os.environ | {"OMP_NUM_THREADS": threads, "OPENBLAS_NUM_THREADS": threads}
+    if name == RELEASE:
+        environment["PYTHONPATH"] = str(installed_release())
     words = [sys.executable, __file__, *sys.argv[1:], "--child", name, str(folder)]
     done = subprocess.run(words, env=environment, capture_output=True, text=True)
     if done.returncode:
@@ -148,14 +161,14 @@ def plot(results, names, path):
     figure = Figure(figsize=(11, 5.5), layout="constrained")
     titles = {"one": "Set-up and 1 right-hand side", "many": f"Set-up and {COLUMNS} right-hand sides"}
     for axes, (key, title) in zip(figure.subplots(1, 2, sharey=True), titles.items(), strict=True):
-        for name, marker in zip(names[1:], "osv^D*", strict=False):
+        for name, marker in zip(names[1:], "Posv^D*", strict=False):
             ratios = [speed_up(found, name, key) or np.nan for _, found in results.values()]
             axes.plot(ratios, list(results), marker, label=name, alpha=0.85)
         axes.axvline(1, color="black", linewidth=1)
         axes.set(title=title, xscale="log", xlabel="peer's time / schurwalk's time (left of the line: we lose)")
         axes.grid(alpha=0.3)
     axes.invert_yaxis()
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=7)
     figure.savefig(path, dpi=90)
 
 

@@ -128,7 +128,7 @@ def verify(location: str, progress: Progress) -> str:
     faults, manifests = [], {}
     for stage in store.stages():
         try:
-            if stage != EXCHANGE and (manifest := store.read(stage, object)):
+            if stage != EXCHANGE and (manifest := store.read(stage, object)) is not None:
                 manifests[stage] = manifest
             elif stage.startswith("round-"):
                 # An unfinished round has a manifest for each finished partition.

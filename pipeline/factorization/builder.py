@@ -32,6 +32,8 @@ def build(workspace: Workspace, graph: Graph, options: ChainOptions) -> Factor:
     store, progress = workspace.store, workspace.progress
     if stored := store.read("factor", Factor):
         return stored
+    # Rows go into `factor` long before its manifest does. Without this mark, that would look like damage.
+    store.commit("building", {})
     factor, mine = None, workspace.under("factor")
     if options.stop_early and not any(stage.startswith(_AFTER_PROBE) for stage in store.stages()):
         with progress.stage("probe"):

@@ -28,14 +28,17 @@ from .settings import LevelSettings
 # A smaller graph's chain costs next to nothing.
 _SMALLEST = 5000
 # That rate reaches 1e-8 in 80 iterations, which cost about as much as the 20 of a complete chain.
-_PROBE = Goal(1e-5, None, 50)
+# It must go this far, or a slow mode that the random vector barely touches could stay unseen.
+_PROBE = Goal(1e-7, None, 70)
+# Beyond these, the diagonal could not tell a solution's error, so the chain is built whole.
+_WIDEST_DECADES, _LEAST_EIGENVALUE = 12, 1e-8
 _BALL = 20_000
 _STARTS = 5
 
 
 def diagonal_factor(workspace: Workspace, graph: Graph, seed: int) -> Factor | None:
     """The diagonal as a factor of one level, if a trial solve with it is quick."""
-    if graph.vertices < _SMALLEST:
+    if graph.vertices < _SMALLEST or (graph.decades or 0) > _WIDEST_DECADES:
         return None
     return workspace.runner.call("probe", partial(_try_diagonal, workspace.store, graph, seed))
 
@@ -51,7 +54,7 @@ def _try_diagonal(store: Store, graph: Graph, seed: int) -> Factor | None:
         block[:, 0] = random.random(len(block)) - 0.5
 
     spectrum = measure_spectrum(Operators(graph, factor, 1, store.arena), Source(fill), _PROBE, precise=False)
-    if not spectrum.converged:
+    if not spectrum.converged or spectrum.quality.smallest < _LEAST_EIGENVALUE:
         return None
     names = (f"diagonal-{index}" for index in itertools.count())
     saved = (

@@ -102,10 +102,6 @@ class ArraySet:
     def prefetch(self) -> None:
         """Start reading what is not held."""
 
-    def spilled(self) -> "ArraySet":
-        """The same arrays, where `release` can free them."""
-        return SpilledArrays.of(self.held, self.arena) if type(self) is ArraySet else self
-
     def digest(self) -> str:
         """Changes if the contents do."""
         return checksum(*(checksum(bytes_of(self.read(name))).encode() for name in self.fields))

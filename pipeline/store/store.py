@@ -23,9 +23,9 @@ from .manifests import Identity, decode, digest, encode
 Manifest = TypeVar("Manifest")
 FORMAT_VERSION = 2
 EXCHANGE = "scratch"
-# `level-` and `split` are stages of format 1.
+# `level-` is a stage of format 1.
 _STAGES = re.compile(
-    rf"input|order|leverage|sketch|split|(round|level)-\d+|levels|factor|last-solve|schur-[0-9a-f]{{16}}|{EXCHANGE}"
+    rf"input|building|order|leverage|sketch|split|(round|level)-\d+|levels|factor|last-solve|schur-[0-9a-f]{{16}}|{EXCHANGE}"
 )
 
 

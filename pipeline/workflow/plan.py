@@ -22,7 +22,8 @@ _BUILDING = 55, 25
 _IN_MEMORY = 400, 200
 # Fewer bytes than this hardly hold an edge, even compressed.
 _DENSEST_FILE = 0.1
-COLUMN_BYTES = 40
+# b, x, r and q in float64, and p in float32.
+_COLUMN_BYTES = 36
 
 
 @dataclass(frozen=True)
@@ -95,13 +96,13 @@ def make_plan(session: Session, workflow: Workflow) -> Plan:
     def scaled(rates: tuple[int, int]) -> int:
         return int(rates[0] * edges * growth + rates[1] * vertices)
 
-    solving = 2 * COLUMN_BYTES * vertices * width * budget.workers
+    solving = 2 * _COLUMN_BYTES * vertices * width * budget.workers
     arenas = scaled(_IN_MEMORY) + solving + budget.workers * ENTRY_BYTES * min(partition, entries) * copies
     open_ended = any(not isinstance(entry.task, SolveTask) for entry in workflow.tasks)
     fixed = budget.processes * PROCESS_BYTES + budget.workers * TASK_BYTES
     memory = budget.total if open_ended else min(budget.total, fixed + budget.processes * arenas)
     store, results = scaled(_STORE) if session.folder else 0, 8 * vertices * sum(columns)
-    spilled = max(0, COLUMN_BYTES * vertices * width - budget.arena) * bool(columns)
+    spilled = max(0, _COLUMN_BYTES * vertices * width - budget.arena) * bool(columns)
     building = scaled(_BUILDING) if session.source and (session.folder or arenas > budget.arena) else 0
     disk = max(building, store + results + spilled)
     parts = partition_count(entries, partition)

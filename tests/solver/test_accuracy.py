@@ -1,5 +1,6 @@
 """`converged` means that x is right, however the problem is scaled. benchmarks/accuracy.py has the full counts."""
 
+import dataclasses
 import decimal
 import json
 
@@ -12,6 +13,7 @@ from scipy.sparse.linalg import spsolve
 
 import schurwalk
 from schurwalk import SchurwalkWarning, gallery
+from schurwalk.runtime.budget import Budget
 
 
 def adjacency(L):
@@ -135,3 +137,20 @@ def test_a_large_mean_is_projected_away_cleanly():
     with pytest.warns(SchurwalkWarning, match="projected"):
         result = schurwalk.solve(L, b + 1e12, rtol=1e-10)
     assert result.converged and np.linalg.norm(L @ result.x - (b - b.mean())) <= 1e-10 * np.linalg.norm(b)
+
+
+@pytest.mark.parametrize("faintness", [1e-6, 1e-10, 1e-25])
+def test_an_expander_with_a_pair_that_hangs_by_a_thread(faintness):
+    W = adjacency(sp.block_diag([gallery.power_law(6000), gallery.grid((2,))]))
+    W, g = W + adjacency(laplacian(6002, [7], [6000], [faintness])), np.random.default_rng(0).integers(9, size=6002)
+    result = schurwalk.solve(W, fixed={v: g[v] + 1.0 for v in (0, 7, 100)})
+    assert result.converged and result.x[6000:] == pytest.approx([g[7] + 1] * 2, abs=1e-5)
+
+
+def test_hard_columns_have_the_same_bytes_alone_together_and_on_disk(monkeypatch):
+    W, ends = landscape(1e-46)
+    B = np.column_stack([np.bincount(ends, values, 576) for values in ([1, -1, 0], [0, 0, 0], [0.1, 0.2, -0.3])])
+    together = schurwalk.solve(W, B, partition_edges=300, workers=1).x
+    roomy = Budget.of
+    monkeypatch.setattr(Budget, "of", lambda resources: dataclasses.replace(roomy(resources), arena=10_000))
+    assert np.array_equal(schurwalk.solve(W, B, partition_edges=300, workers=2).x, together)
