@@ -49,7 +49,7 @@ class Goal:
 
     def distance(self, residual: Array, floor: Array, error: Array, max_error: Array) -> Array:
         """By what factor each column misses the goal. It is met at 1."""
-        allowed = np.maximum(self.rtol or np.inf, 0 if self.strict else np.nan_to_num(floor, posinf=0))
+        allowed = np.maximum(self.rtol or np.inf, 0 if self.strict else np.nan_to_num(floor, posinf=np.inf))
         bounded = ((residual, allowed), (error, self.epsilon), (max_error, self.max_error))
         return np.max(
             [np.nan_to_num(found / bound, nan=np.inf, posinf=np.inf) for found, bound in bounded if bound is not None],
