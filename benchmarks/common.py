@@ -14,7 +14,7 @@ COMMAND = [sys.executable, "-m", "schurwalk"]
 
 def laplacian_of(path):
     """The Laplacian of a graph file."""
-    chain = schurwalk.factorize(path)
+    chain = schurwalk.factorize(path, weights="conductance", symmetrize="max")
     *ends, weight = chain.edge_list()
     order, n = np.argsort(chain.vertices), len(chain.vertices)
     u, v = (order[np.searchsorted(chain.vertices, end, sorter=order)].astype(np.int32) for end in ends)
