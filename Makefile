@@ -7,8 +7,9 @@ BIN = $(abspath $(VENV))/bin
 demo: $(VENV)/.installed
 	$(BIN)/schurwalk run workflows/demo.yaml
 
+# Each core has a process, so BLAS's own threads would only spin.
 test: $(VENV)/.test
-	$(BIN)/python -m pytest --numprocesses auto --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --dist worksteal
 
 # mypy and import-linter cannot follow the folders' renaming, so they see a copy laid out as it is installed.
 lint: $(VENV)/.dev

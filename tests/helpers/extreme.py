@@ -1,13 +1,13 @@
 """Badly scaled problems, and their answers by elimination with hundreds of digits."""
 
-import decimal
 import heapq
 import warnings
-from decimal import Decimal
 from typing import NamedTuple
 
+import gmpy2
 import numpy as np
 import scipy.sparse as sp
+from gmpy2 import mpfr
 from scipy.sparse.csgraph import connected_components
 
 import schurwalk
@@ -28,17 +28,17 @@ def exact_solutions(W, ground, columns, fixed=None):
     """x with (L + ground) x = b for each column, and 0 at the last vertex of each component without a ground."""
     fixed, n = fixed or {}, W.shape[0]
     rows = [
-        dict(zip(W.indices[a:b].tolist(), map(Decimal, W.data[a:b]), strict=True))
+        dict(zip(W.indices[a:b].tolist(), map(mpfr, W.data[a:b]), strict=True))
         for a, b in zip(W.indptr, W.indptr[1:], strict=False)
     ]
-    ground, B = [Decimal(g) for g in ground], np.array([[Decimal(value) for value in b] for b in columns], object).T
-    x, order = np.full(B.shape, Decimal(0)), []
+    ground, B = [mpfr(g) for g in ground], np.array([[mpfr(value) for value in b] for b in columns], object).T
+    x, order = np.full(B.shape, mpfr(0)), []
     for v, value in fixed.items():
-        x[v] = Decimal(value)
+        x[v] = mpfr(value)
         for u, weight in rows[v].items():
             del rows[u][v]
             ground[u] += weight
-            B[u] += weight * Decimal(value)
+            B[u] += weight * mpfr(value)
     waiting, done = sorted((len(rows[v]), v) for v in range(n)), set(fixed)
     while waiting:
         degree, v = heapq.heappop(waiting)
@@ -106,11 +106,11 @@ def _pseudoinverse(W, ground, columns, span):
     """L⁺b, and the same with a sum that is only rounding taken as zero, as the manual allows for wide ranges."""
     count, component = connected_components(W > 0)
     floating = [component == c for c in range(count) if not ground[component == c].any()]
-    B = np.array([[Decimal(value) for value in b] for b in 2 * columns], object)
+    B = np.array([[mpfr(value) for value in b] for b in 2 * columns], object)
     for index, b in enumerate(B):
         for mine in floating:
             total, size = b[mine].sum(), np.abs(b[mine]).sum()
-            rounded = index >= len(columns) and total and span > 14 and abs(total) <= Decimal(8 * 2.0**-52) * size
+            rounded = index >= len(columns) and total and span > 14 and abs(total) <= mpfr(8 * 2.0**-52) * size
             b[mine] -= total * np.abs(b[mine]) / size if rounded else total / int(mine.sum())
     X = exact_solutions(W, ground, B)
     for mine in floating:
@@ -141,7 +141,7 @@ def trial(decades, seed, **options):
     columns, ends = _right_hand_sides(random, W, ground, span), random.permutation(n)[:4]
     pairs = [(a, b) for a in ends for b in ends if a < b][: int(random.choice([2, 6]))]
     fixed = {int(v): float(random.random()) for v in random.permutation(n)[: int(random.integers(2, 2 + n // 5))]}
-    with warnings.catch_warnings(), decimal.localcontext(prec=60 + 3 * decades):
+    with warnings.catch_warnings(), gmpy2.context(precision=200 + 10 * decades):
         warnings.simplefilter("ignore", schurwalk.SchurwalkWarning)
         chain = schurwalk.factorize(W, ground=ground, **options)
         found = _verdicts("solve", chain.solve(np.column_stack(columns)), _pseudoinverse(W, ground, columns, span))

@@ -1,9 +1,9 @@
 """`converged` means that x is right, however the problem is scaled. benchmarks/accuracy.py has the full counts."""
 
 import dataclasses
-import decimal
 import json
 
+import gmpy2
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -23,7 +23,7 @@ def adjacency(L):
 
 
 def exactly(W, b, ground=None, fixed=None):
-    with decimal.localcontext(prec=1500):
+    with gmpy2.context(precision=5000):
         return exact_solutions(W, np.zeros(len(b)) if ground is None else ground, [b], fixed)[0].astype(float)
 
 

@@ -220,8 +220,10 @@ def test_damage_to_any_file_is_named_or_harmless(cli, job, monkeypatch, finished
         data = (job / "whole" / name).read_bytes()
         for content in (None, data[: len(data) // 2], flipped(data, seed)):
             shutil.rmtree("s", ignore_errors=True)
-            shutil.copytree("whole", "s")
-            (job / "s" / name).unlink() if content is None else (job / "s" / name).write_bytes(content)
+            shutil.copytree("whole", "s", copy_function=os.link)
+            (job / "s" / name).unlink()
+            if content is not None:
+                (job / "s" / name).write_bytes(content)
             if name.name == "c.0":
                 assert name.as_posix() in cli("verify", "s", status=2).stderr
             try:
