@@ -9,13 +9,13 @@ import numpy as np
 from .errors import InputError, warn
 from .formats.keyed import read_pairs
 from .formats.writers import TABLES, check_output, refuse_overwriting, suffix_of
-from .model.level import LevelInfo, level_table
+from .model.level import level_table
 from .options import Count, Options, SolveOptions, TextOptions, local_path, split_options
 from .solver.factorized import Factorized
 from .solver.goal import Quality
 from .solver.output import FORMATS
 from .solver.results import SolveResult
-from .stages.support.arrays import Array
+from .stages.support.arrays import Array, LevelInfo
 from .tasks.resistances import between, of_edges
 from .tasks.solve import Problem, solve_problem
 

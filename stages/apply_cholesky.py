@@ -1,85 +1,75 @@
 """Algorithm 2, ApplyCholesky and Jacobi, on a block of right-hand sides in elimination order.
 
-With L_FF = X + Y, Jacobi runs on currents: c₀ = b, cᵢ = b − Y X⁻¹ cᵢ₋₁, and Z b = X⁻¹ c_l. The last step is
-fused into the substitutions, which take c_{l−1} as `previous`. With one step, that is `b` itself.
+With L_FF = X + Y, the pivots are X. `outer` rows have the edges into C, and `inner` rows those inside F, which begins
+at the position `base`. Where F has none, Z = X⁻¹, and one call can take the rows of many levels. Arrays that are
+named `own`, `current`, `first` or `target` begin at the kernel's first row.
 """
-
-from typing import Any
 
 import numpy as np
 
-from .support.arrays import Array, FactorRows, Span
-from .support.jit import inline, kernel
+from .support.arrays import Array, FactorRows
+from .support.jit import kernel
+from .support.machine import fetch, short_loops
 from .vectors.lanes import Lanes, fma, load, prefetch, store, wide
 
-# How many entries ahead rows are fetched.
-_AHEAD = 24
-
-
-@inline
-def _relax(rows: FactorRows, row: int, span: Span, pivot: Array, b: Array, previous: Array, lanes: Lanes) -> Any:
-    v, begin, end = span.first + row, rows.inner_start[np.uint64(row)], rows.inner_start[np.uint64(row + 1)]
-    current = load(b, v, lanes)
-    if begin != end:
-        mine = (1 / pivot[np.uint64(v - span.base)]) * load(previous, v, lanes)
-        for i in range(begin, end):
-            u = rows.inner[i]
-            theirs = (1 / pivot[np.uint64(u - span.base)]) * load(previous, u, lanes)
-            current = fma(rows.inner_weight[i], theirs - mine, current)
-    return current
+# How many entries ahead vectors are fetched, and the entries themselves; and how many rows.
+_AHEAD, _FAR, _ROWS_AHEAD, _ONE = np.array([48, 400, 12, 1], np.uint64)
 
 
 @kernel
-def jacobi_step(
-    rows: FactorRows, span: Span, pivot: Array, b: Array, previous: Array, following: Array, lanes: Lanes
+def jacobi_currents(
+    inner: FactorRows, base: int, at: int, pivot: Array, own: Array, previous: Array, target: Array, lanes: Lanes
 ) -> None:
-    for row in range(rows.levels[span.begin], rows.levels[span.end]):
-        store(following, span.first + row, _relax(rows, row, span, pivot, b, previous, lanes))
+    """cᵢ = b − Y X⁻¹ cᵢ₋₁, from row `at` of F on. With c₀ = b, Z b = X⁻¹ c_l."""
+    for row in range(len(inner.start) - 1):
+        current, mine = load(own, row, lanes), (1 / pivot[np.uint64(at + row)]) * load(previous, at + row, lanes)
+        for i in range(inner.start[row], inner.start[row + 1]):
+            u = np.uint32(inner.neighbour[i] - base)
+            current = fma(inner.weight[i], (1 / pivot[u]) * load(previous, u, lanes) - mine, current)
+        store(target, row, current)
 
 
 @kernel
-def forward(rows: FactorRows, span: Span, pivot: Array, b: Array, previous: Array, energy: Array, lanes: Lanes) -> None:
+def jacobi_potentials(
+    inner: FactorRows, base: int, at: int, pivot: Array, first: Array, previous: Array, target: Array, lanes: Lanes
+) -> None:
+    """xᵢ = x₀ − X⁻¹ Y xᵢ₋₁, from row `at` of F on. With the `first` x₀ = X⁻¹ b, Z b = x_l."""
+    for row in range(len(inner.start) - 1):
+        mine = load(previous, at + row, lanes)
+        current = mine - mine
+        for i in range(inner.start[row], inner.start[row + 1]):
+            current = fma(inner.weight[i], load(previous, np.uint32(inner.neighbour[i] - base), lanes) - mine, current)
+        store(target, row, fma(1 / pivot[np.uint64(at + row)], current, load(first, row, lanes)))
+
+
+@kernel
+def forward(outer: FactorRows, pivot: Array, own: Array, current: Array, b: Array, energy: Array, lanes: Lanes) -> None:
     """b_C −= L_CF Z b_F. Adds b_Fᵀ Z b_F to `energy`; over the whole chain these sum to bᵀ W b."""
-    total = load(energy, 0, lanes)
-    for index in range(rows.levels[span.begin], rows.levels[span.end]):
-        row, v = np.uint64(index), span.first + index
-        y = (1 / pivot[np.uint64(v - span.base)]) * _relax(rows, index, span, pivot, b, previous, lanes)
-        total = fma(wide(y), load(b, v, lanes), total)
-        for i in range(rows.outer_start[row], rows.outer_start[np.uint64(index + 1)]):
-            prefetch(b, rows.outer[np.uint64(min(i + _AHEAD, len(rows.outer) - 1))], lanes)
-            u = rows.outer[i]
-            store(b, u, fma(rows.outer_weight[i], y, load(b, u, lanes)))
+    short_loops()
+    total, last = load(energy, 0, lanes), np.uint64(len(outer.neighbour) - 1)
+    for row in range(len(pivot)):
+        y = (1 / pivot[row]) * load(current, row, lanes)
+        total = fma(wide(y), load(own, row, lanes), total)
+        for i in range(np.uint64(outer.start[row]), np.uint64(outer.start[np.uint64(row + 1)])):
+            prefetch(b, outer.neighbour[min(i + _AHEAD, last)], lanes)
+            u = outer.neighbour[i]
+            store(b, u, fma(outer.weight[i], y, load(b, u, lanes)))
     store(energy, 0, total)
 
 
 @kernel
-def backward(
-    rows: FactorRows,
-    span: Span,
-    pivot: Array,
-    b: Array,
-    previous: Array,
-    x: Array,
-    gather: bool,
-    finish: bool,
-    lanes: Lanes,
-) -> None:
-    """`gather` b_F − L_FC x_C, into `x` where Z is diagonal and else into `b`. `finish` those with x_F = Z b_F."""
-    for level in range(span.end - 1, span.begin - 1, -1):
-        begin, end = rows.levels[level], rows.levels[level + 1]
-        for index in range(begin, end if gather else begin):
-            row, following, v = np.uint64(index), np.uint64(index + 1), span.first + index
-            current = load(b, v, lanes)
-            for i in range(rows.outer_start[row], rows.outer_start[following]):
-                prefetch(x, rows.outer[np.uint64(min(i + _AHEAD, len(rows.outer) - 1))], lanes)
-                current = fma(rows.outer_weight[i], load(x, rows.outer[i], lanes), current)
-            if rows.inner_start[row] == rows.inner_start[following]:
-                store(x, v, (1 / pivot[np.uint64(v - span.base)]) * current)
-            else:
-                store(b, v, current)
-        for index in range(begin, end if finish and rows.inner_start[begin] != rows.inner_start[end] else begin):
-            row, v = np.uint64(index), span.first + index
-            if rows.inner_start[row] != rows.inner_start[np.uint64(index + 1)]:
-                store(
-                    x, v, (1 / pivot[np.uint64(v - span.base)]) * _relax(rows, index, span, pivot, b, previous, lanes)
-                )
+def backward(outer: FactorRows, pivot: Array, own: Array, x: Array, target: Array, lanes: Lanes) -> None:
+    """`target` = X⁻¹(b_F − L_FC x_C), from the last entry to the first."""
+    short_loops()
+    for step in range(len(pivot)):
+        row = np.uint64(len(pivot) - 1 - step)
+        current, begin, i = load(own, row, lanes), np.uint64(outer.start[row]), np.uint64(outer.start[row + _ONE])
+        # Processors foresee falling addresses poorly.
+        fetch(outer.neighbour, i - _FAR)
+        fetch(outer.weight, i - _FAR)
+        prefetch(own, row - _ROWS_AHEAD, lanes)
+        while i > begin:
+            i -= _ONE
+            prefetch(x, outer.neighbour[max(i, _AHEAD) - _AHEAD], lanes)
+            current = fma(outer.weight[i], load(x, outer.neighbour[i], lanes), current)
+        store(target, row, (1 / pivot[row]) * current)

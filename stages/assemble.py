@@ -1,21 +1,26 @@
 """Chain assembly: number the vertices in elimination order, so that each F is a range."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import apply_cholesky
+from .graphs.cells import rank_in_groups
 from .support.arrays import Allocate, Array, EliminatedRows, FactorRows
 from .support.jit import kernel
+from .support.machine import short_loops
 
 # Weights with 8 significant bits take half the room on disk, and cost no iterations: each row keeps its exact sum.
 _SPLITTER = 2.0**45 + 1
+_WINDOW, _DEGREES = 512, 48
 
 
-class Elimination(NamedTuple):
-    """A level's rows of F, and where the next level's vertices stand in elimination order."""
+class Renumbered(NamedTuple):
+    """Rows of the factor, and their pivots X: the row sums of L_FF. That of a component's last vertex is infinite."""
 
-    rows: EliminatedRows
-    later: Array
+    outer: FactorRows
+    inner: FactorRows
+    pivot: Array
 
 
 def lift(label: Array, later: Array, offset: int, allocate: Allocate) -> Array:
@@ -33,58 +38,80 @@ def _lift(label: Array, later: Array, offset: int, position: Array) -> None:
 
 
 def factor_rows(
-    levels: list[Elimination], offsets: list[int], rounded: bool, allocate: Allocate, exact: bool = False
-) -> tuple[FactorRows, Array]:
-    """The rows of some levels, whose F begin at `offsets`, and their pivots X: the row sums of L_FF.
+    rows: EliminatedRows, order: Array, later: Array, offset: int, dtype: Any, rounded: bool, allocate: Allocate
+) -> Renumbered:
+    """The rows in `order`. `later` has the positions of C, and F begins at `offset`."""
+    count = len(order)
+    size = int((rows.start[1:][order] - rows.start[order]).sum())
+    inside = int(np.count_nonzero(rows.label > len(later)))
 
-    The last vertex of a component has an infinite pivot. Rows of the `exact` last level point only at later rows, so
-    all their edges count as outer.
-    """
-    bounds = np.cumsum([0, *(len(level.rows.start) - 1 for level in levels)])
-    inner = 0 if exact else sum(np.count_nonzero(level.rows.label > len(level.later)) for level in levels)
-    outer = sum(np.count_nonzero(level.rows.label != len(level.later)) for level in levels) - inner
-    sizes = bounds[-1] + 1, outer, outer, bounds[-1] + 1, inner, inner
-    arrays = (
-        allocate(size, kind)
-        for size, kind in zip(sizes, (np.uint32, np.uint32, levels[0].rows.weight.dtype) * 2, strict=True)
+    def empty(rows: int, entries: int) -> FactorRows:
+        return FactorRows(allocate(rows + 1, np.uint32), allocate(entries, np.uint32), allocate(entries, dtype))
+
+    outer, inner, pivot = (
+        empty(count, size - inside),
+        empty(count if inside else 0, inside),
+        allocate(count, np.float64),
     )
-    # Each row of the last level depends on later ones, so it is a level of its own.
-    steps = np.arange(bounds[-1] + 1) if exact else bounds
-    factor, pivot = FactorRows._make([*arrays, steps]), allocate(bounds[-1], np.float64)
-    factor.outer_start[0] = factor.inner_start[0] = 0
-    for level, offset, first in zip(levels, offsets, bounds, strict=False):
-        _renumber(level.rows, level.later, offset, exact, rounded, first, factor, pivot)
-    return factor, pivot
+    _renumber(rows, order, later, offset, rounded, outer, inner, pivot)
+    end = outer.start[-1]
+    return Renumbered(FactorRows(outer.start, outer.neighbour[:end], outer.weight[:end]), inner, pivot)
 
 
 @kernel
 def _renumber(
     rows: EliminatedRows,
+    order: Array,
     later: Array,
     offset: int,
-    exact: bool,
     rounded: bool,
-    first: int,
-    factor: FactorRows,
+    outer: FactorRows,
+    inner: FactorRows,
     pivot: Array,
 ) -> None:
-    ground = len(later)
-    outer, inner = factor.outer_start[first], factor.inner_start[first]
-    for row in range(len(rows.start) - 1):
+    short_loops()
+    # A weight that underflowed would cut the graph.
+    ground, faintest, end, inside = len(later), np.finfo(outer.weight.dtype).tiny, np.uint32(0), np.uint32(0)
+    outer.start[0] = inner.start[0] = 0
+    for row in range(len(order)):
         # Summing the stored weights in float64 keeps constants exact in a float64 solve.
         total, grounded = 0.0, 0.0
-        for i in range(rows.start[row], rows.start[row + 1]):
-            label, weight = rows.label[i], np.float64(rows.weight[i])
+        for i in range(rows.start[order[row]], rows.start[order[row] + 1]):
+            label, weight = rows.label[i], max(np.float64(rows.weight[i]), faintest)
             if rounded and weight < 1e290:
                 weight = weight * _SPLITTER - (weight * _SPLITTER - weight)
-            if label == ground:
+            if label < ground:
+                outer.neighbour[end], outer.weight[end] = later[label], weight
+                end, total = np.uint32(end + 1), total + outer.weight[end]
+            elif label == ground:
                 grounded = weight
-            elif label > ground and not exact:
-                factor.inner[inner], factor.inner_weight[inner] = offset + label - ground - 1, weight
-                inner = np.uint32(inner + 1)
             else:
-                factor.outer[outer] = later[label] if label < ground else offset + label - ground - 1
-                factor.outer_weight[outer] = weight
-                outer, total = np.uint32(outer + 1), total + weight
-        pivot[first + row] = total + grounded if total + grounded > 0 else np.inf
-        factor.outer_start[first + row + 1], factor.inner_start[first + row + 1] = outer, inner
+                inner.neighbour[inside], inner.weight[inside] = offset + label - ground - 1, weight
+                inside = np.uint32(inside + 1)
+        pivot[row] = total + grounded if total + grounded > 0 else np.inf
+        outer.start[row + 1] = end
+        if len(inner.weight):
+            inner.start[row + 1] = inside
+
+
+def by_degree(start: Array, levels: list[int]) -> Array:
+    """An order of rows that keeps them in their `levels`, and near their place.
+
+    Within short windows they are sorted by degree, so that the loops over them have predictable lengths.
+    """
+    sizes = np.array(levels, np.int64)
+    group = np.arange(len(start) - 1, dtype=np.uint32) // np.uint32(_WINDOW)
+    group += np.repeat(np.arange(len(sizes), dtype=np.uint32), sizes)
+    group = group * np.uint32(_DEGREES) + np.minimum(np.diff(start), _DEGREES - 1)
+    counts, order = np.bincount(group), np.empty_like(group)
+    rank_in_groups(group, np.cumsum(counts) - counts, group)
+    order[group] = np.arange(len(group), dtype=np.uint32)
+    return order
+
+
+def reach(rows: Renumbered, vertices: int) -> float:
+    """A bound on the resistance from any of these rows, which have no inner edges, to the other `vertices`."""
+    x, count = np.zeros((vertices, 1), rows.outer.weight.dtype), len(rows.pivot)
+    x[:count] = 1
+    apply_cholesky.backward(rows.outer, rows.pivot, x, x, x, (0,))
+    return float(x.max(initial=0))

@@ -7,12 +7,11 @@ from .support.jit import kernel
 
 
 def eliminate_exactly(parts: list[LevelRows], vertices: int) -> tuple[EliminatedRows, Array]:
-    """Rows of the exact factor, and the vertices' labels, as if F were every vertex: the ground is 0.
+    """Rows of the exact factor, and each vertex's place among them.
 
-    A row holds its edges to later vertices and the ground at the time of its elimination.
+    A row holds its edges to later places and the ground at the time of its elimination.
     """
-    weight, dtype = np.zeros((vertices, vertices + 1)), parts[0].weight.dtype
-    first = 0
+    weight, first = np.zeros((vertices, vertices + 1)), 0
     for rows in parts:
         count = len(rows.start) - 1
         weight[np.repeat(np.arange(first, first + count), np.diff(rows.start)), rows.neighbour] = rows.weight
@@ -23,9 +22,7 @@ def eliminate_exactly(parts: list[LevelRows], vertices: int) -> tuple[Eliminated
     _eliminate(weight)
     row, column = np.nonzero(np.triu(weight, 1))
     start = np.searchsorted(row, np.arange(vertices + 1)).astype(np.uint32)
-    label = ((column + 1) % (vertices + 1)).astype(np.uint32)
-    rows_of_f = EliminatedRows(start, label, np.maximum(weight[row, column], np.finfo(dtype).tiny).astype(dtype))
-    return rows_of_f, np.append(np.argsort(order) + 1, 0).astype(np.uint32)
+    return EliminatedRows(start, column.astype(np.uint32), weight[row, column]), np.argsort(order).astype(np.uint32)
 
 
 @kernel

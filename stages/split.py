@@ -4,21 +4,20 @@ An edge to the ground splits like any other. `sketch` holds, per vertex, the pot
 projections of the edges, scaled so that squared distances estimate effective resistances.
 """
 
-from typing import Any
-
 import numpy as np
 
 from .support.arrays import Allocate, Array, LevelRows, MatrixRows
 from .support.bits import edge_hash, mix, uniform
 from .support.jit import inline, kernel
+from .support.machine import short_loops
 
 
 def split_uniformly(
-    rows: MatrixRows, ground: Array, vertices: int, scale: float, dtype: Any, copies: np.integer, allocate: Allocate
+    rows: MatrixRows, ground: Array, vertices: int, scale: float, copies: int, allocate: Allocate
 ) -> LevelRows:
-    """A partition of level 0: weights scaled into `dtype`, and `ground` (these rows' own) as edges."""
+    """A partition of level 0: weights scaled, and `ground` (these rows' own) as edges."""
     size = len(rows.neighbour) + np.count_nonzero(ground > 0)
-    kinds = np.uint32, dtype, copies.dtype
+    kinds = np.uint32, np.float64, np.uint32
     level = LevelRows(allocate(len(rows.start), np.uint32), *(allocate(size, kind) for kind in kinds))
     _convert(rows, ground, vertices, scale, level)
     level.copies[:] = copies
@@ -27,6 +26,7 @@ def split_uniformly(
 
 @kernel
 def _convert(rows: MatrixRows, ground: Array, vertices: int, scale: float, level: LevelRows) -> None:
+    short_loops()
     end = level.start[0] = np.uint32(0)
     for row in range(len(rows.start) - 1):
         for i in range(rows.start[row], rows.start[row + 1]):

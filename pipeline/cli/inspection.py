@@ -10,11 +10,12 @@ from ..errors import InputError, plural
 from ..factorization.builder import FINISHED_STAGES
 from ..factorization.format1 import stored_factor, stored_levels
 from ..model.graph import Graph
-from ..model.level import LevelInfo, level_table
+from ..model.level import level_table
 from ..options import local_path
 from ..runtime.arena import Arena
 from ..runtime.budget import show_bytes
 from ..runtime.progress import Progress
+from ..stages.support.arrays import LevelInfo
 from ..store.arrays import FiledArrays, damaged
 from ..store.chunks import METADATA
 from ..store.folders import is_url, open_folder, replacing

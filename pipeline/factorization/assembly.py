@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.factor import Factor, FactorPart, PivotSummary, RowGroup
+from ..model.factor import Factor, FactorPart, PivotSummary, RowGroup, factor_arrays
 from ..model.graph import Graph
 from ..model.level import Level
 from ..stages import assemble as kernels
-from ..stages.assemble import Elimination
 from ..stages.last_level import eliminate_exactly
 from ..stages.support.arrays import Array, EliminatedRows
 from ..store.arrays import ArraySet
@@ -34,8 +33,8 @@ def assemble(workspace: Workspace, graph: Graph, settings: LevelSettings, rounds
     coarse = rounds[1:] if top else rounds
     levels = [level for done in rounds for level in done.levels] + [last.info(last.vertices)]
     offsets = list(itertools.accumulate((sum(v.eliminated for v in done.levels) for done in coarse), initial=0))
-    end, position = runner.call("assemble", partial(_last_level, store, last, offsets[-1]))
-    groups, summaries = [[end]], [[PivotSummary.of(end.pivots.read("pivot"), range(last.vertices + 1))]]
+    end, summary, position = runner.call("assemble", partial(_last_level, store, last, offsets[-1], settings.dtype))
+    groups, summaries = [[end]], [[summary]]
     # Where a round's vertices stand is known from the last round backwards.
     for index in reversed(range(len(coarse))):
         done, offset, name = coarse[index], offsets[index], f"coarse-{index}"
@@ -47,8 +46,8 @@ def assemble(workspace: Workspace, graph: Graph, settings: LevelSettings, rounds
             tasks = [partial(_local_rows, store, f"{name}-{p}", *place, later) for p, place in places]
             groups.insert(0, runner.map("assemble", tasks))
             summaries.insert(0, [result.pivots for result in results])
-        else:
-            pieces = enumerate(done.eliminated or [])
+        elif done.eliminated:
+            pieces = enumerate(done.eliminated)
             wide = [
                 partial(_wide_rows, store, f"{name}-{p}", rows, later, offset, settings.rounded) for p, rows in pieces
             ]
@@ -79,12 +78,14 @@ def assemble(workspace: Workspace, graph: Graph, settings: LevelSettings, rounds
     return runner.call("assemble", partial(repaired, store, graph, factor))
 
 
-def _last_level(store: Store, last: Level, offset: int) -> tuple[RowGroup, ArraySet]:
-    eliminated, label = eliminate_exactly([rows for rows, _ in last.rows()], last.vertices)
-    nothing, allocate = np.empty(0, np.uint32), store.arena.allocate
-    rows, pivot = kernels.factor_rows([Elimination(eliminated, nothing)], [offset], False, allocate, exact=True)
-    group = RowGroup([store.save("last", rows._asdict())], store.save("last-pivots", {"pivot": pivot}))
-    return group, store.save_temporary({"position": kernels.lift(label, nothing, offset, allocate)})
+def _last_level(store: Store, last: Level, offset: int, dtype: str) -> tuple[RowGroup, PivotSummary, ArraySet]:
+    eliminated, place = eliminate_exactly([rows for rows, _ in last.rows()], last.vertices)
+    order = np.arange(last.vertices, dtype=np.uint32)
+    rows = kernels.factor_rows(eliminated, order, order, 0, dtype, False, store.arena.allocate)
+    summary = PivotSummary.of(rows.pivot, kernels.reach(rows, last.vertices))
+    rows.outer.neighbour[:] += offset
+    group = RowGroup([store.save("last", factor_arrays(rows))], store.save("last-pivots", {"pivot": rows.pivot}))
+    return group, summary, store.save_temporary({"position": place + np.uint32(offset)})
 
 
 def _positions(store: Store, done: Round, later: ArraySet, offset: int) -> ArraySet:
@@ -110,29 +111,32 @@ def _coarse_positions(result: LocalResult, first: int, left: int, later: ArraySe
 def _local_rows(store: Store, name: str, result: LocalResult, first: int, left: int, later: ArraySet) -> RowGroup:
     assert result.group is not None
     rows, table = result.group.rows[0].load(), _coarse_positions(result, first, left, later)
-    for side in ("outer", "inner"):
-        rows[side] = np.take(table, rows[side], out=store.arena.allocate(len(rows[side]), np.uint32), mode="clip")
+    rows["outer"] = np.take(table, rows["outer"], out=store.arena.allocate(len(rows["outer"]), np.uint32), mode="clip")
     return RowGroup([store.save(name, rows)], store.save(f"{name}-pivots", result.group.pivots.load()))
 
 
 def _wide_rows(store: Store, name: str, saved: ArraySet, later: ArraySet, offset: int, rounded: bool) -> _Renumbered:
-    level = Elimination(EliminatedRows(**saved.load()), later["position"])
-    rows, pivot = kernels.factor_rows([level], [offset], rounded, store.arena.allocate)
-    return _Renumbered(store.save(name, rows._asdict()), store.save_temporary({"pivot": pivot}))
+    rows = EliminatedRows(**saved.load())
+    order = np.arange(len(rows.start) - 1, dtype=np.uint32)
+    found = kernels.factor_rows(
+        rows, order, later["position"], offset, rows.weight.dtype, rounded, store.arena.allocate
+    )
+    return _Renumbered(store.save(name, factor_arrays(found)), store.save_temporary({"pivot": found.pivot}))
 
 
 def _group(store: Store, name: str, pieces: list[_Renumbered]) -> tuple[RowGroup, PivotSummary]:
     pivot = store.arena.allocate(sum(piece.pivots.length("pivot") for piece in pieces), np.float64)
     np.concatenate([piece.pivots.read("pivot") for piece in pieces], out=pivot)
     group = RowGroup([piece.rows for piece in pieces], store.save(f"{name}-pivots", {"pivot": pivot}))
-    return group, PivotSummary.of(pivot, [0, len(pivot)])
+    return group, PivotSummary.of(pivot)
 
 
 def _part(store: Store, top: Leftovers, part: int, coarse: ArraySet) -> FactorPart:
     result, position = top.results[part], coarse["position"]
-    assert result.group is not None and result.matrix is not None
+    assert result.group and result.matrix and result.halo
     links = {
         "tail": position[slice(*top.offsets[part : part + 2])],
-        "halo": position[top.renamed(result.cut.read("halo"))],
+        "halo": position[top.renamed(result.halo.read("halo"))],
     }
-    return FactorPart(result.group, result.matrix, result.vertex, store.save(f"links-{part}", store.arena.adopt(links)))
+    saved = store.save(f"links-{part}", store.arena.adopt(links))
+    return FactorPart(result.group, result.matrix, result.vertex, saved, result.exact)

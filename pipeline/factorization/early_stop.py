@@ -9,16 +9,16 @@ from functools import partial
 
 import numpy as np
 
-from ..model.factor import Factor, PivotSummary, RowGroup
+from ..model.factor import Factor, PivotSummary, RowGroup, factor_arrays
 from ..model.graph import Graph
-from ..model.level import LevelInfo
 from ..options import ChainOptions, check
 from ..passes.operators import Operators
 from ..passes.transfer import Source
 from ..solver.goal import Goal
 from ..solver.projections import measure_spectrum
+from ..stages.assemble import Renumbered
 from ..stages.graphs.symmetrize import row_sums
-from ..stages.support.arrays import Array, FactorRows
+from ..stages.support.arrays import Array, FactorRows, LevelInfo
 from ..stages.support.bits import PROBE, stream
 from ..store.manifests import with_array_sets
 from ..store.store import Store
@@ -103,10 +103,10 @@ def _diagonal(store: Store, graph: Graph) -> Factor:
         pivot += np.abs(ground) if len(ground) else 0
         pivot *= graph.scale
         pivot[pivot == 0] = np.inf
-        empty = arena.zeros(count + 1, np.uint32), np.empty(0, np.uint32), np.empty(0, dtype)
-        no_rows = store.save_temporary(FactorRows(*empty, *empty, np.array([0, count]))._asdict())
+        empty = FactorRows(arena.zeros(count + 1, np.uint32), np.empty(0, np.uint32), np.empty(0, dtype))
+        no_rows = store.save_temporary(factor_arrays(Renumbered(empty, empty, pivot)))
         groups.append(RowGroup([no_rows], store.save_temporary({"pivot": pivot})))
-        summaries.append(PivotSummary.of(pivot, [0, count]))
+        summaries.append(PivotSummary.of(pivot))
     return Factor(
         levels=[LevelInfo(graph.vertices, graph.edges, graph.vertices, graph.edges)],
         parts=[],

@@ -11,8 +11,8 @@ import numpy as np
 from ..ingest.weights import weight_range
 from ..model.factor import Factor, PivotSummary, RowGroup
 from ..model.graph import Graph
-from ..model.level import LevelInfo, Origins, level_of, save_level_part
-from ..stages.support.arrays import FLOAT32_DECADES, LevelRows
+from ..model.level import Origins, level_of, save_level_part
+from ..stages.support.arrays import FLOAT32_DECADES, LevelInfo, LevelRows
 from ..store.arrays import ArraySet, PackedArrays
 from ..store.manifests import array_sets_in, with_array_sets
 from ..store.store import FORMAT_VERSION, Store
@@ -62,10 +62,9 @@ def stored_factor(store: Store) -> Factor | None:
         with np.errstate(divide="ignore"):
             np.divide(1, old.order.read("inverse", first, first + len(pivot)), out=pivot)
         first += len(pivot)
-        if old.exact and rows is old.rows[-1]:
-            rows = [Store(store.arena).save_temporary(rows[0].load() | {"levels": np.arange(len(pivot) + 1)})]
+        # Each row of an exact last level is a level of its own.
         summaries.append(
-            PivotSummary.of(pivot, rows[0].read("levels").tolist() if "levels" in rows[0].fields else [0, len(pivot)])
+            PivotSummary.of(pivot, float((1 / pivot).sum()) if old.exact and rows is old.rows[-1] else None)
         )
         rounds.append([RowGroup(rows, Store(store.arena).save_temporary({"pivot": pivot}))])
     reach, heaviest = sum(found.reach for found in summaries), max(found.heaviest for found in summaries)

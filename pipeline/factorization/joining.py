@@ -13,6 +13,10 @@ from ..stages.support.arrays import Array, LevelRows
 from ..store.arrays import look_up
 from ..store.store import Store
 from .local_levels import LocalResult
+from .ordering import even_cuts
+
+# With more of its vertices on the rim, a round would mostly carry them along.
+JOINED_RIM = 0.4
 
 
 @dataclass(frozen=True)
@@ -33,12 +37,28 @@ class Leftovers:
         position = look_up([result.vertex for result in self.results], "position", self.bounds, ids)
         return (position + shift[np.searchsorted(self.bounds, ids, side="right") - 1]).astype(np.uint32)
 
-    def groups(self, size: int) -> list[int]:
-        """Cuts between the partitions, into groups of at most about `size` entries."""
-        loads = np.array([max(2 * r.levels[-1].edges, r.levels[-1].multi_edges) for r in self.results])
-        loads += [result.cut.length("row") + result.origins.length("row") + 1 for result in self.results]
-        count, running = partition_count(loads.sum(), size), np.cumsum(loads) - loads / 2
-        return np.unique([0, *np.searchsorted(running, loads.sum() * np.arange(1, count) / count), len(loads)]).tolist()
+    def groups(self, size: int, largest: int) -> list[int]:
+        """Cuts between the partitions, into groups of about `size` entries.
+
+        They grow to `largest` to shrink their rims.
+        """
+        loads = np.array(
+            [r.left.length("neighbour") + r.cut.length("row") + r.origins.length("row") + 1 for r in self.results]
+        )
+        count = partition_count(loads.sum(), size)
+        while (
+            count > 1 and loads.sum() <= count // 2 * largest and self._rim_share(even_cuts(loads, count)) > JOINED_RIM
+        ):
+            count //= 2
+        return even_cuts(loads, count).tolist()
+
+    def _rim_share(self, cuts: Array) -> float:
+        """In the group at the middle."""
+        (begin, end), rim = cuts[(len(cuts) - 1) // 2 :][:2], 0
+        for result in self.results[begin:end]:
+            row, neighbour = result.cut.read("row"), result.cut.read("neighbour")
+            rim += len(np.unique(row[(neighbour < self.bounds[begin]) | (neighbour >= self.bounds[end])]))
+        return rim / max(self.offsets[end] - self.offsets[begin], 1)
 
     def join(self, store: Store, part: int, begin: int, end: int) -> LevelPart:
         mine, offsets, allocate = self.results[begin:end], self.offsets, store.arena.allocate

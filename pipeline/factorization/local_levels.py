@@ -1,6 +1,5 @@
 """Many levels inside one partition, in one task: Algorithm 6, with the partition's rim as the terminals."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,19 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from ..model.factor import PivotSummary, RowGroup
-from ..model.level import Level, LevelInfo, Origins, level_of, save_level_part
-from ..runtime.budget import Budget
-from ..stages.assemble import Elimination, factor_rows, lift
-from ..stages.graphs.rims import cut_loose, renumber_matrix
-from ..stages.merge import survey
-from ..stages.support.arrays import Array, EliminatedRows, LevelRows, MatrixRows
+from ..model.factor import ExactLevels, PivotSummary, RowGroup, factor_arrays
+from ..model.level import Level, Origins
+from ..stages.assemble import by_degree, factor_rows, reach
+from ..stages.graphs.cells import breadth_first
+from ..stages.graphs.pool import MOST_LEVELS
+from ..stages.graphs.rims import Cut, crossing, renumber_matrix
+from ..stages.local_graph import LocalGraph, VertexRows, whole_rows
+from ..stages.split import split_uniformly
+from ..stages.support.arrays import Array, EliminatedRows, LevelInfo, LevelRows, MatrixRows
+from ..stages.support.bits import WALK
 from ..store.arrays import ArraySet, look_up
 from ..store.store import Store
-from ..store.workspace import Workspace
-from .kept_levels import save_edges, save_level
-from .level_step import eliminate_level
-from .ordering import InputPart
+from .exact_rows import ExactRows
+from .kept_levels import save_edges
+from .partitions import InputPart
 from .settings import LevelSettings
 from .splitting import Splitter
 
@@ -34,8 +35,8 @@ class LocalResult:
 
     `vertex` has each vertex's `position`: in the order of elimination, and then among those `left`. `cut` has the
     entries across, from the latter. `levels` counts the graph without the cut, before each level and after the
-    last, and `kept_levels` names their saved edges. In the first round, `matrix` is as in `FactorPart`, with `cut`
-    holding its `halo`.
+    last, and `kept_levels` names their saved edges. In the first round, `matrix` and `exact` are as in `FactorPart`,
+    and `cut` holds the `halo`.
     """
 
     group: RowGroup | None
@@ -48,6 +49,8 @@ class LocalResult:
     levels: list[LevelInfo]
     kept_levels: list[str]
     matrix: ArraySet | None = None
+    exact: ExactLevels | None = None
+    halo: ArraySet | None = None
 
     @property
     def eliminated(self) -> int:
@@ -61,112 +64,172 @@ class LocalRound:
     store: Store
     factor: Store | None
     levels: Store | None
-    budget: Budget
     settings: LevelSettings
     bounds: list[int]
     fewest: int
 
     def from_input(self, splitter: Splitter, part: int) -> LocalResult:
-        given = splitter.partitions.load(part)
-        rows, origins = splitter.split(given, self.store.arena)
-        return self._run(part, rows, origins, splitter.partitions.input_rows, given)
+        given, partitions, arena = splitter.partitions.load(part), splitter.partitions, self.store.arena
+        task = _Partition(self, part, given.rows, splitter.origins(given), search=partitions.order is not None)
+        exact = ExactRows(given, self.bounds[part], task.alive, task.kept, self.settings.scale, arena)
+        # A diagonal that falls short is no graph, so its Schur complement is not ours to take.
+        if self.factor and self.settings.exact and given.ground.min(initial=0) >= 0:
+            task.run_exact(exact)
+        task.run_sampled(splitter.split(given._replace(rows=exact.rows, ground=exact.ground), exact.scale, arena))
+        result = task.save(partitions.input_rows)
+        return task.save_for_solves(result, given, exact) if self.factor else result
 
     def from_level(self, level: Level, part: int) -> LocalResult:
-        rows, origins = LevelRows(**level.parts[part].load()), Origins(**level.origins[part].load())
-        return self._run(part, rows, origins, partial(look_up, level.origins, "row", level.bounds), None)
-
-    def _run(
-        self,
-        part: int,
-        rows: LevelRows,
-        origins: Origins,
-        input_rows: Callable[[Array], Array],
-        given: InputPart | None,
-    ) -> LocalResult:
-        arena, first, rim = self.store.arena, self.bounds[part], np.zeros(len(origins.row), np.bool_)
-        crossing = survey(rows, first, self.bounds[-1], rim)[1]
-        rows, cut = cut_loose(rows, first, self.bounds[-1], crossing, arena.allocate)
-        inside = Workspace.within_task(arena, self.budget)
-        level = level_of(
-            [save_level_part(inside.store, 0, rows, Origins(origins.row, origins.kept | rim), 0, len(rim))],
-            [0, len(rim)],
-        )
+        rows = LevelRows(**self.store.arena.adopt(level.parts[part].load(), {"weight": "f8", "copies": "u4"}))
+        task = _Partition(self, part, rows, Origins(**level.origins[part].load()), search=False)
+        task.run_sampled(rows)
         del rows
-        fewest = self._fewest(len(rim), int(np.count_nonzero(rim | origins.kept)), int(np.count_nonzero(rim)))
-        settings = replace(self.settings, partition=1 << 62, place=(*self.settings.place, part))
-        infos: list[LevelInfo] = []
-        labels, taken, names = [], [], []
-        while level.vertices > fewest:
-            step = eliminate_level(inside, settings, level, len(infos))
-            names += self._keep(part, len(infos), level, step.label)
-            labels.append(step.label["label"])
-            taken.append(EliminatedRows(**step.eliminated[0].load()))
-            infos.append(level.info(level.vertices - step.next.vertices))
-            level = step.next
-        names += self._keep(part, len(infos), level, None)
-        if self.levels:
-            ends, nobody = (origins.row[cut.row], input_rows(cut.neighbour)), origins.row[:0]
-            names.append(save_edges(self.levels, self._name(part, "cut"), self.settings, *ends, cut, nobody, nobody))
-        offsets = list(itertools.accumulate((info.eliminated for info in infos), initial=0))
-        position, levels = np.arange(offsets[-1], len(rim), dtype=np.uint32), list[Elimination]()
-        for label, rows_of_f, offset in reversed(list(zip(labels, taken, offsets, strict=False))):
-            levels.insert(0, Elimination(rows_of_f, position))
-            position = lift(label, position, offset, arena.allocate)
-        group, summary = self._save_rows(part, levels, offsets)
-        across, vertex = cut._replace(row=position[cut.row] - np.uint32(offsets[-1]))._asdict(), {"position": position}
-        matrix = None
-        if given and self.factor:
-            matrix, vertex["component"], across["halo"] = _in_order(self.factor, part, given, first, position, crossing)
-        stays = position >= offsets[-1]
+        return task.save(partial(look_up, level.origins, "row", level.bounds))
+
+
+class _Partition:
+    """One task's work. Vertices count from the partition's start, and are visited in the order of `alive`."""
+
+    def __init__(
+        self, shared: LocalRound, part: int, rows: MatrixRows | LevelRows, origins: Origins, search: bool
+    ) -> None:
+        """Rows whose order has no locality need a `search`."""
+        self.shared, self.part, self.origins, self.arena = shared, part, origins, shared.store.arena
+        self.first, self.count, self.ground = shared.bounds[part], len(origins.row), shared.bounds[-1]
+        self.kept = np.zeros(self.count, np.bool_)
+        self.kept[crossing(rows.start, rows.neighbour, self.first, self.ground)[0]] = True
+        self.rim = int(np.count_nonzero(self.kept))
+        self.kept |= origins.kept
+        self.alive = (
+            breadth_first(rows.start, rows.neighbour, self.first) if search else np.arange(self.count, dtype=np.uint32)
+        )
+        self.levels: list[LevelInfo] = []
+        self.names: list[str] = []
+        # The vertices in the order of elimination, a stretch at a time.
+        self.order: list[Array] = []
+
+    def run_exact(self, exact: ExactRows) -> None:
+        settings, fewest = self.shared.settings, self.shared.fewest * (len(self.shared.bounds) == 2)
+        across = len(crossing(exact.rows.start, exact.rows.neighbour, self.first, self.ground)[0])
+        while len(exact.alive) > fewest and len(candidates := exact.candidates()):
+            edges, before, alive = (len(exact.rows.weight) - across) // 2, exact.count, exact.alive
+            copies = settings.copies * (edges + int(np.count_nonzero(exact.ground)))
+            whole = self.shared.levels and split_uniformly(
+                exact.rows, exact.ground, self.ground, exact.scale, settings.copies, self.arena.allocate
+            )
+            exact.eliminate(candidates)
+            self.levels.append(LevelInfo(len(alive), edges, exact.count - before, copies))
+            if whole:
+                self._keep(self._graph(whole, alive).edges(), exact.taken().vertices[before:])
+        self.alive, taken = exact.alive, exact.taken()
+        self.exact_order = by_degree(taken.rows.start, [level.eliminated for level in self.levels])
+        self.order.append(taken.vertices[self.exact_order])
+
+    def _graph(self, rows: LevelRows, alive: Array) -> LocalGraph:
+        settings = self.shared.settings
+        seed = settings.stream(WALK, self.part)
+        return LocalGraph(rows, self.first, self.ground, alive, self.kept, settings.cap, seed, self.arena.allocate)
+
+    def run_sampled(self, rows: LevelRows) -> None:
+        row, at = crossing(rows.start, rows.neighbour, self.first, self.ground)
+        self.cut, graph = Cut(row, *(array[at] for array in rows[1:])), self._graph(rows, self.alive)
+        del rows
+        if len(self.shared.bounds) == 2:
+            fewest = max(0, self.shared.fewest - int(np.count_nonzero(self.kept)))
+        else:
+            # Any that are inner go through one level, so that rounds make progress.
+            fewest = max(0, min(graph.waiting - 1, int(_INNER_SHARE * self.rim)))
+        while graph.waiting > fewest:
+            edges, before = graph.edges() if self.shared.levels else None, graph.eliminated
+            graph.eliminate(fewest, 1 if edges else MOST_LEVELS)
+            if edges:
+                self._keep(edges, graph.taken().vertices[before:])
+        (self.left, last), self.taken = graph.finish(), graph.taken()
+        self.sampled_order = by_degree(self.taken.rows.start, [level.eliminated for level in graph.levels])
+        self.levels += [*graph.levels, last]
+        self.order += [self.taken.vertices[self.sampled_order], self.left.vertices]
+        self.position = self.arena.allocate(self.count, np.uint32)
+        self.position[np.concatenate(self.order)] = np.arange(self.count, dtype=np.uint32)
+        by_row = np.argsort(self.position[self.cut.row], kind="stable")
+        self.cut = Cut._make(array[by_row] for array in self.cut)
+
+    def _keep(self, edges: VertexRows, taken: Array) -> None:
+        row = np.append(self.origins.row, np.uint32(self.shared.settings.vertices))
+        ends = np.repeat(row[edges.vertices], np.diff(edges.rows.start)), row[edges.rows.neighbour]
+        self._save_edges(
+            len(self.names), np.minimum(*ends), np.maximum(*ends), edges.rows, row[edges.vertices], row[taken]
+        )
+
+    def _save_edges(self, what: int | str, *arrays: Any) -> None:
+        shared = self.shared
+        if shared.levels:
+            name = f"round-{shared.settings.place[0]}-part-{self.part}-{what}"
+            self.names.append(save_edges(shared.levels, name, shared.settings, *arrays))
+
+    def save(self, input_rows: Callable[[Array], Array]) -> LocalResult:
+        shared, origins, part, left, cut = self.shared, self.origins, self.part, self.left, self.cut
+        if shared.levels:
+            self._keep(left, left.vertices[:0])
+            self._save_edges("cut", origins.row[cut.row], input_rows(cut.neighbour), cut, cut.row[:0], cut.row[:0])
+        gone, settings = self.count - len(left.vertices), shared.settings
+        exact, place = (
+            gone - len(self.taken.vertices),
+            np.append(self.position, np.uint32(self.count)) - np.uint32(gone),
+        )
+        rest = settings.narrowed(whole_rows(left, place, self.arena.allocate)._asdict(), self.arena)
+        sampled = EliminatedRows(*self.taken.rows[:3])
+        group, summary = self._save_rows("rows", sampled, self.sampled_order, exact, settings.dtype, settings.rounded)
         return LocalResult(
             group=group,
             pivots=summary,
-            vertex=(self.factor or self.store).save(f"vertex-{part}", vertex),
-            left=self.store.save(f"left-{part}", level.parts[0].load()),
-            origins=self.store.save(f"left-origins-{part}", {"row": origins.row[stays], "kept": origins.kept[stays]}),
-            cut=self.store.save(f"cut-{part}", across),
+            vertex=(shared.factor or shared.store).save(f"vertex-{part}", {"position": self.position}),
+            left=shared.store.save(f"left-{part}", rest),
+            origins=shared.store.save(
+                f"left-origins-{part}", {k: v[left.vertices] for k, v in origins._asdict().items()}
+            ),
+            cut=shared.store.save(
+                f"cut-{part}", settings.narrowed(cut._replace(row=place[cut.row])._asdict(), self.arena)
+            ),
             cut_copies=int(cut.copies.sum()),
-            levels=[*infos, level.info(0)],
-            kept_levels=names,
-            matrix=matrix,
+            levels=self.levels,
+            kept_levels=self.names,
         )
-
-    def _fewest(self, vertices: int, terminals: int, rim: int) -> int:
-        """The vertices at which to stop. Any that are inner go through one level, so that rounds make progress."""
-        if len(self.bounds) == 2:
-            return self.fewest
-        return max(terminals, min(vertices - 1, terminals + int(_INNER_SHARE * rim)))
-
-    def _name(self, part: int, what: Any) -> str:
-        return f"round-{self.settings.place[0]}-part-{part}-{what}"
-
-    def _keep(self, part: int, depth: int, level: Level, label: ArraySet | None) -> list[str]:
-        return [save_level(self.levels, self._name(part, depth), self.settings, level, label, 0)] if self.levels else []
 
     def _save_rows(
-        self, part: int, levels: list[Elimination], offsets: list[int]
+        self, name: str, rows: EliminatedRows, order: Array, first: int, dtype: Any, rounded: bool
     ) -> tuple[RowGroup | None, PivotSummary]:
-        if self.factor is None:
+        """With positions that count from `first`."""
+        if not (store := self.shared.factor):
             return None, PivotSummary(0.0, 0.0, 0)
-        nothing = np.zeros(0, np.uint32)
-        empty = Elimination(
-            EliminatedRows(np.zeros(1, np.uint32), nothing, nothing.astype(self.settings.dtype)), nothing
+        found = factor_rows(rows, order, self.position - np.uint32(first), 0, dtype, rounded, self.arena.allocate)
+        saved = store.save(f"{name}-{self.part}", factor_arrays(found))
+        group = RowGroup([saved], store.save(f"{name}-pivots-{self.part}", {"pivot": found.pivot}))
+        return group, PivotSummary.of(found.pivot, reach(found, self.count - first))
+
+    def save_for_solves(self, result: LocalResult, given: InputPart, exact: ExactRows) -> LocalResult:
+        """The matrix in the order of elimination, and the same for what exact levels left."""
+        store, order = self.shared.factor, np.concatenate(self.order)
+        assert store is not None
+        halo, outside = np.unique(self.cut.neighbour, return_inverse=True)
+
+        def in_order(rows: MatrixRows, ground: Array, first: int) -> dict[str, Array]:
+            sizes = self.count - first + 1, len(rows.weight), len(rows.weight)
+            moved = MatrixRows._make(
+                self.arena.allocate(size, array.dtype) for size, array in zip(sizes, rows, strict=True)
+            )
+            beyond = (outside + self.count - first).astype(np.uint32)
+            renumber_matrix(rows, self.first, self.position - np.uint32(first), order[first:], beyond, moved)
+            return moved._asdict() | self.arena.adopt({"ground": ground[order[first:]] if len(ground) else ground})
+
+        matrix = in_order(given.rows, given.ground, 0) | self.arena.adopt({"component": given.component[order]})
+        result = replace(
+            result,
+            matrix=store.save(f"matrix-{self.part}", matrix),
+            halo=self.shared.store.save(f"halo-{self.part}", {"halo": halo}),
         )
-        rows, pivot = factor_rows(levels or [empty], offsets, self.settings.rounded, self.store.arena.allocate)
-        saved = self.factor.save(f"rows-{part}", rows._asdict()), self.factor.save(f"pivots-{part}", {"pivot": pivot})
-        return RowGroup([saved[0]], saved[1]), PivotSummary.of(pivot, offsets)
-
-
-def _in_order(
-    store: Store, part: int, given: InputPart, first: int, position: Array, crossing: int
-) -> tuple[ArraySet, Array, Array]:
-    """The partition's matrix, components and halo, in the order of elimination."""
-    allocate, order = store.arena.allocate, np.empty_like(position)
-    order[position] = np.arange(len(position), dtype=np.uint32)
-    rows, halo = MatrixRows(*(allocate(len(array), array.dtype) for array in given.rows)), allocate(crossing, np.uint32)
-    renumber_matrix(given.rows, first, position, order, rows, halo)
-    ground, component = (
-        np.take(array, order[: len(array)], out=allocate(len(array), array.dtype), mode="clip")
-        for array in (given.ground, given.component)
-    )
-    return store.save(f"matrix-{part}", rows._asdict() | {"ground": ground}), component, halo
+        if not exact.count:
+            return result
+        group, summary = self._save_rows("exact", exact.taken().rows, self.exact_order, 0, np.float64, False)
+        assert group is not None
+        reduced = store.save(f"reduced-{self.part}", in_order(exact.rows, exact.ground, exact.count))
+        return replace(result, exact=ExactLevels(group, reduced), pivots=summary.then(result.pivots))

@@ -24,14 +24,14 @@ def repaired(store: Store, graph: Graph, factor: Factor) -> Factor:
     may_float, ties, parts = graph.share > 0, [], []
     for index, part in enumerate(Operators(graph, factor, 1, store.arena).parts):
         tail, own = part.tail(), part.group.pivots.read("pivot") if part.group else coarse[:0]
-        pivot, component = np.concatenate([own, coarse[tail]]), part.component()
+        pivot, component = np.concatenate([own, coarse[tail]]), part.component()[part.exact :]
         roots = np.flatnonzero(np.isinf(pivot))
         first = roots[np.unique(component[roots], return_index=True)[1]]
         cut = np.setdiff1d(roots, first[may_float[component[first]]])
         may_float[component[roots]] = False
-        (rows, ground), degree = part.matrix(), np.empty(len(pivot))
-        row_sums(rows, degree)
-        pivot[cut] = (degree[cut] + (np.abs(ground[cut]) if len(ground) else 0)) * graph.scale
+        matrix, degree = part.reduced_matrix(), np.empty(len(pivot))
+        row_sums(matrix.rows, degree)
+        pivot[cut] = (degree[cut] + (np.abs(matrix.ground[cut]) if len(matrix.ground) else 0)) * matrix.scale
         coarse[tail] = pivot[len(own) :]
         ties += pivot[cut].tolist()
         if part.group:

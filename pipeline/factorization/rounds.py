@@ -12,24 +12,28 @@ from functools import partial
 import numpy as np
 
 from ..errors import plural
-from ..model.level import Level, LevelInfo, LevelPart, level_of
+from ..model.level import Level, LevelPart, Origins, level_of, save_level_part
+from ..stages.support.arrays import Array, LevelInfo, LevelRows
+from ..stages.support.bits import CELLS
 from ..store.arrays import ArraySet
 from ..store.store import Store
 from ..store.workspace import Workspace
-from .joining import Leftovers
+from .joining import JOINED_RIM, Leftovers
 from .kept_levels import save_level
 from .level_step import eliminate_level
 from .local_levels import LocalResult, LocalRound
-from .ordering import HOPELESS_RIM
+from .ordering import HOPELESS_RIM, Adjacency, find_patches
+from .renumbering import Ranking, shuffle_rows
 from .settings import LevelSettings
 from .splitting import Splitter
 
 
 @dataclass(frozen=True)
 class Round:
-    """A finished round. A local one has `leftovers`, and a wide one its `label` and its rows of F.
+    """A finished round.
 
-    `kept_levels` names the saved edges of each level. `order` is that of `Partitions`.
+    A local one has `leftovers`, and a wide one its `label` and its rows of F. One that only reorders has a `label`
+    alone. `kept_levels` names the saved edges of each level. `order` is that of `Partitions`.
     """
 
     levels: list[LevelInfo]
@@ -71,7 +75,9 @@ class Eliminator:
         with progress.stage("levels"):
             while level.vertices > self.fewest:
                 index = len(rounds)
-                if len(level.parts) == 1 or self._has_room(level):
+                if moved := self._reordered(index, level) if rounds and rounds[-1].leftovers else None:
+                    done = moved
+                elif index and self._has_room(level):
                     local = self._local_round(index, level.bounds)
                     done = self._local(index, level.bounds, partial(local.from_level, level))
                 else:
@@ -82,7 +88,7 @@ class Eliminator:
 
     def _has_room(self, level: Level) -> bool:
         free = level.vertices - (0 if self.chain else self.fewest)
-        return self.settings.options.select == "greedy" and level.rim < HOPELESS_RIM * free
+        return self.settings.local and level.rim < HOPELESS_RIM * free
 
     def _begin(self, splitter: Splitter, rounds: list[Round]) -> Level:
         """A local first round splits as it goes. A wide one needs level 0 saved."""
@@ -99,7 +105,7 @@ class Eliminator:
             return stored
         with workspace.progress.stage("split"):
             mine = workspace.under("split")
-            tasks = [partial(splitter.save, mine.store, part) for part in range(len(partitions.parts))]
+            tasks = [partial(splitter.save, mine.store, part) for part in range(len(partitions.bounds) - 1)]
             workspace.store.commit(
                 "split", level := level_of(mine.resumable("split", tasks, LevelPart), partitions.bounds)
             )
@@ -111,13 +117,16 @@ class Eliminator:
         store.under(name).discard_temporary()
         results = done.leftovers.results if done.leftovers else []
         store.discard([*inputs, *(result.left for result in results)])
-        depth, first = sum(len(earlier.levels) for earlier in rounds), done.levels[0]
+        depth = sum(len(earlier.levels) for earlier in rounds)
+        rounds.append(done)
+        if not done.levels:
+            return
+        first = done.levels[0]
         span = f"level {depth}" if len(done.levels) == 1 else f"levels {depth} to {depth + len(done.levels) - 1}"
         self.workspace.progress.say(
             f"{span}: {first.vertices:,} vertices, {first.edges:,} edges, "
             f"{first.vertices - done.next.vertices:,} eliminated"
         )
-        rounds.append(done)
 
     def _settings(self, index: int) -> LevelSettings:
         """Partitions grow with each round, as their rims must lie far enough apart."""
@@ -136,20 +145,33 @@ class Eliminator:
         store = self.workspace.store.under(stage_name(index))
         # The first round's rows are final. Assembly renumbers the others.
         factor = (store if index else self.workspace.store.under("factor")) if self.chain else None
-        return LocalRound(
-            store, factor, self._kept_store(), self.workspace.budget, self._settings(index), bounds, self.fewest
-        )
+        return LocalRound(store, factor, self._kept_store(), self._settings(index), bounds, self.fewest)
 
     def _local(self, index: int, bounds: list[int], task: Callable[[int], LocalResult]) -> Round:
         mine = self.workspace.under(stage_name(index))
         tasks = [partial(task, part) for part in range(len(bounds) - 1)]
         leftovers = Leftovers(mine.resumable(f"round {index} eliminate", tasks, LocalResult), bounds)
-        cuts = leftovers.groups(self._settings(index).partition)
+        cuts = leftovers.groups(self._settings(index).partition, self.settings.largest)
         joins = [partial(leftovers.join, mine.store, part, *span) for part, span in enumerate(itertools.pairwise(cuts))]
         following = level_of(
             mine.resumable(f"round {index} join", joins, LevelPart), np.take(leftovers.offsets, cuts).tolist()
         )
         return Round(*_levels_of(leftovers.results), following, leftovers)
+
+    def _reordered(self, index: int, level: Level) -> Round | None:
+        """Old rims lie along the cuts, so joining cannot make all of them inner. Cuts across them can."""
+        rim, store = level.rim / level.vertices, self.workspace.store.under(stage_name(index))
+        rows = Adjacency(level.parts, level.bounds)
+        if rim <= JOINED_RIM or not (
+            ranking := self.workspace.runner.call("order", partial(_rank, store, rows, self._settings(index), rim))
+        ):
+            return None
+        self.workspace.store.remove(stage_name(index))
+        save = partial(_save_moved, store, ranking.bounds)
+        parts = shuffle_rows(self.workspace.under(stage_name(index)), partial(_arrays_of, level), rows, ranking, save)
+        label = store.save("label", ranking.rank.load())
+        label.release()
+        return Round([], [], level_of(parts, ranking.bounds), label=label)
 
     def _wide(self, index: int, level: Level, depth: int) -> Round:
         self.workspace.store.remove(stage_name(index))
@@ -166,6 +188,20 @@ class Eliminator:
         parts = range(len(level.parts))
         tasks = [partial(save_level, store, f"round-{index}-part-{p}-0", self.settings, level, label, p) for p in parts]
         return self.workspace.runner.map("keep", tasks)
+
+
+def _rank(store: Store, rows: Adjacency, settings: LevelSettings, rim: float) -> Ranking | None:
+    found = find_patches(rows, settings.largest, rim, settings.stream(CELLS), store.arena)
+    return None if found is None else Ranking.of(found, store)
+
+
+def _arrays_of(level: Level, part: int) -> dict[str, Array]:
+    return level.parts[part].load() | level.origins[part].load()
+
+
+def _save_moved(store: Store, bounds: list[int], part: int, arrays: dict[str, Array]) -> LevelPart:
+    origins = Origins(*map(arrays.pop, Origins._fields))
+    return save_level_part(store, part, LevelRows(**arrays), origins, bounds[part], bounds[-1])
 
 
 def _levels_of(results: list[LocalResult]) -> tuple[list[LevelInfo], list[list[str]]]:

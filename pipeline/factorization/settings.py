@@ -6,8 +6,12 @@ import numpy as np
 
 from ..model.graph import Graph
 from ..options import ChainOptions
-from ..stages.support.arrays import FLOAT32_DECADES
+from ..runtime.arena import Arena
+from ..stages.support.arrays import FLOAT32_DECADES, Array
 from ..stages.support.bits import stream
+
+# Up to this range of weights, what underflows in an exact level is too faint to matter.
+_EXACT_DECADES = 250
 
 
 @dataclass(frozen=True)
@@ -15,8 +19,8 @@ class LevelSettings:
     """The options, with 1/α (`copies`) and the most copies of a merged edge (`cap`) worked out.
 
     `vertices`, `scale` and `largest` are the graph's, and `partition` is this round's. `dtype` holds the levels'
-    weights, which the factor has `rounded` if the graph is large. `place` is the round and partition, which draw
-    their own streams.
+    weights, which the factor has `rounded` if the graph is large. The first levels may be `exact`. `place` is the round
+    and partition, which draw their own streams.
     """
 
     options: ChainOptions
@@ -28,6 +32,7 @@ class LevelSettings:
     largest: int
     dtype: str
     rounded: bool
+    exact: bool
     place: tuple[int, ...] = ()
 
     @classmethod
@@ -42,7 +47,21 @@ class LevelSettings:
             largest=graph.largest or graph.partition,
             dtype="float32" if graph.decades is not None and graph.decades <= FLOAT32_DECADES else "float64",
             rounded=len(graph.parts) > 1 and options.walks == "coupled",
+            exact=options.split == "uniform" and (graph.decades or 0) <= _EXACT_DECADES,
         )
+
+    @property
+    def local(self) -> bool:
+        """Whether rounds may be local. The paper's own selection and walks take the whole graph, a level at a time."""
+        return self.options.select == "greedy" and self.options.walks == "coupled"
+
+    def narrowed(self, arrays: dict[str, Array], arena: Arena) -> dict[str, Array]:
+        """Copies of a level's arrays, in the types that it is saved in."""
+        kinds = {"weight": self.dtype, "copies": "uint8" if max(self.copies, self.cap) < 256 else "uint32"}
+        saved = arena.adopt(arrays, kinds)
+        # A weight that underflowed would cut the graph.
+        np.maximum(saved["weight"], np.finfo(self.dtype).tiny, out=saved["weight"])
+        return saved
 
     def stream(self, purpose: int, *key: int) -> np.uint64:
         return stream(self.options.seed, purpose, len(self.place), *self.place, *key)

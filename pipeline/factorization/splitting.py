@@ -15,7 +15,7 @@ from ..stages.support.bits import SUBSAMPLE
 from ..store.arrays import ArraySet
 from ..store.store import Store
 from ..store.workspace import Workspace
-from .ordering import InputPart, Partitions
+from .partitions import InputPart, Partitions
 from .settings import LevelSettings
 
 
@@ -39,11 +39,11 @@ class Splitter:
     sketch: Sketch | None
     kept: Array
 
-    def split(self, given: InputPart, arena: Arena) -> tuple[LevelRows, Origins]:
+    def split(self, given: InputPart, scale: float, arena: Arena) -> LevelRows:
+        """In float64, times `scale`, with copies in uint32."""
         settings = self.settings
-        copies = (np.uint8 if max(settings.copies, settings.cap) < 256 else np.uint32)(settings.copies)
         level = kernels.split_uniformly(
-            given.rows, given.ground, settings.vertices, settings.scale, settings.dtype, copies, arena.allocate
+            given.rows, given.ground, settings.vertices, scale, settings.copies, arena.allocate
         )
         if self.sketch and self.sketch.blocks:
             neighbour, proper = level.neighbour.copy(), level.neighbour < settings.vertices
@@ -53,10 +53,15 @@ class Splitter:
             components = self.sketch.per_vertex["component"], self.sketch.per_vertex["share"]
             by_input_rows = level._replace(neighbour=neighbour)
             kernels.split_by_leverage(by_input_rows, given.row, resistance, *components, settings.copies)
-        return level, Origins(given.row, np.isin(given.row, self.kept))
+        return level
+
+    def origins(self, given: InputPart) -> Origins:
+        return Origins(given.row, np.isin(given.row, self.kept))
 
     def save(self, store: Store, part: int) -> LevelPart:
-        rows, origins = self.split(self.partitions.load(part), store.arena)
+        given = self.partitions.load(part)
+        rows, origins = self.split(given, self.settings.scale, store.arena), self.origins(given)
+        rows = LevelRows(**self.settings.narrowed(rows._asdict(), store.arena))
         return save_level_part(store, part, rows, origins, self.partitions.bounds[part], self.settings.vertices)
 
 

@@ -5,21 +5,21 @@ its order of elimination, so that those left for later rounds are its *tail*. Th
 graph, whose vertices are numbered in the order in which later rounds eliminate them.
 """
 
-import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..stages.support.arrays import Array, FactorRows
+from ..stages.assemble import Renumbered
+from ..stages.support.arrays import Array, FactorRows, LevelInfo
 from ..store.arrays import ArraySet
-from .level import LevelInfo
+
+_SUFFIXES = "_start", "", "_weight"
 
 
 @dataclass(frozen=True)
 class RowGroup:
-    """Consecutive rows of the factor, and their `pivot`: whole levels in one set, or one level in several."""
+    """Consecutive rows of the factor, and their `pivot`: levels without inner edges in one set, or else one level."""
 
     rows: list[ArraySet]
     pivots: ArraySet
@@ -28,19 +28,33 @@ class RowGroup:
     def count(self) -> int:
         return self.pivots.length("pivot")
 
+    @property
+    def inner_entries(self) -> int:
+        return sum(rows.length("inner") for rows in self.rows if "inner" in rows.fields)
+
+
+@dataclass(frozen=True)
+class ExactLevels:
+    """A partition's first rows, and the `matrix` that they leave, scaled as the factor is. Solves iterate on that."""
+
+    group: RowGroup
+    matrix: ArraySet
+
 
 @dataclass(frozen=True)
 class FactorPart:
     """A partition of a local first round.
 
-    `matrix` has its rows of L and its `ground`. `vertex` has each row's `position`, and each position's `component`.
-    `links` has the coarse positions of its `tail`, and of its `halo`: the neighbours outside.
+    `matrix` has its rows of L, with their `ground` and `component`. `vertex` has each input row's `position`.
+    `links` has the coarse positions of its `tail`, and of its `halo`: the neighbours outside. Positions in `group`
+    count from the end of the `exact` rows.
     """
 
     group: RowGroup
     matrix: ArraySet
     vertex: ArraySet
     links: ArraySet
+    exact: ExactLevels | None = None
 
 
 @dataclass(frozen=True)
@@ -71,7 +85,8 @@ class Factor:
 
     @property
     def entries(self) -> int:
-        return sum(rows.length("outer") + rows.length("inner") for group in self.groups for rows in group.rows)
+        groups = self.groups + [part.exact.group for part in self.parts if part.exact]
+        return sum(group.inner_entries + sum(rows.length("outer") for rows in group.rows) for group in groups)
 
 
 class PivotSummary(NamedTuple):
@@ -82,14 +97,23 @@ class PivotSummary(NamedTuple):
     roots: int
 
     @classmethod
-    def of(cls, pivot: Array, levels: Sequence[int]) -> "PivotSummary":
-        """A vertex is no farther from the later ones than the inverse of its pivot."""
+    def of(cls, pivot: Array, reach: float | None = None) -> "PivotSummary":
+        """Within one level, a vertex is no farther from the later ones than the inverse of its pivot."""
         finite = np.isfinite(pivot)
-        reach = sum(1 / float(pivot[begin:end].min(initial=np.inf)) for begin, end in itertools.pairwise(levels))
+        reach = 1 / float(pivot.min(initial=np.inf)) if reach is None else reach
         return cls(reach, float(pivot.max(initial=0, where=finite)), len(pivot) - int(np.count_nonzero(finite)))
 
+    def then(self, later: "PivotSummary") -> "PivotSummary":
+        return PivotSummary(self.reach + later.reach, max(self.heaviest, later.heaviest), self.roots + later.roots)
 
-def factor_rows_of(arrays: dict[str, Array]) -> FactorRows:
-    """Format 1 has no `levels`, as each of its sets lies within one."""
-    levels = arrays["levels"] if "levels" in arrays else np.array([0, len(arrays["outer_start"]) - 1])
-    return FactorRows._make([*(arrays[name] for name in FactorRows._fields[:-1]), levels])
+
+def factor_arrays(rows: Renumbered) -> dict[str, Array]:
+    sides = (("outer", rows.outer), ("inner", rows.inner))[: 1 + bool(len(rows.inner.weight))]
+    return {side + suffix: array for side, found in sides for suffix, array in zip(_SUFFIXES, found, strict=True)}
+
+
+def factor_rows_of(arrays: ArraySet, side: str = "outer") -> FactorRows:
+    if side not in arrays.fields:
+        start = np.zeros(arrays.length("outer_start"), np.uint32)
+        return FactorRows(start, start[:0], np.empty(0, arrays.fields["outer_weight"].dtype))
+    return FactorRows(arrays.read(side + "_start"), arrays.read(side), arrays.read(side + "_weight"))

@@ -7,18 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..stages.merge import survey
-from ..stages.support.arrays import Array, LevelRows
+from ..stages.support.arrays import Array, LevelInfo, LevelRows
 from ..store.arrays import ArraySet, in_turn
 from ..store.store import Store
-
-
-class LevelInfo(NamedTuple):
-    """A level's size, and how many of its vertices it eliminates. `multi_edges` counts every copy."""
-
-    vertices: int
-    edges: int
-    eliminated: int
-    multi_edges: int
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,12 @@ WIDTHS = 16, 8, 4, 1
 class Sizes(NamedTuple):
     """What the choice depends on. `chain` is the bytes in memory of what an iteration reads, and `stored` on disk.
 
-    `part` is the vertices of the largest partition, and `part_bytes` its rows. If the graph is not `local`, a product
-    needs its whole vector in memory.
+    `reduced` is the vertices that exact levels leave, `part` those of the largest partition, and `part_bytes` its rows.
+    If the graph is not `local`, a product needs its whole vector in memory.
     """
 
     vertices: int
+    reduced: int
     coarse: int
     part: int
     part_bytes: int
@@ -26,9 +27,12 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, operators: Operators) -> "Sizes":
         sets, parts = operators.streamed(), operators.parts
-        rows = [rows for group in operators.factor.groups for rows in group.rows] + [part.rows for part in parts]
+        rows = [rows for group in operators.factor.groups for rows in group.rows] + [
+            part.reduced_rows for part in parts
+        ]
         return cls(
             vertices=operators.graph.vertices,
+            reduced=sum(part.count - part.exact for part in parts),
             coarse=operators.coarse_vertices,
             part=max(part.count for part in parts),
             part_bytes=max(arrays.bytes for arrays in rows),
@@ -55,27 +59,33 @@ class BlockLayout:
     fits: bool
 
 
-def _vectors(precise: bool, local: bool) -> list[tuple[str, int, int]]:
-    """Each vector's bytes an entry, and its reads and writes an iteration. q shares its room with the currents."""
-    return [("p", 8 if precise else 4, 3), ("q", 8, 3 if local else 2), ("r", 8, 2), ("x", 8, 2), ("b", 8, 0)]
+def _vectors(sizes: Sizes, precise: bool) -> list[tuple[str, int, int]]:
+    """Each vector's bytes a column, and those read and written in an iteration. q shares its room with the currents."""
+    working, count = (8 if precise else 4) * sizes.reduced, 8 * sizes.reduced
+    return [
+        ("q", count, 2 * count + 2 * working * sizes.local),
+        ("p", working, 2 * working),
+        ("r", count, 2 * count),
+        ("x", 8 * sizes.vertices, 2 * count),
+        ("b", 8 * sizes.vertices, 0),
+    ]
 
 
 def _layout(sizes: Sizes, width: int, at_once: int, threads: int, room: int, precise: bool) -> BlockLayout:
-    lanes, working = width * at_once, 8 if precise else 4
-    # Two coarse vectors, and for each thread a partition's rows and four of its vectors.
-    room -= 2 * working * sizes.coarse * lanes + at_once * threads * (
-        3 * sizes.part_bytes // 2 + 36 * sizes.part * width
-    )
+    lanes = width * at_once
+    # The coarse vector, in float64 for the last check. Each thread has a partition's rows and four of its vectors.
+    room -= 8 * sizes.coarse * lanes + at_once * threads * (3 * sizes.part_bytes // 2 + 36 * sizes.part * width)
     fits, resident, traffic = room >= 0, set(), 0.0
-    for name, size, passes in _vectors(precise, sizes.local):
+    # A graph without locality reads p at random.
+    for name, size, moved in sorted(_vectors(sizes, precise), key=lambda found: sizes.local or found[0] != "p"):
         # b is read only at the start and the end.
-        needed = size * sizes.vertices * lanes
-        if needed + (0 if passes else sizes.chain) <= room or (name == "p" and not sizes.local):
+        needed = size * lanes
+        if needed + (0 if moved else sizes.chain) <= room or (name == "p" and not sizes.local):
             resident.add(name)
             room -= needed
             fits &= room >= 0
         else:
-            traffic += size * sizes.vertices * passes
+            traffic += moved
     traffic += 2 * sizes.stored * max(0.0, 1 - max(room, 0) / max(sizes.chain, 1)) / width
     return BlockLayout(width, at_once, threads, frozenset(resident), max(room, 0), traffic, fits)
 

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from concurrent.futures import wait
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,18 @@ T = TypeVar("T")
 # Rounding in float32 adds an error whose energy is about 1e-14 times the contrast.
 _FLOAT32_CONTRAST = 1e13
 NO_INDEX = np.empty(0, np.uint32)
+
+
+class Matrix(NamedTuple):
+    """Rows and their grounds, and the factor that scales both."""
+
+    rows: MatrixRows
+    ground: Array
+    scale: float
+
+
+def _matrix_rows(arrays: ArraySet) -> MatrixRows:
+    return MatrixRows(arrays.read("start"), arrays.read("neighbour"), arrays.read("weight"))
 
 
 @dataclass(frozen=True)
@@ -42,13 +54,37 @@ class Part:
     def rows(self) -> ArraySet:
         return self.stored.matrix if self.stored else self.graph.parts[self.index]
 
-    def matrix(self) -> tuple[MatrixRows, Array]:
-        """The rows of L, and their grounds."""
-        rows = MatrixRows(*map(self.rows.read, MatrixRows._fields))
-        return rows, self.rows.read("ground") if self.stored else self._own("ground")
+    @property
+    def exact(self) -> int:
+        """How many of its vertices, the first, are eliminated exactly."""
+        return self.stored.exact.group.count if self.stored and self.stored.exact else 0
+
+    @property
+    def halo(self) -> int:
+        return self.stored.links.length("halo") if self.stored else 0
+
+    @property
+    def reduced_rows(self) -> ArraySet:
+        return self.stored.exact.matrix if self.stored and self.stored.exact else self.rows
+
+    def sampled_sets(self) -> list[ArraySet]:
+        return [*self.group.rows, self.group.pivots] if self.group else []
+
+    def exact_sets(self) -> list[ArraySet]:
+        exact = self.stored and self.stored.exact
+        return [*exact.group.rows, exact.group.pivots] if exact else []
+
+    def matrix(self) -> Matrix:
+        ground = self.rows.read("ground") if self.stored else self._own("ground")
+        return Matrix(_matrix_rows(self.rows), ground, self.graph.scale)
+
+    def reduced_matrix(self) -> Matrix:
+        """What the exact rows leave."""
+        rows = self.reduced_rows
+        return self.matrix() if rows is self.rows else Matrix(_matrix_rows(rows), rows.read("ground"), 1.0)
 
     def component(self) -> Array:
-        return self.stored.vertex.read("component") if self.stored else self._own("component")
+        return self.rows.read("component") if self.stored else self._own("component")
 
     def position(self) -> Array:
         """Where each of its rows, in the input's order, stands in a vector."""
@@ -104,12 +140,17 @@ class Operators:
         small = [part.links for part in factor.parts] + ([factor.order] if factor.order and not factor.parts else [])
         small += [] if factor.parts else [self.graph.per_vertex]
         twice = [arrays for group in groups for arrays in (group.pivots, *group.rows)]
-        return small + twice + [part.rows for part in self.parts]
+        return small + twice + [part.reduced_rows for part in self.parts]
+
+    def seldom(self) -> list[ArraySet]:
+        """What a block reads at its start and its end."""
+        exact = [(part.exact.group, part.matrix) for part in self.factor.parts if part.exact]
+        return [part.vertex for part in self.factor.parts] + [s for g, rows in exact for s in (g.pivots, *g.rows, rows)]
 
     def hold(self, room: int) -> None:
         """Keep in memory as much as fits in `room` bytes, and let go of the rest."""
         fitting = []
-        for arrays in [*self.streamed(), *(part.vertex for part in self.factor.parts)]:
+        for arrays in self.streamed() + self.seldom():
             if arrays.bytes <= room:
                 room -= arrays.bytes
                 fitting += [] if arrays.resident else [arrays]

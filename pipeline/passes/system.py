@@ -24,6 +24,7 @@ _MOSTLY_MEAN = 0.99
 _ROUNDED_SUM = 8 * _EPSILON
 # Sums of a slab cannot overflow below this.
 _LARGEST_ENTRY = 2.0**960
+SPARE = "spare"
 
 
 class Bounds(NamedTuple):
@@ -43,11 +44,19 @@ class System:
         self.operators, self.layout, self.width, self.columns = operators, layout, width, columns
         self.lanes, self.transfer = (0,) * width, Transfer(operators, width)
         self.share = operators.graph.per_vertex["share"]
-        self.x, self.b = self.vector("x", np.float64, halo=True), self.vector("b", np.float64)
+        self.x, self.b = self.vector("x", halo=True), self.vector("b")
         self.ones, self.nothing = np.ones((1, width)), np.empty((0, width))
 
-    def vector(self, name: str, dtype: Any, halo: bool = False) -> Vector:
-        return Vector(self.operators, self.width, dtype, name in self.layout.resident, halo)
+    def vector(self, name: str, dtype: Any = np.float64, reduced: bool = False, halo: bool = False) -> Vector:
+        """With all rows, or those that exact levels leave. The `halo` of a reduced one is kept, and of others room."""
+        arena, parts = self.operators.arena, self.operators.parts
+        counts = [part.count + (halo * part.halo - part.exact) * reduced for part in parts]
+        size = sum(counts) * self.width * 8
+        # The layout leaves out what only hard problems need.
+        resident = name in self.layout.resident or (name == SPARE and 2 * size * self.layout.at_once < arena.free())
+        return Vector(
+            arena, counts, [part.halo * (halo and not reduced) for part in parts], self.width, dtype, resident
+        )
 
     def sums(self, rows: int = 1) -> Array:
         return np.zeros((rows, self.width))
@@ -73,8 +82,8 @@ class System:
         means[: len(self.share)] *= self.share[:, None]
         return means
 
-    def load(self, source: Source, r: Vector) -> None:
-        """Read b, and set x to 0 and r to b."""
+    def load(self, source: Source) -> None:
+        """Read b. x then holds the residual of zero, for a run to turn into the solution."""
         sums, peaks, graph = self._component_sums(), self.sums(), self.operators.graph
 
         def see(rows: slice, block: Array) -> None:
@@ -99,14 +108,12 @@ class System:
             self.means[rounded], self.slack = 0, (imbalance * rounded).max(axis=0)
 
         def start(part: Part) -> Array:
-            b, x, rows, squares = self.b.get(part), self.x.blank(part), r.blank(part), self.sums()
-            updates.shift(
-                self.transfer.placed(part, b), factor, self.sums(), NO_INDEX, self.nothing, b, squares, self.lanes
-            )
-            updates.shift(b, self.ones, self.means, self.component(part), self.nothing, rows, squares, self.lanes)
-            x[:] = 0
-            for vector, values in ((self.b, b), (self.x, x), (r, rows)):
-                vector.put(part, values)
+            b, x, squares = self.b.get(part), self.x.blank(part)[: part.count], self.sums()
+            updates.move(b, NO_INDEX, x, part.position(), part.count, self.lanes)
+            updates.shift(x, factor, self.sums(), NO_INDEX, self.nothing, b, squares, self.lanes)
+            updates.shift(b, self.ones, self.means, self.component(part), self.nothing, x, squares, self.lanes)
+            self.b.put(part, b)
+            self.x.put(part, x)
             return squares[0]
 
         self.size = np.sqrt(self.total(start, reading(self.b)))
@@ -114,14 +121,14 @@ class System:
         removed = np.sqrt(np.cumsum(self.means[floating] ** 2 / self.share[floating, None], axis=0)[-1:].sum(axis=0))
         self.removed = np.where(removed > 0, removed / np.hypot(self.size, removed), 0.0)
         if (self.removed > _MOSTLY_MEAN).any():
-            self._project_again(r, self.removed > _MOSTLY_MEAN)
+            self._project_again(self.x, self.removed > _MOSTLY_MEAN)
 
     def _project_again(self, r: Vector, columns: Array) -> None:
         """A large mean leaves rounding errors that have a mean of their own. Subtracting it is nearly exact."""
         self.centre(r, columns)
         self.means[:, columns], squares = 0, np.zeros(self.width)
         for part in self.operators.parts:
-            b, rows, sums = self.b.get(part), r.get(part), self.sums()
+            b, rows, sums = self.b.get(part), r.own(part), self.sums()
             b[:, columns] = rows[:, columns]
             self.b.put(part, b)
             updates.shift(rows, self.ones, self.sums(), NO_INDEX, self.nothing, rows, sums, self.lanes)
@@ -172,19 +179,29 @@ class System:
             rows[:, columns] = 0
             self.x.put(part, rows)
 
-    def publish(self, part: Part, rows: Array, shared: Array) -> None:
-        """Put a partition's values where its neighbours find them."""
-        if part.group:
-            tail = part.tail()
-            updates.move(rows[part.group.count :], NO_INDEX, shared, tail, len(tail), self.lanes)
-        else:
-            shared[part.first : part.first + part.count] = rows[: part.count]
+    def add(self, change: Vector, columns: Array) -> None:
+        """x += `change`, in some columns."""
+
+        def work(part: Part) -> None:
+            x = self.x.own(part)
+            np.add(x, change.own(part), out=x, where=columns)
+            self.x.put(part, x)
+
+        self.each(work, reading(self.x, change))
 
     def published(self, vector: Vector) -> Array:
+        """A vector's values where the partitions' neighbours find them."""
         if vector.whole is not None and not self.operators.factor.parts:
             return vector.whole
         shared = self.operators.arena.allocate((self.operators.coarse_vertices, self.width), np.float64)
-        self.each(lambda part: self.publish(part, vector.get(part), shared), reading(vector))
+
+        def publish(part: Part) -> None:
+            tail = part.tail() if part.stored else np.arange(part.first, part.first + part.count, dtype=np.uint32)
+            rows = self.operators.arena.allocate((len(tail), self.width), vector.dtype)
+            vector.read(part, part.count - len(tail), rows)
+            updates.move(rows, NO_INDEX, shared, tail, len(tail), self.lanes)
+
+        self.each(publish, reading())
         return shared
 
     def with_neighbours(self, part: Part, vector: Vector, shared: Array) -> tuple[Array, int]:
@@ -202,11 +219,11 @@ class System:
         def work(part: Part) -> Array:
             q, sums = self.operators.arena.allocate((part.count, self.width), np.float64), self.sums()
             x = self.with_neighbours(part, self.x, shared)
-            updates.product(*part.matrix(), self.operators.graph.scale, *x, q, sums, self.lanes)
+            updates.product(*part.matrix(), *x, q, sums, self.lanes)
             updates.shift(self.b.get(part), self.ones, self.means, self.component(part), q, q, sums, self.lanes)
             return sums[0]
 
-        return np.sqrt(self.total(work, reading(self.x, self.b, matrix=True)))
+        return np.sqrt(self.total(work, reading(self.x, self.b, sets=lambda part: [part.rows])))
 
     def _to_user(self) -> Array:
         return self.exponent + round(math.log2(self.operators.graph.scale))

@@ -61,7 +61,7 @@ class Transfer:
                 offset = np.append(0, np.cumsum(counts))
                 cells.rank_in_groups(place, offset.copy(), place)
             else:
-                offset = np.clip(bounds, rows.start, rows.stop) - rows.start
+                offset = np.clip([part.first for part in parts] + bounds[-1:], rows.start, rows.stop) - rows.start
             runs = [(parts[p], int(filled[p]), slice(*offset[p : p + 2])) for p in np.flatnonzero(np.diff(offset))]
             filled += np.diff(offset)
             yield rows, runs, place

@@ -2,52 +2,66 @@
 
 import copy
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
+from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
-from .operators import Operators, Part
+from ..store.arrays import ArraySet
+from .operators import Part
 
 
 class Vector:
-    """If it is `resident`, `get` gives a view and `put` does nothing. Otherwise they read and write."""
+    """If it is `resident`, `get` gives a view and `put` does nothing. Otherwise they read and write.
 
-    def __init__(self, operators: Operators, width: int, dtype: Any, resident: bool, halo: bool = False) -> None:
-        """With `halo`, each partition has room after its own rows for the values of its neighbours outside."""
-        self._arena, self._width, self._dtype = operators.arena, width, np.dtype(dtype)
-        self._sizes = [p.count + (p.stored.links.length("halo") if halo and p.stored else 0) for p in operators.parts]
+    Partition p has `counts[p]` rows, and then `spare[p]` more, which are not kept.
+    """
+
+    def __init__(
+        self, arena: Arena, counts: list[int], spare: list[int], width: int, dtype: Any, resident: bool
+    ) -> None:
+        self._arena, self._width, self.dtype, self._counts = arena, width, np.dtype(dtype), counts
+        self._sizes = [count + more for count, more in zip(counts, spare, strict=True)]
         self._starts = list(itertools.accumulate(self._sizes, initial=0))
-        self._row_bytes = width * self._dtype.itemsize
-        self.whole = self._arena.allocate((self._starts[-1], width), dtype) if resident else None
-        self._extent = None if resident else self._arena.extent(self._starts[-1] * self._row_bytes)
+        self._row_bytes = width * self.dtype.itemsize
+        self.whole = arena.allocate((self._starts[-1], width), dtype) if resident else None
+        self._extent = None if resident else arena.extent(self._starts[-1] * self._row_bytes)
 
     def narrowed(self, dtype: Any) -> "Vector":
         """The same room, for a vector that is never needed together with this one. A row never begins later in it."""
         other = copy.copy(self)
-        other._dtype = np.dtype(dtype)
+        other.dtype = np.dtype(dtype)
+        return other
+
+    def skipping(self, rows: list[int]) -> "Vector":
+        """The same vector, without each partition's first `rows`."""
+        other = copy.copy(self)
+        other._starts = [start + skip for start, skip in zip(self._starts, rows, strict=False)]
+        other._sizes = other._counts = [count - skip for count, skip in zip(self._counts, rows, strict=True)]
         return other
 
     def blank(self, part: Part) -> Array:
-        """Room for a partition's rows and halo, whose old values are not wanted."""
-        if self.whole is not None:
-            rows = self.whole[self._starts[part.index] : self._starts[part.index + 1]]
-            return rows.view(self._dtype).reshape(-1, self._width)[: len(rows)]
-        return self._arena.allocate((self._sizes[part.index], self._width), self._dtype)
+        """Room for a partition's rows, whose old values are not wanted."""
+        start, size = self._starts[part.index], self._sizes[part.index]
+        if self.whole is None:
+            return self._arena.allocate((size, self._width), self.dtype)
+        rows = self.whole[start : start + size]
+        return rows if rows.dtype == self.dtype else rows.view(self.dtype).reshape(-1, self._width)[:size]
 
     def get(self, part: Part) -> Array:
         rows = self.blank(part)
         if self._extent:
-            self._extent.read(self._starts[part.index] * self._row_bytes, rows[: part.count])
+            self._extent.read(self._starts[part.index] * self._row_bytes, rows[: self._counts[part.index]])
         return rows
 
     def own(self, part: Part) -> Array:
-        return self.get(part)[: part.count]
+        return self.get(part)[: self._counts[part.index]]
 
     def put(self, part: Part, rows: Array) -> None:
         if self._extent:
-            self._extent.write(self._starts[part.index] * self._row_bytes, rows[: part.count])
+            self._extent.write(self._starts[part.index] * self._row_bytes, rows[: self._counts[part.index]])
 
     def read(self, part: Part, at: int, rows: Array) -> None:
         """Copy some of a partition's rows out."""
@@ -66,21 +80,17 @@ class Vector:
 
     def prefetch(self, part: Part) -> None:
         if self._extent:
-            self._extent.prefetch(
-                self._starts[part.index] * self._row_bytes, part.count * self._width * self._dtype.itemsize
-            )
+            size = self._counts[part.index] * self._width * self.dtype.itemsize
+            self._extent.prefetch(self._starts[part.index] * self._row_bytes, size)
 
 
-def reading(*vectors: Vector, rows: bool = False, matrix: bool = False) -> Callable[[Part], None]:
-    """Starts the reads of a partition's vectors, and perhaps of its factor `rows` or its `matrix`."""
+def reading(*vectors: Vector, sets: Callable[[Part], Iterable[ArraySet]] = lambda _: ()) -> Callable[[Part], None]:
+    """Starts the reads of a partition's vectors, and of its `sets`."""
 
     def ahead(part: Part) -> None:
         for vector in vectors:
             vector.prefetch(part)
-        for arrays in [
-            *([*part.group.rows, part.group.pivots] if rows and part.group else []),
-            *([part.rows] * matrix),
-        ]:
+        for arrays in sets(part):
             arrays.prefetch()
 
     return ahead

@@ -60,9 +60,9 @@ class Arena:
         array[...] = 0
         return array
 
-    def adopt(self, arrays: dict[str, Array]) -> dict[str, Array]:
-        """Copies that count against the budget, for arrays that are to be held a while."""
-        copies = {name: self.allocate(array.shape, array.dtype) for name, array in arrays.items()}
+    def adopt(self, arrays: dict[str, Array], dtypes: dict[str, Any] | None = None) -> dict[str, Array]:
+        """Copies that count against the budget, for arrays that are to be held a while, perhaps in other `dtypes`."""
+        copies = {name: self.allocate(a.shape, (dtypes or {}).get(name, a.dtype)) for name, a in arrays.items()}
         for name, array in arrays.items():
             copies[name][...] = array
         return copies

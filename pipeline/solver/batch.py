@@ -24,7 +24,7 @@ class Solved(NamedTuple):
 
 def prepared(operators: Operators, columns: int, workers: int, precise: bool) -> tuple[Operators, BlockLayout]:
     """Lay out the blocks within this process's arena, and hold what else fits of the chain."""
-    sets = operators.streamed() + [part.vertex for part in operators.factor.parts]
+    sets = operators.streamed() + operators.seldom()
     held = sum(array.nbytes for arrays in sets for array in arrays.held.values())
     room, sizes = operators.arena.free() + held, Sizes.of(operators)
     # An eighth is left for the gaps between arrays.

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..passes.system import Bounds, System
+from ..passes.system import SPARE, Bounds, System
 from ..passes.transfer import Sink, Source
 from ..stages.support.arrays import Array
 from .checking import Check, Checker
@@ -39,8 +39,7 @@ class Block:
 
     def __init__(self, system: System, goal: Goal, report: Callable[[str], None] | None = None) -> None:
         self.system, self.goal, self.history = system, goal, History(system.width, report)
-        self.r = system.vector("r", np.float64)
-        self.residual, self.floor, self.error, self.max_error = np.zeros((4, system.width))
+        self.residual, self.floor, self.error, self.max_error, self._peak = np.zeros((5, system.width))
         self._precise, factor = goal.precise or system.operators.wide_range, system.operators.factor
         known = goal.quality or Quality(factor.smallest or 1.0, 1.0)
         self.spectrum = np.array(known)[:, None].repeat(system.width, axis=1)
@@ -48,7 +47,7 @@ class Block:
     def solve(self, job: Job) -> tuple[list[Outcome], Any]:
         system, sink = self.system, job.sink()
         with np.errstate(all="ignore"):
-            system.load(job.source, self.r)
+            system.load(job.source)
             active = ~(system.size == 0)
             self._first_run(active, job.bounds)
             if (active := active & ~(self._distance() <= 1)).any():
@@ -84,7 +83,7 @@ class Block:
 
     def _first_run(self, active: Array, bounds: Bounds | None) -> None:
         system, goal, factor = self.system, self.goal, self.system.operators.factor
-        run = Iteration(system, goal, self.history, self.r, self._precise).run(active, self.spectrum[0])
+        run = Iteration(system, goal, self.history, system.x, self._precise).run(active, self.spectrum[0])
         clean = run.z_peak + run.noise * factor.reach < _CLEAN * run.x_peak
         for column, found in enumerate(() if goal.quality else run.spectra):
             known = self.spectrum[0, column]
@@ -113,7 +112,9 @@ class Block:
         return check.norm / size, check.floor / size, error, check.z_peak / smallest / check.x_peak
 
     def _check(self, active: Array) -> None:
-        self._update(active, *self._measures(Checker(self.system, self.r).check()))
+        check = Checker(self.system, self.r).check()
+        self._peak = check.x_peak
+        self._update(active, *self._measures(check))
 
     def _unfinished(self, active: Array) -> Array:
         return active & ~(self._distance() <= 1) & (self.history.iterations < self.goal.maxiter)
@@ -126,6 +127,7 @@ class Block:
 
     def _refine(self, chosen: Array, bounds: Bounds | None) -> None:
         system, goal = self.system, self.goal
+        self.r = system.vector(SPARE)
         self._check(chosen)
         # A residual at the floor of rounding is accepted only after a run has tried to lower it.
         active = self._unfinished(chosen) | (
@@ -138,7 +140,8 @@ class Block:
             self._start_again(active)
             if not system.operators.factor.exact:
                 system.centre(self.r, active)
-            Iteration(system, goal, self.history, self.r, True).run(active, self.spectrum[0])
+            Iteration(system, goal, self.history, self.r, True).run(active, self.spectrum[0], self._peak)
+            system.add(self.r, active)
             self._settle(active, bounds)
             self._check(active)
             active = self._unfinished(active) & (self._distance() < before / 2) & (self.max_error < _SOME_DIGITS)

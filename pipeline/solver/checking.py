@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..passes.operators import NO_INDEX, Part
-from ..passes.substitution import Inlet, Preconditioner
-from ..passes.system import System
+from ..passes.preconditioner import Inlet, Preconditioner
+from ..passes.system import SPARE, System
 from ..passes.vectors import Vector, reading
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..stages.vectors import conserving, updates
+from ..store.arrays import ArraySet
 from .goal import Goal
 from .iteration import History
 
@@ -32,18 +33,22 @@ class Check(NamedTuple):
     x_peak: Array
 
 
+def _factor_sets(part: Part) -> list[ArraySet]:
+    return part.exact_sets() + part.sampled_sets()
+
+
 class Checker:
     def __init__(self, system: System, r: Vector) -> None:
-        self.system, self.r, self._noise = system, r, system.vector("q", np.float64)
+        self.system, self.r, self._noise = system, r, system.vector(SPARE)
         self._preconditioner = Preconditioner(
-            system.operators, system.width, np.float64, partial(system.vector, "q", np.float64), True
+            system.operators, system.width, np.float64, partial(system.vector, SPARE), True
         )
 
     def check(self) -> Check:
         """Sets r. The estimates include all that rounding can have hidden."""
         found = self._apply(None, None)
-        energy = self._total_energy(self.system.total(self._noise_down, reading(self._noise, rows=True)))
-        hidden = self.system.each(lambda part: self._peaks(part, None, None), reading(rows=True)).max(axis=0)[0]
+        energy = self._total_energy(self.system.total(self._noise_down, reading(self._noise, sets=_factor_sets)))
+        hidden = self.system.each(lambda part: self._peaks(part, None, None), reading(sets=_factor_sets)).max(axis=0)[0]
         return found._replace(
             energy=(np.sqrt(np.abs(found.energy)) + np.sqrt(np.abs(energy))) ** 2, z_peak=found.z_peak + hidden
         )
@@ -56,7 +61,7 @@ class Checker:
         `interval` should hold each column's spectrum of W L. It is widened after each cycle that gains too little.
         """
         system, active, (low, high) = self.system, chosen.copy(), interval
-        direction, steps = system.vector("p", np.float64), system.sums(3)
+        direction, steps = system.vector(SPARE), system.sums(3)
         age, failures, rho, began = np.zeros((4, system.width))
         for step in itertools.count():
             centre, radius, fresh = (high + low) / 2, (high - low) / 2, age == 0
@@ -82,10 +87,13 @@ class Checker:
     def _apply(self, direction: Vector | None, steps: Array | None) -> Check:
         """The residual of x, and z = W r. With a `direction` d, then d = s₀ z + s₁ d and x += d."""
         system, shared = self.system, self.system.published(self.system.x)
-        sums = system.total(partial(self._residual_down, shared), reading(system.x, system.b, rows=True, matrix=True))
+        sums = system.total(
+            partial(self._residual_down, shared),
+            reading(system.x, system.b, sets=lambda part: [part.rows, *_factor_sets(part)]),
+        )
         energy = self._total_energy(sums[2])
         peaks = system.each(
-            lambda part: self._peaks(part, direction, steps), reading(system.x, rows=True), backwards=True
+            lambda part: self._peaks(part, direction, steps), reading(system.x, sets=_factor_sets), backwards=True
         )
         return Check._make([*np.sqrt(sums[:2]), energy, np.abs(sums[3]), *peaks.max(axis=0)])
 
@@ -99,9 +107,8 @@ class Checker:
             system.operators.arena.allocate(high.shape, np.float64),
             system.with_neighbours(part, system.x, shared),
         )
-        matrix = *part.matrix(), system.operators.graph.scale
         conserving.residual(
-            *matrix, x, first, b, system.means, system.component(part), high, low, noise, sums, system.lanes
+            *part.matrix(), x, first, b, system.means, system.component(part), high, low, noise, sums, system.lanes
         )
         for span in slices(part.count, 1 << 14):
             noise[span] += np.abs(b[span]) * system.slack

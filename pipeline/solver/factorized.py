@@ -9,8 +9,8 @@ from ..model.graph import Graph
 from ..model.vertices import Vertices
 from ..options import ChainOptions, SolveOptions
 from ..passes.operators import NO_INDEX, Operators, Part
-from ..passes.substitution import Preconditioner
-from ..passes.system import System
+from ..passes.preconditioner import Preconditioner
+from ..passes.system import SPARE, System
 from ..passes.transfer import Source
 from ..passes.vectors import reading
 from ..runtime.slicing import slices
@@ -75,13 +75,13 @@ class Factorized:
 
 
 def _precondition(system: System, columns: Array, result: Array) -> None:
-    r = system.vector("r", np.float64)
-    system.load(Source(lambda rows, block: np.copyto(block, columns[rows])), r)
-    preconditioner = Preconditioner(system.operators, system.width, np.float64, partial(system.vector, "q", np.float64))
+    system.load(Source(lambda rows, block: np.copyto(block, columns[rows])))
+    preconditioner = Preconditioner(system.operators, system.width, np.float64, partial(system.vector, SPARE))
 
     def down(part: Part) -> None:
         preconditioner.down(
-            part, lambda inlet: updates.move(r.get(part), NO_INDEX, inlet.b, inlet.places, part.count, system.lanes)
+            part,
+            lambda inlet: updates.move(system.x.get(part), NO_INDEX, inlet.b, inlet.places, part.count, system.lanes),
         )
 
     def up(part: Part) -> None:
@@ -89,8 +89,8 @@ def _precondition(system: System, columns: Array, result: Array) -> None:
         updates.move(*preconditioner.up(part), x, NO_INDEX, part.count, system.lanes)
         system.x.put(part, x)
 
-    system.each(down, reading(r, rows=True))
+    system.each(down, reading(system.x, sets=Part.sampled_sets))
     preconditioner.across()
-    system.each(up, reading(rows=True))
+    system.each(up, reading(sets=Part.sampled_sets))
     system.centre(system.x, np.ones(system.width, bool))
     system.unload(Gather(result))

@@ -14,12 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..passes.operators import Part
-from ..passes.substitution import Preconditioner
+from ..passes.operators import NO_INDEX, Part
+from ..passes.preconditioner import Preconditioner
+from ..passes.substitution import Substitution
 from ..passes.system import System
 from ..passes.vectors import Vector, reading
 from ..stages.support.arrays import Array
 from ..stages.vectors import updates
+from ..store.arrays import ArraySet
 from .goal import Goal, Quality
 
 # A run gains no more in the residual than this before rounding takes over. The next starts from the true residual.
@@ -76,33 +78,47 @@ def ritz_extremes(alpha: list[float], beta: list[float]) -> Quality | None:
 
 
 class Iteration:
-    """Improves the system's x, of which `r` is the residual."""
+    """Turns the residual in `vector` into the change of x that removes it.
 
-    def __init__(self, system: System, goal: Goal, history: History, r: Vector, precise: bool) -> None:
-        self.system, self.goal, self.history, self.r, self.precise = system, goal, history, r, precise
-        dtype = np.float64 if precise else np.float32
-        self.p, self.q = system.vector("p", dtype, halo=True), system.vector("q", np.float64)
+    The exact levels are passed once at either end. In between, the vectors have only the rows that those leave.
+    """
+
+    def __init__(self, system: System, goal: Goal, history: History, vector: Vector, precise: bool) -> None:
+        self.system, self.goal, self.history, self.vector, self.precise = system, goal, history, vector, precise
+        dtype, self.x = (
+            np.float64 if precise else np.float32,
+            vector.skipping([p.exact for p in system.operators.parts]),
+        )
+        self.p = system.vector("p", dtype, reduced=True, halo=True)
+        self.q, self.r = system.vector("q", reduced=True), system.vector("r", reduced=True)
         self.preconditioner = Preconditioner(system.operators, system.width, dtype, partial(self.q.narrowed, dtype))
 
-    def run(self, chosen: Array, smallest: Array) -> Run:
-        """`smallest` is the least eigenvalue of W L, as far as it is known."""
+    def run(self, chosen: Array, smallest: Array, known_peak: Array | float = 0.0) -> Run:
+        """`smallest` is the least eigenvalue of W L, as far as it is known. `known_peak` is that of |x| so far."""
         system, goal, history, factor = self.system, self.goal, self.history, self.system.operators.factor
         doubtful = self.precise & ((smallest < 0.1) | (not factor.exact))
         patience = np.where(doubtful, *_PATIENCE[::-1]) * (math.exp(2 * goal.delta) if goal.richardson else 1)
         active, steps, found, waited = chosen.copy(), system.sums(2), system.sums(4), np.zeros(system.width)
         coefficients: list[tuple[Array, Array, Array]] = []
-        rho, gained, mark = np.full(system.width, np.inf), np.zeros(system.width), np.full((2, system.width), np.inf)
+        rho, gained, mark = np.full(system.width, np.inf), self._reduce(), np.full((2, system.width), np.inf)
+        target = np.zeros(system.width)
         for step in itertools.count():
             previous, (squares, rho) = rho, self._down(steps[:1], not step)
             norm, steps[1] = np.sqrt(squares), np.where(active & (not goal.richardson), rho / previous, 0.0)
-            z_peak, x_peak = self._up(steps, not step)
+            # After what is likely the last step, the product is not needed.
+            multiplied = bool(factor.parts) and bool((active & (norm > target)).any())
+            z_peak, x_peak, curvature = self._up(steps, not step, multiplied)
+            x_peak = np.maximum(x_peak, known_peak)
             if not step:
                 floor = _RUN_GAIN * norm
                 target = np.maximum(0.99 * (goal.rtol or np.inf) * system.size, floor)
                 # Light rows may need more. But a diagonal would amplify what rounding left outside the range of L.
                 exhausted = floor * (_RUN_GAIN if factor.exact else 1)
                 # Rounding in L p, whose currents are at most √(heaviest · energy), and in b.
-                gap = _EPSILON * (system.size + np.sqrt(factor.heaviest * np.abs(rho))) + system.slack * system.size
+                gap = (
+                    _EPSILON * (system.size + np.sqrt(factor.heaviest * (np.abs(rho) + gained)))
+                    + system.slack * system.size
+                )
             else:
                 history.record(active, norm / system.size, goal.rtol)
             noise = gap + np.finfo(np.float64 if self.precise else np.float32).eps * norm
@@ -119,7 +135,7 @@ class Iteration:
             active &= (norm > exhausted) & (waited < patience) & (history.iterations < goal.maxiter)
             if not active.any():
                 break
-            curvature = self._product()
+            curvature = curvature if multiplied else self._product()
             alpha = np.where(history.iterations, 1 / math.cosh(goal.delta), 1.0) if goal.richardson else rho / curvature
             active &= np.isfinite(alpha) & (alpha > 0)
             steps[0] = np.where(active, alpha, 0.0)
@@ -132,7 +148,36 @@ class Iteration:
             else ritz_extremes(*([c[k][column] for c in coefficients if c[0][column]] for k in (1, 2)))
             for column in range(system.width)
         ]
+        found[2] = np.maximum(self._extend(), known_peak)
         return Run._make([*found, gained, spectra])
+
+    def _reduce(self) -> Array:
+        """Pass the exact levels, and set r. Returns their share of rᵀWr."""
+        system = self.system
+
+        def work(part: Part) -> Array:
+            rows, energy = self.vector.own(part), np.zeros(system.width)
+            if part.stored and part.stored.exact:
+                energy = Substitution(system.operators, rows).forward(part.stored.exact.group, 0)
+                self.vector.put(part, rows)
+            self.r.write(part, 0, rows[part.exact :])
+            return energy
+
+        return system.total(work, reading(self.vector, sets=Part.exact_sets))
+
+    def _extend(self) -> Array:
+        """Pass them back. Returns the peaks of the result."""
+        system = self.system
+
+        def work(part: Part) -> Array:
+            rows, peaks = self.vector.own(part), system.sums()
+            if part.stored and part.stored.exact:
+                Substitution(system.operators, rows).backward(part.stored.exact.group, 0)
+                self.vector.put(part, rows)
+            updates.add_up(rows, NO_INDEX, system.sums(3), peaks, system.lanes)
+            return peaks[0]
+
+        return system.each(work, reading(self.vector, sets=Part.exact_sets)).max(axis=0)
 
     def _down(self, alpha: Array, fresh: bool) -> tuple[Array, Array]:
         """r −= α q, and the first half of W r. Returns ‖r‖² and rᵀWr."""
@@ -147,37 +192,53 @@ class Iteration:
                 self.r.put(part, r)
             return sums
 
-        squares, energy = system.total(work, reading(self.r, self.q, rows=True))
+        squares, energy = system.total(work, reading(self.r, self.q, sets=Part.sampled_sets))
         return squares, energy + self.preconditioner.across()
 
-    def _up(self, steps: Array, fresh: bool) -> Array:
-        """The second half of z = W r, x += α p and p = z + β p. Returns the peaks of |z| and |x|."""
-        system = self.system
+    def _up(self, steps: Array, fresh: bool, multiply: bool) -> tuple[Array, Array, Array]:
+        """The second half of z = W r, x += α p, p = z + β p, and perhaps q = L p.
+
+        Returns the peaks of |z| and |x|, and pᵀq. Each partition keeps p on its halo too, so the product need not wait
+        for its neighbours.
+        """
+        system, preconditioner = self.system, self.preconditioner
 
         def work(part: Part) -> Array:
-            p, x, peaks = self.p.blank(part) if fresh else self.p.get(part), system.x.own(part), system.sums(2)
-            updates.turn(*self.preconditioner.up(part), p[: part.count], x, steps, fresh, peaks, system.lanes)
-            if part.group:
-                system.publish(part, p, self.preconditioner.coarse)
+            p, x = (vector.blank(part) if fresh else vector.get(part) for vector in (self.p, self.x))
+            found = system.sums(3)
+            if part.stored:
+                halo = preconditioner.coarse, part.stored.links.read("halo")
+                updates.turn(*halo, p[len(x) :], system.nothing, steps, fresh, found, system.lanes)
+            updates.turn(*preconditioner.up(part), p[: len(x)], x, steps, fresh, found, system.lanes)
             self.p.put(part, p)
-            if not fresh:
-                system.x.put(part, x)
-            return peaks
+            self.x.put(part, x)
+            if multiply:
+                found[2] = self._multiply(part, p, 0)
+            return found
 
-        return system.each(work, reading(self.p, system.x, *self.preconditioner.work, rows=True), backwards=True).max(
-            axis=0
+        def sets(part: Part) -> list[ArraySet]:
+            return part.sampled_sets() + [part.reduced_rows] * multiply
+
+        found = system.each(
+            work, reading(*(self.p, self.x) * (not fresh), *preconditioner.work, sets=sets), backwards=True
         )
+        return found[:, 0].max(axis=0), found[:, 1].max(axis=0), found[:, 2].cumsum(axis=0)[-1]
+
+    def _multiply(self, part: Part, p: Array, first: int) -> Array:
+        q, sums = self.q.blank(part), self.system.sums()
+        updates.product(*part.reduced_matrix(), p, first, q, sums, self.system.lanes)
+        self.q.put(part, q)
+        return sums[0]
 
     def _product(self) -> Array:
-        """q = L p. Returns pᵀq."""
-        system = self.system
-        shared = self.preconditioner.coarse if system.operators.factor.parts else system.published(self.p)
+        """q = L p, as a pass of its own. Returns pᵀq."""
+        shared = None if self.system.operators.factor.parts else self.system.published(self.p)
 
         def work(part: Part) -> Array:
-            q, sums = self.q.blank(part), system.sums()
-            p = system.with_neighbours(part, self.p, shared)
-            updates.product(*part.matrix(), system.operators.graph.scale, *p, q, sums, system.lanes)
-            self.q.put(part, q)
-            return sums[0]
+            return (
+                self._multiply(part, self.p.get(part), 0)
+                if shared is None
+                else self._multiply(part, shared, part.first)
+            )
 
-        return system.total(work, reading(self.p, matrix=True))
+        return self.system.total(work, reading(self.p, sets=lambda part: [part.reduced_rows]))

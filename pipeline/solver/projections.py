@@ -40,11 +40,15 @@ def _fill_projections(graph: Graph, seed: np.uint64, column: int, rows: slice, b
 def measure_spectrum(operators: Operators, source: Source, goal: Goal, precise: bool) -> Spectrum:
     """Conjugate gradients is the Lanczos process on W L, so one run gives its extreme eigenvalues."""
     system, history = System(*prepared(operators, 1, operators.threads, precise), 1, 1), History(1)
-    r = system.vector("r", np.float64)
     with np.errstate(all="ignore"):
-        system.load(source, r)
-        run = Iteration(system, goal, history, r, precise or operators.wide_range).run(system.size > 0, np.ones(1))
-    return Spectrum(run.spectra[0] or Quality(1.0, 1.0), min(history.residuals[0], default=1) <= (goal.rtol or 0))
+        system.load(source)
+        run = Iteration(system, goal, history, system.x, precise or operators.wide_range).run(
+            system.size > 0, np.ones(1)
+        )
+    found = run.spectra[0] or Quality(1.0, 1.0)
+    if any(part.exact for part in operators.parts):
+        found = Quality(min(found.smallest, 1.0), max(found.largest, 1.0))
+    return Spectrum(found, min(history.residuals[0], default=1) <= (goal.rtol or 0))
 
 
 def measure_quality(operators: Operators, seed: int) -> Quality:

@@ -87,7 +87,7 @@ def make_plan(session: Session, workflow: Workflow) -> Plan:
     entries = 2 * edges + vertices
     partition = budget.partition_entries(entries)
     columns = [entry.task.columns(session.workspace.arena) for entry in workflow.tasks]
-    sizes = Sizes(vertices, vertices // 8, vertices, 0, 0, 0, True)
+    sizes = Sizes(vertices, vertices, vertices // 8, vertices, 0, 0, 0, True)
     width = choose_layout(sizes, max(columns, default=1), budget.workers, budget.arena, False).width
     # More copies make denser levels. Those that are all kept also make many more levels.
     copies = options.split_copies(vertices, edges)

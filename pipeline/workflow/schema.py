@@ -20,7 +20,7 @@ from ..options import (
     exactly_one,
     local_path,
 )
-from ..tasks.__init__ import TASKS
+from ..tasks import TASKS
 from ..tasks.base import Task
 from .document import Document
 

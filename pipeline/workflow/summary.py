@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import plural
-from ..model.level import LevelInfo
 from ..solver.results import SolveResult
+from ..stages.support.arrays import LevelInfo
 
 
 @dataclass(frozen=True)

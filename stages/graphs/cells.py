@@ -6,12 +6,15 @@ A vertex's state is one word: its distance from its cell's seed, over the cell's
 import numpy as np
 
 from ..support.arrays import Array, MatrixRows
-from ..support.bits import GOLDEN, high, low, mix, pack, uniform
+from ..support.bits import GOLDEN, high, mix, pack, uniform
 from ..support.jit import kernel
+from ..support.machine import fetch, short_loops
 
 UNREACHED = np.uint32(2**32 - 1)
 CELL_BITS = 26
 CELL = np.uint32(2**CELL_BITS - 1)
+# How many entries ahead the state of neighbours is fetched.
+_AHEAD = 48
 _HOP = np.uint64(2**CELL_BITS)
 
 
@@ -29,16 +32,19 @@ def grow(
 ) -> tuple[int, int]:
     """Give each row the nearest cell among its neighbours'. With `odds`, one without any seeds a cell, `hops` away.
 
-    Returns the number of cells, and how many of these rows have none.
+    With no hops any row may, as one cell would otherwise run ahead of the sweep. Returns the number of cells, and how
+    many of these rows have none.
     """
-    unreached = 0
+    short_loops()
+    unreached, ahead = 0, -_AHEAD if backwards else _AHEAD
     for step in range(len(start) - 1):
         row = len(start) - 2 - step if backwards else step
         nearest = UNREACHED
         for i in range(start[row], start[row + 1]):
+            fetch(state, neighbour[np.uint64(min(max(i + ahead, 0), len(neighbour) - 1))])
             nearest = min(nearest, state[neighbour[i]])
         found = min(np.uint64(state[first + row]), np.uint64(nearest) + _HOP)
-        if found >= UNREACHED and cells < CELL and uniform(mix(seed, first + row)) < odds:
+        if (found >= UNREACHED or not hops) and cells < CELL and uniform(mix(seed, first + row)) < odds:
             found = np.uint64(hops) * _HOP + np.uint64(cells)
             cells += 1
         state[first + row] = found
@@ -52,11 +58,13 @@ def contract(start: Array, neighbour: Array, first: int, cell: Array, load: Arra
 
     Returns the `room` that is left for more pairs.
     """
+    short_loops()
     mask, last = np.uint64(len(pairs) - 1), np.uint64(0)
     for row in range(len(start) - 1):
         mine = cell[first + row]
         load[mine] += start[row + 1] - start[row] + 1
         for i in range(start[row], start[row + 1]):
+            fetch(cell, neighbour[np.uint64(min(i + _AHEAD, len(neighbour) - 1))])
             other = cell[neighbour[i]]
             pair = pack(mine, other)
             if mine < other and room > 0 and pair != last:
@@ -69,8 +77,13 @@ def contract(start: Array, neighbour: Array, first: int, cell: Array, load: Arra
 
 
 @kernel
-def _search(start: Array, entries: Array, members: Array, mark: Array, stamp: int, queue: Array, depth: Array) -> None:
-    """Breadth first through `members`, which have the mark `stamp`, from the first. Then from any that are left."""
+def search(
+    start: Array, neighbour: Array, first: int, members: Array, mark: Array, stamp: int, queue: Array, depth: Array
+) -> None:
+    """Breadth first through `members`, which have the mark `stamp`, from the first. Then from any that are left.
+
+    Neighbours count from `first`.
+    """
     end = head = 0
     for root in members:
         if mark[root] == stamp:
@@ -80,19 +93,27 @@ def _search(start: Array, entries: Array, members: Array, mark: Array, stamp: in
             v = queue[head]
             head += 1
             for i in range(start[v], start[v + 1]):
-                u = low(entries[i, 0])
-                if mark[u] == stamp:
+                u = np.uint32(neighbour[i] - first)
+                if u < len(mark) and mark[u] == stamp:
                     mark[u], queue[end], depth[u] = stamp + 1, u, depth[v] + 1
                     end += 1
 
 
-def bisect(start: Array, entries: Array, load: Array, parts: int) -> Array:
+def breadth_first(start: Array, neighbour: Array, first: int) -> Array:
+    """A partition's rows in an order that keeps neighbours near each other."""
+    mark, depth = np.zeros((2, len(start) - 1), np.int32)
+    queue = np.empty(len(mark), np.uint32)
+    search(start, neighbour, first, np.arange(len(mark), dtype=np.uint32), mark, 0, queue, depth)
+    return queue
+
+
+def bisect(start: Array, neighbour: Array, load: Array, parts: int) -> Array:
     """Each cell's partition, of about equal loads. Partitions with near numbers are near each other.
 
     A set is cut where the distances from two far ends differ equally, which gives a flat cut.
     """
-    mark, near, far, partition = np.zeros((4, len(load)), np.int64)
-    waiting, stamp = [(np.arange(len(load)), 0, parts)], 0
+    mark, near, far, partition = np.zeros((4, len(load)), np.int32)
+    waiting, stamp = [(np.arange(len(load), dtype=np.uint32), 0, parts)], 0
     while waiting:
         members, first, count = waiting.pop()
         if count == 1 or len(members) < 2:
@@ -101,7 +122,7 @@ def bisect(start: Array, entries: Array, load: Array, parts: int) -> Array:
         for depth in (far, near, far):
             mark[members] = stamp = stamp + 2
             queue = np.empty_like(members)
-            _search(start, entries, members, mark, stamp, queue, depth)
+            search(start, neighbour, 0, members, mark, stamp, queue, depth)
             members = queue[::-1].copy()
         members = members[np.argsort(near[members] - far[members], kind="stable")]
         running = np.cumsum(load[members])
@@ -120,11 +141,12 @@ def rank_in_groups(group: Array, cursor: Array, rank: Array) -> None:
 
 
 @kernel
-def move_rows(rows: MatrixRows, order: Array, rank: Array, moved: MatrixRows) -> None:
-    """The rows in `order`, with their neighbours renumbered by `rank`."""
+def move_rows(rows: MatrixRows, order: Array, moved: MatrixRows) -> None:
+    """The rows in `order`."""
+    short_loops()
     end = moved.start[0] = np.uint32(0)
     for at in range(len(order)):
         for i in range(rows.start[order[at]], rows.start[order[at] + 1]):
-            moved.neighbour[end], moved.weight[end] = rank[rows.neighbour[i]], rows.weight[i]
+            moved.neighbour[end], moved.weight[end] = rows.neighbour[i], rows.weight[i]
             end = np.uint32(end + 1)
         moved.start[at + 1] = end

@@ -1,7 +1,13 @@
 """Connected components by union-find, streamed over partitions with one word of state per vertex."""
 
+import numpy as np
+
 from ..support.arrays import Array
 from ..support.jit import inline, kernel
+from ..support.machine import fetch
+
+# How many entries ahead parents are fetched.
+_AHEAD = 48
 
 
 @kernel
@@ -24,6 +30,7 @@ def join(start: Array, neighbour: Array, first: int, parent: Array) -> None:
     for row in range(len(start) - 1):
         mine = _root(parent, parent[first + row])
         for i in range(start[row], start[row + 1]):
+            fetch(parent, neighbour[np.uint64(min(i + _AHEAD, len(neighbour) - 1))])
             if neighbour[i] < first + row:
                 theirs = _root(parent, neighbour[i])
                 parent[max(mine, theirs)] = min(mine, theirs)

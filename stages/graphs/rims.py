@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.arrays import Allocate, Array, LevelRows, MatrixRows
+from ..support.arrays import Array, LevelRows, MatrixRows
 from ..support.jit import kernel
+from ..support.machine import short_loops
 
 
 class Cut(NamedTuple):
@@ -20,37 +21,17 @@ class Cut(NamedTuple):
     copies: Array
 
 
-def cut_loose(rows: LevelRows, first: int, ground: int, crossing: int, allocate: Allocate) -> tuple[LevelRows, Cut]:
-    """A partition as a level of its own, and its `crossing` entries."""
-    kinds = np.uint32, rows.weight.dtype, rows.copies.dtype
-    size = len(rows.neighbour) - crossing
-    local = LevelRows(allocate(len(rows.start), np.uint32), *(allocate(size, kind) for kind in kinds))
-    cut = Cut(*(allocate(crossing, kind) for kind in (np.uint32, *kinds)))
-    _cut_loose(rows, first, ground, local, cut)
-    return local, cut
-
-
-@kernel
-def _cut_loose(rows: LevelRows, first: int, ground: int, local: LevelRows, cut: Cut) -> None:
-    count, end, across = np.uint32(len(rows.start) - 1), np.uint32(0), np.uint32(0)
-    local.start[0] = 0
-    for row in range(count):
-        for i in range(rows.start[row], rows.start[row + 1]):
-            u = rows.neighbour[i]
-            if np.uint32(u - first) < count or u == ground:
-                local.neighbour[end] = min(np.uint32(u - first), count)
-                local.weight[end], local.copies[end] = rows.weight[i], rows.copies[i]
-                end = np.uint32(end + 1)
-            else:
-                cut.row[across], cut.neighbour[across] = row, u
-                cut.weight[across], cut.copies[across] = rows.weight[i], rows.copies[i]
-                across = np.uint32(across + 1)
-        local.start[row + 1] = end
+def crossing(start: Array, neighbour: Array, first: int, ground: int) -> tuple[Array, Array]:
+    """The rows and the indices of the entries that leave a partition."""
+    at = np.flatnonzero(neighbour - np.uint32(first) >= len(start) - 1).astype(np.uint32)
+    at = at[neighbour[at] != ground]
+    return np.searchsorted(start, at, side="right").astype(np.uint32) - np.uint32(1), at
 
 
 @kernel
 def append_rows(local: LevelRows, cut: Cut, first: int, ground: int, at: int, joined: LevelRows) -> None:
-    """Undo `cut_loose`: write the rows from row `at` of `joined` on, with vertex 0 as `first`."""
+    """Write a partition's rows and its cut from row `at` of `joined` on, with vertex 0 as `first`."""
+    short_loops()
     count, end, across = len(local.start) - 1, joined.start[at], 0
     for row in range(count):
         for i in range(local.start[row], local.start[row + 1]):
@@ -66,23 +47,20 @@ def append_rows(local: LevelRows, cut: Cut, first: int, ground: int, at: int, jo
 
 @kernel
 def renumber_matrix(
-    rows: MatrixRows, first: int, position: Array, order: Array, moved: MatrixRows, halo: Array
+    rows: MatrixRows, first: int, position: Array, order: Array, outside: Array, moved: MatrixRows
 ) -> None:
-    """A partition's rows by `position`, whose inverse is `order`.
-
-    Each neighbour outside is listed in `halo`, and gets the index of its place there, counted after the rows.
-    """
-    count, end, outside = np.uint32(len(order)), np.uint32(0), np.uint32(0)
+    """A partition's rows by `position`, whose inverse is `order`. The entries that leave take `outside` in turn."""
+    short_loops()
+    count, end, across = np.uint32(len(position)), np.uint32(0), np.uint32(0)
     moved.start[0] = 0
-    for at in range(count):
+    for at in range(len(order)):
         row = order[at]
         for i in range(rows.start[row], rows.start[row + 1]):
             u = np.uint32(rows.neighbour[i] - first)
             if u < count:
                 moved.neighbour[end] = position[u]
             else:
-                moved.neighbour[end], halo[outside] = count + outside, rows.neighbour[i]
-                outside = np.uint32(outside + 1)
+                moved.neighbour[end], across = outside[across], np.uint32(across + 1)
             moved.weight[end] = rows.weight[i]
             end = np.uint32(end + 1)
         moved.start[at + 1] = end

@@ -7,6 +7,7 @@ import numpy as np
 from ..support.arrays import Allocate, Array, MatrixRows
 from ..support.bits import edge_hash, high, low, mix, pack
 from ..support.jit import kernel
+from ..support.machine import short_loops
 from ..support.sorting import sort_row, sort_space
 from .shuffle import group_by_row
 
@@ -107,6 +108,7 @@ def strip_diagonal(
     Returns a fingerprint in which (u, v, w) cancels (v, u, w), so that those of a symmetric matrix sum to
     zero, and the number of positive entries that were copied.
     """
+    short_loops()
     fingerprint, positive = np.uint64(0), 0
     end = rows.start[0] = np.uint32(0)
     for row in range(len(diagonal)):
@@ -128,6 +130,7 @@ def strip_diagonal(
 
 @kernel
 def row_sums(rows: MatrixRows, total: Array) -> None:
+    short_loops()
     for row in range(len(total)):
         running = 0.0
         for i in range(rows.start[row], rows.start[row + 1]):

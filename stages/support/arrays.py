@@ -46,22 +46,18 @@ class EliminatedRows(NamedTuple):
     weight: Array
 
 
+class LevelInfo(NamedTuple):
+    """A level's size, and how many of its vertices it eliminates. `multi_edges` counts every copy."""
+
+    vertices: int
+    edges: int
+    eliminated: int
+    multi_edges: int
+
+
 class FactorRows(NamedTuple):
-    """Rows in elimination order, as edges into C (outer) and inside F (inner). Level k has `levels[k:k + 2]`."""
+    """Rows of F in elimination order, with the positions of their neighbours."""
 
-    outer_start: Array
-    outer: Array
-    outer_weight: Array
-    inner_start: Array
-    inner: Array
-    inner_weight: Array
-    levels: Array
-
-
-class Span(NamedTuple):
-    """The levels `begin:end` of some factor rows. Row 0 has the position `first`, and pivot 0 the position `base`."""
-
-    begin: int
-    end: int
-    first: int
-    base: int
+    start: Array
+    neighbour: Array
+    weight: Array

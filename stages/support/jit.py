@@ -10,7 +10,12 @@ import numba
 # numba's cache misses a changed callee in another file, so the files that hold shared callees are
 # hashed into each kernel's name.
 _STAGES = Path(__file__).parents[1]
-_SHARED = (*sorted(_STAGES.glob("support/*.py")), _STAGES / "vectors/lanes.py", _STAGES / "walk_table.py")
+_SHARED = (
+    *sorted(_STAGES.glob("support/*.py")),
+    _STAGES / "vectors/lanes.py",
+    _STAGES / "walk_table.py",
+    _STAGES / "graphs/pool.py",
+)
 _STAMP = zlib.crc32(b"".join(path.read_bytes() for path in _SHARED))
 
 # Kernels never allocate, which lets the caller enforce a memory budget. It also lets them run without

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support.arrays import Array, FactorRows, MatrixRows, Span
+from ..support.arrays import Array, FactorRows, MatrixRows
 from ..support.jit import inline, kernel
 from .lanes import Lanes, fma, load, magnitude, store, two_sum, zero
 
@@ -76,10 +76,10 @@ def normalise(high: Array, low: Array, lanes: Lanes) -> None:
 def _leak(rows: FactorRows, row: int, pivot: float) -> tuple[float, int]:
     """A row's weight to the ground, and its heaviest entry, which is −1 if the ground is heavier."""
     total, most, heaviest = 0.0, 0.0, -1
-    for i in range(rows.outer_start[row], rows.outer_start[row + 1]):
-        total += rows.outer_weight[i]
-        if rows.outer_weight[i] > most:
-            most, heaviest = rows.outer_weight[i], np.int64(i)
+    for i in range(rows.start[row], rows.start[row + 1]):
+        total += rows.weight[i]
+        if rows.weight[i] > most:
+            most, heaviest = rows.weight[i], np.int64(i)
     leak = pivot - total if 4 * _EPSILON * pivot < pivot - total else 0.0
     return leak, heaviest if most >= leak else -1
 
@@ -92,72 +92,50 @@ def _receive(high: Array, low: Array, u: int, amount: Any, lanes: Lanes) -> None
 
 
 @kernel
-def _forward_level(
-    rows: FactorRows, span: Span, pivot: Array, high: Array, low: Array, previous: Array, energy: Array, lanes: Lanes
+def forward(
+    outer: FactorRows,
+    inner: FactorRows,
+    base: int,
+    at: int,
+    pivot: Array,
+    previous: Array,
+    high: Array,
+    low: Array,
+    energy: Array,
+    lanes: Lanes,
 ) -> None:
-    """What rounding leaves of a vertex's current goes down its heaviest edge."""
-    for row in range(rows.levels[span.begin], rows.levels[span.end]):
-        v = span.first + row
-        inverse, left, rest = 1 / pivot[v - span.base], load(high, v, lanes), load(low, v, lanes)
-        for i in range(rows.inner_start[row], rows.inner_start[row + 1]):
-            u = rows.inner[i]
-            drop = (1 / pivot[u - span.base]) * load(previous, u, lanes) - inverse * load(previous, v, lanes)
-            left, error = two_sum(left, rows.inner_weight[i] * drop)
+    """The last of `jacobi_currents`, and `forward`. What rounding leaves of a current goes down the heaviest edge.
+
+    If there are `inner` rows, all of F must be normalised already.
+    """
+    for row in range(len(outer.start) - 1):
+        v, inverse = base + at + row, 1 / pivot[at + row]
+        left, rest = two_sum(load(high, v, lanes), load(low, v, lanes))
+        store(high, v, left)
+        for i in range(inner.start[row] if len(inner.weight) else 0, inner.start[row + 1] if len(inner.weight) else 0):
+            u = inner.neighbour[i] - base
+            drop = (1 / pivot[u]) * load(previous, u, lanes) - inverse * load(previous, at + row, lanes)
+            left, error = two_sum(left, inner.weight[i] * drop)
             rest = rest + error
         y = inverse * (left + rest)
         store(energy, 0, fma(y, load(high, v, lanes), load(energy, 0, lanes)))
-        leak, heaviest = _leak(rows, row, pivot[v - span.base])
-        for i in range(rows.outer_start[row], rows.outer_start[row + 1]):
-            flow = rows.outer_weight[i] * y
-            _receive(high, low, rows.outer[i], flow, lanes)
+        leak, heaviest = _leak(outer, row, pivot[at + row])
+        for i in range(outer.start[row], outer.start[row + 1]):
+            flow = outer.weight[i] * y
+            _receive(high, low, outer.neighbour[i], flow, lanes)
             left, error = two_sum(left, -1.0 * flow)
             rest = rest + error
         if heaviest >= 0:
-            _receive(high, low, rows.outer[heaviest], (left - leak * y) + rest, lanes)
+            _receive(high, low, outer.neighbour[heaviest], (left - leak * y) + rest, lanes)
 
 
 @kernel
-def gather(rows: FactorRows, span: Span, pivot: Array, b: Array, x: Array, lanes: Lanes) -> None:
-    """Replace b_F by X⁻¹(b_F − L_FC x_C), as a step from the potential of the heaviest neighbour."""
-    for row in range(rows.levels[span.begin], rows.levels[span.end]):
-        v = span.first + row
-        leak, heaviest = _leak(rows, row, pivot[v - span.base])
-        near = load(x, rows.outer[heaviest], lanes) if heaviest >= 0 else zero(lanes)
-        current = load(b, v, lanes) - leak * near
-        for i in range(rows.outer_start[row], rows.outer_start[row + 1]):
-            current = fma(rows.outer_weight[i], load(x, rows.outer[i], lanes) - near, current)
-        store(b, v, fma(1 / pivot[v - span.base], current, near))
-
-
-@kernel
-def relax(
-    rows: FactorRows, span: Span, pivot: Array, first: Array, previous: Array, following: Array, lanes: Lanes
-) -> None:
-    """A Jacobi step on potentials, of which `gather` made the `first`."""
-    for row in range(rows.levels[span.begin], rows.levels[span.end]):
-        v, current = span.first + row, zero(lanes)
-        for i in range(rows.inner_start[row], rows.inner_start[row + 1]):
-            current = fma(
-                rows.inner_weight[i], load(previous, rows.inner[i], lanes) - load(previous, v, lanes), current
-            )
-        store(following, v, fma(1 / pivot[v - span.base], current, load(first, v, lanes)))
-
-
-@kernel
-def forward(
-    rows: FactorRows, span: Span, pivot: Array, high: Array, low: Array, previous: Array, energy: Array, lanes: Lanes
-) -> None:
-    """As `apply_cholesky.forward`. The rows of a level in other pieces must be normalised already."""
-    for level in range(span.begin, span.end):
-        begin, end = span.first + rows.levels[level], span.first + rows.levels[level + 1]
-        normalise(high[begin:end], low[begin:end], lanes)
-        _forward_level(rows, Span(level, level + 1, span.first, span.base), pivot, high, low, previous, energy, lanes)
-
-
-@kernel
-def backward(rows: FactorRows, span: Span, pivot: Array, b: Array, x: Array, lanes: Lanes) -> None:
-    """Whole levels, with one Jacobi step."""
-    for level in range(span.end - 1, span.begin - 1, -1):
-        one = Span(level, level + 1, span.first, span.base)
-        gather(rows, one, pivot, b, x, lanes)
-        relax(rows, one, pivot, b, b, x, lanes)
+def backward(outer: FactorRows, pivot: Array, own: Array, x: Array, target: Array, lanes: Lanes) -> None:
+    """As `apply_cholesky.backward`, by a step from the potential of the heaviest neighbour."""
+    for row in range(len(pivot) - 1, -1, -1):
+        leak, heaviest = _leak(outer, row, pivot[row])
+        near = load(x, outer.neighbour[heaviest], lanes) if heaviest >= 0 else zero(lanes)
+        current = load(own, row, lanes) - leak * near
+        for i in range(outer.start[row], outer.start[row + 1]):
+            current = fma(outer.weight[i], load(x, outer.neighbour[i], lanes) - near, current)
+        store(target, row, fma(1 / pivot[row], current, near))

@@ -9,15 +9,15 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 from ..support.jit import inline
+from ..support.machine import address, broadcast, emit_prefetch, intrinsic
 
 Lanes = tuple[int, ...]
-# Callers leave out an intrinsic's first argument, which numba's type hints do not know.
-intrinsic: Any = extending.intrinsic
+_LINE_BITS = 512
 
 
 class VectorType(types.Type):
@@ -37,18 +37,14 @@ def _convert(context: Any, builder: Any, value: Any, source: Any, target: Vector
     """Broadcast a scalar, or change a vector's precision."""
     kind = context.get_value_type(target)
     if not isinstance(source, VectorType):
-        scalar = context.cast(builder, value, source, target.dtype)
-        seed = builder.insert_element(kind(ir.Undefined), scalar, ir.IntType(32)(0))
-        return builder.shuffle_vector(seed, seed, ir.VectorType(ir.IntType(32), target.width)(None))
+        return broadcast(builder, context.cast(builder, value, source, target.dtype), target.width)
     if source.dtype == target.dtype:
         return value
     return (builder.fpext if target.dtype == types.float64 else builder.fptrunc)(value, kind)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, vector: VectorType) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    row = context.cast(builder, args[1], signature.args[1], types.intp)
-    element = builder.gep(data, [builder.mul(row, row.type(vector.width))])
+    element = address(context, builder, signature, args, vector.width)
     return builder.bitcast(element, context.get_value_type(vector).as_pointer())
 
 
@@ -79,15 +75,11 @@ def store(typing: Any, block: Any, row: Any, value: Any) -> Any:
 @intrinsic
 def prefetch(typing: Any, block: Any, row: Any, lanes: Any) -> Any:
     """Start fetching `block[row]`. A single column's rows are too short to repay it."""
-    vector = VectorType(block.dtype, len(lanes))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        address = builder.bitcast(_address(context, builder, signature, args, vector), byte)
-        if vector.width > 1:
-            builder.call(function, [address, word(0), word(3), word(1)])
+        first = address(context, builder, signature, args, len(lanes))
+        for lane in range(0, len(lanes) if len(lanes) > 1 else 0, _LINE_BITS // block.dtype.bitwidth):
+            emit_prefetch(builder, builder.gep(first, [ir.IntType(64)(lane)]))
         return context.get_dummy_value()
 
     return types.none(block, row, lanes), emit

@@ -9,10 +9,11 @@ import numpy as np
 
 from ..support.arrays import Array, MatrixRows
 from ..support.jit import inline, kernel
+from ..support.machine import short_loops
 from .lanes import Lanes, fma, load, magnitude, peak, prefetch, store, two_sum, wide, zero
 
 # How many entries ahead vectors are fetched.
-_AHEAD = 24
+_AHEAD = 40
 
 
 @inline
@@ -36,17 +37,19 @@ def advance(r: Array, q: Array, alpha: Array, index: Array, work: Array, sums: A
 
 @kernel
 def turn(z: Array, index: Array, p: Array, x: Array, steps: Array, fresh: bool, peaks: Array, lanes: Lanes) -> None:
-    """x += α p, then p = z[index] + β p, for the `steps` α and β. A `fresh` p is z. Finds the peaks of |z| and |x|."""
+    """x += α p, then p = z[index] + β p, for the `steps` α and β. Finds the peaks of |z| and |x|, unless x is empty.
+
+    A `fresh` start has x = 0 and p = z.
+    """
     alpha, beta, z_peak, x_peak = load(steps, 0, lanes), load(steps, 1, lanes), zero(lanes), zero(lanes)
     for row in range(len(p)):
-        mine, value = wide(load(z, _place(index, row), lanes)), load(x, row, lanes)
-        z_peak = peak(mine, z_peak)
-        if not fresh:
-            last = wide(load(p, row, lanes))
-            mine, value = fma(beta, last, mine), fma(alpha, last, value)
+        prefetch(z, _place(index, min(row + _AHEAD, len(p) - 1)), lanes)
+        mine, last = wide(load(z, _place(index, row), lanes)), zero(lanes) if fresh else wide(load(p, row, lanes))
+        store(p, row, fma(beta, last, mine))
+        if len(x):
+            value = zero(lanes) if fresh else fma(alpha, last, load(x, row, lanes))
             store(x, row, value)
-        store(p, row, mine)
-        x_peak = peak(value, x_peak)
+            z_peak, x_peak = peak(mine, z_peak), peak(value, x_peak)
     store(peaks, 0, z_peak)
     store(peaks, 1, x_peak)
 
@@ -56,6 +59,7 @@ def product(
     rows: MatrixRows, ground: Array, scale: float, x: Array, first: int, q: Array, sums: Array, lanes: Lanes
 ) -> None:
     """q = L x, for rows that begin at `x[first]`. Sums xᵀq."""
+    short_loops()
     energy = zero(lanes)
     for row in range(len(q)):
         # Summing weighted differences loses nothing to a large common potential.

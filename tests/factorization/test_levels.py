@@ -6,13 +6,15 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
-from dense import FAMILIES, random_graph, resistance_matrix, schur, spectral_distance
+from dense import FAMILIES, random_graph, resistance_matrix, schur, sides, spectral_distance
 from stored import levels
 
+import schurwalk
 from schurwalk import gallery
 from schurwalk.stages import apply_cholesky
-from schurwalk.stages.assemble import Elimination, factor_rows
-from schurwalk.stages.support.arrays import EliminatedRows, Span
+from schurwalk.stages.assemble import factor_rows
+from schurwalk.stages.local_graph import LocalGraph
+from schurwalk.stages.support.arrays import EliminatedRows, LevelRows
 
 each_family = pytest.mark.parametrize("family", FAMILIES)
 
@@ -73,13 +75,14 @@ def test_the_algorithm_as_printed(tmp_path, family, seed, split):
     "graph", [lambda: random_graph(30, 200, 0, decades=1), lambda: FAMILIES["barbell"]()[:40, :40]]
 )
 def test_the_mean_of_sampled_levels_is_the_schur_complement(tmp_path, graph, walks, partition_edges):
-    """Lemma 5.1. In dense graphs F has many inner edges, and with tiny partitions walks cross."""
+    """Lemma 5.1. In dense graphs a wide round's F has many inner edges, and with tiny partitions walks cross."""
     L, samples = graph(), []
     options = {"walks": walks, "partition_edges": partition_edges, "last_level": L.shape[0] - 1}
     for seed, copies in enumerate([20] * 4 + [5000] * 4):
         first, second = levels(L, tmp_path, seed=seed, copies=copies, **options)
         samples.append(second.matrix)
-    assert first.weight[:, :-1][np.ix_(first.taken, first.taken)].any()
+    local = walks == "coupled" and not partition_edges
+    assert first.weight[:, :-1][np.ix_(first.taken, first.taken)].any() != local
     exact = schur(L, np.flatnonzero(~first.taken))
     fill = np.linalg.norm(exact - L.toarray()[np.ix_(~first.taken, ~first.taken)])
     few, many = (np.linalg.norm(np.mean(group, axis=0) - exact) / fill for group in (samples[:4], samples[4:]))
@@ -90,7 +93,6 @@ def test_the_mean_of_sampled_levels_is_the_schur_complement(tmp_path, graph, wal
 def test_coupled_walks_are_unbiased_with_two_copies():
     """The default's shortcuts (exact low degrees, shared records) apply only with few copies."""
     from schurwalk.stages import coupled_walks
-    from schurwalk.stages.support.arrays import LevelRows
     from schurwalk.stages.walk_table import walk_table
 
     L = random_graph(14, 14, 2, decades=1)
@@ -113,18 +115,18 @@ def test_coupled_walks_are_unbiased_with_two_copies():
 @pytest.mark.parametrize("steps", [1, 3, 7])
 def test_jacobi_bounds(tmp_path, family, steps):
     """Lemma 3.5: M ≼ Z⁻¹ ≼ M + εY for M = L_FF = X + Y, where ε = 3/2^l."""
-    level = levels(FAMILIES[family](), tmp_path, 3, last_level=20)[2]
+    level = levels(FAMILIES[family](), tmp_path, 3, last_level=20, walks="independent", copies=20)[2]
     F, C = np.flatnonzero(level.taken), np.flatnonzero(~level.taken)
     by_label = sp.csr_array(level.weight[F][:, np.r_[C, -1, F]])
     eliminated = EliminatedRows(by_label.indptr.astype("u4"), by_label.indices.astype("u4"), by_label.data.astype("f4"))
     later = np.arange(len(F), len(level.weight), dtype="u4")
-    rows, pivot = factor_rows([Elimination(eliminated, later)], [0], False, np.empty)
+    _, inner, pivot = factor_rows(eliminated, np.arange(len(F), dtype="u4"), later, 0, "f4", False, np.empty)
     Z = np.empty((len(F), len(F)))
     for column, b in enumerate(np.eye(len(F))[:, :, None]):
         current = b
         for _ in range(steps):
             previous, current = current, np.empty_like(b)
-            apply_cholesky.jacobi_step(rows, Span(0, 1, 0, 0), pivot, b, previous, current, (0,))
+            apply_cholesky.jacobi_currents(inner, 0, 0, pivot, b, previous, current, (0,))
         Z[:, column] = current[:, 0] / pivot
     M = level.matrix[np.ix_(F, F)]
     Y = M - np.diag(M.sum(axis=1))
@@ -137,3 +139,45 @@ def test_leverage_splitting_gives_bridges_the_most_copies(tmp_path):
     (level,) = levels(gallery.star(40), tmp_path, 1, preset="strong")
     assert set(level.copies[0][level.copies[0] > 0]) == {16}
     assert level.copies[1:, 1:].max() <= 3
+
+
+@pytest.mark.parametrize("partition_edges", [None, 300])
+@pytest.mark.parametrize(
+    "graph", [lambda: gallery.grid((24, 24), "random"), lambda: random_graph(600, 60, 1, decades=3)]
+)
+def test_the_first_levels_of_a_sparse_graph_are_exact(tmp_path, graph, partition_edges):
+    L = graph()
+    L = L + sp.diags_array(1.0 * (np.arange(L.shape[0]) % 20 == 0))
+    first, second = levels(L, tmp_path, 2, last_level=10, partition_edges=partition_edges)
+    assert first.taken.mean() > 0.15
+    np.testing.assert_allclose(second.matrix, schur(L, np.flatnonzero(~first.taken)), rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("degree", [9, 40, 200])
+def test_a_row_sampled_in_place_is_unbiased_with_two_copies(degree):
+    """The centre of a star, against the closed form of its clique. Long rows are sorted and searched in other ways."""
+    weight = np.random.default_rng(0).uniform(1, 9, degree)
+    A = sp.csr_array(
+        (np.r_[weight, weight], (np.r_[[0] * degree, 1 : degree + 1], np.r_[1 : degree + 1, [0] * degree]))
+    )
+    rows = LevelRows(A.indptr.astype("u4"), A.indices.astype("u4"), A.data, np.full(A.nnz, 2, "u4"))
+    order, total, runs = np.arange(degree + 1, dtype="u4"), np.zeros(A.shape), 60_000 // degree
+    for seed in np.random.default_rng(1).integers(2**63, size=runs, dtype="u8"):
+        graph = LocalGraph(rows, 0, degree + 1, order, order > 0, 2, seed, np.empty)
+        graph.eliminate(0)
+        (vertices, left), _ = graph.finish()
+        np.add.at(total, (np.repeat(vertices, np.diff(left.start)), left.neighbour), left.weight)
+    exact = np.triu(np.outer(weight, weight), 1) / weight.sum()
+    # Each copy picks one of about degree/2 ways, which sets the noise. Sums over thirds of the weights have far less.
+    assert np.linalg.norm(total[1:, 1:] / runs - exact) < np.sqrt(degree / 3 / runs) * np.linalg.norm(exact)
+    thirds = np.eye(3)[np.argsort(np.argsort(weight)) * 3 // degree]
+    found, expected = (thirds.T @ (upper + upper.T) @ thirds for upper in (total[1:, 1:] / runs, exact))
+    np.testing.assert_allclose(found, expected, rtol=0.03)
+
+
+@pytest.mark.parametrize("graph", [lambda: gallery.grid((9, 9, 9), shuffle=True), lambda: random_graph(150, 6000, 0)])
+def test_keeping_the_levels_changes_no_byte(tmp_path, graph):
+    """With so many copies, the dense graph outgrows its pool and is merged on the way."""
+    L, options = graph(), {"copies": 40, "last_level": 100, "partition_edges": 20_000}
+    kept, plain = schurwalk.factorize(L, tmp_path, keep_levels="all", **options), schurwalk.factorize(L, **options)
+    assert kept.levels == plain.levels and np.array_equal(kept.solve(sides(L, 1)).x, plain.solve(sides(L, 1)).x)

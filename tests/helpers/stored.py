@@ -1,6 +1,7 @@
 """A store's levels as dense matrices, read with Zarr alone, as docs/store.md describes them."""
 
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import zarr
@@ -24,7 +25,8 @@ class StoredLevel(NamedTuple):
 def levels(L, store, count=None, **options):
     """Build into `store`, and read the first `count` levels."""
     options = {"stop_early": False} | options
-    chain = schurwalk.factorize(L, store, fresh=True, keep_levels="all", **options)
+    with mock.patch("schurwalk.store.folders.sync"):
+        chain = schurwalk.factorize(L, store, fresh=True, keep_levels="all", **options)
     root, found = zarr.open_group(store, mode="r"), []
     for names, info in zip(root["levels"].attrs["schurwalk"]["parts"][:count], chain.levels, strict=False):
         groups = [root[name] for name in names]

@@ -222,7 +222,7 @@ def test_bad_options(options, message):
         schurwalk.solve(gallery.grid((4,)), np.zeros(4), **options)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3, 9))
 def test_a_chain_cut_by_sampling_is_repaired_and_reported(seed):
     L = gallery.grid((60, 4))
     with pytest.warns(SchurwalkWarning, match="sampling cut"):

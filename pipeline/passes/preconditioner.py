@@ -1,0 +1,94 @@
+"""Applying the factor: down through each partition's own levels, through the coarse rounds, and up again."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model.factor import RowGroup
+from ..stages.support.arrays import Array
+from ..stages.vectors import updates
+from ..stages.vectors.lanes import lanes_of
+from .operators import NO_INDEX, Operators, Part
+from .substitution import Substitution
+from .vectors import Vector
+
+
+class Inlet(NamedTuple):
+    """A partition's currents go to `b[places]`, and to `low[places]` where that is kept."""
+
+    b: Array
+    low: Array
+    places: Array
+
+
+class Preconditioner:
+    """W on a block. `down` each partition, then `across`, and then `up` gives each partition's potentials.
+
+    `work` holds the partitions' currents in between. If it has only the rows that exact levels leave, so has W.
+    """
+
+    def __init__(
+        self, operators: Operators, width: int, dtype: Any, work: Callable[[], Vector], conserve: bool = False
+    ) -> None:
+        self.operators, self.conserve = operators, conserve
+        self.coarse = operators.arena.allocate((operators.coarse_vertices, width), dtype)
+        self._low = operators.arena.allocate((len(self.coarse) * conserve, width), dtype)
+        self.work = [work()] if operators.factor.parts else []
+        bases = itertools.accumulate((group.count for groups in operators.factor.rounds for group in groups), initial=0)
+        self._rounds = [[(group, next(bases)) for group in groups] for groups in operators.factor.rounds]
+
+    def _on(self, b: Array, low: Array) -> Substitution:
+        return Substitution(self.operators, b, low if self.conserve else None)
+
+    def _direct(self, part: Part, coarse: Array) -> tuple[Array, Array]:
+        if part.order:
+            return coarse, part.tail()
+        return coarse[part.first : part.first + part.count], NO_INDEX
+
+    def down(self, part: Part, fill: Callable[[Inlet], None]) -> Array:
+        """`fill` in a partition's currents, and pass them on. Returns its share of bᵀ W b."""
+        if part.stored is None:
+            b, index = self._direct(part, self.coarse)
+            fill(Inlet(b, self._direct(part, self._low)[0], index))
+            return np.zeros(b.shape[1])
+        b, group, tail = self.work[0].blank(part), part.stored.group, part.tail()
+        low = self.operators.arena.allocate(b.shape, b.dtype) if self.conserve else self._low
+        fill(Inlet(b, low, NO_INDEX))
+        exact = len(b) - group.count - len(tail)
+        energy = self._on(b, low).forward(part.stored.exact.group, 0) if exact and part.stored.exact else 0
+        energy = energy + self._on(b[exact:], low[exact:]).forward(group, 0)
+        for local, coarse in ((b, self.coarse), (low, self._low))[: 1 + self.conserve]:
+            updates.move(local[exact + group.count :], NO_INDEX, coarse, tail, len(tail), lanes_of(b))
+        self.work[0].put(part, b)
+        return energy
+
+    def across(self) -> Array:
+        """Solve the coarse graph. Returns its share of bᵀ W b."""
+        each, energy, substitution = (
+            self.operators.each,
+            np.zeros(self.coarse.shape[1]),
+            self._on(self.coarse, self._low),
+        )
+        for groups in self._rounds:
+            energy = sum(each(lambda placed: substitution.forward(*placed), groups, _ahead), energy)
+        for groups in reversed(self._rounds):
+            each(lambda placed: substitution.backward(*placed), groups[::-1], _ahead)
+        return energy
+
+    def up(self, part: Part) -> tuple[Array, Array]:
+        """z and an index, such that the partition's potentials are `z[index]`."""
+        if part.stored is None:
+            return self._direct(part, self.coarse)
+        z, group, tail = self.work[0].get(part), part.stored.group, part.tail()
+        exact = len(z) - group.count - len(tail)
+        updates.move(self.coarse, tail, z[exact + group.count :], NO_INDEX, len(tail), lanes_of(z))
+        self._on(z[exact:], z).backward(group, 0)
+        if exact and part.stored.exact:
+            self._on(z, z).backward(part.stored.exact.group, 0)
+        return z, NO_INDEX
+
+
+def _ahead(placed: tuple[RowGroup, int]) -> None:
+    placed[0].rows[0].prefetch()

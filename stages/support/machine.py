@@ -1,0 +1,67 @@
+"""Instructions that numba does not reach by itself."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+
+# Callers leave out an intrinsic's first argument, which numba's type hints do not know.
+intrinsic: Any = extending.intrinsic
+# `count_above` reads this many items, so its arrays need as much padding.
+WINDOW = 16
+
+
+def address(context: Any, builder: Any, signature: Any, args: Any, stride: int = 1) -> Any:
+    """Of item `args[1] * stride` in the array `args[0]`."""
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    index = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.gep(data, [builder.mul(index, index.type(stride))])
+
+
+def broadcast(builder: Any, scalar: Any, width: int) -> Any:
+    seed = builder.insert_element(ir.VectorType(scalar.type, width)(ir.Undefined), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(seed, seed, ir.VectorType(ir.IntType(32), width)(None))
+
+
+def emit_prefetch(builder: Any, pointer: Any) -> None:
+    byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [builder.bitcast(pointer, byte), word(0), word(3), word(1)])
+
+
+@intrinsic
+def fetch(typing: Any, array: Any, at: Any) -> Any:
+    """Start fetching `array[at]`, which need not exist."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        emit_prefetch(builder, address(context, builder, signature, args))
+        return context.get_dummy_value()
+
+    return types.none(array, at), emit
+
+
+@intrinsic
+def count_above(typing: Any, array: Any, at: Any, value: Any) -> Any:
+    """How many of `array[at:at + WINDOW]` exceed `value`. They are floats, or unsigned."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bound = broadcast(builder, context.cast(builder, args[2], value, array.dtype), WINDOW)
+        pointer = builder.bitcast(address(context, builder, signature, args), bound.type.as_pointer())
+        compare = builder.fcmp_ordered if isinstance(array.dtype, types.Float) else builder.icmp_unsigned
+        above = builder.bitcast(compare(">", builder.load(pointer, align=4), bound), ir.IntType(WINDOW))
+        return builder.ctpop(builder.zext(above, ir.IntType(64)))
+
+    return types.int64(array, at, value), emit
+
+
+@intrinsic
+def short_loops(typing: Any) -> Any:
+    """Keep LLVM from unrolling this function's loops. Over rows of a few entries, that only adds wrong guesses."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return types.none(), emit
