@@ -1,11 +1,15 @@
 """What the benchmarks share."""
 
+import functools
 import statistics
+import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
+from peers import RELEASE
 
 import schurwalk
 
@@ -67,3 +71,13 @@ def heading(*cells):
     print()
     row(*cells)
     print("|" + "---|" * len(cells))
+
+
+@functools.cache
+def installed_release():
+    root = Path(__file__).resolve().parents[1]
+    target = root / "build" / RELEASE
+    if not target.exists():
+        words = ["install", "--quiet", "--no-deps", "--target", target, f"git+{root.as_uri()}@{RELEASE}"]
+        subprocess.run([sys.executable, "-m", "pip", *words], check=True, stdout=sys.stderr)
+    return target

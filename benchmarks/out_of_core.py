@@ -1,113 +1,125 @@
-"""Whole runs under `memory: 1GB`, watched from outside. Linux only; needs about 20 GB in the temporary folder.
+"""Whole runs from a file of edges to solutions on disk, with RAM really short, and with all of it free.
 
-Name some of the cases to run only those.
+The billion edges need about 75 GB of disk, and the other cases 15 GB. Run nothing else beside this.
 """
 
+import argparse
 import contextlib
 import json
 import os
 import shutil
+import signal
 import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import psutil
 import zarr
-from common import COMMAND, heading, row, warm_up
+from common import COMMAND, heading, installed_release, row
+from peers import RELEASE, RTOL
+from squeeze import Watched, only_free, watch
 
-# The words for `generate`, the right-hand sides, and the budget.
+
+class Case(NamedTuple):
+    """The words for `generate`, the budget, the gigabytes that stay free, and the runs to make."""
+
+    family: str
+    memory: str
+    free: float
+    runs: tuple
+
+
 CASES = {
-    "10M-ample": ("grid 150 150 150", 1, "12GB"),
-    "10M": ("grid 150 150 150", 1, "1GB"),
-    "grid": ("grid 322 322 322", 1, "1GB"),
-    "geometric-10M-ample": ("nearest-neighbour 500000 --k 37 --dimensions 2", 1, "12GB"),
-    "geometric-10M": ("nearest-neighbour 500000 --k 37 --dimensions 2", 1, "1GB"),
-    "geometric": ("nearest-neighbour 5000000 --k 37 --dimensions 2", 1, "1GB"),
-    "columns": ("grid 1000 1000", 1000, "1GB"),
+    "shuffled": Case("grid 5000 5000 --shuffle", "700MB", 1.0, ("short", RELEASE)),
+    "cube": Case("grid 256 256 256", "1GB", 1.5, ("free", "short", "1 column", "16 columns")),
+    "neighbours": Case("nearest-neighbour 21400000", "1GB", 1.5, ("free", "short")),
+    "power-law": Case("power-law 20000000", "1GB", 1.5, ("free", "short")),
+    "billion": Case("grid 694 694 694", "4GB", 5.0, ("killed",)),
 }
+# In the middle of the first round.
+KILL = "ordered for locality", 240
 
 
-def output(words):
-    return subprocess.run([*COMMAND, *words.split()], check=True, capture_output=True, text=True).stdout
-
-
-def watched(words):
-    """Seconds, and the peaks of anonymous memory, resident memory and disk, and the bytes read from the device."""
-    free, began, peaks, read = shutil.disk_usage(".").free, time.perf_counter(), np.zeros(3), 0
-    with subprocess.Popen([*COMMAND, *words.split(), "-q"], stdout=subprocess.PIPE, text=True) as process:
-        while process.poll() is None:
-            with contextlib.suppress(OSError, KeyError, psutil.Error):
-                status = dict(line.split(":") for line in Path(f"/proc/{process.pid}/status").read_text().splitlines())
-                anonymous, resident, shared = (
-                    1024 * int(status[key].split()[0]) for key in ("RssAnon", "VmRSS", "RssShmem")
-                )
-                peaks = np.maximum(peaks, [anonymous + shared, resident, free - shutil.disk_usage(".").free])
-                read = psutil.Process(process.pid).io_counters().read_bytes
-            time.sleep(0.02)
-        print(process.stdout.read().splitlines()[-1], file=sys.stderr)
-    assert process.returncode == 0
-    return time.perf_counter() - began, *peaks, read
-
-
-def drop_from_cache(folder):
-    os.sync()
-    for path in Path(folder).rglob("c.*"):
-        with open(path, "rb") as file:
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-
-
-def outside_residual(column):
+def times_laplacian(graph, x):
     """Straight from the file of edges."""
-    edges, x, r = (
-        zarr.open_group("g.zarr", mode="r"),
-        *(np.array(np.load(f, "r")[:, column]) for f in ("x.npy", "b.npy")),
-    )
-    size, step = np.linalg.norm(r), 1 << 24
+    edges, product, step = zarr.open_group(graph, mode="r"), np.zeros(len(x)), 1 << 24
     for begin in range(0, edges["source"].shape[0], step):
         u, v, weight = (edges[name][begin : begin + step] for name in ("source", "target", "weight"))
         current = weight * (x[u] - x[v])
-        r += np.bincount(v, current, len(r)) - np.bincount(u, current, len(r))
-    return np.linalg.norm(r) / size
+        np.add.at(product, u, current)
+        np.subtract.at(product, v, current)
+    return product
 
 
-def run(name, family, columns, memory):
-    output(f"generate {family} -o g.zarr")
-    output(f"generate rhs g.zarr --columns {columns} -o b.npy")
-    workflow = {"graph": {"path": "g.zarr"}, "store": "s.zarr", "resources": {"memory": memory}}
-    Path("w.yaml").write_text(json.dumps(workflow | {"tasks": [{"solve": {"rhs": "b.npy", "out": "x.npy"}}]}))
-    plan = json.loads(output("plan w.yaml --json"))
-    os.sync()
-    seconds, anonymous, resident, disk, _ = watched("run w.yaml")
-    info = json.loads(output("info s.zarr --json"))
-    iterations = max(json.loads(Path("x.npy.report.json").read_text())["iterations"])
-    worst = max(map(outside_residual, {0, columns // 2, columns - 1}))
-    assert worst <= 1e-8
-    again = ""
-    if info["edges"] > 5e7:
-        drop_from_cache("s.zarr")
-        cold, peak, _, _, read = watched(f"solve s.zarr b.npy -o y.npy --memory {memory}")
-        anonymous, again = max(anonymous, peak), f"{cold:.0f} s, {read / 1e9:.1f} GB read"
-    sizes = (f"{size / 1e9:.2f}" for size in (anonymous, plan["memory"], resident, disk, plan["disk"], info["bytes"]))
-    per_edge = f"{seconds / info['edges'] * 1e6:.2f}"
+def write_sides(graph, path, columns):
+    edges = zarr.open_group(graph, mode="r")
+    step = 1 << 26
+    vertices = 1 + max(
+        int(edges[name][at : at + step].max())
+        for name in ("source", "target")
+        for at in range(0, edges[name].shape[0], step)
+    )
+    B = np.lib.format.open_memmap(path, "w+", float, (vertices, columns), fortran_order=True)
+    for column in range(columns):
+        B[:, column] = times_laplacian(graph, np.random.default_rng(column).standard_normal(vertices))
+
+
+def worst_residual(graph, sides):
+    pairs = zip(*(np.load(path, "r").T for path in (sides, "x.npy")), strict=True)
+    return max(np.linalg.norm(times_laplacian(graph, np.array(x)) - b) / np.linalg.norm(b) for b, x in pairs)
+
+
+def measure(name, case, run):
+    """Runs that count columns solve from the store that the run before them left."""
+    graph, columns = f"{name}.zarr", int(run.split()[0]) if "column" in run else None
+    sides = f"{name}-{columns or 1}.npy"
+    if not Path(graph).exists():
+        subprocess.run([*COMMAND, "generate", *case.family.split(), "-o", graph], check=True, capture_output=True)
+    if not Path(sides).exists():
+        write_sides(graph, sides, columns or 1)
+    for stale in ("x.npy.partial", *["store"] * (not columns)):
+        shutil.rmtree(stale, ignore_errors=True)
+    Path("x.npy").unlink(missing_ok=True)
+    words = [*COMMAND, "solve", "store" if columns else graph, sides, "-o", "x.npy", "--memory", case.memory]
+    words += ["--store", "store", "--rtol", str(RTOL)]
+    environment = os.environ | {"PYTHONPATH": str(installed_release())} if run == RELEASE else None
+    with only_free(None if run in ("free", RELEASE) else case.free):
+        free = shutil.disk_usage(".").free
+        first = watch(words, environment, KILL) if run == "killed" else Watched(0, 0, 0, 0, -signal.SIGKILL)
+        left, last = free - shutil.disk_usage(".").free, watch(words, environment)
+    assert (first.status, last.status) == (-signal.SIGKILL, 0)
+    residual = worst_residual(graph, sides)
+    assert residual <= RTOL
+    info = json.loads(subprocess.run([*COMMAND, "info", "store", "--json"], capture_output=True, check=True).stdout)
+    stored = sum(path.stat().st_blocks * 512 for path in Path("store").rglob("*"))
     row(
         name,
         f"{info['edges'] / 1e6:.0f}M",
-        len(info["levels"]),
-        iterations,
-        f"{seconds:.0f}",
-        per_edge,
-        *sizes,
-        again,
+        run,
+        f"{first.seconds + last.seconds:.0f}",
+        max(json.loads(Path("x.npy.report.json").read_text())["iterations"]),
+        f"{residual:.0e}",
+        f"{(first.moved + last.moved) / 1e9:.0f}",
+        f"{max(first.memory, last.memory) / 1e9:.2f}",
+        f"{max(first.disk, left + last.disk) / info['edges']:.0f}",
+        f"{stored / info['edges']:.1f}",
     )
 
 
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES)[:-1], help=", ".join(CASES))
+    parser.add_argument("--runs", nargs="*", help="only these runs of each case")
+    parser.add_argument("--folder", help="where the inputs are kept for another time")
+    options = parser.parse_args()
+    titles = "GB moved", "anonymous GB", "peak disk, bytes an edge", "store, bytes an edge"
+    heading("graph", "edges", "run", "s", "iterations", "residual", *titles)
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(options.folder or scratch):
+        for name in options.cases:
+            for run in options.runs or CASES[name].runs:
+                measure(name, CASES[name], run)
+
+
 if __name__ == "__main__":
-    warm_up()
-    sizes = "anonymous GB", "planned", "RSS GB", "disk GB", "planned", "store GB"
-    heading("case", "edges", "levels", "iterations", "s", "µs an edge", *sizes, "solve from a cold cache")
-    for case in sys.argv[1:] or CASES:
-        with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-            run(case, *CASES[case])
+    main()

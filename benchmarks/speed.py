@@ -4,7 +4,6 @@ Every run is a new process with the same cores, matrix and right-hand sides, and
 """
 
 import argparse
-import functools
 import importlib.util
 import json
 import multiprocessing
@@ -19,7 +18,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
-from common import edge_count, heading, laplacian_of, residual, row, sides, timed, warm_up
+from common import edge_count, heading, installed_release, laplacian_of, residual, row, sides, timed, warm_up
 from peers import RELEASE, RTOL, SOLVERS
 
 from schurwalk import gallery
@@ -81,16 +80,6 @@ def measure(name, folder, cores, limit, patience):
         many = COLUMNS / sum(1 / each for each, _, _ in found)
         worst, partial = max(worst, *(r for _, r, _ in found)), any(cut for _, _, cut in found)
     return {"one": set_up + one, "many": set_up + many, "solves": many, "residual": worst, "scaled": partial}
-
-
-@functools.cache
-def installed_release():
-    root = Path(__file__).resolve().parents[1]
-    target = root / "build" / RELEASE
-    if not target.exists():
-        words = ["install", "--quiet", "--no-deps", "--target", target, f"git+{root.as_uri()}@{RELEASE}"]
-        subprocess.run([sys.executable, "-m", "pip", *words], check=True, stdout=sys.stderr)
-    return target
 
 
 def run(name, folder, options):

@@ -151,8 +151,9 @@ _PRESETS: dict[str, dict[str, Any]] = {
 }
 # The paper leaves the constant in 1/α = c·ln²n open; docs/method.md has its measurement.
 _PAPER_CONSTANT = 1.0
-# Up to this mean degree, as on roads and 2D grids, twice the copies add little fill and save a third of the iterations.
-_SPARSE_DEGREE = 5
+# Up to this mean degree, as on roads and 2D grids, or with weights more uneven than this, a third copy adds little
+# fill and saves a quarter of the iterations.
+_SPARSE_DEGREE, _UNEVEN_DECADES = 5, 2.5
 
 
 class ChainOptions(Options):
@@ -181,17 +182,17 @@ class ChainOptions(Options):
         given = {key: value for key, value in given.items() if value is not None or key not in cls.model_fields}
         return _PRESETS.get(str(given.get("preset")), _FAST) | given
 
-    def split_copies(self, vertices: int, edges: int) -> int:
+    def split_copies(self, vertices: int, edges: int, decades: float = 0) -> int:
         """1/α."""
         if self.copies == "auto":
-            return 4 if 2 * edges <= _SPARSE_DEGREE * vertices else 2
+            return 3 if 2 * edges <= _SPARSE_DEGREE * vertices or decades > _UNEVEN_DECADES else 2
         if self.copies == "paper":
             return math.ceil(_PAPER_CONSTANT * math.log(max(vertices, 3)) ** 2)
         return self.copies
 
-    def copy_cap(self, vertices: int, edges: int) -> int:
+    def copy_cap(self, copies: int) -> int:
         if self.keep_copies == "split":
-            return self.split_copies(vertices, edges)
+            return copies
         return 2**32 - 1 if self.keep_copies == "all" else self.keep_copies
 
     def steps(self, levels: int) -> int:

@@ -13,6 +13,8 @@ from .support.machine import short_loops
 # Weights with 8 significant bits take half the room on disk, and cost no iterations: each row keeps its exact sum.
 _SPLITTER = 2.0**45 + 1
 _WINDOW, _DEGREES = 512, 48
+# With 16 columns, these vertices fill half of a level-2 cache.
+_STRETCH = 8192
 
 
 class Renumbered(NamedTuple):
@@ -102,11 +104,7 @@ def by_degree(start: Array, levels: list[int]) -> Array:
     sizes = np.array(levels, np.int64)
     group = np.arange(len(start) - 1, dtype=np.uint32) // np.uint32(_WINDOW)
     group += np.repeat(np.arange(len(sizes), dtype=np.uint32), sizes)
-    group = group * np.uint32(_DEGREES) + np.minimum(np.diff(start), _DEGREES - 1)
-    counts, order = np.bincount(group), np.empty_like(group)
-    rank_in_groups(group, np.cumsum(counts) - counts, group)
-    order[group] = np.arange(len(group), dtype=np.uint32)
-    return order
+    return _sorted_by(group * np.uint32(_DEGREES) + np.minimum(np.diff(start), _DEGREES - 1))
 
 
 def reach(rows: Renumbered, vertices: int) -> float:
@@ -115,3 +113,31 @@ def reach(rows: Renumbered, vertices: int) -> float:
     x[:count] = 1
     apply_cholesky.backward(rows.outer, rows.pivot, x, x, x, (0,))
     return float(x.max(initial=0))
+
+
+def by_region(rows: EliminatedRows, vertices: Array, order: Array, alive: Array, count: int) -> Array:
+    """Rearrange an `order` of the rows of `vertices`, so that a solve takes a stretch of those `alive` at a time.
+
+    A row waits for the stretch of the last one that adds to it. Level by level, each would fetch the whole vector.
+    """
+    stretch = np.zeros(count + 1, np.uint32)
+    stretch[alive] = np.arange(len(alive), dtype=np.uint32) // np.uint32(_STRETCH)
+    _delay(rows, vertices, stretch)
+    return order[_sorted_by(stretch[vertices[order]])]
+
+
+@kernel
+def _delay(rows: EliminatedRows, vertices: Array, stretch: Array) -> None:
+    short_loops()
+    for row in range(len(vertices)):
+        mine = stretch[vertices[row]]
+        for i in range(rows.start[row], rows.start[row + 1]):
+            stretch[rows.label[i]] = max(stretch[rows.label[i]], mine)
+
+
+def _sorted_by(group: Array) -> Array:
+    """A stable order of small numbers, which are overwritten."""
+    counts, order = np.bincount(group), np.empty_like(group)
+    rank_in_groups(group, np.cumsum(counts) - counts, group)
+    order[group] = np.arange(len(group), dtype=np.uint32)
+    return order

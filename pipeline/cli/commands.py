@@ -105,13 +105,14 @@ def plan(workflow: str, settings: Sequence[str], as_json: bool) -> None:
         import json
 
         from ..workflow.execution import open_session
-        from ..workflow.plan import make_plan, warn_if_short
+        from ..workflow.plan import make_plan, warn_if_scattered, warn_if_short
         from ..workflow.schema import load
 
         loaded, chain_keys = load(workflow, settings)
         with open_session(loaded, chain_keys, False, progress) as session:
             made = make_plan(session, loaded)
         warn_if_short(made)
+        warn_if_scattered(made)
     click.echo(json.dumps(vars(made), indent=1) if as_json else made)
 
 

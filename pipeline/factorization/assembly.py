@@ -1,6 +1,7 @@
 """Chain assembly: the rounds' rows of F, renumbered in elimination order, become the factor."""
 
 import itertools
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -46,8 +47,8 @@ def assemble(workspace: Workspace, graph: Graph, settings: LevelSettings, rounds
             tasks = [partial(_local_rows, store, f"{name}-{p}", *place, later) for p, place in places]
             groups.insert(0, runner.map("assemble", tasks))
             summaries.insert(0, [result.pivots for result in results])
-        elif done.eliminated:
-            pieces = enumerate(done.eliminated)
+        else:
+            pieces = enumerate(done.eliminated or [])
             wide = [
                 partial(_wide_rows, store, f"{name}-{p}", rows, later, offset, settings.rounded) for p, rows in pieces
             ]
@@ -132,11 +133,10 @@ def _group(store: Store, name: str, pieces: list[_Renumbered]) -> tuple[RowGroup
 
 
 def _part(store: Store, top: Leftovers, part: int, coarse: ArraySet) -> FactorPart:
-    result, position = top.results[part], coarse["position"]
-    assert result.group and result.matrix and result.halo
+    begun, position = top.results[part].part, coarse["position"]
+    assert begun is not None
     links = {
         "tail": position[slice(*top.offsets[part : part + 2])],
-        "halo": position[top.renamed(result.halo.read("halo"))],
+        "halo": position[top.renamed(begun.links.read("halo"))],
     }
-    saved = store.save(f"links-{part}", store.arena.adopt(links))
-    return FactorPart(result.group, result.matrix, result.vertex, saved, result.exact)
+    return replace(begun, links=store.save(f"links-{part}", store.arena.adopt(links)))

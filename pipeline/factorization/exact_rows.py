@@ -10,8 +10,9 @@ from .partitions import InputPart
 
 # A level takes degrees up to this, and up to that quantile, as lower ones add less.
 MOST_DEGREE, _SHARE = 6, 0.35
-# Levels begin, and go on, if these shares of the vertices have such a degree.
-_WORTHWHILE = 0.3, 0.12
+# Levels begin, and go on, if such a share of the vertices have at most such a degree. On a 3D grid, of degree 6,
+# one would speed up a batch by a quarter, but slow down the build as much and make the store half as large again.
+_BEGIN, _GO_ON = (0.3, 4), (0.12, MOST_DEGREE)
 
 
 class ExactRows:
@@ -37,7 +38,8 @@ class ExactRows:
         free = self.alive[~self._kept[self.alive]]
         degree = self.rows.start[1:][free] - self.rows.start[free]
         running = np.cumsum(np.bincount(np.minimum(degree, MOST_DEGREE + 1), minlength=MOST_DEGREE + 1))
-        if running[MOST_DEGREE] < _WORTHWHILE[self.count > 0] * len(self.alive):
+        share, low = _GO_ON if self.count else _BEGIN
+        if running[low] < share * len(self.alive):
             return free[:0]
         return free[degree <= min(MOST_DEGREE, int(np.searchsorted(running, _SHARE * len(free))))]
 

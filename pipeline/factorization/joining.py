@@ -16,7 +16,7 @@ from .local_levels import LocalResult
 from .ordering import even_cuts
 
 # With more of its vertices on the rim, a round would mostly carry them along.
-JOINED_RIM = 0.4
+JOINED_RIM = 0.45
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,8 @@ def eliminate_level(workspace: Workspace, settings: LevelSettings, level: Level,
     for part, runs in enumerate(chosen.sources):
         sources = [_Source(level.parts[run.part], level.origins[run.part], level.bounds[run.part], run) for run in runs]
         tasks.append(partial(_merge, store, settings.cap, lean, part, sources, buckets_for(sent, part)))
-    following = level_of(workspace.runner.map(f"level {depth} merge", tasks), chosen.bounds)
+    at_once = workspace.budget.at_once(level.entries // len(level.parts))
+    following = level_of(workspace.runner.map(f"level {depth} merge", tasks, at_once=at_once), chosen.bounds)
     return Step(chosen.label, eliminated, following)
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..model.factor import ExactLevels, PivotSummary, RowGroup, factor_arrays
+from ..model.factor import ExactLevels, FactorPart, PivotSummary, RowGroup, factor_arrays
 from ..model.level import Level, Origins
-from ..stages.assemble import by_degree, factor_rows, reach
-from ..stages.graphs.cells import breadth_first
+from ..stages.assemble import by_degree, by_region, factor_rows, reach
+from ..stages.graphs.cells import breadth_first, scattered
 from ..stages.graphs.pool import MOST_LEVELS
 from ..stages.graphs.rims import Cut, crossing, renumber_matrix
 from ..stages.local_graph import LocalGraph, VertexRows, whole_rows
@@ -34,9 +34,9 @@ class LocalResult:
     """What a partition's local levels made.
 
     `vertex` has each vertex's `position`: in the order of elimination, and then among those `left`. `cut` has the
-    entries across, from the latter. `levels` counts the graph without the cut, before each level and after the
-    last, and `kept_levels` names their saved edges. In the first round, `matrix` and `exact` are as in `FactorPart`,
-    and `cut` holds the `halo`.
+    entries across, from the latter. `levels` counts the graph without the cut, before each level and after the last,
+    and `kept_levels` names their saved edges. The first round of a chain has its `part` of the factor, whose `links`
+    have only the `halo`, by this level's numbers.
     """
 
     group: RowGroup | None
@@ -48,9 +48,7 @@ class LocalResult:
     cut_copies: int
     levels: list[LevelInfo]
     kept_levels: list[str]
-    matrix: ArraySet | None = None
-    exact: ExactLevels | None = None
-    halo: ArraySet | None = None
+    part: FactorPart | None = None
 
     @property
     def eliminated(self) -> int:
@@ -70,7 +68,7 @@ class LocalRound:
 
     def from_input(self, splitter: Splitter, part: int) -> LocalResult:
         given, partitions, arena = splitter.partitions.load(part), splitter.partitions, self.store.arena
-        task = _Partition(self, part, given.rows, splitter.origins(given), search=partitions.order is not None)
+        task = _Partition(self, part, given.rows, splitter.origins(given))
         exact = ExactRows(given, self.bounds[part], task.alive, task.kept, self.settings.scale, arena)
         # A diagonal that falls short is no graph, so its Schur complement is not ours to take.
         if self.factor and self.settings.exact and given.ground.min(initial=0) >= 0:
@@ -81,7 +79,7 @@ class LocalRound:
 
     def from_level(self, level: Level, part: int) -> LocalResult:
         rows = LevelRows(**self.store.arena.adopt(level.parts[part].load(), {"weight": "f8", "copies": "u4"}))
-        task = _Partition(self, part, rows, Origins(**level.origins[part].load()), search=False)
+        task = _Partition(self, part, rows, Origins(**level.origins[part].load()))
         task.run_sampled(rows)
         del rows
         return task.save(partial(look_up, level.origins, "row", level.bounds))
@@ -90,16 +88,14 @@ class LocalRound:
 class _Partition:
     """One task's work. Vertices count from the partition's start, and are visited in the order of `alive`."""
 
-    def __init__(
-        self, shared: LocalRound, part: int, rows: MatrixRows | LevelRows, origins: Origins, search: bool
-    ) -> None:
-        """Rows whose order has no locality need a `search`."""
+    def __init__(self, shared: LocalRound, part: int, rows: MatrixRows | LevelRows, origins: Origins) -> None:
         self.shared, self.part, self.origins, self.arena = shared, part, origins, shared.store.arena
         self.first, self.count, self.ground = shared.bounds[part], len(origins.row), shared.bounds[-1]
         self.kept = np.zeros(self.count, np.bool_)
         self.kept[crossing(rows.start, rows.neighbour, self.first, self.ground)[0]] = True
         self.rim = int(np.count_nonzero(self.kept))
         self.kept |= origins.kept
+        search = scattered(rows.start, rows.neighbour, self.first)
         self.alive = (
             breadth_first(rows.start, rows.neighbour, self.first) if search else np.arange(self.count, dtype=np.uint32)
         )
@@ -145,7 +141,11 @@ class _Partition:
             if edges:
                 self._keep(edges, graph.taken().vertices[before:])
         (self.left, last), self.taken = graph.finish(), graph.taken()
-        self.sampled_order = by_degree(self.taken.rows.start, [level.eliminated for level in graph.levels])
+        taken, order = (
+            EliminatedRows(*self.taken.rows[:3]),
+            by_degree(self.taken.rows.start, [level.eliminated for level in graph.levels]),
+        )
+        self.sampled_order = by_region(taken, self.taken.vertices, order, self.alive, self.count)
         self.levels += [*graph.levels, last]
         self.order += [self.taken.vertices[self.sampled_order], self.left.vertices]
         self.position = self.arena.allocate(self.count, np.uint32)
@@ -178,11 +178,14 @@ class _Partition:
         )
         rest = settings.narrowed(whole_rows(left, place, self.arena.allocate)._asdict(), self.arena)
         sampled = EliminatedRows(*self.taken.rows[:3])
-        group, summary = self._save_rows("rows", sampled, self.sampled_order, exact, settings.dtype, settings.rounded)
+        position = self.position - np.uint32(exact)
+        group, summary = self._save_rows(
+            "rows", sampled, self.sampled_order, position, settings.dtype, settings.rounded
+        )
         return LocalResult(
             group=group,
             pivots=summary,
-            vertex=(shared.factor or shared.store).save(f"vertex-{part}", {"position": self.position}),
+            vertex=shared.store.save(f"vertex-{part}", {"position": self.position}),
             left=shared.store.save(f"left-{part}", rest),
             origins=shared.store.save(
                 f"left-origins-{part}", {k: v[left.vertices] for k, v in origins._asdict().items()}
@@ -196,40 +199,45 @@ class _Partition:
         )
 
     def _save_rows(
-        self, name: str, rows: EliminatedRows, order: Array, first: int, dtype: Any, rounded: bool
+        self, name: str, rows: EliminatedRows, order: Array, position: Array, dtype: Any, rounded: bool
     ) -> tuple[RowGroup | None, PivotSummary]:
-        """With positions that count from `first`."""
         if not (store := self.shared.factor):
             return None, PivotSummary(0.0, 0.0, 0)
-        found = factor_rows(rows, order, self.position - np.uint32(first), 0, dtype, rounded, self.arena.allocate)
+        found = factor_rows(rows, order, position, 0, dtype, rounded, self.arena.allocate)
         saved = store.save(f"{name}-{self.part}", factor_arrays(found))
         group = RowGroup([saved], store.save(f"{name}-pivots-{self.part}", {"pivot": found.pivot}))
-        return group, PivotSummary.of(found.pivot, reach(found, self.count - first))
+        return group, PivotSummary.of(found.pivot, reach(found, self.count))
 
     def save_for_solves(self, result: LocalResult, given: InputPart, exact: ExactRows) -> LocalResult:
-        """The matrix in the order of elimination, and the same for what exact levels left."""
-        store, order = self.shared.factor, np.concatenate(self.order)
+        """A solve's vectors have the exact rows first, and then the others in an order with locality."""
+        store, adopt, first = self.shared.factor, self.arena.adopt, exact.count
         assert store is not None
+        order, position = np.concatenate([*self.order[:-2], self.alive]), self.arena.allocate(self.count, np.uint32)
+        position[order] = np.arange(self.count, dtype=np.uint32)
         halo, outside = np.unique(self.cut.neighbour, return_inverse=True)
 
-        def in_order(rows: MatrixRows, ground: Array, first: int) -> dict[str, Array]:
-            sizes = self.count - first + 1, len(rows.weight), len(rows.weight)
-            moved = MatrixRows._make(
-                self.arena.allocate(size, array.dtype) for size, array in zip(sizes, rows, strict=True)
-            )
-            beyond = (outside + self.count - first).astype(np.uint32)
-            renumber_matrix(rows, self.first, self.position - np.uint32(first), order[first:], beyond, moved)
-            return moved._asdict() | self.arena.adopt({"ground": ground[order[first:]] if len(ground) else ground})
+        def in_order(rows: MatrixRows, ground: Array, skip: int) -> dict[str, Array]:
+            sizes = zip((self.count - skip + 1, len(rows.weight), len(rows.weight)), rows, strict=True)
+            moved = MatrixRows._make(self.arena.allocate(size, array.dtype) for size, array in sizes)
+            beyond = (outside + self.count - skip).astype(np.uint32)
+            renumber_matrix(rows, self.first, position - np.uint32(skip), order[skip:], beyond, moved)
+            return moved._asdict() | adopt({"ground": ground[order[skip:]] if len(ground) else ground})
 
-        matrix = in_order(given.rows, given.ground, 0) | self.arena.adopt({"component": given.component[order]})
-        result = replace(
-            result,
-            matrix=store.save(f"matrix-{self.part}", matrix),
-            halo=self.shared.store.save(f"halo-{self.part}", {"halo": halo}),
+        assert result.group is not None
+        stored = FactorPart(
+            group=result.group,
+            matrix=store.save(f"matrix-{self.part}", in_order(given.rows, given.ground, 0)),
+            vertex=store.save(
+                f"vertex-{self.part}", adopt({"component": given.component[order], "position": position})
+            ),
+            places=store.save(f"places-{self.part}", adopt({"place": self.position[self.alive] - np.uint32(first)})),
+            links=self.shared.store.save(f"halo-{self.part}", {"halo": halo}),
         )
-        if not exact.count:
-            return result
-        group, summary = self._save_rows("exact", exact.taken().rows, self.exact_order, 0, np.float64, False)
+        if not first:
+            return replace(result, part=stored)
+        group, summary = self._save_rows("exact", exact.taken().rows, self.exact_order, position, np.float64, False)
         assert group is not None
-        reduced = store.save(f"reduced-{self.part}", in_order(exact.rows, exact.ground, exact.count))
-        return replace(result, exact=ExactLevels(group, reduced), pivots=summary.then(result.pivots))
+        reduced = store.save(f"reduced-{self.part}", in_order(exact.rows, exact.ground, first))
+        return replace(
+            result, part=replace(stored, exact=ExactLevels(group, reduced)), pivots=summary.then(result.pivots)
+        )

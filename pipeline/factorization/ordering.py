@@ -22,10 +22,12 @@ _FEWEST_PARTS = 4
 _SAMPLED_PARTS = 4
 # The first sweep seeds this many cells for each partition. Each later one seeds what is left more densely.
 _CELLS_PER_PART, _DENSER = 128, 3
+# A cell of a mesh touches about 15 others, and one of an expander hundreds.
+_PAIRS_PER_CELL = 24
 
 
 class Adjacency(NamedTuple):
-    """Partitions with `start` and `neighbour`, which may be the ground."""
+    """Partitions with `start` and `neighbour`."""
 
     parts: list[ArraySet]
     bounds: list[int]
@@ -68,7 +70,7 @@ def _sampled_rims(rows: Adjacency, partition_of: Callable[[Array], Array]) -> Ca
         degree = (start[filled + 1] - start[filled]).clip(max=64).astype(np.int64)
         begin, own = np.cumsum(degree) - degree, filled + rows.bounds[part]
         others = neighbour[np.repeat(start[filled] - begin, degree) + np.arange(degree.sum())]
-        others = partition_of(np.where(others == rows.bounds[-1], np.repeat(own, degree), others))
+        others = partition_of(others)
         if len(filled):
             ranges.append([partition_of(own), np.minimum.reduceat(others, begin), np.maximum.reduceat(others, begin)])
 
@@ -86,11 +88,11 @@ def best_cuts(rows: Adjacency, largest: int) -> tuple[list[int], float]:
     )
 
 
-def _grow_cells(rows: Adjacency, seed: np.uint64, arena: Arena, per_vertex: ArraySet | None) -> tuple[Array, int]:
+def _grow_cells(rows: Adjacency, seed: np.uint64, arena: Arena, per_vertex: ArraySet) -> tuple[Array, int]:
     """Each vertex's cell, and how many there are. Fast-growing parts of the graph get large cells."""
-    state, size = arena.allocate(rows.bounds[-1] + 1, np.uint32), rows.bounds[-1] / len(rows.parts)
+    state, size = arena.allocate(rows.bounds[-1], np.uint32), rows.bounds[-1] / len(rows.parts)
     state[:] = kernels.UNREACHED
-    cells = _gather_small_components(per_vertex, state, int(size) // _CELLS_PER_PART, arena) if per_vertex else 0
+    cells = _gather_small_components(per_vertex, state, int(size) // _CELLS_PER_PART, arena)
     odds = _CELLS_PER_PART / size
     for sweep in itertools.count():
         unreached = 0
@@ -102,8 +104,6 @@ def _grow_cells(rows: Adjacency, seed: np.uint64, arena: Arena, per_vertex: Arra
             break
         odds *= _DENSER
     state &= kernels.CELL
-    # Only pairs with a higher cell are listed, so this hides the ground.
-    state[-1] = 0
     return np.minimum(state, cells - 1, out=state), cells
 
 
@@ -113,32 +113,31 @@ def _gather_small_components(per_vertex: ArraySet, state: Array, size: int, aren
     if count < 2:
         return 0
     sizes = arena.zeros(count, np.int64)
-    for span in slices(len(state) - 1, 1 << 22):
+    for span in slices(len(state), 1 << 22):
         np.add.at(sizes, per_vertex.read("component", span.start, span.stop), 1)
     small = sizes < size
     cell = np.cumsum(np.multiply(sizes, small, out=sizes), out=sizes)
     cell //= max(size, 1)
-    for span in slices(len(state) - 1, 1 << 20):
+    for span in slices(len(state), 1 << 20):
         component = per_vertex.read("component", span.start, span.stop)
         np.copyto(state[span], cell[component], "unsafe", where=small[component])
     return int(cell[-1]) + 1
 
 
 def find_patches(
-    rows: Adjacency, largest: int, rim: float, seed: np.uint64, arena: Arena, per_vertex: ArraySet | None = None
+    rows: Adjacency, largest: int, rim: float, seed: np.uint64, arena: Arena, per_vertex: ArraySet
 ) -> Array | None:
-    """Each vertex's partition, and an item for the ground.
+    """Each vertex's partition.
 
     None if no order beats the present `rim`, as on an expander.
     """
     cell, cells = _grow_cells(rows, seed, arena, per_vertex)
-    # A cell of a mesh touches about 15 others, and one of an expander hundreds.
-    room = 24 * cells
+    room = _PAIRS_PER_CELL * cells
     load, pairs = np.zeros(cells, np.int64), arena.zeros(1 << (3 * room // 2).bit_length(), np.uint64)
     for start, neighbour, first in rows.sweep():
         if not (room := kernels.contract(start, neighbour, first, cell, load, pairs, room)):
             return None
-    records = arena.zeros((24 * cells - room, 2), np.uint64)
+    records = arena.zeros((_PAIRS_PER_CELL * cells - room, 2), np.uint64)
     records[:, 0] = pairs[pairs > 0]
     del pairs
     start, entries = group_by_row([records], 0, cells, arena.allocate)
@@ -150,6 +149,6 @@ def find_patches(
     if found >= min(HOPELESS_RIM, 0.8 * rim) or loads.max() > 2 * max(largest, rows.loads().max()):
         return None
     of_cell = (np.searchsorted(cuts, of_cell, side="right") - 1).astype(np.uint32)
-    for span in slices(len(cell) - 1):
+    for span in slices(len(cell)):
         cell[span] = of_cell[cell[span]]
     return cell

@@ -41,6 +41,10 @@ class Partitions:
     local: bool
     order: ArraySet | None = None
 
+    @property
+    def entries(self) -> list[int]:
+        return np.add.reduceat([part.length("neighbour") for part in self.parts], self.cuts[:-1]).tolist()
+
     def arrays(self, part: int) -> dict[str, Array]:
         sets, (first, last) = self.parts[slice(*self.cuts[part : part + 2])], self.bounds[part : part + 2]
         arrays = joined_rows([found.load() for found in sets], self.per_vertex.arena)
@@ -78,7 +82,7 @@ def partitions_of(workspace: Workspace, graph: Graph, settings: LevelSettings) -
             bounds = np.take(graph.bounds, cuts).tolist()
             return replace(given, bounds=bounds, cuts=cuts, local=True) if rim < HOPELESS_RIM else given
         order, ranking = plan
-        parts = shuffle_rows(workspace.under("order"), given.arrays, rows, ranking, partial(_save, store))
+        parts = shuffle_rows(workspace.under("order"), given.arrays, rows, ranking)
         ordered = Partitions(ranking.bounds, list(range(len(parts) + 1)), parts, graph.per_vertex, True, order)
         workspace.store.commit("order", ordered)
         store.discard_temporary()
@@ -95,9 +99,5 @@ def _plan(
     if found is None:
         return None
     dtype = np.uint16 if len(graph.parts) < 2**15 else np.uint32
-    order = factor.save("order", store.arena.adopt({"partition": found[:-1]}, {"partition": dtype}))
+    order = factor.save("order", store.arena.adopt({"partition": found}, {"partition": dtype}))
     return order, Ranking.of(found, store)
-
-
-def _save(store: Store, part: int, arrays: dict[str, Array]) -> ArraySet:
-    return store.save(f"rows-{part}", arrays)

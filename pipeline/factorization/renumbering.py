@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,14 +15,13 @@ from ..store.store import Store
 from ..store.workspace import Workspace
 from .ordering import Adjacency
 
-T = TypeVar("T")
 Arrays = dict[str, Array]
 # Beside these and `start`, a partition's arrays have an item for each row, or none at all.
-_PER_ENTRY = "neighbour", "weight", "copies"
+_PER_ENTRY = "neighbour", "weight"
 
 
 class Ranking(NamedTuple):
-    """The new partitions, and as `label` each vertex's new number, and then the ground's."""
+    """The new partitions, and each vertex's new number."""
 
     bounds: list[int]
     rank: ArraySet
@@ -30,12 +29,11 @@ class Ranking(NamedTuple):
     @classmethod
     def of(cls, partition: Array, store: Store) -> "Ranking":
         """From each vertex's partition, which is overwritten. Vertices keep their order inside it."""
-        count, vertices = int(partition.max()) + 1, len(partition) - 1
+        count, vertices = int(partition.max()) + 1, len(partition)
         sizes = sum(np.bincount(partition[span], minlength=count) for span in slices(vertices))
         bounds = np.append(0, np.cumsum(sizes))
-        rank_in_groups(partition[:-1], bounds.copy(), partition)
-        partition[-1] = vertices
-        rank = ArraySet(laid_out({"label": partition}), store.arena, {"label": partition})
+        rank_in_groups(partition, bounds.copy(), partition)
+        rank = ArraySet(laid_out({"rank": partition}), store.arena, {"rank": partition})
         return cls(bounds.tolist(), store.save_temporary(rank.held) if store.exchange else rank)
 
 
@@ -65,8 +63,7 @@ def shuffle_rows(
     load: Callable[[int], Arrays],
     rows: Adjacency,
     ranking: Ranking,
-    save: Callable[[int, Arrays], T],
-) -> list[T]:
+) -> list[ArraySet]:
     """Senders take several partitions each, so that what a receiver reads from one is not small."""
     store, count = workspace.store, len(rows.parts)
     room = workspace.arena.limit // (12 * workspace.budget.workers) // max(part.bytes for part in rows.parts)
@@ -76,29 +73,26 @@ def shuffle_rows(
     receivers = []
     for part in range(len(ranking.bounds) - 1):
         mine = [_Sent(s.arrays, s.offset[part : part + 2], s.entry[part : part + 2]) for s in sent]
-        receivers.append(partial(_receive, store.arena, save, part, [s for s in mine if s.offset[0] < s.offset[1]]))
+        receivers.append(partial(_receive, store, part, [s for s in mine if s.offset[0] < s.offset[1]]))
     return workspace.runner.map("order", receivers)
 
 
 def _send(store: Store, load: Callable[[int], Arrays], bounds: list[int], parts: range, ranking: Ranking) -> _Sent:
-    arena, rank = store.arena, ranking.rank["label"]
+    arena, rank = store.arena, ranking.rank["rank"]
     arrays, mine = joined_rows([load(part) for part in parts], arena), rank[bounds[parts.start] : bounds[parts.stop]]
     # Sorting numbers is several times as fast as sorting their indices.
     order = np.sort(mine.astype(np.uint64) << np.uint64(32) | np.arange(len(mine), dtype=np.uint64)).astype(np.uint32)
     old = MatrixRows(*map(arrays.pop, MatrixRows._fields))
     rows = MatrixRows(*(arena.allocate(len(array), array.dtype) for array in old))
     move_rows(old, order, rows)
-    moved = arena.adopt({name: a[order[: len(a)]] for name, a in arrays.items() if name not in _PER_ENTRY})
-    if "copies" in arrays:
-        moved["copies"] = arena.allocate(len(rows.weight), arrays["copies"].dtype)
-        move_rows(old._replace(weight=arrays["copies"]), order, rows._replace(weight=moved["copies"]))
+    moved = arena.adopt({name: a[order[: len(a)]] for name, a in arrays.items()})
     for span in slices(len(rows.neighbour)):
         rows.neighbour[span] = rank.take(rows.neighbour[span], mode="clip")
     offset = np.searchsorted(mine[order], ranking.bounds)
     return _Sent(store.save_temporary(rows._asdict() | moved), offset, rows.start[offset])
 
 
-def _receive(arena: Arena, save: Callable[[int, Arrays], T], part: int, received: list[_Sent]) -> T:
+def _receive(store: Store, part: int, received: list[_Sent]) -> ArraySet:
     def read(sent: _Sent) -> Arrays:
         (begin, end), entries = sent.offset.tolist(), sent.entry.tolist()
         spans = {
@@ -106,4 +100,4 @@ def _receive(arena: Arena, save: Callable[[int, Arrays], T], part: int, received
         }
         return {name: sent.arrays.read(name, *span) for name, span in spans.items()}
 
-    return save(part, joined_rows([read(sent) for sent in received], arena))
+    return store.save(f"rows-{part}", joined_rows([read(sent) for sent in received], store.arena))

@@ -24,14 +24,15 @@ def repaired(store: Store, graph: Graph, factor: Factor) -> Factor:
     may_float, ties, parts = graph.share > 0, [], []
     for index, part in enumerate(Operators(graph, factor, 1, store.arena).parts):
         tail, own = part.tail(), part.group.pivots.read("pivot") if part.group else coarse[:0]
-        pivot, component = np.concatenate([own, coarse[tail]]), part.component()[part.exact :]
+        pivot, order = np.concatenate([own, coarse[tail]]), np.argsort(part.places()) if part.group else slice(None)
+        component = part.component()[part.exact :][order]
         roots = np.flatnonzero(np.isinf(pivot))
         first = roots[np.unique(component[roots], return_index=True)[1]]
         cut = np.setdiff1d(roots, first[may_float[component[first]]])
         may_float[component[roots]] = False
         matrix, degree = part.reduced_matrix(), np.empty(len(pivot))
         row_sums(matrix.rows, degree)
-        pivot[cut] = (degree[cut] + (np.abs(matrix.ground[cut]) if len(matrix.ground) else 0)) * matrix.scale
+        pivot[cut] = (degree + (np.abs(matrix.ground) if len(matrix.ground) else 0))[order][cut] * matrix.scale
         coarse[tail] = pivot[len(own) :]
         ties += pivot[cut].tolist()
         if part.group:

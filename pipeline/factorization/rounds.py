@@ -12,9 +12,8 @@ from functools import partial
 import numpy as np
 
 from ..errors import plural
-from ..model.level import Level, LevelPart, Origins, level_of, save_level_part
-from ..stages.support.arrays import Array, LevelInfo, LevelRows
-from ..stages.support.bits import CELLS
+from ..model.level import Level, LevelPart, level_of
+from ..stages.support.arrays import LevelInfo
 from ..store.arrays import ArraySet
 from ..store.store import Store
 from ..store.workspace import Workspace
@@ -22,8 +21,6 @@ from .joining import JOINED_RIM, Leftovers
 from .kept_levels import save_level
 from .level_step import eliminate_level
 from .local_levels import LocalResult, LocalRound
-from .ordering import HOPELESS_RIM, Adjacency, find_patches
-from .renumbering import Ranking, shuffle_rows
 from .settings import LevelSettings
 from .splitting import Splitter
 
@@ -32,8 +29,8 @@ from .splitting import Splitter
 class Round:
     """A finished round.
 
-    A local one has `leftovers`, and a wide one its `label` and its rows of F. One that only reorders has a `label`
-    alone. `kept_levels` names the saved edges of each level. `order` is that of `Partitions`.
+    A local one has `leftovers`, and a wide one its `label` and its rows of F. `kept_levels` names the saved edges of
+    each level. `order` is that of `Partitions`.
     """
 
     levels: list[LevelInfo]
@@ -75,11 +72,15 @@ class Eliminator:
         with progress.stage("levels"):
             while level.vertices > self.fewest:
                 index = len(rounds)
-                if moved := self._reordered(index, level) if rounds and rounds[-1].leftovers else None:
-                    done = moved
-                elif index and self._has_room(level):
+                # A solve needs the input's rows from a first round that is local.
+                if index and self._has_room(level):
                     local = self._local_round(index, level.bounds)
-                    done = self._local(index, level.bounds, partial(local.from_level, level))
+                    done = self._local(
+                        index,
+                        level.bounds,
+                        [part.length("neighbour") for part in level.parts],
+                        partial(local.from_level, level),
+                    )
                 else:
                     done = self._wide(index, level, sum(len(done.levels) for done in rounds))
                 self._finish(rounds, done, [*level.parts, *level.origins])
@@ -88,7 +89,7 @@ class Eliminator:
 
     def _has_room(self, level: Level) -> bool:
         free = level.vertices - (0 if self.chain else self.fewest)
-        return self.settings.local and level.rim < HOPELESS_RIM * free
+        return self.settings.local and level.rim < JOINED_RIM * free
 
     def _begin(self, splitter: Splitter, rounds: list[Round]) -> Level:
         """A local first round splits as it goes. A wide one needs level 0 saved."""
@@ -96,7 +97,10 @@ class Eliminator:
         if partitions.local and self.settings.vertices > self.fewest:
             with workspace.progress.stage("split and first levels"):
                 done = self._local(
-                    0, partitions.bounds, partial(self._local_round(0, partitions.bounds).from_input, splitter)
+                    0,
+                    partitions.bounds,
+                    partitions.entries,
+                    partial(self._local_round(0, partitions.bounds).from_input, splitter),
                 )
                 self._finish(rounds, replace(done, order=partitions.order), [])
                 workspace.store.remove("order")
@@ -119,8 +123,6 @@ class Eliminator:
         store.discard([*inputs, *(result.left for result in results)])
         depth = sum(len(earlier.levels) for earlier in rounds)
         rounds.append(done)
-        if not done.levels:
-            return
         first = done.levels[0]
         span = f"level {depth}" if len(done.levels) == 1 else f"levels {depth} to {depth + len(done.levels) - 1}"
         self.workspace.progress.say(
@@ -147,31 +149,18 @@ class Eliminator:
         factor = (store if index else self.workspace.store.under("factor")) if self.chain else None
         return LocalRound(store, factor, self._kept_store(), self._settings(index), bounds, self.fewest)
 
-    def _local(self, index: int, bounds: list[int], task: Callable[[int], LocalResult]) -> Round:
+    def _local(self, index: int, bounds: list[int], sizes: list[int], task: Callable[[int], LocalResult]) -> Round:
         mine = self.workspace.under(stage_name(index))
         tasks = [partial(task, part) for part in range(len(bounds) - 1)]
-        leftovers = Leftovers(mine.resumable(f"round {index} eliminate", tasks, LocalResult), bounds)
+        leftovers = Leftovers(
+            mine.resumable(f"round {index} eliminate", tasks, LocalResult, mine.budget.at_once(max(sizes))), bounds
+        )
         cuts = leftovers.groups(self._settings(index).partition, self.settings.largest)
         joins = [partial(leftovers.join, mine.store, part, *span) for part, span in enumerate(itertools.pairwise(cuts))]
         following = level_of(
             mine.resumable(f"round {index} join", joins, LevelPart), np.take(leftovers.offsets, cuts).tolist()
         )
         return Round(*_levels_of(leftovers.results), following, leftovers)
-
-    def _reordered(self, index: int, level: Level) -> Round | None:
-        """Old rims lie along the cuts, so joining cannot make all of them inner. Cuts across them can."""
-        rim, store = level.rim / level.vertices, self.workspace.store.under(stage_name(index))
-        rows = Adjacency(level.parts, level.bounds)
-        if rim <= JOINED_RIM or not (
-            ranking := self.workspace.runner.call("order", partial(_rank, store, rows, self._settings(index), rim))
-        ):
-            return None
-        self.workspace.store.remove(stage_name(index))
-        save = partial(_save_moved, store, ranking.bounds)
-        parts = shuffle_rows(self.workspace.under(stage_name(index)), partial(_arrays_of, level), rows, ranking, save)
-        label = store.save("label", ranking.rank.load())
-        label.release()
-        return Round([], [], level_of(parts, ranking.bounds), label=label)
 
     def _wide(self, index: int, level: Level, depth: int) -> Round:
         self.workspace.store.remove(stage_name(index))
@@ -188,20 +177,6 @@ class Eliminator:
         parts = range(len(level.parts))
         tasks = [partial(save_level, store, f"round-{index}-part-{p}-0", self.settings, level, label, p) for p in parts]
         return self.workspace.runner.map("keep", tasks)
-
-
-def _rank(store: Store, rows: Adjacency, settings: LevelSettings, rim: float) -> Ranking | None:
-    found = find_patches(rows, settings.largest, rim, settings.stream(CELLS), store.arena)
-    return None if found is None else Ranking.of(found, store)
-
-
-def _arrays_of(level: Level, part: int) -> dict[str, Array]:
-    return level.parts[part].load() | level.origins[part].load()
-
-
-def _save_moved(store: Store, bounds: list[int], part: int, arrays: dict[str, Array]) -> LevelPart:
-    origins = Origins(*map(arrays.pop, Origins._fields))
-    return save_level_part(store, part, LevelRows(**arrays), origins, bounds[part], bounds[-1])
 
 
 def _levels_of(results: list[LocalResult]) -> tuple[list[LevelInfo], list[list[str]]]:

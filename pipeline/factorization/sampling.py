@@ -101,7 +101,9 @@ def sample(
     """F's rows, and the sampled edges addressed to the next level's partitions."""
     walker = _Walker(workspace.store, settings, replace(chosen, sources=[]), depth)
     tasks = [partial(walker.start, p, saved, level.bounds[p]) for p, saved in enumerate(level.parts)]
-    started = workspace.runner.map(f"level {depth} sample", tasks)
+    started = workspace.runner.map(
+        f"level {depth} sample", tasks, at_once=workspace.budget.at_once(level.entries // len(tasks))
+    )
     tables = {part: begun.table for part, begun in enumerate(started) if begun.table}
     samples, walks = [begun.walked.samples for begun in started], [begun.walked.walks for begun in started]
     while count := sum(sent.offset[-1] for sent in walks):

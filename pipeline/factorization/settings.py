@@ -37,10 +37,11 @@ class LevelSettings:
 
     @classmethod
     def of(cls, options: ChainOptions, graph: Graph) -> "LevelSettings":
+        copies = options.split_copies(graph.vertices, graph.edges, graph.decades or 0)
         return cls(
             options=options,
-            copies=options.split_copies(graph.vertices, graph.edges),
-            cap=options.copy_cap(graph.vertices, graph.edges),
+            copies=copies,
+            cap=options.copy_cap(copies),
             vertices=graph.vertices,
             scale=graph.scale,
             partition=graph.partition,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..errors import InputError, plural
-from ..formats.edges import Edges, EdgeSource, NotIntegers
+from ..formats.edges import Edges, EdgeSource
 from ..model.graph import balanced_bounds
 from ..model.vertices import Ids
 from ..options import GraphOptions
@@ -16,7 +16,7 @@ from ..stages.graphs.symmetrize import pack_edges
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.store import Store
-from .numbering import Numbering, SparseIds
+from .numbering import Numbering, with_cheapest_ids
 
 ACCEPTED = (
     "schurwalk takes an adjacency matrix (no negative entry), or a symmetric Laplacian or SDDM matrix "
@@ -53,15 +53,7 @@ class Lines:
 
 
 def read_lines(store: Store, budget: Budget, source: EdgeSource, options: GraphOptions) -> Lines:
-    """Try the cheapest kind of id first. Another kind nearly always shows in the first batch."""
-    mode = "names" if options.ids == "names" else "dense"
-    while True:
-        try:
-            return _Reader(store, source, options, mode).read(budget)
-        except SparseIds:
-            mode = "sparse"
-        except NotIntegers:
-            mode = "names"
+    return with_cheapest_ids(options, lambda mode: _Reader(store, source, options, mode).read(budget))
 
 
 class _Reader:

@@ -1,11 +1,12 @@
 """Numbering a source's vertices: provisionally while it is read, and by rows once all ids are known."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..errors import InputError, plural
-from ..formats.edges import Edges, EdgeStream
+from ..formats.edges import Edges, EdgeStream, NotIntegers
 from ..model.graph import MAX_VERTICES
 from ..model.vertices import Ids, Interner, arrow_strings, string_buffers
 from ..options import GraphOptions
@@ -16,12 +17,25 @@ from ..store.arrays import ArraySet, in_turn
 from ..store.store import Store
 from .doubts import doubt_spellings
 
+T = TypeVar("T")
 # A file may claim this many vertices, plus a hundred for each of its entries.
 _SPARE_VERTICES = 10**7
 
 
 class SparseIds(Exception):
     """The ids are too far apart to index a table. Ingest starts again and hashes them."""
+
+
+def with_cheapest_ids(options: GraphOptions, read: Callable[[str], T]) -> T:
+    """Try the cheapest mode of `Numbering` first. Another kind of id nearly always shows in the first batch."""
+    mode = "names" if options.ids == "names" else "dense"
+    while True:
+        try:
+            return read(mode)
+        except SparseIds:
+            mode = "sparse"
+        except NotIntegers:
+            mode = "names"
 
 
 class Numbered(NamedTuple):

@@ -1,8 +1,8 @@
 """The assembled chain.
 
-The first round of elimination stays inside the partitions, if it can. A solve then keeps each partition's vertices in
-its order of elimination, so that those left for later rounds are its *tail*. The tails together make the *coarse*
-graph, whose vertices are numbered in the order in which later rounds eliminate them.
+The first round of elimination stays inside the partitions, if it can. The vertices that a partition leaves for later
+rounds are its *tail*. The tails together make the *coarse* graph, whose vertices are numbered in the order in which
+later rounds eliminate them.
 """
 
 from dataclasses import dataclass
@@ -45,14 +45,15 @@ class ExactLevels:
 class FactorPart:
     """A partition of a local first round.
 
-    `matrix` has its rows of L, with their `ground` and `component`. `vertex` has each input row's `position`.
-    `links` has the coarse positions of its `tail`, and of its `halo`: the neighbours outside. Positions in `group`
-    count from the end of the `exact` rows.
+    `vertex` has each input row's `position` in a vector, and each position's `component`. `matrix` has the rows of L
+    and their `ground`. The `exact` rows come first. The others have a `place` in `group`'s order of elimination.
+    `links` has the coarse positions of the `tail`, and of the `halo`: the neighbours outside.
     """
 
     group: RowGroup
     matrix: ArraySet
     vertex: ArraySet
+    places: ArraySet
     links: ArraySet
     exact: ExactLevels | None = None
 

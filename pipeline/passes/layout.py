@@ -60,10 +60,11 @@ class BlockLayout:
 
 
 def _vectors(sizes: Sizes, precise: bool) -> list[tuple[str, int, int]]:
-    """Each vector's bytes a column, and those read and written in an iteration. q shares its room with the currents."""
+    """Each vector's bytes a column, and those read and written in an iteration. w has the currents."""
     working, count = (8 if precise else 4) * sizes.reduced, 8 * sizes.reduced
     return [
-        ("q", count, 2 * count + 2 * working * sizes.local),
+        ("w", working * sizes.local, 2 * working * sizes.local),
+        ("q", count, 2 * count),
         ("p", working, 2 * working),
         ("r", count, 2 * count),
         ("x", 8 * sizes.vertices, 2 * count),

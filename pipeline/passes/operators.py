@@ -3,8 +3,8 @@
 import collections
 import functools
 import itertools
-from collections.abc import Callable, Sequence
-from concurrent.futures import wait
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,11 +15,13 @@ from ..model.graph import Graph
 from ..runtime.arena import Arena
 from ..runtime.runner import checkpoint, thread_pool
 from ..stages.support.arrays import Array, MatrixRows
-from ..store.arrays import ArraySet
+from ..store.arrays import ArraySet, in_turn
 
 T = TypeVar("T")
 # Rounding in float32 adds an error whose energy is about 1e-14 times the contrast.
 _FLOAT32_CONTRAST = 1e13
+# Decoding a set takes about twice as long as a single column's pass over it.
+_LOADED_AHEAD = 2
 NO_INDEX = np.empty(0, np.uint32)
 
 
@@ -68,7 +70,7 @@ class Part:
         return self.stored.exact.matrix if self.stored and self.stored.exact else self.rows
 
     def sampled_sets(self) -> list[ArraySet]:
-        return [*self.group.rows, self.group.pivots] if self.group else []
+        return [*self.stored.group.rows, self.stored.group.pivots, self.stored.places] if self.stored else []
 
     def exact_sets(self) -> list[ArraySet]:
         exact = self.stored and self.stored.exact
@@ -84,14 +86,18 @@ class Part:
         return self.matrix() if rows is self.rows else Matrix(_matrix_rows(rows), rows.read("ground"), 1.0)
 
     def component(self) -> Array:
-        return self.rows.read("component") if self.stored else self._own("component")
+        return self.stored.vertex.read("component") if self.stored else self._own("component")
 
     def position(self) -> Array:
         """Where each of its rows, in the input's order, stands in a vector."""
         return self.stored.vertex.read("position") if self.stored else NO_INDEX
 
+    def places(self) -> Array:
+        """Where each row that exact levels leave stands in the order of elimination."""
+        return self.stored.places.read("place") if self.stored else NO_INDEX
+
     def tail(self) -> Array:
-        """The coarse positions of its last vertices."""
+        """The coarse positions of the vertices that it does not eliminate."""
         if self.stored:
             return self.stored.links.read("tail")
         if self.order:
@@ -137,7 +143,9 @@ class Operators:
     def streamed(self) -> list[ArraySet]:
         """What each iteration reads, with the sets that are most worth holding first."""
         factor, groups = self.factor, self.factor.groups[::-1]
-        small = [part.links for part in factor.parts] + ([factor.order] if factor.order and not factor.parts else [])
+        small = [s for part in factor.parts for s in (part.links, part.places)] + (
+            [factor.order] if factor.order and not factor.parts else []
+        )
         small += [] if factor.parts else [self.graph.per_vertex]
         twice = [arrays for group in groups for arrays in (group.pivots, *group.rows)]
         return small + twice + [part.reduced_rows for part in self.parts]
@@ -183,3 +191,16 @@ class Operators:
         for other in others:
             other.result()
         return results
+
+    def ahead(self, load: Callable[[ArraySet], T], sets: Sequence[ArraySet]) -> Iterator[T]:
+        """Each set loaded, in order. Helpers load the next ones that are on disk."""
+        if self.threads == 1 or len(sets) == 1 or all(arrays.resident for arrays in sets):
+            yield from map(load, in_turn(sets))
+            return
+        pool, loading = thread_pool(self.threads, "loader"), collections.deque[Future[T]]()
+        for arrays in in_turn(sets):
+            loading.append(pool.submit(load, arrays))
+            if len(loading) > _LOADED_AHEAD:
+                yield loading.popleft().result()
+        while loading:
+            yield loading.popleft().result()

@@ -1,5 +1,6 @@
 """Applying the factor: down through each partition's own levels, through the coarse rounds, and up again."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -26,7 +27,7 @@ class Inlet(NamedTuple):
 class Preconditioner:
     """W on a block. `down` each partition, then `across`, and then `up` gives each partition's potentials.
 
-    `work` holds the partitions' currents in between. If it has only the rows that exact levels leave, so has W.
+    It takes the rows that exact levels leave. `work` holds the partitions' currents in between.
     """
 
     def __init__(
@@ -55,12 +56,10 @@ class Preconditioner:
             return np.zeros(b.shape[1])
         b, group, tail = self.work[0].blank(part), part.stored.group, part.tail()
         low = self.operators.arena.allocate(b.shape, b.dtype) if self.conserve else self._low
-        fill(Inlet(b, low, NO_INDEX))
-        exact = len(b) - group.count - len(tail)
-        energy = self._on(b, low).forward(part.stored.exact.group, 0) if exact and part.stored.exact else 0
-        energy = energy + self._on(b[exact:], low[exact:]).forward(group, 0)
+        fill(Inlet(b, low, part.places()))
+        energy = self._on(b, low).forward(group, 0)
         for local, coarse in ((b, self.coarse), (low, self._low))[: 1 + self.conserve]:
-            updates.move(local[exact + group.count :], NO_INDEX, coarse, tail, len(tail), lanes_of(b))
+            updates.move(local[group.count :], NO_INDEX, coarse, tail, len(tail), lanes_of(b))
         self.work[0].put(part, b)
         return energy
 
@@ -82,12 +81,41 @@ class Preconditioner:
         if part.stored is None:
             return self._direct(part, self.coarse)
         z, group, tail = self.work[0].get(part), part.stored.group, part.tail()
-        exact = len(z) - group.count - len(tail)
-        updates.move(self.coarse, tail, z[exact + group.count :], NO_INDEX, len(tail), lanes_of(z))
-        self._on(z[exact:], z).backward(group, 0)
-        if exact and part.stored.exact:
-            self._on(z, z).backward(part.stored.exact.group, 0)
-        return z, NO_INDEX
+        updates.move(self.coarse, tail, z[group.count :], NO_INDEX, len(tail), lanes_of(z))
+        self._on(z, z).backward(group, 0)
+        return z, part.places()
+
+
+class WholePreconditioner:
+    """The same on all rows, in float64. `work` makes a vector of them."""
+
+    def __init__(self, operators: Operators, width: int, work: Callable[[], Vector], conserve: bool) -> None:
+        self._operators, self._width, self._work = operators, width, functools.cache(work)
+        exact = [part.exact for part in operators.parts]
+        self._reduced = Preconditioner(operators, width, np.float64, lambda: self._work().skipping(exact), conserve)
+        self.across = self._reduced.across
+
+    def down(self, part: Part, high: Array, low: Array | None = None) -> Array:
+        """The currents are overwritten. `low` is for one that conserves."""
+        energy, exact = np.zeros(self._width), part.exact
+        if part.stored and part.stored.exact:
+            energy = Substitution(self._operators, high, low).forward(part.stored.exact.group, 0)
+            self._work().write(part, 0, high[:exact])
+
+        def fill(inlet: Inlet) -> None:
+            for source, target in ((high, inlet.b), (low, inlet.low)):
+                if source is not None:
+                    updates.move(source[exact:], NO_INDEX, target, inlet.places, part.count - exact, lanes_of(high))
+
+        return energy + self._reduced.down(part, fill)
+
+    def up(self, part: Part) -> Array:
+        z, exact = self._operators.arena.allocate((part.count, self._width), np.float64), part.exact
+        updates.move(*self._reduced.up(part), z[exact:], NO_INDEX, part.count - exact, lanes_of(z))
+        if part.stored and part.stored.exact:
+            self._work().read(part, 0, z[:exact])
+            Substitution(self._operators, z, z if self._reduced.conserve else None).backward(part.stored.exact.group, 0)
+        return z
 
 
 def _ahead(placed: tuple[RowGroup, int]) -> None:

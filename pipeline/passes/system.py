@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runtime.runner import checkpoint
+from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..stages.vectors import updates
 from .layout import BlockLayout
@@ -25,6 +26,8 @@ _ROUNDED_SUM = 8 * _EPSILON
 # Sums of a slab cannot overflow below this.
 _LARGEST_ENTRY = 2.0**960
 SPARE = "spare"
+# So many rows of a block make a temporary of 2 MB.
+_FEW_ROWS = 1 << 14
 
 
 class Bounds(NamedTuple):
@@ -102,10 +105,7 @@ class System:
             sums *= factor
         self.means, self.slack = self._means(sums), np.zeros(self.width)
         if (graph.decades or 0) >= _SWAMPING_DECADES:
-            imbalance = np.nan_to_num(np.abs(sums[0::3] + sums[1::3]) / sums[2::3]) * (self.means != 0)
-            rounded = imbalance <= _ROUNDED_SUM
-            self._exact_means = self.means.copy()
-            self.means[rounded], self.slack = 0, (imbalance * rounded).max(axis=0)
+            self._leave_rounding(sums)
 
         def start(part: Part) -> Array:
             b, x, squares = self.b.get(part), self.x.blank(part)[: part.count], self.sums()
@@ -117,11 +117,22 @@ class System:
             return squares[0]
 
         self.size = np.sqrt(self.total(start, reading(self.b)))
-        floating = np.flatnonzero(self.share)
-        removed = np.sqrt(np.cumsum(self.means[floating] ** 2 / self.share[floating, None], axis=0)[-1:].sum(axis=0))
+        removed = np.zeros(self.width)
+        for span in slices(len(self.share), _FEW_ROWS):
+            sizes = np.divide(1, self.share[span], where=self.share[span] > 0, out=np.zeros(span.stop - span.start))
+            removed += np.cumsum(self.means[span] ** 2 * sizes[:, None], axis=0)[-1]
+        removed = np.sqrt(removed)
         self.removed = np.where(removed > 0, removed / np.hypot(self.size, removed), 0.0)
         if (self.removed > _MOSTLY_MEAN).any():
             self._project_again(self.x, self.removed > _MOSTLY_MEAN)
+
+    def _leave_rounding(self, sums: Array) -> None:
+        self._exact_means = self.operators.arena.adopt({"means": self.means})["means"]
+        for span in slices(len(self.means), _FEW_ROWS):
+            total, lost, size = sums.reshape(-1, 3, self.width)[span].transpose(1, 0, 2)
+            imbalance = np.nan_to_num(np.abs(total + lost) / size) * (self.means[span] != 0)
+            rounded = imbalance <= _ROUNDED_SUM
+            self.means[span][rounded], self.slack = 0, np.maximum(self.slack, (imbalance * rounded).max(axis=0))
 
     def _project_again(self, r: Vector, columns: Array) -> None:
         """A large mean leaves rounding errors that have a mean of their own. Subtracting it is nearly exact."""
@@ -137,7 +148,8 @@ class System:
 
     def project_fully(self, columns: Array) -> None:
         """Give up the `slack` of some columns."""
-        self.means[:, columns], self.slack[columns] = self._exact_means[:, columns], 0
+        np.copyto(self.means, self._exact_means, where=columns)
+        self.slack[columns] = 0
 
     def centre(self, vector: Vector, active: Array) -> None:
         """Remove the means of floating components from the active columns."""
@@ -196,12 +208,13 @@ class System:
         shared = self.operators.arena.allocate((self.operators.coarse_vertices, self.width), np.float64)
 
         def publish(part: Part) -> None:
-            tail = part.tail() if part.stored else np.arange(part.first, part.first + part.count, dtype=np.uint32)
-            rows = self.operators.arena.allocate((len(tail), self.width), vector.dtype)
-            vector.read(part, part.count - len(tail), rows)
-            updates.move(rows, NO_INDEX, shared, tail, len(tail), self.lanes)
+            if part.group:
+                rows = np.flatnonzero(part.places() >= part.group.count).astype(np.uint32)
+                updates.move(vector.own(part)[part.exact :], rows, shared, part.tail(), len(rows), self.lanes)
+            else:
+                shared[part.first : part.first + part.count] = vector.own(part)
 
-        self.each(publish, reading())
+        self.each(publish, reading(vector))
         return shared
 
     def with_neighbours(self, part: Part, vector: Vector, shared: Array) -> tuple[Array, int]:

@@ -29,12 +29,6 @@ class Vector:
         self.whole = arena.allocate((self._starts[-1], width), dtype) if resident else None
         self._extent = None if resident else arena.extent(self._starts[-1] * self._row_bytes)
 
-    def narrowed(self, dtype: Any) -> "Vector":
-        """The same room, for a vector that is never needed together with this one. A row never begins later in it."""
-        other = copy.copy(self)
-        other.dtype = np.dtype(dtype)
-        return other
-
     def skipping(self, rows: list[int]) -> "Vector":
         """The same vector, without each partition's first `rows`."""
         other = copy.copy(self)
@@ -47,8 +41,7 @@ class Vector:
         start, size = self._starts[part.index], self._sizes[part.index]
         if self.whole is None:
             return self._arena.allocate((size, self._width), self.dtype)
-        rows = self.whole[start : start + size]
-        return rows if rows.dtype == self.dtype else rows.view(self.dtype).reshape(-1, self._width)[:size]
+        return self.whole[start : start + size]
 
     def get(self, part: Part) -> Array:
         rows = self.blank(part)
@@ -80,7 +73,7 @@ class Vector:
 
     def prefetch(self, part: Part) -> None:
         if self._extent:
-            size = self._counts[part.index] * self._width * self.dtype.itemsize
+            size = self._counts[part.index] * self._row_bytes
             self._extent.prefetch(self._starts[part.index] * self._row_bytes, size)
 
 

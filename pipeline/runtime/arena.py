@@ -29,8 +29,8 @@ class Arena:
     an `extent` of the scratch file. As a last resort, an array that does not fit is a mapped file without a name.
     """
 
-    def __init__(self, limit: int, scratch: str | None = None, token: str = "") -> None:
-        self.limit, self.scratch = limit, scratch
+    def __init__(self, limit: int, scratch: str | None = None, for_tasks: int = 0, token: str = "") -> None:
+        self.limit, self.scratch, self._for_tasks = limit, scratch, for_tasks or limit // 2
         self._token = token or uuid.uuid4().hex
         self._space: mmap.mmap | None = None
         self._gaps = Gaps(limit)
@@ -38,7 +38,7 @@ class Arena:
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _arena_of_worker, (self.limit, self.scratch, self._token)
+        return _arena_of_worker, (self.limit, self.scratch, self._for_tasks, self._token)
 
     def allocate(self, shape: Any, dtype: Any) -> Array:
         """Uninitialised memory, aligned to a cache line unless it is small."""
@@ -79,8 +79,8 @@ class Arena:
         return self.limit - self._gaps.used()
 
     def roomy(self) -> bool:
-        """Whether arrays may stay for later. Half of the arena is for running tasks."""
-        return 2 * self.free() > self.limit
+        """Whether arrays may stay for later."""
+        return self.free() > self._for_tasks
 
     def extent(self, size: int) -> Extent:
         with self._lock:
@@ -101,8 +101,8 @@ class Arena:
 
 
 @functools.lru_cache(maxsize=1)
-def _arena_of_worker(limit: int, scratch: str | None, token: str) -> Arena:
-    return Arena(limit, scratch if scratch and os.path.isdir(scratch) else None, token)
+def _arena_of_worker(limit: int, scratch: str | None, for_tasks: int, token: str) -> Arena:
+    return Arena(limit, scratch if scratch and os.path.isdir(scratch) else None, for_tasks, token)
 
 
 def _address_space(size: int) -> mmap.mmap:

@@ -15,7 +15,7 @@ TASK_BYTES = 30 * MB
 _LEAST_ARENA = 30 * MB
 # What sampling or merging needs at its peak, for each entry of a partition.
 ENTRY_BYTES = 100
-_FAST_PARTITION, _LARGEST_PARTITION = 1 << 19, 1 << 22
+_FAST_PARTITION, _LARGEST_PARTITION = 1 << 19, 1 << 23
 _MANY_PARTITIONS = 128
 
 
@@ -64,9 +64,18 @@ class Budget:
         """In entries, two an edge. The number of threads has no say, as results depend on it."""
         if self.partition_edges:
             return 2 * self.partition_edges
-        room = max(self.total - PROCESS_BYTES, _LEAST_ARENA) // (6 * ENTRY_BYTES)
+        room = max(self.total - PROCESS_BYTES, _LEAST_ARENA) // (3 * ENTRY_BYTES)
         # A power of two, so that a default budget, which varies from run to run, rarely changes it.
         return min(1 << (room.bit_length() - 1), _LARGEST_PARTITION)
+
+    @property
+    def for_tasks(self) -> int:
+        """The part of the arena that is kept free for running tasks."""
+        return max(self.arena // 2, min(self.arena * 3 // 4, self.workers * ENTRY_BYTES * self.largest_partition))
+
+    def at_once(self, entries: int) -> int:
+        """How many tasks on partitions of that size fit side by side."""
+        return max(1, self.arena * 7 // 8 // (ENTRY_BYTES * max(entries, 1)))
 
     def partition_entries(self, entries: int) -> int:
         """Small enough for the processor's cache, unless that makes too many."""

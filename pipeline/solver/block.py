@@ -16,12 +16,10 @@ from ..passes.transfer import Sink, Source
 from ..stages.support.arrays import Array
 from .checking import Check, Checker
 from .goal import Goal, Outcome, Quality
-from .iteration import History, Iteration
+from .iteration import PLAUSIBLE, USUAL, History, Iteration
 
-# The Lanczos estimates of a run count if error and rounding are this low, or their ratio is at most this.
-_CLEAN, _PLAUSIBLE = 1e-6, 30
-# Otherwise the spectrum of W L is taken to be that of most chains.
-_USUAL = Quality(0.3, 4.0)
+# Even Lanczos estimates that are not plausible count if error and rounding are this low.
+_CLEAN = 1e-6
 _SOME_DIGITS = 0.1
 _SMALLEST_NORMAL = float(np.finfo(np.float64).tiny)
 
@@ -87,8 +85,8 @@ class Block:
         clean = run.z_peak + run.noise * factor.reach < _CLEAN * run.x_peak
         for column, found in enumerate(() if goal.quality else run.spectra):
             known = self.spectrum[0, column]
-            if not (found and (clean[column] or found.condition * known < _PLAUSIBLE)):
-                found = Quality(_USUAL.smallest * known, _USUAL.largest)
+            if not (found and (clean[column] or found.condition * known < PLAUSIBLE)):
+                found = Quality(USUAL.smallest * known, USUAL.largest)
             self.spectrum[:, column] = min(found.smallest, known), found.largest
         moved = self._settle(active, bounds)
         residual = system.residual() / system.size

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..passes.operators import NO_INDEX, Part
-from ..passes.preconditioner import Inlet, Preconditioner
+from ..passes.operators import Part
+from ..passes.preconditioner import WholePreconditioner
 from ..passes.system import SPARE, System
 from ..passes.vectors import Vector, reading
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
-from ..stages.vectors import conserving, updates
+from ..stages.vectors import conserving
 from ..store.arrays import ArraySet
 from .goal import Goal
 from .iteration import History
@@ -40,9 +40,7 @@ def _factor_sets(part: Part) -> list[ArraySet]:
 class Checker:
     def __init__(self, system: System, r: Vector) -> None:
         self.system, self.r, self._noise = system, r, system.vector(SPARE)
-        self._preconditioner = Preconditioner(
-            system.operators, system.width, np.float64, partial(system.vector, SPARE), True
-        )
+        self._preconditioner = WholePreconditioner(system.operators, system.width, partial(system.vector, SPARE), True)
 
     def check(self) -> Check:
         """Sets r. The estimates include all that rounding can have hidden."""
@@ -97,16 +95,16 @@ class Checker:
         )
         return Check._make([*np.sqrt(sums[:2]), energy, np.abs(sums[3]), *peaks.max(axis=0)])
 
+    def _rows(self, part: Part) -> Array:
+        return self.system.operators.arena.allocate((part.count, self.system.width), np.float64)
+
     def _total_energy(self, of_parts: Array) -> Array:
         return of_parts + self._preconditioner.across()
 
     def _residual_down(self, shared: Array, part: Part) -> Array:
         system, sums = self.system, self.system.sums(4)
-        high, noise, b = self.r.blank(part), self._noise.blank(part), system.b.get(part)
-        low, (x, first) = (
-            system.operators.arena.allocate(high.shape, np.float64),
-            system.with_neighbours(part, system.x, shared),
-        )
+        high, noise, b = self._rows(part), self._noise.blank(part), system.b.get(part)
+        low, (x, first) = self._rows(part), system.with_neighbours(part, system.x, shared)
         conserving.residual(
             *part.matrix(), x, first, b, system.means, system.component(part), high, low, noise, sums, system.lanes
         )
@@ -114,25 +112,17 @@ class Checker:
             noise[span] += np.abs(b[span]) * system.slack
             centred = b[span] - system.means[system.component(part)[span] if len(system.share) > 1 else 0]
             sums[3] += np.cumsum(centred * x[first:][span], axis=0)[-1]
-        self.r.put(part, high)
+        self.r.write(part, 0, high)
         self._noise.put(part, noise)
-        sums[2] = self._down(part, high, low)
+        sums[2] = self._preconditioner.down(part, high, low)
         return sums
 
     def _noise_down(self, part: Part) -> Array:
         noise = self._noise.get(part)
-        return self._down(part, noise, self.system.operators.arena.zeros(noise.shape, np.float64))
-
-    def _down(self, part: Part, high: Array, low: Array) -> Array:
-        def fill(inlet: Inlet) -> None:
-            updates.move(high, NO_INDEX, inlet.b, inlet.places, part.count, self.system.lanes)
-            updates.move(low, NO_INDEX, inlet.low, inlet.places, part.count, self.system.lanes)
-
-        return self._preconditioner.down(part, fill)
+        return self._preconditioner.down(part, noise, self.system.operators.arena.zeros(noise.shape, np.float64))
 
     def _peaks(self, part: Part, direction: Vector | None, steps: Array | None) -> Array:
-        system, z = self.system, self.system.operators.arena.allocate((part.count, self.system.width), np.float64)
-        updates.move(*self._preconditioner.up(part), z, NO_INDEX, part.count, system.lanes)
+        system, z = self.system, self._preconditioner.up(part)
         x = system.x.own(part)
         peaks = np.array([np.abs([v.max(axis=0, initial=0), v.min(axis=0, initial=0)]).max(axis=0) for v in (z, x)])
         if direction and steps is not None:

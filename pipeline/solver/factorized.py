@@ -8,14 +8,13 @@ from ..model.factor import Factor
 from ..model.graph import Graph
 from ..model.vertices import Vertices
 from ..options import ChainOptions, SolveOptions
-from ..passes.operators import NO_INDEX, Operators, Part
-from ..passes.preconditioner import Preconditioner
+from ..passes.operators import Operators, Part
+from ..passes.preconditioner import WholePreconditioner
 from ..passes.system import SPARE, System
 from ..passes.transfer import Source
 from ..passes.vectors import reading
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
-from ..stages.vectors import updates
 from ..store.workspace import Workspace
 from .batch import Gather, prepared
 from .goal import Goal, Quality
@@ -76,21 +75,9 @@ class Factorized:
 
 def _precondition(system: System, columns: Array, result: Array) -> None:
     system.load(Source(lambda rows, block: np.copyto(block, columns[rows])))
-    preconditioner = Preconditioner(system.operators, system.width, np.float64, partial(system.vector, SPARE))
-
-    def down(part: Part) -> None:
-        preconditioner.down(
-            part,
-            lambda inlet: updates.move(system.x.get(part), NO_INDEX, inlet.b, inlet.places, part.count, system.lanes),
-        )
-
-    def up(part: Part) -> None:
-        x = system.x.blank(part)
-        updates.move(*preconditioner.up(part), x, NO_INDEX, part.count, system.lanes)
-        system.x.put(part, x)
-
-    system.each(down, reading(system.x, sets=Part.sampled_sets))
+    preconditioner = WholePreconditioner(system.operators, system.width, partial(system.vector, SPARE), False)
+    system.each(lambda part: preconditioner.down(part, system.x.own(part)), reading(system.x, sets=Part.sampled_sets))
     preconditioner.across()
-    system.each(up, reading(sets=Part.sampled_sets))
+    system.each(lambda part: system.x.write(part, 0, preconditioner.up(part)), reading(sets=Part.sampled_sets))
     system.centre(system.x, np.ones(system.width, bool))
     system.unload(Gather(result))

@@ -8,7 +8,7 @@ import datetime
 import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -29,8 +29,10 @@ _RUN_GAIN = 1e-14
 # Iterations that may go by without halving the distance from the goal:
 # with a chain that is likely to be good, and with any other.
 _PATIENCE = 30, 200
-# The estimate is checked again after the run, with the least eigenvalue: one that the run finds, or a known one.
-_MARGIN = 0.3, 0.8
+# A run's Lanczos estimates count if their ratio is at most this. Until then, the spectrum is that of most chains.
+PLAUSIBLE, USUAL = 30, Quality(0.3, 4.0)
+# The error is judged again after the run, and should pass.
+_MARGIN = 0.95
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
@@ -67,7 +69,7 @@ class History:
             self._report(line)
 
 
-def ritz_extremes(alpha: list[float], beta: list[float]) -> Quality | None:
+def ritz_extremes(alpha: Sequence[float], beta: Sequence[float]) -> Quality | None:
     """The extreme eigenvalues of the Lanczos matrix that the coefficients of CG define."""
     a, b = np.array(alpha[:300]), np.array(beta[1:300])
     if not len(a) or not (np.all(a > 0) and np.all(b >= 0) and np.isfinite((1 / a).sum() + a.sum() + b.sum())):
@@ -91,7 +93,9 @@ class Iteration:
         )
         self.p = system.vector("p", dtype, reduced=True, halo=True)
         self.q, self.r = system.vector("q", reduced=True), system.vector("r", reduced=True)
-        self.preconditioner = Preconditioner(system.operators, system.width, dtype, partial(self.q.narrowed, dtype))
+        self.preconditioner = Preconditioner(
+            system.operators, system.width, dtype, partial(system.vector, "w", dtype, True)
+        )
 
     def run(self, chosen: Array, smallest: Array, known_peak: Array | float = 0.0) -> Run:
         """`smallest` is the least eigenvalue of W L, as far as it is known. `known_peak` is that of |x| so far."""
@@ -101,7 +105,7 @@ class Iteration:
         active, steps, found, waited = chosen.copy(), system.sums(2), system.sums(4), np.zeros(system.width)
         coefficients: list[tuple[Array, Array, Array]] = []
         rho, gained, mark = np.full(system.width, np.inf), self._reduce(), np.full((2, system.width), np.inf)
-        target = np.zeros(system.width)
+        target, least = np.zeros(system.width), smallest * (_MARGIN if goal.quality else USUAL.smallest)
         for step in itertools.count():
             previous, (squares, rho) = rho, self._down(steps[:1], not step)
             norm, steps[1] = np.sqrt(squares), np.where(active & (not goal.richardson), rho / previous, 0.0)
@@ -123,7 +127,10 @@ class Iteration:
                 history.record(active, norm / system.size, goal.rtol)
             noise = gap + np.finfo(np.float64 if self.precise else np.float32).eps * norm
             found[:, active] = np.array([rho, z_peak, x_peak, noise])[:, active]
-            allowed = _MARGIN[bool(goal.quality or factor.smallest)] * (goal.max_error or np.inf) * smallest * x_peak
+            for column in np.flatnonzero(active & (norm <= target)) if goal.max_error and not goal.quality else ():
+                if (seen := self._spectrum(coefficients, column)) and seen.condition * smallest[column] < PLAUSIBLE:
+                    least[column] = _MARGIN * min(seen.smallest, smallest[column])
+            allowed = (goal.max_error or np.inf) * least * x_peak
             # Noise counts here only where iterating can bring it under the bound.
             error = z_peak + np.where(gap * factor.reach < allowed / 2, noise * factor.reach, 0.0)
             distance = np.array(
@@ -142,14 +149,13 @@ class Iteration:
             gained += np.where(active, alpha * (2 * rho - alpha * curvature), 0.0)
             coefficients.append((active.copy(), steps[0].copy(), steps[1].copy()))
             history.iterations += active
-        spectra = [
-            None
-            if goal.richardson
-            else ritz_extremes(*([c[k][column] for c in coefficients if c[0][column]] for k in (1, 2)))
-            for column in range(system.width)
-        ]
+        spectra = [self._spectrum(coefficients, column) for column in range(system.width)]
         found[2] = np.maximum(self._extend(), known_peak)
         return Run._make([*found, gained, spectra])
+
+    def _spectrum(self, coefficients: list[tuple[Array, Array, Array]], column: int) -> Quality | None:
+        steps = [(alpha[column], beta[column]) for active, alpha, beta in coefficients if active[column]]
+        return ritz_extremes(*zip(*steps, strict=True)) if steps and not self.goal.richardson else None
 
     def _reduce(self) -> Array:
         """Pass the exact levels, and set r. Returns their share of rᵀWr."""

@@ -139,7 +139,10 @@ def _checked(array: Any, name: str, vertices: Vertices) -> Any:
             f"so it should be ({vertices.count},) or ({vertices.count}, k){hint}"
         )
     for rows, columns, tile in _tiles(array):
-        if not (finite := np.isfinite(tile)).all():
+        with np.errstate(all="ignore"):
+            # A sum is the fastest look at every value.
+            doubtful = not np.isfinite(np.einsum("ij->", tile))
+        if doubtful and not (finite := np.isfinite(tile)).all():
             row, column = np.argwhere(~finite)[0]
             raise InputError(
                 f"{name}: row {rows.start + row}, column {columns.start + column} is {tile[row, column]}; "

@@ -43,14 +43,13 @@ class Store:
     """Where tasks save arrays, and stages their manifests.
 
     Without a `folder` it remembers nothing, and every stage runs. `exchange` is a folder that workers in other
-    processes see, if there are any. Arrays that are saved `within_task` stay in memory.
+    processes see, if there are any.
     """
 
     arena: Arena
     folder: Folder | None = None
     exchange: Folder | None = None
     prefix: str = ""
-    within_task: bool = False
 
     def under(self, name: str) -> "Store":
         return replace(self, prefix=f"{self.prefix}{name}/")
@@ -70,7 +69,7 @@ class Store:
             name = f"{EXCHANGE}/{self.prefix}{group}/{uuid.uuid4().hex}"
             self.exchange.write(name, [bytes_of(array) for array in arrays.values()], durable=False)
             return FiledArrays(laid_out(arrays), self.arena, folder=self.exchange, name=name)
-        if self.within_task or self.arena.roomy():
+        if self.arena.roomy():
             return ArraySet(laid_out(arrays), self.arena, dict(arrays))
         return SpilledArrays.of(arrays, self.arena)
 

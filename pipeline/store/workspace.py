@@ -34,14 +34,9 @@ class Workspace:
         if resources.scratch:
             with writing(resources.scratch):
                 os.makedirs(resources.scratch, exist_ok=True)
-        arena = Arena(budget.arena, resources.scratch and os.path.abspath(resources.scratch))
+        arena = Arena(budget.arena, resources.scratch and os.path.abspath(resources.scratch), budget.for_tasks)
         runner = Runner(resources.scheduler, budget.workers, progress or Progress())
         return cls(budget, runner, Store(arena, folder))
-
-    @classmethod
-    def within_task(cls, arena: Arena, budget: Budget) -> "Workspace":
-        """For stages that run from start to end inside one task."""
-        return cls(budget, Runner("threads", 1, Progress()), Store(arena, within_task=True))
 
     @property
     def arena(self) -> Arena:
@@ -54,7 +49,9 @@ class Workspace:
     def under(self, name: str) -> "Workspace":
         return replace(self, store=self.store.under(name))
 
-    def resumable(self, name: str, tasks: Sequence[Callable[[], T]], kind: type[T]) -> list[T]:
+    def resumable(
+        self, name: str, tasks: Sequence[Callable[[], T]], kind: type[T], at_once: int | None = None
+    ) -> list[T]:
         """Run those of the tasks that an earlier run did not finish. Each result is a manifest of its own."""
         stages = [f"{name.split()[-1]}-{index}" for index in range(len(tasks))]
         results = {index: found for index, stage in enumerate(stages) if (found := self.store.read(stage, kind))}
@@ -62,7 +59,7 @@ class Workspace:
         if results and left:
             self.progress.say(f"{name}: resuming after {plural(len(results), 'finished partition')}")
         committing = [partial(_committed, self.store, stages[index], tasks[index]) for index in left]
-        results.update(zip(left, self.runner.map(name, committing), strict=True))
+        results.update(zip(left, self.runner.map(name, committing, at_once=at_once), strict=True))
         return [results[index] for index in range(len(tasks))]
 
     def working(self, stored: bool) -> "Workspace":

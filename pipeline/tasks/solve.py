@@ -1,6 +1,7 @@
 """The task `solve`: a batch of right-hand sides, from memory or disk to memory or disk."""
 
 import contextlib
+import mmap
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -32,6 +33,8 @@ from ..store.arrays import checksum
 from ..store.manifests import array_sets_in, digest
 from ..store.workspace import Workspace
 from .base import Done, Task
+
+_LARGE_RESULT = 1 << 26
 
 
 class SolveTask(Task, SolveOptions):
@@ -143,6 +146,10 @@ def solve_problem(factorized: Factorized, problem: Problem, options: SolveOption
 
 def _in_memory(workspace: Workspace, operators: Operators, goal: Goal, problem: Problem) -> tuple[Array, list[Outcome]]:
     x = np.empty((operators.graph.vertices, problem.columns.count))
+    if x.nbytes > _LARGE_RESULT:
+        # Blocks share each page of x, and would all wait for the system to provide it.
+        pages = np.array_split(x.reshape(-1)[:: mmap.PAGESIZE // x.itemsize], workspace.runner.threads)
+        workspace.runner.map("solve", [partial(share.fill, 0) for share in pages], here=True)
 
     def job(span: range) -> Job:
         if workspace.runner.remote:

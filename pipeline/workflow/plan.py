@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import warn
-from ..formats.edges import NotIntegers
+from ..factorization.format1 import stored_factor
 from ..formats.files import files_in
+from ..ingest.survey import Survey, survey_source
 from ..passes.layout import Sizes, choose_layout
 from ..runtime.budget import ENTRY_BYTES, PROCESS_BYTES, TASK_BYTES, partition_count, show_bytes
 from ..session import Session
@@ -20,15 +21,22 @@ from .schema import Workflow
 _STORE = 24, 16
 _BUILDING = 55, 25
 _IN_MEMORY = 400, 200
+_CHAIN = 55, 24
+_MOVED = 300, 100
+# The share of the vertices that the first round leaves of a 3D mesh, and a solve's usual length.
+_COARSE, _ITERATIONS = 0.15, 18
 # Fewer bytes than this hardly hold an edge, even compressed.
 _DENSEST_FILE = 0.1
-# b, x, r and q in float64, and p in float32.
-_COLUMN_BYTES = 36
+# b, x, r and q in float64, and p and the currents in float32.
+_COLUMN_BYTES = 40
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`memory` is an upper bound in bytes. `disk`, the peak of store, scratch and results, is an estimate."""
+    """`memory` is an upper bound in bytes. `disk`, the peak of store, scratch and results, is an estimate.
+
+    So are the `traffic` with the disk, and whether the graph is `local`. `vectors_fit` is of those read at random.
+    """
 
     vertices: int
     edges: int
@@ -41,6 +49,9 @@ class Plan:
     disk: int
     free_disk: int | None
     block: int
+    traffic: int
+    local: bool
+    vectors_fit: bool
 
     def __str__(self) -> str:
         free = "" if self.free_disk is None else f"; {show_bytes(self.free_disk)} are free"
@@ -49,30 +60,16 @@ class Plan:
             f"partitions  {self.partitions:,}, on {self.workers} workers; blocks of {self.block} right-hand sides\n"
             f"memory      at most {show_bytes(self.memory)}, of a budget of {show_bytes(self.budget)}\n"
             f"disk        about {show_bytes(self.disk)} at the peak{free}\n"
-            f"            then {show_bytes(self.store)} for the store and {show_bytes(self.results)} for the results"
+            f"            then {show_bytes(self.store)} for the store and {show_bytes(self.results)} for the results\n"
+            f"traffic     about {show_bytes(self.traffic)} read and written, less what the system caches"
         )
 
 
-def _size(session: Session) -> tuple[int, int]:
-    """Vertices and edges: exact from a store, or else upper bounds that count repeats."""
-    if session.source is None:
-        return session.graph.vertices, session.graph.edges
-    for names in (False, True):
-        stream = session.source.open(session.graph_options, session.workspace.arena, names)
-        lines, lowest, highest, distinct = 0, 2**63, -(2**63), 0
-        try:
-            for edges in stream.batches:
-                lines += len(edges.source)
-                for ids in (edges.source, edges.target) if len(edges.source) else ():
-                    if names:
-                        distinct += len(ids.unique())
-                    else:
-                        lowest, highest = min(lowest, int(ids.min())), max(highest, int(ids.max()))
-        except NotIntegers:
-            continue
-        vertices = stream.vertices or (distinct if names else max(0, min(highest - lowest + 1, 2 * lines)))
-        return vertices, lines // 2 if stream.matrix and not stream.mirrored else lines
-    raise AssertionError("every id can be a name")
+def _survey(session: Session) -> Survey:
+    if session.source is not None:
+        return survey_source(session.source, session.graph_options, session.workspace.store)
+    factor = stored_factor(session.workspace.store)
+    return Survey(session.graph.vertices, session.graph.edges, not factor or bool(factor.parts))
 
 
 def _free_disk(session: Session) -> int | None:
@@ -83,12 +80,10 @@ def _free_disk(session: Session) -> int | None:
 
 
 def make_plan(session: Session, workflow: Workflow) -> Plan:
-    (vertices, edges), budget, options = _size(session), session.workspace.budget, session.options
+    (vertices, edges, local), budget, options = _survey(session), session.workspace.budget, session.options
     entries = 2 * edges + vertices
     partition = budget.partition_entries(entries)
-    columns = [entry.task.columns(session.workspace.arena) for entry in workflow.tasks]
-    sizes = Sizes(vertices, vertices, vertices // 8, vertices, 0, 0, 0, True)
-    width = choose_layout(sizes, max(columns, default=1), budget.workers, budget.arena, False).width
+    parts = partition_count(entries, partition)
     # More copies make denser levels. Those that are all kept also make many more levels.
     copies = options.split_copies(vertices, edges)
     growth = copies / 2 if options.keep_copies == "all" else max(1.0, copies / 2) ** 0.6
@@ -96,28 +91,36 @@ def make_plan(session: Session, workflow: Workflow) -> Plan:
     def scaled(rates: tuple[int, int]) -> int:
         return int(rates[0] * edges * growth + rates[1] * vertices)
 
-    solving = 2 * _COLUMN_BYTES * vertices * width * budget.workers
+    columns = [entry.task.columns(session.workspace.arena) for entry in workflow.tasks]
+    # Without locality, most graphs stop early, and their chain is little more than their rows.
+    chain, stored = (scaled(_CHAIN), scaled(_STORE)) if local else (24 * edges + 16 * vertices, 8 * edges)
+    coarse = int(_COARSE * vertices) if local else vertices
+    sizes = Sizes(vertices, vertices, coarse, vertices // parts, chain // parts, chain, stored, local)
+    layout = choose_layout(sizes, max(columns, default=1), budget.workers, budget.arena * 7 // 8, False)
+
+    solving = 2 * _COLUMN_BYTES * vertices * layout.width * budget.workers
     arenas = scaled(_IN_MEMORY) + solving + budget.workers * ENTRY_BYTES * min(partition, entries) * copies
     open_ended = any(not isinstance(entry.task, SolveTask) for entry in workflow.tasks)
     fixed = budget.processes * PROCESS_BYTES + budget.workers * TASK_BYTES
-    memory = budget.total if open_ended else min(budget.total, fixed + budget.processes * arenas)
     store, results = scaled(_STORE) if session.folder else 0, 8 * vertices * sum(columns)
-    spilled = max(0, _COLUMN_BYTES * vertices * width - budget.arena) * bool(columns)
+    spilled = max(0, _COLUMN_BYTES * vertices * layout.width - budget.arena) * bool(columns)
     building = scaled(_BUILDING) if session.source and (session.folder or arenas > budget.arena) else 0
-    disk = max(building, store + results + spilled)
-    parts = partition_count(entries, partition)
+    moved = scaled(_MOVED) if building and scaled(_CHAIN) > budget.arena - budget.for_tasks else building
     return Plan(
-        vertices,
-        edges,
-        parts,
-        budget.workers,
-        budget.total,
-        memory,
-        store,
-        results,
-        disk,
-        _free_disk(session),
-        width,
+        vertices=vertices,
+        edges=edges,
+        partitions=parts,
+        workers=budget.workers,
+        budget=budget.total,
+        memory=budget.total if open_ended else min(budget.total, fixed + budget.processes * arenas),
+        store=store,
+        results=results,
+        disk=max(building, store + results + spilled),
+        free_disk=_free_disk(session),
+        block=layout.width,
+        traffic=moved + 2 * results + int(_ITERATIONS * layout.traffic * sum(columns)),
+        local=local,
+        vectors_fit=layout.fits,
     )
 
 
@@ -142,3 +145,14 @@ def warn_of_disk(session: Session, workflow: Workflow) -> None:
 def warn_if_short(plan: Plan, held: int = 0) -> None:
     if plan.free_disk is not None and plan.disk > plan.free_disk + held:
         warn(f"this run may need {show_bytes(plan.disk)} of disk, and only {show_bytes(plan.free_disk)} are free")
+
+
+def warn_if_scattered(plan: Plan) -> None:
+    if not plan.vectors_fit:
+        cause = (
+            "the budget is small for this graph" if plan.local else "this graph seems to have no locality in any order"
+        )
+        warn(
+            f"{cause}, and the vectors that a solve reads at random will not fit in {show_bytes(plan.budget)}. "
+            "They will be files, which is very slow unless the system can cache them. Raise memory."
+        )

@@ -150,3 +150,10 @@ def move_rows(rows: MatrixRows, order: Array, moved: MatrixRows) -> None:
             moved.neighbour[end], moved.weight[end] = rows.neighbour[i], rows.weight[i]
             end = np.uint32(end + 1)
         moved.start[at + 1] = end
+
+
+def scattered(start: Array, neighbour: Array, first: int) -> bool:
+    """Whether most of a partition's entries point far from their row, by a sample."""
+    at = np.arange(0, len(neighbour), len(neighbour) // 500 | 1, dtype=np.uint32)
+    distance = np.abs(np.searchsorted(start, at, side="right") + first - neighbour[at].astype(np.int64))
+    return 2 * np.count_nonzero(distance > max(len(start) // 16, 256)) > len(at)

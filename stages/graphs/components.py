@@ -57,3 +57,27 @@ def floating_shares(component: Array, grounded: Array, share: Array) -> None:
         share[component[v]] += 1
     for c in range(len(share)):
         share[c] = 0.0 if grounded[c] else 1 / share[c]
+
+
+@kernel
+def cluster(source: Array, target: Array, most: int, above: Array, size: Array) -> tuple[int, int]:
+    """Join the ends of each rising edge, unless that makes more than `most` vertices. Both arrays start at zero.
+
+    `above` is one more than a vertex's parent. Returns how many edges closed a cycle, and how many were refused.
+    """
+    closed = refused = 0
+    for i in range(len(source)):
+        u, v = source[i], target[i]
+        if u < v:
+            while above[u]:
+                u = np.uint32(above[u] - 1)
+            while above[v]:
+                v = np.uint32(above[v] - 1)
+            u, v = (u, v) if size[u] >= size[v] else (v, u)
+            if u == v:
+                closed += 1
+            elif size[u] + size[v] + 2 > most:
+                refused += 1
+            else:
+                above[v], size[u] = u + 1, size[u] + size[v] + 1
+    return closed, refused

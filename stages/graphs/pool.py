@@ -25,6 +25,8 @@ GATHERED = np.dtype([*RECORD.descr, ("copies", "i8")], align=True)
 # `degree` is an estimate, in quarters of an edge. `barred` is one more than the last level that took a neighbour.
 HEAD = np.dtype([("first", "u4"), ("end", "u4"), ("degree", "i4"), ("barred", "u4")], align=True)
 EDGE = 4
+# How many rows ahead are fetched.
+_AHEAD = 8
 # A vertex's `slot` is its place in the row being gathered. The eliminated share one that nobody reads.
 GONE, FIRST_SLOT = 1, 2
 
@@ -68,6 +70,13 @@ def fill_pool(pool: Pool, vertices: Array, rows: LevelRows, first: int, ground: 
     for index in range(len(vertices)):
         v = vertices[index]
         row = np.uint32(index) if upper else v
+        if not upper:
+            fetch(rows.start, vertices[min(index + 2 * _AHEAD, len(vertices) - 1)])
+            coming = rows.start[vertices[min(index + _AHEAD, len(vertices) - 1)]]
+            fetch(rows.neighbour, coming)
+            fetch(rows.weight, coming)
+            fetch(rows.copies, coming)
+        fetch(pool.records, pool.head[vertices[min(index + _AHEAD, len(vertices) - 1)]].end)
         pool.slot[v] = 0
         for i in range(rows.start[row], rows.start[row + 1]):
             u = count if rows.neighbour[i] == ground else np.uint32(rows.neighbour[i] - first)

@@ -9,7 +9,10 @@ import numpy as np
 
 from ..support.arrays import Array, LevelRows, MatrixRows
 from ..support.jit import kernel
-from ..support.machine import short_loops
+from ..support.machine import fetch, short_loops
+
+# How many rows ahead are fetched.
+_AHEAD = 8
 
 
 class Cut(NamedTuple):
@@ -55,6 +58,9 @@ def renumber_matrix(
     moved.start[0] = 0
     for at in range(len(order)):
         row = order[at]
+        fetch(rows.start, order[min(at + 2 * _AHEAD, len(order) - 1)])
+        fetch(rows.neighbour, rows.start[order[min(at + _AHEAD, len(order) - 1)]])
+        fetch(rows.weight, rows.start[order[min(at + _AHEAD, len(order) - 1)]])
         for i in range(rows.start[row], rows.start[row + 1]):
             u = np.uint32(rows.neighbour[i] - first)
             if u < count:

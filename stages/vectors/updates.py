@@ -26,6 +26,7 @@ def advance(r: Array, q: Array, alpha: Array, index: Array, work: Array, sums: A
     """r −= α q, unless q is empty. Copies r to `work[index]`, and sums r²."""
     back, total = -1.0 * load(alpha, 0, lanes), zero(lanes)
     for row in range(len(r)):
+        prefetch(work, _place(index, min(row + _AHEAD, len(r) - 1)), lanes)
         mine = load(r, row, lanes)
         if len(q):
             mine = fma(back, load(q, row, lanes), mine)

@@ -117,15 +117,16 @@ def bucket(monkeypatch):
 
 
 def test_a_store_on_s3(job, cli, bucket):
-    store, s3 = f"{bucket}/g.zarr", fsspec.filesystem("s3")
+    # Each object costs the mock several milliseconds, so there are only two partitions.
+    store, s3, options = f"{bucket}/g.zarr", fsspec.filesystem("s3"), {"partition_edges": 6000}
     with open_folder(store).locked(), pytest.raises(InputError, match="another process"):
-        schurwalk.factorize("g.txt", store, **OPTIONS)
+        schurwalk.factorize("g.txt", store, **options)
     s3.pipe_file(
         "graphs/g.zarr/.lock",
         json.dumps({"host": "gone", "pid": 1, "token": "x", "time": time.time() - 60}).encode(),
     )
-    schurwalk.factorize("g.txt", store, **OPTIONS)
-    assert np.array_equal(schurwalk.open_chain(store).solve(B).x, job)
+    schurwalk.factorize("g.txt", store, **options)
+    assert np.array_equal(schurwalk.open_chain(store).solve(B).x, schurwalk.solve("g.txt", B, **options).x)
     assert "complete, and intact" in cli("verify", store).stdout
     s3.rm_file("graphs/g.zarr/factor/last/outer/c.0")
     assert "factor/last/outer/c.0 is missing" in cli("solve", store, "b.npy", "-o", "x.npy", status=2).stderr

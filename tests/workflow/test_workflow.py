@@ -1,4 +1,7 @@
+import dataclasses
+import json
 import shutil
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,6 +15,7 @@ from samples import SAVED
 
 import schurwalk
 from schurwalk import gallery
+from schurwalk.runtime.budget import Budget
 
 GRID = "graph:\n  generate: {family: grid, shape: [3]}\n"
 
@@ -113,3 +117,17 @@ def test_a_bad_setting_is_blamed_on_the_flag(cli, here):
     (here / "w.yaml").write_text(GRID)
     assert "--set chain.sede=1: unknown key" in cli("run", "w.yaml", "--set", "chain.sede=1", status=2).stderr
     assert "key=value" in cli("run", "w.yaml", "--set", "seed", status=2).stderr
+
+
+@pytest.mark.parametrize(("family", "local"), [("grid 400 400 --shuffle", True), ("power-law 160000", False)])
+def test_plan_predicts_traffic_and_warns_of_a_graph_without_locality(cli, here, family, local):
+    cli("generate", *family.split(), "-o", "g.zarr")
+    np.save("b.npy", np.zeros(160_000))
+    (here / "w.yaml").write_text("{graph: {path: g.zarr}, store: s, tasks: [solve: {rhs: b.npy, out: x.npy}]}")
+    ample = cli("plan", "w.yaml", "--json")
+    assert json.loads(ample.stdout)["local"] == local and not ample.stderr
+    real = Budget.of
+    with mock.patch.object(Budget, "of", lambda resources: dataclasses.replace(real(resources), arena=1_000_000)):
+        short = cli("plan", "w.yaml", "--json")
+    assert json.loads(short.stdout)["traffic"] > 10 * json.loads(ample.stdout)["traffic"] > 0
+    assert ("no locality" in short.stderr) != local and "will not fit" in short.stderr
