@@ -1,3 +1,5 @@
+import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,10 +12,15 @@ from locations import PUBLIC_DATA
 from schurwalk import SchurwalkWarning
 from schurwalk.cli import main
 
+RAM_DISK = "/dev/shm"
+
 
 def pytest_configure():
     # A background job inherits SIGINT as ignored, and would pass that on to the processes that tests interrupt.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    # Stores are thousands of small files, which a disk makes a third of the tests' time.
+    if os.access(RAM_DISK, os.W_OK) and shutil.disk_usage(RAM_DISK).free > 2e9:
+        os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", RAM_DISK)
 
 
 @pytest.fixture
