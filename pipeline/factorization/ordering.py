@@ -21,9 +21,9 @@ _SMALL_RIM, GOOD_RIM, HOPELESS_RIM = 0.08, 0.25, 0.55
 _FEWEST_PARTS = 4
 _SAMPLED_PARTS = 4
 # The first sweep seeds this many cells for each partition. Each later one seeds what is left more densely.
-_CELLS_PER_PART, _DENSER = 128, 3
-# A cell of a mesh touches about 15 others, and one of an expander hundreds.
-_PAIRS_PER_CELL = 24
+_CELLS_PER_PART, _DENSER = 64, 2
+# A cell of a mesh touches about 15 others, and one of an expander hundreds. The smaller table is tried first.
+_PAIRS_PER_CELL = 9, 24
 
 
 class Adjacency(NamedTuple):
@@ -124,6 +124,17 @@ def _gather_small_components(per_vertex: ArraySet, state: Array, size: int, aren
     return int(cell[-1]) + 1
 
 
+def _touching(rows: Adjacency, cell: Array, cells: int, most: int, arena: Arena) -> tuple[Array, Array] | None:
+    """Records of the cells that touch, and the cells' loads. None if there are `most` such pairs."""
+    room, load, pairs = most, np.zeros(cells, np.int64), arena.zeros(1 << (5 * most // 4).bit_length(), np.uint64)
+    for start, neighbour, first in rows.sweep():
+        if not (room := kernels.contract(start, neighbour, first, cell, load, pairs, room)):
+            return None
+    records = arena.zeros((most - room, 2), np.uint64)
+    records[:, 0] = pairs[pairs > 0]
+    return records, load
+
+
 def find_patches(
     rows: Adjacency, largest: int, rim: float, seed: np.uint64, arena: Arena, per_vertex: ArraySet
 ) -> Array | None:
@@ -132,14 +143,10 @@ def find_patches(
     None if no order beats the present `rim`, as on an expander.
     """
     cell, cells = _grow_cells(rows, seed, arena, per_vertex)
-    room = _PAIRS_PER_CELL * cells
-    load, pairs = np.zeros(cells, np.int64), arena.zeros(1 << (3 * room // 2).bit_length(), np.uint64)
-    for start, neighbour, first in rows.sweep():
-        if not (room := kernels.contract(start, neighbour, first, cell, load, pairs, room)):
-            return None
-    records = arena.zeros((_PAIRS_PER_CELL * cells - room, 2), np.uint64)
-    records[:, 0] = pairs[pairs > 0]
-    del pairs
+    tries = (_touching(rows, cell, cells, most * cells, arena) for most in _PAIRS_PER_CELL)
+    if not (touching := next(filter(None, tries), None)):
+        return None
+    records, load = touching
     start, entries = group_by_row([records], 0, cells, arena.allocate)
     # With a power of two, any halving of their number joins the two sides of a cut.
     of_cell = kernels.bisect(start, entries[:, 0].astype(np.uint32), load, 1 << (len(rows.parts) - 1).bit_length())

@@ -15,6 +15,8 @@ from .numbering import Numbering, with_cheapest_ids
 _CLUSTER, _CLOSED = 2000, 0.15
 # With fewer edges between the clusters than this share of the vertices, a graph is nearly a tree.
 _REFUSED = 0.3
+# Only the first vertices are looked at if there is no room for all, but at least this many.
+_FEWEST = 1 << 22
 
 
 class Survey(NamedTuple):
@@ -25,23 +27,25 @@ class Survey(NamedTuple):
     local: bool
 
 
-def survey_source(source: EdgeSource, options: GraphOptions, store: Store) -> Survey:
-    return with_cheapest_ids(options, partial(_survey, source, options, store))
+def survey_source(source: EdgeSource, options: GraphOptions, store: Store, locality: bool) -> Survey:
+    """Unless its `locality` is asked for, a graph counts as local."""
+    return with_cheapest_ids(options, partial(_survey, source, options, store, locality))
 
 
-def _survey(source: EdgeSource, options: GraphOptions, store: Store, mode: str) -> Survey:
+def _survey(source: EdgeSource, options: GraphOptions, store: Store, locality: bool, mode: str) -> Survey:
     stream = source.open(options, store.arena, mode == "names")
-    numbering, above, size = Numbering(store, stream, options, mode), np.zeros(0, np.uint32), np.zeros(0, np.uint16)
-    counts, step = np.zeros(2, np.int64), 0
+    numbering, counts, step = Numbering(store, stream, options, mode), np.zeros(2, np.int64), 0
+    # Room that is never touched costs nothing. It must not become a file, as it is read at random.
+    above, cleared = store.arena.allocate(min(max(store.arena.free() // 5, _FEWEST), 2**31 - 1) * locality, np.int32), 0
     for edges in stream.batches:
         if len(edges.source):
             ends = numbering.codes(edges)
             # One direction is enough, and the other would pass for a cycle.
             step = step or (1 if 2 * np.count_nonzero(ends[0] < ends[1]) >= len(ends[0]) else -1)
-            highest = max(int(ids.max()) for ids in ends)
-            above, size = (store.arena.grown(array, highest + 1) for array in (above, size))
-            counts += cluster(*ends[::step], _CLUSTER, above, size)
+            reached = min(max(cleared, *(int(ids.max()) + 1 for ids in ends)), len(above))
+            above[cleared:reached], cleared = -1, reached
+            counts += cluster(*ends[::step], _CLUSTER, above[:cleared]) if locality else 0
     lines, (closed, refused) = numbering.lines, counts.tolist()
     vertices = stream.vertices or numbering.interner.count or min(numbering.highest + 1, 2 * lines)
-    local = closed >= _CLOSED * (closed + refused) or refused < _REFUSED * vertices
+    local = closed >= _CLOSED * (closed + refused) or refused < _REFUSED * cleared
     return Survey(vertices, lines // 2 if stream.matrix and not stream.mirrored else lines, local)

@@ -65,9 +65,9 @@ class Plan:
         )
 
 
-def _survey(session: Session) -> Survey:
+def _survey(session: Session, locality: bool) -> Survey:
     if session.source is not None:
-        return survey_source(session.source, session.graph_options, session.workspace.store)
+        return survey_source(session.source, session.graph_options, session.workspace.store, locality)
     factor = stored_factor(session.workspace.store)
     return Survey(session.graph.vertices, session.graph.edges, not factor or bool(factor.parts))
 
@@ -79,8 +79,8 @@ def _free_disk(session: Session) -> int | None:
     return shutil.disk_usage(next(folder for folder in (root, *root.parents) if folder.exists())).free
 
 
-def make_plan(session: Session, workflow: Workflow) -> Plan:
-    (vertices, edges, local), budget, options = _survey(session), session.workspace.budget, session.options
+def make_plan(session: Session, workflow: Workflow, locality: bool = True) -> Plan:
+    (vertices, edges, local), budget, options = _survey(session, locality), session.workspace.budget, session.options
     entries = 2 * edges + vertices
     partition = budget.partition_entries(entries)
     parts = partition_count(entries, partition)
@@ -139,7 +139,7 @@ def warn_of_disk(session: Session, workflow: Workflow) -> None:
             if Path(session.folder.location).is_dir()
             else 0
         )
-        warn_if_short(make_plan(session, workflow), held)
+        warn_if_short(make_plan(session, workflow, locality=False), held)
 
 
 def warn_if_short(plan: Plan, held: int = 0) -> None:

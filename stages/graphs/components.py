@@ -60,24 +60,26 @@ def floating_shares(component: Array, grounded: Array, share: Array) -> None:
 
 
 @kernel
-def cluster(source: Array, target: Array, most: int, above: Array, size: Array) -> tuple[int, int]:
-    """Join the ends of each rising edge, unless that makes more than `most` vertices. Both arrays start at zero.
+def cluster(source: Array, target: Array, most: int, above: Array) -> tuple[int, int]:
+    """Join the ends of each rising edge, unless that makes more than `most` vertices.
 
-    `above` is one more than a vertex's parent. Returns how many edges closed a cycle, and how many were refused.
+    `above` has a vertex's parent, or minus its cluster's size. Returns the edges that closed a cycle, and the refused.
     """
     closed = refused = 0
     for i in range(len(source)):
-        u, v = source[i], target[i]
-        if u < v:
-            while above[u]:
-                u = np.uint32(above[u] - 1)
-            while above[v]:
-                v = np.uint32(above[v] - 1)
-            u, v = (u, v) if size[u] >= size[v] else (v, u)
+        fetch(above, source[min(i + _AHEAD, len(source) - 1)])
+        fetch(above, target[min(i + _AHEAD, len(source) - 1)])
+        u, v = np.int64(source[i]), np.int64(target[i])
+        if u < v < len(above):
+            while above[u] >= 0:
+                u = above[u]
+            while above[v] >= 0:
+                v = above[v]
+            u, v = (u, v) if above[u] <= above[v] else (v, u)
             if u == v:
                 closed += 1
-            elif size[u] + size[v] + 2 > most:
+            elif -(above[u] + above[v]) > most:
                 refused += 1
             else:
-                above[v], size[u] = u + 1, size[u] + size[v] + 1
+                above[u], above[v] = above[u] + above[v], u
     return closed, refused

@@ -17,7 +17,7 @@ from ..support.jit import inline
 from ..support.machine import address, broadcast, emit_prefetch, intrinsic
 
 Lanes = tuple[int, ...]
-_LINE_BITS = 512
+_LINE_BITS, _CACHED_ROWS = 512, 1 << 19
 
 
 class VectorType(types.Type):
@@ -74,12 +74,14 @@ def store(typing: Any, block: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, block: Any, row: Any, lanes: Any) -> Any:
-    """Start fetching `block[row]`. A single column's rows are too short to repay it."""
+    """Start fetching `block[row]`. A single column repays it only if it outgrows the cache."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = address(context, builder, signature, args, len(lanes))
-        for lane in range(0, len(lanes) if len(lanes) > 1 else 0, _LINE_BITS // block.dtype.bitwidth):
-            emit_prefetch(builder, builder.gep(first, [ir.IntType(64)(lane)]))
+        items = context.make_array(block)(context, builder, args[0]).nitems
+        with builder.if_then(builder.icmp_unsigned(">=", items, items.type(_CACHED_ROWS * (len(lanes) == 1)))):
+            first = address(context, builder, signature, args, len(lanes))
+            for lane in range(0, len(lanes), _LINE_BITS // block.dtype.bitwidth):
+                emit_prefetch(builder, builder.gep(first, [items.type(lane)]))
         return context.get_dummy_value()
 
     return types.none(block, row, lanes), emit

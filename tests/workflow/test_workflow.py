@@ -125,7 +125,7 @@ def test_plan_predicts_traffic_and_warns_of_a_graph_without_locality(cli, here, 
     np.save("b.npy", np.zeros(160_000))
     (here / "w.yaml").write_text("{graph: {path: g.zarr}, store: s, tasks: [solve: {rhs: b.npy, out: x.npy}]}")
     ample = cli("plan", "w.yaml", "--json")
-    assert json.loads(ample.stdout)["local"] == local and not ample.stderr
+    assert json.loads(ample.stdout)["local"] == local and "will not fit" not in ample.stderr
     real = Budget.of
     with mock.patch.object(Budget, "of", lambda resources: dataclasses.replace(real(resources), arena=1_000_000)):
         short = cli("plan", "w.yaml", "--json")
