@@ -86,8 +86,10 @@ def measure(name, case, run):
     environment = os.environ | {"PYTHONPATH": str(installed_release())} if run == RELEASE else None
     with only_free(None if run in ("free", RELEASE) else case.free):
         free = shutil.disk_usage(".").free
-        first = watch(words, environment, KILL) if run == "killed" else Watched(0, 0, 0, 0, -signal.SIGKILL)
-        left, last = free - shutil.disk_usage(".").free, watch(words, environment)
+        first = watch(words, kill_after=KILL) if run == "killed" else Watched(0, 0, 0, 0, -signal.SIGKILL)
+        left = free - shutil.disk_usage(".").free
+        # That release keeps thousands of files open.
+        last = watch(words, environment, open_files=None) if run == RELEASE else watch(words)
     assert (first.status, last.status) == (-signal.SIGKILL, 0)
     residual = worst_residual(graph, sides)
     assert residual <= RTOL

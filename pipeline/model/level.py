@@ -11,6 +11,8 @@ from ..stages.support.arrays import Array, LevelInfo, LevelRows
 from ..store.arrays import ArraySet, in_turn
 from ..store.store import Store
 
+_SHOWN = 10
+
 
 @dataclass(frozen=True)
 class Level:
@@ -79,6 +81,9 @@ def level_of(parts: list[LevelPart], bounds: list[int]) -> Level:
 
 
 def level_table(levels: list[LevelInfo]) -> str:
+    """Of a long chain, only the first levels, some evenly spread ones, and the last."""
+    step = 1 if len(levels) <= 5 * _SHOWN else len(levels) // _SHOWN
+    shown = [(depth, v) for depth, v in enumerate(levels) if depth < _SHOWN or depth % step == 0 or v is levels[-1]]
     lines = [f"{'level':>5} {'vertices':>13} {'edges':>15} {'eliminated':>13}"]
-    lines += [f"{depth:>5} {v.vertices:>13,} {v.edges:>15,} {v.eliminated:>13,}" for depth, v in enumerate(levels)]
-    return "\n".join(lines)
+    lines += [f"{depth:>5} {v.vertices:>13,} {v.edges:>15,} {v.eliminated:>13,}" for depth, v in shown]
+    return "\n".join(lines + [f"({len(shown)} of the {len(levels):,} levels)"] * (step > 1))
