@@ -16,8 +16,8 @@ from ..stages.support.arrays import Array, EliminatedRows
 from ..store.arrays import ArraySet
 from ..store.store import Store
 from ..store.workspace import Workspace
-from .joining import Leftovers
-from .local_levels import LocalResult
+from .local.joining import Leftovers
+from .local.tasks import LocalResult
 from .repair import repaired
 from .rounds import Round
 from .settings import LevelSettings

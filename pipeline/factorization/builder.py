@@ -17,7 +17,7 @@ from ..store.workspace import Workspace
 from .assembly import assemble
 from .early_stop import diagonal_factor
 from .kept_levels import KeptLevels
-from .partitions import partitions_of
+from .order.partitions import partitions_of
 from .rounds import Eliminator
 from .settings import LevelSettings
 from .splitting import Sketch, Splitter, subsampled

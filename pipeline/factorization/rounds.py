@@ -17,12 +17,12 @@ from ..stages.support.arrays import LevelInfo
 from ..store.arrays import ArraySet
 from ..store.store import Store
 from ..store.workspace import Workspace
-from .joining import JOINED_RIM, Leftovers
 from .kept_levels import save_level
-from .level_step import eliminate_level
-from .local_levels import LocalResult, LocalRound
+from .local.joining import JOINED_RIM, Leftovers
+from .local.tasks import LocalResult, LocalRound
 from .settings import LevelSettings
 from .splitting import Splitter
+from .wide.step import eliminate_level
 
 
 @dataclass(frozen=True)

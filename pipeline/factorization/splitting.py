@@ -15,7 +15,7 @@ from ..stages.support.bits import SUBSAMPLE
 from ..store.arrays import ArraySet
 from ..store.store import Store
 from ..store.workspace import Workspace
-from .partitions import InputPart, Partitions
+from .order.partitions import InputPart, Partitions
 from .settings import LevelSettings
 
 

@@ -128,7 +128,9 @@ class Iteration:
             noise = gap + np.finfo(np.float64 if self.precise else np.float32).eps * norm
             found[:, active] = np.array([rho, z_peak, x_peak, noise])[:, active]
             for column in np.flatnonzero(active & (norm <= target)) if goal.max_error and not goal.quality else ():
-                if (seen := self._spectrum(coefficients, column)) and seen.condition * smallest[column] < PLAUSIBLE:
+                if (seen := self._spectrum(coefficients, int(column))) and seen.condition * smallest[
+                    column
+                ] < PLAUSIBLE:
                     least[column] = _MARGIN * min(seen.smallest, smallest[column])
             allowed = (goal.max_error or np.inf) * least * x_peak
             # Noise counts here only where iterating can bring it under the bound.

@@ -15,7 +15,7 @@ from dense import edge_lines, residuals, sides, snapshot
 
 import schurwalk
 from schurwalk import InputError, gallery
-from schurwalk.factorization import local_levels
+from schurwalk.factorization.local.levels import LocalLevels
 from schurwalk.solver import output
 from schurwalk.store import folders
 from schurwalk.store.folders import open_folder
@@ -54,18 +54,18 @@ def test_a_resumed_build_redoes_no_finished_partition(cli, job, monkeypatch, pre
     (job / "g.txt").write_text(edge_lines(large := gallery.grid((100, 100), "random")))
     np.save("b.npy", B := sides(large, 2))
     with monkeypatch.context() as patch:
-        every = fail_at(patch, local_levels._Partition, "run_sampled", 10**6, None)
+        every = fail_at(patch, LocalLevels, "run_sampled", 10**6, None)
         whole = schurwalk.factorize("g.txt", **options)
     left = 1 if late else len(every) - 2
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        fail_at(patch, local_levels._Partition, "run_sampled", len(every) - left, KeyboardInterrupt)
+        fail_at(patch, LocalLevels, "run_sampled", len(every) - left, KeyboardInterrupt)
         schurwalk.factorize("g.txt", "s.zarr", **options)
     info = json.loads(cli("info", "s.zarr", "--json").stdout)
     stored = [tuple(level.values()) for level in info["levels"]]
     assert not info["complete"] and stored == whole.levels[: len(stored)] and bool(stored) == late
     assert "unfinished, and intact" in cli("verify", "s.zarr").stdout
     assert "not finished" in cli("solve", "s.zarr", "b.npy", "-o", "x.npy", status=2).stderr
-    rest = fail_at(monkeypatch, local_levels._Partition, "run_sampled", 10**6, None)
+    rest = fail_at(monkeypatch, LocalLevels, "run_sampled", 10**6, None)
     resumed = schurwalk.factorize("g.txt", "s.zarr", memory="500MB", **options)
     assert len(rest) == left and np.array_equal(resumed.solve(B).x, whole.solve(B).x)
     assert sorted(os.listdir("s.zarr")) == ["factor", "input", "last-solve", "zarr.json"]
@@ -206,7 +206,7 @@ def test_damage_to_any_file_is_named_or_harmless(cli, job, monkeypatch, finished
     expected = schurwalk.solve("g.txt", B[:, 0], **options).x
     monkeypatch.setattr(folders, "sync", lambda path: None)
     with monkeypatch.context() as patch:
-        fail_at(patch, local_levels._Partition, "run_sampled", 10**6 if finished else 2, KeyboardInterrupt)
+        fail_at(patch, LocalLevels, "run_sampled", 10**6 if finished else 2, KeyboardInterrupt)
         try:
             schurwalk.factorize("g.txt", "whole", **options)
         except KeyboardInterrupt:

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.arena import Arena
-from ..runtime.slicing import slices
-from ..stages.graphs.cells import move_rows, rank_in_groups
-from ..stages.support.arrays import Array, MatrixRows
-from ..store.arrays import ArraySet, laid_out
-from ..store.store import Store
-from ..store.workspace import Workspace
-from .ordering import Adjacency
+from ...runtime.arena import Arena
+from ...runtime.slicing import slices
+from ...stages.graphs.cells import move_rows, rank_in_groups
+from ...stages.support.arrays import Array, MatrixRows
+from ...store.arrays import ArraySet, laid_out
+from ...store.store import Store
+from ...store.workspace import Workspace
+from .patches import Adjacency
 
 Arrays = dict[str, Array]
 # Beside these and `start`, a partition's arrays have an item for each row, or none at all.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..model.graph import trimmed
-from ..runtime.arena import Arena
-from ..stages.exact_levels import TAKEN, Taken, add_cliques, take_independent
-from ..stages.support.arrays import Array, EliminatedRows, MatrixRows
-from .partitions import InputPart
+from ...model.graph import trimmed
+from ...runtime.arena import Arena
+from ...stages.exact_levels import TAKEN, Taken, add_cliques, take_independent
+from ...stages.support.arrays import Array, EliminatedRows, MatrixRows
+from ..order.partitions import InputPart
 
 # A level takes degrees up to this, and up to that quantile, as lower ones add less.
 MOST_DEGREE, _SHARE = 6, 0.35

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.graph import balanced_bounds
-from ..model.level import Level
-from ..runtime.arena import Arena
-from ..runtime.budget import partition_count
-from ..stages import five_dd
-from ..stages.support.arrays import Array
-from ..stages.support.bits import SELECT
-from ..store.arrays import ArraySet
-from ..store.store import Store
-from .settings import LevelSettings
+from ...model.graph import balanced_bounds
+from ...model.level import Level
+from ...runtime.arena import Arena
+from ...runtime.budget import partition_count
+from ...stages import five_dd
+from ...stages.support.arrays import Array
+from ...stages.support.bits import SELECT
+from ...store.arrays import ArraySet
+from ...store.store import Store
+from ..settings import LevelSettings
 
 _TOP_DEGREE = 4096
 

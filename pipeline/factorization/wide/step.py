@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.graph import trimmed
-from ..model.level import Level, LevelPart, Origins, level_of, save_level_part
-from ..stages.merge import merge_level
-from ..stages.support.arrays import LevelRows
-from ..store.arrays import ArraySet
-from ..store.buckets import Bucket, buckets_for, load_buckets
-from ..store.store import Store
-from ..store.workspace import Workspace
+from ...model.graph import trimmed
+from ...model.level import Level, LevelPart, Origins, level_of, save_level_part
+from ...stages.merge import merge_level
+from ...stages.support.arrays import LevelRows
+from ...store.arrays import ArraySet
+from ...store.buckets import Bucket, buckets_for, load_buckets
+from ...store.store import Store
+from ...store.workspace import Workspace
+from ..settings import LevelSettings
 from .sampling import sample
 from .selection import RowRun, Selection, select
-from .settings import LevelSettings
 
 
 class Step(NamedTuple):

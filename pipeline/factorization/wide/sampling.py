@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.level import Level
-from ..stages import coupled_walks, terminal_walks
-from ..stages.graphs.shuffle import route
-from ..stages.support.arrays import Array, LevelRows
-from ..stages.support.bits import ORDER, WALK
-from ..stages.walk_table import WalkTable, walk_table
-from ..store.arrays import ArraySet
-from ..store.buckets import Bucket, Buckets, buckets_for, into_buckets, load_buckets
-from ..store.store import Store
-from ..store.workspace import Workspace
+from ...model.level import Level
+from ...stages import coupled_walks, terminal_walks
+from ...stages.graphs.shuffle import route
+from ...stages.support.arrays import Array, LevelRows
+from ...stages.support.bits import ORDER, WALK
+from ...stages.walk_table import WalkTable, walk_table
+from ...store.arrays import ArraySet
+from ...store.buckets import Bucket, Buckets, buckets_for, into_buckets, load_buckets
+from ...store.store import Store
+from ...store.workspace import Workspace
+from ..settings import LevelSettings
 from .selection import Selection
-from .settings import LevelSettings
 
 # Fewer walks than this are finished by one task, which saves many nearly empty rounds.
 _FEW_WALKS = 100_000

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.level import LevelPart, Origins, save_level_part
-from ..runtime.budget import partition_count
-from ..stages.graphs import rims
-from ..stages.graphs.rims import Cut
-from ..stages.support.arrays import Array, LevelRows
-from ..store.arrays import look_up
-from ..store.store import Store
-from .local_levels import LocalResult
-from .ordering import even_cuts
+from ...model.level import LevelPart, Origins, save_level_part
+from ...runtime.budget import partition_count
+from ...stages.graphs import rims
+from ...stages.graphs.rims import Cut
+from ...stages.support.arrays import Array, LevelRows
+from ...store.arrays import look_up
+from ...store.store import Store
+from ..order.patches import even_cuts
+from .tasks import LocalResult
 
 # With more of its vertices on the rim, a round would mostly carry them along.
 JOINED_RIM = 0.45

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.arena import Arena
-from ..runtime.slicing import slices
-from ..stages.graphs import cells as kernels
-from ..stages.graphs.shuffle import group_by_row
-from ..stages.support.arrays import Array
-from ..stages.support.bits import stream
-from ..store.arrays import ArraySet, in_turn
+from ...runtime.arena import Arena
+from ...runtime.slicing import slices
+from ...stages.graphs import cells as kernels
+from ...stages.graphs.shuffle import group_by_row
+from ...stages.support.arrays import Array
+from ...stages.support.bits import stream
+from ...store.arrays import ArraySet, in_turn
 
 # Shares of the vertices that are on a rim. Partitions grow until it is small, a new order is sought unless it is good,
 # and local levels gain nothing if it is hopeless.

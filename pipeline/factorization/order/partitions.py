@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import plural
-from ..model.graph import Graph
-from ..stages.support.arrays import Array, MatrixRows
-from ..stages.support.bits import CELLS
-from ..store.arrays import ArraySet, look_up
-from ..store.store import Store
-from ..store.workspace import Workspace
-from .ordering import GOOD_RIM, HOPELESS_RIM, Adjacency, best_cuts, find_patches
+from ...errors import plural
+from ...model.graph import Graph
+from ...stages.support.arrays import Array, MatrixRows
+from ...stages.support.bits import CELLS
+from ...store.arrays import ArraySet, look_up
+from ...store.store import Store
+from ...store.workspace import Workspace
+from ..settings import LevelSettings
+from .patches import GOOD_RIM, HOPELESS_RIM, Adjacency, best_cuts, find_patches
 from .renumbering import Ranking, joined_rows, shuffle_rows
-from .settings import LevelSettings
 
 
 class InputPart(NamedTuple):
