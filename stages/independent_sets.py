@@ -7,7 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .graphs.pool import BLOCK, BLOCK_BITS, COPY_BITS, EDGE, FIRST_SLOT, GONE, MOST_COPIES, Pool, append, gather_row
+from .graphs.pool import (
+    BLOCK,
+    COPY_BITS,
+    EDGE,
+    FIRST_SLOT,
+    GONE,
+    MOST_COPIES,
+    Pool,
+    append,
+    fetch_row,
+    gather_row,
+)
 from .support.arrays import Array, LevelRows
 from .support.bits import GOLDEN, mix, rank_bits, uniform
 from .support.jit import inline, kernel
@@ -24,6 +35,8 @@ _SHORT = 128
 # Samples wait to be appended, which keeps the loop over them long.
 WAITING_SAMPLES = 1024
 DEGREES = 1024
+# How many vertices ahead rows are fetched. About one in ten is taken.
+_AHEAD = 16
 # A sweep's progress. `degree` is that of a row that is gathered but had no room, or −1. `room` is what it needs.
 STATE = np.dtype([(name, "i8") for name in ("level", "waiting", "at", "most", "top", "rows", "degree", "room")])
 
@@ -200,7 +213,12 @@ def sweep(
         for index in range(state.at, count):
             v = waiting[index]
             if degree < 0:
-                fetch(pool.records, pool.head[waiting[np.uint64(min(index + 6, count - 1))]].first << BLOCK_BITS)
+                far = pool.head[waiting[np.uint64(min(index + 3 * _AHEAD, count - 1))]]
+                fetch(pool.link, far.first)
+                fetch(pool.head, waiting[np.uint64(min(index + 6 * _AHEAD, count - 1))])
+                near = waiting[np.uint64(min(index + _AHEAD, count - 1))]
+                if rule.drain | (pool.head[near].barred <= level) & (pool.head[near].degree <= most):
+                    fetch_row(pool, near)
                 if not rule.drain and (pool.head[v].barred > level) | (pool.head[v].degree > most):
                     continue
                 top, degree = gather_row(pool, top, v, scratch.row)

@@ -137,3 +137,15 @@ def mirror(vertices: Array, upper: LevelRows, place: Array, rows: LevelRows) -> 
                 at = cursor[v]
                 rows.neighbour[at], rows.weight[at], rows.copies[at] = u, upper.weight[i], upper.copies[i]
                 cursor[v], v, u = at + 1, u, v
+
+
+@inline
+def fetch_row(pool: Pool, v: int) -> None:
+    short_loops()
+    block, last = np.uint64(pool.head[v].first), np.uint64(pool.head[v].end >> BLOCK_BITS)
+    while True:
+        fetch(pool.records, block << np.uint64(BLOCK_BITS))
+        fetch(pool.records, (block << np.uint64(BLOCK_BITS)) + np.uint64(BLOCK // 2))
+        if block == last:
+            return
+        block = np.uint64(pool.link[block])
