@@ -10,11 +10,10 @@ Labels above `ground` are in F; row 0 of the table has the label `first`.
 import numpy as np
 
 from .support.arrays import Array
-from .support.bits import high, low, mix, pack, ranked, tag_of, uniform, value_of
+from .support.bits import GOLDEN_RATIO, high, low, mix, pack, ranked, tag_of, uniform, value_of
 from .support.jit import inline, kernel
 from .walk_table import WalkTable, pick, put_sample, put_walk
 
-_GOLDEN_RATIO = 0.6180339887498949
 _NEGLIGIBLE = 1e-9
 
 # An edge inside F can be crossed again. Such a walk may step along its own edge, and counts only if it did.
@@ -35,7 +34,7 @@ def start_walks(
             other, copies = table.label[i], np.int64(table.copies[i])
             share = 1.0 / copies
             # Evenly spread draws, within an edge and along a row, keep each neighbour's degree near its mean.
-            offset += _GOLDEN_RATIO
+            offset += GOLDEN_RATIO
             offset -= offset >= 1.0
             if other > ground:
                 value = table.weight[i] * share

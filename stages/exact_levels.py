@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .support.arrays import Array, EliminatedRows, MatrixRows
+from .support.bits import FAINTEST
 from .support.jit import kernel
 from .support.machine import short_loops
 
 FREE, BARRED, TAKEN = range(3)
-_TINY = float(np.finfo(np.float64).tiny)
 
 
 class Taken(NamedTuple):
@@ -76,8 +76,7 @@ def add_cliques(
                     total += taken.weight[j]
                 share = rows.weight[i] * scale / total
                 for j in range(taken.start[row], taken.start[row + 1]):
-                    # A weight that underflowed would cut the graph.
-                    t, weight = taken.label[j], max(share * taken.weight[j], _TINY)
+                    t, weight = taken.label[j], max(share * taken.weight[j], FAINTEST)
                     if t == count:
                         grounded += weight
                     elif t != v:

@@ -20,12 +20,10 @@ from .graphs.pool import (
     gather_row,
 )
 from .support.arrays import Array, LevelRows
-from .support.bits import GOLDEN, mix, rank_bits, uniform
+from .support.bits import FAINTEST, GOLDEN, GOLDEN_RATIO, mix, rank_bits, uniform
 from .support.jit import inline, kernel
 from .support.machine import WINDOW, count_above, fetch, short_loops
 
-_GOLDEN_RATIO = 0.6180339887498949
-_TINY = float(np.finfo(np.float64).tiny)
 # About a quarter of the samples are parallel to an edge that is there.
 _SAMPLED_EDGE = 3
 _INDEX_BITS = np.uint64(28)
@@ -152,7 +150,7 @@ def _walk(
         copies, beyond = np.int64(out.copies[i]), tail[np.uint64(index + 1)]
         weight = out.weight[first + i] * (beyond / tail[0])
         # Evenly spread draws, within an edge and along a row, keep each neighbour's degree near its mean.
-        offset += _GOLDEN_RATIO
+        offset += GOLDEN_RATIO
         offset -= offset >= 1.0
         # Two ways on cost no more than two copies, so both are taken, without any variance.
         if index + 2 == degree or (index + 3 == degree and (copies > 1 or index == 0)):
@@ -174,8 +172,7 @@ def _walk(
         if ended >= WAITING_SAMPLES or index == degree - 2:
             for at in range(ended):
                 u, v, sample = scratch.order[at], samples[at].neighbour, samples[at]
-                # A sample that underflowed would cut the graph.
-                tag, weight = (level + 1) << COPY_BITS | min(sample.tag, rule.cap), max(sample.weight, _TINY)
+                tag, weight = (level + 1) << COPY_BITS | min(sample.tag, rule.cap), max(sample.weight, FAINTEST)
                 made += tag & MOST_COPIES
                 top = append(
                     pool, append(pool, top, u, v, tag, weight, _SAMPLED_EDGE), v, u, tag, weight, _SAMPLED_EDGE

@@ -1,4 +1,4 @@
-"""Kernels that build and search graphs: sorting edges into rows, symmetrizing, and components.
+"""Kernels that build and search graphs: sorting edges into rows, rows that grow, components, cells and rims.
 
 It may import `support`.
 """

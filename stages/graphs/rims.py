@@ -1,4 +1,4 @@
-"""Cutting a partition loose for its local levels, and joining what they leave.
+"""The entries that leave a partition, and joining what its local levels leave.
 
 The rim of a partition is its vertices with a neighbour in another. Their edges across are the cut.
 """

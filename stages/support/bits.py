@@ -5,6 +5,9 @@ import numpy as np
 from .jit import inline
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN_RATIO = 0.6180339887498949
+# The least weight that is kept: one that underflowed would cut the graph.
+FAINTEST = float(np.finfo(np.float64).tiny)
 _TAG = np.uint64(2**20 - 1)
 # The purposes of the random streams.
 SELECT, ORDER, WALK, SUBSAMPLE, PROJECT, PROBE, CELLS = range(7)
