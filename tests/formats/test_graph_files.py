@@ -186,7 +186,7 @@ BANNER = "%%MatrixMarket matrix coordinate real general\n"
         (BANNER.replace("real", "complex") + "2 2 1\n1 2 1 1\n", "line 1.*complex"),
         ("p sp 3 2\na 1 2 1\n", "cut off"),
         ("p sp 1000000000000 0\n", "limit"),
-        (gzip.compress(b"1 2\n" * 10000)[:-12], "cut off"),
+        (gzip.compress(b"1 2\n" * 10000, mtime=0)[:-12], "cut off"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not text"),
         (b"PAR1\x15\x04 cut off", "Parquet"),
     ],
