@@ -27,11 +27,19 @@ def _cg(L, M):
     return lambda b: scipy.sparse.linalg.cg(L, b, rtol=0.99 * RTOL, maxiter=MAXITER, M=M)[0]
 
 
-def _schurwalk(L, cores):
-    import schurwalk
+class _Schurwalk:
+    """`facts` has the most iterations of the latest solve, and whether the chain stops early."""
 
-    chain = schurwalk.factorize(L, workers=cores)
-    return lambda B: chain.solve(B, RTOL).x
+    def __init__(self, L, cores):
+        import schurwalk
+
+        self._chain = schurwalk.factorize(L, workers=cores)
+        self.facts = {"early": not self._chain.factor_entries}
+
+    def __call__(self, B):
+        result = self._chain.solve(B, RTOL)
+        self.facts["iterations"] = int(np.max(result.iterations))
+        return result.x
 
 
 def _apxchol(L, cores):
@@ -75,8 +83,8 @@ def _cholmod(L, cores):
 
 
 SOLVERS = {
-    "schurwalk": Solver("schurwalk", _schurwalk, batched=True),
-    RELEASE: Solver("schurwalk", _schurwalk, batched=True),
+    "schurwalk": Solver("schurwalk", _Schurwalk, batched=True),
+    RELEASE: Solver("schurwalk", _Schurwalk, batched=True),
     "apxchol": Solver("apxchol", _apxchol),
     "approx-chol": Solver("approx_chol", _approx_chol, serial=True),
     "AMG-classical": Solver("pyamg", _multigrid("ruge_stuben_solver"), serial=True),

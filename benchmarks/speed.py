@@ -17,6 +17,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import scipy.ndimage
 import scipy.sparse as sp
 from common import edge_count, heading, installed_release, laplacian_of, residual, row, sides, timed, warm_up
 from peers import RELEASE, RTOL, SOLVERS
@@ -26,10 +27,26 @@ from schurwalk import gallery
 COLUMNS = 64
 
 
+def landscape(side):
+    """A raster with 8 neighbours, of five kinds of land in patches, with resistances from 1 to 1000."""
+    field = scipy.ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((side, side)), 4)
+    kind = np.searchsorted(np.quantile(field, [0.3, 0.55, 0.75, 0.92]), field)
+    conductance, cell = 1 / np.array([1, 5, 20, 100, 1000])[kind.ravel()], np.arange(side**2, dtype=np.int32)
+    cell, upper = cell.reshape(side, side), sp.csr_array((side**2, side**2))
+    straight = (cell[:, 1:], cell[:, :-1], 1), (cell[1:], cell[:-1], 1)
+    for u, v, length in (*straight, (cell[1:, 1:], cell[:-1, :-1], 2**0.5), (cell[1:, :-1], cell[:-1, 1:], 2**0.5)):
+        u, v = u.ravel(), v.ravel()
+        upper += sp.csr_array(((conductance[u] + conductance[v]) / (2 * length), (u, v)), upper.shape)
+    adjacency = upper + upper.T
+    return (sp.diags_array(adjacency.sum(axis=1)) - adjacency).tocsr()
+
+
 def suite(edges):
     square, cube = (round((edges / 2) ** (1 / 2)),) * 2, (round((edges / 3) ** (1 / 3)),) * 3
     return {
         "2D grid": lambda: gallery.grid(square),
+        "shuffled grid": lambda: gallery.grid(square, shuffle=True),
+        "landscape": lambda: landscape(round((edges / 4) ** (1 / 2))),
         "3D grid": lambda: gallery.grid(cube),
         "random weights": lambda: gallery.grid(square, "random"),
         "checkerboard": lambda: gallery.grid(cube, "checkerboard"),
@@ -79,7 +96,8 @@ def measure(name, folder, cores, limit, patience):
         found = [one_at_a_time(solve, L, shares[0], patience), *(results.get() for _ in shares[1:])]
         many = COLUMNS / sum(1 / each for each, _, _ in found)
         worst, partial = max(worst, *(r for _, r, _ in found)), any(cut for _, _, cut in found)
-    return {"one": set_up + one, "many": set_up + many, "solves": many, "residual": worst, "scaled": partial}
+    times = {"one": set_up + one, "many": set_up + many, "solves": many}
+    return times | {"residual": worst, "scaled": partial} | getattr(solve, "facts", {})
 
 
 def run(name, folder, options):
@@ -122,14 +140,25 @@ def report(results, names):
         for graph, (edges, found) in results.items():
             best = min((r[key] for r in found.values() if not isinstance(r, str)), default=None)
             row(graph, f"{edges / 1e6:.1f}M", *(cell(found[name], key, best) for name in names))
-        ratios = [[speed_up(found, name, key) for _, found in results.values()] for name in names[1:]]
-        ratios = [[ratio for ratio in column if ratio] or [np.nan] for column in ratios]
-        row("our speed-up: geometric mean", "", "", *(f"{statistics.geometric_mean(r):.2f}" for r in ratios))
-        row("our speed-up: least", "", "", *(f"{min(r):.2f}" for r in ratios))
+        for early, group in ((False, "complete chains"), (True, "stopping early")):
+            among = [found for _, found in results.values() if stops_early(found) == early]
+            ratios = [[r for found in among if (r := speed_up(found, name, key))] or [np.nan] for name in names[1:]]
+            row(f"our speed-up, {group}: mean", "", "", *(f"{statistics.geometric_mean(r):.2f}" for r in ratios))
+            row(f"our speed-up, {group}: least", "", "", *(f"{min(r):.2f}" for r in ratios))
+    ours = [name for name in names if name in ("schurwalk", RELEASE)]
+    heading(f"the most iterations of {COLUMNS}", *ours)
+    for graph, (_, found) in results.items():
+        row(
+            graph, *(found[name] if isinstance(found[name], str) else f"{found[name]['iterations']:g}" for name in ours)
+        )
     if "apxchol" in names:
         ratios = {graph: speed_up(found, "apxchol", "solves") for graph, (_, found) in results.items()}
         print(f"\nSpeed-up over apxchol on the {COLUMNS} solves alone:")
         print(", ".join(f"{graph} {ratio:.1f}" for graph, ratio in ratios.items() if ratio))
+
+
+def stops_early(found):
+    return not isinstance(found["schurwalk"], str) and bool(found["schurwalk"]["early"])
 
 
 def cell(result, key, best):
