@@ -18,7 +18,7 @@ from .graphs.pool import (
     mirror,
 )
 from .independent_sets import DEGREES, STATE, WAITING_SAMPLES, Changes, Rule, Scratch, sweep
-from .support.arrays import Allocate, Array, LevelInfo, LevelRows
+from .support.arrays import Allocate, Array, LevelInfo, LevelRows, trimmed
 from .support.machine import WINDOW
 
 # A level takes the lower part of the degrees. A larger share costs fill and, on roads, iterations.
@@ -87,7 +87,7 @@ class LocalGraph:
             self._taken = self._with_room(self._taken, self._state)
 
     def taken(self) -> VertexRows:
-        return _trimmed(self._taken, self.eliminated)
+        return VertexRows(self._taken.vertices[: self.eliminated], trimmed(self._taken.rows, self.eliminated))
 
     def edges(self) -> VertexRows:
         """Each edge that is left, once. The graph stays as it is."""
@@ -129,7 +129,7 @@ class LocalGraph:
         rule = Rule(True, 1.0, self._cap, self._seed, 0, MOST_LEVELS + 1, -1)
         drained = sweep(pool, alive, rule, state, self._scratch, changes, *left)
         assert drained
-        return _trimmed(left, len(alive))
+        return VertexRows(left.vertices, trimmed(left.rows))
 
     def _empty_rows(self, count: int, entries: int, copies: int) -> VertexRows:
         sizes = zip((count + 1, entries, entries, copies), (np.uint32, np.uint32, np.float64, np.uint32), strict=True)
@@ -158,11 +158,6 @@ class LocalGraph:
         return taken
 
 
-def _trimmed(found: VertexRows, count: int) -> VertexRows:
-    start = found.rows.start[: count + 1]
-    return VertexRows(found.vertices[:count], LevelRows(start, *(array[: start[-1]] for array in found.rows[1:])))
-
-
 def whole_rows(edges: VertexRows, place: Array, allocate: Allocate) -> LevelRows:
     """The graph of some `edges`, as `mirror` makes it."""
     size = 2 * len(edges.rows.weight)
@@ -170,4 +165,4 @@ def whole_rows(edges: VertexRows, place: Array, allocate: Allocate) -> LevelRows
     start[:] = 0
     rows = LevelRows(start, *(allocate(size, array.dtype) for array in edges.rows[1:]))
     mirror(*edges, place, rows)
-    return _trimmed(VertexRows(edges.vertices, rows), len(edges.vertices)).rows
+    return trimmed(rows, len(edges.vertices))

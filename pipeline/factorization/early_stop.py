@@ -40,10 +40,11 @@ def diagonal_factor(workspace: Workspace, graph: Graph, seed: int) -> Factor | N
     """The diagonal as a factor of one level, if a trial solve with it is quick."""
     if graph.vertices < _SMALLEST or (graph.decades or 0) > _WIDEST_DECADES:
         return None
-    return workspace.runner.call("probe", partial(_try_diagonal, workspace.store, graph, seed))
+    threads = 1 if workspace.runner.remote else workspace.runner.threads
+    return workspace.runner.call("probe", partial(_try_diagonal, workspace.store, graph, seed, threads))
 
 
-def _try_diagonal(store: Store, graph: Graph, seed: int) -> Factor | None:
+def _try_diagonal(store: Store, graph: Graph, seed: int, threads: int) -> Factor | None:
     random = np.random.default_rng(stream(seed, PROBE, 1))
     if 2 * sum(_expands(graph, start) for start in random.integers(graph.vertices, size=_STARTS)) < _STARTS:
         return None
@@ -53,7 +54,7 @@ def _try_diagonal(store: Store, graph: Graph, seed: int) -> Factor | None:
         # Unlike b = Lg, this weighs the slowest modes as much as any.
         block[:, 0] = random.random(len(block)) - 0.5
 
-    spectrum = measure_spectrum(Operators(graph, factor, 1, store.arena), Source(fill), _PROBE, precise=False)
+    spectrum = measure_spectrum(Operators(graph, factor, 1, store.arena, threads), Source(fill), _PROBE, precise=False)
     if not spectrum.converged or spectrum.quality.smallest < _LEAST_EIGENVALUE:
         return None
     names = (f"diagonal-{index}" for index in itertools.count())
@@ -71,10 +72,13 @@ def _expands(graph: Graph, start: int) -> bool:
     for step in range(64):
         if len(seen) >= min(_BALL, graph.vertices // 8):
             return True
-        frontier = np.setdiff1d(_neighbours(graph, frontier), seen)
+        # NumPy's set functions hash, which is several times as slow as a sort.
+        found = np.sort(_neighbours(graph, frontier))
+        found = found[np.diff(found, prepend=-1) > 0]
+        frontier = found[seen.take(np.searchsorted(seen, found), mode="clip") != found]
         if len(frontier) < (len(seen) if step > 2 else 1):
             break
-        seen = np.union1d(seen, frontier)
+        seen = np.sort(np.append(seen, frontier))
     return False
 
 

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from ..model.graph import Graph, find_components, per_vertex, trimmed
+from ..model.graph import Graph, find_components, per_vertex
 from ..model.level import LevelPart, Origins, save_level_part
 from ..model.vertices import Ids
 from ..runtime.arena import Arena
 from ..stages import split as kernels
-from ..stages.support.arrays import Array, LevelRows, MatrixRows
+from ..stages.support.arrays import Array, LevelRows, MatrixRows, trimmed
 from ..stages.support.bits import SUBSAMPLE
 from ..store.arrays import ArraySet
 from ..store.store import Store
@@ -96,7 +96,7 @@ def _subsample(store: Store, part: int, saved: ArraySet, first: int, share: floa
     rows = MatrixRows(**saved.load())
     kept = MatrixRows(*(store.arena.allocate(len(array), array.dtype) for array in rows))
     kernels.subsample(rows, first, share, seed, kept)
-    return store.save(f"rows-{part}", trimmed(kept))
+    return store.save(f"rows-{part}", trimmed(kept)._asdict())
 
 
 def _with_components(store: Store, graph: Graph) -> Graph:

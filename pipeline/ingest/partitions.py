@@ -9,13 +9,13 @@ import numpy as np
 from ..errors import InputError, plural
 from ..formats.edges import EdgeSource
 from ..formats.objects import MatrixSource
-from ..model.graph import Graph, balanced_bounds, trimmed
+from ..model.graph import Graph, balanced_bounds
 from ..model.vertices import Ids, Vertices
 from ..options import GraphOptions
 from ..runtime.budget import partition_count
 from ..runtime.slicing import slices
 from ..stages.graphs import symmetrize as kernels
-from ..stages.support.arrays import Array, MatrixRows
+from ..stages.support.arrays import Array, MatrixRows, trimmed
 from ..store.arrays import ArraySet
 from ..store.buckets import Bucket, Buckets, buckets_for, into_buckets, load_buckets
 from ..store.store import Store
@@ -101,7 +101,7 @@ def _symmetrize(
 
 
 def _save_rows(store: Store, part: int, rows: MatrixRows, diagonal: Array) -> SummedRows:
-    arrays, total = trimmed(rows), store.arena.allocate(len(diagonal), np.float64)
+    arrays, total = trimmed(rows)._asdict(), store.arena.allocate(len(diagonal), np.float64)
     kernels.row_sums(rows, total)
     lightest, heaviest = float(arrays["weight"].min(initial=np.inf)), float(total.max(initial=0))
     balance = store.save_temporary({"diagonal": diagonal, "total": total})

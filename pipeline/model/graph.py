@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -84,12 +84,6 @@ class Graph:
 def matrix_rows(parts: list[ArraySet], bounds: list[int]) -> Iterator[tuple[MatrixRows, int]]:
     for part, first in zip(in_turn(parts), bounds, strict=False):
         yield MatrixRows(**part.load()), first
-
-
-def trimmed(rows: Any) -> dict[str, Array]:
-    """The arrays of compressed rows, without the room that a kernel left unused."""
-    end = int(rows.start[-1])
-    return {name: array if name == "start" else array[:end] for name, array in rows._asdict().items()}
 
 
 def find_components(parts: list[ArraySet], bounds: list[int], arena: Arena) -> tuple[Array, int]:

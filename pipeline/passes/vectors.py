@@ -22,10 +22,10 @@ class Vector:
     def __init__(
         self, arena: Arena, counts: list[int], spare: list[int], width: int, dtype: Any, resident: bool
     ) -> None:
-        self._arena, self._width, self.dtype, self._counts = arena, width, np.dtype(dtype), counts
+        self._arena, self._width, self._dtype, self._counts = arena, width, np.dtype(dtype), counts
         self._sizes = [count + more for count, more in zip(counts, spare, strict=True)]
         self._starts = list(itertools.accumulate(self._sizes, initial=0))
-        self._row_bytes = width * self.dtype.itemsize
+        self._row_bytes = width * self._dtype.itemsize
         self.whole = arena.allocate((self._starts[-1], width), dtype) if resident else None
         self._extent = None if resident else arena.extent(self._starts[-1] * self._row_bytes)
 
@@ -40,7 +40,7 @@ class Vector:
         """Room for a partition's rows, whose old values are not wanted."""
         start, size = self._starts[part.index], self._sizes[part.index]
         if self.whole is None:
-            return self._arena.allocate((size, self._width), self.dtype)
+            return self._arena.allocate((size, self._width), self._dtype)
         return self.whole[start : start + size]
 
     def get(self, part: Part) -> Array:

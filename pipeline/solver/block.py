@@ -16,7 +16,8 @@ from ..passes.transfer import Sink, Source
 from ..stages.support.arrays import Array
 from .checking import Check, Checker
 from .goal import Goal, Outcome, Quality
-from .iteration import PLAUSIBLE, USUAL, History, Iteration
+from .iteration import History, Iteration
+from .stopping import trusted_spectrum
 
 # Even Lanczos estimates that are not plausible count if error and rounding are this low.
 _CLEAN = 1e-6
@@ -84,10 +85,7 @@ class Block:
         run = Iteration(system, goal, self.history, system.x, self._precise).run(active, self.spectrum[0])
         clean = run.z_peak + run.noise * factor.reach < _CLEAN * run.x_peak
         for column, found in enumerate(() if goal.quality else run.spectra):
-            known = self.spectrum[0, column]
-            if not (found and (clean[column] or found.condition * known < PLAUSIBLE)):
-                found = Quality(USUAL.smallest * known, USUAL.largest)
-            self.spectrum[:, column] = min(found.smallest, known), found.largest
+            self.spectrum[:, column] = trusted_spectrum(found, self.spectrum[0, column], clean[column])
         moved = self._settle(active, bounds)
         residual = system.residual() / system.size
         energy = (np.sqrt(np.abs(run.energy)) + run.noise * math.sqrt(factor.reach)) ** 2

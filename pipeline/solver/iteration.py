@@ -8,7 +8,7 @@ import datetime
 import itertools
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -23,17 +23,7 @@ from ..stages.support.arrays import Array
 from ..stages.vectors import updates
 from ..store.arrays import ArraySet
 from .goal import Goal, Quality
-
-# A run gains no more in the residual than this before rounding takes over. The next starts from the true residual.
-_RUN_GAIN = 1e-14
-# Iterations that may go by without halving the distance from the goal:
-# with a chain that is likely to be good, and with any other.
-_PATIENCE = 30, 200
-# A run's Lanczos estimates count if their ratio is at most this. Until then, the spectrum is that of most chains.
-PLAUSIBLE, USUAL = 30, Quality(0.3, 4.0)
-# The error is judged again after the run, and should pass.
-_MARGIN = 0.95
-_EPSILON = float(np.finfo(np.float64).eps)
+from .stopping import Stopping
 
 
 class Run(NamedTuple):
@@ -69,16 +59,6 @@ class History:
             self._report(line)
 
 
-def ritz_extremes(alpha: Sequence[float], beta: Sequence[float]) -> Quality | None:
-    """The extreme eigenvalues of the Lanczos matrix that the coefficients of CG define."""
-    a, b = np.array(alpha[:300]), np.array(beta[1:300])
-    if not len(a) or not (np.all(a > 0) and np.all(b >= 0) and np.isfinite((1 / a).sum() + a.sum() + b.sum())):
-        return None
-    matrix = np.diag(1 / a + np.append(0, b / a[:-1])) + np.diag(np.sqrt(b) / a[:-1], -1)
-    values = np.linalg.eigvalsh(matrix) if np.isfinite(matrix).all() else [0.0]
-    return Quality(float(values[0]), float(values[-1])) if values[0] > 0 else None
-
-
 class Iteration:
     """Turns the residual in `vector` into the change of x that removes it.
 
@@ -99,65 +79,30 @@ class Iteration:
 
     def run(self, chosen: Array, smallest: Array, known_peak: Array | float = 0.0) -> Run:
         """`smallest` is the least eigenvalue of W L, as far as it is known. `known_peak` is that of |x| so far."""
-        system, goal, history, factor = self.system, self.goal, self.history, self.system.operators.factor
-        doubtful = self.precise & ((smallest < 0.1) | (not factor.exact))
-        patience = np.where(doubtful, *_PATIENCE[::-1]) * (math.exp(2 * goal.delta) if goal.richardson else 1)
-        active, steps, found, waited = chosen.copy(), system.sums(2), system.sums(4), np.zeros(system.width)
-        coefficients: list[tuple[Array, Array, Array]] = []
-        rho, gained, mark = np.full(system.width, np.inf), self._reduce(), np.full((2, system.width), np.inf)
-        target, least = np.zeros(system.width), smallest * (_MARGIN if goal.quality else USUAL.smallest)
+        system, goal, history = self.system, self.goal, self.history
+        active, steps, found, gained = chosen, system.sums(2), system.sums(4), self._reduce()
+        norm, rho = self._down(steps[:1], True)
+        stopping = Stopping(system, goal, self.precise, smallest, norm, np.abs(rho) + gained)
         for step in itertools.count():
-            previous, (squares, rho) = rho, self._down(steps[:1], not step)
-            norm, steps[1] = np.sqrt(squares), np.where(active & (not goal.richardson), rho / previous, 0.0)
             # After what is likely the last step, the product is not needed.
-            multiplied = bool(factor.parts) and bool((active & (norm > target)).any())
+            multiplied = bool(system.operators.factor.parts) and bool((active & (norm > stopping.target)).any())
             z_peak, x_peak, curvature = self._up(steps, not step, multiplied)
             x_peak = np.maximum(x_peak, known_peak)
-            if not step:
-                floor = _RUN_GAIN * norm
-                target = np.maximum(0.99 * (goal.rtol or np.inf) * system.size, floor)
-                # Light rows may need more. But a diagonal would amplify what rounding left outside the range of L.
-                exhausted = floor * (_RUN_GAIN if factor.exact else 1)
-                # Rounding in L p, whose currents are at most √(heaviest · energy), and in b.
-                gap = (
-                    _EPSILON * (system.size + np.sqrt(factor.heaviest * (np.abs(rho) + gained)))
-                    + system.slack * system.size
-                )
-            else:
-                history.record(active, norm / system.size, goal.rtol)
-            noise = gap + np.finfo(np.float64 if self.precise else np.float32).eps * norm
-            found[:, active] = np.array([rho, z_peak, x_peak, noise])[:, active]
-            for column in np.flatnonzero(active & (norm <= target)) if goal.max_error and not goal.quality else ():
-                if (seen := self._spectrum(coefficients, int(column))) and seen.condition * smallest[
-                    column
-                ] < PLAUSIBLE:
-                    least[column] = _MARGIN * min(seen.smallest, smallest[column])
-            allowed = (goal.max_error or np.inf) * least * x_peak
-            # Noise counts here only where iterating can bring it under the bound.
-            error = z_peak + np.where(gap * factor.reach < allowed / 2, noise * factor.reach, 0.0)
-            distance = np.array(
-                [np.maximum(norm / target, 1), np.maximum(np.nan_to_num(error / allowed, posinf=np.inf), 1)]
-            )
-            halved = distance < mark / 2
-            mark, waited = np.where(halved, distance, mark), np.where(halved.any(axis=0), 0, waited + 1)
-            active &= (distance > 1).any(axis=0) | ((history.iterations < goal.least) & (norm > floor)) | (not step)
-            active &= (norm > exhausted) & (waited < patience) & (history.iterations < goal.maxiter)
-            if not active.any():
+            found[:, active] = np.array([rho, z_peak, x_peak, stopping.noise(norm)])[:, active]
+            if not (active := stopping.going_on(active, history.iterations, norm, z_peak, x_peak)).any():
                 break
             curvature = curvature if multiplied else self._product()
             alpha = np.where(history.iterations, 1 / math.cosh(goal.delta), 1.0) if goal.richardson else rho / curvature
             active &= np.isfinite(alpha) & (alpha > 0)
             steps[0] = np.where(active, alpha, 0.0)
             gained += np.where(active, alpha * (2 * rho - alpha * curvature), 0.0)
-            coefficients.append((active.copy(), steps[0].copy(), steps[1].copy()))
+            stopping.record(active, *steps)
             history.iterations += active
-        spectra = [self._spectrum(coefficients, column) for column in range(system.width)]
+            previous, (norm, rho) = rho, self._down(steps[:1], False)
+            steps[1] = np.where(active & (not goal.richardson), rho / previous, 0.0)
+            history.record(active, norm / system.size, goal.rtol)
         found[2] = np.maximum(self._extend(), known_peak)
-        return Run._make([*found, gained, spectra])
-
-    def _spectrum(self, coefficients: list[tuple[Array, Array, Array]], column: int) -> Quality | None:
-        steps = [(alpha[column], beta[column]) for active, alpha, beta in coefficients if active[column]]
-        return ritz_extremes(*zip(*steps, strict=True)) if steps and not self.goal.richardson else None
+        return Run._make([*found, gained, [stopping.spectrum(column) for column in range(system.width)]])
 
     def _reduce(self) -> Array:
         """Pass the exact levels, and set r. Returns their share of rᵀWr."""
@@ -188,7 +133,7 @@ class Iteration:
         return system.each(work, reading(self.vector, sets=Part.exact_sets)).max(axis=0)
 
     def _down(self, alpha: Array, fresh: bool) -> tuple[Array, Array]:
-        """r −= α q, and the first half of W r. Returns ‖r‖² and rᵀWr."""
+        """r −= α q, and the first half of W r. Returns ‖r‖ and rᵀWr."""
         system = self.system
 
         def work(part: Part) -> Array:
@@ -201,7 +146,7 @@ class Iteration:
             return sums
 
         squares, energy = system.total(work, reading(self.r, self.q, sets=Part.sampled_sets))
-        return squares, energy + self.preconditioner.across()
+        return np.sqrt(squares), energy + self.preconditioner.across()
 
     def _up(self, steps: Array, fresh: bool, multiply: bool) -> tuple[Array, Array, Array]:
         """The second half of z = W r, x += α p, p = z + β p, and perhaps q = L p.

@@ -5,7 +5,7 @@ Each describes one partition: the rows of a range of vertices, compressed as in 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from numpy.typing import NDArray
 
@@ -61,3 +61,12 @@ class FactorRows(NamedTuple):
     start: Array
     neighbour: Array
     weight: Array
+
+
+Rows = TypeVar("Rows", bound=tuple[Array, ...])
+
+
+def trimmed(rows: Rows, count: int | None = None) -> Rows:
+    """The first `count` rows, or all, without the room that a kernel left unused."""
+    start = rows[0] if count is None else rows[0][: count + 1]
+    return type(rows)(start, *(array[: start[-1]] for array in rows[1:]))  # type: ignore[call-arg]

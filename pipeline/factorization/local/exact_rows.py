@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from ...model.graph import trimmed
 from ...runtime.arena import Arena
 from ...stages.exact_levels import TAKEN, Taken, add_cliques, take_independent
-from ...stages.support.arrays import Array, EliminatedRows, MatrixRows
+from ...stages.support.arrays import Array, EliminatedRows, MatrixRows, trimmed
 from ..order.partitions import InputPart
 
 # A level takes degrees up to this, and up to that quantile, as lower ones add less.
@@ -29,9 +28,7 @@ class ExactRows:
         self._taken.rows.start[0] = 0
 
     def taken(self) -> Taken:
-        vertices, (start, label, weight) = self._taken
-        end = start[self.count]
-        return Taken(vertices[: self.count], EliminatedRows(start[: self.count + 1], label[:end], weight[:end]))
+        return Taken(self._taken.vertices[: self.count], trimmed(self._taken.rows, self.count))
 
     def candidates(self) -> Array:
         """Those of the next level. There are none if it is not worth running."""
@@ -53,5 +50,5 @@ class ExactRows:
         )
         ground = arena.allocate(len(self.ground), np.float64)
         add_cliques(*given, state, self._taken.rows, slot, left, ground)
-        self.rows, self.ground, self.scale = MatrixRows(**trimmed(left)), ground, 1.0
+        self.rows, self.ground, self.scale = trimmed(left), ground, 1.0
         self.alive = self.alive[state[self.alive] < TAKEN]

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.graph import trimmed
 from ...model.level import Level, LevelPart, Origins, level_of, save_level_part
 from ...stages.merge import merge_level
-from ...stages.support.arrays import LevelRows
+from ...stages.support.arrays import LevelRows, trimmed
 from ...store.arrays import ArraySet
 from ...store.buckets import Bucket, buckets_for, load_buckets
 from ...store.store import Store
@@ -61,4 +60,4 @@ def _merge(
     first, last = chosen.bounds[part : part + 2]
     merged = merge_level(old, label, first, last - first, load_buckets(received), cap, store.arena.allocate)
     origins = Origins(*map(np.concatenate, zip(*stays, strict=True)))
-    return save_level_part(store, part, LevelRows(**trimmed(merged)), origins, first, chosen.bounds[-1])
+    return save_level_part(store, part, trimmed(merged), origins, first, chosen.bounds[-1])
