@@ -19,6 +19,7 @@ from schurwalk import gallery
 from schurwalk.formats.files import FileSource
 from schurwalk.options import GraphOptions, Resources
 from schurwalk.session import Session
+from schurwalk.store.workspace import Workspace
 
 ROUNDS = 3
 
@@ -44,7 +45,9 @@ def building():
 
 def ingest():
     def ours():
-        with Session(FileSource("edges.txt"), None, GraphOptions(), {}, Resources(workers=2)) as session:
+        with Session(
+            FileSource("edges.txt"), None, GraphOptions(), {}, Workspace.open(Resources(workers=2))
+        ) as session:
             assert session.graph.edges > 19_000_000
 
     def theirs():

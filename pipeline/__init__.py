@@ -10,10 +10,10 @@ from .errors import InputError, SchurwalkError, SchurwalkWarning
 
 if TYPE_CHECKING:
     from . import gallery
-    from .api import factorize, open_chain, schur_complement, solve
+    from .api import factorize, open_chain, raster, schur_complement, solve
     from .chain import Chain
     from .solver.results import SolveResult
-    from .workflow.execution import run
+    from .workflow.execution import circuitscape, run
 
 __version__ = "0.1.0"
 __all__ = [
@@ -22,9 +22,11 @@ __all__ = [
     "SchurwalkError",
     "SchurwalkWarning",
     "SolveResult",
+    "circuitscape",
     "factorize",
     "gallery",
     "open_chain",
+    "raster",
     "run",
     "schur_complement",
     "solve",
@@ -32,6 +34,7 @@ __all__ = [
 
 # Imported on first use, so that `schurwalk --help` need not wait for numba.
 _HOMES = {"Chain": "chain", "SolveResult": "solver.results", "run": "workflow.execution", "gallery": "gallery"}
+_HOMES["circuitscape"] = _HOMES["run"]
 
 
 def __getattr__(name: str) -> Any:

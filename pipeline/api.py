@@ -5,8 +5,6 @@ from typing import Any
 
 from .chain import Chain
 from .errors import InputError
-from .formats.keyed import read_terminals
-from .model.vertices import distinct_terminals
 from .options import (
     ChainOptions,
     Fraction,
@@ -18,8 +16,12 @@ from .options import (
     local_path,
     split_options,
 )
+from .rasters.files import is_raster_file
+from .rasters.source import Raster
+from .rasters.terminals import terminals_of
 from .session import Session, source_of
 from .solver.results import SolveResult
+from .store.workspace import Workspace
 from .tasks.schur import reduce
 
 Location = str | os.PathLike[str]
@@ -30,12 +32,19 @@ class _Accuracy(Options):
 
 
 def _session(graph: Any, store: Location | None, fresh: bool, keywords: dict[str, Any]) -> Session:
+    if isinstance(graph, Raster):
+        graph, keywords = (
+            graph.data,
+            graph.options | {key: value for key, value in keywords.items() if value is not None},
+        )
     graph_options, _, resources = split_options(keywords, GraphOptions, ChainOptions, Resources)
     if not isinstance(store, str | os.PathLike | None):
         raise InputError(f"store should be a path or a URL, not {store!r:.60}")
     chain_keys = {key: value for key, value in keywords.items() if key in ChainOptions.model_fields}
     location = None if store is None else local_path(store)
-    return Session(source_of(graph, graph_options), location, graph_options, chain_keys, resources, fresh=fresh)
+    return Session(
+        source_of(graph, graph_options), location, graph_options, chain_keys, Workspace.open(resources), fresh
+    )
 
 
 def factorize(
@@ -81,10 +90,31 @@ def factorize(
         return Chain(session.factorized, nodes, doubt)
 
 
+def raster(array_or_path: Any, neighbours: int | None = None, **options: Any) -> Raster:
+    """A 2D or 3D array, a GeoTIFF or an ASCII grid, to stand wherever a graph can.
+
+    Each cell is linked to its `neighbours`: 8 by default or 4, and in 3D 6. The options are the graph's keys, such as
+    `weights`, `average`, `mask` and `nodata`.
+
+    Examples
+    --------
+    >>> import schurwalk
+    >>> chain = schurwalk.factorize(schurwalk.raster([[1, 1, 1], [1, 0, 1]], neighbours=4))
+    >>> chain.currents(among=[(0, 0), (1, 2)]).round(6)
+    array([[ 1.,  1.,  1.],
+           [ 0., nan,  1.]])
+    """
+    options = {key: value for key, value in (options | {"neighbours": neighbours}).items() if value is not None}
+    split_options(options, GraphOptions)
+    if isinstance(array_or_path, str | os.PathLike) and is_raster_file(local_path(array_or_path)):
+        return Raster(array_or_path, options)
+    return Raster(array_or_path, options | {"format": "raster"})
+
+
 def open_chain(store: Location, **resources: Any) -> Chain:
     """Open a finished store, with any of the resource options. The graph's own file is not needed."""
     (checked,) = split_options(resources, Resources)
-    with Session(local_path(store), None, GraphOptions(), {}, checked) as session:
+    with Session(local_path(store), None, GraphOptions(), {}, Workspace.open(checked)) as session:
         return Chain(session.factorized)
 
 
@@ -109,11 +139,5 @@ def schur_complement(A: Any, terminals: Any, epsilon: float = 0.2, **options: An
     (accuracy,) = split_options({"epsilon": epsilon}, _Accuracy)
     with _session(A, options.pop("store", None), options.pop("fresh", False), options) as session:
         session.callback(session.workspace.runner.close)
-        if isinstance(terminals, str | os.PathLike):
-            rows = read_terminals(local_path(terminals), session.vertices, TextOptions())
-        elif hasattr(terminals, "__iter__"):
-            rows = session.vertices.rows_of_objects(list(terminals), "terminals")
-        else:
-            raise InputError(f"terminals should be a sequence of ids, not {terminals!r:.60}")
-        rows = distinct_terminals(rows, session.vertices, "terminals")
+        rows = terminals_of(terminals, session.vertices, TextOptions(), "terminals").rows
         return reduce(session.writable(), session.graph, session.options, rows, accuracy.epsilon).matrix

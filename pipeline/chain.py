@@ -7,21 +7,25 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError, warn
-from .formats.keyed import read_pairs
 from .formats.writers import TABLES, check_output, refuse_overwriting, suffix_of
 from .model.level import level_table
 from .options import Count, Options, SolveOptions, TextOptions, local_path, split_options
+from .rasters.cells import as_image
+from .rasters.files import check_raster_output
+from .rasters.terminals import pairs_given
 from .solver.factorized import Factorized
 from .solver.goal import Quality
 from .solver.output import FORMATS
 from .solver.results import SolveResult
 from .stages.support.arrays import Array, LevelInfo
+from .tasks.currents import chosen_pairs, pair_currents
 from .tasks.resistances import between, of_edges
 from .tasks.solve import Problem, solve_problem
 
 
-class _Projections(Options):
+class _Counts(Options):
     projections: Count | None = None
+    sample: Count | None = None
 
 
 class Chain:
@@ -103,6 +107,7 @@ class Chain:
             check_output(path, FORMATS)
             refuse_overwriting(path, B, fixed)
         problem = Problem.of(self._workspace, self._graph, B, fixed, TextOptions())
+        check_raster_output(path or "", self._graph.ids.grid, problem.columns.count)
         by_id = problem.columns.by_id or (B is None and suffix_of(path or "") in TABLES)
         if self._order_doubt and not by_id:
             warn(self._order_doubt)
@@ -134,15 +139,42 @@ class Chain:
         One that rounding puts out of reach is NaN, with a warning.
         """
         (options,) = split_options({"rtol": rtol}, SolveOptions)
-        if isinstance(pairs, str | os.PathLike):
-            rows = read_pairs(local_path(pairs), self._vertices, TextOptions())
-        else:
-            try:
-                ids = [end for u, v in pairs for end in (u, v)]
-            except (TypeError, ValueError):
-                raise InputError("pairs should be a sequence of (source, target), such as [(0, 1)]") from None
-            rows = self._vertices.rows_of_objects(ids, "pairs").reshape(-1, 2)
-        return next(between(self._factorized, options, rows).batches).resistance
+        rows = pairs_given(pairs, self._vertices, TextOptions())
+        return next(between(self._workspace.working(stored=False), self._factorized, options, rows).batches).resistance
+
+    def currents(
+        self,
+        among: Any = None,
+        *,
+        pairs: Any = None,
+        sample: int | None = None,
+        rtol: float | None = None,
+        maximum: bool = False,
+        edges: bool = False,
+    ) -> Array:
+        """Drive one ampere between each pair, and sum each vertex's current. That of a raster has its shape.
+
+        Parameters
+        ----------
+        among, pairs, sample
+            One of: terminals, for all their pairs; the pairs themselves; or how many to draw at random.
+        maximum
+            The largest current of any pair, in place of the sum.
+        edges
+            The sum for each edge of `edge_list()`, in place of the vertices.
+        """
+        options, asked = split_options({"rtol": rtol, "sample": sample}, SolveOptions, _Counts)
+        if maximum and edges:
+            raise InputError("maximum is for vertices, so it does not go with edges")
+        rows = chosen_pairs(self._vertices, TextOptions(), self._factorized.options.seed, among, pairs, asked.sample)
+        flows, _ = pair_currents(self._workspace.working(stored=False), self._factorized, options, rows, edges)
+        if edges:
+            # The last batch has the edges of fixed vertices, which `edge_list` lacks.
+            batches: list[Any] = list(flows.on_edges())[:-1] or [np.empty((3, 0))]
+            u, v, current = map(np.concatenate, zip(*batches, strict=True))
+            return current[np.lexsort((v, u))]
+        found = flows.at_vertices(maximum)
+        return as_image(self._vertices, found) if self._graph.ids.grid else found.copy()
 
     def edge_list(self) -> tuple[Array, Array, Array]:
         """The ids of both ends of each edge, and its weight: the upper triangle, row by row."""
@@ -155,8 +187,8 @@ class Chain:
         They are estimates from at least 128 random projections, each within about √(2/projections) of itself.
         A graph with fewer vertices than that default gets exact ones.
         """
-        (asked,) = split_options({"projections": projections}, _Projections)
-        found = of_edges(self._factorized, SolveOptions(), asked.projections)
+        (asked,) = split_options({"projections": projections}, _Counts)
+        found = of_edges(self._workspace.working(stored=False), self._factorized, SolveOptions(), asked.projections)
         weight = np.concatenate([edges.weight for edges in self._graph.upper_edges()])
         return weight * np.concatenate([batch.resistance for batch in found.batches])
 

@@ -39,6 +39,12 @@ def _odd(value: int) -> int:
     return value
 
 
+def _neighbours(value: int) -> int:
+    if value not in (4, 6, 8):
+        raise ValueError("should be 4 or 8, or 6 in 3D")
+    return value
+
+
 def _scheduler(value: str) -> str:
     if value not in ("threads", "processes") and not re.search(r":\d+$|^inproc://", value):
         hint = near_miss(value, ["threads", "processes"])
@@ -109,7 +115,7 @@ class TextOptions(Options):
 
 
 class GraphOptions(TextOptions):
-    format: Literal["mtx", "edges", "csv", "metis", "dimacs", "npz", "parquet", "zarr"] | None = None
+    format: Literal["mtx", "edges", "csv", "metis", "dimacs", "npz", "parquet", "zarr", "raster"] | None = None
     kind: Literal["adjacency", "laplacian", "sddm"] | None = None
     symmetrize: Literal["max", "sum", "mean"] | None = None
     weights: Literal["conductance", "resistance", "none"] = "conductance"
@@ -121,6 +127,15 @@ class GraphOptions(TextOptions):
     ground_weights: Literal["conductance", "resistance"] = "conductance"
     fixed: Annotated[Any, BeforeValidator(_path)] = None
     accept: Annotated[list[Guess], BeforeValidator(_words)] | None = None
+    neighbours: Annotated[Count, AfterValidator(_neighbours)] | None = None
+    average: Literal["conductance", "resistance"] | None = None
+    nodata: Annotated[float, BeforeValidator(_number)] | None = None
+    mask: Annotated[Any, BeforeValidator(_path)] = None
+    polygons: Annotated[Any, BeforeValidator(_path)] = None
+    reclass: Annotated[Any, BeforeValidator(_path)] = None
+
+
+RASTER_KEYS = "neighbours", "average", "nodata", "mask", "polygons", "reclass"
 
 
 _FAST = {

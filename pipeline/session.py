@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,25 +19,34 @@ from .ingest.labelled import as_stated
 from .ingest.partitions import ingest
 from .model.graph import Graph
 from .model.vertices import Vertices
-from .options import ChainOptions, GraphOptions, Resources, check, local_path
-from .runtime.progress import Progress
+from .options import RASTER_KEYS, ChainOptions, GraphOptions, check, local_path
+from .rasters.files import is_raster_file
+from .rasters.layers import array_layer
+from .rasters.source import RasterSource
 from .solver.factorized import Factorized
 from .store.arrays import checksum
 from .store.folders import LocalFolder, is_url, open_folder
 from .store.manifests import Identity
-from .store.store import EXCHANGE, FORMAT_VERSION, is_store
+from .store.store import EXCHANGE, FORMAT_VERSION, Store, is_store
 from .store.workspace import Workspace
 
 # `accept` changes no graph, so giving it must not cost a store.
 _IDENTIFYING = [name for name in GraphOptions.model_fields if name != "accept"]
 
 
+_HASHED = "ground", "fixed", "mask", "polygons", "reclass"
+
+
 def source_of(graph: Any, options: GraphOptions) -> EdgeSource | str:
     """The source that reads `graph`, or its location if it is a store."""
-    if isinstance(graph, str | os.PathLike):
-        path = local_path(graph)
-        if is_url(path) or is_store(open_folder(path)):
-            return path
+    path = local_path(graph) if isinstance(graph, str | os.PathLike) else None
+    if path and (is_url(path) or is_store(open_folder(path))):
+        return path
+    if options.format == "raster" or (path and options.format is None and is_raster_file(path)):
+        return RasterSource(path or graph, options)
+    if stray := [key for key in RASTER_KEYS if getattr(options, key) is not None]:
+        raise InputError(f"{stray[0]} is a key for rasters. If the graph is one, set format: raster.")
+    if path is not None:
         return FileSource(path)
     if hasattr(graph, "is_directed") and hasattr(graph, "adj"):
         return NetworkSource(graph, options)
@@ -51,6 +61,8 @@ def _hashed(value: Any) -> Any:
         return fingerprint(os.fspath(value))
     if isinstance(value, Mapping):
         value = list(value), list(value.values())
+    if np.ma.is_masked(value) or (getattr(value, "ndim", 0) > 1 and not isinstance(value, np.ndarray)):
+        return array_layer(value, "a raster").digest()
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return checksum(np.ascontiguousarray(value, float).ravel(), repr(value.shape).encode())
     if isinstance(value, str | tuple) or np.ndim(value if not isinstance(value, list) else [0]):
@@ -70,8 +82,7 @@ class Session(contextlib.ExitStack):
         store: str | None,
         graph_options: GraphOptions,
         chain_keys: Mapping[str, Any],
-        resources: Resources,
-        progress: Progress | None = None,
+        workspace: Workspace,
         fresh: bool = False,
     ) -> None:
         super().__init__()
@@ -85,7 +96,7 @@ class Session(contextlib.ExitStack):
                 raise InputError(f"--fresh would delete {source}, and there is no graph to build it again from")
             store = source
         self.folder = None if store is None else open_folder(store)
-        self.workspace = Workspace.open(resources, self.folder, progress)
+        self.workspace = replace(workspace, store=Store(workspace.arena, self.folder))
         self._lock = self.enter_context(contextlib.ExitStack())
         self._writable: Workspace | None = None
         self._graph: Graph | None = None
@@ -234,14 +245,15 @@ class Session(contextlib.ExitStack):
     def _identity(self, source: str) -> Identity:
         options = self.graph_options
         graph = {name: getattr(options, name) for name in _IDENTIFYING}
-        graph |= {"ground": _hashed(as_stated(options.ground)), "fixed": _hashed(as_stated(options.fixed))}
+        graph |= {name: _hashed(as_stated(getattr(options, name))) for name in _HASHED}
+        graph["nodata"] = _hashed(options.nodata)
         return Identity(FORMAT_VERSION, source, graph, self.options.model_dump(exclude={"keep_levels"}))
 
     def _compare(self, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
         assert self.folder is not None
         for key, value in wanted.items():
             if (had := stored.get(key)) != value:
-                change = f"another {key}" if key in ("ground", "fixed") else f"{key}: {had}, not {value}"
+                change = f"another {key}" if key in _HASHED else f"{key}: {had}, not {value}"
                 raise InputError(
                     f"the store {self.folder.location} was made with other options ({change}). "
                     "Choose another store, or rebuild this one with --fresh."

@@ -1,9 +1,9 @@
 # All four stages (leverage-score splitting, 5-DD selection, terminal walks, assembly), then two tasks.
 graph:
-  generate: {family: grid, shape: [300, 300], weights: random}
-store: ../out/demo.zarr
+  generate: {family: landscape, shape: [300, 400]}
+store: ../out/demo-landscape.zarr
 resources: {memory: 2GB}
 chain: {preset: strong, seed: 0}
 tasks:
-  - solve: {rhs: ../data/currents.csv, out: ../out/demo-potentials.zarr, rtol: 1e-8}
-  - resistances: {pairs: ../data/pairs.csv, out: ../out/demo-resistances.csv}
+  - resistances: {among: ../data/reserves.csv, out: ../out/demo-resistances.csv}
+  - currents: {among: ../data/reserves.csv, out: ../out/demo-currents.asc, plot: ../out/demo-currents.png}

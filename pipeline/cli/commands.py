@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import click
@@ -32,9 +33,9 @@ def _out(text: str) -> Callable[..., Any]:
     return click.option("-o", "--out", required=True, metavar="FILE", help=text)
 
 
-def _one_task_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    for flags in reversed(FLAGS.values()):
-        for name, (placeholder, text) in reversed(flags.items()):
+def _one_task_options(function: Callable[..., Any], sections: Sequence[str] = tuple(FLAGS)) -> Callable[..., Any]:
+    for section in reversed(sections):
+        for name, (placeholder, text) in reversed(FLAGS[section].items()):
             function = click.option(f"--{name.replace('_', '-')}", metavar=placeholder, help=text)(function)
     store = click.option("--store", metavar="DIR", help="Keep the chain in this folder or URL, to resume and to reuse.")
     return store(_fresh(_quiet(function)))
@@ -169,6 +170,36 @@ def resistances(graph: str, **options: Any) -> None:
 
 @main.command()
 @click.argument("graph")
+@click.option("--among", metavar="FILE", help="Terminals, of which every pair counts: a list, or a raster.")
+@click.option("--pairs", metavar="FILE", help="Two vertices, or two points, on each line.")
+@click.option("--sample", metavar="N", help="Pairs drawn at random, which estimates current-flow betweenness.")
+@_out("Each vertex's summed current: a table, .npy or .zarr, and for a raster .tif or .asc.")
+@click.option("--maximum", metavar="FILE", help="Likewise, the largest current of any pair.")
+@click.option("--edge-currents", metavar="FILE", help="A table of each edge's summed current.")
+@click.option("--plot", metavar="FILE.png", help="Draw the sum.")
+@_rtol
+@_one_task_options
+def currents(graph: str, **options: Any) -> None:
+    """Drive one ampere between each pair in GRAPH, a graph file, a raster or a finished store."""
+    if sum(bool(options[mode]) for mode in ("among", "pairs", "sample")) != 1:
+        raise click.UsageError("Give exactly one of --among, --pairs and --sample.")
+    keys = "among", "pairs", "sample", "out", "maximum", "edge_currents", "plot", "rtol"
+    _run_one(graph, options, currents={key: options[key] for key in keys})
+
+
+@main.command()
+@click.argument("job")
+@partial(_one_task_options, sections=("resources", "chain"))
+def circuitscape(job: str, store: str | None, fresh: bool, quiet: bool, **options: Any) -> None:
+    """Run a Circuitscape JOB, an .ini file, and write its files under their usual names."""
+    workflow: dict[str, Any] = {
+        key: _given({name: options[name] for name in FLAGS[key]}) for key in ("resources", "chain")
+    }
+    _run(workflow | {"store": store, "tasks": [{"circuitscape": {"job": job}}]}, (), fresh, quiet)
+
+
+@main.command()
+@click.argument("graph")
 @click.argument("terminals")
 @_out("A Laplacian (.mtx, with the ids in comments) or an edge list (.csv, .parquet).")
 @click.option("--epsilon", metavar="NUMBER", help="The spectral error to aim at. [default: 0.2]")
@@ -227,9 +258,10 @@ def generate(family: str, sizes: Sequence[str], out: str, columns: int, **option
       schurwalk generate power-law 1000000 --degree 10 -o web.txt.gz
       schurwalk generate nearest-neighbour 100000 --k 8 -o points.parquet
       schurwalk generate chimera 50000 --seed 7 -o chimera.mtx
+      schurwalk generate landscape 600 800 -o land.asc
       schurwalk generate rhs grid.zarr --columns 32 -o b.npy
     """
-    if len(sizes) != 1 if family == "rhs" else len(sizes) > 1 and family != "grid":
+    if len(sizes) != 1 if family == "rhs" else len(sizes) > 1 and family not in ("grid", "landscape"):
         raise click.UsageError(f"'generate {family}' takes one {'graph' if family == 'rhs' else 'size'}.")
     with command() as progress:
         from . import generate as generating
@@ -238,7 +270,7 @@ def generate(family: str, sizes: Sequence[str], out: str, columns: int, **option
             written = generating.write_random_rhs(sizes[0], columns, options["seed"], out, progress)
         else:
             if sizes:
-                options[{"grid": "shape", "star": "k"}.get(family, "n")] = ",".join(sizes)
+                options[{"grid": "shape", "landscape": "shape", "star": "k"}.get(family, "n")] = ",".join(sizes)
             options["shape"] = options["shape"] and re.split(r"[,x ]+", options["shape"])
             written = generating.write_family({"family": family} | _given(options), out)
     click.echo(f"{written} written to {out}")

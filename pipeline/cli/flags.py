@@ -25,7 +25,7 @@ FLAGS: dict[str, dict[str, tuple[str, str]]] = {
         "keep_levels": ("none|all", "Keep the graphs of finished levels in the store."),
     },
     "graph": {
-        "format": ("NAME", "mtx, edges, csv, metis, dimacs, npz, parquet or zarr. [default: detected]"),
+        "format": ("NAME", "mtx, edges, csv, metis, dimacs, npz, parquet, zarr or raster. [default: detected]"),
         "kind": ("adjacency|laplacian|sddm", "What a matrix is. [default: by its signs]"),
         "weights": ("conductance|resistance|none", "What the weights are. [default: conductance]"),
         "symmetrize": ("max|sum|mean", "How the two directions of a pair combine. [default: max]"),
@@ -40,6 +40,12 @@ FLAGS: dict[str, dict[str, tuple[str, str]]] = {
         "ground": ("FILE|NUMBER", "Conductance to ground: lines of vertex and value, or one for all."),
         "ground_weights": ("conductance|resistance", "What the values of --ground are."),
         "fixed": ("FILE", "Lines of a vertex and its given values, one for each right-hand side."),
+        "neighbours": ("4|8|6", "Of a raster's cell. [default: 8, and 6 in 3D]"),
+        "average": ("conductance|resistance", "What is averaged along a link between cells. [default: conductance]"),
+        "nodata": ("NUMBER", "One more value that marks a barrier."),
+        "mask": ("FILE", "A raster; cells are barriers unless it is above 0."),
+        "polygons": ("FILE", "A raster; cells with the same value above 0 are one vertex."),
+        "reclass": ("FILE", "Lines of a raster's old value and its new one."),
         "accept": ("floating,spellings,order", "Readings that are meant, and need no warning."),
     },
 }

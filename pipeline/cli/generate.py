@@ -1,6 +1,5 @@
 """Writing generated graphs, and random right-hand sides, to files."""
 
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +12,22 @@ from ..formats.writers import (
     move_into_place,
     refuse_overwriting,
     suffix_of,
+    work_path,
     write_matrix_market,
     write_table,
 )
 from ..gallery.families import Family
+from ..gallery.landscapes import landscape
 from ..options import GraphOptions, Resources, check, local_path
+from ..rasters.files import ARRAYS, RASTERS, write_raster
+from ..rasters.layers import array_layer
 from ..runtime.progress import Progress
 from ..runtime.slicing import slices
 from ..session import Session, source_of
 from ..solver.output import ColumnFile
 from ..stages.support.arrays import Array
 from ..stages.vectors.updates import product
-from ..store.folders import UNFINISHED
+from ..store.workspace import Workspace
 
 _ZARR_CHUNK = 1 << 20
 
@@ -32,6 +35,10 @@ _ZARR_CHUNK = 1 << 20
 def write_family(keys: dict[str, Any], out: str) -> str:
     """Write a graph's adjacency matrix or edge list, and describe it."""
     family, out = check(Family, keys), local_path(out)
+    if family.family == "landscape":
+        check_output(out, (*RASTERS, *ARRAYS))
+        write_raster(out, [array_layer(landscape(family.shape, seed=family.seed), out)])
+        return f"the resistances of {plural(family.vertices, 'cell')}"
     check_output(out, (".mtx", ".zarr", ".npz", *TABLES), group=True)
     entries, suffix = sum(len(u) for u, _, _ in family.batches()), suffix_of(out)
     if suffix == ".mtx":
@@ -44,19 +51,11 @@ def write_family(keys: dict[str, Any], out: str) -> str:
             {"vertices": str(family.vertices)},
         )
     else:
-        work = _work_path(out)
+        work = work_path(out)
         with writing(out):
             (_write_zarr if suffix == ".zarr" else _write_npz)(family, entries, work)
         move_into_place(work, Path(out))
     return f"{plural(family.vertices, 'vertex', 'vertices')} and {plural(entries, 'edge')}"
-
-
-def _work_path(out: str) -> Path:
-    work = Path(out).with_name(f".{Path(out).name}{UNFINISHED}{suffix_of(out)}")
-    with writing(out):
-        work.parent.mkdir(parents=True, exist_ok=True)
-        shutil.rmtree(work) if work.is_dir() else work.unlink(missing_ok=True)
-    return work
 
 
 def _write_npz(family: Family, entries: int, path: Path) -> None:
@@ -93,9 +92,11 @@ def write_random_rhs(path: str, columns: int, seed: int, out: str, progress: Pro
     out = local_path(out)
     check_output(out, (".npy", ".zarr"))
     refuse_overwriting(out, path)
-    with Session(source_of(path, GraphOptions()), None, GraphOptions(), {}, Resources(), progress) as session:
+    with Session(
+        source_of(path, GraphOptions()), None, GraphOptions(), {}, Workspace.open(Resources(), progress)
+    ) as session:
         graph, arena = session.graph, session.workspace.arena
-    file = ColumnFile(_work_path(out), graph.vertices, columns)
+    file = ColumnFile(work_path(out), graph.vertices, columns)
     g = arena.allocate((graph.vertices, 1), np.float64)
     with writing(out):
         file.create()

@@ -3,7 +3,6 @@
 import json
 import re
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, plural
@@ -12,13 +11,14 @@ from ..factorization.format1 import stored_factor, stored_levels
 from ..model.graph import Graph
 from ..model.level import level_table
 from ..options import local_path
+from ..rasters.picture import check_plot, save_figure
 from ..runtime.arena import Arena
 from ..runtime.budget import show_bytes
 from ..runtime.progress import Progress
 from ..stages.support.arrays import LevelInfo
 from ..store.arrays import FiledArrays, damaged
 from ..store.chunks import METADATA
-from ..store.folders import is_url, open_folder, replacing
+from ..store.folders import open_folder
 from ..store.manifests import Identity, array_sets_in, encode
 from ..store.store import EXCHANGE, Store
 from ..tasks.solve import LastSolve
@@ -89,16 +89,7 @@ def render(location: str, info: StoreInfo) -> str:
 
 
 def plot(location: str, info: StoreInfo, out: str) -> None:
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise InputError("--plot needs matplotlib: pip install matplotlib") from None
-    kind = Path(out).suffix.lower()[1:]
-    if kind not in ("png", "svg", "pdf"):
-        raise InputError(f"{out}: the name of a plot should end in .png, .svg or .pdf")
-    if is_url(out):
-        raise InputError(f"{out}: results go to local paths; only a store may be a URL")
-    figure = Figure(figsize=(10, 4), layout="constrained")
+    figure = check_plot(out)(figsize=(10, 4), layout="constrained")
     sizes, solve = figure.subplots(1, 2)
     for key in ("edges", "vertices", "eliminated"):
         sizes.plot([getattr(level, key) or None for level in info.levels], marker=".", label=key)
@@ -117,8 +108,7 @@ def plot(location: str, info: StoreInfo, out: str) -> None:
     for axes in (sizes, solve):
         axes.grid(alpha=0.3)
         axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    with replacing(Path(local_path(out))) as file:
-        figure.savefig(file, format=kind, dpi=110)
+    save_figure(figure, out)
 
 
 def verify(location: str, progress: Progress) -> str:

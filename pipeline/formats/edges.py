@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ..model.grid import Grid
 from ..options import GraphOptions, Guess
 from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
@@ -37,9 +38,10 @@ class Edges(NamedTuple):
 class EdgeStream:
     """A graph being read.
 
-    `vertices`, if declared (at the place `claim`), run from `base` and may have `labels`. In a `matrix`, signs
-    and the diagonal have meaning. If `mirrored`, an entry stands for both directions. `size` is a file's bytes.
-    In an `undirected` list, the two directions of a pair are repeats, of which a `simple` one claims to have none.
+    `vertices`, if declared (at the place `claim`), run from `base`. They may have `labels`, and a `grid` and `merged`
+    cells as in `Ids`. In a `matrix`, signs and the diagonal have meaning. If `mirrored`, an entry stands for both
+    directions. In an `undirected` list, the two directions of a pair are repeats, of which a `simple` one claims to
+    have none. `size` is a file's bytes.
     """
 
     name: str
@@ -48,6 +50,8 @@ class EdgeStream:
     base: int = 0
     claim: str = ""
     labels: dict[str, Array] | None = None
+    grid: Grid | None = None
+    merged: dict[str, Array] | None = None
     matrix: bool = False
     mirrored: bool = False
     undirected: bool = False

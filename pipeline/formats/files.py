@@ -59,6 +59,7 @@ def open_table(
     least: int,
     usual: Callable[[list[str]], bool],
     spaces: bool = True,
+    titles: int = 0,
 ) -> Table:
     found = binary_format(path)
     if found in ("npz", "npy"):
@@ -66,7 +67,7 @@ def open_table(
     return (
         {"zarr": ZarrTable, "parquet": ParquetTable}[found](path)
         if found
-        else TextTable(path, options, arena, least, usual, spaces)
+        else TextTable(path, options, arena, least, usual, spaces, titles)
     )
 
 

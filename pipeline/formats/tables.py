@@ -46,7 +46,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 class TextTable:
     """`header` is the columns' names, if any. `numeric[c]` says whether column c holds numbers.
 
-    `usual` recognises a header by its names. A table has at least `least` columns.
+    `usual` recognises a header by its names. A table has at least `least` columns, after so many lines of `titles`.
     """
 
     def __init__(
@@ -57,6 +57,7 @@ class TextTable:
         least: int,
         usual: Callable[[list[str]], bool],
         spaces: bool = True,
+        titles: int = 0,
     ) -> None:
         self.name, self.file = path, TextFile(path, options.encoding)
         self.notes: list[str] = []
@@ -66,6 +67,7 @@ class TextTable:
         while True:
             self.head, self.whole = self.file.head(size)
             lines = [(n, line) for n, line in enumerate(self.head, 1) if line.strip(" \t,;\x1a") and not line.isspace()]
+            lines = [(n, line) for n, line in lines if n > titles]
             body = [(n, line) for n, line in lines if line.lstrip()[0] not in "#%"]
             if body or self.whole or size > 1 << 23:
                 break
@@ -82,7 +84,7 @@ class TextTable:
         typical = [fields for fields in tail if len(fields) == self.width]
         self.numeric = [2 * sum(is_number(row[c]) for row in typical) > len(typical) for c in range(self.width)]
         self.header: list[str] | None = None
-        self.first = 1
+        self.first = titles + 1
         self._find_header(sample, options.header, usual)
         data = next((n for n, _ in sample if n >= self.first), len(self.head) + 1)
         self.comments = [(n, line) for n, line in lines if n < data and line.lstrip()[0] in "#%"]

@@ -45,7 +45,7 @@ def magic(path: str) -> bytes:
         return file.read(10)
 
 
-def _decompressed(path: str) -> Any:
+def decompressed(path: str) -> Any:
     start = magic(path)
     if start.startswith(b"\x28\xb5\x2f\xfd"):
         import pyarrow as pa
@@ -104,7 +104,7 @@ class TextFile:
     def _blocks(self, size: int) -> Any:
         """The contents in UTF-8. What is not UTF-8, and has no mark, is taken for Windows-1252."""
         try:
-            with _decompressed(self.path) as file:
+            with decompressed(self.path) as file:
                 block = file.read(size)
                 encoding = self._detect(block)
                 decoder = codecs.getincrementaldecoder(encoding or "utf-8")()

@@ -11,9 +11,12 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from ..errors import InputError, writing
 from ..options import local_path
-from ..store.folders import is_url, replacing
+from ..stages.support.arrays import Array
+from ..store.folders import UNFINISHED, is_url, replacing
 
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst")
 DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".edges": " "}
@@ -32,7 +35,7 @@ def check_output(path: str, suffixes: Iterable[str], group: bool = False) -> Non
     suffix = suffix_of(path)
     if is_url(path):
         raise InputError(f"{path}: results go to local paths; only a store may be a URL")
-    if suffix not in suffixes or (path.lower().endswith(COMPRESSED) and suffix not in (*DELIMITERS, ".mtx")):
+    if suffix not in suffixes or (path.lower().endswith(COMPRESSED) and suffix not in (*DELIMITERS, ".mtx", ".asc")):
         raise InputError(f"{path}: the name of this output should end in one of {', '.join(suffixes)}")
     if os.path.isdir(path) and (suffix != ".zarr" or (os.listdir(path) and not _replaceable(Path(path), group))):
         raise InputError(f"{path} is a folder that holds something else; it is not replaced")
@@ -66,7 +69,7 @@ def move_into_place(finished: Path, path: Path) -> None:
 
 
 @contextlib.contextmanager
-def _text_output(path: str) -> Iterator[Any]:
+def text_output(path: str) -> Iterator[Any]:
     import pyarrow as pa
 
     openers: dict[str, Any] = {
@@ -97,14 +100,20 @@ def _cells(values: Any, delimiter: str) -> Any:
     return pc.if_else(pc.match_substring_regex(cells, rf'["\r\n\t,;{delimiter}]'), quoted, cells)
 
 
-def _write_lines(file: IO[bytes], columns: list[Any], delimiter: str) -> None:
+def write_lines(file: IO[bytes], lines: Any) -> None:
+    """Of Arrow strings."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    if len(columns[0]):
-        lines = pc.binary_join_element_wise(*(_cells(column, delimiter) for column in columns), delimiter)
+    if len(lines):
         file.write(pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")[0].as_buffer())
         file.write(b"\n")
+
+
+def write_rows(file: IO[bytes], columns: list[Any], delimiter: str) -> None:
+    import pyarrow.compute as pc
+
+    write_lines(file, pc.binary_join_element_wise(*(_cells(column, delimiter) for column in columns), delimiter))
 
 
 def write_table(
@@ -126,27 +135,57 @@ def write_table(
                 writer.write_batch(batch)
         return
     delimiter = DELIMITERS[suffix_of(path)]
-    with _text_output(path) as file:
+    with text_output(path) as file:
         file.write(b"# " if delimiter == " " else b"")
-        _write_lines(file, [[name] for name in header], delimiter)
+        write_rows(file, [[name] for name in header], delimiter)
         for columns in batches:
-            _write_lines(file, columns, delimiter)
+            write_rows(file, columns, delimiter)
 
 
 def write_matrix_market(
     path: str, size: int, entries: int, batches: Iterable[list[Any]], comments: Iterable[str] = ()
 ) -> None:
     """A symmetric matrix from batches of (row, column, value) in its lower triangle, counted from 0."""
-    with _text_output(path) as file:
+    with text_output(path) as file:
         file.write(b"%%MatrixMarket matrix coordinate real symmetric\n")
         for comment in comments:
             file.write(f"% {' '.join(comment.splitlines())}\n".encode())
         file.write(f"{size} {size} {entries}\n".encode())
         for row, column, value in batches:
-            _write_lines(file, [row + 1, column + 1, value], " ")
+            write_rows(file, [row + 1, column + 1, value], " ")
 
 
 def refuse_overwriting(out: str, *inputs: Any) -> None:
     for given in inputs:
         if isinstance(given, str | os.PathLike) and os.path.realpath(local_path(given)) == os.path.realpath(out):
             raise InputError(f"{out} is both an output and another file of this run; choose another name")
+
+
+def work_path(out: str) -> Path:
+    """Where a library writes a result, until it is whole."""
+    work = Path(out).with_name(f".{Path(out).name}{UNFINISHED}{suffix_of(out)}")
+    with writing(out):
+        work.parent.mkdir(parents=True, exist_ok=True)
+        shutil.rmtree(work) if work.is_dir() else work.unlink(missing_ok=True)
+    return work
+
+
+def write_array(path: str, shape: tuple[int, ...], slabs: Iterable[Array]) -> None:
+    """A .npy or Zarr array of float64, from slabs along its first axis. All but the last are of one size."""
+    if suffix_of(path) == ".npy":
+        with replacing(Path(path)) as file:
+            np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": shape})
+            file.writelines(np.ascontiguousarray(slab, "<f8").data for slab in slabs)
+        return
+    import zarr
+
+    work, array, done = work_path(path), None, 0
+    with writing(path):
+        for slab in slabs:
+            if array is None:
+                names = ["vertex"] if len(shape) == 1 else [f"axis_{axis}" for axis in range(len(shape))]
+                chunks = tuple(max(side, 1) for side in slab.shape)
+                array = zarr.create_array(work, shape=shape, chunks=chunks, dtype="float64", dimension_names=names)
+            array[done : done + len(slab)] = slab
+            done += len(slab)
+    move_into_place(work, Path(path))

@@ -22,6 +22,7 @@ _TAKES = {
     "power_law": ("n", "degree"),
     "nearest_neighbour": ("n", "k", "dimensions"),
     "chimera": ("n",),
+    "landscape": ("shape",),
 }
 _CONTRAST = {"uniform": 1.0, "random": 1e6, "checkerboard": 1e5, "anisotropic": 1e3}
 _CUBE = 8
@@ -33,7 +34,7 @@ def _family_name(value: Any) -> Any:
 
 class Family(Options):
     family: Annotated[
-        Literal["grid", "star", "power_law", "nearest_neighbour", "chimera"],
+        Literal["grid", "star", "power_law", "nearest_neighbour", "chimera", "landscape"],
         pydantic.BeforeValidator(_family_name),
     ]
     shape: Annotated[list[Count], Field(min_length=1, max_length=8)] = [1]
@@ -53,13 +54,19 @@ class Family(Options):
             raise ValueError(f"the family {self.family} needs {takes[0]}")
         if strangers := sorted(given - set(takes)):
             raise ValueError(f"the family {self.family} takes {', '.join(takes)}, not {strangers[0]}")
+        if self.family == "landscape" and (len(self.shape) != 2 or self.shuffle):
+            raise ValueError("a landscape has rows and columns, and cannot be shuffled")
         if self.vertices > MAX_VERTICES:
             raise ValueError(f"{self.vertices:,} vertices are more than the limit, {MAX_VERTICES:,}")
         return self
 
     @property
     def vertices(self) -> int:
-        return {"grid": math.prod(self.shape), "star": self.k // 2 * self.k + 1}.get(self.family, self.n)
+        return {
+            "grid": math.prod(self.shape),
+            "landscape": math.prod(self.shape),
+            "star": self.k // 2 * self.k + 1,
+        }.get(self.family, self.n)
 
     def batches(self) -> Iterator[Triple]:
         """Edges with the smaller end first. An edge that comes twice has the sum of its weights."""

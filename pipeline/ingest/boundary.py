@@ -19,6 +19,8 @@ from ..formats.packed import is_zarr, unpacked
 from ..model.graph import Graph, matrix_rows
 from ..model.vertices import Vertices
 from ..options import GraphOptions, TextOptions, local_path
+from ..rasters.cells import values_on_cells
+from ..rasters.terminals import rows_given
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
@@ -38,6 +40,8 @@ def values_by_vertex(
     given: Any, what: str, vertices: Vertices, text: TextOptions, say: Callable[[str], None], infinite: bool = False
 ) -> tuple[Array, Array]:
     """Rising rows and their (rows, columns) values, from a file, a mapping, an index, or a pair (ids, values)."""
+    if cells := values_on_cells(given, vertices, text, what):
+        return _one_for_each(*cells, what, vertices)
     if isinstance(given, str | os.PathLike):
         batches = list(keyed_values(local_path(given), vertices, text, infinite).batches)
         if not batches:
@@ -60,6 +64,14 @@ def values_by_vertex(
     return unique, values[index]
 
 
+def _one_for_each(rows: Array, values: Array, what: str, vertices: Vertices) -> tuple[Array, Array]:
+    """The cells of one vertex must agree."""
+    unique, first, back = np.unique(rows, return_index=True, return_inverse=True)
+    if (bad := ~(np.isfinite(values) & (values == values[first][back])).all(axis=1)).any():
+        raise InputError(f"{what}: vertex {vertices.label(rows[bad.argmax()])} needs one finite value in each column")
+    return unique, values[first]
+
+
 def _listed(given: Any, what: str, vertices: Vertices, say: Callable[[str], None]) -> tuple[Array, Any]:
     if found := labelled(given):
         rows = rows_by_label(found, vertices, what, say)
@@ -67,7 +79,7 @@ def _listed(given: Any, what: str, vertices: Vertices, say: Callable[[str], None
     given = (list(given), list(given.values())) if isinstance(given, Mapping) else paired(given)
     if not (isinstance(given, tuple | list) and len(given) == 2 and hasattr(given[0], "__len__")):
         raise InputError(f"{what} should be a mapping from vertices to values, a pair (vertices, values), or a file")
-    return vertices.rows_of_objects(given[0], what), given[1]
+    return rows_given(given[0], vertices, what), given[1]
 
 
 def read_boundary(
@@ -88,7 +100,7 @@ def read_boundary(
 
 def column_names(options: GraphOptions, vertices: Vertices) -> list[str] | None:
     """The titles of the columns of fixed values, which the solutions inherit."""
-    if not isinstance(options.fixed, str | os.PathLike):
+    if not isinstance(options.fixed, str | os.PathLike) or vertices.ids.grid:
         return None
     return keyed_values(os.fspath(options.fixed), vertices, _text_options(options)).names
 
@@ -100,15 +112,16 @@ def _text_options(options: GraphOptions) -> TextOptions:
 
 def _add_grounds(options: GraphOptions, vertices: Vertices, ground: Array, say: Callable[[str], None]) -> Array:
     given, path = options.ground, isinstance(options.ground, str | os.PathLike)
-    if path and is_array(os.fspath(given)):
+    cells = values_on_cells(given, vertices, _text_options(options), "ground")
+    if path and not cells and is_array(os.fspath(given)):
         given, path = open_array(os.fspath(given)), False
     pair = isinstance(given, tuple) and len(given) == 2 and hasattr(given[0], "__len__")
     found = labelled(given)
     # A short Series without an index of its own is a vector of the wrong length.
     by_label = found is not None and not (found.default and len(found.labels) != vertices.count)
-    if path or pair or by_label or isinstance(given, Mapping):
+    if cells or path or pair or by_label or isinstance(given, Mapping):
         text = _text_options(options)
-        rows, values = values_by_vertex(given, "ground", vertices, text, say, infinite=True)
+        rows, values = cells or values_by_vertex(given, "ground", vertices, text, say, infinite=True)
         if values.shape[1] != 1:
             raise InputError(f"ground takes one value for each vertex, not {values.shape[1]}")
         batches: Any = [(rows, values[:, 0])]
@@ -130,9 +143,9 @@ def _add_grounds(options: GraphOptions, vertices: Vertices, ground: Array, say: 
         with np.errstate(divide="ignore", over="ignore"):
             conductance = 1 / np.abs(values) if options.ground_weights == "resistance" else values
         perfect = np.isinf(conductance)
-        ground[rows[~perfect]] += conductance[~perfect]
+        np.add.at(ground, rows[~perfect], conductance[~perfect])
         earthed.append(rows[perfect])
-    return np.concatenate(earthed)
+    return np.unique(np.concatenate(earthed))
 
 
 def _stretch(array: Any, span: slice) -> Array:

@@ -1,6 +1,7 @@
 """Numbering a source's vertices: provisionally while it is read, and by rows once all ids are known."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -94,7 +95,14 @@ class Numbering:
         for batch in in_turn(batches):
             count_ends(batch.read("records"), 0, degree)
         if declared:
-            return Numbered(degree, self._save_ids(stream.labels) if stream.labels else Ids(stream.base), None)
+            ids = self._save_ids(stream.labels) if stream.labels else Ids(stream.base)
+            merged = self.store.save("merged", stream.merged) if stream.merged else None
+            stream.labels = None
+            return Numbered(degree, replace(ids, grid=stream.grid, merged=merged), None)
+        return self._number_undeclared(degree)
+
+    def _number_undeclared(self, degree: Array) -> Numbered:
+        arena = self.arena
         if self.mode == "names":
             return self._number_names(degree)
         ids, rank = arena.allocate(np.count_nonzero(degree), np.int64), arena.allocate(len(degree), np.uint32)

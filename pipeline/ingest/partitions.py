@@ -142,7 +142,7 @@ def _report(workspace: Workspace, lines: Lines, options: GraphOptions, tallies: 
 
 
 class _Copy(NamedTuple):
-    """SummedRows of a matrix, with their counts of positive and of diagonal entries. A `sound` one has no bad value."""
+    """Rows of a matrix, with their counts of positive and of diagonal entries. A `sound` one has no bad value."""
 
     rows: SummedRows
     fingerprint: int

@@ -13,6 +13,9 @@ from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..stages.text import intern
 from ..store.arrays import ArraySet
+from .grid import Grid
+
+_FEW = 1 << 12
 
 
 class Interner:
@@ -62,11 +65,16 @@ def arrow_strings(data: Array, offset: Array) -> Any:
 
 @dataclass(frozen=True)
 class Ids:
-    """One of: the `first` of consecutive integers, other rising `numbers`, or `names`."""
+    """One of: the `first` of consecutive integers, other rising `numbers`, or `names`.
+
+    On a `grid` they number the cells. `merged` has the rising `id` of each further cell of a vertex, and its `row`.
+    """
 
     first: int | None = None
     numbers: ArraySet | None = None
     names: ArraySet | None = None
+    grid: Grid | None = None
+    merged: ArraySet | None = None
 
 
 class Vertices:
@@ -78,7 +86,7 @@ class Vertices:
         """The ids of some rows: NumPy integers, or Arrow strings."""
         if self.ids.names:
             return arrow_strings(**self.ids.names.load()).take(rows)
-        return self.ids.numbers["id"][rows] if self.ids.numbers else rows.astype(np.int64) + (self.ids.first or 0)
+        return self._numbers(len(rows))[rows] if self.ids.numbers else rows.astype(np.int64) + (self.ids.first or 0)
 
     def label(self, row: int) -> str:
         found = self.labels(np.array([row]))[0]
@@ -93,12 +101,19 @@ class Vertices:
         if self.named:
             rows = self._interner.add_names(keys).astype(np.int64)
         elif self.ids.numbers:
-            known = self.ids.numbers["id"]
-            rows = np.searchsorted(known, keys).clip(max=self.count - 1)
-            rows[known[rows] != keys] = -1
+            rows = places_in(self._numbers(len(keys)), keys)
         else:
             rows = keys - self.ids.first
-        return np.where((rows >= 0) & (rows < self.count), rows, -1)
+        rows = np.where((rows >= 0) & (rows < self.count), rows, -1)
+        if merged := self.ids.merged:
+            at = places_in(merged.read("id"), keys)
+            rows[at >= 0] = merged.read("row")[at[at >= 0]]
+        return rows
+
+    def _numbers(self, wanted: int) -> Array:
+        """A few look-ups, as of terminals, should not take memory from the solves that follow."""
+        assert self.ids.numbers is not None
+        return self.ids.numbers["id"] if wanted > _FEW else self.ids.numbers.read("id")
 
     def rows(self, keys: Any, place: Callable[[int], str]) -> Array:
         """As `find`, but a stranger is an error."""
@@ -141,6 +156,8 @@ class Vertices:
             if self.count and not self.named
             else ""
         )
+        if (grid := self.ids.grid) and _is_integer(key) and 0 <= key < grid.cells:
+            return InputError(f"{place}: the cell at {grid.describe(int(key))} is a barrier")
         return InputError(f"{place}: the graph has no vertex {key!r:.80}{span}")
 
     @cached_property
@@ -179,3 +196,11 @@ def distinct_terminals(rows: Array, vertices: Vertices, what: str) -> Array:
             "each terminal counts where it first stands"
         )
     return rows[np.sort(first)]
+
+
+def places_in(rising: Array, keys: Array) -> Array:
+    """Where each key stands, or −1."""
+    if not len(rising):
+        return np.full(keys.shape, -1)
+    at = np.searchsorted(rising, keys).clip(max=len(rising) - 1)
+    return np.where(rising[at] == keys, at, -1)

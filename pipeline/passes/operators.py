@@ -16,6 +16,7 @@ from ..runtime.arena import Arena
 from ..runtime.runner import checkpoint, thread_pool
 from ..stages.support.arrays import Array, MatrixRows
 from ..store.arrays import ArraySet, in_turn
+from ..store.manifests import array_sets_in, digest
 
 T = TypeVar("T")
 # Rounding in float32 adds an error whose energy is about 1e-14 times the contrast.
@@ -139,6 +140,12 @@ class Operators:
         factor = self.factor
         stored_wide = factor.rounds[-1][0].rows[0].fields["outer_weight"].row_bytes == 8
         return stored_wide or factor.reach * factor.heaviest > _FLOAT32_CONTRAST
+
+    def digest(self) -> str:
+        """Changes if the graph or the factor does."""
+        sets = array_sets_in([self.graph, [group.pivots for group in self.factor.groups]])
+        ids = self.graph.ids
+        return digest([sorted(saved.digest() for saved in sets), ids.first, repr(ids.grid), self.steps])
 
     def streamed(self) -> list[ArraySet]:
         """What each iteration reads, with the sets that are most worth holding first."""

@@ -171,7 +171,7 @@ class System:
 
     def clip(self, bounds: Bounds, active: Array) -> Array:
         """Bring x into its range; return how far that moved it. Floating components and fixed vertices stay at 0."""
-        low, high = (np.ldexp(bound, -self._to_user()[: len(bound)]) for bound in bounds)
+        low, high = (np.ldexp(bound, -self.to_user()[: len(bound)]) for bound in bounds)
 
         def work(part: Part) -> Array:
             rows, start = self.x.own(part), part.rows.read("start")
@@ -238,12 +238,13 @@ class System:
 
         return np.sqrt(self.total(work, reading(self.x, self.b, sets=lambda part: [part.rows])))
 
-    def _to_user(self) -> Array:
+    def to_user(self) -> Array:
+        """Each column's power of two from x to the users' units."""
         return self.exponent + round(math.log2(self.operators.graph.scale))
 
     def unload(self, sink: Sink) -> Array:
         """Hand over x in the users' units and order. Returns each column's largest magnitude."""
-        exponent = self._to_user()
+        exponent = self.to_user()
         simple = np.abs(exponent).max() < 1000
 
         def finish(part: Part) -> Array:

@@ -103,3 +103,20 @@ class Transfer:
         moved = self._block(len(block))
         updates.move(block, taken, moved, placed, len(block), lanes_of(block))
         return moved
+
+
+class Gather:
+    """A sink that copies some `rows`, or all, into `x`. What `finish` makes of that is the result."""
+
+    def __init__(self, x: Array, finish: Callable[[Array], Any] = lambda _: None, rows: Array | None = None) -> None:
+        self.x, self._finish, self._rows = x, finish, rows
+
+    def write(self, rows: slice, block: Array) -> None:
+        if self._rows is None:
+            self.x[rows] = block
+        else:
+            mine = slice(*np.searchsorted(self._rows, [rows.start, rows.stop]))
+            self.x[mine] = block[self._rows[mine] - rows.start]
+
+    def close(self) -> Any:
+        return self._finish(self.x)

@@ -29,6 +29,22 @@ class Progress:
             if not self._nested:
                 self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - began
 
+    @contextlib.contextmanager
+    def diverted(self, only: bool) -> Iterator[list[str]]:
+        """Collect what is said. If `only`, warnings alone are shown as well."""
+        lines, say = list[str](), self.say
+
+        def collect(line: str) -> None:
+            lines.append(line)
+            if not only or line.startswith("warning"):
+                say(line)
+
+        self.say = collect  # type: ignore[method-assign]
+        try:
+            yield lines
+        finally:
+            del self.say
+
     def say(self, line: str) -> None:
         return None
 

@@ -1,6 +1,7 @@
 """Running tasks as `dask.delayed`, on threads or on a `distributed` cluster."""
 
 import contextlib
+import copy
 import logging
 import os
 import sys
@@ -72,6 +73,13 @@ class Runner:
     @property
     def threads_per_worker(self) -> int:
         return max(self._client.nthreads().values(), default=1) if self.remote else self.threads
+
+    def silent(self) -> "Runner":
+        # Connected first, or else each copy would start its own cluster.
+        other = copy.copy(self) if self.remote else Runner("threads", self.threads, self.progress)
+        other.progress = Progress()
+        other.progress.seconds = self.progress.seconds
+        return other
 
     def call(self, name: str, task: Callable[[], T], here: bool = False) -> T:
         return self.map(name, [task], here=here)[0]

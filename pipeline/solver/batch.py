@@ -5,12 +5,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from ..errors import plural
 from ..passes.layout import BlockLayout, Sizes, choose_layout
 from ..passes.operators import Operators
 from ..passes.system import System
-from ..stages.support.arrays import Array
+from ..store.arrays import ArraySet
+from ..store.store import Store
 from ..store.workspace import Workspace
 from .block import Block, Job
 from .goal import Goal, Outcome
@@ -20,6 +20,16 @@ class Solved(NamedTuple):
     columns: range
     outcomes: list[Outcome]
     taken: Any
+    frames: list[ArraySet]
+
+
+class SavedBlock(NamedTuple):
+    """The manifest of a solved block, whose columns begin at `first`."""
+
+    first: int
+    outcomes: list[Outcome]
+    taken: ArraySet
+    frames: list[ArraySet]
 
 
 def prepared(operators: Operators, columns: int, workers: int, precise: bool) -> tuple[Operators, BlockLayout]:
@@ -64,6 +74,28 @@ def solve_columns(
     return runner.map("solve", tasks, lambda _, solved: finished(solved), layout.at_once)
 
 
+def solve_saved(
+    workspace: Workspace, operators: Operators, goal: Goal, count: int, job: Callable[[Store, range], Job]
+) -> list[SavedBlock]:
+    """Solve those of `count` columns that the workspace's store lacks. A job's sink saves into the store it gets."""
+    store = workspace.store
+    names = [name for name in (store.folder.names(store.prefix) if store.folder else []) if name.startswith("block-")]
+    blocks = [block for name in names if (block := store.read(name, SavedBlock))]
+    done = {block.first + at for block in blocks for at in range(len(block.outcomes))}
+    if done:
+        workspace.progress.say(f"resuming after {plural(len(done), 'finished column')}")
+
+    def record(solved: Solved) -> None:
+        blocks.append(SavedBlock(solved.columns.start, *solved[1:]))
+        store.commit(f"block-{solved.columns.start}", blocks[-1])
+
+    if left := [column for column in range(count) if column not in done]:
+        solve_columns(
+            workspace, operators, goal, left, lambda span: job(store.under(f"block-{span.start}"), span), record
+        )
+    return sorted(blocks, key=lambda block: block.first)
+
+
 def _solve_block(
     operators: Operators, layout: BlockLayout, goal: Goal, span: range, job: Job, report: Callable[[str], None] | None
 ) -> Solved:
@@ -73,22 +105,5 @@ def _solve_block(
     return Solved(span, *Block(system, goal, report).solve(job))
 
 
-def outcomes_of(solved: list[Solved]) -> list[Outcome]:
+def outcomes_of(solved: Sequence[Solved | SavedBlock]) -> list[Outcome]:
     return [outcome for block in solved for outcome in block.outcomes]
-
-
-class Gather:
-    """A sink that copies some `rows`, or all, into `x`. What `finish` makes of that is the result."""
-
-    def __init__(self, x: Array, finish: Callable[[Array], Any] = lambda _: None, rows: Array | None = None) -> None:
-        self.x, self._finish, self._rows = x, finish, rows
-
-    def write(self, rows: slice, block: Array) -> None:
-        if self._rows is None:
-            self.x[rows] = block
-        else:
-            mine = slice(*np.searchsorted(self._rows, [rows.start, rows.stop]))
-            self.x[mine] = block[self._rows[mine] - rows.start]
-
-    def close(self) -> Any:
-        return self._finish(self.x)

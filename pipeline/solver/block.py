@@ -11,9 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..passes.frames import save_frames
 from ..passes.system import SPARE, Bounds, System
 from ..passes.transfer import Sink, Source
 from ..stages.support.arrays import Array
+from ..store.arrays import ArraySet
+from ..store.store import Store
 from .checking import Check, Checker
 from .goal import Goal, Outcome, Quality
 from .iteration import History, Iteration
@@ -26,11 +29,15 @@ _SMALLEST_NORMAL = float(np.finfo(np.float64).tiny)
 
 
 class Job(NamedTuple):
-    """`sink` makes the receiver of the solutions, where the job runs. `bounds` hold without sources of current."""
+    """`sink` makes the receiver of the solutions, where the job runs. `bounds` hold without sources of current.
+
+    If there is a store for `frames`, they are saved there too.
+    """
 
     source: Source
     sink: Callable[[], Sink]
     bounds: Bounds | None = None
+    frames: Store | None = None
 
 
 class Block:
@@ -43,7 +50,7 @@ class Block:
         known = goal.quality or Quality(factor.smallest or 1.0, 1.0)
         self.spectrum = np.array(known)[:, None].repeat(system.width, axis=1)
 
-    def solve(self, job: Job) -> tuple[list[Outcome], Any]:
+    def solve(self, job: Job) -> tuple[list[Outcome], Any, list[ArraySet]]:
         system, sink = self.system, job.sink()
         with np.errstate(all="ignore"):
             system.load(job.source)
@@ -57,6 +64,7 @@ class Block:
                 system.reset(sensitive)
                 self._refine(sensitive, job.bounds)
             converged = self._distance() <= 1
+            frames = save_frames(job.frames, system) if job.frames else []
             largest = system.unload(sink)
         # Undoing the scaling can overflow, or lose the digits.
         lost = ~np.isfinite(largest) | ((largest < _SMALLEST_NORMAL * 2.0**-30) & (system.size != 0))
@@ -75,7 +83,7 @@ class Block:
             )
             for c in range(system.columns)
         ]
-        return outcomes, sink.close()
+        return outcomes, sink.close(), frames
 
     def _distance(self) -> Array:
         return self.goal.distance(self.residual, self.floor, self.error, self.max_error)

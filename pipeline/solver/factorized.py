@@ -11,12 +11,12 @@ from ..options import ChainOptions, SolveOptions
 from ..passes.operators import Operators, Part
 from ..passes.preconditioner import WholePreconditioner
 from ..passes.system import SPARE, System
-from ..passes.transfer import Source
+from ..passes.transfer import Gather, Source
 from ..passes.vectors import reading
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store.workspace import Workspace
-from .batch import Gather, prepared
+from .batch import prepared
 from .goal import Goal, Quality
 from .projections import measure_quality
 

@@ -1,4 +1,4 @@
-"""SolutionOutput on disk, written block by block and safe to kill.
+"""Solutions on disk, written block by block and safe to kill.
 
 Work goes into the folder OUT.partial, with a journal of finished blocks. Only when all are there does the
 result take the name OUT, beside a report on each column.
@@ -22,6 +22,8 @@ from ..errors import InputError, writing
 from ..formats.files import fingerprint
 from ..formats.writers import TABLES, move_into_place, suffix_of, write_table
 from ..model.vertices import Vertices
+from ..rasters.cells import on_cells
+from ..rasters.files import ARRAYS, RASTERS, write_raster
 from ..runtime.arena import reserve
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
@@ -30,10 +32,10 @@ from ..store.folders import UNFINISHED, exclusive, replacing, sync
 from .batch import Solved
 from .goal import Outcome
 
-FORMATS = (".npy", ".zarr", *TABLES)
+FORMATS = (*ARRAYS, *TABLES, *RASTERS)
 _CHUNK_ROWS = 1 << 22
 _NPY_HEADER = 128
-_WORK = {"lock", "journal", "x.npy", "x.zarr"}
+_WORK = {"lock", "journal", "x.npy", "x.zarr", "image"}
 
 
 @dataclass(frozen=True)
@@ -130,12 +132,18 @@ class _ColumnWriter:
 
 
 class SolutionOutput:
-    """`job` is a hash of all that the solutions depend on. `outcomes` has the columns that are done."""
+    """`job` is a hash of all that the solutions depend on. `outcomes` has the columns that are done.
 
-    def __init__(self, out: str, job: str, rows: int, columns: int) -> None:
+    As an `image`, an array has the shape of the graph's raster.
+    """
+
+    def __init__(self, out: str, job: str, rows: int, columns: int, image: bool) -> None:
         self.out, self.job = Path(out).absolute(), job
+        self._image = suffix_of(out) in RASTERS or (image and suffix_of(out) in ARRAYS)
         self._work = self.out.with_name(self.out.name + UNFINISHED)
-        self.file = ColumnFile(self._work / ("x.zarr" if suffix_of(out) == ".zarr" else "x.npy"), rows, columns)
+        self.file = ColumnFile(
+            self._work / ("x.zarr" if suffix_of(out) == ".zarr" and not self._image else "x.npy"), rows, columns
+        )
         self.outcomes: dict[int, Outcome] = {}
 
     @property
@@ -195,7 +203,13 @@ class SolutionOutput:
 
     def finish(self, single: bool, vertices: Vertices, names: list[str] | None) -> None:
         finished, tabular = self.file.path, suffix_of(self.out.name) in TABLES
-        self.file.seal(single and not tabular)
+        self.file.seal(single and not (tabular or self._image))
+        if self._image:
+            finished = self._work / "image" / self.out.name
+            columns = np.load(self.file.path, mmap_mode="r").T
+            write_raster(str(finished), [on_cells(vertices, column) for column in columns], single=single)
+            for beside in finished.parent.glob("*.prj"):
+                beside.replace(self.out.with_name(beside.name))
         if tabular:
             finished = self._work / self.out.name
             self._tabulate(finished, vertices, names)

@@ -9,13 +9,13 @@ import numpy as np
 from ..model.graph import Graph
 from ..passes.operators import Operators
 from ..passes.system import System
-from ..passes.transfer import Source
+from ..passes.transfer import Gather, Source
 from ..stages.split import project_edges
 from ..stages.support.arrays import Array, MatrixRows
 from ..stages.support.bits import PROBE, stream
 from ..store.store import Store
 from ..store.workspace import Workspace
-from .batch import Gather, Solved, prepared, solve_columns
+from .batch import SavedBlock, prepared, solve_saved
 from .block import Job
 from .goal import Goal, Quality
 from .iteration import History, Iteration
@@ -56,16 +56,18 @@ def measure_quality(operators: Operators, seed: int) -> Quality:
     return measure_spectrum(operators, source, _LANCZOS, precise=True).quality
 
 
-def sketch(workspace: Workspace, operators: Operators, goal: Goal, seed: np.uint64, projections: int) -> list[Solved]:
+def sketch(
+    workspace: Workspace, operators: Operators, goal: Goal, seed: np.uint64, projections: int
+) -> list[SavedBlock]:
     """Solve for the projections. Each block's potentials are saved."""
 
-    def job(span: range) -> Job:
+    def job(store: Store, span: range) -> Job:
         source = Source(partial(_fill_projections, operators.graph, seed, span.start))
-        return Job(source, partial(_saving, workspace.store, operators.graph.vertices, span))
+        return Job(source, partial(_saving, store, operators.graph.vertices, span))
 
-    return solve_columns(workspace, operators, goal, range(projections), job)
+    return solve_saved(workspace, operators, goal, projections, job)
 
 
 def _saving(store: Store, vertices: int, span: range) -> Gather:
     x = store.arena.allocate((vertices, len(span)), np.float64)
-    return Gather(x, lambda x: store.save(f"block-{span.start}", {"sketch": x}))
+    return Gather(x, lambda x: store.save("taken", {"sketch": x}))

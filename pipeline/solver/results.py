@@ -17,7 +17,7 @@ _WIDE_DECADES = 8
 
 @dataclass(frozen=True)
 class SolveResult:
-    """SolutionOutput, and for each column how it went. For a single vector these are scalars.
+    """Solutions, and for each column how it went. For a single vector these are scalars.
 
     Attributes
     ----------

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,9 +16,10 @@ from ..formats.keyed import keyed_values
 from ..formats.objects import check_real, real_array
 from ..formats.packed import unpacked
 from ..ingest.labelled import labelled, rows_by_label
-from ..model.vertices import Vertices
+from ..model.vertices import Ids, Vertices
 from ..options import TextOptions, local_path
 from ..passes.transfer import Source
+from ..rasters.cells import layers_of, listed_points, summed_by_row
 from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet, checksum
@@ -34,7 +35,7 @@ _KEYED_GRANULE = 1 << 22
 class Columns:
     """`reader(span)` gives those columns, and can be sent to a worker. A `single` one is 1-D.
 
-    Those given `by_id` owe nothing to the order of the graph's rows.
+    Those given `by_id` owe nothing to the order of the graph's rows. An `image` came on a raster's cells.
     """
 
     count: int
@@ -43,6 +44,7 @@ class Columns:
     fingerprint: Callable[[], str]
     names: list[str] | None = None
     by_id: bool = False
+    image: bool = False
 
 
 def zero_columns(count: int, single: bool) -> Columns:
@@ -51,6 +53,10 @@ def zero_columns(count: int, single: bool) -> Columns:
 
 def open_columns(given: Any, vertices: Vertices, workspace: Workspace, text: TextOptions) -> Columns:
     """Check every value now, so that a bad one stops the run before the work and not after it."""
+    if (on_raster := _on_raster(given, vertices, text)) is not None:
+        return replace(
+            open_columns(on_raster, Vertices(Ids(0), vertices.count, vertices.arena), workspace, text), image=True
+        )
     if isinstance(given, str | os.PathLike):
         path = local_path(given)
         if binary_format(path) not in ("zarr", "npy") and not path.endswith(".npy"):
@@ -73,6 +79,18 @@ def open_columns(given: Any, vertices: Vertices, workspace: Workspace, text: Tex
         return checksum(*(checksum(np.ascontiguousarray(tile).ravel()).encode() for _, _, tile in _tiles(array)))
 
     return Columns(_width(array), array.ndim == 1, part, hashed, by_id=rows is not None)
+
+
+def _on_raster(given: Any, vertices: Vertices, text: TextOptions) -> Array | None:
+    """By row, if they come as rasters or as a list of points."""
+    if found := layers_of(given, vertices, "the right-hand side"):
+        layers, single = found
+        return summed_by_row(layers, vertices)[:, 0 if single else slice(None)]
+    if not (points := listed_points(given, vertices, text, 1)):
+        return None
+    column = vertices.arena.zeros(vertices.count, np.float64)
+    np.add.at(column, points.rows, points.values[:, 0])
+    return column
 
 
 def _aligned(array: Any, rows: Array, vertices: Vertices) -> Array:

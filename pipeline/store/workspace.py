@@ -29,14 +29,14 @@ class Workspace:
     store: Store
 
     @classmethod
-    def open(cls, resources: Resources, folder: Folder | None, progress: Progress | None = None) -> "Workspace":
+    def open(cls, resources: Resources, progress: Progress | None = None) -> "Workspace":
         budget = Budget.of(resources)
         if resources.scratch:
             with writing(resources.scratch):
                 os.makedirs(resources.scratch, exist_ok=True)
         arena = Arena(budget.arena, resources.scratch and os.path.abspath(resources.scratch), budget.for_tasks)
         runner = Runner(resources.scheduler, budget.workers, progress or Progress())
-        return cls(budget, runner, Store(arena, folder))
+        return cls(budget, runner, Store(arena))
 
     @property
     def arena(self) -> Arena:
@@ -48,6 +48,10 @@ class Workspace:
 
     def under(self, name: str) -> "Workspace":
         return replace(self, store=self.store.under(name))
+
+    def silent(self) -> "Workspace":
+        """On the same workers. Its stages' times still count."""
+        return replace(self, runner=self.runner.silent())
 
     def resumable(
         self, name: str, tasks: Sequence[Callable[[], T]], kind: type[T], at_once: int | None = None

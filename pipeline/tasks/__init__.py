@@ -4,13 +4,17 @@ It may import `session` and the layers below it.
 """
 
 from .base import Task
+from .circuitscape import CircuitscapeTask
+from .currents import CurrentsTask
 from .resistances import ResistancesTask
 from .schur import SchurTask
 from .solve import SolveTask
 
 # By the key that names them in a workflow.
-TASKS: dict[str, type[Task]] = {
+TASKS: dict[str, type[Task | CircuitscapeTask]] = {
     "solve": SolveTask,
     "resistances": ResistancesTask,
+    "currents": CurrentsTask,
     "schur": SchurTask,
+    "circuitscape": CircuitscapeTask,
 }

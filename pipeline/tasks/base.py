@@ -25,6 +25,8 @@ class Task(TextOptions):
     suffixes: ClassVar[tuple[str, ...]]
     inputs: ClassVar[tuple[str, ...]]
     needs_chain: ClassVar[bool] = True
+    # Keys that name further files to write, and their formats.
+    outputs: ClassVar[dict[str, tuple[str, ...]]] = {}
 
     out: PathText
 

@@ -4,28 +4,30 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pydantic
 
+from ..circuits.dipoles import DipoleSolver, pairs_of
+from ..circuits.potentials import Potentials
 from ..errors import plural
 from ..factorization.splitting import estimate_resistances
-from ..formats.keyed import read_pairs, read_terminals
 from ..formats.writers import TABLES, write_table
-from ..model.vertices import distinct_terminals
 from ..options import Count, Fraction, PathText, SolveOptions, exactly_one
+from ..rasters.terminals import pairs_given, terminals_of
 from ..runtime.arena import Arena
 from ..runtime.slicing import slices
 from ..session import Session
 from ..solver.batch import outcomes_of
-from ..solver.dipoles import DipoleSolver, pairs_of
 from ..solver.factorized import DEFAULT_RTOL, Factorized
 from ..solver.goal import Outcome
 from ..solver.projections import sketch
 from ..solver.results import result_of, warn_of_misses
 from ..stages.support.arrays import Array
 from ..stages.support.bits import PROJECT, stream
+from ..store.work_folder import work_folder
+from ..store.workspace import Workspace
 from .base import Done, Task
 
 # The solves behind estimated resistances add far less error than the projections do.
@@ -52,19 +54,25 @@ class ResistancesTask(Task):
 
     def prepare(self, session: Session) -> Callable[[], Done]:
         vertices = session.vertices
+        labels = vertices.labels
         if self.pairs:
-            find = partial(between, pairs=read_pairs(self.pairs, vertices, self))
+            find = partial(between, pairs=pairs_given(self.pairs, vertices, self))
         elif self.among:
-            terminals = distinct_terminals(read_terminals(self.among, vertices, self), vertices, self.among)
-            find = partial(among, terminals=terminals)
+            terminals = terminals_of(self.among, vertices, self, "among")
+            find, labels = partial(among, terminals=terminals.rows), partial(terminals.labels, vertices)
         else:
             find = partial(of_edges, projections=self.projections)
-        return lambda: self._write(session.factorized, find)
+        return lambda: self._write(session.factorized, find, labels)
 
-    def _write(self, factorized: Factorized, find: Callable[[Factorized, SolveOptions], "Resistances"]) -> Done:
-        labels = factorized.vertices.labels
-        with factorized.workspace.progress.stage("resistances"):
-            found = find(factorized, SolveOptions(rtol=self.rtol))
+    def _write(
+        self, factorized: Factorized, find: Callable[..., "Resistances"], labels: Callable[[Array], Any]
+    ) -> Done:
+        workspace = factorized.workspace
+        with (
+            workspace.progress.stage("resistances"),
+            work_folder(workspace, self.out, factorized.operators.digest) as mine,
+        ):
+            found = find(mine, factorized, SolveOptions(rtol=self.rtol))
             batches = ([labels(batch.source), labels(batch.target), batch.resistance] for batch in found.batches)
             write_table(self.out, ["source", "target", "resistance"], batches)
         description = f"exact to rtol {self.rtol or DEFAULT_RTOL:g}, from {plural(len(found.outcomes), 'solve')}"
@@ -96,26 +104,17 @@ class Resistances:
     projections: int = 0
 
 
-def between(factorized: Factorized, options: SolveOptions, pairs: Array) -> Resistances:
-    """One solve for each pair, or one for each vertex if those are fewer."""
-    solver = DipoleSolver(factorized, options)
-    resistance = np.where(solver.apart(*pairs.T), np.inf, 0.0)
-    wanted = np.flatnonzero((resistance == 0) & (pairs[:, 0] != pairs[:, 1]))
-    distinct, back = np.unique(np.sort(pairs[wanted], axis=1), axis=0, return_inverse=True)
-    terminals, column = np.unique(distinct, return_inverse=True)
-    if len(terminals) < len(distinct):
-        found = solver.through_terminals(terminals, *column.reshape(-1, 2).T)
-    else:
-        found = solver.directly(*distinct.T)
-    resistance[wanted] = found[back.ravel()]
+def between(workspace: Workspace, factorized: Factorized, options: SolveOptions, pairs: Array) -> Resistances:
+    solver = DipoleSolver(Potentials(workspace, factorized, options, frames=False))
+    resistance = solver.between(pairs).resistance
     return Resistances(
         iter([Batch(pairs[:, 0], pairs[:, 1], resistance)]), solver.judged(int(np.isnan(resistance).sum()))
     )
 
 
-def among(factorized: Factorized, options: SolveOptions, terminals: Array) -> Resistances:
+def among(workspace: Workspace, factorized: Factorized, options: SolveOptions, terminals: Array) -> Resistances:
     """Each unordered pair once, from one solve for each terminal."""
-    solver, count = DipoleSolver(factorized, options), len(terminals)
+    solver, count = DipoleSolver(Potentials(workspace, factorized, options, frames=False)), len(terminals)
     table = solver.among(terminals)
 
     def batches() -> Iterator[Batch]:
@@ -131,19 +130,24 @@ def default_projections(rank: int) -> int:
     return max(_LEAST_PROJECTIONS, math.ceil(80_000 / max(rank, 1)))
 
 
-def of_edges(factorized: Factorized, options: SolveOptions, projections: int | None) -> Resistances:
+def of_edges(
+    workspace: Workspace, factorized: Factorized, options: SolveOptions, projections: int | None
+) -> Resistances:
     """Estimates from random projections. By default, a small graph gets exact values."""
     graph = factorized.graph
     if projections is None:
         projections = default_projections(graph.vertices - graph.components)
         if graph.vertices <= projections:
             pairs = np.concatenate([np.column_stack([edges.source, edges.target]) for edges in graph.upper_edges()])
-            return between(factorized, options, pairs.astype(np.int64))
-    workspace, goal = (
-        factorized.workspace.working(stored=False),
-        factorized.goal(SolveOptions(epsilon=_PROJECTION_ERROR), entries=False),
+            return between(workspace, factorized, options, pairs.astype(np.int64))
+    goal = factorized.goal(SolveOptions(epsilon=_PROJECTION_ERROR), entries=False)
+    solved = sketch(
+        workspace.under(f"projections-{projections}"),
+        factorized.operators,
+        goal,
+        stream(factorized.options.seed, PROJECT, 1),
+        projections,
     )
-    solved = sketch(workspace, factorized.operators, goal, stream(factorized.options.seed, PROJECT, 1), projections)
     warn_of_misses(outcomes_of(solved), goal, graph.decades)
     sound = all(outcome.converged for outcome in outcomes_of(solved))
 

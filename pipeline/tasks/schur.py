@@ -12,12 +12,12 @@ from ..errors import InputError, SchurwalkError, plural
 from ..factorization.builder import splitter_of
 from ..factorization.rounds import Eliminator
 from ..factorization.settings import LevelSettings
-from ..formats.keyed import read_terminals
 from ..formats.writers import TABLES, suffix_of, write_matrix_market, write_table
 from ..model.graph import Graph
 from ..model.level import Level
-from ..model.vertices import Vertices, distinct_terminals
+from ..model.vertices import Vertices
 from ..options import ChainOptions, Fraction, PathText
+from ..rasters.terminals import terminals_of
 from ..session import Session
 from ..stages.support.arrays import Array
 from ..store.arrays import checksum
@@ -39,7 +39,7 @@ class SchurTask(Task):
 
     def prepare(self, session: Session) -> Callable[[], Done]:
         vertices = session.vertices
-        rows = distinct_terminals(read_terminals(self.terminals, vertices, self), vertices, self.terminals)
+        rows = terminals_of(self.terminals, vertices, self, "terminals").rows
         copies_for(self.epsilon, vertices.count, len(rows), session.options.walks)
         if suffix_of(self.out) != ".mtx" and session.graph.grounded:
             raise InputError(f"{self.out}: this graph has a ground, which an edge list cannot hold; write a .mtx file")

@@ -18,10 +18,12 @@ from ..model.vertices import Vertices
 from ..options import PathText, SolveOptions, TextOptions
 from ..passes.operators import Operators
 from ..passes.system import Bounds
-from ..passes.transfer import Sink, Source
+from ..passes.transfer import Gather, Sink, Source
+from ..rasters.cells import as_image
+from ..rasters.files import check_raster_output, is_raster_file
 from ..runtime.arena import Arena
 from ..session import Session
-from ..solver.batch import Gather, Solved, outcomes_of, solve_columns
+from ..solver.batch import Solved, outcomes_of, solve_columns
 from ..solver.block import Job
 from ..solver.factorized import Factorized
 from ..solver.goal import Goal, Outcome
@@ -30,7 +32,7 @@ from ..solver.results import SolveResult, result_of, warn_of_misses, warn_of_pro
 from ..solver.right_hand_sides import Columns, open_columns, zero_columns
 from ..stages.support.arrays import Array
 from ..store.arrays import checksum
-from ..store.manifests import array_sets_in, digest
+from ..store.manifests import digest
 from ..store.workspace import Workspace
 from .base import Done, Task
 
@@ -46,6 +48,7 @@ class SolveTask(Task, SolveOptions):
 
     def prepare(self, session: Session) -> Callable[[], Done]:
         problem = Problem.of(session.workspace, session.graph, self.rhs, self.fixed, self)
+        check_raster_output(self.out, session.graph.ids.grid, problem.columns.count)
         description = plural(problem.columns.count, "right-hand side")
         return lambda: Done(description, solve_problem(session.factorized, problem, self, self.out))
 
@@ -53,7 +56,7 @@ class SolveTask(Task, SolveOptions):
         found = self.rhs and binary_format(self.rhs)
         if self.rhs and found in ("npy", "zarr"):
             return (*open_array(self.rhs).shape, 1, 1)[1]
-        if self.rhs and not found:
+        if self.rhs and not found and not is_raster_file(self.rhs):
             return TextTable(self.rhs, TextOptions(), arena, 2, lambda _: False).width - 1
         return 1
 
@@ -83,7 +86,7 @@ class Problem:
             raise InputError("the right-hand side is missing; only a graph with fixed vertices needs none")
         else:
             columns = zero_columns(values.shape[1], values.shape[1] == 1)
-            columns = replace(columns, names=graph.fixed_names if fixed is None else None)
+            columns = replace(columns, names=graph.fixed_names if fixed is None else None, image=bool(graph.ids.grid))
         if values is not None:
             if values.shape[1] not in (1, columns.count):
                 raise InputError(
@@ -141,7 +144,8 @@ def solve_problem(factorized: Factorized, problem: Problem, options: SolveOption
     _remember(workspace, outcomes)
     warn_of_projection(outcomes)
     warn_of_misses(outcomes, goal, factorized.graph.decades)
-    return result_of(outcomes, x, problem.columns.single)
+    result = result_of(outcomes, x, problem.columns.single)
+    return replace(result, x=as_image(factorized.vertices, result.x)) if problem.columns.image and not out else result
 
 
 def _in_memory(workspace: Workspace, operators: Operators, goal: Goal, problem: Problem) -> tuple[Array, list[Outcome]]:
@@ -165,7 +169,7 @@ def _in_memory(workspace: Workspace, operators: Operators, goal: Goal, problem: 
 
 def _to_disk(workspace: Workspace, operators: Operators, goal: Goal, problem: Problem, out: str) -> list[Outcome]:
     graph, columns = operators.graph, problem.columns
-    solutions = SolutionOutput(out, _job_hash(operators, goal, problem), graph.vertices, columns.count)
+    solutions = SolutionOutput(out, _job_hash(operators, goal, problem), graph.vertices, columns.count, columns.image)
     if solutions.already_finished():
         workspace.progress.say(f"{out} is up to date")
         solutions.tidy()
@@ -198,15 +202,11 @@ def _remember(workspace: Workspace, outcomes: list[Outcome]) -> None:
 
 
 def _job_hash(operators: Operators, goal: Goal, problem: Problem) -> str:
-    sets = array_sets_in([operators.graph, [group.pivots for group in operators.factor.groups]])
-    sums = [saved.digest() for saved in sets]
     values = None if problem.values is None else checksum(np.ascontiguousarray(problem.values).ravel())
-    ids = operators.graph.ids.first
     return digest(
         [
-            sorted(sums),
-            ids,
-            operators.steps,
+            operators.digest(),
+            problem.columns.image,
             repr(goal),
             problem.columns.fingerprint(),
             problem.columns.single,

@@ -1,15 +1,19 @@
 """Running a workflow: check everything, build what is missing, do the tasks, and sum up."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
+from ..errors import InputError
 from ..formats.edges import EdgeSource
 from ..formats.text import check_file
 from ..formats.writers import check_output, refuse_overwriting
-from ..gallery.families import FamilySource
+from ..gallery.landscapes import generated_source
 from ..options import GraphOptions
 from ..runtime.progress import Progress
 from ..session import Session, source_of
+from ..solver.results import result_of
+from ..store.workspace import Workspace
 from .plan import warn_of_disk
 from .schema import GRAPH_INPUTS, Workflow, load
 from .summary import Summary, TaskResult
@@ -20,28 +24,41 @@ def run(workflow: Any, *, fresh: bool = False) -> Summary:
     return execute(workflow, (), fresh, Progress())
 
 
+def circuitscape(job: Any, store: Any = None, *, fresh: bool = False, **resources: Any) -> Summary:
+    """Run a Circuitscape job, given as the path of its .ini file, with any of the resource options."""
+    return run({"store": store, "resources": resources, "tasks": [{"circuitscape": {"job": job}}]}, fresh=fresh)
+
+
 def open_session(workflow: Workflow, chain_keys: dict[str, Any], fresh: bool, progress: Progress) -> Session:
     """Check the paths, and then open the graph or the store."""
+    if workflow.jobs:
+        raise InputError("a circuitscape job cannot be planned; plan a workflow with its habitat as the graph")
     tasks = [entry.task for entry in workflow.tasks]
     given = [getattr(workflow.graph, key, None) for key in GRAPH_INPUTS]
     given += [getattr(task, key) for task in tasks for key in task.inputs]
-    inputs, outputs = [path for path in given if isinstance(path, str)], [task.out for task in tasks]
-    for index, task in enumerate(tasks):
-        check_output(task.out, task.suffixes)
-        refuse_overwriting(task.out, *inputs, workflow.store, *outputs[:index])
+    inputs, outputs = [path for path in given if isinstance(path, str)], list[str]()
+    for task in tasks:
+        for key, suffixes in ({"out": task.suffixes} | task.outputs).items():
+            if path := getattr(task, key):
+                check_output(path, suffixes)
+                refuse_overwriting(path, *inputs, workflow.store, *outputs)
+                outputs.append(path)
     graph = workflow.graph
     source: EdgeSource | str | None = workflow.store
     if graph is not None:
-        source = FamilySource(graph.generate) if graph.generate else source_of(graph.path, graph)
+        source = generated_source(graph.generate, graph) if graph.generate else source_of(graph.path, graph)
     for path in inputs:
         if path != source:
             check_file(path, folder_too=True)
     assert source is not None
-    return Session(source, workflow.store, graph or GraphOptions(), chain_keys, workflow.resources, progress, fresh)
+    workspace = Workspace.open(workflow.resources, progress)
+    return Session(source, workflow.store, graph or GraphOptions(), chain_keys, workspace, fresh)
 
 
 def execute(given: Any, settings: Sequence[str], fresh: bool, progress: Progress) -> Summary:
     workflow, chain_keys = load(given, settings)
+    if workflow.jobs:
+        return _execute_jobs(workflow, chain_keys, fresh, progress)
     with open_session(workflow, chain_keys, fresh, progress) as session:
         session.callback(session.workspace.runner.close)
         warn_of_disk(session, workflow)
@@ -60,3 +77,11 @@ def execute(given: Any, settings: Sequence[str], fresh: bool, progress: Progress
         progress.seconds,
         session.folder.location if session.folder else None,
     )
+
+
+def _execute_jobs(workflow: Workflow, chain_keys: dict[str, Any], fresh: bool, progress: Progress) -> Summary:
+    workspace = Workspace.open(workflow.resources, progress)
+    with contextlib.closing(workspace.runner):
+        done = [task.run(workflow.store, chain_keys, workspace, fresh) for task in workflow.jobs]
+    results = [TaskResult("circuitscape", job.out, job.description, result_of(job.outcomes, None)) for job in done]
+    return Summary(done[-1].vertices, done[-1].edges, [], results, progress.seconds, workflow.store)

@@ -22,10 +22,17 @@ from ..options import (
 )
 from ..tasks import TASKS
 from ..tasks.base import Task
+from ..tasks.circuitscape import CircuitscapeTask
 from .document import Document
 
-GRAPH_INPUTS = "path", "ground", "fixed"
-_PATHS = {"store", "scratch", "out", *GRAPH_INPUTS, *(key for task in TASKS.values() for key in task.inputs)}
+GRAPH_INPUTS = "path", "ground", "fixed", "mask", "polygons", "reclass"
+_PATHS = {
+    "store",
+    "scratch",
+    "out",
+    *GRAPH_INPUTS,
+    *(key for task in TASKS.values() for key in (*task.inputs, *task.outputs)),
+}
 
 
 class GraphSection(GraphOptions):
@@ -33,6 +40,9 @@ class GraphSection(GraphOptions):
     generate: Family | None = None
     ground: Annotated[float, Field(ge=0, strict=True)] | PathText | None = None
     fixed: PathText | None = None
+    mask: PathText | None = None
+    polygons: PathText | None = None
+    reclass: PathText | dict[float, float | None] | None = None
 
     @pydantic.model_validator(mode="after")
     def _one_source(self) -> "GraphSection":
@@ -70,9 +80,17 @@ class Workflow(Options):
     chain: ChainOptions = Field(default_factory=lambda: check(ChainOptions, {}))
     tasks: list[Entry] = []
 
+    @property
+    def jobs(self) -> list[CircuitscapeTask]:
+        return [getattr(entry, entry.kind) for entry in self.tasks if entry.kind == "circuitscape"]
+
     @pydantic.model_validator(mode="after")
     def _has_work(self) -> "Workflow":
-        if not (self.graph or self.store):
+        if self.jobs and (self.graph or len(self.jobs) < len(self.tasks)):
+            raise ValueError(
+                "a circuitscape job names its own graph, so it goes with no graph and no other kind of task"
+            )
+        if not (self.graph or self.store or self.jobs):
             raise ValueError("a workflow needs a graph, or a finished store")
         return self
 

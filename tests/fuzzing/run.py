@@ -26,6 +26,7 @@ from schurwalk.formats import keyed, text
 from schurwalk.options import GraphOptions, Resources, TextOptions
 from schurwalk.session import Session, source_of
 from schurwalk.stages.text import tokens
+from schurwalk.store.workspace import Workspace
 from schurwalk.workflow import schema
 from schurwalk.workflow.document import Document
 
@@ -50,7 +51,7 @@ tasks:
 
 def session_of(path, **options):
     options = GraphOptions(**options)
-    return Session(source_of(path, options), None, options, {}, Resources(memory="1GB", workers=1))
+    return Session(source_of(path, options), None, options, {}, Workspace.open(Resources(memory="1GB", workers=1)))
 
 
 def read_graph(path, **options):

@@ -1,0 +1,246 @@
+"""Running a job: check all its inputs, then take its groups of trials in turn, saving its progress now and then."""
+
+import os
+import time
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..circuits.currents import Flows, Meter
+from ..circuits.potentials import Potentials
+from ..errors import plural, warn
+from ..formats.files import FileSource, fingerprint
+from ..model.vertices import Vertices, places_in
+from ..options import GraphOptions, SolveOptions, check
+from ..rasters.cells import on_cells
+from ..rasters.layers import Layer
+from ..rasters.merging import merge_cells
+from ..rasters.source import Landscape, RasterSource
+from ..session import Session
+from ..solver.goal import Outcome
+from ..stages.support.arrays import Array
+from ..store.arrays import ArraySet
+from ..store.manifests import digest
+from ..store.work_folder import work_folder
+from ..store.workspace import Workspace
+from . import modes
+from .drive import read_drive
+from .focal import read_focal
+from .modes import NO_RESULT, Group, groups_of
+from .outputs import Outputs
+from .settings import Settings
+
+# With fewer cells or lines than this, a group takes about a second, and only whole groups are saved.
+_LARGE = 1_000_000
+_SECONDS_BETWEEN_SAVES = 30
+# For logarithms, which show the least currents as well as the largest.
+_LOGARITHM_RTOL = 1e-12
+
+
+@dataclass
+class _State:
+    """So many `groups` are done, and `maps` trials of the next have theirs. `sums` are by cell."""
+
+    groups: int
+    maps: int
+    results: list[list[float]]
+    outcomes: list[Outcome]
+    sums: ArraySet | None = None
+
+
+class Finished(NamedTuple):
+    out: str
+    description: str
+    outcomes: list[Outcome]
+    vertices: int
+    edges: int
+
+
+class CircuitscapeJob:
+    def __init__(
+        self, path: str, store: str | None, chain_keys: dict[str, Any], workspace: Workspace, fresh: bool
+    ) -> None:
+        self.settings = settings = Settings(path)
+        self._store, self._chain_keys, self._workspace, self._fresh = store, chain_keys, workspace, fresh
+        self._habitat, on, arena = settings.input("habitat_file"), settings.on, workspace.arena
+        keys: dict[str, Any] = {"weights": "resistance" if on("habitat_map_is_resistances") else "conductance"}
+        if settings.network:
+            keys |= {"format": "edges", "symmetrize": "sum"}
+        else:
+            keys["neighbours"] = 4 if on("connect_four_neighbors_only") else 8
+            keys["average"] = "resistance" if on("connect_using_avg_resistances") else "conductance"
+            keys["mask"] = settings.optional("use_mask", "mask_file")
+            keys["polygons"] = settings.optional("use_polygons", "polygon_file")
+            keys["reclass"] = settings.optional("use_reclass_table", "reclass_file")
+        self._options = check(GraphOptions, keys)
+        self._land = None if settings.network else Landscape(self._habitat, self._options, arena)
+        grid = self._land.grid if self._land else None
+        if self._land:
+            while self._land.warnings:
+                warn(self._land.warnings.pop(0))
+        self._focal = None if settings.scenario == "advanced" else read_focal(settings, grid, arena)
+        self._drive = None if self._focal else read_drive(settings, grid, self._vertex_of, arena)
+        if self._drive:
+            self._options = self._options.model_copy(update={"ground": (self._drive.grounds, self._drive.conductance)})
+        self.outputs, self._sizes = Outputs(settings, self._land), (0, 0)
+        self._large = (grid.cells if grid else os.path.getsize(self._habitat) // 10) >= _LARGE
+
+    def _vertex_of(self, places: Array) -> Array:
+        if self._land is None:
+            return places
+        merged, (cells, back) = (
+            merge_cells(self._land.conductance, self._land.polygons, ()),
+            np.unique(places, return_inverse=True),
+        )
+        at, alone = places_in(merged.cells, cells), np.where(self._land.conductance.at(cells) > 0, cells, -1)
+        return np.where(at >= 0, np.append(merged.first, -1)[at], alone)[back]
+
+    def _groups(self) -> list[Group]:
+        if self._focal is None:
+            return [Group((), np.empty((1, 0), np.int64))]
+        regions = np.array([len(cells) > 1 for cells in self._focal.cells])
+        return groups_of(self._focal, regions, self.settings.scenario == "pairwise")
+
+    def run(self) -> Finished:
+        groups, progress, settings = self._groups(), self._workspace.progress, self.settings
+
+        def job() -> str:
+            return digest(
+                [str(settings), self._chain_keys, *map(fingerprint, settings.read[1:]), self._fresh and time.time()]
+            )
+
+        with work_folder(self._workspace, self.outputs.path, job) as self._work:
+            self._state = state = self._work.store.read("state", _State) or _State(0, 0, [], [])
+            self._saved, self._sums = time.monotonic(), self._starting_sums()
+            if state.groups:
+                progress.say(f"resuming after {state.groups:,} of {plural(len(groups), 'graph')}")
+            for group in groups[state.groups :]:
+                self._run_group(group, len(groups) == 1)
+                if len(groups) > 1:
+                    progress.status(f"solved {state.groups:,} of {len(groups):,} graphs, one for each set of regions")
+            with progress.stage("maps"):
+                self._finish(groups)
+        trials = plural(
+            sum(len(group.trials) for group in groups), "pair" if settings.scenario == "pairwise" else "trial"
+        )
+        description = f"{settings.scenario}: {trials}, on {plural(len(groups), 'graph')}"
+        return Finished(self.outputs.path, description, state.outcomes, *self._sizes)
+
+    def _starting_sums(self) -> dict[str, Array]:
+        if not (self._land and self.outputs.sums):
+            return {}
+        if self._state.sums:
+            return self._state.sums.load()
+        names = ["total", "largest"][: 1 + self.outputs.maximum]
+        return {name: self._work.arena.allocate(self._land.grid.cells, np.float64) for name in names}
+
+    def _save(self, always: bool = False) -> None:
+        if not always and time.monotonic() - self._saved < _SECONDS_BETWEEN_SAVES:
+            return
+        store, state = self._work.store, self._state
+        old, name = state.sums, f"sums-{state.groups}"
+        if self._sums and state.groups and getattr(old, "name", None) != name:
+            state.sums = store.save(name, self._sums)
+        store.commit("state", state)
+        store.discard([old] if old and old is not state.sums else [])
+        self._saved = time.monotonic()
+
+    def _session(self, group: Group, stage: str, only: bool) -> Session:
+        regions = [self._focal.cells[index] for index in group.regions] if self._focal else []
+        source = RasterSource(self._land, self._options, regions) if self._land else FileSource(self._habitat)
+        assert self._work.store.folder is not None
+        store = self._store if only or not group.regions else None
+        if store is None and self._large and only:
+            store = f"{self._work.store.folder.location}/{stage}/chain"
+        # Many small graphs would bury the job's own progress.
+        workspace = self._workspace if only else self._workspace.silent()
+        return Session(source, store, self._options, self._chain_keys, workspace, self._fresh)
+
+    def _run_group(self, group: Group, only: bool) -> None:
+        state, stage = self._state, f"group-{self._state.groups}"
+        with self._session(group, stage, only) as session:
+            factorized = session.factorized
+        self._sizes = factorized.graph.vertices, factorized.graph.edges
+        saved = self._large or len(group.trials) > _LARGE // max(factorized.graph.vertices, 1)
+        mine = self._work.under(stage) if saved else factorized.workspace.working(stored=False)
+        options = SolveOptions(rtol=_LOGARITHM_RTOL if self.settings.on("log_transform_maps") else None)
+        potentials = Potentials(mine, factorized, options, self.outputs.any_maps)
+        with self._workspace.progress.stage("solve"):
+            solved = self._solve(potentials, group.trials)
+        with self._workspace.progress.stage("maps"):
+            if self.outputs.any_maps:
+                self._maps(Meter(potentials), factorized.vertices, group.trials, solved)
+        state.groups, state.maps = state.groups + 1, 0
+        state.results.append(solved.result.tolist())
+        state.outcomes += [outcome._replace(history=[]) for outcome in solved.outcomes]
+        if not only:
+            self._save(always=saved)
+            self._work.store.remove(stage)
+
+    def _solve(self, potentials: Potentials, trials: Array) -> modes.Solved:
+        vertices, focal, settings = potentials.factorized.vertices, self._focal, self.settings
+        if self._drive:
+            rows = vertices.rows(self._drive.sources, lambda _: settings.text("source_file"))
+            return modes.advanced(potentials, rows, self._drive.amperes)
+        assert focal is not None
+        # An id that is not active stands at its first cell that is no barrier.
+        found = np.split(
+            vertices.find(np.concatenate(focal.cells)), np.cumsum([len(cells) for cells in focal.cells])[:-1]
+        )
+        node = np.array([rows[np.argmax(rows >= 0)] for rows in found])
+        if settings.network and (node < 0).any():
+            warn(f"{settings.text('point_file')}: id {focal.ids[node.argmin()]} is in no line of the network")
+        if settings.scenario == "pairwise":
+            return modes.pairwise(potentials, node, trials)
+        if settings.scenario == "one-to-all":
+            return modes.one_to_all(potentials, node, trials, focal)
+        everyone = settings.on("use_included_pairs") and settings.on("use_variable_source_strengths")
+        return modes.all_to_one(potentials, node, trials, focal, everyone)
+
+    def _maps(self, meter: Meter, vertices: Vertices, trials: Array, solved: modes.Solved) -> None:
+        outputs, network, mapped = self.outputs, self.settings.network, np.flatnonzero(solved.mapped)
+        spared = solved.ends if self.settings.on("set_focal_node_currents_to_zero") else None
+
+        def currents(which: Any, saved: bool = False) -> Flows:
+            return meter.currents(
+                solved.potentials.only(which), None if spared is None else spared[which], network, saved
+            )
+
+        for trial in mapped[self._state.maps :] if outputs.each or outputs.voltages else ():
+            tag = "".join(f"_{self._focal.ids[index]}" for index in trials[trial]) if self._focal else ""
+            reference, listed = int(solved.reference[trial]), np.arange(vertices.count) if network else None
+            if network and self._focal:
+                listed = np.flatnonzero(np.concatenate([mine for _, mine in meter.component_of(reference)]))
+            if outputs.voltages:
+                voltage = meter.voltages(solved.potentials.only([trial]), None if reference < 0 else reference)
+                outputs.trial_voltages(tag, vertices, voltage, listed)
+            if outputs.each:
+                outputs.trial_currents(tag, vertices, currents([trial]), listed)
+            self._state.maps += 1
+            self._workspace.progress.status(f"wrote the maps of {self._state.maps:,} of {len(mapped):,}")
+            self._save()
+        flows = currents(mapped, saved=True) if outputs.sums else None
+        if flows and network:
+            outputs.trial_currents("_cum", vertices, flows, np.arange(vertices.count))
+        for name, sums in self._sums.items():
+            assert flows is not None
+            combine = np.add if name == "total" else np.maximum
+            for span, values in on_cells(vertices, flows.at_vertices(name == "largest"), 0).strips():
+                sums[span] = combine(sums[span], values) if self._state.groups else values
+
+    def _finish(self, groups: list[Group]) -> None:
+        for name, sums in self._sums.items():
+            assert self._land is not None
+            if not groups:
+                sums[:] = 0
+            layer = Layer(name, self._land.grid, partial(iter, [sums]))
+            self.outputs.map("_cum_curmap" if name == "total" else "_max_curmap", layer, True)
+        if self._focal:
+            count, pairs = len(self._focal.ids), self.settings.scenario == "pairwise"
+            results = np.where(np.eye(count), 0, NO_RESULT) if pairs else np.full(count, NO_RESULT)
+            for group, found in zip(groups, self._state.results, strict=True):
+                results[tuple(group.trials.T)] = results[tuple(group.trials.T[::-1])] = found
+            self.outputs.resistances(self._focal.ids, results)
+        self.outputs.settings()

@@ -1,0 +1,150 @@
+"""Between a raster's cells and the rows of its graph: values and points that come in, and results that go out."""
+
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..formats.files import is_array, open_array, open_table
+from ..formats.numbers import read_numbers
+from ..formats.objects import is_pandas
+from ..formats.tables import heading
+from ..model.vertices import Vertices
+from ..options import TextOptions, local_path
+from ..stages.support.arrays import Array
+from .files import is_raster_file, open_layer
+from .layers import Layer, array_layer, check_matching, strip_spans
+
+
+def cell_rows(vertices: Vertices) -> Iterator[tuple[slice, Array]]:
+    """For each strip, its cells' rows. A barrier has −1."""
+    ids, done, waiting = vertices.ids, 0, np.empty(0, np.int64)
+    assert ids.grid is not None
+    merged = ids.merged.load() if ids.merged else {"id": waiting, "row": waiting}
+    for span in strip_spans(ids.grid):
+        if len(waiting) < span.stop - span.start:
+            # Several strips at once, as a stored chunk is decoded whole.
+            begin, end = done + len(waiting), min(done + 4 * (span.stop - span.start), vertices.count)
+            more = ids.numbers.read("id", begin, end) if ids.numbers else np.arange(begin, end) + (ids.first or 0)
+            waiting = np.concatenate([waiting, more])
+        count, rows = int(np.searchsorted(waiting, span.stop)), np.full(span.stop - span.start, -1)
+        rows[waiting[:count] - span.start] = np.arange(done, done + count)
+        mine = slice(*np.searchsorted(merged["id"], [span.start, span.stop]))
+        rows[merged["id"][mine] - span.start] = merged["row"][mine]
+        done, waiting = done + count, waiting[count:]
+        yield span, rows
+
+
+def on_cells(vertices: Vertices, values: Array, barrier: float = np.nan) -> Layer:
+    """Each cell with the value of its vertex."""
+    assert vertices.ids.grid is not None
+    return Layer(
+        "the result",
+        vertices.ids.grid,
+        lambda: (np.where(rows >= 0, values[rows], barrier) for _, rows in cell_rows(vertices)),
+    )
+
+
+def as_image(vertices: Vertices, values: Array) -> Array:
+    """Values by row as an array of the raster's shape, with NaN at barriers. Further axes stay."""
+    assert vertices.ids.grid is not None
+    image = np.empty((vertices.ids.grid.cells, *values.shape[1:]))
+    for span, rows in cell_rows(vertices):
+        image[span] = values[rows]
+        image[span][rows < 0] = np.nan
+    return image.reshape(*vertices.ids.grid.shape, *values.shape[1:])
+
+
+def layers_of(given: Any, vertices: Vertices, what: str) -> tuple[list[Layer], bool] | None:
+    """`given` as rasters, if it is one of the graph's shape or an array of several, and whether it is a single one."""
+    grid, arena = vertices.ids.grid, vertices.arena
+    if grid is None:
+        return None
+    if isinstance(given, str | os.PathLike):
+        path = local_path(given)
+        if is_raster_file(path):
+            return [check_matching(open_layer(path, what, arena, None, len(grid.shape) > 2), grid, "the graph")], True
+        given, what = open_array(path) if is_array(path) else None, path
+    shape = [] if is_pandas(given) or hasattr(given, "toarray") else list(getattr(given, "shape", ()))
+    if shape == grid.shape:
+        return [array_layer(given, what)], True
+    if shape[:-1] == grid.shape:
+        return [array_layer(_Band(given, band), what) for band in range(shape[-1])], False
+    return None
+
+
+class _Band:
+    """An array at one index of its last axis, read only when it is asked for."""
+
+    def __init__(self, array: Any, band: int) -> None:
+        self._array, self._band, self.shape, self.dtype = array, band, array.shape[:-1], array.dtype
+
+    def __getitem__(self, rows: slice) -> Any:
+        return self._array[rows, ..., self._band]
+
+
+def summed_by_row(layers: list[Layer], vertices: Vertices) -> Array:
+    """A column for each layer. Cells of one vertex add up; barriers and cells without data count for nothing."""
+    columns = vertices.arena.zeros((len(layers), vertices.count), np.float64)
+    for layer, column in zip(layers, columns, strict=True):
+        for (span, values), (_, rows) in zip(layer.strips(), cell_rows(vertices), strict=True):
+            counts = (rows >= 0) & ~np.isnan(values)
+            if (bad := counts & np.isinf(values)).any():
+                raise InputError(
+                    f"{layer.name}: the cell at {layer.grid.describe(span.start + bad.argmax())} is infinite"
+                )
+            np.add.at(column, rows[counts], values[counts])
+    return columns.T
+
+
+def rows_at(points: Any, vertices: Vertices, place: Callable[[int], str]) -> Array:
+    """The rows at some coordinates. A barrier is an error."""
+    grid = vertices.ids.grid
+    assert grid is not None
+    return vertices.rows(grid.cells_at(np.asarray(points, np.float64), place), place)
+
+
+class Points(NamedTuple):
+    """The rows at a list's points, its other columns, and where its lines stand."""
+
+    rows: Array
+    values: Array
+    place: Callable[[int], str]
+
+
+def listed_points(given: Any, vertices: Vertices, text: TextOptions, least: int) -> Points | None:
+    """A file of coordinates with `least` more columns, or one. None if it is a table of ids, or anything else.
+
+    The coordinates are the last columns, unless a header names them.
+    """
+    grid = vertices.ids.grid
+    if grid is None or not isinstance(given, str | os.PathLike) or is_array(local_path(given)):
+        return None
+    path, size = local_path(given), len(grid.shape)
+    table = open_table(path, text, vertices.arena, 1, lambda _: False)
+    if table.width < size + least or (table.header and _id_titled(table.header[0]) and table.width == size + least):
+        return None
+    found = read_numbers(path, text, vertices.arena, (size + least, size + 1), "a value and then a point")
+    names, header = ["x", "y"] if grid.transform else ["plane", "row", "column"][-size:], found.header or []
+    axes = [header.index(name) for name in names] if set(names) <= set(header) else list(range(-size, 0))
+    return Points(rows_at(found.values[:, axes], vertices, found.place), np.delete(found.values, axes, 1), found.place)
+
+
+def _id_titled(title: str) -> bool:
+    return heading(title) == "vertex"
+
+
+def values_on_cells(given: Any, vertices: Vertices, text: TextOptions, what: str) -> tuple[Array, Array] | None:
+    """Rows, which may repeat, and their (rows, columns) values: from a raster's data, or a list of points."""
+    if found := layers_of(given, vertices, what):
+        rows, values = [], []
+        for (_, row), *strips in zip(cell_rows(vertices), *(layer.strips() for layer in found[0]), strict=True):
+            table = np.column_stack([cells for _, cells in strips])
+            given_here = (row >= 0) & ~np.isnan(table).all(axis=1)
+            rows.append(row[given_here])
+            values.append(table[given_here])
+        return np.concatenate(rows), np.concatenate(values)
+    points = listed_points(given, vertices, text, 1)
+    return points and (points.rows, points.values)

@@ -1,0 +1,177 @@
+"""A raster as a graph. Each cell that is no barrier is a vertex, whose id is its number in C order."""
+
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..formats.edges import Edges, EdgeStream
+from ..formats.files import fingerprint
+from ..formats.numbers import read_numbers
+from ..formats.objects import real_array
+from ..model.vertices import places_in
+from ..options import GraphOptions, TextOptions, local_path
+from ..runtime.arena import Arena
+from ..stages.support.arrays import Array
+from ..store.arrays import checksum
+from ..store.manifests import digest
+from .files import open_layer
+from .layers import NODATA, Layer, array_layer, check_matching, masked
+from .merging import Merged, merge_cells
+
+# The later neighbours of a cell, by the dimensions and the number of all.
+_STEPS = {
+    (2, 4): [(0, 1), (1, 0)],
+    (2, 8): [(0, 1), (1, 0), (1, 1), (1, -1)],
+    (3, 6): [(0, 0, 1), (0, 1, 0), (1, 0, 0)],
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """What `schurwalk.raster` returns: an array or a file, and the graph options that go with it."""
+
+    data: Any
+    options: dict[str, Any]
+
+
+class Landscape:
+    """A raster's `conductance`, which is 0 at barriers, and the cells and ids of its `polygons`."""
+
+    def __init__(self, data: Any, options: GraphOptions, arena: Arena) -> None:
+        stack, self.warnings = options.format == "raster", list[str]()
+        habitat = open_layer(data, "the raster", arena, options.nodata, stack)
+        self.name, self.grid, self.by_resistance = habitat.name, habitat.grid, options.average == "resistance"
+        dimensions = len(self.grid.shape)
+        neighbours = options.neighbours or (8 if dimensions == 2 else 6)
+        if (dimensions, neighbours) not in _STEPS:
+            raise InputError(f"{self.name} has {dimensions} dimensions, so a cell cannot have {neighbours} neighbours")
+        self.steps = _STEPS[dimensions, neighbours]
+
+        def beside(given: Any, what: str) -> Layer:
+            return check_matching(
+                open_layer(given, what, arena, None, stack), self.grid, self.name, self.warnings.append
+            )
+
+        mask = None if options.mask is None else beside(options.mask, "the mask")
+        polygons = None if options.polygons is None else beside(options.polygons, "the polygons")
+        if options.reclass is not None:
+            habitat = habitat.mapped(partial(_reclassified, *_reclass_table(options.reclass, arena)))
+        if mask:
+            habitat = masked(habitat, mask)
+        self.conductance = habitat.mapped(partial(self._conductances, options.weights)).held(arena)
+        self.polygons = polygons.listed(lambda ids: ids > 0) if polygons else None
+        self.note = f"{' x '.join(map(str, self.grid.shape))} cells with {neighbours} neighbours"
+        self.note += f", whose values are {options.weights}s" * (options.weights != "none")
+
+    def _conductances(self, weights: str, span: slice, values: Array) -> Array:
+        with np.errstate(divide="ignore", over="ignore"):
+            found = 1 / values if weights == "resistance" else 1.0 * (values > 0) if weights == "none" else values
+        if (bad := (found == np.inf) | ((values == 0) & (weights == "resistance"))).any():
+            at = int(bad.argmax())
+            raise InputError(
+                f"{self.name}: the cell at {self.grid.describe(span.start + at)} has a {weights} of {values[at]:g}. "
+                "Mark barriers as no data, and short circuits as polygons."
+            )
+        return np.where(found > 0, found, 0.0)
+
+
+def _reclass_table(given: Any, arena: Arena) -> tuple[Array, Array]:
+    """Rising old values, and new ones. The last line for a value counts."""
+    if isinstance(given, str | os.PathLike):
+        table = read_numbers(local_path(given), TextOptions(), arena, (2,), "an old value and a new one").values
+    elif isinstance(given, Mapping):
+        table = real_array([(old, np.nan if new is None else new) for old, new in given.items()], "reclass")
+    else:
+        raise InputError(f"reclass should be a mapping from old values to new ones, or a file, not {given!r:.60}")
+    table = table.astype(np.float64).reshape(-1, 2)[::-1]
+    old, first = np.unique(table[:, 0], return_index=True)
+    return old, np.where(table[first, 1] == NODATA, np.nan, table[first, 1])
+
+
+def _reclassified(old: Array, new: Array, span: slice, values: Array) -> Array:
+    at = places_in(old, values)
+    return np.where(at >= 0, np.append(new, 0)[at], values)
+
+
+class RasterSource:
+    """`data` may be a `Landscape` that was read already. Each of the `regions` lists the cells of one vertex."""
+
+    in_memory = True
+
+    def __init__(self, data: Any, options: GraphOptions, regions: Sequence[Array] = ()) -> None:
+        self._data, self._options, self._regions = data, options, regions
+        self.name = (
+            os.fspath(data) if isinstance(data, str | os.PathLike) else getattr(data, "name", "") or "the raster"
+        )
+
+    def fingerprint(self) -> str:
+        if isinstance(self._data, str | os.PathLike):
+            return fingerprint(local_path(self._data))
+        if not isinstance(self._data, Landscape):
+            return array_layer(self._data, self.name).digest()
+        lists = [*(self._data.polygons or ()), *self._regions]
+        return digest([self._data.conductance.digest(), *(checksum(np.ascontiguousarray(found)) for found in lists)])
+
+    def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream:
+        land = self._data if isinstance(self._data, Landscape) else Landscape(self._data, self._options, arena)
+        merged = merge_cells(land.conductance, land.polygons, self._regions)
+        count = sum(int(np.count_nonzero(own)) for _, _, own in _own_cells(land, merged))
+        if not count:
+            raise InputError(f"{land.name}: every cell is a barrier")
+        ids, done = arena.allocate(count, np.int64), 0
+        for span, _, own in _own_cells(land, merged):
+            cells = span.start + np.flatnonzero(own)
+            ids[done : done + len(cells)], done = cells, done + len(cells)
+        row, later = np.searchsorted(ids, merged.first), merged.cells != merged.first
+        return EdgeStream(
+            land.name,
+            _links(land, merged, row),
+            count,
+            claim=land.name,
+            labels={"id": ids},
+            grid=land.grid,
+            merged={"id": merged.cells[later], "row": row[later]} if later.any() else None,
+            mirrored=True,
+            notes=[land.note],
+            warnings=[*land.warnings],
+        )
+
+
+def _own_cells(land: Landscape, merged: Merged) -> Iterator[tuple[slice, Array, Array]]:
+    """Each strip's conductances, and which of its cells are the first of a vertex."""
+    for span, conductance in land.conductance.strips():
+        own, mine = conductance > 0, merged.within(span)
+        own[mine.cells - span.start] = mine.cells == mine.first
+        yield span, conductance, own
+
+
+def _links(land: Landscape, merged: Merged, merged_rows: Array) -> Iterator[Edges]:
+    shape, done = (-1, *land.grid.shape[1:]), 0
+    row, conductance = np.empty((0, *shape[1:]), np.int64), np.empty((0, *shape[1:]))
+    for span, values, own in _own_cells(land, merged):
+        rows, at = (
+            np.where(own, done - 1 + np.cumsum(own), -1),
+            slice(*np.searchsorted(merged.cells, [span.start, span.stop])),
+        )
+        rows[merged.cells[at] - span.start], done = merged_rows[at], done + int(np.count_nonzero(own))
+        # The last row of the strip before has links into this one.
+        above = len(row[-1:])
+        row = np.concatenate([row[-1:], rows.reshape(shape)])
+        conductance = np.concatenate([conductance[-1:], values.reshape(shape)])
+        for step in land.steps:
+            begin = 0 if step[0] else above
+            near = tuple(slice(max(-by, 0), -by if by > 0 else None) for by in step)
+            far = tuple(slice(max(by, 0), by if by < 0 else None) for by in step)
+            u, v = row[begin:][near], row[begin:][far]
+            g, h = conductance[begin:][near], conductance[begin:][far]
+            with np.errstate(divide="ignore", over="ignore"):
+                weight = 1 / (0.5 / g + 0.5 / h) if land.by_resistance else 0.5 * g + 0.5 * h
+            linked = (u >= 0) & (v >= 0) & (u != v) & (weight > 0)
+            u, v, weight = u[linked], v[linked], weight[linked] / math.hypot(*step)
+            yield Edges(np.minimum(u, v), np.maximum(u, v), weight, lambda _: land.name)

@@ -1,0 +1,91 @@
+"""Terminals and pairs, as files and Python objects give them: by id, and on a raster also as cells or points."""
+
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..formats.files import open_table
+from ..formats.keyed import read_pairs, read_terminals
+from ..formats.numbers import read_numbers
+from ..formats.objects import real_array
+from ..model.vertices import Vertices, distinct_terminals
+from ..options import TextOptions, local_path
+from ..stages.support.arrays import Array
+from .cells import layers_of, listed_points, rows_at
+
+
+class Terminals(NamedTuple):
+    """Distinct rows, and the numbers that the user gave them, if those are not the graph's ids."""
+
+    rows: Array
+    numbers: Array | None = None
+
+    def labels(self, vertices: Vertices, rows: Array) -> Any:
+        if self.numbers is None:
+            return vertices.labels(rows)
+        order = np.argsort(self.rows)
+        return self.numbers[order[np.searchsorted(self.rows, rows, sorter=order)]]
+
+
+def terminals_of(given: Any, vertices: Vertices, text: TextOptions, what: str) -> Terminals:
+    if isinstance(given, str | os.PathLike):
+        given = what = local_path(given)
+    elif not hasattr(given, "__iter__"):
+        raise InputError(f"{what} should be a sequence of ids, not {given!r:.60}")
+    if found := layers_of(given, vertices, what):
+        cells, numbers = found[0][0].listed(lambda values: values > 0)
+        return _numbered(vertices.rows(cells, lambda _: what), numbers, what)
+    if points := listed_points(given, vertices, text, 0):
+        if points.values.size:
+            return _numbered(points.rows, points.values[:, 0], what)
+        rows = points.rows
+    elif isinstance(given, str):
+        rows = read_terminals(given, vertices, text)
+    else:
+        rows = rows_given(list(given), vertices, what)
+    return Terminals(distinct_terminals(rows, vertices, what))
+
+
+def _numbered(rows: Array, numbers: Array, what: str) -> Terminals:
+    """By rising number."""
+    if not len(rows) or (numbers % 1 != 0).any():
+        raise InputError(f"{what} should number its terminals with whole numbers above 0")
+    numbers, rows = np.unique([numbers.astype(np.int64), rows], axis=1)
+    if len(twice := numbers[1:][np.diff(numbers) == 0]):
+        raise InputError(
+            f"{what}: terminal {twice[0]} has several cells. Give it as polygons too, which makes them one vertex "
+            "throughout, or use schurwalk circuitscape, which joins a region only for its own pairs."
+        )
+    if len(np.unique(rows)) < len(rows):
+        shared = numbers[rows == np.sort(rows)[1:][np.diff(np.sort(rows)) == 0][0]]
+        raise InputError(f"{what}: the terminals {shared[0]} and {shared[1]} are one vertex")
+    return Terminals(rows, numbers)
+
+
+def rows_given(items: Any, vertices: Vertices, what: str) -> Array:
+    grid = vertices.ids.grid
+    if not (grid and len(items) and np.ndim(next(iter(items)))):
+        return vertices.rows_of_objects(items, what)
+    points = real_array(items, what)
+    if points.shape[1:] != (len(grid.shape),):
+        raise InputError(
+            f"{what}: a point should have {len(grid.shape)} coordinates, as {points[0].tolist()!r:.60} has not"
+        )
+    return rows_at(points, vertices, lambda _: what)
+
+
+def pairs_given(given: Any, vertices: Vertices, text: TextOptions) -> Array:
+    """The rows of both ends."""
+    if not isinstance(given, str | os.PathLike):
+        try:
+            ends = [end for u, v in given for end in (u, v)]
+        except (TypeError, ValueError):
+            raise InputError("pairs should be a sequence of (source, target), such as [(0, 1)]") from None
+        return rows_given(ends, vertices, "pairs").reshape(-1, 2)
+    path, size = local_path(given), len(vertices.ids.grid.shape) if vertices.ids.grid else 0
+    if not size or open_table(path, text, vertices.arena, 2, lambda _: False).width != 2 * size:
+        return read_pairs(path, vertices, text)
+    found = read_numbers(path, text, vertices.arena, (2 * size,), "two points")
+    return rows_at(found.values.reshape(-1, size), vertices, lambda at: found.place(at // 2)).reshape(-1, 2)
