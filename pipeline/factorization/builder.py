@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from ..errors import plural
 from ..model.factor import Factor
 from ..model.graph import Graph
 from ..options import ChainOptions, SolveOptions, check
@@ -50,7 +51,7 @@ def build(workspace: Workspace, graph: Graph, options: ChainOptions) -> Factor:
     with progress.stage("assembly"):
         store.commit("factor", factor)
         tidy(store)
-    progress.say(f"assembled: {len(factor.levels)} levels, {factor.entries:,} entries")
+    progress.say(f"assembled: {plural(len(factor.levels), 'level')}, {factor.entries:,} entries")
     return factor
 
 

@@ -107,6 +107,9 @@ class _Reader:
 
     def _weights(self, edges: Edges, loops: Array) -> Array:
         stream, weight = self.stream, edges.weight
+        if stream.grid and weight is not None:
+            # A raster's links are conductances already.
+            return weight
         if weight is None:
             self.first.setdefault("positive", f"{edges.place(0)}: the entries have no values")
             return np.ones(len(loops))

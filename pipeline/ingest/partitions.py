@@ -121,7 +121,7 @@ def _report(workspace: Workspace, lines: Lines, options: GraphOptions, tallies: 
         if outline.kind != "adjacency":
             raise InputError(f"{fault}; {ACCEPTED}")
         outline.warnings.append(f"{fault}. Each pair has the larger of its two weights; set symmetrize to choose.")
-    if repeats:
+    if repeats and not outline.ids.grid:
         outline.notes.append(f"added up {plural(repeats, 'repeated line')}")
     if not two_way or outline.from_matrix:
         return

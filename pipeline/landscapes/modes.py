@@ -48,7 +48,8 @@ def groups_of(focal: Focal, regions: Array, pairwise: bool) -> list[Group]:
         merged = [tuple(key[key >= 0].tolist()) for key in keys]
     else:
         trials = np.flatnonzero(focal.wanted.any(axis=1))[:, None]
-        active = np.logical_or(focal.wanted, np.eye(len(regions)))[trials[:, 0]] & regions
+        active = focal.wanted[trials[:, 0]] & regions
+        active[np.arange(len(trials)), trials[:, 0]] = regions[trials[:, 0]]
         keys, group = np.unique(active, axis=0, return_inverse=True)
         merged = [tuple(np.flatnonzero(key).tolist()) for key in keys]
     order = np.argsort(group.ravel(), kind="stable")

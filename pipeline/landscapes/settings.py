@@ -107,6 +107,8 @@ class Settings:
     def choice(self, key: str) -> str:
         choices = _CHOICES[key]
         value, place = self._values.get(key, (choices[0], ""))
+        # Version 4's window saves this for a choice that was left open.
+        value = choices[0] if value == "not entered" else value
         if (word := value.lower().replace("_", "-")) not in choices:
             raise InputError(f"{place}: {key} is {value!r:.60}, but should be one of {', '.join(choices)}")
         return word

@@ -25,7 +25,7 @@ from .layers import NODATA, Layer, array_layer, check_matching, masked
 from .merging import Merged, merge_cells
 
 # The later neighbours of a cell, by the dimensions and the number of all.
-_STEPS = {
+_STEPS: dict[tuple[int, int], list[tuple[int, ...]]] = {
     (2, 4): [(0, 1), (1, 0)],
     (2, 8): [(0, 1), (1, 0), (1, 1), (1, -1)],
     (3, 6): [(0, 0, 1), (0, 1, 0), (1, 0, 0)],
@@ -51,6 +51,8 @@ class Landscape:
         neighbours = options.neighbours or (8 if dimensions == 2 else 6)
         if (dimensions, neighbours) not in _STEPS:
             raise InputError(f"{self.name} has {dimensions} dimensions, so a cell cannot have {neighbours} neighbours")
+        if options.kind not in (None, "adjacency"):
+            raise InputError(f"{self.name} is a raster, not a matrix, so it cannot be of kind {options.kind}")
         self.steps = _STEPS[dimensions, neighbours]
 
         def beside(given: Any, what: str) -> Layer:
@@ -65,6 +67,8 @@ class Landscape:
         if mask:
             habitat = masked(habitat, mask)
         self.conductance = habitat.mapped(partial(self._conductances, options.weights)).held(arena)
+        if not any(values.any() for _, values in self.conductance.strips()):
+            raise InputError(f"{self.name}: every cell is a barrier")
         self.polygons = polygons.listed(lambda ids: ids > 0) if polygons else None
         self.note = f"{' x '.join(map(str, self.grid.shape))} cells with {neighbours} neighbours"
         self.note += f", whose values are {options.weights}s" * (options.weights != "none")
@@ -122,8 +126,6 @@ class RasterSource:
         land = self._data if isinstance(self._data, Landscape) else Landscape(self._data, self._options, arena)
         merged = merge_cells(land.conductance, land.polygons, self._regions)
         count = sum(int(np.count_nonzero(own)) for _, _, own in _own_cells(land, merged))
-        if not count:
-            raise InputError(f"{land.name}: every cell is a barrier")
         ids, done = arena.allocate(count, np.int64), 0
         for span, _, own in _own_cells(land, merged):
             cells = span.start + np.flatnonzero(own)

@@ -50,7 +50,7 @@ def test_every_container_gives_one_graph(here):
     for kind in ("asc", "gz", "tif"):
         write_grid(f"g.{kind}", values, kind)
     np.save("g.npy", np.nan_to_num(values, nan=255).astype(np.uint8))
-    zarr.save_array("g.zarr", values, chunks=(2, 3))
+    zarr.create_array("g.zarr", data=values, chunks=(2, 3))
     for given in (
         "g.asc",
         "g.gz",
