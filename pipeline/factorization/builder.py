@@ -18,6 +18,7 @@ from ..store.workspace import Workspace
 from .assembly import assemble
 from .early_stop import diagonal_factor
 from .kept_levels import KeptLevels
+from .local.sharing import SharedRound
 from .order.partitions import partitions_of
 from .rounds import Eliminator
 from .settings import LevelSettings
@@ -29,7 +30,7 @@ FINISHED_STAGES = "input", "factor", "levels", "last-solve"
 _AFTER_PROBE = "order", "leverage", "sketch", "split", "round"
 
 
-def build(workspace: Workspace, graph: Graph, options: ChainOptions) -> Factor:
+def build(workspace: Workspace, graph: Graph, options: ChainOptions, shared: SharedRound | None = None) -> Factor:
     store, progress = workspace.store, workspace.progress
     if stored := store.read("factor", Factor):
         return stored
@@ -42,7 +43,7 @@ def build(workspace: Workspace, graph: Graph, options: ChainOptions) -> Factor:
                 progress.say("the graph is well conditioned: its diagonal is the whole chain")
     if factor is None:
         settings = LevelSettings.of(options, graph)
-        eliminator = Eliminator(workspace, settings, options.last_level, chain=True)
+        eliminator = Eliminator(workspace, settings, options.last_level, chain=True, shared=shared)
         rounds, last = eliminator.run(partial(splitter_of, workspace, graph, settings))
         with progress.stage("assembly"):
             if names := eliminator.keep(len(rounds), last, None):

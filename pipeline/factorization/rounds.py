@@ -5,7 +5,7 @@ rim, a *wide* round runs one level on the whole graph, with walks that cross.
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -19,6 +19,7 @@ from ..store.store import Store
 from ..store.workspace import Workspace
 from .kept_levels import save_level
 from .local.joining import JOINED_RIM, Leftovers
+from .local.sharing import SharedRound
 from .local.tasks import LocalResult, LocalRound
 from .settings import LevelSettings
 from .splitting import Splitter
@@ -61,6 +62,7 @@ class Eliminator:
     settings: LevelSettings
     fewest: int
     chain: bool
+    shared: SharedRound | None = None
 
     def run(self, splitter: Callable[[], Splitter]) -> tuple[list[Round], Level]:
         """Go on from the last stored round, or from the input."""
@@ -101,6 +103,7 @@ class Eliminator:
                     partitions.bounds,
                     partitions.entries,
                     partial(self._local_round(0, partitions.bounds).from_input, splitter),
+                    partial(self.shared.results, splitter, workspace.store) if self.shared else None,
                 )
                 self._finish(rounds, replace(done, order=partitions.order), [])
                 workspace.store.remove("order")
@@ -119,7 +122,7 @@ class Eliminator:
         store, name = self.workspace.store, stage_name(len(rounds))
         store.commit(name, done)
         store.under(name).discard_temporary()
-        results = done.leftovers.results if done.leftovers else []
+        results = done.leftovers.results if done.leftovers and (rounds or not self.shared) else []
         store.discard([*inputs, *(result.left for result in results)])
         depth = sum(len(earlier.levels) for earlier in rounds)
         rounds.append(done)
@@ -149,12 +152,21 @@ class Eliminator:
         factor = (store if index else self.workspace.store.under("factor")) if self.chain else None
         return LocalRound(store, factor, self._kept_store(), self._settings(index), bounds, self.fewest)
 
-    def _local(self, index: int, bounds: list[int], sizes: list[int], task: Callable[[int], LocalResult]) -> Round:
+    def _local(
+        self,
+        index: int,
+        bounds: list[int],
+        sizes: list[int],
+        task: Callable[[int], LocalResult],
+        known: Callable[..., list[LocalResult]] | None = None,
+    ) -> Round:
         mine = self.workspace.under(stage_name(index))
-        tasks = [partial(task, part) for part in range(len(bounds) - 1)]
-        leftovers = Leftovers(
-            mine.resumable(f"round {index} eliminate", tasks, LocalResult, mine.budget.at_once(max(sizes))), bounds
-        )
+
+        def run(parts: Iterable[int]) -> list[LocalResult]:
+            tasks = [partial(task, part) for part in parts]
+            return mine.resumable(f"round {index} eliminate", tasks, LocalResult, mine.budget.at_once(max(sizes)))
+
+        leftovers = Leftovers(known(run) if known else run(range(len(bounds) - 1)), bounds)
         cuts = leftovers.groups(self._settings(index).partition, self.settings.largest)
         joins = [partial(leftovers.join, mine.store, part, *span) for part, span in enumerate(itertools.pairwise(cuts))]
         following = level_of(

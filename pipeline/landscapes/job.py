@@ -11,14 +11,19 @@ import numpy as np
 from ..circuits.currents import Flows, Meter
 from ..circuits.potentials import Potentials
 from ..errors import plural, warn
+from ..factorization.builder import build
+from ..factorization.local.sharing import SharedRound
 from ..formats.files import FileSource, fingerprint
+from ..ingest.variants import with_regions
+from ..model.graph import Graph
 from ..model.vertices import Vertices, places_in
-from ..options import GraphOptions, SolveOptions, check
+from ..options import ChainOptions, GraphOptions, SolveOptions, check
 from ..rasters.cells import on_cells
 from ..rasters.layers import Layer
 from ..rasters.merging import merge_cells
 from ..rasters.source import Landscape, RasterSource
 from ..session import Session
+from ..solver.factorized import Factorized
 from ..solver.goal import Outcome
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
@@ -34,6 +39,8 @@ from .settings import Settings
 
 # With fewer cells or lines than this, a group takes about a second, and only whole groups are saved.
 _LARGE = 1_000_000
+# Among many groups, one that takes under a minute is not worth saving in parts.
+_LARGE_GROUP = 20 * _LARGE
 _SECONDS_BETWEEN_SAVES = 30
 # For logarithms, which show the least currents as well as the largest.
 _LOGARITHM_RTOL = 1e-12
@@ -48,6 +55,14 @@ class _State:
     results: list[list[float]]
     outcomes: list[Outcome]
     sums: ArraySet | None = None
+
+
+class _Plain(NamedTuple):
+    """The graph without any region merged, of which the others are variants."""
+
+    graph: Graph
+    options: ChainOptions
+    shared: SharedRound
 
 
 class Finished(NamedTuple):
@@ -85,6 +100,7 @@ class CircuitscapeJob:
         if self._drive:
             self._options = self._options.model_copy(update={"ground": (self._drive.grounds, self._drive.conductance)})
         self.outputs, self._sizes = Outputs(settings, self._land), (0, 0)
+        self._plain: _Plain | None = None
         self._large = (grid.cells if grid else os.path.getsize(self._habitat) // 10) >= _LARGE
 
     def _vertex_of(self, places: Array) -> Array:
@@ -147,23 +163,35 @@ class CircuitscapeJob:
         store.discard([old] if old and old is not state.sums else [])
         self._saved = time.monotonic()
 
-    def _session(self, group: Group, stage: str, only: bool) -> Session:
+    def _factorized(self, group: Group, stage: str, only: bool) -> Factorized:
         regions = [self._focal.cells[index] for index in group.regions] if self._focal else []
-        source = RasterSource(self._land, self._options, regions) if self._land else FileSource(self._habitat)
-        assert self._work.store.folder is not None
-        store = self._store if only or not group.regions else None
-        if store is None and self._large and only:
-            store = f"{self._work.store.folder.location}/{stage}/chain"
         # Many small graphs would bury the job's own progress.
         workspace = self._workspace if only else self._workspace.silent()
-        return Session(source, store, self._options, self._chain_keys, workspace, self._fresh)
+        if self._land and regions and not only:
+            return self._variant(workspace, self._land, regions)
+        source = RasterSource(self._land, self._options, regions) if self._land else FileSource(self._habitat)
+        assert self._work.store.folder is not None
+        store = self._store or (f"{self._work.store.folder.location}/{stage}/chain" if self._large else None)
+        with Session(source, store, self._options, self._chain_keys, workspace, self._fresh) as session:
+            return session.factorized
+
+    def _variant(self, workspace: Workspace, land: Landscape, regions: list[Array]) -> Factorized:
+        if self._plain is None:
+            with Session(
+                RasterSource(land, self._options), None, self._options, self._chain_keys, workspace
+            ) as session:
+                self._plain = _Plain(session.graph, session.options, SharedRound(session.graph))
+        workspace, (graph, options, shared) = workspace.working(stored=False), self._plain
+        with workspace.progress.stage("ingest"):
+            graph = with_regions(workspace.store, graph, land, regions)
+        return Factorized(workspace, graph, build(workspace, graph, options, shared), options)
 
     def _run_group(self, group: Group, only: bool) -> None:
         state, stage = self._state, f"group-{self._state.groups}"
-        with self._session(group, stage, only) as session:
-            factorized = session.factorized
+        factorized = self._factorized(group, stage, only)
         self._sizes = factorized.graph.vertices, factorized.graph.edges
-        saved = self._large or len(group.trials) > _LARGE // max(factorized.graph.vertices, 1)
+        size = len(group.trials) * factorized.graph.vertices
+        saved = size >= (_LARGE if only else _LARGE_GROUP)
         mine = self._work.under(stage) if saved else factorized.workspace.working(stored=False)
         options = SolveOptions(rtol=_LOGARITHM_RTOL if self.settings.on("log_transform_maps") else None)
         potentials = Potentials(mine, factorized, options, self.outputs.any_maps)

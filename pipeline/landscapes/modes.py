@@ -47,9 +47,9 @@ def groups_of(focal: Focal, regions: Array, pairwise: bool) -> list[Group]:
         keys, group = np.unique(np.sort(active, axis=1), axis=0, return_inverse=True)
         merged = [tuple(key[key >= 0].tolist()) for key in keys]
     else:
-        trials = np.flatnonzero(focal.wanted.any(axis=1))[:, None]
-        active = focal.wanted[trials[:, 0]] & regions
-        active[np.arange(len(trials)), trials[:, 0]] = regions[trials[:, 0]]
+        own = np.flatnonzero(np.any(focal.wanted, axis=1))
+        trials, active = own[:, None], focal.wanted[own] & regions
+        active[np.arange(len(own)), own] = regions[own]
         keys, group = np.unique(active, axis=0, return_inverse=True)
         merged = [tuple(np.flatnonzero(key).tolist()) for key in keys]
     order = np.argsort(group.ravel(), kind="stable")

@@ -5,7 +5,11 @@ from typing import Any, NamedTuple
 
 from .operators import Operators
 
-WIDTHS = 16, 8, 4, 1
+WIDTHS = 16, 12, 8, 4, 1
+# Reading the chain costs a block as much as this many columns do.
+_CHAIN_COLUMNS = 4
+# So many threads on one block are as fast as this power of their number.
+_SHARING = 0.6
 
 
 class Sizes(NamedTuple):
@@ -92,7 +96,7 @@ def _layout(sizes: Sizes, width: int, at_once: int, threads: int, room: int, pre
 
 
 def choose_layout(sizes: Sizes, columns: int, workers: int, room: int, precise: bool) -> BlockLayout:
-    """The least traffic; among equals the widest blocks, and then a block for each worker."""
+    """The least traffic; among equals the quickest turns of blocks, and then a block for each worker."""
     choices = []
     for at_once in sorted({1, max(1, min(workers, columns))}):
         share = -(-columns // at_once)
@@ -104,6 +108,7 @@ def choose_layout(sizes: Sizes, columns: int, workers: int, room: int, precise: 
     def cost(layout: BlockLayout) -> tuple[Any, ...]:
         padding = -(-max(columns, 1) // layout.width) * layout.width / max(columns, 1)
         together = layout.width * layout.at_once
-        return (0, layout.traffic * padding, -together, -layout.at_once) if layout.fits else (1, together)
+        time = -(-columns // together) * (layout.width + _CHAIN_COLUMNS) / (layout.at_once * layout.threads**_SHARING)
+        return (0, layout.traffic * padding, time, -layout.at_once) if layout.fits else (1, together)
 
     return min(choices, key=cost)

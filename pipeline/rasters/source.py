@@ -46,7 +46,7 @@ class Landscape:
     def __init__(self, data: Any, options: GraphOptions, arena: Arena) -> None:
         stack, self.warnings = options.format == "raster", list[str]()
         habitat = open_layer(data, "the raster", arena, options.nodata, stack)
-        self.name, self.grid, self.by_resistance = habitat.name, habitat.grid, options.average == "resistance"
+        self.name, self.grid, self._by_resistance = habitat.name, habitat.grid, options.average == "resistance"
         dimensions = len(self.grid.shape)
         neighbours = options.neighbours or (8 if dimensions == 2 else 6)
         if (dimensions, neighbours) not in _STEPS:
@@ -72,6 +72,21 @@ class Landscape:
         self.polygons = polygons.listed(lambda ids: ids > 0) if polygons else None
         self.note = f"{' x '.join(map(str, self.grid.shape))} cells with {neighbours} neighbours"
         self.note += f", whose values are {options.weights}s" * (options.weights != "none")
+
+    def links_of_barriers(self, cells: Array) -> tuple[Array, Array, Array]:
+        """Those that barriers have as part of a vertex: the barrier's index, the other cell, and the weight."""
+        steps = np.concatenate([self.steps, np.negative(self.steps)])
+        places = np.transpose(np.unravel_index(cells, self.grid.shape))[:, None] + steps
+        barrier, step = np.nonzero(((places >= 0) & (places < self.grid.shape)).all(axis=2))
+        beside, back = np.unique(
+            np.ravel_multi_index(tuple(places[barrier, step].T), self.grid.shape), return_inverse=True
+        )
+        weight = self.mean(np.zeros(1), self.conductance.at(beside)[back]) / np.linalg.norm(steps[step], axis=1)
+        return barrier[weight > 0], beside[back][weight > 0], weight[weight > 0]
+
+    def mean(self, g: Array, h: Array) -> Array:
+        with np.errstate(divide="ignore", over="ignore"):
+            return 1 / (0.5 / g + 0.5 / h) if self._by_resistance else 0.5 * g + 0.5 * h
 
     def _conductances(self, weights: str, span: slice, values: Array) -> Array:
         with np.errstate(divide="ignore", over="ignore"):
@@ -172,8 +187,7 @@ def _links(land: Landscape, merged: Merged, merged_rows: Array) -> Iterator[Edge
             far = tuple(slice(max(by, 0), by if by < 0 else None) for by in step)
             u, v = row[begin:][near], row[begin:][far]
             g, h = conductance[begin:][near], conductance[begin:][far]
-            with np.errstate(divide="ignore", over="ignore"):
-                weight = 1 / (0.5 / g + 0.5 / h) if land.by_resistance else 0.5 * g + 0.5 * h
+            weight = land.mean(g, h)
             linked = (u >= 0) & (v >= 0) & (u != v) & (weight > 0)
             u, v, weight = u[linked], v[linked], weight[linked] / math.hypot(*step)
             yield Edges(np.minimum(u, v), np.maximum(u, v), weight, lambda _: land.name)

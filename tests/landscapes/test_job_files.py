@@ -13,6 +13,7 @@ from samples import SAVED
 
 import schurwalk
 from schurwalk import InputError, SchurwalkWarning, gallery
+from schurwalk.factorization.local.tasks import LocalRound
 from schurwalk.landscapes import job as running
 from schurwalk.landscapes import outputs
 
@@ -168,3 +169,23 @@ def test_a_job_on_worker_processes(here, cli):
     shutil.rmtree("out")
     cli("circuitscape", "job.ini", "--scheduler", "processes", "--workers", 2)
     assert Path("out/r_cum_curmap.asc").read_bytes() == on_threads
+
+
+def test_pairs_of_regions_share_the_partitions_without_them(here):
+    habitat, focal = gallery.landscape((90, 60)), np.zeros((90, 60))
+    for number, (row, column) in enumerate([(0, 1), (42, 3), (80, 35), (84, 10)], 1):
+        focal[row : row + 5, column : column + 5] = number
+        habitat[row : row + 5, column : column + 5], habitat[row + 4, column : column + 3] = 5, np.nan
+    write_grid("h.asc", habitat)
+    write_grid("p.asc", focal)
+    with mock.patch.object(LocalRound, "from_input", autospec=True, side_effect=LocalRound.from_input) as built:
+        job = write_job(habitat_file="h.asc", point_file="p.asc", write_cum_cur_map_only=True)
+        schurwalk.circuitscape(job, partition_edges=2500)
+    assert built.call_count <= 0.6 * 6 * len({call.args[2] for call in built.call_args_list})
+    total = np.zeros((90, 60))
+    for a, b, found in read_numbers("out/r_resistances_3columns.out"):
+        ends = focal * np.isin(focal, [a, b])
+        chain = schurwalk.factorize(schurwalk.raster(habitat, weights="resistance", polygons=ends))
+        assert found == pytest.approx(chain.resistances([[np.argwhere(focal == end)[0] for end in (a, b)]])[0])
+        total += np.nan_to_num(chain.currents(among=ends))
+    assert read_numbers("out/r_cum_curmap.asc") == pytest.approx(total, abs=1e-6)

@@ -8,13 +8,11 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 import scipy.sparse.csgraph
-import zarr
 from dense import laplacian, residuals, schur, spectral_distance
 from locations import ROOT
 from samples import SAVED
 
 import schurwalk
-from schurwalk import gallery
 from schurwalk.runtime.budget import Budget
 
 GRID = "graph:\n  generate: {family: grid, shape: [3]}\n"
@@ -33,16 +31,17 @@ def mesh():
 
 
 def test_demo_shows_all_four_stages(cli, shipped):
-    summary = cli("run", "workflows/demo.yaml").stdout
-    assert all(
-        word in summary for word in ("leverage", "split", "levels", "assembly", "worst true residual", "out/demo.zarr")
-    )
-    B = np.zeros((90000, 3))
-    B[0], B[[299, 89700, 89999], [0, 1, 2]] = 1, -1
-    x = zarr.open_array("out/demo-potentials.zarr")[:]
-    assert residuals(gallery.grid((300, 300), "random"), x, B).max() <= 1e-8
-    assert np.loadtxt("out/demo-resistances.csv", delimiter=",", skiprows=1)[0, 2] == pytest.approx(x[0, 2] - x[-1, 2])
-    cli("info", "out/demo.zarr", "--plot", "levels.png")
+    result = cli("run", "workflows/demo.yaml")
+    assert all(word in result.stdout for word in ("leverage", "split", "levels", "assembly", "worst true residual"))
+    assert len(result.stderr.splitlines()) < 12
+    assert (shipped / "out/demo-currents.png").read_bytes().startswith(b"\x89PNG")
+    _, row, column = np.loadtxt("data/reserves.csv", int, delimiter=",", skiprows=1).T
+    currents, above = np.loadtxt("out/demo-currents.asc", skiprows=6).clip(0), np.arange(300)[:, None] > row
+    # A reserve has an ampere from each of its five pairs, and a row of cells one from each pair that it parts.
+    assert (currents[row, column] >= 5 - 1e-6).all()
+    assert (currents.sum(axis=1) >= above.sum(axis=1) * (~above).sum(axis=1) - 1e-6).all()
+    assert len(np.loadtxt("out/demo-resistances.csv", delimiter=",", skiprows=1)) == 15
+    cli("info", "out/demo-landscape.zarr", "--plot", "levels.png")
     assert (shipped / "levels.png").read_bytes().startswith(b"\x89PNG")
 
 
