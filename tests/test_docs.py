@@ -11,11 +11,12 @@ import scipy.io
 import scipy.sparse as sp
 import zarr
 from dense import residuals
+from jobs import SOUTH, WEST, read_numbers, write_grid
 from locations import ROOT
 
 import schurwalk
 from schurwalk import api
-from schurwalk.gallery import laplacians
+from schurwalk.gallery import landscapes, laplacians
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -32,7 +33,7 @@ def run_python(page):
 
 
 def test_docstrings():
-    for module in (api, laplacians):
+    for module in (api, laplacians, landscapes):
         failed, tried = doctest.testmod(module)
         assert tried and not failed
 
@@ -81,10 +82,26 @@ def test_usage_page(cli, here):
     assert scipy.io.mmread("out/reduced.mtx").toarray()[0, 0] == pytest.approx(1 / resistance, rel=0.2)
 
 
+def test_landscapes_page(cli, here):
+    names = run_python("docs/landscapes.md")
+    image, volts = names["image"], names["volts"]
+    # Parallel bars conduct less, and planes in series more.
+    assert np.mean(1 / np.mean(1 / image, axis=0)) < names["conductivity"] < 1 / np.mean(1 / image.mean(axis=(1, 2)))
+    assert names["current"] == pytest.approx(((volts[9] - volts[8]) * 2 / (1 / image[8] + 1 / image[9])).sum(), 1e-5)
+    write_grid("cover.tif", np.array([[41.0, 52, 41], [23, 24, 23]]), "tif")
+    (here / "reserves.csv").write_text(f"id,x,y\n1,{WEST + 1},{SOUTH + 40}\n2,{WEST + 80},{SOUTH + 40}\n")
+    table, *commands = map(shlex.split, examples("docs/landscapes.md", "sh")[0].replace("\\\n", "").splitlines())
+    (here / table[-1]).write_text(table[1].replace("\\n", "\n"))
+    for words in commands:
+        cli(*words[1:])
+    assert read_numbers("current.tif") == pytest.approx(np.array([[1, 1, 1], [-9999] * 3]))
+    assert np.loadtxt("resistances.csv", delimiter=",", skiprows=1) == pytest.approx([1, 2, 4 / 1.05])
+
+
 def test_every_example_is_run_here():
     """The one for SLURM needs a cluster, so it is only compiled."""
     found = {(page.name, language) for page in PAGES for language in ("python", "yaml") if examples(page, language)}
-    python = {(name, "python") for name in ("README.md", "python.md", "store.md", "scale.md")}
+    python = {(name, "python") for name in ("README.md", "python.md", "store.md", "scale.md", "landscapes.md")}
     assert found == python | {("README.md", "yaml"), ("usage.md", "yaml")}
     (slurm,) = examples("docs/scale.md", "python")
     compile(slurm, "scale.md", "exec")

@@ -20,7 +20,7 @@ CHAIN = (
 TEXT = "header delimiter decimal encoding"
 GRAPH = (
     f"format kind weights symmetrize source_column target_column weight_column ids ground ground_weights fixed {TEXT}"
-    " accept"
+    " accept neighbours average nodata mask polygons reclass"
 )
 ONE_TASK = "--store --fresh -q --quiet --" + " --".join(f"{RESOURCES} {CHAIN} {GRAPH}".replace("_", "-").split())
 
@@ -31,6 +31,8 @@ COMMANDS = {
     "build": ("graph", ONE_TASK),
     "solve": ("graph rhs", f"-o --out --rtol --epsilon --maxiter {ONE_TASK}"),
     "resistances": ("graph", f"--pairs --among --edges --projections -o --out --rtol {ONE_TASK}"),
+    "currents": ("graph", f"--among --pairs --sample -o --out --maximum --edge-currents --plot --rtol {ONE_TASK}"),
+    "circuitscape": ("job", "--store --fresh -q --quiet --memory --workers --scheduler --scratch --preset --seed"),
     "schur": ("graph terminals", f"-o --out --epsilon {ONE_TASK}"),
     "info": ("store", "--json --plot"),
     "verify": ("store", ""),
@@ -47,13 +49,16 @@ KEYS = {
     "graph.generate": "family shape weights contrast n k degree dimensions seed shuffle",
     "resources": RESOURCES,
     "chain": f"projections {CHAIN}",
-    "tasks": "solve resistances schur",
+    "tasks": "solve resistances schur currents circuitscape",
     "tasks.solve": f"rhs fixed out rtol epsilon maxiter {TEXT}",
     "tasks.resistances": f"pairs among edges projections rtol out {TEXT}",
+    "tasks.currents": f"among pairs sample maximum edge_currents plot rtol out {TEXT}",
+    "tasks.circuitscape": "job",
     "tasks.schur": f"terminals epsilon out {TEXT}",
 }
 WORDS = {
-    "graph.format": "mtx edges csv metis dimacs npz parquet zarr",
+    "graph.format": "mtx edges csv metis dimacs npz parquet zarr raster",
+    "graph.average": "conductance resistance",
     "graph.kind": "adjacency laplacian sddm",
     "graph.symmetrize": "max sum mean",
     "graph.weights": "conductance resistance none",
@@ -61,7 +66,7 @@ WORDS = {
     "graph.accept": "floating order spellings",
     "graph.decimal": ". ,",
     "graph.ground_weights": "conductance resistance",
-    "graph.generate.family": "grid star power_law nearest_neighbour chimera",
+    "graph.generate.family": "grid star power_law nearest_neighbour chimera landscape",
     "graph.generate.weights": "uniform random checkerboard anisotropic",
     "chain.preset": "fast strong paper",
     "chain.split": "uniform leverage",
@@ -79,6 +84,10 @@ SIGNATURES = {
     "solve": lambda A, B=None, rtol=None, **options: 0,
     "schur_complement": lambda A, terminals, epsilon=0.2, **options: 0,
     "run": lambda workflow, *, fresh=False: 0,
+    "raster": lambda array_or_path, neighbours=None, **options: 0,
+    "circuitscape": lambda job, store=None, *, fresh=False, **resources: 0,
+    "gallery.landscape": lambda shape, *, seed=0: 0,
+    "Chain.currents": lambda self, among=None, *, pairs=None, sample=None, rtol=None, maximum=False, edges=False: 0,
     "gallery.grid": lambda shape, weights="uniform", *, contrast=None, seed=0, shuffle=False: 0,
     "gallery.star": lambda k, *, seed=0, shuffle=False: 0,
     "gallery.power_law": lambda n, degree=10, *, seed=0, shuffle=False: 0,

@@ -43,8 +43,7 @@ def groups_of(focal: Focal, regions: Array, pairwise: bool) -> list[Group]:
     """`regions` marks the ids of several cells. The others leave the graph as it is."""
     if pairwise:
         trials = np.argwhere(np.triu(focal.wanted))
-        active = np.where(regions[trials], trials, -1)
-        keys, group = np.unique(np.sort(active, axis=1), axis=0, return_inverse=True)
+        keys, group = np.unique(np.sort(np.where(regions[trials], trials, -1), axis=1), axis=0, return_inverse=True)
         merged = [tuple(key[key >= 0].tolist()) for key in keys]
     else:
         own = np.flatnonzero(np.any(focal.wanted, axis=1))

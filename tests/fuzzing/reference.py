@@ -244,3 +244,16 @@ def document(data):
         raise Broken from None
     except Exception:
         raise Unclear from None
+
+
+def ascii_grid(data):
+    lines = [line for line in counted_rows(data, []) if line]
+    keys = ["ncols", "nrows", "xllcorner", "yllcorner", "cellsize", "nodata_value"]
+    need([line[0].lower() for line in lines[:6]] == keys and all(len(line) == 2 for line in lines[:6]))
+    words = [word for line in lines[6:] for word in line]
+    need(not any(re.match(r"[-+]?(nan|inf)|[ncxy]", word, re.IGNORECASE) for word in [lines[5][1], *words]))
+    (columns, rows), null = counts([lines[0][1], lines[1][1]]), number(lines[5][1])
+    need(len(words) == rows * columns, Broken)
+    g = {cell: value for cell, value in enumerate(map(number, words)) if value > 0 and value != null}
+    lengths = {(u, v): math.dist(divmod(u, columns), divmod(v, columns)) for u in g for v in g if u < v}
+    return graph_of(list(g), [(u, v, (g[u] / 2 + g[v] / 2) / far) for (u, v), far in lengths.items() if far < 1.5])

@@ -110,6 +110,10 @@ def samples():
         "plain.graph": ("% c\n5 4\n2 3\n1 3\n1 2 4\n3\n\n", reference.metis),
         "weighted.graph": ("3 2 011\n7 2 5 3 2\n7 1 5\n7 1 2\n", reference.metis),
         "roads.gr": ("c roads\np sp 4 4\na 1 2 15\na 2 1 15\nc more\na 1 3 2\na 3 4 4\n", reference.dimacs),
+        "cells.asc": (
+            "ncols 3\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 5\nNODATA_value -1\n1 2.5 -1\n4 1e1 3\n",
+            reference.ascii_grid,
+        ),
         "pace.gr": ("p tw 4 3\n1 2\n2 3\n3 4\n", reference.dimacs),
     }
     found = {name: (content.encode(), read_graph, expected) for name, (content, expected) in graphs.items()}
