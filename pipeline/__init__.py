@@ -10,7 +10,7 @@ from .errors import InputError, SchurwalkError, SchurwalkWarning
 
 if TYPE_CHECKING:
     from . import gallery
-    from .api import factorize, open_chain, raster, schur_complement, solve
+    from .api import factorize, open_chain, raster, schur_complement, solve, sparsify
     from .chain import Chain
     from .solver.results import SolveResult
     from .workflow.execution import circuitscape, run
@@ -30,6 +30,7 @@ __all__ = [
     "run",
     "schur_complement",
     "solve",
+    "sparsify",
 ]
 
 # Imported on first use, so that `schurwalk --help` need not wait for numba.

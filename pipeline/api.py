@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from .chain import Chain
-from .errors import InputError
+from .errors import InputError, warn
 from .options import (
     ChainOptions,
     Fraction,
@@ -23,6 +23,7 @@ from .session import Session, source_of
 from .solver.results import SolveResult
 from .store.workspace import Workspace
 from .tasks.schur import reduce
+from .tasks.sparsify import check_sparsifiable, sparsified
 
 Location = str | os.PathLike[str]
 
@@ -63,7 +64,7 @@ def factorize(
     Parameters
     ----------
     A
-        An adjacency, Laplacian or SDDM matrix (SciPy sparse, or dense), a NetworkX graph, or a path.
+        A matrix (SciPy sparse, or dense), a NetworkX or igraph graph, a data frame, a raster, or a path.
     store
         A folder or fsspec URL that keeps each finished level. Without one, nothing outlives the chain.
     preset
@@ -122,10 +123,10 @@ def solve(A: Any, B: Any = None, rtol: float | None = None, **options: Any) -> S
     """`factorize(A).solve(B)`, with the keyword arguments of both."""
     solving: dict[str, Any] = {key: options.pop(key, None) for key in ("epsilon", "maxiter")} | {"rtol": rtol}
     split_options(solving, SolveOptions)
-    out = options.pop("out", None)
+    out, x0 = options.pop("out", None), options.pop("x0", None)
     chain = factorize(A, **options)
     try:
-        return chain.solve(B, out=out, **solving)
+        return chain.solve(B, out=out, x0=x0, **solving)
     finally:
         chain.close()
 
@@ -141,3 +142,18 @@ def schur_complement(A: Any, terminals: Any, epsilon: float = 0.2, **options: An
         session.callback(session.workspace.runner.close)
         rows = terminals_of(terminals, session.vertices, TextOptions(), "terminals").rows
         return reduce(session.writable(), session.graph, session.options, rows, accuracy.epsilon).matrix
+
+
+def sparsify(A: Any, epsilon: float = 0.5, **options: Any) -> Any:
+    """A Laplacian S on fewer edges, with e^−ε L ≼ S ≼ (1 + ε) L. It is SDDM if the graph has a ground.
+
+    The result is a SciPy CSR array with rows as in A. Its attribute `epsilon` is an estimate of the ε that it reaches.
+    The options are those of `factorize`.
+    """
+    (accuracy,) = split_options({"epsilon": epsilon}, _Accuracy)
+    with _session(A, options.pop("store", None), options.pop("fresh", False), options) as session:
+        session.callback(session.workspace.runner.close)
+        check_sparsifiable(session.graph)
+        if doubt := getattr(session.source, "order_doubt", None):
+            warn(doubt)
+        return sparsified(session.workspace.working(stored=False), session.factorized, accuracy.epsilon).matrix()

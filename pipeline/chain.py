@@ -11,7 +11,6 @@ from .formats.writers import TABLES, check_output, refuse_overwriting, suffix_of
 from .model.level import level_table
 from .options import Count, Options, SolveOptions, TextOptions, local_path, split_options
 from .rasters.cells import as_image
-from .rasters.files import check_raster_output
 from .rasters.terminals import pairs_given
 from .solver.factorized import Factorized
 from .solver.goal import Quality
@@ -19,6 +18,7 @@ from .solver.output import FORMATS
 from .solver.results import SolveResult
 from .stages.support.arrays import Array, LevelInfo
 from .tasks.currents import chosen_pairs, pair_currents
+from .tasks.eigenvectors import EigenOptions, Eigenpairs, eigenpairs
 from .tasks.resistances import between, of_edges
 from .tasks.solve import Problem, solve_problem
 
@@ -71,6 +71,7 @@ class Chain:
     def __str__(self) -> str:
         ending = "is solved exactly" if self._factor.exact else "is well conditioned, and stands as its diagonal"
         footer = f"The factor has {self.factor_entries:,} entries. The last level {ending}."
+        footer += f"\nThe matrix: {self._graph.recognised}." * bool(self._graph.recognised)
         return f"{self!r}\n{level_table(self._factor.levels)}\n{footer}"
 
     def solve(
@@ -81,6 +82,7 @@ class Chain:
         epsilon: float | None = None,
         maxiter: int | None = None,
         fixed: Any = None,
+        x0: Any = None,
         out: str | os.PathLike[str] | None = None,
     ) -> SolveResult:
         """Solve L x = b for each column b of B. x has mean zero on each component without a ground.
@@ -88,8 +90,8 @@ class Chain:
         Parameters
         ----------
         B
-            (n,) or (n, k): a NumPy, SciPy, Zarr or Dask array, a pandas object indexed by id, or a path.
-            Optional with fixed vertices.
+            (n,) or (n, k), real or complex: a NumPy, SciPy, Zarr or Dask array; a mapping, Series or data frame by
+            id; or a path. Optional with fixed vertices.
         rtol
             The bound on ‖b − Lx‖₂/‖b‖₂. It is 1e-8 unless `epsilon` is given.
         epsilon
@@ -98,6 +100,8 @@ class Chain:
             The most iterations of a column, 2000 by default.
         fixed
             New values for the vertices that were fixed when the chain was built.
+        x0
+            A guess to start from, in any form that B can have.
         out
             A file for the solutions, which then never are in memory together. A repeated call resumes.
         """
@@ -105,9 +109,9 @@ class Chain:
         path = None if out is None else local_path(out)
         if path is not None:
             check_output(path, FORMATS)
-            refuse_overwriting(path, B, fixed)
-        problem = Problem.of(self._workspace, self._graph, B, fixed, TextOptions())
-        check_raster_output(path or "", self._graph.ids.grid, problem.columns.count)
+            refuse_overwriting(path, B, fixed, x0)
+        problem = Problem.of(self._workspace, self._graph, B, fixed, x0, TextOptions())
+        problem.check_output(path or "", self._graph)
         by_id = problem.columns.by_id or (B is None and suffix_of(path or "") in TABLES)
         if self._order_doubt and not by_id:
             warn(self._order_doubt)
@@ -176,8 +180,29 @@ class Chain:
         found = flows.at_vertices(maximum)
         return as_image(self._vertices, found) if self._graph.ids.grid else found.copy()
 
+    def eigenvectors(
+        self, k: int, normalized: bool = False, *, rtol: float | None = None, maxiter: int | None = None
+    ) -> Eigenpairs:
+        """The k least eigenvalues beyond the null space, rising, and their eigenvectors as orthonormal columns.
+
+        The pair also has each one's `residual`, ‖Lv − λv‖₂ over the largest of the values, and whether that has
+        `converged` to `rtol`, 1e-6 by default. With `normalized` they are those of D^-½ L D^-½.
+
+        >>> import schurwalk
+        >>> values, vectors = schurwalk.factorize(schurwalk.gallery.grid((3,))).eigenvectors(2)
+        >>> values.round(6)
+        array([1., 3.])
+        """
+        keys = {"k": k, "normalized": normalized, "rtol": rtol, "maxiter": maxiter}
+        if self._order_doubt:
+            warn(self._order_doubt)
+        found = eigenpairs(self._factorized, *split_options(keys, EigenOptions))
+        vectors = as_image(self._vertices, found.vectors) if self._graph.ids.grid else np.array(found.vectors)
+        return Eigenpairs(found.values, vectors, found.residual, found.converged, found.iterations)
+
     def edge_list(self) -> tuple[Array, Array, Array]:
         """The ids of both ends of each edge, and its weight: the upper triangle, row by row."""
+        self._graph.require_plain("edges")
         u, v, weight, _ = (np.concatenate(column) for column in zip(*self._graph.upper_edges(), strict=True))
         return self.vertices[u], self.vertices[v], weight
 

@@ -39,3 +39,10 @@ def writing(place: str | Path) -> Iterator[None]:
                 "Free some space and repeat the command: stored work is kept."
             ) from None
         raise SchurwalkError(f"cannot write {place}: {error.strerror or error}") from None
+
+
+def indefinite(name: str, reason: str, maybe_graph: bool = False) -> InputError:
+    return InputError(
+        f"{name} is indefinite: {reason}. schurwalk solves positive or negative semidefinite systems; use "
+        "scipy.sparse.linalg.minres or spsolve." + " If it is a graph, no weight may be negative." * maybe_graph
+    )

@@ -13,17 +13,21 @@ from .factorization.builder import FINISHED_STAGES, build, tidy
 from .factorization.format1 import migrate, raised_weights, stored_factor
 from .formats.edges import EdgeSource
 from .formats.files import FileSource, fingerprint
-from .formats.objects import MatrixSource, NetworkSource
+from .formats.frames import FrameSource, is_frame, is_square
+from .formats.networks import NetworkSource, is_network
+from .formats.objects import MatrixSource
 from .ingest.doubts import unsettled
 from .ingest.labelled import as_stated
 from .ingest.partitions import ingest
 from .model.graph import Graph
 from .model.vertices import Vertices
-from .options import RASTER_KEYS, ChainOptions, GraphOptions, check, local_path
+from .options import RASTER_KEYS, ChainOptions, GraphOptions, SolveOptions, check, local_path
 from .rasters.files import is_raster_file
 from .rasters.layers import array_layer
 from .rasters.source import RasterSource
 from .solver.factorized import Factorized
+from .solver.projections import UNMEASURED
+from .stages.support.arrays import Array
 from .store.arrays import checksum
 from .store.folders import LocalFolder, is_url, open_folder
 from .store.manifests import Identity
@@ -48,8 +52,10 @@ def source_of(graph: Any, options: GraphOptions) -> EdgeSource | str:
         raise InputError(f"{stray[0]} is a key for rasters. If the graph is one, set format: raster.")
     if path is not None:
         return FileSource(path)
-    if hasattr(graph, "is_directed") and hasattr(graph, "adj"):
+    if is_network(graph):
         return NetworkSource(graph, options)
+    if is_frame(graph) and not is_square(graph, options):
+        return FrameSource(graph)
     return MatrixSource(graph)
 
 
@@ -149,6 +155,11 @@ class Session(contextlib.ExitStack):
                 f"sampling cut {plural(factor.repaired, 'piece')} off the graph. The chain was repaired, "
                 "so solutions are right, but they may take many iterations. Use more copies, or walks: coupled."
             )
+        if graph.signed and (factor.smallest or 0) <= UNMEASURED:
+            warn(
+                "this matrix is too far from a Laplacian, or singular in another way, so no solution can be "
+                "vouched for. Use a direct solver, or scipy.sparse.linalg.cg."
+            )
         return Factorized(self.workspace, graph, factor, self.options, not raised_weights(graph, factor))
 
     def writable(self) -> Workspace:
@@ -203,7 +214,7 @@ class Session(contextlib.ExitStack):
         store = self.workspace.store
         with self.workspace.progress.stage("ingest"):
             if self.folder is None:
-                return ingest(self.writable(), source, self.graph_options)
+                return ingest(self.writable(), source, self.graph_options, self._solve)
             store.refuse_strangers()
             identity = self._identity(source.fingerprint())
             if not self._fresh and (graph := self._resumed(identity)) and not self._outdated():
@@ -214,9 +225,15 @@ class Session(contextlib.ExitStack):
                 return migrate(workspace.store, graph) if self._outdated() else graph
             if self._fresh and "input" in store.stages():
                 # Nothing is deleted for the sake of a graph that turns out to be bad.
-                ingest(self.workspace.working(stored=False), source, self.graph_options)
+                ingest(self.workspace.working(stored=False), source, self.graph_options, self._solve)
             store.reset(identity)
-            return ingest(workspace, source, self.graph_options)
+            return ingest(workspace, source, self.graph_options, self._solve)
+
+    def _solve(self, graph: Graph, column: Array) -> bool:
+        """In place, with a chain that is not kept."""
+        workspace, options = self.workspace.local(), check(ChainOptions, {})
+        factorized = Factorized(workspace, graph, build(workspace, graph, options), options)
+        return factorized.solve_in_place(column, factorized.goal(SolveOptions())).converged
 
     def _outdated(self) -> bool:
         """Whether the store is unfinished, and of an earlier format."""

@@ -11,6 +11,9 @@ from .support.bits import edge_hash, mix, uniform
 from .support.jit import inline, kernel
 from .support.machine import short_loops
 
+# A chain cannot hold a negative weight. A light edge in its place keeps the components and the rims as they are.
+_NEGATIVE_SHARE = 0.125
+
 
 def split_uniformly(
     rows: MatrixRows, ground: Array, vertices: int, scale: float, copies: int, allocate: Allocate
@@ -31,7 +34,7 @@ def _convert(rows: MatrixRows, ground: Array, vertices: int, scale: float, level
     for row in range(len(rows.start) - 1):
         for i in range(rows.start[row], rows.start[row + 1]):
             level.neighbour[end] = rows.neighbour[i]
-            level.weight[end] = rows.weight[i] * scale
+            level.weight[end] = max(rows.weight[i], -_NEGATIVE_SHARE * rows.weight[i]) * scale
             end = np.uint32(end + 1)
         if len(ground) and ground[row] > 0:
             level.neighbour[end] = vertices
@@ -52,6 +55,21 @@ def subsample(rows: MatrixRows, first: int, share: float, seed: np.uint64, kept:
         kept.start[row + 1] = end
 
 
+@kernel
+def sample_by_leverage(
+    rows: MatrixRows, first: int, leverage: Array, rate: float, seed: np.uint64, kept: MatrixRows
+) -> None:
+    """Keep each edge with the probability `rate` times its leverage, and weigh it so that its mean stays."""
+    end = kept.start[0] = 0
+    for row in range(len(rows.start) - 1):
+        for i in range(rows.start[row], rows.start[row + 1]):
+            share = min(1.0, rate * leverage[i])
+            if uniform(edge_hash(seed, first + row, rows.neighbour[i])) < share:
+                kept.neighbour[end], kept.weight[end] = rows.neighbour[i], rows.weight[i] / share
+                end += 1
+        kept.start[row + 1] = end
+
+
 @inline
 def _add_signs(block: Array, v: int, word: np.uint64, column: int, amount: float) -> None:
     for c in range(block.shape[1]):
@@ -64,7 +82,7 @@ def project_edges(rows: MatrixRows, first: int, ground: Array, seed: np.uint64, 
     for row in range(len(rows.start) - 1):
         v = first + row
         for i in range(rows.start[row], rows.start[row + 1]):
-            u, amount = rows.neighbour[i], np.sqrt(rows.weight[i])
+            u, amount = rows.neighbour[i], np.sqrt(abs(rows.weight[i]))
             _add_signs(block, row, edge_hash(seed, v, u), column, amount if v < u else -amount)
         if len(ground) and ground[row] > 0:
             _add_signs(block, row, edge_hash(seed, v, v), column, np.sqrt(ground[row]))

@@ -4,6 +4,7 @@ import doctest
 import re
 import shlex
 import shutil
+import types
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ from jobs import SOUTH, WEST, read_numbers, write_grid
 from locations import ROOT
 
 import schurwalk
-from schurwalk import api
+from schurwalk import api, chain
 from schurwalk.gallery import landscapes, laplacians
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,7 +34,7 @@ def run_python(page):
 
 
 def test_docstrings():
-    for module in (api, laplacians, landscapes):
+    for module in (api, chain, laplacians, landscapes):
         failed, tried = doctest.testmod(module)
         assert tried and not failed
 
@@ -98,10 +99,32 @@ def test_landscapes_page(cli, here):
     assert np.loadtxt("resistances.csv", delimiter=",", skiprows=1) == pytest.approx([1, 2, 4 / 1.05])
 
 
+def test_worked_examples():
+    import networkx as nx
+    import skfem
+    from skimage.segmentation import random_walker
+    from sklearn.cluster import spectral_clustering
+
+    found = types.SimpleNamespace(**run_python("docs/examples.md"))
+    assert found.u == pytest.approx(skfem.solve(found.A, found.b), abs=1e-6) and sp.triu(found.A, 1).max() > 0.1
+    theirs = random_walker(found.image, found.seeds, mode="bf", return_full_prob=True)
+    assert found.chance.T.reshape(theirs.shape) == pytest.approx(theirs, abs=1e-5)
+    assert np.array_equal(found.segments, 1 + theirs.argmax(axis=0)) and 2500 < (found.segments == 1).sum() < 3100
+    assert (
+        abs(np.corrcoef(found.clusters, spectral_clustering(found.affinity, n_clusters=2, random_state=0))[0, 1])
+        > 0.999
+    )
+    assert found.betweenness == pytest.approx(
+        nx.current_flow_betweenness_centrality(found.G, weight="weight"), abs=1e-7
+    )
+
+
 def test_every_example_is_run_here():
     """The one for SLURM needs a cluster, so it is only compiled."""
     found = {(page.name, language) for page in PAGES for language in ("python", "yaml") if examples(page, language)}
-    python = {(name, "python") for name in ("README.md", "python.md", "store.md", "scale.md", "landscapes.md")}
+    python = {
+        (name, "python") for name in ("README.md", "python.md", "store.md", "scale.md", "landscapes.md", "examples.md")
+    }
     assert found == python | {("README.md", "yaml"), ("usage.md", "yaml")}
     (slurm,) = examples("docs/scale.md", "python")
     compile(slurm, "scale.md", "exec")

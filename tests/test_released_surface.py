@@ -29,10 +29,12 @@ COMMANDS = {
     "run": ("workflow", "--set --fresh -q --quiet"),
     "plan": ("workflow", "--set --json"),
     "build": ("graph", ONE_TASK),
-    "solve": ("graph rhs", f"-o --out --rtol --epsilon --maxiter {ONE_TASK}"),
+    "solve": ("graph rhs", f"-o --out --rtol --epsilon --maxiter --x0 {ONE_TASK}"),
     "resistances": ("graph", f"--pairs --among --edges --projections -o --out --rtol {ONE_TASK}"),
     "currents": ("graph", f"--among --pairs --sample -o --out --maximum --edge-currents --plot --rtol {ONE_TASK}"),
     "circuitscape": ("job", "--store --fresh -q --quiet --memory --workers --scheduler --scratch --preset --seed"),
+    "eigenvectors": ("graph", f"-k --normalized -o --out --rtol --maxiter {ONE_TASK}"),
+    "sparsify": ("graph", f"--epsilon -o --out {ONE_TASK}"),
     "schur": ("graph terminals", f"-o --out --epsilon {ONE_TASK}"),
     "info": ("store", "--json --plot"),
     "verify": ("store", ""),
@@ -41,7 +43,7 @@ COMMANDS = {
         "-o --out --shape --weights --contrast --n --k --degree --dimensions --shuffle --columns --seed",
     ),
 }
-SWITCHES = {"--fresh", "-q", "--quiet", "--json", "--edges", "--shuffle"}
+SWITCHES = {"--fresh", "-q", "--quiet", "--json", "--edges", "--shuffle", "--normalized"}
 
 KEYS = {
     "": "graph store resources chain tasks",
@@ -49,11 +51,13 @@ KEYS = {
     "graph.generate": "family shape weights contrast n k degree dimensions seed shuffle",
     "resources": RESOURCES,
     "chain": f"projections {CHAIN}",
-    "tasks": "solve resistances schur currents circuitscape",
-    "tasks.solve": f"rhs fixed out rtol epsilon maxiter {TEXT}",
+    "tasks": "solve resistances schur currents circuitscape eigenvectors sparsify",
+    "tasks.solve": f"rhs fixed x0 out rtol epsilon maxiter {TEXT}",
     "tasks.resistances": f"pairs among edges projections rtol out {TEXT}",
     "tasks.currents": f"among pairs sample maximum edge_currents plot rtol out {TEXT}",
     "tasks.circuitscape": "job",
+    "tasks.eigenvectors": "k normalized rtol maxiter out",
+    "tasks.sparsify": "epsilon out",
     "tasks.schur": f"terminals epsilon out {TEXT}",
 }
 WORDS = {
@@ -88,12 +92,14 @@ SIGNATURES = {
     "circuitscape": lambda job, store=None, *, fresh=False, **resources: 0,
     "gallery.landscape": lambda shape, *, seed=0: 0,
     "Chain.currents": lambda self, among=None, *, pairs=None, sample=None, rtol=None, maximum=False, edges=False: 0,
+    "sparsify": lambda A, epsilon=0.5, **options: 0,
+    "Chain.eigenvectors": lambda self, k, normalized=False, *, rtol=None, maxiter=None: 0,
     "gallery.grid": lambda shape, weights="uniform", *, contrast=None, seed=0, shuffle=False: 0,
     "gallery.star": lambda k, *, seed=0, shuffle=False: 0,
     "gallery.power_law": lambda n, degree=10, *, seed=0, shuffle=False: 0,
     "gallery.nearest_neighbour": lambda n, k=8, *, dimensions=3, seed=0: 0,
     "gallery.chimera": lambda n, seed=0, *, shuffle=False: 0,
-    "Chain.solve": lambda self, B=None, rtol=None, *, epsilon=None, maxiter=None, fixed=None, out=None: 0,
+    "Chain.solve": lambda self, B=None, rtol=None, *, epsilon=None, maxiter=None, fixed=None, x0=None, out=None: 0,
     "Chain.aspreconditioner": lambda self: 0,
     "Chain.resistances": lambda self, pairs, rtol=None: 0,
     "Chain.edge_list": lambda self: 0,
@@ -124,7 +130,7 @@ def test_commands(name):
     assert [p.name for p in parameters if p.param_type_name == "argument"] == arguments.split()
     options = {flag: p for p in parameters if p.param_type_name == "option" for flag in p.opts}
     assert all(options[flag].is_flag == (flag in SWITCHES) for flag in flags.split())
-    assert {flag for flag, option in options.items() if option.required} <= {"-o", "--out"} & set(flags.split())
+    assert {flag for flag, option in options.items() if option.required} <= {"-o", "--out", "-k"} & set(flags.split())
 
 
 @pytest.mark.parametrize("path", KEYS)

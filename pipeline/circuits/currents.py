@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import plural, warn
-from ..model.vertices import places_in
+from ..model.vertices import Vertices, places_in
 from ..passes.frames import by_input_row, first_row, framed_parts, row_frames
 from ..passes.operators import Operators, Part
 from ..runtime.arena import Arena
@@ -153,7 +153,8 @@ class Flows:
         currents = by_input_row(self.operators, self.found, name)
         if fixed:
             currents[fixed["row"]] = getattr(self.at_fixed, name)
-        return currents
+        graph = self.operators.graph
+        return Vertices(graph.ids, graph.vertices, self.operators.arena).spread(currents)
 
     def on_edges(self) -> Iterator[EdgeCurrents]:
         """In no particular order."""

@@ -63,6 +63,7 @@ class DipoleSolver:
 
     def between(self, pairs: Array) -> Dipoles:
         """One solve for each pair, or one for each vertex if those are fewer. Where no current flows, both are zero."""
+        pairs = self.potentials.factorized.vertices.standing(pairs)
         resistance = np.where(np.not_equal(*self.potentials.circuit(pairs.T)), np.inf, 0.0)
         wanted = np.flatnonzero((resistance == 0) & (pairs[:, 0] != pairs[:, 1]))
         distinct, back = np.unique(np.sort(pairs[wanted], axis=1), axis=0, return_inverse=True)

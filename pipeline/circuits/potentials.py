@@ -87,6 +87,7 @@ class Potentials:
 
     def __init__(self, workspace: Workspace, factorized: Factorized, options: SolveOptions, frames: bool) -> None:
         self.workspace, self.factorized, self.graph, self.frames = workspace, factorized, factorized.graph, frames
+        self.graph.require_plain("resistances and currents")
         self.goal = replace(factorized.goal(options), strict=False, centred=False)
         self.fixed = self.graph.fixed["row"] if self.graph.fixed else np.empty(0, np.int64)
         self.blocks: list[SavedBlock] = []

@@ -134,6 +134,7 @@ def build(graph: str, **options: Any) -> None:
 @_rtol
 @click.option("--epsilon", metavar="NUMBER", help="Bound on the relative error in the L-norm.")
 @click.option("--maxiter", metavar="N", help="The most iterations of a column. [default: 2000]")
+@click.option("--x0", metavar="FILE", help="A guess to start from, in any form that RHS can have.")
 @_one_task_options
 def solve(graph: str, rhs: str | None, **options: Any) -> None:
     """Solve L x = b for each column of RHS.
@@ -144,7 +145,7 @@ def solve(graph: str, rhs: str | None, **options: Any) -> None:
     _run_one(
         graph,
         options,
-        solve={"rhs": rhs} | {key: options[key] for key in ("out", "rtol", "epsilon", "maxiter")},
+        solve={"rhs": rhs} | {key: options[key] for key in ("out", "rtol", "epsilon", "maxiter", "x0")},
     )
 
 
@@ -207,6 +208,29 @@ def circuitscape(job: str, store: str | None, fresh: bool, quiet: bool, **option
 def schur(graph: str, terminals: str, **options: Any) -> None:
     """Reduce GRAPH to its Schur complement on TERMINALS, a file with one vertex on each line."""
     _run_one(graph, options, schur={"terminals": terminals, "out": options["out"], "epsilon": options["epsilon"]})
+
+
+@main.command()
+@click.argument("graph")
+@click.option("-k", "k", required=True, metavar="N", help="How many eigenpairs.")
+@click.option("--normalized", is_flag=True, help="Those of D^-1/2 L D^-1/2.")
+@_out("The vectors: .npy, .zarr, a table with ids, or a raster. The values go to OUT.report.json.")
+@click.option("--rtol", metavar="NUMBER", help="Bound on each residual, over the largest value. [default: 1e-6]")
+@click.option("--maxiter", metavar="N", help="The most iterations. [default: 2000]")
+@_one_task_options
+def eigenvectors(graph: str, **options: Any) -> None:
+    """The least eigenpairs of GRAPH beyond its null space."""
+    _run_one(graph, options, eigenvectors={key: options[key] for key in ("k", "normalized", "out", "rtol", "maxiter")})
+
+
+@main.command()
+@click.argument("graph")
+@click.option("--epsilon", metavar="NUMBER", help="The spectral error to stay within. [default: 0.5]")
+@_out("A Laplacian (.mtx) or an edge list (.csv, .parquet).")
+@_one_task_options
+def sparsify(graph: str, **options: Any) -> None:
+    """Keep a sample of GRAPH's edges that has nearly the same Laplacian."""
+    _run_one(graph, options, sparsify={key: options[key] for key in ("epsilon", "out")})
 
 
 @main.command()

@@ -1,5 +1,6 @@
 """Building a chain from a graph: split, eliminate level by level, assemble. Finished stages are skipped."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,9 +9,10 @@ from ..errors import plural
 from ..model.factor import Factor
 from ..model.graph import Graph
 from ..options import ChainOptions, SolveOptions, check
+from ..passes.operators import Operators
 from ..solver.batch import outcomes_of
 from ..solver.factorized import Factorized
-from ..solver.projections import sketch
+from ..solver.projections import least_eigenvalue, sketch
 from ..stages.support.arrays import Array
 from ..stages.support.bits import PROJECT
 from ..store.store import EXCHANGE, Store
@@ -49,6 +51,11 @@ def build(workspace: Workspace, graph: Graph, options: ChainOptions, shared: Sha
             if names := eliminator.keep(len(rounds), last, None):
                 store.commit("levels", KeptLevels([*(found for done in rounds for found in done.kept_levels), names]))
             factor = assemble(mine, graph, settings, rounds, last)
+            if graph.signed:
+                operators = Operators(graph, factor, options.steps(len(factor.levels) - 1), workspace.arena)
+                factor = replace(
+                    factor, smallest=workspace.runner.call("probe", partial(least_eigenvalue, operators, options.seed))
+                )
     with progress.stage("assembly"):
         store.commit("factor", factor)
         tidy(store)
@@ -64,7 +71,11 @@ def tidy(store: Store) -> None:
 
 
 def splitter_of(workspace: Workspace, graph: Graph, settings: LevelSettings, kept: Array | None = None) -> Splitter:
-    found = _leverage_sketch(workspace, graph, settings) if settings.options.split == "leverage" else None
+    found = (
+        _leverage_sketch(workspace, graph, settings)
+        if settings.options.split == "leverage" and not graph.signed
+        else None
+    )
     terminals = np.empty(0, np.int64) if kept is None else kept
     return Splitter(partitions_of(workspace, graph, settings), settings, found, terminals)
 

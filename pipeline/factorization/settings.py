@@ -48,7 +48,7 @@ class LevelSettings:
             largest=graph.largest or graph.partition,
             dtype="float32" if graph.decades is not None and graph.decades <= FLOAT32_DECADES else "float64",
             rounded=len(graph.parts) > 1 and options.walks == "coupled",
-            exact=options.split == "uniform" and (graph.decades or 0) <= _EXACT_DECADES,
+            exact=options.split == "uniform" and not graph.signed and (graph.decades or 0) <= _EXACT_DECADES,
         )
 
     @property

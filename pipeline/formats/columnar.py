@@ -30,6 +30,12 @@ def readable(path: str, kind: str) -> Iterator[None]:
         raise InputError(f"{path} cannot be read as {kind}: {error or type(error).__name__}") from None
 
 
+def holds_numbers(kind: Any) -> bool:
+    import pyarrow as pa
+
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+
+
 class ArrayRows:
     """A batch of Arrow columns."""
 
@@ -124,10 +130,7 @@ class ParquetTable(ArrayTable):
             fields.sort(key=lambda field: bool(UNNAMED_INDEX.fullmatch(field.name)))
             super().__init__(
                 path,
-                {
-                    f.name: pa.types.is_integer(f.type) or pa.types.is_floating(f.type) or pa.types.is_decimal(f.type)
-                    for f in fields
-                },
+                {field.name: holds_numbers(field.type) for field in fields},
             )
             declared = (schema.metadata or {}).get(b"vertices")
             self.vertices = declared and int(declared)

@@ -55,7 +55,7 @@ def read_matrix_market(file: TextFile, options: GraphOptions, arena: Arena) -> E
     header = _Header(file, "%")
     banner = next(line for line in header.lines if line.strip())
     form = re.fullmatch(
-        r"%%?\s*matrixmarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|pattern)\s+(general|symmetric)",
+        r"%%?\s*matrixmarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|unsigned-integer|pattern)\s+(general|symmetric)",
         banner.strip().lower(),
     )
     if not form:

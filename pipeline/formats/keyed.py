@@ -12,6 +12,7 @@ from ..options import TextOptions
 from ..stages.support.arrays import Array
 from .columnar import UNNAMED_INDEX
 from .files import open_table
+from .frames import FrameTable, is_frame, is_pandas
 from .lists import end_columns, names_two_ends
 from .tables import TextTable, heading, is_number
 
@@ -36,8 +37,25 @@ def _are_vertices(fields: list[str], vertices: Vertices) -> bool:
     return vertices.named and bool(vertices.find(pa.array(fields)).min() >= 0)
 
 
-def _table(path: str, vertices: Vertices, text: TextOptions, holds: str) -> Any:
+def keyed_frame(given: Any, what: str, rows: int = -1) -> FrameTable | None:
+    """A frame with a column of ids. One of numbers alone goes by its index, or with so many `rows` by position."""
+    if not is_frame(given) or given.shape[1] < 2 or (is_pandas(given) and given.index.name is not None):
+        return None
+    if is_pandas(given) and not (given.columns.is_unique and given.index.nlevels == 1):
+        return None
+    table = FrameTable(given, what)
+    words = not table.numeric[0] and (not is_pandas(given) or given.dtypes.iloc[0].kind != "c")
+    return (
+        table
+        if _id_column(table.header) is not None or words or not (is_pandas(given) or given.shape[0] == rows)
+        else None
+    )
+
+
+def _table(path: str | FrameTable, vertices: Vertices, text: TextOptions, holds: str) -> Any:
     """`holds` is values, pairs or terminals."""
+    if isinstance(path, FrameTable):
+        return path
 
     def usual(fields: list[str]) -> bool:
         # A vertex may well be called "source" or "node".
@@ -90,18 +108,19 @@ def _key_column(table: Any, vertices: Vertices) -> int:
     return 0
 
 
-def keyed_values(path: str, vertices: Vertices, text: TextOptions, infinite: bool = False) -> KeyedValues:
+def keyed_values(path: str | FrameTable, vertices: Vertices, text: TextOptions, infinite: bool = False) -> KeyedValues:
     table = _table(path, vertices, text, "values")
     width = len(table.header) if table.header else table.width
     if width < 2:
         raise InputError(
-            f"{path} has one column, but each line should be a vertex and its values. Save a plain vector as .npy."
+            f"{table.name} has one column, but each line should be a vertex and its values. "
+            "Save a plain vector as .npy."
         )
     key = _key_column(table, vertices)
     columns = [c for c in range(width) if c != key and not (c < key and heading(table.header[c]) in ("", "unnamed0"))]
     columns = [column for column in columns if column not in table.index]
     if not columns:
-        raise InputError(f"{path} has only ids and an index, but each row should be a vertex and its values")
+        raise InputError(f"{table.name} has only ids and an index, but each row should be a vertex and its values")
 
     def batches() -> Iterator[tuple[Array, Array]]:
         seen = vertices.arena.zeros(vertices.count, np.bool_)
@@ -124,18 +143,18 @@ def keyed_values(path: str, vertices: Vertices, text: TextOptions, infinite: boo
     return KeyedValues(len(columns), table.header and [table.header[column] for column in columns], batches())
 
 
-def read_pairs(path: str, vertices: Vertices, text: TextOptions) -> Array:
+def read_pairs(path: str | FrameTable, vertices: Vertices, text: TextOptions) -> Array:
     table = _table(path, vertices, text, "pairs")
     ends = end_columns(table)
     pairs = [
         np.column_stack([_rows_of(rows, end, vertices) for end in ends]) for rows in table.rows(ends, vertices.named)
     ]
     if not pairs:
-        raise InputError(f"{path} lists no pairs")
+        raise InputError(f"{table.name} lists no pairs")
     return np.concatenate(pairs)
 
 
-def read_terminals(path: str, vertices: Vertices, text: TextOptions) -> Array:
+def read_terminals(path: str | FrameTable, vertices: Vertices, text: TextOptions) -> Array:
     """One vertex a line, or all on one line."""
     table = _table(path, vertices, text, "terminals")
     lines = table.head[-2:] if isinstance(table, TextTable) and not vertices.named else []
@@ -152,5 +171,5 @@ def read_terminals(path: str, vertices: Vertices, text: TextOptions) -> Array:
             )
         found += [_rows_of(rows, column, vertices) for column in columns]
     if not found:
-        raise InputError(f"{path} lists no vertices")
+        raise InputError(f"{table.name} lists no vertices")
     return np.concatenate(found)

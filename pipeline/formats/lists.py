@@ -152,6 +152,9 @@ def read_list(table: Table, options: GraphOptions, names: bool) -> EdgeStream:
     batches = _batches(table, ends, weight, names)
     konect = konect_header(table) if isinstance(table, TextTable) else None
     if isinstance(table, TextTable):
+        if konect and not table.header and ends == [0, 1] and options.weight_column in (None, 3, "3"):
+            weight = None if options.weights == "none" else 2
+            batches = _konect_batches(table, weight is not None, names)
         if konect and weight is not None and options.weight_column is None:
             batches = _typed(table, batches, konect, options, weight)
         batches = _checked(table, batches, konect, names, weight is not None and options.weight_column is None)
@@ -166,6 +169,16 @@ def _batches(table: Table, ends: list[int], weight: int | None, names: bool) -> 
     for rows in table.rows(ends if weight is None else [*ends, weight], names):
         source, target = (rows.names(end) if names else rows.integers(end, or_names=True) for end in ends)
         yield Edges(source, target, None if weight is None else rows.numbers(weight, _HINT), rows.place)
+
+
+def _konect_batches(table: TextTable, weighted: bool, names: bool) -> Iterator[Edges]:
+    """On any line, the time and then the weight may be left out. The weight is then 1."""
+    for rows in table.rows([0, 1], names, 4):
+        source, target = (rows.names(end) if names else rows.integers(end, or_names=True) for end in (0, 1))
+        weight = np.ones(len(rows))
+        if len(longer := np.flatnonzero(rows.count > 2)) and weighted:
+            weight[longer] = rows.pick(longer).numbers(2, _HINT)
+        yield Edges(source, target, weight, rows.place)
 
 
 def _typed(
@@ -244,7 +257,7 @@ def _second_side(table: TextTable, konect: Konect | None, names: bool) -> int:
     if names:
         table.warnings.append(f"{table.name} is bipartite, but its ids are names: one in both columns is one vertex.")
         return 0
-    highest = (int(rows.integers(0, or_names=True).max()) for rows in table.rows([0], False))
+    highest = (int(rows.integers(0, or_names=True).max()) for rows in table.rows([0], False, 4))
     shift = konect.first_side or max(highest, default=0)
     table.warnings.append(f"{table.name} is bipartite: vertex j of the second column gets the id {shift} + j.")
     return shift

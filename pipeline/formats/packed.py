@@ -1,4 +1,4 @@
-"""Zarr arrays whose attributes say what the stored numbers mean, by the CF conventions that xarray writes."""
+"""Arrays that are read as other numbers than they store: Zarr with the CF attributes of xarray, and complex ones."""
 
 import base64
 import math
@@ -75,3 +75,20 @@ def unpacked(given: Any, name: str) -> Any:
         return given
     packed = PackedArray(given, name)
     return given if packed.plain else packed
+
+
+class RealParts:
+    """An array of one or two dimensions, with each column as two: its real and its imaginary part."""
+
+    ndim, dtype = 2, np.dtype(np.float64)
+
+    def __init__(self, array: Any) -> None:
+        self._array, self.shape = array, (array.shape[0], 2 * (*array.shape, 1)[1])
+        chunks = getattr(array, "chunks", None)
+        self.chunks = chunks and (chunks[0], 2 * (*chunks, 1)[1])
+
+    def __getitem__(self, where: tuple[slice, slice]) -> Array:
+        rows, (first, last, _) = where[0], where[1].indices(self.shape[1])
+        tile = self._array[rows][:, None] if self._array.ndim == 1 else self._array[rows, first // 2 : (last + 1) // 2]
+        parts = np.ascontiguousarray(tile.toarray() if hasattr(tile, "toarray") else tile, complex).view(np.float64)
+        return parts[:, first % 2 :][:, : last - first]

@@ -95,12 +95,14 @@ class TextTable:
                 self.header, self.first = fields, number + 1
         self.least = least
 
-    def rows(self, columns: list[int], names: bool) -> Iterator[Rows]:
-        """The data, in which each row has at least these `columns`."""
+    def rows(self, columns: list[int], names: bool, most: int = 0) -> Iterator[Rows]:
+        """The data, in which each row has at least these `columns`. With a `most`, rows may differ in length."""
         needed = max(*columns, self.least - 1) + 1
         for rows in self.scanner.rows(self.first, "" if names else "#%", remarks=not names):
             rows = self._without_comments(rows) if names else rows
-            if self.header:
+            if most:
+                rows.expect(needed, max(most, self.width))
+            elif self.header:
                 rows.expect(needed, max(len(self.header), needed), ", as the header says")
             else:
                 rows.expect(

@@ -170,12 +170,14 @@ def work_path(out: str) -> Path:
     return work
 
 
-def write_array(path: str, shape: tuple[int, ...], slabs: Iterable[Array]) -> None:
-    """A .npy or Zarr array of float64, from slabs along its first axis. All but the last are of one size."""
+def write_array(
+    path: str, shape: tuple[int, ...], slabs: Iterable[Array], dtype: str = "<f8", image: bool = False
+) -> None:
+    """A .npy or Zarr array, from slabs along its first axis. All but the last are of one size."""
     if suffix_of(path) == ".npy":
         with replacing(Path(path)) as file:
-            np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": shape})
-            file.writelines(np.ascontiguousarray(slab, "<f8").data for slab in slabs)
+            np.lib.format.write_array_header_1_0(file, {"descr": dtype, "fortran_order": False, "shape": shape})
+            file.writelines(np.ascontiguousarray(slab, dtype).data for slab in slabs)
         return
     import zarr
 
@@ -183,9 +185,9 @@ def write_array(path: str, shape: tuple[int, ...], slabs: Iterable[Array]) -> No
     with writing(path):
         for slab in slabs:
             if array is None:
-                names = ["vertex"] if len(shape) == 1 else [f"axis_{axis}" for axis in range(len(shape))]
+                names = [f"axis_{axis}" for axis in range(len(shape))] if image else ["vertex", "column"][: len(shape)]
                 chunks = tuple(max(side, 1) for side in slab.shape)
-                array = zarr.create_array(work, shape=shape, chunks=chunks, dtype="float64", dimension_names=names)
+                array = zarr.create_array(work, shape=shape, chunks=chunks, dtype=dtype, dimension_names=names)
             array[done : done + len(slab)] = slab
             done += len(slab)
     move_into_place(work, Path(path))

@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import InputError, warn
 from ..formats.columnar import readable
 from ..formats.files import is_array, open_array
-from ..formats.keyed import keyed_values
+from ..formats.keyed import keyed_frame, keyed_values
 from ..formats.objects import check_real, real_array
 from ..formats.packed import is_zarr, unpacked
 from ..model.graph import Graph, matrix_rows
@@ -26,6 +26,7 @@ from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.store import Store
 from .labelled import labelled, paired, rows_by_label
+from .rows import only, owners
 
 
 class FixedVertices(NamedTuple):
@@ -42,10 +43,10 @@ def values_by_vertex(
     """Rising rows and their (rows, columns) values, from a file, a mapping, an index, or a pair (ids, values)."""
     if cells := values_on_cells(given, vertices, text, what):
         return _one_for_each(*cells, what, vertices)
-    if isinstance(given, str | os.PathLike):
-        batches = list(keyed_values(local_path(given), vertices, text, infinite).batches)
+    if table := local_path(given) if isinstance(given, str | os.PathLike) else keyed_frame(given, what):
+        batches = list(keyed_values(table, vertices, text, infinite).batches)
         if not batches:
-            raise InputError(f"{given}: lists no vertex")
+            raise InputError(f"{getattr(table, 'name', table)}: lists no vertex")
         rows, values = (np.concatenate(column) for column in zip(*batches, strict=True))
     else:
         rows, values = _listed(given, what, vertices, say)
@@ -72,6 +73,11 @@ def _one_for_each(rows: Array, values: Array, what: str, vertices: Vertices) -> 
     return unique, values[first]
 
 
+def _fixed(given: Any, vertices: Vertices, text: TextOptions, say: Callable[[str], None]) -> tuple[Array, Array]:
+    rows, values = values_by_vertex(given, "fixed", vertices, text, say)
+    return _one_for_each(vertices.standing(rows), values, "fixed", vertices) if vertices.ids.joined else (rows, values)
+
+
 def _listed(given: Any, what: str, vertices: Vertices, say: Callable[[str], None]) -> tuple[Array, Any]:
     if found := labelled(given):
         rows = rows_by_label(found, vertices, what, say)
@@ -83,13 +89,17 @@ def _listed(given: Any, what: str, vertices: Vertices, say: Callable[[str], None
 
 
 def read_boundary(
-    options: GraphOptions, vertices: Vertices, ground: Array, say: Callable[[str], None]
+    options: GraphOptions, vertices: Vertices, ground: Array, scales: ArraySet | None, say: Callable[[str], None]
 ) -> FixedVertices | None:
     """Add the user's grounds to `ground`. Returns the fixed vertices, if there are any."""
-    earthed = np.empty(0, np.int64) if options.ground is None else _add_grounds(options, vertices, ground, say)
+    added = vertices.arena.zeros(len(ground), np.float64) if scales else ground
+    earthed = np.empty(0, np.int64) if options.ground is None else _add_grounds(options, vertices, added, say)
+    for span in slices(len(ground)) if scales else ():
+        assert scales is not None
+        ground[span] += added[span] * np.abs(scales["left"][span] * scales["right"][span])
     rows, values = np.empty(0, np.int64), np.empty((0, 1))
     if options.fixed is not None:
-        rows, values = values_by_vertex(options.fixed, "fixed", vertices, _text_options(options), say)
+        rows, values = _fixed(options.fixed, vertices, _text_options(options), say)
     if len(both := np.intersect1d(rows, earthed)):
         raise InputError(f"vertex {vertices.label(both[0])} is fixed, and also has a perfect ground")
     if not len(rows) + len(earthed):
@@ -119,7 +129,7 @@ def _add_grounds(options: GraphOptions, vertices: Vertices, ground: Array, say: 
     found = labelled(given)
     # A short Series without an index of its own is a vector of the wrong length.
     by_label = found is not None and not (found.default and len(found.labels) != vertices.count)
-    if cells or path or pair or by_label or isinstance(given, Mapping):
+    if cells or path or pair or by_label or isinstance(given, Mapping) or keyed_frame(given, "ground"):
         text = _text_options(options)
         rows, values = cells or values_by_vertex(given, "ground", vertices, text, say, infinite=True)
         if values.shape[1] != 1:
@@ -142,7 +152,7 @@ def _add_grounds(options: GraphOptions, vertices: Vertices, ground: Array, say: 
             )
         with np.errstate(divide="ignore", over="ignore"):
             conductance = 1 / np.abs(values) if options.ground_weights == "resistance" else values
-        perfect = np.isinf(conductance)
+        rows, perfect = vertices.standing(rows), np.isinf(conductance)
         np.add.at(ground, rows[~perfect], conductance[~perfect])
         earthed.append(rows[perfect])
     return np.unique(np.concatenate(earthed))
@@ -161,14 +171,10 @@ def cut_fixed(
     index[fixed] = np.arange(1, len(fixed) + 1)
     free, couplings = [], []
     for part, (rows, first) in enumerate(matrix_rows(parts, bounds)):
-        owner = np.repeat(np.arange(first, first + len(rows.start) - 1, dtype=np.uint32), np.diff(rows.start))
+        owner = owners(rows.start, first)
         mine_free, theirs = index[owner] == 0, index[rows.neighbour]
         stays, cut = mine_free & (theirs == 0), mine_free & (theirs > 0)
-        start = np.searchsorted(owner[stays], np.arange(first, first + len(rows.start), dtype=np.uint32)).astype(
-            np.uint32
-        )
-        arrays = {"start": start, "neighbour": rows.neighbour[stays], "weight": rows.weight[stays]}
-        free.append(store.save(f"free-{part}", store.arena.adopt(arrays)))
+        free.append(store.save(f"free-{part}", store.arena.adopt(only(rows, stays)._asdict())))
         if cut.any():
             np.add.at(ground, owner[cut], rows.weight[cut])
             arrays = {"row": owner[cut], "fixed": theirs[cut] - 1, "weight": rows.weight[cut]}
@@ -184,7 +190,7 @@ def fixed_values(graph: Graph, vertices: Vertices, given: Any) -> Array | None:
         return graph.fixed["value"] if graph.fixed else None
     if graph.fixed is None:
         raise InputError("fixed: this chain was built without fixed vertices; give fixed with the graph")
-    rows, values = values_by_vertex(given, "fixed", vertices, TextOptions(), warn)
+    rows, values = _fixed(given, vertices, TextOptions(), warn)
     chosen = ~graph.fixed["earthed"]
     if len(differing := np.setxor1d(rows, graph.fixed["row"][chosen])):
         raise InputError(

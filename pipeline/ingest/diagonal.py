@@ -1,11 +1,10 @@
 """The last step of ingest: which components have a ground, by the matrix's diagonal or by the user's word."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, plural
+from ..errors import InputError, indefinite, plural
 from ..model.graph import Graph, find_components, per_vertex
 from ..model.vertices import Vertices
 from ..options import GraphOptions
@@ -16,7 +15,8 @@ from ..store.arrays import ArraySet
 from ..store.store import Store
 from .boundary import column_names, cut_fixed, read_boundary
 from .doubts import doubt_floating, unsettled
-from .first_pass import ACCEPTED, GraphOutline
+from .first_pass import GraphOutline
+from .rows import SummedRows
 from .weights import weight_range
 
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -24,13 +24,13 @@ _EPSILON = float(np.finfo(np.float64).eps)
 _SHORTFALL = 1e-5
 
 
-class SummedRows(NamedTuple):
-    """A partition, with its `diagonal` and row `total` in `balance`, its least weight and its largest total."""
+def shortfall(outline: GraphOutline) -> float:
+    return max(_SHORTFALL, 8 * outline.precision)
 
-    part: ArraySet
-    balance: ArraySet
-    lightest: float
-    heaviest: float
+
+def falls_short(outline: GraphOutline, diagonal: Array, total: Array) -> Array:
+    """By more than rounding explains."""
+    return diagonal < (1 - shortfall(outline)) * total
 
 
 def finish_graph(store: Store, outline: GraphOutline, rows: list[SummedRows], options: GraphOptions) -> Graph:
@@ -45,13 +45,16 @@ def finish_graph(store: Store, outline: GraphOutline, rows: list[SummedRows], op
         outline.warnings.append(
             f"{outline.name} has a dominant diagonal, like a system to solve, but no negative entry. It is read as an "
             "adjacency matrix: the diagonal is dropped, and the graph's Laplacian is solved. A system needs negative "
-            "entries off the diagonal. If it is a graph, set kind: adjacency."
+            "entries off the diagonal, or kind: sddm. If it is a graph, set kind: adjacency."
         )
     fixed, grounds, loose = None, None, count
     couplings: list[ArraySet] = []
     if options.ground is not None or options.fixed is not None:
         ground = arena.grown(ground, vertices.count)
-        if given := read_boundary(options, vertices, ground, outline.warnings.append):
+        if outline.given and outline.given.boundary:
+            raise InputError(f"{outline.name} has rows that state boundary values, so it takes no ground or fixed")
+        scales = outline.given and outline.given.scales
+        if given := read_boundary(options, vertices, ground, scales, outline.warnings.append):
             grounds = "mixed" if ground.min() < 0 else "positive" if ground.any() else "none"
             parts, couplings = cut_fixed(store, parts, bounds, given.row, ground)
             fixed = store.save("fixed", given._asdict())
@@ -66,7 +69,8 @@ def finish_graph(store: Store, outline: GraphOutline, rows: list[SummedRows], op
     return Graph(
         vertices=vertices.count,
         edges=edges,
-        components=count,
+        components=count - (outline.ids.joined.length("row") if outline.ids.joined else 0),
+        given=outline.given,
         bounds=bounds,
         parts=parts,
         per_vertex=store.save("vertices", arrays),
@@ -102,14 +106,16 @@ def _excess(
     taken as given. Rounding to a coarser type than float64 counts only where it left some row short.
     """
     ground = arena.allocate(vertices.count, np.float64)
-    unbalanced, far, short = (arena.zeros(count, np.bool_) for _ in range(3))
+    unbalanced, far, short, lacking = (arena.zeros(count, np.bool_) for _ in range(4))
     for found, first in zip(rows, outline.bounds, strict=False):
         diagonal, total = found.balance.read("diagonal"), found.balance.read("total")
         span = slice(first, first + len(total))
         excess = np.subtract(diagonal, total, out=ground[span])
         if not excess.any():
             continue
-        _check_dominance(outline, diagonal, total, first, vertices)
+        if outline.kind == "laplacian":
+            _doubt_diagonal(outline, diagonal, total, first, vertices)
+        lacking[component[span][falls_short(outline, diagonal, total)]] = True
         slack, size = np.maximum(np.diff(found.part.read("start")), 8) * diagonal, np.abs(excess)
         unbalanced[component[span][size > slack * _EPSILON]] = True
         far[component[span][size > slack * outline.precision]] = True
@@ -126,9 +132,11 @@ def _excess(
             ground[span] *= unbalanced[component[span]]
         short &= ~rounded
     if short.any():
-        outline.notes.append("some rows miss diagonal dominance through rounding: solved as given")
+        outline.notes += ["some rows miss diagonal dominance through rounding: solved as given"] * (not lacking.any())
         sums = arena.zeros(count, np.float64)
         np.add.at(sums, component, ground)
+        if (lacking & (sums <= 0)).any():
+            raise indefinite(outline.name, "the entries of some connected rows do not sum to more than zero")
         if doubtful := int(np.count_nonzero(short & (sums <= 0))):
             outline.warnings.append(
                 f"{outline.name}: in {plural(doubtful, 'component')} the diagonal falls short in total, so the matrix "
@@ -137,20 +145,11 @@ def _excess(
     return ground
 
 
-def _check_dominance(outline: GraphOutline, diagonal: Array, total: Array, first: int, vertices: Vertices) -> None:
-    shortfall = max(_SHORTFALL, 8 * outline.precision)
-    forced = outline.kind == "laplacian"
-    offends = np.abs(diagonal - total) > shortfall * total if forced else diagonal < (1 - shortfall) * total
-    if not offends.any():
-        return
-    row = int(offends.argmax())
-    fault = (
-        f"{outline.name}: row {vertices.label(first + row)} has the diagonal {diagonal[row]:.9g}, "
-        f"but its other entries are negative and sum to -{total[row]:.9g}"
-        if total[row]
-        else f"{outline.name}: row {vertices.label(first + row)} has only a diagonal, {diagonal[row]:.9g}"
-    )
-    if not forced:
-        raise InputError(f"{fault}, so it is not diagonally dominant; {ACCEPTED}")
-    if not any("kind: laplacian" in warning for warning in outline.warnings):
-        outline.warnings.append(f"{fault}. With kind: laplacian, the diagonal is ignored.")
+def _doubt_diagonal(outline: GraphOutline, diagonal: Array, total: Array, first: int, vertices: Vertices) -> None:
+    offends = np.abs(diagonal - total) > shortfall(outline) * total
+    if offends.any() and not any("kind: laplacian" in warning for warning in outline.warnings):
+        row = int(offends.argmax())
+        outline.warnings.append(
+            f"{outline.name}: row {vertices.label(first + row)} has the diagonal {diagonal[row]:.9g}, but its other "
+            f"entries sum to {0 - total[row]:.9g}. With kind: laplacian, the diagonal is ignored."
+        )

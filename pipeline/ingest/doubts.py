@@ -57,6 +57,9 @@ def _twins(names: Any, fold: Callable[[Any], Any], arena: Arena) -> list[str]:
 
 def doubt_floating(name: str, component: Array, share: Array, vertices: Vertices) -> list[str]:
     """Components that no fixed value or ground reaches. Their zeros would pass for results."""
+    if joined := vertices.ids.joined:
+        share = share.copy()
+        share[component[joined["row"]]] = 0
     if not (count := int(np.count_nonzero(share))):
         return []
     floats = ((span.start, share[component[span]] > 0) for span in slices(len(component)))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import InputError, plural
 from ..formats.edges import Edges, EdgeSource
-from ..model.graph import balanced_bounds
+from ..model.graph import AsGiven, balanced_bounds
 from ..model.vertices import Ids
 from ..options import GraphOptions
 from ..runtime.budget import Budget, partition_count
@@ -17,11 +17,6 @@ from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.store import Store
 from .numbering import Numbering, with_cheapest_ids
-
-ACCEPTED = (
-    "schurwalk takes an adjacency matrix (no negative entry), or a symmetric Laplacian or SDDM matrix "
-    "(no positive entry off the diagonal, and each diagonal entry at least the rest of its row)"
-)
 
 
 @dataclass
@@ -38,11 +33,15 @@ class GraphOutline:
     from_matrix: bool
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    given: AsGiven | None = None
 
 
 @dataclass(frozen=True)
 class Lines:
-    """A source as records of provisional vertex numbers. `rank` maps those to rows, unless they are rows."""
+    """A source as records of provisional vertex numbers. `rank` maps those to rows, unless they are rows.
+
+    An `irregular` matrix has other signs than a Laplacian. `shorts` are lines of zero resistance.
+    """
 
     outline: GraphOutline
     batches: list[ArraySet]
@@ -50,6 +49,8 @@ class Lines:
     mirrored: bool
     undirected: bool
     simple: bool
+    irregular: bool = False
+    shorts: int = 0
 
 
 def read_lines(store: Store, budget: Budget, source: EdgeSource, options: GraphOptions) -> Lines:
@@ -62,7 +63,7 @@ class _Reader:
         self.stream = source.open(options, store.arena, mode == "names")
         self.matrix = self.stream.matrix or options.kind in ("laplacian", "sddm")
         self.numbering, self.loops = Numbering(store, self.stream, options, mode), 0
-        self.first: dict[str, str] = {}
+        self.first, self.shorts = dict[str, str](), 0
 
     def read(self, budget: Budget) -> Lines:
         stream = self.stream
@@ -94,6 +95,8 @@ class _Reader:
             stream.mirrored,
             stream.undirected,
             stream.simple,
+            kind != "adjacency" and not {"positive", "negative diagonal"}.isdisjoint(self.first),
+            self.shorts,
         )
 
     def _pack(self, edges: Edges) -> ArraySet:
@@ -140,9 +143,8 @@ class _Reader:
             # In a matrix, a zero is no edge.
             with np.errstate(divide="ignore", over="ignore"):
                 inverse = np.where(loops | (self.matrix & (weight == 0)), 0.0, 1 / weight)
-            if not (finite := np.isfinite(inverse)).all():
-                raise InputError(f"{describe(~finite)}; a resistance must be above zero. Merge its two ends.")
-            return inverse
+            self.shorts += int(np.count_nonzero(np.isinf(inverse)))
+            return np.where(np.isinf(inverse), np.inf, inverse)
         return np.require(weight, np.float64, ["C", "W"])
 
     def _kind(self) -> str:
@@ -150,20 +152,12 @@ class _Reader:
         kind: str | None = self.options.kind
         if not self.matrix:
             return "adjacency"
-        if "negative diagonal" in first:
-            raise InputError(f"{first['negative diagonal']}, a negative diagonal; {ACCEPTED}")
         if kind == "adjacency" and "negative" in first:
             raise InputError(f"{first['negative']}, but an adjacency matrix has no negative weights")
-        if kind in ("laplacian", "sddm") and "positive" in first:
-            raise InputError(f"{first['positive']}, but kind {kind} allows no positive entry off the diagonal")
-        if "positive" in first and "negative" in first:
-            raise InputError(
-                f"mixed signs off the diagonal, positive ({first['positive']}) and negative "
-                f"({first['negative']}); {ACCEPTED}"
-            )
         if self.options.weights == "none":
             return "adjacency"
-        kind = kind or matrix_kind("positive" in first, "negative" in first or "diagonal" in first)
+        negative = "negative" in first or "negative diagonal" in first
+        kind = kind or ("matrix" if negative else matrix_kind("positive" in first, "diagonal" in first))
         if kind != "adjacency" and self.options.weights == "resistance":
             raise InputError(f"{self.stream.name}: weights: resistance is for edge lists and adjacency matrices")
         return kind

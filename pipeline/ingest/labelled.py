@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..formats.objects import is_pandas, real_array
+from ..formats.frames import frame_values, is_pandas
+from ..formats.keyed import keyed_frame
+from ..formats.objects import real_array
 from ..formats.packed import unpacked
 from ..model.vertices import Vertices
 from ..stages.support.arrays import Array
@@ -29,10 +31,7 @@ class Labelled(NamedTuple):
 
 def labelled(given: Any) -> Labelled | None:
     if is_pandas(given):
-        types = [given.dtype] if given.ndim == 1 else given.dtypes
-        # Nullable columns would otherwise come as Python objects.
-        nullable = all(t.kind in "biuf" for t in types) and not all(isinstance(t, np.dtype) for t in types)
-        return Labelled(given.index, given.to_numpy(np.float64, na_value=np.nan) if nullable else given.to_numpy())
+        return Labelled(given.index, frame_values(given))
     if hasattr(given, "indexes") and getattr(given, "ndim", 0) > 0 and given.dims[0] in given.indexes:
         return Labelled(given.indexes[given.dims[0]], given.data)
     return None
@@ -86,6 +85,8 @@ def paired(given: Any) -> Any:
 
 def as_stated(given: Any) -> Any:
     """A boundary condition with all that its index or attributes say, as plain values for a store's identity."""
+    if table := keyed_frame(given, "a data frame"):
+        return (table.digest(),)
     found = labelled(given)
     if found is not None and not (found.default and given.ndim == 1):
         return repr(found.labels.tolist()), np.asarray(found.values)

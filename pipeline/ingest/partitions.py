@@ -15,24 +15,27 @@ from ..options import GraphOptions
 from ..runtime.budget import partition_count
 from ..runtime.slicing import slices
 from ..stages.graphs import symmetrize as kernels
-from ..stages.support.arrays import Array, MatrixRows, trimmed
-from ..store.arrays import ArraySet
-from ..store.buckets import Bucket, Buckets, buckets_for, into_buckets, load_buckets
+from ..stages.support.arrays import MatrixRows
 from ..store.store import Store
 from ..store.workspace import Workspace
 from .diagonal import SummedRows, finish_graph
-from .first_pass import ACCEPTED, GraphOutline, Lines, matrix_kind, read_lines
+from .dominance import Solve, made_dominant
+from .first_pass import GraphOutline, Lines, matrix_kind, read_lines
+from .rows import save_rows, sorted_lines, symmetric_rows
+from .shorts import with_shorts_joined
+from .symmetric_form import symmetric_form
 
 _RULES = {"max": kernels.MAX, "sum": kernels.SUM, "mean": kernels.MEAN}
-# Mirrored entries of a Laplacian may differ by this much, for rounding.
-_ASYMMETRY = 64
 
 
-def ingest(workspace: Workspace, source: EdgeSource, options: GraphOptions) -> Graph:
+def ingest(workspace: Workspace, source: EdgeSource, options: GraphOptions, solve: Solve) -> Graph:
+    """`solve` serves a matrix that must be scaled."""
     workspace.store.remove("input")
     mine = workspace.under("input")
     copied = _copy_symmetric(mine, source, options) if isinstance(source, MatrixSource) else None
     outline, rows = copied or _shuffle(mine, source, options)
+    if outline.kind in ("matrix", "sddm"):
+        rows = made_dominant(mine, outline, rows, solve)
     graph = workspace.runner.call("components", partial(finish_graph, mine.store, outline, rows, options))
     workspace.store.commit("input", graph)
     if graph.fixed:
@@ -44,82 +47,42 @@ def ingest(workspace: Workspace, source: EdgeSource, options: GraphOptions) -> G
 def _shuffle(workspace: Workspace, source: EdgeSource, options: GraphOptions) -> tuple[GraphOutline, list[SummedRows]]:
     task = partial(read_lines, workspace.store, workspace.budget, source, options)
     lines = workspace.runner.call("read", task, here=source.in_memory)
-    outline, parts = lines.outline, range(len(lines.outline.bounds) - 1)
-    # With many partitions, large groups keep each one's share of a group from being a small read.
-    room = workspace.arena.limit // (8 * workspace.budget.workers)
-    groups = _groups(lines.batches, max(8 * outline.partition, min(room, len(parts) << 18)))
-    routes = [partial(_route, workspace.store, group, lines.rank, outline.bounds) for group in groups]
-    # Emptying a finished task's list frees its input for the tasks that follow.
-    sent = workspace.runner.map("sort", routes, lambda done, _: groups[done].clear())
+    outline = lines.outline
+    sent = sorted_lines(workspace, lines.batches, lines.rank, outline)
     if outline.kind == "adjacency":
         rule = kernels.MAX if lines.mirrored else _RULES[_rule(lines, options)]
     else:
         rule = kernels.MIRROR if lines.mirrored else kernels.MATCH
-    tasks = [partial(_symmetrize, workspace.store, outline, part, buckets_for(sent, part), rule) for part in parts]
-    rows, tallies = zip(*workspace.runner.map("symmetrize", tasks), strict=True)
-    _report(workspace, lines, options, list(tallies))
-    return outline, list(rows)
+    rows, tallies = symmetric_rows(workspace, outline, sent, rule)
+    _report(workspace, lines, options, tallies)
+    if outline.kind != "adjacency" and (lines.irregular or any(tally.unequal for tally in tallies)):
+        workspace.store.discard([found.part for found in rows])
+        return outline, symmetric_form(workspace, outline, sent, lines.mirrored)
+    del sent
+    return outline, with_shorts_joined(workspace, outline, rows) if lines.shorts else rows
 
 
 def _rule(lines: Lines, options: GraphOptions) -> str:
     return options.symmetrize or ("sum" if lines.undirected else "max")
 
 
-def _groups(batches: list[ArraySet], size: int) -> list[list[ArraySet]]:
-    """Move the batches into groups of about `size` bytes."""
-    groups: list[list[ArraySet]] = [[]]
-    for batch in batches:
-        if sum(saved.bytes for saved in groups[-1]) > size:
-            groups.append([])
-        groups[-1].append(batch)
-    batches.clear()
-    return groups
-
-
-def _route(store: Store, batches: list[ArraySet], rank: ArraySet | None, bounds: list[int]) -> Buckets:
-    records = store.arena.allocate((sum(batch.length("records") for batch in batches), 2), np.uint64)
-    end = 0
-    for saved in batches:
-        batch = saved.read("records")
-        if rank:
-            kernels.renumber_edges(batch, rank["rank"], records[end:])
-        else:
-            records[end : end + len(batch)] = batch
-        end += len(batch)
-    return into_buckets(store, records, bounds, both_ends=True)
-
-
-def _symmetrize(
-    store: Store, outline: GraphOutline, part: int, received: list[Bucket], rule: int
-) -> tuple[SummedRows, kernels.Tally]:
-    first, last = outline.bounds[part : part + 2]
-    tolerance = _ASYMMETRY * outline.precision
-    rows, diagonal, tally = kernels.symmetrize(
-        load_buckets(received), first, last - first, rule, tolerance, store.arena.allocate
-    )
-    return _save_rows(store, part, rows, diagonal), tally
-
-
-def _save_rows(store: Store, part: int, rows: MatrixRows, diagonal: Array) -> SummedRows:
-    arrays, total = trimmed(rows)._asdict(), store.arena.allocate(len(diagonal), np.float64)
-    kernels.row_sums(rows, total)
-    lightest, heaviest = float(arrays["weight"].min(initial=np.inf)), float(total.max(initial=0))
-    balance = store.save_temporary({"diagonal": diagonal, "total": total})
-    return SummedRows(store.save(f"rows-{part}", arrays), balance, lightest, heaviest)
-
-
 def _report(workspace: Workspace, lines: Lines, options: GraphOptions, tallies: list[kernels.Tally]) -> None:
     outline = lines.outline
     label = Vertices(outline.ids, outline.bounds[-1], workspace.arena).label
     repeats, two_way, unequal = np.sum([(t.repeats, t.two_way, t.unequal) for t in tallies], axis=0).tolist()
-    if unequal and outline.from_matrix and (outline.kind != "adjacency" or not (lines.mirrored or options.symmetrize)):
+    adjacency = outline.kind == "adjacency"
+    if (
+        unequal
+        and outline.from_matrix
+        and (not (lines.mirrored or options.symmetrize) if adjacency else lines.mirrored)
+    ):
         u, v, there, back = next(tally.clash for tally in tallies if tally.unequal)
         row, column = label(u), label(v)
         fault = (
             f"{outline.name} is not symmetric: entry ({row}, {column}) is {there!r}, but ({column}, {row}) is {back!r}"
         )
-        if outline.kind != "adjacency":
-            raise InputError(f"{fault}; {ACCEPTED}")
+        if not adjacency:
+            raise InputError(f"{fault}, though its header says that it is")
         outline.warnings.append(f"{fault}. Each pair has the larger of its two weights; set symmetrize to choose.")
     if repeats and not outline.ids.grid:
         outline.notes.append(f"added up {plural(repeats, 'repeated line')}")
@@ -155,7 +118,7 @@ def _copy_symmetric(
     workspace: Workspace, source: MatrixSource, options: GraphOptions
 ) -> tuple[GraphOutline, list[SummedRows]] | None:
     """A symmetric matrix in memory needs no shuffle. Anything unusual returns None, and takes the long way."""
-    if options.weights != "conductance" or options.symmetrize == "sum":
+    if options.weights != "conductance" or options.symmetrize == "sum" or source.labels:
         return None
     matrix = source.csr
     vertices, entries = matrix.shape[0], matrix.nnz + matrix.shape[0]
@@ -182,7 +145,6 @@ def _copy_symmetric(
         source.precision,
         True,
         notes,
-        [*source.warnings],
     ), rows
 
 
@@ -196,6 +158,6 @@ def _strip(store: Store, matrix: Any, part: int, first: int, last: int) -> _Copy
         np.require(matrix.data[span], np.float64, ["C", "W"]),
     )
     fingerprint, positive = kernels.strip_diagonal(start, column, value, first, rows, diagonal)
-    kept = _save_rows(store, part, rows, diagonal)
+    kept = save_rows(store, f"rows-{part}", rows, diagonal)
     sound = bool(np.isfinite(kept.heaviest + diagonal.sum()) and diagonal.min(initial=0) >= 0)
     return _Copy(kept, int(fingerprint), positive, int(np.count_nonzero(diagonal)), sound)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..circuits.currents import Flows, Meter
 from ..circuits.potentials import Potentials
-from ..errors import plural, warn
+from ..errors import InputError, plural, warn
 from ..factorization.builder import build
 from ..factorization.local.sharing import SharedRound
 from ..formats.files import FileSource, fingerprint
@@ -189,6 +189,8 @@ class CircuitscapeJob:
     def _run_group(self, group: Group, only: bool) -> None:
         state, stage = self._state, f"group-{self._state.groups}"
         factorized = self._factorized(group, stage, only)
+        if factorized.graph.ids.joined:
+            raise InputError(f"{self._habitat} has a resistance of 0. Give both ends of that line one id.")
         self._sizes = factorized.graph.vertices, factorized.graph.edges
         size = len(group.trials) * factorized.graph.vertices
         saved = size >= (_LARGE if only else _LARGE_GROUP)

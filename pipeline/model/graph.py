@@ -1,11 +1,13 @@
 """The input graph as ingest leaves it."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import InputError
 from ..runtime.arena import Arena
 from ..runtime.slicing import slices
 from ..stages.graphs import components
@@ -24,6 +26,37 @@ class UpperEdges(NamedTuple):
     target: Array
     weight: Array
     entries: Array
+
+
+@dataclass(frozen=True)
+class AsGiven:
+    """How a user's matrix A became the graph's M.
+
+    M = diag(left) A diag(right), with both in `scales`, or minus that if `negated`. Rows of A that only state a value
+    are cut loose: the `boundary` adds `weight` · b[`column`] to a `row` of M's right-hand side. Some weights of a
+    `signed` M are negative. Unless A is `symmetric` and of one sign, it has no eigenvectors for us.
+    """
+
+    negated: bool = False
+    signed: bool = False
+    symmetric: bool = True
+    scales: ArraySet | None = None
+    boundary: ArraySet | None = None
+
+    @property
+    def plain(self) -> bool:
+        """Whether A is a graph's own matrix, up to its sign."""
+        return not (self.signed or self.scales or self.boundary)
+
+    def left(self, span: slice) -> Array:
+        """With the sign."""
+        return (-1.0 if self.negated else 1.0) * self._scale("left", span)
+
+    def right(self, span: slice) -> Array:
+        return self._scale("right", span)
+
+    def _scale(self, name: str, span: slice) -> Array:
+        return self.scales.read(name, span.start, span.stop) if self.scales else np.ones(span.stop - span.start)
 
 
 @dataclass(frozen=True)
@@ -54,6 +87,26 @@ class Graph:
     decades: float | None = None
     largest: int | None = None
     grounds: str | None = None
+    given: AsGiven | None = None
+
+    @property
+    def signed(self) -> bool:
+        return bool(self.given and self.given.signed)
+
+    @property
+    def spans(self) -> list[slice]:
+        return [slice(*span) for span in itertools.pairwise(self.bounds)]
+
+    @property
+    def recognised(self) -> str:
+        return "; ".join(self.notes) if self.given else ""
+
+    def require_plain(self, what: str) -> None:
+        if self.given and not self.given.plain:
+            raise InputError(
+                f"{what} need a graph: an adjacency matrix, or a Laplacian or SDDM matrix or its negative. "
+                f"This matrix can only be solved: {self.recognised}."
+            )
 
     @property
     def grounded(self) -> bool:

@@ -68,6 +68,8 @@ class Ids:
     """One of: the `first` of consecutive integers, other rising `numbers`, or `names`.
 
     On a `grid` they number the cells. `merged` has the rising `id` of each further cell of a vertex, and its `row`.
+    `joined` has each rising `row` that zero resistances tie to an earlier one, and the first of those, `into`. It has
+    no edges of its own.
     """
 
     first: int | None = None
@@ -75,6 +77,7 @@ class Ids:
     names: ArraySet | None = None
     grid: Grid | None = None
     merged: ArraySet | None = None
+    joined: ArraySet | None = None
 
 
 class Vertices:
@@ -109,6 +112,29 @@ class Vertices:
             at = places_in(merged.read("id"), keys)
             rows[at >= 0] = merged.read("row")[at[at >= 0]]
         return rows
+
+    def standing(self, rows: Array) -> Array:
+        """The rows that have their edges."""
+        if not (joined := self.ids.joined):
+            return rows
+        at = places_in(joined["row"], rows)
+        return np.where(at >= 0, joined["into"][at], rows)
+
+    def members(self, span: slice) -> Array:
+        """For how many rows each of these stands."""
+        counts = np.ones(span.stop - span.start)
+        for name, step in (("row", -1), ("into", 1)) if (joined := self.ids.joined) else ():
+            assert joined is not None
+            np.add.at(
+                counts, joined[name][(joined[name] >= span.start) & (joined[name] < span.stop)] - span.start, step
+            )
+        return counts
+
+    def spread(self, values: Array) -> Array:
+        """In place, each joined row takes the value of the one that stands for it."""
+        if joined := self.ids.joined:
+            values[joined["row"]] = values[joined["into"]]
+        return values
 
     def _numbers(self, wanted: int) -> Array:
         """A few look-ups, as of terminals, should not take memory from the solves that follow."""

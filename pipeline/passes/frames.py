@@ -7,17 +7,15 @@ without locality all rows.
 import numpy as np
 
 from ..runtime.runner import checkpoint
-from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet, in_turn
 from ..store.store import Store
-from .layout import BlockLayout
+from .layout import STREAMED
 from .operators import Operators, Part
 from .system import System
-from .transfer import Gather, Source, Transfer
+from .transfer import Gather, Transfer
+from .units import placed
 from .vectors import Vector
-
-_STREAMED = BlockLayout(1, 1, 1, frozenset(), 0, 0.0, True)
 
 
 def framed_parts(operators: Operators) -> list[list[Part]]:
@@ -43,15 +41,11 @@ def save_frames(store: Store, system: System, exponent: Array | None = None) -> 
 
 def row_frames(store: Store, operators: Operators) -> list[ArraySet]:
     """Frames whose one column is each vertex's row in the input."""
-    system = System(operators, _STREAMED, 1, 1)
+    system = System(operators, STREAMED, 1, 1)
 
-    def fill(rows: slice, block: Array) -> None:
-        for span in slices(len(block)):
-            block[span, 0] = np.arange(rows.start + span.start, rows.start + span.stop)
-
-    system.transfer.load(Source(fill), 1, system.b, lambda *_: None)
+    rows = placed(operators, lambda span: np.arange(span.start, span.stop))
     for part in operators.parts:
-        system.x.write(part, 0, system.transfer.placed(part, system.b.own(part)))
+        system.x.write(part, 0, rows.get(part))
     return save_frames(store, system, np.zeros(1, int))
 
 

@@ -63,6 +63,10 @@ class BlockLayout:
     fits: bool
 
 
+# For a block whose own vectors are hardly used.
+STREAMED = BlockLayout(1, 1, 1, frozenset(), 0, 0.0, True)
+
+
 def _vectors(sizes: Sizes, precise: bool) -> list[tuple[str, int, int]]:
     """Each vector's bytes a column, and those read and written in an iteration. w has the currents."""
     working, count = (8 if precise else 4) * sizes.reduced, 8 * sizes.reduced

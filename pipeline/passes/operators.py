@@ -144,8 +144,10 @@ class Operators:
     def digest(self) -> str:
         """Changes if the graph or the factor does."""
         sets = array_sets_in([self.graph, [group.pivots for group in self.factor.groups]])
-        ids = self.graph.ids
-        return digest([sorted(saved.digest() for saved in sets), ids.first, repr(ids.grid), self.steps])
+        ids, given = self.graph.ids, self.graph.given
+        return digest(
+            [sorted(saved.digest() for saved in sets), ids.first, repr(ids.grid), self.steps, given and given.negated]
+        )
 
     def streamed(self) -> list[ArraySet]:
         """What each iteration reads, with the sets that are most worth holding first."""

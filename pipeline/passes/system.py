@@ -37,10 +37,20 @@ class Bounds(NamedTuple):
     high: Array
 
 
+class Masses(NamedTuple):
+    """Each vertex's weight in a mean, and each component's `share`: one over their sum if it floats, else 0."""
+
+    mass: Vector
+    share: Array
+
+
 class System:
     """After `load`: b is `b` less each component's `means`. `size` is its norm, and `removed` the share that went.
 
     `slack` is the share of b that is left unbalanced, because it is only rounding.
+
+    The users' relative residual is ‖r‖ / `yardstick`, and their relative error that of x times `magnified`. A run
+    goes for its `aim` times the tolerance.
     """
 
     def __init__(self, operators: Operators, layout: BlockLayout, width: int, columns: int) -> None:
@@ -48,6 +58,7 @@ class System:
         self.lanes, self.transfer = (0,) * width, Transfer(operators, width)
         self.share = operators.graph.per_vertex["share"]
         self.x, self.b = self.vector("x", halo=True), self.vector("b")
+        self.magnified, self.aim = np.ones(width), 0.99
         self.ones, self.nothing = np.ones((1, width)), np.empty((0, width))
 
     def vector(self, name: str, dtype: Any = np.float64, reduced: bool = False, halo: bool = False) -> Vector:
@@ -79,10 +90,10 @@ class System:
     def _component_sums(self) -> Array:
         return self.operators.arena.zeros((3 * max(len(self.share), 1), self.width), np.float64)
 
-    def _means(self, sums: Array) -> Array:
+    def _means(self, sums: Array, share: Array | None = None) -> Array:
         means = self.operators.arena.zeros((len(sums) // 3, self.width), np.float64)
         np.add(sums[0::3], sums[1::3], out=means)
-        means[: len(self.share)] *= self.share[:, None]
+        means[: len(self.share)] *= (self.share if share is None else share)[:, None]
         return means
 
     def load(self, source: Source) -> None:
@@ -116,7 +127,7 @@ class System:
             self.x.put(part, x)
             return squares[0]
 
-        self.size = np.sqrt(self.total(start, reading(self.b)))
+        self.size = self.yardstick = np.sqrt(self.total(start, reading(self.b)))
         removed = np.zeros(self.width)
         for span in slices(len(self.share), _FEW_ROWS):
             sizes = np.divide(1, self.share[span], where=self.share[span] > 0, out=np.zeros(span.stop - span.start))
@@ -151,15 +162,16 @@ class System:
         np.copyto(self.means, self._exact_means, where=columns)
         self.slack[columns] = 0
 
-    def centre(self, vector: Vector, active: Array) -> None:
+    def centre(self, vector: Vector, active: Array, masses: Masses | None = None) -> None:
         """Remove the means of floating components from the active columns."""
         if not self.share.any():
             return
         sums = self._component_sums()
         for part in self.operators.parts:
             checkpoint()
-            updates.add_up(vector.own(part), self.component(part), sums, self.sums(), self.lanes)
-        means = self._means(sums)
+            rows = self.weighted(vector.own(part), masses.mass.get(part)) if masses else vector.own(part)
+            updates.add_up(rows, self.component(part), sums, self.sums(), self.lanes)
+        means = self._means(sums, masses.share if masses else None)
         means[:, ~active] = 0
 
         def subtract(part: Part) -> None:
@@ -168,6 +180,23 @@ class System:
             vector.put(part, rows)
 
         self.each(subtract, reading(vector), backwards=True)
+
+    def weighted(self, rows: Array, factors: Array) -> Array:
+        return np.multiply(rows, factors, out=self.operators.arena.allocate(rows.shape, np.float64))
+
+    def peaks(self, vector: Vector) -> Array:
+        found = self.sums()
+        for part in self.operators.parts:
+            updates.add_up(vector.own(part), NO_INDEX, self.sums(3), found, self.lanes)
+        return found[0]
+
+    def start_from(self, guess: Source) -> None:
+        """Read x."""
+        self.transfer.load(guess, self.columns, self.x, lambda *_: None)
+        for part in self.operators.parts:
+            rows = self.x.own(part)
+            np.ldexp(self.transfer.placed(part, rows), -self.to_user(), out=rows)
+            self.x.put(part, rows)
 
     def clip(self, bounds: Bounds, active: Array) -> Array:
         """Bring x into its range; return how far that moved it. Floating components and fixed vertices stay at 0."""
@@ -225,8 +254,8 @@ class System:
         updates.move(shared, halo, rows[part.count :], NO_INDEX, len(halo), self.lanes)
         return rows, 0
 
-    def residual(self) -> Array:
-        """‖b − Lx‖₂."""
+    def residual(self, into: Vector | None = None) -> Array:
+        """‖b − Lx‖₂. The residual itself may go `into` a vector."""
         shared = self.published(self.x)
 
         def work(part: Part) -> Array:
@@ -234,6 +263,8 @@ class System:
             x = self.with_neighbours(part, self.x, shared)
             updates.product(*part.matrix(), *x, q, sums, self.lanes)
             updates.shift(self.b.get(part), self.ones, self.means, self.component(part), q, q, sums, self.lanes)
+            if into:
+                into.write(part, 0, q)
             return sums[0]
 
         return np.sqrt(self.total(work, reading(self.x, self.b, sets=lambda part: [part.rows])))

@@ -69,7 +69,7 @@ class Transfer:
     def load(self, source: Source, columns: int, vector: Vector, see: Callable[[slice, Array], None]) -> None:
         """`see` gets each slab."""
         for rows, runs, place in self._slabs(vector, source.granule):
-            direct = vector.whole is not None and not len(place)
+            direct = vector.contiguous and not len(place)
             block = vector.whole[rows] if direct else self._block(rows.stop - rows.start)  # type: ignore[index]
             block[:, columns:] = 0
             source.fill(rows, block[:, :columns])

@@ -29,6 +29,11 @@ class Vector:
         self.whole = arena.allocate((self._starts[-1], width), dtype) if resident else None
         self._extent = None if resident else arena.extent(self._starts[-1] * self._row_bytes)
 
+    @property
+    def contiguous(self) -> bool:
+        """Whether `whole` has just the rows, in order."""
+        return self.whole is not None and self._sizes == self._counts
+
     def skipping(self, rows: list[int]) -> "Vector":
         """The same vector, without each partition's first `rows`."""
         other = copy.copy(self)

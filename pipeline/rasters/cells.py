@@ -8,13 +8,15 @@ import numpy as np
 
 from ..errors import InputError
 from ..formats.files import is_array, open_array, open_table
+from ..formats.frames import is_pandas
 from ..formats.numbers import read_numbers
-from ..formats.objects import is_pandas
 from ..formats.tables import heading
+from ..formats.writers import TABLES, suffix_of, write_array, write_table
 from ..model.vertices import Vertices
 from ..options import TextOptions, local_path
+from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
-from .files import is_raster_file, open_layer
+from .files import is_raster_file, open_layer, write_raster
 from .layers import Layer, array_layer, check_matching, strip_spans
 
 
@@ -85,8 +87,8 @@ class _Band:
         return self._array[rows, ..., self._band]
 
 
-def summed_by_row(layers: list[Layer], vertices: Vertices) -> Array:
-    """A column for each layer. Cells of one vertex add up; barriers and cells without data count for nothing."""
+def summed_by_row(layers: list[Layer], vertices: Vertices, potentials: bool) -> Array:
+    """A column for each layer. Cells of one vertex add up, unless they are `potentials`. Those without data are 0."""
     columns = vertices.arena.zeros((len(layers), vertices.count), np.float64)
     for layer, column in zip(layers, columns, strict=True):
         for (span, values), (_, rows) in zip(layer.strips(), cell_rows(vertices), strict=True):
@@ -95,7 +97,7 @@ def summed_by_row(layers: list[Layer], vertices: Vertices) -> Array:
                 raise InputError(
                     f"{layer.name}: the cell at {layer.grid.describe(span.start + bad.argmax())} is infinite"
                 )
-            np.add.at(column, rows[counts], values[counts])
+            (np.put if potentials else np.add.at)(column, rows[counts], values[counts])
     return columns.T
 
 
@@ -148,3 +150,16 @@ def values_on_cells(given: Any, vertices: Vertices, text: TextOptions, what: str
         return np.concatenate(rows), np.concatenate(values)
     points = listed_points(given, vertices, text, 1)
     return points and (points.rows, points.values)
+
+
+def write_by_vertex(path: str, vertices: Vertices, titles: list[str], values: Array) -> None:
+    """A vector or some columns: as a table with ids, or else on the cells of a raster, or else as they are."""
+    columns = values.reshape(len(values), len(titles))
+    spans = list(slices(len(values), max(1, (1 << 18) // len(titles)))) or [slice(0, 0)]
+    if suffix_of(path) in TABLES:
+        batches = ([vertices.labels(np.arange(span.start, span.stop)), *columns[span].T] for span in spans)
+        write_table(path, ["vertex", *titles], batches)
+    elif vertices.ids.grid:
+        write_raster(path, [on_cells(vertices, column) for column in columns.T], single=values.ndim == 1)
+    else:
+        write_array(path, values.shape, (values[span] for span in spans))

@@ -72,7 +72,7 @@ def write_raster(path: str, bands: list[Layer], dtype: Any = np.float64, single:
     elif suffix in RASTERS:
         write_tiff(path, bands, dtype)
     else:
-        write_array(path, (*bands[0].grid.shape, *[len(bands)] * (not single)), _slabs(bands, single))
+        write_array(path, (*bands[0].grid.shape, *[len(bands)] * (not single)), _slabs(bands, single), image=True)
 
 
 def _slabs(bands: list[Layer], single: bool) -> Iterator[Array]:

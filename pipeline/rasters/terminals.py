@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..formats.files import open_table
+from ..formats.frames import FrameTable, is_frame
 from ..formats.keyed import read_pairs, read_terminals
 from ..formats.numbers import read_numbers
 from ..formats.objects import real_array
@@ -30,6 +31,9 @@ class Terminals(NamedTuple):
 
 
 def terminals_of(given: Any, vertices: Vertices, text: TextOptions, what: str) -> Terminals:
+    if is_frame(given):
+        return Terminals(distinct_terminals(read_terminals(FrameTable(given, what), vertices, text), vertices, what))
+    given = given.to_pylist() if hasattr(given, "to_pylist") else given
     if isinstance(given, str | os.PathLike):
         given = what = local_path(given)
     elif not hasattr(given, "__iter__"):
@@ -78,6 +82,8 @@ def rows_given(items: Any, vertices: Vertices, what: str) -> Array:
 
 def pairs_given(given: Any, vertices: Vertices, text: TextOptions) -> Array:
     """The rows of both ends."""
+    if is_frame(given):
+        return read_pairs(FrameTable(given, "pairs"), vertices, text)
     if not isinstance(given, str | os.PathLike):
         try:
             ends = [end for u, v in given for end in (u, v)]

@@ -14,6 +14,8 @@ import numpy as np
 from ..passes.frames import save_frames
 from ..passes.system import SPARE, Bounds, System
 from ..passes.transfer import Sink, Source
+from ..passes.units import Units
+from ..passes.vectors import Vector
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.store import Store
@@ -21,23 +23,29 @@ from .checking import Check, Checker
 from .goal import Goal, Outcome, Quality
 from .iteration import History, Iteration
 from .stopping import trusted_spectrum
+from .translation import Translation
 
 # Even Lanczos estimates that are not plausible count if error and rounding are this low.
 _CLEAN = 1e-6
 _SOME_DIGITS = 0.1
+# A run sees the residual of the graph's rows. That of the users' rows is measured after it, and should pass.
+_UNSURE_AIM = 0.2
 _SMALLEST_NORMAL = float(np.finfo(np.float64).tiny)
 
 
 class Job(NamedTuple):
     """`sink` makes the receiver of the solutions, where the job runs. `bounds` hold without sources of current.
 
-    If there is a store for `frames`, they are saved there too.
+    If there is a store for `frames`, they are saved there too. The iteration may start from a `guess`. With a
+    `translation`, both sides are the users' own.
     """
 
     source: Source
     sink: Callable[[], Sink]
     bounds: Bounds | None = None
     frames: Store | None = None
+    guess: Source | None = None
+    translation: Translation | None = None
 
 
 class Block:
@@ -47,15 +55,24 @@ class Block:
         self.system, self.goal, self.history = system, goal, History(system.width, report)
         self.residual, self.floor, self.error, self.max_error, self._peak = np.zeros((5, system.width))
         self._precise, factor = goal.precise or system.operators.wide_range, system.operators.factor
+        self._units: Units | None = None
+        self._r: Vector | None = None
         known = goal.quality or Quality(factor.smallest or 1.0, 1.0)
         self.spectrum = np.array(known)[:, None].repeat(system.width, axis=1)
 
     def solve(self, job: Job) -> tuple[list[Outcome], Any, list[ArraySet]]:
-        system, sink = self.system, job.sink()
+        system, translation = self.system, job.translation
+        sink = translation.sink(job.sink) if translation else job.sink()
         with np.errstate(all="ignore"):
-            system.load(job.source)
-            active = ~(system.size == 0)
-            self._first_run(active, job.bounds)
+            system.load(translation.source if translation else job.source)
+            active, norm, removed = ~(system.size == 0), np.ldexp(system.size, system.exponent), system.removed
+            if translation and translation.measures:
+                self._units, norm, system.aim = Units(system), translation.size, _UNSURE_AIM
+                self._norm, removed = norm, np.maximum(removed[: len(norm)], translation.removed)
+            if job.guess:
+                self._run_from(translation.guess(job.guess) if translation else job.guess, active, job.bounds)
+            else:
+                self._first_run(active, job.bounds)
             if (active := active & ~(self._distance() <= 1)).any():
                 self._refine(active, job.bounds)
             # If x depends on where b's rounding error goes, that error is projected away like any other sum.
@@ -76,7 +93,8 @@ class Block:
                 converged=bool(converged[c] and not lost[c] and self.goal.trusted),
                 error=float(self.error[c]),
                 max_error=float(self.max_error[c]),
-                removed=float(system.removed[c]),
+                removed=float(removed[c]),
+                norm=float(norm[c]),
                 sensitive=bool(sensitive[c]),
                 # One curve is enough for a plot.
                 history=[] if c else self.history.residuals[c],
@@ -95,15 +113,44 @@ class Block:
         for column, found in enumerate(() if goal.quality else run.spectra):
             self.spectrum[:, column] = trusted_spectrum(found, self.spectrum[0, column], clean[column])
         moved = self._settle(active, bounds)
-        residual = system.residual() / system.size
+        residual = self._gauged(system.residual(self.r if self._units else None)) / system.yardstick
         energy = (np.sqrt(np.abs(run.energy)) + run.noise * math.sqrt(factor.reach)) ** 2
         error = np.sqrt(energy / self.spectrum[0] / run.gained)
-        max_error = ((run.z_peak + run.noise * factor.reach) / self.spectrum[0] + moved) / run.x_peak
+        max_error = ((run.z_peak + run.noise * factor.reach) / self.spectrum[0] + moved) / run.x_peak * system.magnified
         self._update(active, residual, 0 * residual, error, max_error)
+
+    def _run_from(self, guess: Source, active: Array, bounds: Bounds | None) -> None:
+        """A guess may hide errors of any size, so it always ends in a full check."""
+        system, goal = self.system, self.goal
+        system.start_from(guess)
+        if (worse := ~((norm := system.residual(self.r)) < system.size)).any():
+            system.reset(worse)
+            norm = system.residual(self.r)
+        going, peak = active & (self._gauged(norm) > (goal.rtol or 0) * system.yardstick), system.peaks(system.x)
+        run = Iteration(system, goal, self.history, self.r, self._precise).run(going, self.spectrum[0], peak)
+        for column, found in enumerate(() if goal.quality else run.spectra):
+            # A short run has not seen the whole spectrum.
+            self.spectrum[:, column] = np.minimum(
+                *(trusted_spectrum(f, self.spectrum[0, column]) for f in (found, None))
+            )
+        system.add(self.r, going)
+        self._settle(active, bounds)
+        self._check(active)
+
+    @property
+    def r(self) -> Vector:
+        self._r = self._r or self.system.vector(SPARE)
+        return self._r
+
+    def _gauged(self, norm: Array) -> Array:
+        """`norm` is that of r."""
+        if self._units:
+            self._units.gauge(self.r, norm, self._norm)
+        return norm
 
     def _settle(self, active: Array, bounds: Bounds | None) -> Array:
         if self.goal.centred:
-            self.system.centre(self.system.x, active)
+            self.system.centre(self.system.x, active, self._units.masses if self._units else None)
         return self.system.clip(bounds, active) if bounds else np.zeros(self.system.width)
 
     def _update(self, active: Array, *values: Array) -> None:
@@ -111,13 +158,19 @@ class Block:
             mine[active] = np.where(np.isnan(found), np.inf, found)[active]
 
     def _measures(self, check: Check) -> tuple[Array, ...]:
-        size, smallest = self.system.size, self.spectrum[0]
+        size, smallest = self.system.yardstick, self.spectrum[0]
         error = np.sqrt(np.abs(check.energy) / smallest / check.work)
-        return check.norm / size, check.floor / size, error, check.z_peak / smallest / check.x_peak
+        return (
+            check.norm / size,
+            check.floor / size,
+            error,
+            check.z_peak / smallest / check.x_peak * self.system.magnified,
+        )
 
     def _check(self, active: Array) -> None:
         check = Checker(self.system, self.r).check()
         self._peak = check.x_peak
+        self._gauged(check.norm)
         self._update(active, *self._measures(check))
 
     def _unfinished(self, active: Array) -> Array:
@@ -131,7 +184,6 @@ class Block:
 
     def _refine(self, chosen: Array, bounds: Bounds | None) -> None:
         system, goal = self.system, self.goal
-        self.r = system.vector(SPARE)
         self._check(chosen)
         # A residual at the floor of rounding is accepted only after a run has tried to lower it.
         active = self._unfinished(chosen) | (

@@ -12,13 +12,16 @@ from ..passes.operators import Operators, Part
 from ..passes.preconditioner import WholePreconditioner
 from ..passes.system import SPARE, System
 from ..passes.transfer import Gather, Source
+from ..passes.units import Units
 from ..passes.vectors import reading
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store.workspace import Workspace
-from .batch import prepared
-from .goal import Goal, Quality
+from .batch import prepared, solve_columns
+from .block import Job
+from .goal import Goal, Outcome, Quality
 from .projections import measure_quality
+from .translation import Translation
 
 DEFAULT_RTOL = 1e-8
 # The estimated largest error may be this many times the tolerance. Ordinary graphs then pay an iteration or none.
@@ -62,6 +65,11 @@ class Factorized:
     def quality(self) -> Quality:
         return self.workspace.runner.call("quality", partial(measure_quality, self.operators, self.options.seed))
 
+    def solve_in_place(self, column: Array, goal: Goal) -> Outcome:
+        """One column of the graph's own system, on this process's threads."""
+        job = Job(Source(lambda rows, block: np.copyto(block, column[rows])), partial(Gather, column))
+        return solve_columns(self.workspace.local(), self.operators, goal, [0], lambda _: job)[0].outcomes[0]
+
     def precondition(self, columns: Array) -> Array:
         """W times some columns, in float64, between projections onto the range of L."""
         result = np.empty(columns.shape)
@@ -74,10 +82,12 @@ class Factorized:
 
 
 def _precondition(system: System, columns: Array, result: Array) -> None:
-    system.load(Source(lambda rows, block: np.copyto(block, columns[rows])))
+    source = Source(lambda rows, block: np.copyto(block, columns[rows]))
+    translation = Translation(system.operators.graph, system.operators.arena, source, system.columns, None)
+    system.load(translation.source)
     preconditioner = WholePreconditioner(system.operators, system.width, partial(system.vector, SPARE), False)
     system.each(lambda part: preconditioner.down(part, system.x.own(part)), reading(system.x, sets=Part.sampled_sets))
     preconditioner.across()
     system.each(lambda part: system.x.write(part, 0, preconditioner.up(part)), reading(sets=Part.sampled_sets))
-    system.centre(system.x, np.ones(system.width, bool))
-    system.unload(Gather(result))
+    system.centre(system.x, np.ones(system.width, bool), Units(system).masses)
+    system.unload(translation.sink(partial(Gather, result)))

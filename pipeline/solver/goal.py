@@ -79,7 +79,7 @@ class Goal:
 class Outcome(NamedTuple):
     """One column's result, as in `SolveResult`. `removed` is the share of b that was projected away.
 
-    If it is `sensitive`, that share was only rounding, and yet x depends on it.
+    If it is `sensitive`, that share was only rounding, and yet x depends on it. `norm` is that of the rest of b.
     """
 
     iterations: int
@@ -89,4 +89,5 @@ class Outcome(NamedTuple):
     max_error: float
     removed: float
     sensitive: bool
+    norm: float
     history: list[float]

@@ -25,11 +25,14 @@ from ..store.arrays import ArraySet
 from .goal import Goal, Quality
 from .stopping import Stopping
 
+_ROUNDED_ENERGY = 1e-9
+
 
 class Run(NamedTuple):
     """For each column at its end: rᵀWr, the peaks of |Wr| and |x|, and the norm of the current that rounding may hide.
 
-    `gained` is the energy xᵀLx that the run added, and `spectra` its Lanczos estimates.
+    `gained` is the energy xᵀLx that the run added, and `spectra` its Lanczos estimates. An `indefinite` one met
+    a direction of negative energy.
     """
 
     energy: Array
@@ -38,6 +41,7 @@ class Run(NamedTuple):
     noise: Array
     gained: Array
     spectra: list[Quality | None]
+    indefinite: Array
 
 
 class History:
@@ -82,6 +86,7 @@ class Iteration:
         system, goal, history = self.system, self.goal, self.history
         active, steps, found, gained = chosen, system.sums(2), system.sums(4), self._reduce()
         norm, rho = self._down(steps[:1], True)
+        indefinite = np.zeros(system.width, bool)
         stopping = Stopping(system, goal, self.precise, smallest, norm, np.abs(rho) + gained)
         for step in itertools.count():
             # After what is likely the last step, the product is not needed.
@@ -93,7 +98,8 @@ class Iteration:
                 break
             curvature = curvature if multiplied else self._product()
             alpha = np.where(history.iterations, 1 / math.cosh(goal.delta), 1.0) if goal.richardson else rho / curvature
-            active &= np.isfinite(alpha) & (alpha > 0)
+            indefinite |= active & (rho > 0) & (curvature < -_ROUNDED_ENERGY * rho)
+            active = active & np.isfinite(alpha) & (alpha > 0)
             steps[0] = np.where(active, alpha, 0.0)
             gained += np.where(active, alpha * (2 * rho - alpha * curvature), 0.0)
             stopping.record(active, *steps)
@@ -102,7 +108,7 @@ class Iteration:
             steps[1] = np.where(active & (not goal.richardson), rho / previous, 0.0)
             history.record(active, norm / system.size, goal.rtol)
         found[2] = np.maximum(self._extend(), known_peak)
-        return Run._make([*found, gained, [stopping.spectrum(column) for column in range(system.width)]])
+        return Run._make([*found, gained, [stopping.spectrum(column) for column in range(system.width)], indefinite])
 
     def _reduce(self) -> Array:
         """Pass the exact levels, and set r. Returns their share of rᵀWr."""

@@ -20,9 +20,9 @@ import xxhash
 
 from ..errors import InputError, writing
 from ..formats.files import fingerprint
-from ..formats.writers import TABLES, move_into_place, suffix_of, write_table
+from ..formats.writers import TABLES, move_into_place, suffix_of, write_array
 from ..model.vertices import Vertices
-from ..rasters.cells import on_cells
+from ..rasters.cells import on_cells, write_by_vertex
 from ..rasters.files import ARRAYS, RASTERS, write_raster
 from ..runtime.arena import reserve
 from ..runtime.slicing import slices
@@ -31,6 +31,7 @@ from ..store.chunks import METADATA, array_metadata
 from ..store.folders import UNFINISHED, exclusive, replacing, sync
 from .batch import Solved
 from .goal import Outcome
+from .right_hand_sides import Columns
 
 FORMATS = (*ARRAYS, *TABLES, *RASTERS)
 _CHUNK_ROWS = 1 << 22
@@ -134,15 +135,16 @@ class _ColumnWriter:
 class SolutionOutput:
     """`job` is a hash of all that the solutions depend on. `outcomes` has the columns that are done.
 
-    As an `image`, an array has the shape of the graph's raster.
+    The result takes the form of the right-hand `sides`.
     """
 
-    def __init__(self, out: str, job: str, rows: int, columns: int, image: bool) -> None:
-        self.out, self.job = Path(out).absolute(), job
-        self._image = suffix_of(out) in RASTERS or (image and suffix_of(out) in ARRAYS)
+    def __init__(self, out: str, job: str, rows: int, sides: Columns) -> None:
+        self.out, self.job, self._sides = Path(out).absolute(), job, sides
+        self._image = suffix_of(out) in RASTERS or (sides.image and suffix_of(out) in ARRAYS)
+        self._direct = suffix_of(out) in ARRAYS and not (self._image or sides.complex)
         self._work = self.out.with_name(self.out.name + UNFINISHED)
         self.file = ColumnFile(
-            self._work / ("x.zarr" if suffix_of(out) == ".zarr" and not self._image else "x.npy"), rows, columns
+            self._work / ("x.zarr" if suffix_of(out) == ".zarr" and self._direct else "x.npy"), rows, sides.count
         )
         self.outcomes: dict[int, Outcome] = {}
 
@@ -201,18 +203,24 @@ class SolutionOutput:
         sync(self._work / "journal")
         self.outcomes.update(zip(solved.columns, solved.outcomes, strict=True))
 
-    def finish(self, single: bool, vertices: Vertices, names: list[str] | None) -> None:
-        finished, tabular = self.file.path, suffix_of(self.out.name) in TABLES
-        self.file.seal(single and not (tabular or self._image))
+    def finish(self, vertices: Vertices) -> None:
+        finished, single = self.file.path, self._sides.single
+        self.file.seal(single and self._direct)
         if self._image:
             finished = self._work / "image" / self.out.name
             columns = np.load(self.file.path, mmap_mode="r").T
             write_raster(str(finished), [on_cells(vertices, column) for column in columns], single=single)
             for beside in finished.parent.glob("*.prj"):
                 beside.replace(self.out.with_name(beside.name))
-        if tabular:
+        elif suffix_of(self.out.name) in TABLES:
             finished = self._work / self.out.name
-            self._tabulate(finished, vertices, names)
+            self._tabulate(finished, vertices, self._sides.names)
+        elif not self._direct:
+            finished, parts = self._work / "image" / self.out.name, np.load(self.file.path, mmap_mode="r")
+            shape = (len(parts), self._sides.given)[: 2 - single]
+            spans = slices(len(parts), max(1, (1 << 18) // parts.shape[1]))
+            slabs = (np.ascontiguousarray(parts[span]).view(complex).reshape(-1, *shape[1:]) for span in spans)
+            write_array(str(finished), shape, slabs, "<c16")
         outcomes = [self.outcomes[column] for column in range(self.file.columns)]
         report: dict[str, Any] = {"job": self.job, "contents": fingerprint(str(finished))}
         for name in Outcome._fields[:-1]:
@@ -225,7 +233,6 @@ class SolutionOutput:
         rows, columns = self.file.rows, self.file.columns
         x = np.load(self.file.path, mmap_mode="r" if rows * columns else None)
         if not names or len({"vertex", *names}) != columns + 1:
-            names = ["x"] if columns == 1 else [f"x{column}" for column in range(columns)]
-        spans = list(slices(rows, max(1, (1 << 18) // (columns + 1)))) or [slice(0, 0)]
-        batches = ([vertices.labels(np.arange(s.start, s.stop)), *np.asarray(x[s]).T] for s in spans)
-        write_table(str(path), ["vertex", *names], batches)
+            names = ["x"] if self._sides.given == 1 else [f"x{column}" for column in range(self._sides.given)]
+            names = [f"{name}_{part}" for name in names for part in ("real", "imag")] if self._sides.complex else names
+        write_by_vertex(str(path), vertices, names, x)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import indefinite
 from ..model.graph import Graph
 from ..passes.operators import Operators
 from ..passes.system import System
@@ -21,14 +22,18 @@ from .goal import Goal, Quality
 from .iteration import History, Iteration
 
 _LANCZOS = Goal(1e-14, None, 150)
+# A random vector has about 1/√n of each eigenvector, so none stays unseen at this residual.
+_THOROUGH = Goal(1e-11, None, 2000)
+UNMEASURED = 1e-14
 
 
 class Spectrum(NamedTuple):
     quality: Quality
     converged: bool
+    indefinite: bool
 
 
-def _fill_projections(graph: Graph, seed: np.uint64, column: int, rows: slice, block: Array) -> None:
+def fill_projections(graph: Graph, seed: np.uint64, column: int, rows: slice, block: Array) -> None:
     """Columns of Bᵀ W^½ Q. Their covariance is L, so they weigh all eigenvectors of W L alike."""
     block[:] = 0
     for part, (first, last) in zip(graph.parts, itertools.pairwise(graph.bounds), strict=True):
@@ -37,23 +42,32 @@ def _fill_projections(graph: Graph, seed: np.uint64, column: int, rows: slice, b
             project_edges(MatrixRows(**part.load()), first, ground, seed, column, mine)
 
 
-def measure_spectrum(operators: Operators, source: Source, goal: Goal, precise: bool) -> Spectrum:
+def measure_spectrum(operators: Operators, source: Source, goal: Goal, precise: bool, known: float = 1.0) -> Spectrum:
     """Conjugate gradients is the Lanczos process on W L, so one run gives its extreme eigenvalues."""
     system, history = System(*prepared(operators, 1, operators.threads, precise), 1, 1), History(1)
     with np.errstate(all="ignore"):
         system.load(source)
         run = Iteration(system, goal, history, system.x, precise or operators.wide_range).run(
-            system.size > 0, np.ones(1)
+            system.size > 0, np.full(1, known)
         )
     found = run.spectra[0] or Quality(1.0, 1.0)
     if any(part.exact for part in operators.parts):
         found = Quality(min(found.smallest, 1.0), max(found.largest, 1.0))
-    return Spectrum(found, min(history.residuals[0], default=1) <= (goal.rtol or 0))
+    return Spectrum(found, min(history.residuals[0], default=1) <= (goal.rtol or 0), bool(run.indefinite[0]))
 
 
 def measure_quality(operators: Operators, seed: int) -> Quality:
-    source = Source(partial(_fill_projections, operators.graph, stream(seed, PROBE), 0))
+    source = Source(partial(fill_projections, operators.graph, stream(seed, PROBE), 0))
     return measure_spectrum(operators, source, _LANCZOS, precise=True).quality
+
+
+def least_eigenvalue(operators: Operators, seed: int) -> float:
+    """Of W L, where some weights are negative. The chain is then that of a larger matrix."""
+    source = Source(partial(fill_projections, operators.graph, stream(seed, PROBE), 0))
+    spectrum = measure_spectrum(operators, source, _THOROUGH, True, UNMEASURED)
+    if spectrum.indefinite:
+        raise indefinite("the matrix", "conjugate gradients met a direction of negative energy")
+    return min(max(spectrum.quality.smallest * spectrum.converged, UNMEASURED), 1.0)
 
 
 def sketch(
@@ -62,7 +76,7 @@ def sketch(
     """Solve for the projections. Each block's potentials are saved."""
 
     def job(store: Store, span: range) -> Job:
-        source = Source(partial(_fill_projections, operators.graph, seed, span.start))
+        source = Source(partial(fill_projections, operators.graph, seed, span.start))
         return Job(source, partial(_saving, store, operators.graph.vertices, span))
 
     return solve_saved(workspace, operators, goal, projections, job)

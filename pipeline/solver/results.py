@@ -49,6 +49,14 @@ def result_of(outcomes: list[Outcome], x: Array | None, single: bool = False) ->
     return SolveResult(x, *(np.array([getattr(o, name) for o in outcomes], kind) for name, kind in kinds.items()))
 
 
+def complex_outcome(*parts: Outcome) -> Outcome:
+    """From those of the real and the imaginary part."""
+    norm = math.hypot(*(part.norm for part in parts))
+    residual = math.hypot(*(part.residual * (part.norm / norm) for part in parts if part.norm))
+    worst = Outcome._make(map(max, *parts))
+    return worst._replace(residual=residual, converged=all(part.converged for part in parts), norm=norm)
+
+
 def warn_of_projection(outcomes: list[Outcome]) -> None:
     if sensitive := sum(outcome.sensitive and outcome.converged for outcome in outcomes):
         warn(

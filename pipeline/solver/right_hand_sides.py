@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,14 +12,16 @@ import numpy as np
 from ..errors import InputError, warn
 from ..formats.columnar import readable
 from ..formats.files import binary_format, fingerprint, open_array
-from ..formats.keyed import keyed_values
+from ..formats.frames import FrameTable
+from ..formats.keyed import keyed_frame, keyed_values
 from ..formats.objects import check_real, real_array
-from ..formats.packed import unpacked
+from ..formats.packed import RealParts, unpacked
 from ..ingest.labelled import labelled, rows_by_label
 from ..model.vertices import Ids, Vertices
 from ..options import TextOptions, local_path
 from ..passes.transfer import Source
 from ..rasters.cells import layers_of, listed_points, summed_by_row
+from ..rasters.terminals import rows_given
 from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet, checksum
@@ -35,7 +37,8 @@ _KEYED_GRANULE = 1 << 22
 class Columns:
     """`reader(span)` gives those columns, and can be sent to a worker. A `single` one is 1-D.
 
-    Those given `by_id` owe nothing to the order of the graph's rows. An `image` came on a raster's cells.
+    Those given `by_id` owe nothing to the order of the graph's rows. An `image` came on a raster's cells. Each
+    `complex` one that is `given` counts as two, its real and its imaginary part.
     """
 
     count: int
@@ -45,30 +48,54 @@ class Columns:
     names: list[str] | None = None
     by_id: bool = False
     image: bool = False
+    complex: bool = False
+
+    @property
+    def given(self) -> int:
+        return self.count // (1 + self.complex)
 
 
 def zero_columns(count: int, single: bool) -> Columns:
     return Columns(count, single, lambda _: Source(partial(_fill_keyed, [], range(0))), lambda: "zero")
 
 
-def open_columns(given: Any, vertices: Vertices, workspace: Workspace, text: TextOptions) -> Columns:
-    """Check every value now, so that a bad one stops the run before the work and not after it."""
-    if (on_raster := _on_raster(given, vertices, text)) is not None:
-        return replace(
-            open_columns(on_raster, Vertices(Ids(0), vertices.count, vertices.arena), workspace, text), image=True
-        )
+def open_columns(
+    given: Any,
+    vertices: Vertices,
+    workspace: Workspace,
+    text: TextOptions,
+    what: str = "the right-hand side",
+    parts: bool = False,
+) -> Columns:
+    """Check every value now, so that a bad one stops the run before the work and not after it.
+
+    With `parts`, a real array counts as complex too.
+    """
+    if (on_raster := _on_raster(given, vertices, text, what)) is not None:
+        by_row = Vertices(Ids(0), vertices.count, vertices.arena)
+        return replace(open_columns(on_raster, by_row, workspace, text, what, parts), image=True)
     if isinstance(given, str | os.PathLike):
         path = local_path(given)
         if binary_format(path) not in ("zarr", "npy") and not path.endswith(".npy"):
             return _keyed(path, vertices, workspace.working(stored=False).store, text)
-        array = _checked(open_array(path), path, vertices)
-        reader = partial(_source, partial(_fill_from_file, os.path.abspath(path)), _granule(array))
-        return Columns(_width(array), array.ndim == 1, reader, partial(fingerprint, path))
+        stored = _shaped(open_array(path), path, vertices)
+        parts |= stored.dtype.kind == "c"
+        array = _checked(RealParts(stored) if parts else stored, path)
+        reader = partial(_source, partial(_fill_from_file, os.path.abspath(path), parts), _granule(array))
+        return Columns(_width(array), stored.ndim == 1, reader, partial(fingerprint, path), complex=parts)
+    if table := keyed_frame(given, what, vertices.count):
+        return _keyed(table, vertices, workspace.working(stored=False).store, text)
     found, rows = labelled(given), None
-    if found and not (found.default and len(found.labels) != vertices.count):
-        rows = rows_by_label(found, vertices, "the right-hand side", warn)
-    array = _as_array(found.values if found else given, workspace.arena)
-    array = _checked(array if rows is None else _aligned(array, rows, vertices), "the right-hand side", vertices)
+    if isinstance(given, Mapping):
+        rows, given = rows_given(list(given), vertices, what), list(given.values())
+    elif found and not (found.default and len(found.labels) != vertices.count):
+        rows = rows_by_label(found, vertices, what, warn)
+    array = _as_array(found.values if found else given, workspace.arena, what)
+    if rows is None or array.ndim > 2:
+        _shaped(array, what, vertices)
+    single, parts = array.ndim == 1, parts or array.dtype.kind == "c"
+    array = RealParts(array) if parts else array
+    array = _checked(array, what) if rows is None else _aligned(array, rows, vertices, what)
 
     def part(span: range) -> Source:
         if isinstance(array, np.ndarray) and array.ndim == 2:
@@ -76,16 +103,18 @@ def open_columns(given: Any, vertices: Vertices, workspace: Workspace, text: Tex
         return Source(partial(_fill, array, span), _granule(array))
 
     def hashed() -> str:
-        return checksum(*(checksum(np.ascontiguousarray(tile).ravel()).encode() for _, _, tile in _tiles(array)))
+        return checksum(
+            bytes(parts), *(checksum(np.ascontiguousarray(tile).ravel()).encode() for _, _, tile in _tiles(array))
+        )
 
-    return Columns(_width(array), array.ndim == 1, part, hashed, by_id=rows is not None)
+    return Columns(_width(array), single, part, hashed, by_id=rows is not None, complex=parts)
 
 
-def _on_raster(given: Any, vertices: Vertices, text: TextOptions) -> Array | None:
+def _on_raster(given: Any, vertices: Vertices, text: TextOptions, what: str) -> Array | None:
     """By row, if they come as rasters or as a list of points."""
-    if found := layers_of(given, vertices, "the right-hand side"):
+    if found := layers_of(given, vertices, what):
         layers, single = found
-        return summed_by_row(layers, vertices)[:, 0 if single else slice(None)]
+        return summed_by_row(layers, vertices, what == "x0")[:, 0 if single else slice(None)]
     if not (points := listed_points(given, vertices, text, 1)):
         return None
     column = vertices.arena.zeros(vertices.count, np.float64)
@@ -93,36 +122,34 @@ def _on_raster(given: Any, vertices: Vertices, text: TextOptions) -> Array | Non
     return column
 
 
-def _aligned(array: Any, rows: Array, vertices: Vertices) -> Array:
+def _aligned(array: Any, rows: Array, vertices: Vertices, what: str) -> Array:
     """Row i of `array` moved to `rows[i]`. Unlisted vertices are 0, as in a table."""
-    if array.ndim > 2:
-        raise InputError(f"the right-hand side has {array.ndim} dimensions, but should have one or two")
     aligned = vertices.arena.zeros((_width(array), vertices.count), np.float64).T
     for span, columns, tile in _tiles(array):
         if not (finite := np.isfinite(tile)).all():
             row, column = np.argwhere(~finite)[0]
             raise InputError(
-                f"the right-hand side: the value at vertex {vertices.label(rows[span][row])} is {tile[row, column]}; "
+                f"{what}: the value at vertex {vertices.label(rows[span][row])} is {tile[row, column]}; "
                 "values must be finite, not NaN or infinite"
             )
         aligned[rows[span], columns] = tile
     return aligned[:, 0] if array.ndim == 1 else aligned
 
 
-def _as_array(given: Any, arena: Arena) -> Any:
+def _as_array(given: Any, arena: Arena, what: str) -> Any:
     if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(given):
         return given.toarray() if given.ndim == 1 else given.tocsc()
     if hasattr(given, "dask"):
         # Computed once, since every block and check would otherwise compute it again.
         given = given.compute_chunk_sizes() if np.isnan(given.size) else given
-        check_real(given.dtype, "the right-hand side")
-        copy = arena.allocate(given.shape[::-1], np.float64).T
+        check_real(given.dtype, what, True)
+        copy = arena.allocate(given.shape[::-1], complex if given.dtype.kind == "c" else np.float64).T
         for index in np.ndindex(given.numblocks):
             where = (slice(sum(sizes[:i]), sum(sizes[: i + 1])) for sizes, i in zip(given.chunks, index, strict=True))
             copy[tuple(where)] = given.blocks[index].compute()
         return copy
-    given = unpacked(given, "the right-hand side")
-    return given if hasattr(given, "chunks") and hasattr(given, "ndim") else real_array(given, "the right-hand side")
+    given = unpacked(given, what)
+    return given if hasattr(given, "chunks") and hasattr(given, "ndim") else real_array(given, what, True)
 
 
 def _width(array: Any) -> int:
@@ -148,14 +175,18 @@ def _tiles(array: Any, span: range | None = None, among: slice | None = None) ->
             yield rows, columns, tile.toarray() if hasattr(tile, "toarray") else tile
 
 
-def _checked(array: Any, name: str, vertices: Vertices) -> Any:
-    check_real(array.dtype, name)
+def _shaped(array: Any, name: str, vertices: Vertices) -> Any:
+    check_real(array.dtype, name, True)
     if array.ndim not in (1, 2) or array.shape[0] != vertices.count:
         hint = "; it may need transposing" if array.ndim == 2 and array.shape[1] == vertices.count else ""
         raise InputError(
             f"{name} has the shape {array.shape}, but the graph has {vertices.count} vertices, "
             f"so it should be ({vertices.count},) or ({vertices.count}, k){hint}"
         )
+    return array
+
+
+def _checked(array: Any, name: str) -> Any:
     for rows, columns, tile in _tiles(array):
         with np.errstate(all="ignore"):
             # A sum is the fastest look at every value.
@@ -184,16 +215,16 @@ def _fill(array: Any, span: range, among: slice, block: Array) -> None:
         block[top : top + tile.shape[0], left : left + tile.shape[1]] = tile
 
 
-def _fill_from_file(path: str, span: range, rows: slice, block: Array) -> None:
-    _fill(open_array(path), span, rows, block)
+def _fill_from_file(path: str, parts: bool, span: range, rows: slice, block: Array) -> None:
+    _fill(RealParts(open_array(path)) if parts else open_array(path), span, rows, block)
 
 
-def _keyed(path: str, vertices: Vertices, store: Store, text: TextOptions) -> Columns:
+def _keyed(path: str | FrameTable, vertices: Vertices, store: Store, text: TextOptions) -> Columns:
     listed, batches = keyed_values(path, vertices, text), []
     for rows, values in listed.batches:
         batches.append(store.save_temporary(store.arena.adopt({"row": rows, "value": values})))
     if not batches:
-        raise InputError(f"{path} lists no vertex")
+        raise InputError(f"{getattr(path, 'name', path)} lists no vertex")
 
     def hashed() -> str:
         return checksum(

@@ -23,12 +23,21 @@ _EPSILON = float(np.finfo(np.float64).eps)
 
 def ritz_extremes(alpha: Sequence[float], beta: Sequence[float]) -> Quality | None:
     """The extreme eigenvalues of the Lanczos matrix that the coefficients of CG define."""
-    a, b = np.array(alpha[:300]), np.array(beta[1:300])
+    a, b = np.array(alpha), np.array(beta[1:])
     if not len(a) or not (np.all(a > 0) and np.all(b >= 0) and np.isfinite((1 / a).sum() + a.sum() + b.sum())):
         return None
-    matrix = np.diag(1 / a + np.append(0, b / a[:-1])) + np.diag(np.sqrt(b) / a[:-1], -1)
-    values = np.linalg.eigvalsh(matrix) if np.isfinite(matrix).all() else [0.0]
+    diagonal, beside = 1 / a + np.append(0, b / a[:-1]), np.sqrt(b) / a[:-1]
+    values = tridiagonal_values(diagonal, beside) if np.isfinite(diagonal.sum() + beside.sum()) else [0.0]
     return Quality(float(values[0]), float(values[-1])) if values[0] > 0 else None
+
+
+def tridiagonal_values(diagonal: Array, beside: Array) -> Array:
+    # Importing SciPy's routine takes longer than a small solve.
+    if len(diagonal) < 100:
+        return np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside, -1))
+    from scipy.linalg import eigvalsh_tridiagonal
+
+    return eigvalsh_tridiagonal(diagonal, beside, lapack_driver="sterf")
 
 
 def trusted_spectrum(found: Quality | None, known: float, clean: bool = False) -> Quality:
@@ -45,13 +54,14 @@ class Stopping:
     """
 
     def __init__(self, system: System, goal: Goal, precise: bool, smallest: Array, norm: Array, energy: Array) -> None:
+        self._magnified = system.magnified
         self._goal, self._smallest, self._factor = goal, smallest, system.operators.factor
         doubtful = precise & ((smallest < 0.1) | (not self._factor.exact))
         self._patience = np.where(doubtful, *_PATIENCE[::-1]) * (math.exp(2 * goal.delta) if goal.richardson else 1)
         self._mark, self._waited = np.full((2, system.width), np.inf), np.zeros(system.width)
         self._least = smallest * (_MARGIN if goal.quality else _USUAL.smallest)
         self._floor, self._rounding = _RUN_GAIN * norm, np.finfo(np.float64 if precise else np.float32).eps
-        self.target = np.maximum(0.99 * (goal.rtol or np.inf) * system.size, self._floor)
+        self.target = np.maximum(system.aim * (goal.rtol or np.inf) * system.yardstick, self._floor)
         # Rounding in L p, whose currents are at most √(heaviest · energy), and in b.
         self._gap = _EPSILON * (system.size + np.sqrt(self._factor.heaviest * energy)) + system.slack * system.size
         self._steps: list[tuple[Array, Array, Array]] = []
@@ -68,7 +78,7 @@ class Stopping:
         return ritz_extremes(*zip(*steps, strict=True)) if steps and not self._goal.richardson else None
 
     def going_on(self, active: Array, iterations: Array, norm: Array, z_peak: Array, x_peak: Array) -> Array:
-        goal, reach = self._goal, self._factor.reach
+        goal, reach, x_peak = self._goal, self._factor.reach, x_peak / self._magnified
         # Estimating the spectrum takes long, so it waits until its best outcome would end a column.
         nearly = active & (norm <= self.target) & (z_peak <= (goal.max_error or 0) * self._smallest * x_peak)
         for column in () if goal.quality else np.flatnonzero(nearly).tolist():

@@ -53,6 +53,10 @@ class Workspace:
         """On the same workers. Its stages' times still count."""
         return replace(self, runner=self.runner.silent())
 
+    def local(self) -> "Workspace":
+        """On this process's threads, silent and without a store."""
+        return replace(self, runner=Runner("threads", self.runner.threads, Progress()), store=Store(self.arena))
+
     def resumable(
         self, name: str, tasks: Sequence[Callable[[], T]], kind: type[T], at_once: int | None = None
     ) -> list[T]:

@@ -6,9 +6,11 @@ It may import `session` and the layers below it.
 from .base import Task
 from .circuitscape import CircuitscapeTask
 from .currents import CurrentsTask
+from .eigenvectors import EigenvectorsTask
 from .resistances import ResistancesTask
 from .schur import SchurTask
 from .solve import SolveTask
+from .sparsify import SparsifyTask
 
 # By the key that names them in a workflow.
 TASKS: dict[str, type[Task | CircuitscapeTask]] = {
@@ -16,5 +18,7 @@ TASKS: dict[str, type[Task | CircuitscapeTask]] = {
     "resistances": ResistancesTask,
     "currents": CurrentsTask,
     "schur": SchurTask,
+    "eigenvectors": EigenvectorsTask,
+    "sparsify": SparsifyTask,
     "circuitscape": CircuitscapeTask,
 }

@@ -10,14 +10,13 @@ from ..circuits.currents import Flows, Meter, judged_currents
 from ..circuits.dipoles import DipoleSolver
 from ..circuits.potentials import Potentials
 from ..errors import InputError, plural, warn
-from ..formats.writers import TABLES, suffix_of, write_array, write_table
+from ..formats.writers import TABLES, write_table
 from ..model.vertices import Vertices
 from ..options import Count, Fraction, PathText, SolveOptions, TextOptions, exactly_one
-from ..rasters.cells import on_cells
-from ..rasters.files import ARRAYS, RASTERS, check_raster_output, write_raster
+from ..rasters.cells import write_by_vertex
+from ..rasters.files import ARRAYS, RASTERS, check_raster_output
 from ..rasters.picture import PLOTS, check_plot, plot_currents
 from ..rasters.terminals import pairs_given, terminals_of
-from ..runtime.slicing import slices
 from ..session import Session
 from ..solver.factorized import Factorized
 from ..solver.goal import Outcome
@@ -50,6 +49,7 @@ class CurrentsTask(Task):
         return self
 
     def prepare(self, session: Session) -> Callable[[], Done]:
+        session.graph.require_plain("currents")
         for path in filter(None, (self.out, self.maximum)):
             check_raster_output(path, session.graph.ids.grid)
         if self.plot:
@@ -67,14 +67,14 @@ class CurrentsTask(Task):
                 mine, factorized, SolveOptions(rtol=self.rtol), pairs, bool(self.edge_currents)
             )
             if self.maximum:
-                write_by_vertex(self.maximum, vertices, "current", flows.at_vertices(largest=True))
+                write_by_vertex(self.maximum, vertices, ["current"], flows.at_vertices(largest=True))
             if self.edge_currents:
                 batches = ([vertices.labels(u), vertices.labels(v), current] for u, v, current in flows.on_edges())
                 write_table(self.edge_currents, ["source", "target", "current"], batches)
             total, title = flows.at_vertices(), f"summed over {plural(len(pairs), 'pair')}"
             if self.plot:
                 plot_currents(self.plot, vertices, total, f"Current, {title}")
-            write_by_vertex(self.out, vertices, "current", total)
+            write_by_vertex(self.out, vertices, ["current"], total)
         solves = plural(sum(outcome.iterations > 0 for outcome in outcomes), "solve")
         return Done(f"{title}, from {solves}" + f"; drawn in {self.plot}" * bool(self.plot), result_of(outcomes, None))
 
@@ -105,14 +105,3 @@ def pair_currents(
     if apart := int(np.isinf(resistance).sum()):
         warn(f"no path joins {plural(apart, 'pair')} of {len(pairs):,}; those add no current")
     return Meter(potentials).currents(differences, edges=edges, saved=True), judged_currents(potentials, differences)
-
-
-def write_by_vertex(path: str, vertices: Vertices, title: str, values: Array) -> None:
-    """As a table with ids, or else on the cells of a raster, or else as a vector."""
-    spans = list(slices(len(values))) or [slice(0, 0)]
-    if suffix_of(path) in TABLES:
-        write_table(path, ["vertex", title], ([vertices.labels(np.arange(s.start, s.stop)), values[s]] for s in spans))
-    elif vertices.ids.grid:
-        write_raster(path, [on_cells(vertices, values)])
-    else:
-        write_array(path, values.shape, (values[span] for span in spans))

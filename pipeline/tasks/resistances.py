@@ -12,26 +12,21 @@ import pydantic
 from ..circuits.dipoles import DipoleSolver, pairs_of
 from ..circuits.potentials import Potentials
 from ..errors import plural
-from ..factorization.splitting import estimate_resistances
 from ..formats.writers import TABLES, write_table
 from ..options import Count, Fraction, PathText, SolveOptions, exactly_one
 from ..rasters.terminals import pairs_given, terminals_of
 from ..runtime.arena import Arena
 from ..runtime.slicing import slices
 from ..session import Session
-from ..solver.batch import outcomes_of
 from ..solver.factorized import DEFAULT_RTOL, Factorized
 from ..solver.goal import Outcome
-from ..solver.projections import sketch
 from ..solver.results import result_of, warn_of_misses
 from ..stages.support.arrays import Array
-from ..stages.support.bits import PROJECT, stream
 from ..store.work_folder import work_folder
 from ..store.workspace import Workspace
 from .base import Done, Task
+from .estimates import Estimates
 
-# The solves behind estimated resistances add far less error than the projections do.
-_PROJECTION_ERROR = 1e-3
 _LEAST_PROJECTIONS = 128
 
 
@@ -53,6 +48,7 @@ class ResistancesTask(Task):
         return self
 
     def prepare(self, session: Session) -> Callable[[], Done]:
+        session.graph.require_plain("resistances")
         vertices = session.vertices
         labels = vertices.labels
         if self.pairs:
@@ -115,7 +111,10 @@ def between(workspace: Workspace, factorized: Factorized, options: SolveOptions,
 def among(workspace: Workspace, factorized: Factorized, options: SolveOptions, terminals: Array) -> Resistances:
     """Each unordered pair once, from one solve for each terminal."""
     solver, count = DipoleSolver(Potentials(workspace, factorized, options, frames=False)), len(terminals)
-    table = solver.among(terminals)
+    rows = factorized.vertices.standing(terminals)
+    if len(np.unique(rows)) < count:
+        return between(workspace, factorized, options, terminals[np.column_stack(np.triu_indices(count, 1))])
+    table = solver.among(rows)
 
     def batches() -> Iterator[Batch]:
         for i, j in pairs_of(count):
@@ -135,30 +134,19 @@ def of_edges(
 ) -> Resistances:
     """Estimates from random projections. By default, a small graph gets exact values."""
     graph = factorized.graph
+    graph.require_plain("resistances")
     if projections is None:
         projections = default_projections(graph.vertices - graph.components)
         if graph.vertices <= projections:
             pairs = np.concatenate([np.column_stack([edges.source, edges.target]) for edges in graph.upper_edges()])
             return between(workspace, factorized, options, pairs.astype(np.int64))
-    goal = factorized.goal(SolveOptions(epsilon=_PROJECTION_ERROR), entries=False)
-    solved = sketch(
-        workspace.under(f"projections-{projections}"),
-        factorized.operators,
-        goal,
-        stream(factorized.options.seed, PROJECT, 1),
-        projections,
-    )
-    warn_of_misses(outcomes_of(solved), goal, graph.decades)
-    sound = all(outcome.converged for outcome in outcomes_of(solved))
+    estimates = Estimates(workspace, factorized, projections)
+    warn_of_misses(estimates.outcomes, estimates.goal, graph.decades)
 
     def batches() -> Iterator[Batch]:
-        blocks = [block.taken for block in solved]
         for (rows, first), edges in zip(graph.rows(), graph.upper_edges(), strict=True):
-            owner = np.arange(first, first + len(rows.start) - 1, dtype=np.uint32)
-            estimate = estimate_resistances(workspace.arena, rows.start, rows.neighbour, owner, blocks)[edges.entries]
-            # No edge has more resistance in the graph than on its own.
-            estimate = np.minimum(estimate, 1 / edges.weight if sound else np.nan)
+            estimate = estimates.resistances(rows, first)[edges.entries]
             for span in list(slices(len(estimate))) or [slice(0)]:
                 yield Batch(edges.source[span], edges.target[span], estimate[span])
 
-    return Resistances(batches(), outcomes_of(solved), projections)
+    return Resistances(batches(), estimates.outcomes, projections)

@@ -91,10 +91,13 @@ def copies_for(epsilon: float, vertices: int, terminals: int, walks: str) -> int
 
 
 def reduce(workspace: Workspace, graph: Graph, options: ChainOptions, terminals: Array, epsilon: float) -> Reduced:
+    graph.require_plain("Schur complements")
+    vertices = Vertices(graph.ids, graph.vertices, workspace.arena)
+    terminals = vertices.standing(terminals)
+    if len(twice := np.sort(terminals)[1:][np.diff(np.sort(terminals)) == 0]):
+        raise InputError(f"zero resistances make two terminals one vertex, {vertices.label(twice[0])}; list only one")
     if graph.fixed and len(both := np.intersect1d(terminals, graph.fixed["row"])):
-        raise InputError(
-            f"the terminal {Vertices(graph.ids, graph.vertices, workspace.arena).label(both[0])} is a fixed vertex"
-        )
+        raise InputError(f"the terminal {vertices.label(both[0])} is a fixed vertex")
     kept, asked = np.sort(terminals), LevelSettings.of(options, graph)
     copies = max(copies_for(epsilon, graph.vertices, len(terminals), options.walks), asked.copies)
     for _ in range(_ATTEMPTS):

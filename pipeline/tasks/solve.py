@@ -12,15 +12,16 @@ import numpy as np
 from ..errors import InputError, SchurwalkError, plural
 from ..formats.files import binary_format, open_array
 from ..formats.tables import TextTable
-from ..ingest.boundary import drive, fixed_values
+from ..formats.writers import suffix_of
+from ..ingest.boundary import fixed_values
 from ..model.graph import Graph
 from ..model.vertices import Vertices
 from ..options import PathText, SolveOptions, TextOptions
 from ..passes.operators import Operators
 from ..passes.system import Bounds
-from ..passes.transfer import Gather, Sink, Source
+from ..passes.transfer import Gather, Sink
 from ..rasters.cells import as_image
-from ..rasters.files import check_raster_output, is_raster_file
+from ..rasters.files import RASTERS, check_raster_output, is_raster_file
 from ..runtime.arena import Arena
 from ..session import Session
 from ..solver.batch import Solved, outcomes_of, solve_columns
@@ -28,8 +29,9 @@ from ..solver.block import Job
 from ..solver.factorized import Factorized
 from ..solver.goal import Goal, Outcome
 from ..solver.output import FORMATS, SolutionOutput
-from ..solver.results import SolveResult, result_of, warn_of_misses, warn_of_projection
+from ..solver.results import SolveResult, complex_outcome, result_of, warn_of_misses, warn_of_projection
 from ..solver.right_hand_sides import Columns, open_columns, zero_columns
+from ..solver.translation import Translation
 from ..stages.support.arrays import Array
 from ..store.arrays import checksum
 from ..store.manifests import digest
@@ -41,15 +43,16 @@ _LARGE_RESULT = 1 << 26
 
 class SolveTask(Task, SolveOptions):
     suffixes = FORMATS
-    inputs = "rhs", "fixed"
+    inputs = "rhs", "fixed", "x0"
 
     rhs: PathText | None = None
     fixed: PathText | None = None
+    x0: PathText | None = None
 
     def prepare(self, session: Session) -> Callable[[], Done]:
-        problem = Problem.of(session.workspace, session.graph, self.rhs, self.fixed, self)
-        check_raster_output(self.out, session.graph.ids.grid, problem.columns.count)
-        description = plural(problem.columns.count, "right-hand side")
+        problem = Problem.of(session.workspace, session.graph, self.rhs, self.fixed, self.x0, self)
+        problem.check_output(self.out, session.graph)
+        description = plural(problem.columns.given, "right-hand side")
         return lambda: Done(description, solve_problem(session.factorized, problem, self, self.out))
 
     def columns(self, arena: Arena) -> int:
@@ -70,14 +73,15 @@ class LastSolve:
 
 @dataclass(frozen=True)
 class Problem:
-    """Checked right-hand sides, and the values of the fixed vertices, one column for each."""
+    """Checked right-hand sides, and for each the values of the fixed vertices and perhaps a `guess`."""
 
     columns: Columns
     values: Array | None
     sourceless: bool
+    guess: Columns | None
 
     @classmethod
-    def of(cls, workspace: Workspace, graph: Graph, rhs: Any, fixed: Any, text: TextOptions) -> "Problem":
+    def of(cls, workspace: Workspace, graph: Graph, rhs: Any, fixed: Any, x0: Any, text: TextOptions) -> "Problem":
         vertices = Vertices(graph.ids, graph.vertices, workspace.arena)
         values = fixed_values(graph, vertices, fixed)
         if rhs is not None:
@@ -87,46 +91,34 @@ class Problem:
         else:
             columns = zero_columns(values.shape[1], values.shape[1] == 1)
             columns = replace(columns, names=graph.fixed_names if fixed is None else None, image=bool(graph.ids.grid))
+        sides = plural(columns.given, "right-hand side")
         if values is not None:
-            if values.shape[1] not in (1, columns.count):
-                raise InputError(
-                    f"there are {plural(columns.count, 'right-hand side')}, "
-                    f"but {values.shape[1]} columns of fixed values"
-                )
-            values = np.broadcast_to(values, (len(values), columns.count))
-        return cls(columns, values, rhs is None)
+            if values.shape[1] not in (1, columns.given):
+                raise InputError(f"there are {sides}, but {values.shape[1]} columns of fixed values")
+            values = np.broadcast_to(values, (len(values), columns.given))
+            values = values.astype(complex, order="C").view(np.float64) if columns.complex else values
+        guess = None if x0 is None else open_columns(x0, vertices, workspace, text, "x0", columns.complex)
+        if guess and (guess.count, guess.complex) != (columns.count, columns.complex):
+            raise InputError(
+                f"there are {sides}, but x0 has {plural(guess.given, 'complex column' if guess.complex else 'column')}"
+            )
+        return cls(columns, values, rhs is None, guess)
 
-    def job(self, graph: Graph, span: range, sink: Callable[[], Sink]) -> Job:
-        source = self.columns.reader(span)
-        if self.values is None:
-            return Job(source, sink)
-        lean, values, bounds = replace(graph, parts=[]), self.values[:, span.start : span.stop], None
-        if self.sourceless and graph.grounds in ("none", "positive") and len(values):
+    def check_output(self, out: str, graph: Graph) -> None:
+        check_raster_output(out, graph.ids.grid, self.columns.count)
+        if self.columns.complex and suffix_of(out) in RASTERS:
+            raise InputError(f"{out} cannot hold complex solutions; write a .npy or .zarr array")
+
+    def job(self, operators: Operators, span: range, sink: Callable[[], Sink]) -> Job:
+        graph, values = operators.graph, None if self.values is None else self.values[:, span.start : span.stop]
+        job = Job(self.columns.reader(span), sink, guess=self.guess.reader(span) if self.guess else None)
+        if values is not None or graph.given or graph.ids.joined:
+            job = job._replace(translation=Translation(graph, operators.arena, job.source, len(span), values))
+        plain = graph.given is None or graph.given.plain
+        if self.sourceless and plain and graph.grounds in ("none", "positive") and values is not None and len(values):
             every = np.vstack([values, np.zeros((int(graph.grounds == "positive"), len(span)))])
-            bounds = Bounds(every.min(axis=0), every.max(axis=0))
-        driven = source._replace(fill=partial(_fill_driven, lean, values, source))
-        return Job(driven, partial(_WithFixed, lean, values, sink), bounds)
-
-
-def _fill_driven(graph: Graph, values: Array, source: Source, rows: slice, block: Array) -> None:
-    source.fill(rows, block)
-    drive(graph, values, rows, block)
-
-
-class _WithFixed:
-    """A sink that puts in the fixed values."""
-
-    def __init__(self, graph: Graph, values: Array, sink: Callable[[], Sink]) -> None:
-        assert graph.fixed is not None
-        self._fixed, self._values, self._sink = graph.fixed["row"], values, sink()
-
-    def write(self, rows: slice, block: Array) -> None:
-        mine = (self._fixed >= rows.start) & (self._fixed < rows.stop)
-        block[self._fixed[mine] - rows.start] = self._values[mine]
-        self._sink.write(rows, block)
-
-    def close(self) -> Any:
-        return self._sink.close()
+            job = job._replace(bounds=Bounds(every.min(axis=0), every.max(axis=0)))
+        return job
 
 
 def _returning(vertices: int, columns: int) -> Gather:
@@ -142,6 +134,8 @@ def solve_problem(factorized: Factorized, problem: Problem, options: SolveOption
         else:
             outcomes = _to_disk(workspace, operators, goal, problem, out)
     _remember(workspace, outcomes)
+    if problem.columns.complex:
+        x, outcomes = None if x is None else x.view(complex), list(map(complex_outcome, outcomes[::2], outcomes[1::2]))
     warn_of_projection(outcomes)
     warn_of_misses(outcomes, goal, factorized.graph.decades)
     result = result_of(outcomes, x, problem.columns.single)
@@ -157,8 +151,8 @@ def _in_memory(workspace: Workspace, operators: Operators, goal: Goal, problem: 
 
     def job(span: range) -> Job:
         if workspace.runner.remote:
-            return problem.job(operators.graph, span, partial(_returning, len(x), len(span)))
-        return problem.job(operators.graph, span, partial(Gather, x[:, span.start : span.stop]))
+            return problem.job(operators, span, partial(_returning, len(x), len(span)))
+        return problem.job(operators, span, partial(Gather, x[:, span.start : span.stop]))
 
     def collect(solved: Solved) -> None:
         if solved.taken is not None:
@@ -169,14 +163,14 @@ def _in_memory(workspace: Workspace, operators: Operators, goal: Goal, problem: 
 
 def _to_disk(workspace: Workspace, operators: Operators, goal: Goal, problem: Problem, out: str) -> list[Outcome]:
     graph, columns = operators.graph, problem.columns
-    solutions = SolutionOutput(out, _job_hash(operators, goal, problem), graph.vertices, columns.count, columns.image)
+    solutions = SolutionOutput(out, _job_hash(operators, goal, problem), graph.vertices, columns)
     if solutions.already_finished():
         workspace.progress.say(f"{out} is up to date")
         solutions.tidy()
         return list(solutions.outcomes.values())
 
     def job(span: range) -> Job:
-        return problem.job(graph, span, partial(solutions.file.writer, span))
+        return problem.job(operators, span, partial(solutions.file.writer, span))
 
     def record(solved: Solved) -> None:
         solutions.record(solved)
@@ -189,7 +183,7 @@ def _to_disk(workspace: Workspace, operators: Operators, goal: Goal, problem: Pr
         solve_columns(
             workspace, operators, goal, [c for c in range(columns.count) if c not in solutions.outcomes], job, record
         )
-        solutions.finish(columns.single, Vertices(graph.ids, graph.vertices, workspace.arena), columns.names)
+        solutions.finish(Vertices(graph.ids, graph.vertices, workspace.arena))
     return [solutions.outcomes[column] for column in range(columns.count)]
 
 
@@ -211,5 +205,6 @@ def _job_hash(operators: Operators, goal: Goal, problem: Problem) -> str:
             problem.columns.fingerprint(),
             problem.columns.single,
             values,
+            problem.guess and problem.guess.fingerprint(),
         ]
     )

@@ -76,6 +76,7 @@ def execute(given: Any, settings: Sequence[str], fresh: bool, progress: Progress
         results,
         progress.seconds,
         session.folder.location if session.folder else None,
+        graph.recognised,
     )
 
 

@@ -21,7 +21,10 @@ class TaskResult:
 
 @dataclass(frozen=True)
 class Summary:
-    """What a workflow did. `levels` is empty if it needed no chain. `seconds` is by stage."""
+    """What a workflow did. `levels` is empty if it needed no chain. `seconds` is by stage.
+
+    `recognised` says in what a matrix differs from a Laplacian.
+    """
 
     vertices: int
     edges: int
@@ -29,6 +32,7 @@ class Summary:
     tasks: list[TaskResult]
     seconds: dict[str, float]
     store: str | None
+    recognised: str = ""
 
     @property
     def converged(self) -> bool:
@@ -36,6 +40,8 @@ class Summary:
 
     def __str__(self) -> str:
         lines = [("graph", f"{plural(self.vertices, 'vertex', 'vertices')}, {plural(self.edges, 'edge')}")]
+        if self.recognised:
+            lines.append(("matrix", self.recognised))
         if self.levels:
             lines.append(
                 (
@@ -60,9 +66,9 @@ class Summary:
 def _convergence(result: SolveResult) -> str:
     least, most = np.min(result.iterations), np.max(result.iterations)
     missed = np.size(result.converged) - np.count_nonzero(result.converged)
-    return (
-        f"{least if least == most else f'{least} to {most}'} iterations, "
-        f"worst true residual {np.max(result.residual):.2g}, "
-        f"estimated error {np.max(result.max_error):.2g} of the largest entry "
-        f"and {np.max(result.error):.2g} in the L-norm" + (f"; {missed:,} did NOT converge" if missed else "")
-    )
+    line = f"{least if least == most else f'{least} to {most}'} iterations"
+    line += f", worst true residual {np.max(result.residual):.2g}"
+    if result.error is not None:
+        line += f", estimated error {np.max(result.max_error):.2g} of the largest entry"
+        line += f" and {np.max(result.error):.2g} in the L-norm"
+    return line + (f"; {missed:,} did NOT converge" if missed else "")

@@ -38,6 +38,13 @@ def join(start: Array, neighbour: Array, first: int, parent: Array) -> None:
 
 
 @kernel
+def flatten(parent: Array) -> None:
+    """Replace parents by each component's first vertex."""
+    for v in range(len(parent)):
+        parent[v] = parent[parent[v]]
+
+
+@kernel
 def number(parent: Array) -> int:
     """Replace parents by component numbers, in order of first vertex; return how many there are."""
     count = 0

@@ -12,7 +12,8 @@ from ..support.sorting import sort_row, sort_space
 from .shuffle import group_by_row
 
 # How the two directions of a pair combine. MIRROR and MATCH expect them to be equal; MIRROR lets one be absent.
-MAX, SUM, MEAN, MIRROR, MATCH = range(5)
+# OUT and BACK take one direction each, with its sign, and give rows of one pattern.
+MAX, SUM, MEAN, MIRROR, MATCH, OUT, BACK = range(7)
 
 
 class Tally(NamedTuple):
@@ -33,7 +34,7 @@ def symmetrize(
 ) -> tuple[MatrixRows, Array, Tally]:
     """Rows and diagonal from records (source, target; float64 weight). Repeated records add up.
 
-    Off-diagonal weights lose their sign. The rows' arrays may be longer than `start[-1]`.
+    The rows' arrays may be longer than `start[-1]`.
     """
     start, entries = group_by_row(batches, first, count, allocate)
     rows = MatrixRows(
@@ -93,7 +94,7 @@ def _combine(
                 unequal += 1
             weight = abs(out + back) if rule == SUM else abs(out + back) / 2 if rule == MEAN else larger
             if weight > 0:
-                rows.neighbour[end], rows.weight[end] = u, weight
+                rows.neighbour[end], rows.weight[end] = u, out if rule == OUT else back if rule == BACK else weight
                 end += 1
         rows.start[row + 1] = end
     return repeats, two_way, unequal, clash, twice

@@ -10,7 +10,7 @@ GOLDEN_RATIO = 0.6180339887498949
 FAINTEST = float(np.finfo(np.float64).tiny)
 _TAG = np.uint64(2**20 - 1)
 # The purposes of the random streams.
-SELECT, ORDER, WALK, SUBSAMPLE, PROJECT, PROBE, CELLS, PAIRS = range(8)
+SELECT, ORDER, WALK, SUBSAMPLE, PROJECT, PROBE, CELLS, PAIRS, EIGEN, SPARSIFY = range(10)
 
 
 @inline

@@ -49,7 +49,7 @@ def residual(
                 flow = -degree * mine
             else:
                 flow = (rows.weight[i] * scale) * (load(x, rows.neighbour[i], lanes) - mine)
-                degree += rows.weight[i] * scale
+                degree += abs(rows.weight[i]) * scale
             total, lost = two_sum(total, flow)
             error, lost = two_sum(error, lost)
             rest, size = rest + lost, size + magnitude(flow)

@@ -94,7 +94,7 @@ def matrix_market(data):
 
 def matrix(vertices, arcs):
     signs = {weight > 0 for u, v, weight in arcs if u != v and weight}
-    need(len(signs) < 2 and all(weight >= 0 for u, v, weight in arcs if u == v), Broken)
+    need(len(signs) < 2 and all(weight >= 0 for u, v, weight in arcs if u == v))
     return graph_of(vertices, [(u, v, abs(weight)) for u, v, weight in arcs])
 
 
@@ -160,7 +160,12 @@ def edge_list(data, width, header=None, delimiter=None, combine=max):
 
 def konect(data):
     need(data.startswith(b"% sym positive\n"))
-    return edge_list(data, 4, combine=sum)
+    need(all(len(line.split()) <= 4 for line in lines_of(data) if not line.lstrip().startswith(("%", "#"))))
+    # A line may leave out its time, and then its weight.
+    whole = re.sub(rb"(?m)^([ \t]*[^\s%#]+[ \t]+[^\s#]+)(?=[ \t]*\r?$)", rb"\1 1", data)
+    whole = re.sub(rb"(?m)^([ \t]*[^\s%#]+(?:[ \t]+[^\s#]+){2})(?=[ \t]*\r?$)", rb"\1 0", whole)
+    need(b"#" not in data and b"\r" not in data.replace(b"\r\n", b""))
+    return edge_list(whole, 4, combine=sum)
 
 
 def named_list(data):

@@ -95,7 +95,7 @@ def samples():
     graphs = {
         "list.txt": ("# remark\n1 2 1.5\n1 3 2\n2 3 .25\n3 10 4\n10 30 1e1\n", partial(reference.edge_list, width=3)),
         "bare.txt": ("11\t12\n11\t13\n12\t13\n13\t99999999999\n", partial(reference.edge_list, width=2)),
-        "out.konect": ("% sym positive\n% 4 3 3\n1 2 1 90\n2 1 2 91\n2 3 1 92\n1 3 1 93\n", reference.konect),
+        "out.konect": ("% sym positive\n% 4 3 3\n1 2 1 90\n2 1 2 91\n2 3 1 92\n1 3\n", reference.konect),
         "names.csv": ('source,target,weight\nann,bo b,1.5\n"c,y",ann,2\ndi,"c,y",4\nann,di,1\n', reference.named_list),
         "commas.csv": (
             "from;to;weight\r\n1;2;1,5\r\n1;3;2\r\n2;3;0,25\r\n3;4;4\r\n",

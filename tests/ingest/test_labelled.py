@@ -4,7 +4,6 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-from reading import weights
 
 import schurwalk
 from schurwalk import InputError, SchurwalkWarning, gallery
@@ -72,13 +71,6 @@ def test_a_store_knows_the_labels(tmp_path):
         schurwalk.factorize(graph, tmp_path, ground=pd.Series([1, 0, 0], list("abc")))
     with pytest.raises(InputError, match="another ground"):
         schurwalk.factorize(graph, tmp_path, ground=pd.Series([1, 0, 0], list("cba")))
-
-
-def test_a_frame_as_the_matrix():
-    frame = pd.DataFrame([[0, 2, 0], [2, 0, 3], [0, 3, 0]], list("abc"), list("abc"))
-    assert weights(frame[["c", "a", "b"]]) == {(0, 1): 2, (1, 2): 3}
-    with pytest.warns(SchurwalkWarning, match="row numbers"):
-        weights(pd.DataFrame(frame.to_numpy(), [2, 0, 1], [2, 0, 1]))
 
 
 def test_xarray():

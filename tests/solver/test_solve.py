@@ -194,7 +194,7 @@ def test_right_hand_sides_in_every_container(here):
         (np.zeros(5), r"\(5,\).*4 vertices"),
         (np.zeros((2, 4)), "transposing"),
         ([0, np.nan, 0, 0], "row 1, column 0 is nan"),
-        (np.zeros(4, complex), "real numbers"),
+        (np.array(list("abcd")), "real numbers"),
         (["a"] * 4, "real numbers"),
         (None, "missing"),
     ],
