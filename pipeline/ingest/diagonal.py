@@ -53,7 +53,7 @@ def finish_graph(store: Store, outline: GraphOutline, rows: list[SummedRows], op
         ground = arena.grown(ground, vertices.count)
         if outline.given and outline.given.boundary:
             raise InputError(f"{outline.name} has rows that state boundary values, so it takes no ground or fixed")
-        scales = outline.given and outline.given.scales
+        scales = outline.given.scales if outline.given else None
         if given := read_boundary(options, vertices, ground, scales, outline.warnings.append):
             grounds = "mixed" if ground.min() < 0 else "positive" if ground.any() else "none"
             parts, couplings = cut_fixed(store, parts, bounds, given.row, ground)

@@ -32,6 +32,8 @@ _EPSILON = float(np.finfo(np.float64).eps)
 _SWEEPS, _DAMPING, _STEPS = 20, 0.7, 60
 # Under this, a spread of e that no longer halves is rounding.
 _STALLED = 1e-11
+# With positive entries, rows beside a boundary fall short without any scaling. Such a share of all does no harm.
+_HARMLESS = 0.1
 
 
 class _Spread(NamedTuple):
@@ -65,7 +67,7 @@ class _Scaling:
         self._given, self._label = outline.given or AsGiven(), Vertices(outline.ids, outline.bounds[-1], arena).label
         self._component, count = find_components(self._parts, outline.bounds, arena)
         self._diagonal, self._excess, self._r, self._e = arena.allocate((4, outline.bounds[-1]), np.float64)
-        self._r[:], self.active, (surplus, deficit) = 1, np.zeros(count, bool), np.zeros((2, count))
+        self._r[:], (sizes, lacking) = 1, np.zeros((2, count))
         for found, span in zip(rows, self._spans, strict=True):
             diagonal, total = found.balance.read("diagonal"), found.balance.read("total")
             if (empty := (short := falls_short(outline, diagonal, total)) & (diagonal == 0)).any():
@@ -73,11 +75,9 @@ class _Scaling:
                     outline.name, f"row {self._label(span.start + empty.argmax())} has a zero diagonal", True
                 )
             self._diagonal[span], self._excess[span] = np.where(diagonal, diagonal, 1), diagonal - total
-            self.active[self._component[span][short]] = True
-            np.add.at(surplus, self._component[span], np.maximum(diagonal - total, 0))
-            np.add.at(deficit, self._component[span], np.maximum(total - diagonal, 0))
-        # With positive entries, some rows beside a boundary fall short in any scaling, and do no harm.
-        self.active &= (2 * deficit > surplus) | (not self._given.signed)
+            np.add.at(sizes, self._component[span], 1.0)
+            np.add.at(lacking, self._component[span][short], 1.0)
+        self.active = lacking > _HARMLESS * sizes * self._given.signed
         self._floor = max(8 * outline.precision, ASYMMETRY * _EPSILON)
 
     def _measure(self) -> _Spread:

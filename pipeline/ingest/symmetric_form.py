@@ -158,7 +158,9 @@ class _Form:
             excess = (excess + np.abs(diagonal[mine])) * factor[mine]
             rows.append(save_rows(store, f"form-{part}", MatrixRows(**store.arena.adopt(kept._asdict())), excess, True))
             row, column, out = (array[~found.inner & (found.out != 0)] for array in found[1:4])
-            couplings.append((row.astype(np.int64), column.astype(np.int64), -factor[row] * out / diagonal[column]))
+            couplings.append(
+                (row.astype(np.int64), column.astype(np.int64), -np.sign(diagonal[row]) * out, diagonal[column])
+            )
             positive += int(np.count_nonzero(kept.weight < 0))
             noise += int(np.count_nonzero(found.inner & ~found.kept))
         mixed, stated = diagonal.min() < 0 < diagonal.max(), int(np.count_nonzero(self._boundary))
@@ -170,7 +172,11 @@ class _Form:
             outline.given = replace(outline.given, scales=store.save("row-scales", {"left": factor, "right": diagonal}))
         if stated:
             arrays = dict(
-                zip(("row", "column", "weight"), map(np.concatenate, zip(*couplings, strict=True)), strict=True)
+                zip(
+                    ("row", "column", "weight", "diagonal"),
+                    map(np.concatenate, zip(*couplings, strict=True)),
+                    strict=True,
+                )
             )
             outline.given = replace(outline.given, boundary=store.save("boundary", store.arena.adopt(arrays)))
         recognised = {

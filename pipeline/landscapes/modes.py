@@ -58,7 +58,7 @@ def groups_of(focal: Focal, regions: Array, pairwise: bool) -> list[Group]:
 def pairwise(potentials: Potentials, node: Array, trials: Array) -> Solved:
     """`node` has each focal id's row, or −1. One ampere enters at the second of a pair."""
     ends, solver = node[trials[:, ::-1]], DipoleSolver(potentials)
-    present = (ends >= 0).all(axis=1)
+    present = ends.min(axis=1) >= 0
     resistance, differences = solver.between(np.where(present[:, None], ends, 0))
     resistance[~present | np.isinf(resistance)] = NO_RESULT
     outcomes = _both(solver.judged(int(np.isnan(resistance).sum())), potentials, differences)

@@ -33,8 +33,9 @@ class AsGiven:
     """How a user's matrix A became the graph's M.
 
     M = diag(left) A diag(right), with both in `scales`, or minus that if `negated`. Rows of A that only state a value
-    are cut loose: the `boundary` adds `weight` · b[`column`] to a `row` of M's right-hand side. Some weights of a
-    `signed` M are negative. Unless A is `symmetric` and of one sign, it has no eigenvectors for us.
+    are cut loose: in `boundary`, x[`column`] is b[`column`] / `diagonal`, and `weight` times that adds to a `row` of
+    b. Some weights of a `signed` M are negative. Unless A is `symmetric` and of one sign, it has
+    no eigenvectors for us.
     """
 
     negated: bool = False

@@ -130,9 +130,7 @@ class Block:
         run = Iteration(system, goal, self.history, self.r, self._precise).run(going, self.spectrum[0], peak)
         for column, found in enumerate(() if goal.quality else run.spectra):
             # A short run has not seen the whole spectrum.
-            self.spectrum[:, column] = np.minimum(
-                *(trusted_spectrum(f, self.spectrum[0, column]) for f in (found, None))
-            )
+            self.spectrum[:, column] = min(trusted_spectrum(f, self.spectrum[0, column]) for f in (found, None))
         system.add(self.r, going)
         self._settle(active, bounds)
         self._check(active)

@@ -86,7 +86,7 @@ class Iteration:
         system, goal, history = self.system, self.goal, self.history
         active, steps, found, gained = chosen, system.sums(2), system.sums(4), self._reduce()
         norm, rho = self._down(steps[:1], True)
-        indefinite = np.zeros(system.width, bool)
+        indefinite, length = np.zeros(system.width, bool), np.zeros(system.width)
         stopping = Stopping(system, goal, self.precise, smallest, norm, np.abs(rho) + gained)
         for step in itertools.count():
             # After what is likely the last step, the product is not needed.
@@ -98,7 +98,9 @@ class Iteration:
                 break
             curvature = curvature if multiplied else self._product()
             alpha = np.where(history.iterations, 1 / math.cosh(goal.delta), 1.0) if goal.richardson else rho / curvature
-            indefinite |= active & (rho > 0) & (curvature < -_ROUNDED_ENERGY * rho)
+            # pᵀW⁻¹p, against which pᵀLp is an eigenvalue.
+            length = np.abs(rho) + steps[1] ** 2 * length
+            indefinite |= active & (curvature < -_ROUNDED_ENERGY * length)
             active = active & np.isfinite(alpha) & (alpha > 0)
             steps[0] = np.where(active, alpha, 0.0)
             gained += np.where(active, alpha * (2 * rho - alpha * curvature), 0.0)

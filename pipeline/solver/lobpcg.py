@@ -7,7 +7,7 @@ some *panels* of columns, which are passed a partition at a time.
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ from ..passes.vectors import Vector, reading
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..stages.support.bits import EIGEN, stream
-from ..stages.vectors import updates
+from ..stages.vectors import panels, updates
 from ..store.arrays import ArraySet
 
 # Columns beyond those that are wanted make up for a small gap after the last.
@@ -34,7 +34,6 @@ _DEPENDENT = 1e-11
 _REFRESH = 12
 # Steps that may go by without halving the worst residual.
 _PATIENCE = 150
-_CACHED_VALUES = 1 << 15
 
 
 class Ritz(NamedTuple):
@@ -50,16 +49,16 @@ class Lobpcg:
 
     def __init__(self, operators: Operators, count: int, mass: Callable[[slice], Array] | None, seed: int) -> None:
         columns = count + max(_GUARDS, count // 4)
-        panels = math.ceil(columns / WIDTHS[0])
-        self._count, self._width, self._seed = count, 4 * math.ceil(columns / panels / 4), seed
-        self._columns, self._operators = panels * self._width, operators
+        pieces = math.ceil(columns / WIDTHS[0])
+        self._count, self._width, self._seed = count, 4 * math.ceil(columns / pieces / 4), seed
+        self._step, self._columns, self._operators = 0, pieces * self._width, operators
         self._system = system = System(operators, STREAMED, self._width, self._width)
         self._masses = masses_of(system, mass) if mass else None
-        vectors = iter(self._vectors(6 * panels + 1))
+        vectors = iter(self._vectors(6 * pieces + 1))
         work = next(vectors)
         self._preconditioner = WholePreconditioner(operators, self._width, lambda: work, False)
         self._w, self._lw, self._x, self._lx, self._p, self._lp = (
-            list(itertools.islice(vectors, panels)) for _ in range(6)
+            list(itertools.islice(vectors, pieces)) for _ in range(6)
         )
 
     def _vectors(self, count: int) -> list[Vector]:
@@ -80,18 +79,20 @@ class Lobpcg:
         return vectors
 
     def run(self, rtol: float, maxiter: int, report: Callable[[str], None]) -> Ritz:
-        self._system.each(self._start, reading())
+        self._clear(self._x + self._lx + self._p + self._lp + self._lw)
+        self._system.each(lambda part: self._draw(part, np.ones(self._columns, bool)), reading(*self._lw))
         mark, waited = np.inf, 0
         for step in itertools.count(1):
+            self._step = step
             self._search()
-            values, coefficients = self._rayleigh_ritz()
-            residual = self._combine(values, coefficients)
+            values, residual = self._advance()
             mark, waited = (residual.max(), 0) if residual.max() < mark / 2 else (mark, waited + 1)
-            hopeless = step >= maxiter or waited > _PATIENCE or not np.isfinite(residual).all()
+            hopeless = step >= maxiter or waited > _PATIENCE or np.isnan(values[0])
             if hopeless or residual.max() <= rtol or step % _REFRESH == 0:
+                self._clear(self._w + self._lw)
                 for vector, image in zip(self._x + self._p, self._lx + self._lp, strict=True):
                     self._multiply(vector, image)
-                residual = self._combine(values, None)
+                values, residual = self._advance()
                 if hopeless or residual.max() <= rtol:
                     break
             report(f"eigenvectors: iteration {step}, residual {residual.max():.1e}")
@@ -105,29 +106,39 @@ class Lobpcg:
                 vector.write(part, 0, transfer.unplaced(part, vector.own(part)))
             transfer.unload(vector, span.stop - span.start, Gather(result[:, span]))
 
-    def _mass(self, part: Part) -> Array | None:
-        return self._masses.mass.get(part) if self._masses else None
+    def _mass(self, part: Part) -> Array:
+        return self._masses.mass.get(part)[:, 0] if self._masses else np.empty(0)
 
-    def _start(self, part: Part) -> None:
-        """Random residuals, which wait in the place of L W."""
-        random, mass = np.random.default_rng(stream(self._seed, EIGEN, part.index)), self._mass(part)
-        for vector in self._x + self._lx + self._p + self._lp + self._lw:
-            rows = vector.blank(part)[: part.count]
-            rows[:] = 0
-            if vector in self._lw:
-                random.standard_normal(out=rows)
-                rows *= 1 if mass is None else np.sqrt(mass)
-            vector.put(part, rows)
+    def _clear(self, vectors: list[Vector]) -> None:
+        def work(part: Part) -> None:
+            for vector in vectors:
+                (rows := vector.blank(part))[:] = 0
+                vector.put(part, rows)
+
+        self._system.each(work, reading())
+
+    def _draw(self, part: Part, wanted: Array) -> None:
+        """Random residuals, for the columns that X lacks."""
+        random, mass = np.random.default_rng(stream(self._seed, EIGEN, part.index, self._step)), self._mass(part)
+        for lw, columns in zip(self._lw, np.split(wanted, len(self._lw)), strict=True):
+            rows = lw.own(part)
+            for span in slices(part.count, 1 << 13):
+                drawn = random.random(rows[span].shape) - 0.5
+                np.copyto(rows[span], drawn * np.sqrt(mass[span, None]) if len(mass) else drawn, where=columns)
+            lw.put(part, rows)
+
+    def _centre(self, vector: Vector) -> None:
+        self._system.centre(vector, np.ones(self._width, bool), self._masses)
 
     def _search(self) -> None:
         """W from the residuals, and L W."""
-        system, every = self._system, np.ones(self._width, bool)
         for w, lw in zip(self._w, self._lw, strict=True):
             self._precondition(lw, w)
             # Beside a tiny eigenvalue, W is mostly X again, and the rest would drown in the Gram matrix.
-            overlap = system.total(partial(self._overlap, w), reading(w, *self._x))
-            system.each(partial(self._subtract, w, overlap), reading(w, *self._x), backwards=True)
-            system.centre(w, every, self._masses)
+            overlap = self._inner(self._x, [w], True)
+            coefficients = np.vstack([np.eye(self._width), -overlap])
+            self._system.each(partial(self._subtract, w, coefficients), reading(w, *self._x), backwards=True)
+            self._centre(w)
             self._multiply(w, lw)
 
     def _precondition(self, r: Vector, w: Vector) -> None:
@@ -151,72 +162,68 @@ class Lobpcg:
 
         system.each(work, reading(vector, sets=lambda part: [part.rows]))
 
-    def _overlap(self, w: Vector, part: Part) -> Array:
-        rows, mass = w.own(part), self._mass(part)
-        rows = rows if mass is None else self._system.weighted(rows, mass)
-        return np.vstack([x.own(part).T @ rows for x in self._x])
-
-    def _subtract(self, w: Vector, overlap: Array, part: Part) -> None:
-        rows = w.own(part)
-        for x, share in zip((x.own(part) for x in self._x), np.split(overlap, len(self._x)), strict=True):
-            for span in self._spans(part):
-                rows[span] -= x[span] @ share
-        w.put(part, rows)
-
-    def _spans(self, part: Part) -> Iterator[slice]:
-        return slices(part.count, max(256, _CACHED_VALUES // (3 * self._columns)))
-
-    def _rayleigh_ritz(self) -> tuple[Array, Array]:
-        """The least values in the span of X, P and W, and the coefficients of the next X and P."""
-        basis, images, columns = self._x + self._p + self._w, self._lx + self._lp + self._lw, self._columns
+    def _inner(self, left: list[Vector], right: list[Vector], weighted: bool) -> Array:
+        """Where the two sides are as long, the result is symmetric."""
+        symmetric, width = len(left) == len(right) > 1, self._width
 
         def work(part: Part) -> Array:
-            found, mass = np.zeros((2, 3 * columns, 3 * columns)), self._mass(part)
-            left, right = ([vector.own(part) for vector in side] for side in (basis, images))
-            for span in self._spans(part):
-                s, ls = (np.concatenate([rows[span] for rows in side], axis=1) for side in (left, right))
-                found[0] += s.T @ (s if mass is None else s * mass[span])
-                found[1] += s.T @ ls
-            return found
+            sums, rows = np.zeros((len(right), len(left) * width, width)), tuple(vector.own(part) for vector in left)
+            others = rows if right is left else tuple(vector.own(part) for vector in right)
+            panels.inner_products(
+                rows, others, self._mass(part) if weighted else np.empty(0), symmetric, sums, self._system.lanes
+            )
+            return np.hstack(list(sums))
 
-        gram, energy = self._system.total(work, reading(*basis, *images))
-        values, coefficients = np.full(columns, np.nan), np.zeros((3 * columns, 2 * columns))
-        if not np.isfinite(gram + energy).all():
-            return values, coefficients
-        unit = np.nan_to_num(gram.diagonal() ** -0.5, posinf=0)
-        shares, directions = np.linalg.eigh(gram * unit * unit[:, None])
-        orthonormal = unit[:, None] * directions[:, shares > _DEPENDENT] / np.sqrt(shares[shares > _DEPENDENT])
-        found, rotation = np.linalg.eigh(orthonormal.T @ (energy + energy.T) @ orthonormal / 2)
-        x, rest = np.split(orthonormal @ rotation, [min(columns, len(found))], axis=1)
-        p = rest @ np.linalg.qr(rest.T @ gram[:, :columns])[0] if rest.size and gram[0, 0] else rest[:, :0]
-        values[: x.shape[1]], coefficients[:, : x.shape[1]], coefficients[:, columns:][:, : p.shape[1]] = (
-            found[:columns],
-            x,
-            p,
+        found = self._system.total(work, reading(*left, *right))
+        return np.triu(found) + np.triu(found, 1).T if symmetric else found
+
+    def _recombine(self, vectors: list[Vector], coefficients: Array, part: Part) -> tuple[Array, ...]:
+        rows, count = tuple(vector.own(part) for vector in vectors), coefficients.shape[1] // self._width
+        panels.recombine(
+            rows, np.array(np.hsplit(coefficients, count)), self._system.sums(2 * count), self._system.lanes
         )
-        return values, coefficients
+        for vector, changed in zip(vectors[:count], rows, strict=False):
+            vector.put(part, changed)
+        return rows
 
-    def _combine(self, values: Array, coefficients: Array | None) -> Array:
-        """The next X and P, unless they stay, and X's residuals. Returns the wanted ones' relative norms."""
-        basis, images, panels = self._x + self._p + self._w, self._lx + self._lp + self._lw, len(self._x)
-        shifts = np.nan_to_num(values).reshape(panels, -1)
+    def _subtract(self, w: Vector, coefficients: Array, part: Part) -> None:
+        self._recombine([w, *self._x], coefficients, part)
+
+    def _advance(self) -> tuple[Array, Array]:
+        """The next X and P, and X's residuals in the place of L W. Returns the values, and the relative residuals."""
+        system, basis, images = self._system, self._x + self._p + self._w, self._lx + self._lp + self._lw
+        # Any rounding in the null space would grow into an eigenvector.
+        for vector in self._x + self._p:
+            self._centre(vector)
+        values, coefficients = _rayleigh_ritz(self._inner(basis, basis, True), self._inner(basis, images, False))
+        shifts = np.nan_to_num(values).reshape(len(self._x), 1, -1)
 
         def work(part: Part) -> Array:
             squares, mass = np.zeros(shifts.shape), self._mass(part)
-            left, right = ([vector.own(part) for vector in side] for side in (basis, images))
-            for span in self._spans(part):
-                for side in () if coefficients is None else (left, right):
-                    new = np.concatenate([rows[span] for rows in side], axis=1) @ coefficients
-                    for rows, columns in zip(side, slices(new.shape[1], self._width), strict=False):
-                        rows[span] = new[:, columns]
-                for at, shift in enumerate(shifts):
-                    x, r = left[at][span] * shift, right[2 * panels + at][span]
-                    np.subtract(right[at][span], x if mass is None else x * mass[span], out=r)
-                    weighted = r if mass is None else r / np.where(mass[span] > 0, mass[span], np.inf)
-                    squares[at] += np.einsum("ij,ij->j", r, weighted)
-            for vector, rows in zip(basis[: 2 * panels] + images, left[: 2 * panels] + right, strict=True):
-                vector.put(part, rows)
+            x, lx = (self._recombine(side, coefficients, part) for side in (basis, images))
+            for at, (lw, r) in enumerate(zip(self._lw, lx[2 * len(shifts) :], strict=True)):
+                panels.residuals(x[at], lx[at], shifts[at], mass, r, squares[at], system.lanes)
+                lw.put(part, r)
+            if np.isnan(values[-1]):
+                self._draw(part, np.isnan(values))
             return squares
 
-        norms = np.sqrt(self._system.total(work, reading(*basis, *images)).ravel()[: self._count])
-        return norms / abs(values[self._count - 1])
+        norms = np.sqrt(system.total(work, reading(*basis, *images)).ravel()[: self._count])
+        return values, np.nan_to_num(norms / abs(values[self._count - 1]), nan=np.inf)
+
+
+def _rayleigh_ritz(gram: Array, energy: Array) -> tuple[Array, Array]:
+    """The least values in the span of X, P and W, with NaN for any that it lacks, and the next X and P in it."""
+    columns = len(gram) // 3
+    values, coefficients = np.full(columns, np.nan), np.zeros((3 * columns, 2 * columns))
+    if not np.isfinite(gram + energy).all():
+        return values, coefficients
+    unit = np.nan_to_num(gram.diagonal() ** -0.5, posinf=0)
+    shares, directions = np.linalg.eigh(gram * unit * unit[:, None])
+    orthonormal = unit[:, None] * directions[:, shares > _DEPENDENT] / np.sqrt(shares[shares > _DEPENDENT])
+    found, rotation = np.linalg.eigh(orthonormal.T @ energy @ orthonormal)
+    x, rest = np.hsplit(orthonormal @ rotation, [min(columns, len(found))])
+    p = rest @ np.linalg.qr(rest.T @ gram[:, :columns])[0] if rest.size and gram[0, 0] else rest[:, :0]
+    values[: x.shape[1]], coefficients[:, : x.shape[1]] = found[:columns], x
+    coefficients[:, columns : columns + p.shape[1]] = p
+    return values, coefficients

@@ -60,6 +60,10 @@ class Translation:
                 np.add.at(mass, component, null**2)
                 for column in range(width):
                     np.add.at(self._along[:, column], component, null * block[:, column])
+        if given.boundary:
+            self._gathered /= given.boundary["diagonal"][
+                np.unique(given.boundary["column"], return_index=True)[1], None
+            ]
         if self._floats:
             self._along *= np.where(graph.share * mass > 0, 1 / mass, 0)[:, None]
             self._lost = _norm(self._lost, self._along * np.sqrt(mass)[:, None])
@@ -90,9 +94,10 @@ class Translation:
         if self.measures:
             self.size = _norm(self.size, block / left)
         if boundary := given.boundary:
+            block[_within(self._read, rows)[1]] = 0
             mine, at = _within(boundary["row"], rows)
             values = self._gathered[np.searchsorted(self._read, boundary["column"][mine])]
-            np.add.at(block, at, boundary["weight"][mine, None] * values)
+            np.add.at(block, at, left[at] * boundary["weight"][mine, None] * values)
 
     def guess(self, source: Source) -> Source:
         return source._replace(fill=partial(self._fill_guess, source))
@@ -104,19 +109,18 @@ class Translation:
             block[_within(loose["row"], rows)[1]] = 0
 
     def sink(self, sink: Callable[[], Sink]) -> Sink:
-        return _Back(self._graph, self._arena, self._width, self._values, sink())
-
-
-class _Back:
-    def __init__(self, graph: Graph, arena: Arena, width: int, values: Array | None, sink: Sink) -> None:
-        self._graph, self._values, self._sink = graph, values, sink
-        self._firsts = np.unique(graph.ids.joined["into"]) if graph.ids.joined else np.empty(0, np.int64)
-        self._passed = Gather(arena.allocate((len(self._firsts), width), np.float64), rows=self._firsts)
+        joined = self._graph.ids.joined
+        self._sink, self._firsts = sink(), np.unique(joined["into"]) if joined else np.empty(0, np.int64)
+        self._passed = Gather(self._arena.allocate((len(self._firsts), self._width), np.float64), rows=self._firsts)
+        return self
 
     def write(self, rows: slice, block: Array) -> None:
-        graph = self._graph
-        if graph.given and graph.given.scales:
-            block *= graph.given.right(rows)[:, None]
+        graph, given = self._graph, self._given
+        if given.scales:
+            block *= given.right(rows)[:, None]
+        if given.boundary:
+            mine, at = _within(self._read, rows)
+            block[at] = self._gathered[mine]
         if graph.fixed and self._values is not None:
             mine, at = _within(graph.fixed["row"], rows)
             block[at] = self._values[mine]

@@ -110,15 +110,12 @@ class _Masses:
 
 def eigenpairs(factorized: Factorized, options: EigenOptions) -> Eigenpairs:
     """The vectors are in the arena."""
-    from threadpoolctl import threadpool_limits
-
     graph, vertices, workspace = factorized.graph, factorized.vertices, factorized.workspace
     masses, operators = (
         _Masses(graph, vertices, options),
         replace(factorized.operators, threads=workspace.runner.threads),
     )
-    # Our threads share the partitions, so those of BLAS would only wait for each other.
-    with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         method = Lobpcg(
             operators, options.k, None if masses.uniform else masses.mass.__getitem__, factorized.options.seed
         )

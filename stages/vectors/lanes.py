@@ -22,7 +22,8 @@ _LINE_BITS, _CACHED_ROWS = 512, 1 << 19
 
 class VectorType(types.Type):
     def __init__(self, dtype: Any, width: int) -> None:
-        self.dtype, self.width = dtype, width
+        # LLVM moves a vector of any other length than a power of two lane by lane.
+        self.dtype, self.width, self.padded = dtype, width, 1 << (width - 1).bit_length()
         super().__init__(name=f"Vector({dtype}, {width})")
 
 
@@ -30,22 +31,33 @@ class VectorType(types.Type):
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: VectorType) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, vector.width))
+        super().__init__(manager, vector, ir.VectorType(element, vector.padded))
 
 
 def _convert(context: Any, builder: Any, value: Any, source: Any, target: VectorType) -> Any:
     """Broadcast a scalar, or change a vector's precision."""
     kind = context.get_value_type(target)
     if not isinstance(source, VectorType):
-        return broadcast(builder, context.cast(builder, value, source, target.dtype), target.width)
+        return broadcast(builder, context.cast(builder, value, source, target.dtype), target.padded)
     if source.dtype == target.dtype:
         return value
     return (builder.fpext if target.dtype == types.float64 else builder.fptrunc)(value, kind)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, vector: VectorType) -> Any:
-    element = address(context, builder, signature, args, vector.width)
-    return builder.bitcast(element, context.get_value_type(vector).as_pointer())
+def _runs(context: Any, builder: Any, signature: Any, args: Any, vector: VectorType) -> list[tuple[Any, list[int]]]:
+    """A row as one or two runs, whose lengths are powers of two: each one's address and lanes."""
+    first, element = address(context, builder, signature, args, vector.width), context.get_value_type(vector.dtype)
+    cut = vector.width if vector.width == vector.padded else vector.padded // 2
+    runs = [list(run) for run in (range(cut), range(cut, vector.width)) if run]
+    starts = (builder.gep(first, [ir.IntType(32)(run[0])]) for run in runs)
+    return [
+        (builder.bitcast(at, ir.VectorType(element, len(run)).as_pointer()), run)
+        for at, run in zip(starts, runs, strict=True)
+    ]
+
+
+def _lanes(indices: list[int]) -> Any:
+    return ir.VectorType(ir.IntType(32), len(indices))(indices)
 
 
 @intrinsic
@@ -54,7 +66,14 @@ def load(typing: Any, block: Any, row: Any, lanes: Any) -> Any:
     vector = VectorType(block.dtype, len(lanes))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args, vector), align=4)
+        first, *rest = (
+            builder.load(pointer, align=4) for pointer, _ in _runs(context, builder, signature, args, vector)
+        )
+        if not rest:
+            return first
+        half, more = first.type.count, rest[0].type.count
+        second = builder.shuffle_vector(rest[0], rest[0].type(None), _lanes([min(i, more) for i in range(half)]))
+        return builder.shuffle_vector(first, second, _lanes(list(range(2 * half))))
 
     return vector(block, row, lanes), emit
 
@@ -66,7 +85,8 @@ def store(typing: Any, block: Any, row: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         rounded = _convert(context, builder, args[2], value, vector)
-        builder.store(rounded, _address(context, builder, signature, args, vector), align=4)
+        for pointer, lanes in _runs(context, builder, signature, args, vector):
+            builder.store(builder.shuffle_vector(rounded, rounded, _lanes(lanes)), pointer, align=4)
         return context.get_dummy_value()
 
     return types.none(block, row, value), emit
@@ -114,7 +134,7 @@ def zero(typing: Any, lanes: Any) -> Any:
 
 def _call(builder: Any, name: str, vector: VectorType, *values: Any) -> Any:
     kind = ir.FunctionType(values[0].type, [value.type for value in values])
-    full_name = f"llvm.{name}.v{vector.width}f{vector.dtype.bitwidth}"
+    full_name = f"llvm.{name}.v{vector.padded}f{vector.dtype.bitwidth}"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), values)
 
 

@@ -93,7 +93,8 @@ SINGULAR = {
 def check(A, B, result, right):
     assert result.converged.all()
     assert (np.abs(result.x - right).max(axis=0) <= 1e-6 * np.abs(right).max(axis=0)).all()
-    assert result.residual == pytest.approx(residuals(A, result.x, B), rel=0.02, abs=3e-9)
+    rounding = 1e-15 * np.linalg.norm(abs(A) @ np.abs(right), axis=0) / np.linalg.norm(B, axis=0)
+    assert (np.abs(result.residual - residuals(A, result.x, B)) <= 0.01 * result.residual + rounding).all()
 
 
 @pytest.mark.parametrize("partition_edges", [None, 200])

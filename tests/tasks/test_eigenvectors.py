@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 import pickle
 
 import numpy as np
@@ -86,3 +87,18 @@ def test_files_budgets_and_misses(cli, here, monkeypatch):
     assert "did NOT converge" in cli(*words, "-o", "v.zarr", "--maxiter", 2, status=3).stdout
     with pytest.warns(SchurwalkWarning, match="reached maxiter"):
         assert not schurwalk.factorize(L).eigenvectors(3, maxiter=2).converged.any()
+
+
+@pytest.mark.filterwarnings("ignore::schurwalk.SchurwalkWarning")
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SCHURWALK_FUZZ", 20))))
+def test_what_is_marked_converged_is_right(seed):
+    random = np.random.default_rng(seed)
+    blocks = [gallery.chimera(int(random.integers(5, 120)), seed + 7 * at) for at in range(random.integers(1, 5))]
+    n = sum(block.shape[0] for block in blocks)
+    L = sp.block_diag(blocks) + laplacian(n, *random.integers(n, size=(2, 3)), 10 ** -random.uniform(0, 11, 3))
+    null, k, normalized = sp.csgraph.connected_components(L)[0], int(random.integers(1, min(14, n - 4) + 1)), seed % 2
+    found, root = schurwalk.factorize(L).eigenvectors(k, bool(normalized)), L.diagonal() ** (-0.5 * normalized)
+    right = np.linalg.eigvalsh(root * L.toarray() * root[:, None])
+    assert found.converged.all() or right[null + k - 1] < 1e-8 * right[-1]
+    error = np.abs(found.values - right[null:][:k])[found.converged]
+    assert (error <= 1e-6 * right[null + k - 1] + 1e-14 * right[-1]).all()
