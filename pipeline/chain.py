@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError, warn
+from .formats.uploads import staged
 from .formats.writers import TABLES, check_output, refuse_overwriting, suffix_of
 from .model.level import level_table
 from .options import Count, Options, SolveOptions, TextOptions, local_path, split_options
@@ -106,10 +107,14 @@ class Chain:
             A file for the solutions, which then never are in memory together. A repeated call resumes.
         """
         (options,) = split_options({"rtol": rtol, "epsilon": epsilon, "maxiter": maxiter}, SolveOptions)
-        path = None if out is None else local_path(out)
-        if path is not None:
+        if out is None:
+            return self._solve(B, fixed, x0, options, None)
+        refuse_overwriting(local_path(out), B, fixed, x0)
+        with staged(local_path(out), self._workspace.arena.scratch) as path:
             check_output(path, FORMATS)
-            refuse_overwriting(path, B, fixed, x0)
+            return self._solve(B, fixed, x0, options, path)
+
+    def _solve(self, B: Any, fixed: Any, x0: Any, options: SolveOptions, path: str | None) -> SolveResult:
         problem = Problem.of(self._workspace, self._graph, B, fixed, x0, TextOptions())
         problem.check_output(path or "", self._graph)
         by_id = problem.columns.by_id or (B is None and suffix_of(path or "") in TABLES)

@@ -16,6 +16,7 @@ from .formats.files import FileSource, fingerprint
 from .formats.frames import FrameSource, is_frame, is_square
 from .formats.networks import NetworkSource, is_network
 from .formats.objects import MatrixSource
+from .formats.paths import is_file, is_folder
 from .ingest.doubts import unsettled
 from .ingest.labelled import as_stated
 from .ingest.partitions import ingest
@@ -44,7 +45,7 @@ _HASHED = "ground", "fixed", "mask", "polygons", "reclass"
 def source_of(graph: Any, options: GraphOptions) -> EdgeSource | str:
     """The source that reads `graph`, or its location if it is a store."""
     path = local_path(graph) if isinstance(graph, str | os.PathLike) else None
-    if path and (is_url(path) or is_store(open_folder(path))):
+    if path and (is_store(open_folder(path)) or (is_url(path) and not (is_file(path) or is_folder(path)))):
         return path
     if options.format == "raster" or (path and options.format is None and is_raster_file(path)):
         return RasterSource(path or graph, options)

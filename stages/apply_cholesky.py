@@ -10,7 +10,7 @@ import numpy as np
 from .support.arrays import Array, FactorRows
 from .support.jit import kernel
 from .support.machine import fetch, short_loops
-from .vectors.lanes import Lanes, fma, load, prefetch, store, wide
+from .vectors.lanes import Lanes, add_product, load, prefetch, store, wide
 
 # How many entries ahead vectors are fetched, and the entries themselves; and how many rows.
 _AHEAD, _FAR, _ROWS_AHEAD, _ONE = np.array([48, 400, 12, 1], np.uint64)
@@ -25,7 +25,7 @@ def jacobi_currents(
         current, mine = load(own, row, lanes), (1 / pivot[np.uint64(at + row)]) * load(previous, at + row, lanes)
         for i in range(inner.start[row], inner.start[row + 1]):
             u = np.uint32(inner.neighbour[i] - base)
-            current = fma(inner.weight[i], (1 / pivot[u]) * load(previous, u, lanes) - mine, current)
+            current = add_product(inner.weight[i], (1 / pivot[u]) * load(previous, u, lanes) - mine, current)
         store(target, row, current)
 
 
@@ -38,8 +38,10 @@ def jacobi_potentials(
         mine = load(previous, at + row, lanes)
         current = mine - mine
         for i in range(inner.start[row], inner.start[row + 1]):
-            current = fma(inner.weight[i], load(previous, np.uint32(inner.neighbour[i] - base), lanes) - mine, current)
-        store(target, row, fma(1 / pivot[np.uint64(at + row)], current, load(first, row, lanes)))
+            current = add_product(
+                inner.weight[i], load(previous, np.uint32(inner.neighbour[i] - base), lanes) - mine, current
+            )
+        store(target, row, add_product(1 / pivot[np.uint64(at + row)], current, load(first, row, lanes)))
 
 
 @kernel
@@ -49,11 +51,11 @@ def forward(outer: FactorRows, pivot: Array, own: Array, current: Array, b: Arra
     total, last = load(energy, 0, lanes), np.uint64(len(outer.neighbour) - 1)
     for row in range(len(pivot)):
         y = (1 / pivot[row]) * load(current, row, lanes)
-        total = fma(wide(y), load(own, row, lanes), total)
+        total = add_product(wide(y), load(own, row, lanes), total)
         for i in range(np.uint64(outer.start[row]), np.uint64(outer.start[np.uint64(row + 1)])):
             prefetch(b, outer.neighbour[min(i + _AHEAD, last)], lanes)
             u = outer.neighbour[i]
-            store(b, u, fma(outer.weight[i], y, load(b, u, lanes)))
+            store(b, u, add_product(outer.weight[i], y, load(b, u, lanes)))
     store(energy, 0, total)
 
 
@@ -71,5 +73,5 @@ def backward(outer: FactorRows, pivot: Array, own: Array, x: Array, target: Arra
         while i > begin:
             i -= _ONE
             prefetch(x, outer.neighbour[max(i, _AHEAD) - _AHEAD], lanes)
-            current = fma(outer.weight[i], load(x, outer.neighbour[i], lanes), current)
+            current = add_product(outer.weight[i], load(x, outer.neighbour[i], lanes), current)
         store(target, row, (1 / pivot[row]) * current)

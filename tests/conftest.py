@@ -5,6 +5,7 @@ import subprocess
 import sys
 import warnings
 
+import fsspec
 import pytest
 from click.testing import CliRunner
 from locations import PUBLIC_DATA
@@ -67,3 +68,32 @@ def spawn():
     for process in started:
         process.kill()
         process.communicate()
+
+
+@pytest.fixture
+def bucket(monkeypatch):
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    endpoint = "http://{}:{}".format(*server.get_host_and_port())
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    monkeypatch.setitem(fsspec.config.conf, "s3", {"endpoint_url": endpoint, "key": "test", "secret": "test"})
+    fsspec.filesystem("s3").mkdir("graphs")
+    yield "s3://graphs"
+    fsspec.filesystem("s3").rm("graphs", recursive=True)
+    server.stop()
+
+
+@pytest.fixture
+def client():
+    """Two workers with real connections, which share this process and so its patches."""
+    import distributed
+
+    settings = {"processes": False, "n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "protocol": "tcp"}
+    with (
+        distributed.LocalCluster(dashboard_address="127.0.0.1:0", **settings) as cluster,
+        distributed.Client(cluster) as found,
+    ):
+        yield found

@@ -24,7 +24,7 @@ from ..rasters.layers import array_layer
 from ..runtime.progress import Progress
 from ..runtime.slicing import slices
 from ..session import Session, source_of
-from ..solver.output import ColumnFile
+from ..solver.column_files import ColumnFile
 from ..stages.support.arrays import Array
 from ..stages.vectors.updates import product
 from ..store.workspace import Workspace

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -12,8 +11,11 @@ import numpy as np
 from ..errors import InputError
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
-from .edges import BATCH, NotIntegers
+from ..store.folders import is_url
+from . import edges
+from .edges import BATCH, NotIntegers, Piece
 from .packed import unpacked
+from .paths import files_in, inside, opened
 
 # The names that pandas and Dask give to an index that has none.
 UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
@@ -97,6 +99,7 @@ class ArrayTable:
             len(numeric),
         )
         self.vertices: Any = None
+        self.piece, self.pieces = Piece(0, 1), 1
         self.index: list[int] = []
         self.notes: list[str] = []
         self.warnings: list[str] = []
@@ -120,7 +123,10 @@ class ParquetTable(ArrayTable):
 
         with readable(path, "Parquet"):
             self._file = pyarrow.parquet.ParquetFile(
-                path, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
+                opened(path) if is_url(path) else path,
+                buffer_size=1 << 20,
+                pre_buffer=False,
+                page_checksum_verification=True,
             )
             schema = self._file.schema_arrow
             stated = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
@@ -132,6 +138,7 @@ class ParquetTable(ArrayTable):
                 path,
                 {field.name: holds_numbers(field.type) for field in fields},
             )
+            self.pieces = min(self._file.num_row_groups, 8 * self._file.metadata.num_rows // edges.PIECE_BYTES)
             declared = (schema.metadata or {}).get(b"vertices")
             self.vertices = declared and int(declared)
             self.index = [
@@ -154,10 +161,17 @@ class ParquetTable(ArrayTable):
     def _batches(self, names: list[str]) -> Iterator[list[Any]]:
         import pyarrow as pa
 
-        stored, seen = [name for name in names if name not in self._ranges], 0
+        stored, mine = (
+            [name for name in names if name not in self._ranges],
+            self.piece.within(self._file.num_row_groups),
+        )
+        seen = sum(self._file.metadata.row_group(group).num_rows for group in range(mine.start))
         with readable(self.name, "Parquet"):
             for batch in self._file.iter_batches(
-                max(1, 3 * BATCH // max(len(names), 3)), columns=stored, use_threads=False
+                max(1, 3 * BATCH // max(len(names), 3)),
+                row_groups=list(range(mine.start, mine.stop)),
+                columns=stored,
+                use_threads=False,
             ):
                 rows = np.arange(seen, seen + batch.num_rows)
                 labels = {name: pa.array(span.start + span.step * rows) for name, span in self._ranges.items()}
@@ -178,6 +192,8 @@ class ZarrTable(ArrayTable):
             self._arrays = {name: array for name, array in sorted(group.arrays()) if array.ndim == 1}
             super().__init__(path, {name: array.dtype.kind in "biuf" for name, array in self._arrays.items()})
             self.vertices = group.attrs.get("vertices")
+            sizes = [(array.nchunks, 8 * array.shape[0] // edges.PIECE_BYTES) for array in self._arrays.values()]
+            self.pieces = min(map(min, sizes), default=1)
             # xarray's index is the array that is named after its own dimension.
             self.index = [c for c, (name, array) in enumerate(self._arrays.items()) if _dimensions(array) == [name]]
 
@@ -193,7 +209,8 @@ class ZarrTable(ArrayTable):
         arrays = [unpacked(array, f"{self.name}: {name}") for name, array in zip(names, arrays, strict=True)]
         # Whole chunks, so that none is decoded twice.
         chunk = max(array.chunks[0] for array in arrays)
-        for span in slices(arrays[0].shape[0], chunk * max(1, BATCH // chunk)):
+        spans = list(slices(arrays[0].shape[0], chunk * max(1, BATCH // chunk)))
+        for span in spans[self.piece.within(len(spans))]:
             with readable(self.name, "Zarr"):
                 read = [np.asarray(array[span]) for array in arrays]
                 read = [
@@ -205,8 +222,9 @@ class ZarrTable(ArrayTable):
 
     def _check_chunks(self, name: str, array: Any) -> None:
         expected = -(-array.shape[0] // (array.shards or array.chunks)[0])
-        walk = os.walk(os.path.join(self.name, name))
-        stored = sum(not file.startswith((".", "zarr.json")) for _, _, files in walk for file in files)
+        stored = sum(
+            not file.rpartition("/")[2].startswith((".", "zarr.json")) for file in files_in(inside(self.name, name))
+        )
         fault = f"{self.name}: {name} has {stored} of its {expected} chunks"
         if array.shape[0] > 10**9 and 1000 * stored <= expected:
             raise InputError(f"{fault}, yet claims {array.shape[0]:,} entries")

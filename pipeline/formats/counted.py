@@ -72,13 +72,16 @@ def read_matrix_market(file: TextFile, options: GraphOptions, arena: Arena) -> E
 
     def batches() -> Iterator[Edges]:
         seen, width = 0, 1 if dense else 2 + valued
-        for rows in header.limited(scanner.rows(header.number + 1, "%"), entries, "entry", "entries"):
+        lines = scanner.rows(header.number + 1, "%")
+        for rows in lines if file.piece else header.limited(lines, entries, "entry", "entries"):
             rows.expect(width, width)
             row, column = _dense_entries(n, mirrored, seen, len(rows)) if dense else map(rows.integers, (0, 1))
             seen += len(rows)
             yield Edges(row, column, rows.numbers(width - 1) if valued else None, rows.place)
 
-    return EdgeStream(file.path, batches(), n, 1, header.place, matrix=True, mirrored=mirrored)
+    stream = EdgeStream(file.path, batches(), n, 1, header.place, matrix=True, mirrored=mirrored)
+    stream.pieces, stream.plausible = 1 if dense else file.pieces(), lambda lines: lines == entries
+    return stream
 
 
 def _dense_entries(n: int, mirrored: bool, first: int, count: int) -> tuple[Array, Array]:

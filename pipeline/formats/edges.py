@@ -12,6 +12,8 @@ from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
 
 BATCH = 1 << 18
+# A piece has at least so many bytes of text, more than any header, or an eighth as many rows of a table.
+PIECE_BYTES = 1 << 24
 # The ending of a warning that any stated `weights` settles.
 STATE_WEIGHTS = "Set weights to conductance, resistance or none."
 
@@ -19,6 +21,16 @@ STATE_WEIGHTS = "Set weights to conductance, resistance or none."
 def if_meant(guess: Guess) -> str:
     """The ending of a warning that `accept` settles."""
     return f"If that is meant, set accept: {guess}."
+
+
+class Piece(NamedTuple):
+    """One `of` so many equal stretches of a file."""
+
+    number: int
+    of: int
+
+    def within(self, length: int) -> slice:
+        return slice(length * self.number // self.of, length * (self.number + 1) // self.of)
 
 
 class NotIntegers(Exception):
@@ -41,7 +53,8 @@ class EdgeStream:
     `vertices`, if declared (at the place `claim`), run from `base`. They may have `labels`, and a `grid` and `merged`
     cells as in `Ids`. In a `matrix`, signs and the diagonal have meaning. If `mirrored`, an entry stands for both
     directions. In an `undirected` list, the two directions of a pair are repeats, of which a `simple` one claims to
-    have none. `size` is a file's bytes.
+    have none. `size` is a file's bytes. It can be read in up to so many `pieces`, if their count of lines
+    is `plausible`.
     """
 
     name: str
@@ -58,6 +71,8 @@ class EdgeStream:
     simple: bool = False
     may_hide_header: bool = False
     size: int = 0
+    pieces: int = 1
+    plausible: Callable[[int], bool] = bool
     precision: float = float(np.finfo(np.float64).eps)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

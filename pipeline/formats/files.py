@@ -1,9 +1,8 @@
 """Recognising a file's format, and noticing when it has changed."""
 
-import os
+import copy
 import re
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,38 +11,37 @@ import xxhash
 from ..errors import InputError
 from ..options import GraphOptions, TextOptions
 from ..runtime.arena import Arena
+from ..store.folders import is_url
 from . import counted
 from .columnar import ParquetTable, ZarrTable, readable
 from .comments import KONECT
-from .edges import EdgeStream
+from .edges import EdgeStream, Piece
 from .lists import Table, names_two_ends, read_list
 from .npz import read_npz
 from .packed import unpacked
+from .parts import read_parts
+from .paths import RemoteNpy, absolute, check_file, files_in, inside, is_file, is_folder, opened
 from .tables import TextTable
-from .text import TextFile, check_file, magic
+from .text import TextFile, magic
+from .writers import ZARR_MARKS
 
 _COUNTED = {"mtx": counted.read_matrix_market, "metis": counted.read_metis, "dimacs": counted.read_dimacs}
-
-
-def files_in(path: str) -> list[Path]:
-    root = Path(path)
-    return sorted(file for file in root.rglob("*") if file.is_file()) if root.is_dir() else [root]
 
 
 def fingerprint(path: str) -> str:
     """A hash of the contents, as times and names change when a file is copied."""
     check_file(path, folder_too=True)
-    digest, buffer = xxhash.xxh3_128(), bytearray(1 << 20)
+    digest = xxhash.xxh3_128()
     for name in files_in(path):
-        digest.update(f"{name.relative_to(path).as_posix()}\0".encode(errors="surrogateescape"))
-        with open(name, "rb", buffering=0) as file:
-            while size := file.readinto(buffer):
-                digest.update(memoryview(buffer)[:size])
+        digest.update(f"{name}\0".encode(errors="surrogateescape"))
+        with opened(inside(path, name)) as file:
+            while data := file.read(1 << 20):
+                digest.update(data)
     return digest.hexdigest()
 
 
 def binary_format(path: str) -> str | None:
-    if os.path.isdir(path):
+    if is_folder(path):
         return "zarr"
     starts = {b"PAR1": "parquet", b"PK\x03\x04": "npz", b"\x93NUMPY": "npy"}
     start = magic(path)
@@ -76,18 +74,28 @@ class FileSource:
 
     def __init__(self, path: str) -> None:
         check_file(path, folder_too=True)
-        self.name, self._absolute = path, os.path.abspath(path)
+        self.name, self._absolute = path, absolute(path)
+        self._piece: Piece | None = None
 
-    def __setstate__(self, state: dict[str, str]) -> None:
+    def __setstate__(self, state: dict[str, Any]) -> None:
         """A worker has another working directory."""
-        self.name = self._absolute = state["_absolute"]
+        vars(self).update(state, name=state["_absolute"])
+
+    def piece(self, number: int, count: int) -> "FileSource":
+        other = copy.copy(self)
+        other.name, other._piece = self.name, Piece(number, count)
+        return other
 
     def fingerprint(self) -> str:
         return fingerprint(self.name)
 
     def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream:
-        path, file = self.name, TextFile(self.name, options.encoding)
-        found = options.format or binary_format(path) or _text_format(file)
+        path, file = self.name, TextFile(self.name, options.encoding, self._piece)
+        parts = is_folder(path) and not any(is_file(inside(path, mark)) for mark in ZARR_MARKS)
+        found = "parts" if parts else options.format or binary_format(path) or _text_format(file)
+        if self._piece and options.decimal is None and not parts:
+            # Pieces cannot agree on another mark. It fails them, and the file is read as a whole.
+            options = options.model_copy(update={"decimal": "."})
         if found == "npy":
             raise InputError(
                 f"{path} is a dense NumPy array; save a graph with scipy.sparse.save_npz, or as an edge list"
@@ -96,11 +104,15 @@ class FileSource:
             stream = _COUNTED[found](file, options, arena)
         elif found == "npz":
             stream = read_npz(path, options, arena)
+        elif parts:
+            stream = read_parts(path, options, arena, names, self._piece)
         elif found in ("zarr", "parquet"):
-            stream = read_list((ZarrTable if found == "zarr" else ParquetTable)(path), options, names)
+            table = (ZarrTable if found == "zarr" else ParquetTable)(path)
+            table.piece = self._piece or table.piece
+            stream = read_list(table, options, names)
         else:
-            stream = read_list(TextTable(path, options, arena, 2, names_two_ends), options, names)
-        stream.size = max(1, sum(name.stat().st_size for name in files_in(path)))
+            stream = read_list(TextTable(path, options, arena, 2, names_two_ends, piece=self._piece), options, names)
+        stream.size = max(1, sum(files_in(path).values()))
         return stream
 
 
@@ -129,7 +141,7 @@ def _text_format(file: TextFile) -> str:
 
 def is_array(path: str) -> bool:
     """Whether a path holds a .npy or Zarr array, and not a table."""
-    if not os.path.isdir(path):
+    if not is_folder(path):
         return path.endswith(".npy")
     import zarr
 
@@ -144,4 +156,4 @@ def open_array(path: str) -> Any:
         with readable(path, "a Zarr array"):
             return unpacked(zarr.open_array(path, mode="r"), path)
     with readable(path, "a .npy file of numbers"):
-        return np.load(path, mmap_mode="r", allow_pickle=False)
+        return RemoteNpy(path) if is_url(path) else np.load(path, mmap_mode="r", allow_pickle=False)

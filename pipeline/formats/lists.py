@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -160,9 +161,22 @@ def read_list(table: Table, options: GraphOptions, names: bool) -> EdgeStream:
         batches = _checked(table, batches, konect, names, weight is not None and options.weight_column is None)
     stream = EdgeStream(table.name, batches, vertices, claim=table.name, notes=table.notes, warnings=table.warnings)
     stream.may_hide_header = table.header is None and options.header is None and weight is None
+    if not isinstance(table, TextTable):
+        stream.pieces = table.pieces
+    elif (table.scanner.delimiter != ";" or options.decimal) and not (konect and konect.layout == "bip"):
+        stream.pieces, stream.plausible = table.file.pieces(), partial(_plausible, table, konect)
     if konect and konect.layout == "sym":
         stream.undirected, stream.simple = True, konect.simple
     return stream
+
+
+def _plausible(table: TextTable, konect: Konect | None, lines: int) -> bool:
+    """Whether `_checked` would have nothing to say of that count."""
+    claim = claimed_edges(table, konect)
+    opening = next(
+        (line for line in table.head[table.first - 1 :] if line.strip() and line.lstrip()[0] not in "#%"), ""
+    )
+    return (not claim or lines in (claim.edges, 2 * claim.edges)) and str(lines - 1) not in re.findall(r"\d+", opening)
 
 
 def _batches(table: Table, ends: list[int], weight: int | None, names: bool) -> Iterator[Edges]:
@@ -233,6 +247,8 @@ def _checked(
             highest = max(highest, edges.source[later].max(initial=0), edges.target[later].max(initial=0))
         count += len(edges.source)
         yield _shifted(edges, shift) if shift else edges
+    if table.file.piece:
+        return
     if not count and not names:
         # Lines that looked like comments may be names, such as hashtags.
         raise NotIntegers

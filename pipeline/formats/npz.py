@@ -14,6 +14,7 @@ from ..stages.support.arrays import Array
 from .columnar import readable
 from .edges import BATCH, Edges, EdgeStream, precision_of
 from .objects import MatrixSource, check_real, check_square
+from .paths import opened
 
 _KIND = "a matrix saved by scipy.sparse.save_npz"
 
@@ -52,7 +53,8 @@ def _loaded(archive: zipfile.ZipFile, path: str, layout: str, vertices: int) -> 
             raise ValueError(f"its {name} is out of range")
         if name == "indptr" and (values[1:] < values[:-1]).any():
             raise ValueError("its indptr does not rise")
-    matrix = scipy.sparse.load_npz(path)
+    with opened(path) as file:
+        matrix = scipy.sparse.load_npz(file)
     if layout == "bsr":
         if any(vertices % side for side in matrix.blocksize):
             raise ValueError("its blocks do not fit its shape")
@@ -61,7 +63,7 @@ def _loaded(archive: zipfile.ZipFile, path: str, layout: str, vertices: int) -> 
 
 
 def read_npz(path: str, options: GraphOptions, arena: Arena) -> EdgeStream:
-    with readable(path, _KIND), zipfile.ZipFile(path) as archive:
+    with readable(path, _KIND), opened(path) as file, zipfile.ZipFile(file) as archive:
         if "format.npy" not in archive.namelist():
             raise InputError(f"{path} is a zip archive, but not {_KIND}. If it holds a graph file, unpack it.")
         layout, shape = _Member(archive, "format").read(1)[0], _integers(archive, "shape")
@@ -81,7 +83,7 @@ def read_npz(path: str, options: GraphOptions, arena: Arena) -> EdgeStream:
 
 
 def _batches(path: str, layout: str, vertices: int, arena: Arena) -> Iterator[Edges]:
-    with readable(path, _KIND), zipfile.ZipFile(path) as archive:
+    with readable(path, _KIND), opened(path) as file, zipfile.ZipFile(file) as archive:
         data, start = _Member(archive, "data"), None
         if layout != "coo":
             major, minor = _integers(archive, "indptr"), _integers(archive, "indices", (data.size,))

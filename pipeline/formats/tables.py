@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..options import TextOptions
 from ..runtime.arena import Arena
+from .edges import Piece
 from .fields import Rows, Scanner
 from .text import TextFile
 
@@ -58,8 +59,9 @@ class TextTable:
         usual: Callable[[list[str]], bool],
         spaces: bool = True,
         titles: int = 0,
+        piece: Piece | None = None,
     ) -> None:
-        self.name, self.file = path, TextFile(path, options.encoding)
+        self.name, self.file = path, TextFile(path, options.encoding, piece)
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.index: list[int] = []

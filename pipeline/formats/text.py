@@ -8,7 +8,8 @@ import lzma
 import os
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,13 @@ import numpy as np
 from ..errors import InputError
 from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
+from . import edges
+from .edges import Piece
+from .paths import check_file, opened
 
 MAX_LINE = 1 << 27
 CHUNK = 1 << 21
+_LONGEST_CUT_LINE, _FAR_LINE = 1 << 16, 1 << 40
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -28,34 +33,42 @@ _MARKS = [
 ]
 
 
-def check_file(path: str, folder_too: bool = False) -> None:
-    if not os.path.exists(path):
-        raise InputError(f"{path}: no such file")
-    if os.path.isdir(path) and not folder_too:
-        raise InputError(f"{path} is a folder, not a file")
-    if not (os.path.isdir(path) or os.path.isfile(path)):
-        raise InputError(f"{path} is a pipe or a device; inputs are read more than once, so save it as a file")
-    if not os.access(path, os.R_OK):
-        raise InputError(f"{path}: no permission to read it")
-
-
 def magic(path: str) -> bytes:
     check_file(path)
-    with open(path, "rb") as file:
+    with opened(path) as file:
         return file.read(10)
 
 
-def decompressed(path: str) -> Any:
-    start = magic(path)
+def _decompressor(start: bytes) -> Callable[[Any], Any] | None:
     if start.startswith(b"\x28\xb5\x2f\xfd"):
         import pyarrow as pa
 
-        return pa.input_stream(path, compression="zstd")
+        return partial(pa.input_stream, compression="zstd")
     if re.match(rb"BZh[1-9](1AY&SY|\x17rE8P)", start):
-        return bz2.open(path)
-    if start.startswith(b"\xfd7zXZ"):
-        return lzma.open(path)
-    return gzip.open(path) if start.startswith(b"\x1f\x8b") else open(path, "rb")
+        return bz2.open
+    return lzma.open if start.startswith(b"\xfd7zXZ") else gzip.open if start.startswith(b"\x1f\x8b") else None
+
+
+@contextlib.contextmanager
+def decompressed(path: str) -> Iterator[Any]:
+    decompress = _decompressor(magic(path)) or contextlib.nullcontext
+    with opened(path) as file, decompress(file) as plain:
+        yield plain
+
+
+def _stretch(file: Any, piece: Piece) -> Callable[[int], bytes]:
+    """Reads the lines that begin in a piece."""
+
+    def line_start(offset: int) -> int:
+        file.seek(max(offset - 1, 0))
+        if offset and len(file.readline(_LONGEST_CUT_LINE)) == _LONGEST_CUT_LINE:
+            raise InputError("no line ends here")
+        return file.tell()
+
+    span = piece.within(file.seek(0, os.SEEK_END))
+    end = line_start(span.stop)
+    line_start(span.start)
+    return lambda size: file.read(min(size, end - file.tell()))
 
 
 def _count_lines(data: bytes) -> int:
@@ -63,10 +76,13 @@ def _count_lines(data: bytes) -> int:
 
 
 class TextFile:
-    """`line` is the number of the next chunk's first line. Whoever takes a chunk counts its lines into it."""
+    """`line` is the number of the next chunk's first line. Whoever takes a chunk counts its lines into it.
 
-    def __init__(self, path: str, encoding: str | None) -> None:
-        self.path, self.encoding, self.line = path, encoding, 1
+    The chunks of a `piece` are only some lines, whose numbers are not known. The head is always the file's.
+    """
+
+    def __init__(self, path: str, encoding: str | None, piece: Piece | None = None) -> None:
+        self.path, self.encoding, self.line, self.piece = path, encoding, 1, piece
         self.guessed: str | None = None
 
     def head(self, size: int = 1 << 18) -> tuple[list[str], bool]:
@@ -83,9 +99,16 @@ class TextFile:
         whole = len(data) < size
         return lines[:-1] if len(lines) > 1 and not (whole and lines[-1]) else lines, whole
 
+    def pieces(self) -> int:
+        """Compressed text, and other encodings than UTF-8, cannot be entered in the middle."""
+        with opened(self.path) as file:
+            start, size = file.read(4096), file.seek(0, os.SEEK_END)
+        plain = self._detect(start) in (None, "utf-8", "utf-8-sig") and not _decompressor(start)
+        return max(1, size // edges.PIECE_BYTES) if plain else 1
+
     def chunks(self, arena: Arena) -> Iterator[Array]:
-        self.line, buffer, held = 1, np.empty(0, np.uint8), 0
-        for block in self._blocks(CHUNK):
+        self.line, buffer, held = _FAR_LINE if self.piece and self.piece.number else 1, np.empty(0, np.uint8), 0
+        for block in self._blocks(CHUNK, self.piece):
             buffer = arena.grown(buffer, held + len(block) + 1)
             buffer[held : held + len(block)] = np.frombuffer(block, np.uint8)
             # A last CR may be half of a CRLF.
@@ -101,11 +124,12 @@ class TextFile:
             buffer[held] = ord("\n")
             yield buffer[: held + 1]
 
-    def _blocks(self, size: int) -> Any:
+    def _blocks(self, size: int, piece: Piece | None = None) -> Any:
         """The contents in UTF-8. What is not UTF-8, and has no mark, is taken for Windows-1252."""
         try:
             with decompressed(self.path) as file:
-                block = file.read(size)
+                read = _stretch(file, piece) if piece and piece.of > 1 else file.read
+                block = read(size)
                 encoding = self._detect(block)
                 decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
                 plain = encoding in (None, "utf-8")
@@ -120,7 +144,7 @@ class TextFile:
                         yield text.encode()
                     if not block:
                         return
-                    block = file.read(size)
+                    block = read(size)
         except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
             raise InputError(f"{self.path} is cut off or damaged, after line {self.line - 1}: {error}") from None
 

@@ -21,7 +21,7 @@ from ..store.folders import UNFINISHED, is_url, replacing
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst")
 DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".edges": " "}
 TABLES = (*DELIMITERS, ".parquet")
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
 def suffix_of(path: str) -> str:
@@ -30,13 +30,18 @@ def suffix_of(path: str) -> str:
     return (name.with_suffix("") if name.suffix in COMPRESSED else name).suffix
 
 
+def check_suffix(path: str, suffixes: Iterable[str]) -> None:
+    suffix = suffix_of(path)
+    if suffix not in suffixes or (path.lower().endswith(COMPRESSED) and suffix not in (*DELIMITERS, ".mtx", ".asc")):
+        raise InputError(f"{path}: the name of this output should end in one of {', '.join(suffixes)}")
+
+
 def check_output(path: str, suffixes: Iterable[str], group: bool = False) -> None:
     """Refuse, before any work, a name of unknown format or a folder that we must not replace."""
     suffix = suffix_of(path)
     if is_url(path):
-        raise InputError(f"{path}: results go to local paths; only a store may be a URL")
-    if suffix not in suffixes or (path.lower().endswith(COMPRESSED) and suffix not in (*DELIMITERS, ".mtx", ".asc")):
-        raise InputError(f"{path}: the name of this output should end in one of {', '.join(suffixes)}")
+        raise InputError(f"{path}: this output must be a local path")
+    check_suffix(path, suffixes)
     if os.path.isdir(path) and (suffix != ".zarr" or (os.listdir(path) and not _replaceable(Path(path), group))):
         raise InputError(f"{path} is a folder that holds something else; it is not replaced")
     parent = next(folder for folder in Path(path).absolute().parents if folder.exists())
@@ -47,7 +52,7 @@ def check_output(path: str, suffixes: Iterable[str], group: bool = False) -> Non
 def _replaceable(path: Path, group: bool) -> bool:
     names = set(os.listdir(path))
     if group:
-        return "source" in names and names <= {"source", "target", "weight", ".zattrs", *_ZARR_MARKS}
+        return "source" in names and names <= {"source", "target", "weight", ".zattrs", *ZARR_MARKS}
     return ".zarray" in names or (
         "zarr.json" in names
         and b'"chunk_grid"' in (path / "zarr.json").read_bytes()[: 1 << 16]

@@ -1,22 +1,29 @@
 """The first pass of ingest: check a source's weights, pack its lines, and lay out the partitions."""
 
+import contextlib
 from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, plural
 from ..formats.edges import Edges, EdgeSource
-from ..model.graph import AsGiven, balanced_bounds
+from ..formats.files import FileSource
+from ..model.graph import MAX_VERTICES, AsGiven, balanced_bounds
 from ..model.vertices import Ids
 from ..options import GraphOptions
 from ..runtime.budget import Budget, partition_count
 from ..runtime.runner import checkpoint
 from ..runtime.slicing import slices
-from ..stages.graphs.symmetrize import pack_edges
+from ..stages.graphs.symmetrize import pack_edges, renumber_edges
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.store import Store
+from ..store.workspace import Workspace
 from .numbering import Numbering, with_cheapest_ids
+
+_PIECES_PER_WORKER = 8
 
 
 @dataclass
@@ -53,8 +60,62 @@ class Lines:
     shorts: int = 0
 
 
-def read_lines(store: Store, budget: Budget, source: EdgeSource, options: GraphOptions) -> Lines:
-    return with_cheapest_ids(options, lambda mode: _Reader(store, source, options, mode).read(budget))
+class _Piece(NamedTuple):
+    """What one task read. Its `strings` are the ids that its numbers stand for, unless those are the ids."""
+
+    batches: list[ArraySet]
+    strings: ArraySet | None
+    lines: int
+    highest: int
+    loops: int
+    shorts: int
+    first: dict[str, str]
+    warnings: list[str]
+
+
+def read_lines(workspace: Workspace, source: EdgeSource, options: GraphOptions) -> Lines:
+    """In pieces at once, if it can be. The result is the same."""
+    runner, store = workspace.runner, workspace.store
+
+    def read(mode: str) -> Lines:
+        if isinstance(source, FileSource) and runner.workers > 1:
+            count = min(source.open(options, store.arena, mode == "names").pieces, _PIECES_PER_WORKER * runner.workers)
+            tasks = [partial(_read_piece, store, source.piece(index, count), options, mode) for index in range(count)]
+            # Only a reading from the start knows the line of a fault, and can weigh a doubt.
+            with contextlib.suppress(InputError):
+                if count > 1:
+                    return runner.call(
+                        "read",
+                        partial(_read, store, workspace.budget, source, options, mode, runner.map("read", tasks)),
+                    )
+        return runner.call(
+            "read", partial(_read, store, workspace.budget, source, options, mode, None), here=source.in_memory
+        )
+
+    return with_cheapest_ids(options, read)
+
+
+def _read_piece(store: Store, source: EdgeSource, options: GraphOptions, mode: str) -> _Piece:
+    reader = _Reader(store, source, options, mode)
+    batches, numbering = reader.batches(), reader.numbering
+    strings = store.save_temporary(numbering.interner.strings()) if numbering.interner.count else None
+    return _Piece(
+        batches,
+        strings,
+        numbering.lines,
+        numbering.highest,
+        reader.loops,
+        reader.shorts,
+        reader.first,
+        reader.stream.warnings,
+    )
+
+
+def _read(
+    store: Store, budget: Budget, source: EdgeSource, options: GraphOptions, mode: str, pieces: list[_Piece] | None
+) -> Lines:
+    reader = _Reader(store, source, options, mode)
+    return reader.finish(budget, reader.batches() if pieces is None else reader.joined(pieces))
 
 
 class _Reader:
@@ -65,9 +126,34 @@ class _Reader:
         self.numbering, self.loops = Numbering(store, self.stream, options, mode), 0
         self.first, self.shorts = dict[str, str](), 0
 
-    def read(self, budget: Budget) -> Lines:
+    def batches(self) -> list[ArraySet]:
+        return [self._pack(edges) for edges in self.stream.batches if len(edges.source)]
+
+    def joined(self, pieces: list[_Piece]) -> list[ArraySet]:
+        numbering, batches = self.numbering, list[ArraySet]()
+        numbering.lines, numbering.highest = sum(p.lines for p in pieces), max(p.highest for p in pieces)
+        doubts = {warning for piece in pieces for warning in piece.warnings} - set(self.stream.warnings)
+        if doubts or not numbering.lines or not self.stream.plausible(numbering.lines):
+            raise InputError(f"{self.stream.name} must be read as a whole")
+        for piece in pieces:
+            self.loops, self.shorts, self.first = (
+                self.loops + piece.loops,
+                self.shorts + piece.shorts,
+                piece.first | self.first,
+            )
+            codes = numbering.interner.add(**piece.strings.load()) if piece.strings else None
+            for batch in piece.batches:
+                if codes is not None:
+                    records = self.arena.allocate((batch.length("records"), 2), np.uint64)
+                    renumber_edges(batch.read("records"), codes, records)
+                    batch = self.store.save_temporary({"records": records})
+                batches.append(batch)
+        if numbering.interner.count > MAX_VERTICES:
+            raise InputError(f"{self.stream.name} has more vertices than the limit, {MAX_VERTICES:,}")
+        return batches
+
+    def finish(self, budget: Budget, batches: list[ArraySet]) -> Lines:
         stream = self.stream
-        batches = [self._pack(edges) for edges in stream.batches if len(edges.source)]
         kind = self._kind()
         degree, ids, rank = self.numbering.finish(batches)
         entries = 2 * self.numbering.lines + len(degree)

@@ -36,7 +36,9 @@ def ingest(workspace: Workspace, source: EdgeSource, options: GraphOptions, solv
     outline, rows = copied or _shuffle(mine, source, options)
     if outline.kind in ("matrix", "sddm"):
         rows = made_dominant(mine, outline, rows, solve)
-    graph = workspace.runner.call("components", partial(finish_graph, mine.store, outline, rows, options))
+    # Boundary conditions may be files and objects that mean something else on a worker.
+    bounded = options.ground is not None or options.fixed is not None
+    graph = workspace.runner.call("components", partial(finish_graph, mine.store, outline, rows, options), here=bounded)
     workspace.store.commit("input", graph)
     if graph.fixed:
         workspace.store.discard([found.part for found in rows])
@@ -45,8 +47,7 @@ def ingest(workspace: Workspace, source: EdgeSource, options: GraphOptions, solv
 
 
 def _shuffle(workspace: Workspace, source: EdgeSource, options: GraphOptions) -> tuple[GraphOutline, list[SummedRows]]:
-    task = partial(read_lines, workspace.store, workspace.budget, source, options)
-    lines = workspace.runner.call("read", task, here=source.in_memory)
+    lines = read_lines(workspace, source, options)
     outline = lines.outline
     sent = sorted_lines(workspace, lines.batches, lines.rank, outline)
     if outline.kind == "adjacency":

@@ -30,12 +30,12 @@ class Sizes(NamedTuple):
 
     @classmethod
     def of(cls, operators: Operators) -> "Sizes":
-        sets, parts = operators.streamed(), operators.parts
+        sets, parts = operators.streamed(), operators.own
         rows = [rows for group in operators.factor.groups for rows in group.rows] + [
             part.reduced_rows for part in parts
         ]
         return cls(
-            vertices=operators.graph.vertices,
+            vertices=sum(part.count for part in parts),
             reduced=sum(part.count - part.exact for part in parts),
             coarse=operators.coarse_vertices,
             part=max(part.count for part in parts),

@@ -111,13 +111,18 @@ class Part:
 
 @dataclass(frozen=True)
 class Operators:
-    """`steps` are Jacobi's. Each pass over the partitions is spread over `threads`, which changes no byte."""
+    """`steps` are Jacobi's. Each pass over the partitions is spread over `threads`, which changes no byte.
+
+    On a cluster, the partitions may be `spread` over workers. Each has only its `share` of them, and no coarse rounds.
+    """
 
     graph: Graph
     factor: Factor
     steps: int
     arena: Arena
     threads: int = 1
+    spread: Any = None
+    share: range | None = None
 
     @functools.cached_property
     def parts(self) -> list[Part]:
@@ -128,7 +133,23 @@ class Operators:
         return [Part(i, first, last - first, self.graph, self.factor.order, part) for i, (part, (first, last)) in spans]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "parts"}
+        return {name: value for name, value in vars(self).items() if name not in ("parts", "rounds")}
+
+    @property
+    def own(self) -> list[Part]:
+        """Those that this process passes over."""
+        return [] if self.spread else self.parts if self.share is None else [self.parts[index] for index in self.share]
+
+    @functools.cached_property
+    def rounds(self) -> list[list[tuple[RowGroup, int]]]:
+        """The coarse groups, each with its first position."""
+        bases = itertools.accumulate((group.count for groups in self.factor.rounds for group in groups), initial=0)
+        return [[(group, next(bases)) for group in groups] for groups in self.factor.rounds]
+
+    def coarse(self, width: int, dtype: Any) -> Array:
+        """Room for values by coarse position. A pass must declare that it takes or gives them."""
+        array = self.arena.allocate((self.coarse_vertices, width), dtype)
+        return self.spread.register(array) if self.spread else array
 
     @property
     def coarse_vertices(self) -> int:
@@ -151,18 +172,19 @@ class Operators:
 
     def streamed(self) -> list[ArraySet]:
         """What each iteration reads, with the sets that are most worth holding first."""
-        factor, groups = self.factor, self.factor.groups[::-1]
-        small = [s for part in factor.parts for s in (part.links, part.places)] + (
-            [factor.order] if factor.order and not factor.parts else []
-        )
-        small += [] if factor.parts else [self.graph.per_vertex]
+        factor, stored = self.factor, [part.stored for part in self.own if part.stored]
+        coarse = [] if self.share else [group for groups in factor.rounds for group in groups]
+        small = [arrays for part in stored for arrays in (part.links, part.places)]
+        small += [] if factor.parts else [*filter(None, [factor.order]), self.graph.per_vertex]
+        groups = ([part.group for part in stored] + coarse)[::-1]
         twice = [arrays for group in groups for arrays in (group.pivots, *group.rows)]
-        return small + twice + [part.reduced_rows for part in self.parts]
+        return small + twice + [part.reduced_rows for part in self.own]
 
     def seldom(self) -> list[ArraySet]:
         """What a block reads at its start and its end."""
-        exact = [(part.exact.group, part.matrix) for part in self.factor.parts if part.exact]
-        return [part.vertex for part in self.factor.parts] + [s for g, rows in exact for s in (g.pivots, *g.rows, rows)]
+        stored = [part.stored for part in self.own if part.stored]
+        exact = [(part.exact.group, part.matrix) for part in stored if part.exact]
+        return [part.vertex for part in stored] + [s for g, rows in exact for s in (g.pivots, *g.rows, rows)]
 
     def hold(self, room: int) -> None:
         """Keep in memory as much as fits in `room` bytes, and let go of the rest."""
@@ -200,6 +222,16 @@ class Operators:
         for other in others:
             other.result()
         return results
+
+    def over_own(self, work: Callable[[Part], T], ahead: Callable[[Part], None], backwards: bool) -> list[T]:
+        step = -1 if backwards else 1
+        return self.each(work, self.own[::step], ahead)[::step]
+
+    def in_turn(self, work: Callable[[Part, Array], None], sums: Array) -> Array:
+        for part in self.own:
+            checkpoint()
+            work(part, sums)
+        return sums
 
     def ahead(self, load: Callable[[ArraySet], T], sets: Sequence[ArraySet]) -> Iterator[T]:
         """Each set loaded, in order. Helpers load the next ones that are on disk."""

@@ -1,7 +1,5 @@
 """Applying the factor: down through each partition's own levels, through the coarse rounds, and up again."""
 
-import functools
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -34,11 +32,11 @@ class Preconditioner:
         self, operators: Operators, width: int, dtype: Any, work: Callable[[], Vector], conserve: bool = False
     ) -> None:
         self.operators, self.conserve = operators, conserve
-        self.coarse = operators.arena.allocate((operators.coarse_vertices, width), dtype)
-        self._low = operators.arena.allocate((len(self.coarse) * conserve, width), dtype)
+        self.coarse = operators.coarse(width, dtype)
+        self._low = operators.coarse(width, dtype) if conserve else np.empty((0, width), dtype)
+        # What `down` gives. `up` takes the first.
+        self.currents = [self.coarse, self._low][: 1 + conserve]
         self.work = [work()] if operators.factor.parts else []
-        bases = itertools.accumulate((group.count for groups in operators.factor.rounds for group in groups), initial=0)
-        self._rounds = [[(group, next(bases)) for group in groups] for groups in operators.factor.rounds]
 
     def _on(self, b: Array, low: Array) -> Substitution:
         return Substitution(self.operators, b, low if self.conserve else None)
@@ -70,9 +68,9 @@ class Preconditioner:
             np.zeros(self.coarse.shape[1]),
             self._on(self.coarse, self._low),
         )
-        for groups in self._rounds:
+        for groups in self.operators.rounds:
             energy = sum(each(lambda placed: substitution.forward(*placed), groups, _ahead), energy)
-        for groups in reversed(self._rounds):
+        for groups in reversed(self.operators.rounds):
             each(lambda placed: substitution.backward(*placed), groups[::-1], _ahead)
         return energy
 
@@ -90,17 +88,22 @@ class WholePreconditioner:
     """The same on all rows, in float64. `work` makes a vector of them."""
 
     def __init__(self, operators: Operators, width: int, work: Callable[[], Vector], conserve: bool) -> None:
-        self._operators, self._width, self._work = operators, width, functools.cache(work)
+        self._operators, self._width, self._work = operators, width, work() if operators.factor.parts else None
         exact = [part.exact for part in operators.parts]
-        self._reduced = Preconditioner(operators, width, np.float64, lambda: self._work().skipping(exact), conserve)
-        self.across = self._reduced.across
+        self._reduced = Preconditioner(operators, width, np.float64, lambda: self._vector.skipping(exact), conserve)
+        self.across, self.currents = self._reduced.across, self._reduced.currents
+
+    @property
+    def _vector(self) -> Vector:
+        assert self._work is not None
+        return self._work
 
     def down(self, part: Part, high: Array, low: Array | None = None) -> Array:
         """The currents are overwritten. `low` is for one that conserves."""
         energy, exact = np.zeros(self._width), part.exact
         if part.stored and part.stored.exact:
             energy = Substitution(self._operators, high, low).forward(part.stored.exact.group, 0)
-            self._work().write(part, 0, high[:exact])
+            self._vector.write(part, 0, high[:exact])
 
         def fill(inlet: Inlet) -> None:
             for source, target in ((high, inlet.b), (low, inlet.low)):
@@ -113,7 +116,7 @@ class WholePreconditioner:
         z, exact = self._operators.arena.allocate((part.count, self._width), np.float64), part.exact
         updates.move(*self._reduced.up(part), z[exact:], NO_INDEX, part.count - exact, lanes_of(z))
         if part.stored and part.stored.exact:
-            self._work().read(part, 0, z[:exact])
+            self._vector.read(part, 0, z[:exact])
             Substitution(self._operators, z, z if self._reduced.conserve else None).backward(part.stored.exact.group, 0)
         return z
 

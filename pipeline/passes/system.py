@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.runner import checkpoint
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..stages.vectors import updates
 from .layout import BlockLayout
 from .operators import NO_INDEX, Operators, Part
 from .transfer import Sink, Source, Transfer
-from .vectors import Vector, reading
+from .vectors import Reading, Vector, reading, vector_of
 
 _EPSILON = float(np.finfo(np.float64).eps)
 # From this many decades of weights on, spreading the rounding error of b's sum over the vertices would swamp x.
@@ -68,19 +67,24 @@ class System:
         size = sum(counts) * self.width * 8
         # The layout leaves out what only hard problems need.
         resident = name in self.layout.resident or (name == SPARE and 2 * size * self.layout.at_once < arena.free())
-        return Vector(
-            arena, counts, [part.halo * (halo and not reduced) for part in parts], self.width, dtype, resident
+        return vector_of(
+            self.operators, counts, [part.halo * (halo and not reduced) for part in parts], self.width, dtype, resident
         )
 
     def sums(self, rows: int = 1) -> Array:
         return np.zeros((rows, self.width))
 
-    def each(self, work: Callable[[Part], Any], ahead: Callable[[Part], None], backwards: bool = False) -> Array:
+    def each(self, work: Callable[[Part], Any], ahead: Reading, backwards: bool = False) -> Array:
         """The partitions' results, in their order. Going `backwards` finds in the caches what the last pass left."""
-        step = -1 if backwards else 1
-        return np.array(self.operators.each(work, self.operators.parts[::step], ahead)[::step])
+        if self.operators.spread:
+            return np.array(self.operators.spread.each(work, ahead, backwards))
+        return np.array(self.operators.over_own(work, ahead.start, backwards))
 
-    def total(self, work: Callable[[Part], Any], ahead: Callable[[Part], None]) -> Array:
+    def in_turn(self, work: Callable[[Part, Array], None], sums: Array) -> Array:
+        """One partition after the other adds to the same `sums`."""
+        return (self.operators.spread or self.operators).in_turn(work, sums)
+
+    def total(self, work: Callable[[Part], Any], ahead: Reading) -> Array:
         # NumPy's own sum would add a single column in another order.
         return sum(self.each(work, ahead))  # type: ignore[return-value]
 
@@ -166,12 +170,12 @@ class System:
         """Remove the means of floating components from the active columns."""
         if not self.share.any():
             return
-        sums = self._component_sums()
-        for part in self.operators.parts:
-            checkpoint()
+
+        def add(part: Part, sums: Array) -> None:
             rows = self.weighted(vector.own(part), masses.mass.get(part)) if masses else vector.own(part)
             updates.add_up(rows, self.component(part), sums, self.sums(), self.lanes)
-        means = self._means(sums, masses.share if masses else None)
+
+        means = self._means(self.in_turn(add, self._component_sums()), masses.share if masses else None)
         means[:, ~active] = 0
 
         def subtract(part: Part) -> None:
@@ -185,10 +189,10 @@ class System:
         return np.multiply(rows, factors, out=self.operators.arena.allocate(rows.shape, np.float64))
 
     def peaks(self, vector: Vector) -> Array:
-        found = self.sums()
-        for part in self.operators.parts:
+        def raise_to(part: Part, found: Array) -> None:
             updates.add_up(vector.own(part), NO_INDEX, self.sums(3), found, self.lanes)
-        return found[0]
+
+        return self.in_turn(raise_to, self.sums())[0]
 
     def start_from(self, guess: Source) -> None:
         """Read x."""
@@ -215,10 +219,13 @@ class System:
         return self.each(work, reading(self.x)).max(axis=0)
 
     def reset(self, columns: Array) -> None:
-        for part in self.operators.parts if columns.any() else ():
+        def work(part: Part) -> None:
             rows = self.x.get(part)
             rows[:, columns] = 0
             self.x.put(part, rows)
+
+        if columns.any():
+            self.each(work, reading(self.x))
 
     def add(self, change: Vector, columns: Array) -> None:
         """x += `change`, in some columns."""
@@ -234,7 +241,7 @@ class System:
         """A vector's values where the partitions' neighbours find them."""
         if vector.whole is not None and not self.operators.factor.parts:
             return vector.whole
-        shared = self.operators.arena.allocate((self.operators.coarse_vertices, self.width), np.float64)
+        shared = self.operators.coarse(self.width, np.float64)
 
         def publish(part: Part) -> None:
             if part.group:
@@ -243,7 +250,7 @@ class System:
             else:
                 shared[part.first : part.first + part.count] = vector.own(part)
 
-        self.each(publish, reading(vector))
+        self.each(publish, reading(vector, gives=[shared]))
         return shared
 
     def with_neighbours(self, part: Part, vector: Vector, shared: Array) -> tuple[Array, int]:
@@ -267,7 +274,7 @@ class System:
                 into.write(part, 0, q)
             return sums[0]
 
-        return np.sqrt(self.total(work, reading(self.x, self.b, sets=lambda part: [part.rows])))
+        return np.sqrt(self.total(work, reading(self.x, self.b, sets=lambda part: [part.rows], takes=[shared])))
 
     def to_user(self) -> Array:
         """Each column's power of two from x to the users' units."""

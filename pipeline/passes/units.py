@@ -12,13 +12,13 @@ from ..stages.vectors import updates
 from .operators import NO_INDEX, Operators, Part
 from .system import Masses, System
 from .transfer import Source, Transfer
-from .vectors import Vector, reading
+from .vectors import Vector, reading, vector_of
 
 
 def placed(operators: Operators, values: Callable[[slice], Array]) -> Vector:
     """One column in a solve's order, from its `values` by the rows of the input."""
     arena, transfer, counts = operators.arena, Transfer(operators, 1), [part.count for part in operators.parts]
-    vector = Vector(arena, counts, [0] * len(counts), 1, np.float64, 64 * sum(counts) < arena.free())
+    vector = vector_of(operators, counts, [0] * len(counts), 1, np.float64, 64 * sum(counts) < arena.free())
 
     def fill(rows: slice, block: Array) -> None:
         for span in slices(len(block)):

@@ -2,15 +2,16 @@
 
 import copy
 import itertools
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..runtime.arena import Arena
+from ..runtime.scratch import Extent
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
-from .operators import Part
+from .operators import Operators, Part
 
 
 class Vector:
@@ -19,15 +20,23 @@ class Vector:
     Partition p has `counts[p]` rows, and then `spare[p]` more, which are not kept.
     """
 
+    whole: Array | None = None
+    _extent: Extent | None = None
+
     def __init__(
         self, arena: Arena, counts: list[int], spare: list[int], width: int, dtype: Any, resident: bool
     ) -> None:
+        self._lay_out(arena, counts, spare, width, dtype)
+        if resident:
+            self.whole = arena.allocate((self._starts[-1], width), dtype)
+        else:
+            self._extent = arena.extent(self._starts[-1] * self._row_bytes)
+
+    def _lay_out(self, arena: Arena, counts: list[int], spare: list[int], width: int, dtype: Any) -> None:
         self._arena, self._width, self._dtype, self._counts = arena, width, np.dtype(dtype), counts
         self._sizes = [count + more for count, more in zip(counts, spare, strict=True)]
         self._starts = list(itertools.accumulate(self._sizes, initial=0))
         self._row_bytes = width * self._dtype.itemsize
-        self.whole = arena.allocate((self._starts[-1], width), dtype) if resident else None
-        self._extent = None if resident else arena.extent(self._starts[-1] * self._row_bytes)
 
     @property
     def contiguous(self) -> bool:
@@ -82,13 +91,37 @@ class Vector:
             self._extent.prefetch(self._starts[part.index] * self._row_bytes, size)
 
 
-def reading(*vectors: Vector, sets: Callable[[Part], Iterable[ArraySet]] = lambda _: ()) -> Callable[[Part], None]:
-    """Starts the reads of a partition's vectors, and of its `sets`."""
+def vector_of(
+    operators: Operators, counts: list[int], spare: list[int], width: int, dtype: Any, resident: bool
+) -> Vector:
+    """Wherever the partitions are."""
+    make = operators.spread.vector if operators.spread else Vector
+    return make(operators.arena, counts, spare, width, dtype, resident)
 
-    def ahead(part: Part) -> None:
-        for vector in vectors:
+
+class Reading(NamedTuple):
+    """What a pass reads of a partition. Of coarse arrays, it `takes` its tail and halo, and `gives` its tail."""
+
+    vectors: Sequence[Vector]
+    sets: Callable[[Part], Iterable[ArraySet]]
+    takes: Sequence[Array]
+    gives: Sequence[Array]
+
+    def start(self, part: Part) -> None:
+        for vector in self.vectors:
             vector.prefetch(part)
-        for arrays in sets(part):
+        for arrays in self.sets(part):
             arrays.prefetch()
 
-    return ahead
+
+def _no_sets(part: Part) -> Iterable[ArraySet]:
+    return ()
+
+
+def reading(
+    *vectors: Vector,
+    sets: Callable[[Part], Iterable[ArraySet]] = _no_sets,
+    takes: Sequence[Array] = (),
+    gives: Sequence[Array] = (),
+) -> Reading:
+    return Reading(vectors, sets, takes, gives)

@@ -1,6 +1,7 @@
 """Esri's ASCII grids."""
 
 import math
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 
 from ..errors import InputError, plural
 from ..formats.fields import Scanner
+from ..formats.paths import is_file, opened
 from ..formats.tables import is_number
 from ..formats.text import TextFile
 from ..formats.writers import COMPRESSED, text_output, write_lines
@@ -27,9 +29,9 @@ def is_ascii_grid(lines: list[str]) -> bool:
     return bool(re.match(r"\s*n(cols|rows)\s+\S+\s*$", next(filter(str.strip, lines), ""), re.IGNORECASE))
 
 
-def _projection_file(path: str) -> Path:
-    plain = Path(path)
-    return (plain.with_suffix("") if plain.suffix.lower() in COMPRESSED else plain).with_suffix(".prj")
+def _projection_file(path: str) -> str:
+    plain, suffix = os.path.splitext(path)
+    return (os.path.splitext(plain)[0] if suffix.lower() in COMPRESSED else plain) + ".prj"
 
 
 def _header(file: TextFile) -> tuple[dict[str, float], int]:
@@ -60,8 +62,9 @@ def _grid(path: str, header: dict[str, float]) -> Grid:
     west = value("xllcorner", "xllcenter") - width / 2 * ("xllcorner" not in header)
     south = value("yllcorner", "yllcenter") - height / 2 * ("yllcorner" not in header)
     beside, crs = _projection_file(path), None
-    if beside.is_file() and beside.stat().st_size < _LONGEST_PROJECTION:
-        crs = beside.read_text("utf-8-sig", "replace").strip()
+    if is_file(beside):
+        with opened(beside) as file:
+            crs = file.read(_LONGEST_PROJECTION).decode("utf-8-sig", "replace").strip()
     return checked_grid(path, (int(rows), int(columns)), [width, 0, west, 0, -height, south + rows * height], crs)
 
 
@@ -112,5 +115,5 @@ def write_ascii_grid(path: str, layer: Layer, dtype: Any) -> None:
             ends = np.arange(0, len(cells) + 1, columns, dtype=np.int32)
             write_lines(file, pc.binary_join(pa.ListArray.from_arrays(ends, cells), " "))
     if layer.grid.crs:
-        with replacing(_projection_file(path)) as file:
+        with replacing(Path(_projection_file(path))) as file:
             file.write(layer.grid.crs.encode())

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..formats.files import binary_format, open_array
-from ..formats.text import TextFile, check_file, decompressed
+from ..formats.paths import check_file
+from ..formats.text import TextFile, decompressed
 from ..formats.writers import suffix_of, write_array
 from ..model.grid import Grid
 from ..options import local_path

@@ -2,7 +2,10 @@
 
 import contextlib
 import os
+import shutil
+import tempfile
 import warnings
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,11 +15,12 @@ import numpy as np
 from ..errors import InputError, warn, writing
 from ..formats.columnar import readable
 from ..formats.objects import check_real
+from ..formats.paths import opened
 from ..formats.text import magic
 from ..model.grid import Grid
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
-from ..store.folders import UNFINISHED, sync
+from ..store.folders import UNFINISHED, is_url, sync
 from .layers import NODATA, STRIP, Layer, checked_grid, with_nulls
 
 TIFF_MARKS = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
@@ -49,7 +53,8 @@ def _gdal(path: str) -> Iterator[Any]:
 
 def read_tiff(path: str, nodata: float | None, stack: bool) -> Layer:
     """Band 1. In a `stack`, the pages or else the bands are the planes of a 3D raster."""
-    name = "/vsigzip/" * magic(path).startswith(b"\x1f\x8b") + os.path.abspath(path)
+    copy = _downloaded(path) if is_url(path) else None
+    name = "/vsigzip/" * magic(path).startswith(b"\x1f\x8b") + os.path.abspath(copy.name if copy else path)
     with _gdal(path) as rasterio, readable(path, "a GeoTIFF"), rasterio.open(name, driver="GTiff") as source:
         check_real(source.dtypes[0].partition("_")[0], path)
         pages = [(f"GTIFF_DIR:{page + 1}:{name}", 1) for page in range(len(source.subdatasets))]
@@ -69,7 +74,18 @@ def read_tiff(path: str, nodata: float | None, stack: bool) -> Layer:
                     raise InputError(f"{path}: its pages differ in shape, {shape} and {source.shape}")
                 yield from _band(path, source, band, nodata)
 
+    if copy:
+        weakref.finalize(pieces, copy.close)
     return Layer(path, grid, pieces)
+
+
+def _downloaded(url: str) -> Any:
+    """GDAL is kept off the network."""
+    with writing("a temporary copy"), opened(url) as file:
+        copy = tempfile.NamedTemporaryFile(suffix=".tif")  # noqa: SIM115
+        shutil.copyfileobj(file, copy)
+        copy.flush()
+    return copy
 
 
 def _band(path: str, source: Any, band: int, nodata: float | None) -> Iterator[Array]:

@@ -29,7 +29,7 @@ def check_plot(path: str) -> Any:
     if Path(path).suffix.lower() not in PLOTS:
         raise InputError(f"{path}: the name of a plot should end in .png, .svg or .pdf")
     if is_url(path):
-        raise InputError(f"{path}: results go to local paths; only a store may be a URL")
+        raise InputError(f"{path}: this plot must be a local path")
     return Figure
 
 

@@ -10,16 +10,25 @@ import tempfile
 import threading
 import uuid
 import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
 
-from ..errors import writing
+from ..errors import SchurwalkError, writing
 from ..stages.support.arrays import Array
 from .gaps import Gaps
 from .scratch import Extent, ScratchFile, scratch_name
 
 _SMALL = 1 << 15
+
+
+@dataclass
+class _Fetched:
+    lock: threading.Lock
+    extent: Extent | None = None
+    size: int = 0
 
 
 class Arena:
@@ -36,6 +45,7 @@ class Arena:
         self._gaps = Gaps(limit)
         self._file: ScratchFile | None = None
         self._lock = threading.Lock()
+        self._fetched: dict[Any, _Fetched] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _arena_of_worker, (self.limit, self.scratch, self._for_tasks, self._token)
@@ -86,6 +96,19 @@ class Arena:
         with self._lock:
             self._file = self._file or ScratchFile(self.scratch)
         return Extent(self._file, size)
+
+    def fetched(self, key: Any, fetch: Callable[[], Array]) -> Array:
+        """Bytes from far away. Later calls find them in the scratch file, if that had room."""
+        with self._lock:
+            entry = self._fetched.setdefault(key, _Fetched(threading.Lock()))
+        with entry.lock:
+            if entry.extent is None:
+                data = fetch()
+                with contextlib.suppress(SchurwalkError):
+                    (extent := self.extent(len(data))).write(0, data)
+                    entry.extent, entry.size = extent, len(data)
+                return data
+        return entry.extent.read(0, self.allocate(entry.size, np.uint8))
 
     def _mapped(self, size: int) -> Array:
         with writing(scratch_name(self.scratch)), tempfile.TemporaryFile(dir=self.scratch) as file:

@@ -1,12 +1,10 @@
 """How the memory budget is divided, and how large it lets a partition be."""
 
-import contextlib
-import os
 from dataclasses import dataclass
-from pathlib import Path
 
 from ..errors import InputError
 from ..options import Resources
+from .limits import available_memory, cores
 
 MB = 10**6
 # Outside the arena: the interpreter, libraries and compiler, and each task's small temporaries.
@@ -38,14 +36,14 @@ class Budget:
 
     @classmethod
     def of(cls, resources: Resources) -> "Budget":
-        wanted = resources.workers or _cores()
+        wanted = resources.workers or cores()
         separate = resources.scheduler == "processes"
 
         def least(workers: int) -> int:
             processes = workers + 1 if separate else 1
             return processes * (PROCESS_BYTES + _LEAST_ARENA) + workers * TASK_BYTES
 
-        total = resources.memory or max(_available() // 2, least(resources.workers or 1))
+        total = resources.memory or max(available_memory() // 2, least(resources.workers or 1))
         workers = wanted
         while not resources.workers and workers > 1 and total < least(workers) + workers * 2 * TASK_BYTES:
             workers -= 1
@@ -86,28 +84,3 @@ class Budget:
 def partition_count(entries: float, size: int) -> int:
     """An even number, unless one will do, so that two workers finish together."""
     return 1 if entries <= size / 4 else 2 * int(-(-entries // (2 * size)))
-
-
-def _cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        cores = min(cores, -(-quota // period))
-    return cores
-
-
-def _available() -> int:
-    """Free memory, or the limit of any control group that we are in, whichever is less."""
-    import psutil
-
-    limits = [psutil.virtual_memory().available]
-    groups = [Path(".")]
-    with contextlib.suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            group = Path(line.split(":", 2)[-1].lstrip("/"))
-            groups += [group, *group.parents]
-    for group in set(groups):
-        for name in (f"{group}/memory.max", f"memory/{group}/memory.limit_in_bytes"):
-            with contextlib.suppress(OSError, ValueError):
-                limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)

@@ -15,6 +15,7 @@ from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 from ..errors import InputError, SchurwalkError
+from .actors import Actors
 from .progress import Progress
 
 T = TypeVar("T")
@@ -56,6 +57,8 @@ class Runner:
         self.close = weakref.finalize(self, self._owned.close)
         self._scheduler, self._connecting = scheduler, threading.Lock()
         self._client: Any = None
+        # What the workers keep from one solve to the next.
+        self.kept: Any = None
 
     @property
     def remote(self) -> bool:
@@ -73,6 +76,14 @@ class Runner:
     @property
     def threads_per_worker(self) -> int:
         return max(self._client.nthreads().values(), default=1) if self.remote else self.threads
+
+    def addresses(self) -> list[str]:
+        """Of the cluster's workers, once there is one."""
+        self._client.wait_for_workers(1)
+        return sorted(self._client.nthreads())
+
+    def actors(self, addresses: list[str], makers: list[Callable[[], Callable[[Any], Any]]]) -> Actors:
+        return Actors(self._client, addresses, makers)
 
     def silent(self) -> "Runner":
         # Connected first, or else each copy would start its own cluster.
@@ -121,11 +132,14 @@ class Runner:
         index = {future.key: i for i, future in enumerate(futures)}
         try:
             for future in as_completed(futures, loop=self._client.loop):
-                collect(index[future.key], future.result())
+                result = future.result()
+                # While it is held, a result that dies with its worker is made again.
+                future.release()
+                collect(index.pop(future.key), result)
         except KilledWorker:
             raise SchurwalkError(f"workers died again and again in '{name}': see their logs") from None
         finally:
-            self._client.cancel(futures)
+            self._client.cancel([futures[left] for left in index.values()])
 
     def _connect(self, scheduler: str | None, workers: int) -> Any:
         if scheduler is None and "distributed" not in sys.modules:
@@ -152,7 +166,7 @@ class Runner:
             )
             address = self._owned.enter_context(cluster)
         try:
-            client = Client(address, set_as_default=False, timeout=15)
+            client = Client(address, set_as_default=False, timeout=15, direct_to_workers=True)
         except (OSError, ValueError) as error:
             raise InputError(f"scheduler: cannot reach {scheduler}: {error}") from None
         self._owned.callback(client.close)

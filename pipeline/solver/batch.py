@@ -1,19 +1,26 @@
 """Solving many right-hand sides: cut them into blocks, one task each."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from ..errors import plural
+from ..errors import SchurwalkError, plural
 from ..passes.layout import BlockLayout, Sizes, choose_layout
 from ..passes.operators import Operators
+from ..passes.spread import Spread
 from ..passes.system import System
+from ..runtime.actors import WorkerLost
 from ..store.arrays import ArraySet
 from ..store.store import Store
 from ..store.workspace import Workspace
 from .block import Block, Job
 from .goal import Goal, Outcome
+
+# With fewer partitions each, workers would mostly wait for messages.
+_LEAST_SHARE = 4
+_MOST_LOSSES = 8
 
 
 class Solved(NamedTuple):
@@ -44,34 +51,97 @@ def prepared(operators: Operators, columns: int, workers: int, precise: bool) ->
     return operators, layout
 
 
+def spreads(workspace: Workspace, operators: Operators, columns: int, goal: Goal) -> bool:
+    """Whether a cluster shares each solve. Separate blocks are faster, if there are enough and each worker has room."""
+    runner = workspace.runner
+    if (
+        not runner.remote
+        or not 1 < (processes := len(runner.addresses())) <= len(operators.factor.parts) // _LEAST_SHARE
+    ):
+        return False
+    return columns < processes or _separate_layout(workspace, operators, columns, goal).traffic > 0
+
+
+def _separate_layout(workspace: Workspace, operators: Operators, columns: int, goal: Goal) -> BlockLayout:
+    # Each thread of a worker may have a block, and they share its arena.
+    room = workspace.arena.limit * 7 // 8 // workspace.runner.threads_per_worker
+    share = -(-columns // workspace.runner.workers)
+    return choose_layout(Sizes.of(operators), share, 1, room, goal.precise or operators.wide_range)
+
+
+def _spans(columns: Sequence[int], width: int) -> list[range]:
+    spans: list[range] = []
+    for column in columns:
+        if spans and spans[-1].stop == column and len(spans[-1]) < width:
+            spans[-1] = range(spans[-1].start, column + 1)
+        else:
+            spans.append(range(column, column + 1))
+    return spans
+
+
 def solve_columns(
     workspace: Workspace,
     operators: Operators,
     goal: Goal,
     columns: Sequence[int],
-    job: Callable[[range], Job],
+    job: Callable[[range, bool], Job],
     finished: Callable[[Solved], None] = lambda _: None,
 ) -> list[Solved]:
-    """Solve the given columns, in rising order. `job` is called here, and its result runs on a worker."""
-    runner = workspace.runner
+    """Solve the given columns, in rising order. `job` is told whether its source and sink will be used here."""
+    runner, report = workspace.runner, None if workspace.runner.remote else workspace.progress.status
+    if spreads(workspace, operators, len(columns), goal):
+        return _solve_spread(workspace, operators, goal, columns, job, finished)
     if runner.remote:
-        # Each thread of a worker may have a block, and they share its arena.
-        room = workspace.arena.limit * 7 // 8 // runner.threads_per_worker
-        share = -(-len(columns) // runner.workers)
-        layout, report = choose_layout(Sizes.of(operators), share, 1, room, goal.precise or operators.wide_range), None
+        layout = _separate_layout(workspace, operators, len(columns), goal)
     else:
-        (operators, layout), report = (
-            prepared(operators, len(columns), runner.workers, goal.precise),
-            workspace.progress.status,
-        )
-    spans: list[range] = []
-    for column in columns:
-        if spans and spans[-1].stop == column and len(spans[-1]) < layout.width:
-            spans[-1] = range(spans[-1].start, column + 1)
-        else:
-            spans.append(range(column, column + 1))
-    tasks = [partial(_solve_block, operators, layout, goal, span, job(span), report) for span in spans]
-    return runner.map("solve", tasks, lambda _, solved: finished(solved), layout.at_once)
+        operators, layout = prepared(operators, len(columns), runner.workers, goal.precise)
+    spans = _spans(columns, layout.width)
+    tasks = [
+        partial(_solve_block, operators, layout, goal, span, job(span, not runner.remote), report) for span in spans
+    ]
+    return runner.map("solve", tasks, lambda _, solved: finished(solved), layout.at_once if report else None)
+
+
+def _solve_spread(
+    workspace: Workspace,
+    operators: Operators,
+    goal: Goal,
+    columns: Sequence[int],
+    job: Callable[[range, bool], Job],
+    finished: Callable[[Solved], None],
+) -> list[Solved]:
+    """A block that loses a worker begins again on the others, and so has the same bytes."""
+    runner, room, done, losses = workspace.runner, workspace.arena.limit * 7 // 8, list[Solved](), 0
+    while left := columns[sum(len(solved.columns) for solved in done) :]:
+        try:
+            spread, addresses = runner.kept, runner.addresses()
+            if not (
+                spread
+                and spread.actors.intact
+                and spread.addresses == addresses
+                and spread.operators.factor is operators.factor
+            ):
+                runner.kept = spread = None
+                runner.kept = spread = Spread(operators, runner, addresses)
+            sizes = max(Sizes.of(replace(operators, share=share)) for share in spread.shares)
+            layout = choose_layout(sizes, len(left), 1, room, goal.precise or operators.wide_range)
+            spread.hold(layout.held)
+            spread.operators.hold(room // 2)
+            for span in _spans(left, layout.width):
+                done.append(
+                    _solve_block(spread.operators, layout, goal, span, job(span, True), workspace.progress.status)
+                )
+                finished(done[-1])
+                losses = 0
+        except WorkerLost as lost:
+            if (losses := losses + 1) > _MOST_LOSSES:
+                raise SchurwalkError(
+                    f"workers were lost again and again in one block ({lost}): see their logs"
+                ) from None
+            workspace.progress.say("a worker was lost; the others load its share")
+            # The scheduler may not know of it yet.
+            time.sleep(losses / 4)
+    return done
 
 
 def solve_saved(
@@ -91,7 +161,7 @@ def solve_saved(
 
     if left := [column for column in range(count) if column not in done]:
         solve_columns(
-            workspace, operators, goal, left, lambda span: job(store.under(f"block-{span.start}"), span), record
+            workspace, operators, goal, left, lambda span, _: job(store.under(f"block-{span.start}"), span), record
         )
     return sorted(blocks, key=lambda block: block.first)
 

@@ -44,9 +44,13 @@ class Checker:
 
     def check(self) -> Check:
         """Sets r. The estimates include all that rounding can have hidden."""
-        found = self._apply(None, None)
-        energy = self._total_energy(self.system.total(self._noise_down, reading(self._noise, sets=_factor_sets)))
-        hidden = self.system.each(lambda part: self._peaks(part, None, None), reading(sets=_factor_sets)).max(axis=0)[0]
+        found, currents = self._apply(None, None), self._preconditioner.currents
+        energy = self._total_energy(
+            self.system.total(self._noise_down, reading(self._noise, sets=_factor_sets, gives=currents))
+        )
+        hidden = self.system.each(
+            lambda part: self._peaks(part, None, None), reading(sets=_factor_sets, takes=currents[:1])
+        ).max(axis=0)[0]
         return found._replace(
             energy=(np.sqrt(np.abs(found.energy)) + np.sqrt(np.abs(energy))) ** 2, z_peak=found.z_peak + hidden
         )
@@ -85,13 +89,18 @@ class Checker:
     def _apply(self, direction: Vector | None, steps: Array | None) -> Check:
         """The residual of x, and z = W r. With a `direction` d, then d = s₀ z + s₁ d and x += d."""
         system, shared = self.system, self.system.published(self.system.x)
+        currents = self._preconditioner.currents
         sums = system.total(
             partial(self._residual_down, shared),
-            reading(system.x, system.b, sets=lambda part: [part.rows, *_factor_sets(part)]),
+            reading(
+                system.x, system.b, sets=lambda part: [part.rows, *_factor_sets(part)], takes=[shared], gives=currents
+            ),
         )
         energy = self._total_energy(sums[2])
         peaks = system.each(
-            lambda part: self._peaks(part, direction, steps), reading(system.x, sets=_factor_sets), backwards=True
+            lambda part: self._peaks(part, direction, steps),
+            reading(system.x, sets=_factor_sets, takes=currents[:1]),
+            backwards=True,
         )
         return Check._make([*np.sqrt(sums[:2]), energy, np.abs(sums[3]), *peaks.max(axis=0)])
 

@@ -68,7 +68,7 @@ class Factorized:
     def solve_in_place(self, column: Array, goal: Goal) -> Outcome:
         """One column of the graph's own system, on this process's threads."""
         job = Job(Source(lambda rows, block: np.copyto(block, column[rows])), partial(Gather, column))
-        return solve_columns(self.workspace.local(), self.operators, goal, [0], lambda _: job)[0].outcomes[0]
+        return solve_columns(self.workspace.local(), self.operators, goal, [0], lambda *_: job)[0].outcomes[0]
 
     def precondition(self, columns: Array) -> Array:
         """W times some columns, in float64, between projections onto the range of L."""

@@ -10,7 +10,7 @@ import math
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,6 +51,10 @@ class History:
         self.iterations = np.zeros(width, int)
         self.residuals: list[list[float]] = [[] for _ in range(width)]
         self._report, self._began = report, time.monotonic()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Passes that go to a worker take their owner along, but never need this."""
+        return History, (0,)
 
     def record(self, active: Array, relative: Array, target: float | None) -> None:
         for column in np.flatnonzero(active):
@@ -153,7 +157,9 @@ class Iteration:
                 self.r.put(part, r)
             return sums
 
-        squares, energy = system.total(work, reading(self.r, self.q, sets=Part.sampled_sets))
+        squares, energy = system.total(
+            work, reading(self.r, self.q, sets=Part.sampled_sets, gives=self.preconditioner.currents)
+        )
         return np.sqrt(squares), energy + self.preconditioner.across()
 
     def _up(self, steps: Array, fresh: bool, multiply: bool) -> tuple[Array, Array, Array]:
@@ -181,7 +187,9 @@ class Iteration:
             return part.sampled_sets() + [part.reduced_rows] * multiply
 
         found = system.each(
-            work, reading(*(self.p, self.x) * (not fresh), *preconditioner.work, sets=sets), backwards=True
+            work,
+            reading(*(self.p, self.x) * (not fresh), *preconditioner.work, sets=sets, takes=[preconditioner.coarse]),
+            backwards=True,
         )
         return found[:, 0].max(axis=0), found[:, 1].max(axis=0), found[:, 2].cumsum(axis=0)[-1]
 

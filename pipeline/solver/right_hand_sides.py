@@ -15,7 +15,8 @@ from ..formats.files import binary_format, fingerprint, open_array
 from ..formats.frames import FrameTable
 from ..formats.keyed import keyed_frame, keyed_values
 from ..formats.objects import check_real, real_array
-from ..formats.packed import RealParts, unpacked
+from ..formats.packed import RealParts, is_zarr, unpacked
+from ..formats.paths import absolute
 from ..ingest.labelled import labelled, rows_by_label
 from ..model.vertices import Ids, Vertices
 from ..options import TextOptions, local_path
@@ -23,6 +24,7 @@ from ..passes.transfer import Source
 from ..rasters.cells import layers_of, listed_points, summed_by_row
 from ..rasters.terminals import rows_given
 from ..runtime.arena import Arena
+from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet, checksum
 from ..store.store import Store
@@ -74,6 +76,8 @@ def open_columns(
     if (on_raster := _on_raster(given, vertices, text, what)) is not None:
         by_row = Vertices(Ids(0), vertices.count, vertices.arena)
         return replace(open_columns(on_raster, by_row, workspace, text, what, parts), image=True)
+    if is_zarr(given) and workspace.runner.remote:
+        given = _portable(given, workspace.arena, what)
     if isinstance(given, str | os.PathLike):
         path = local_path(given)
         if binary_format(path) not in ("zarr", "npy") and not path.endswith(".npy"):
@@ -81,7 +85,7 @@ def open_columns(
         stored = _shaped(open_array(path), path, vertices)
         parts |= stored.dtype.kind == "c"
         array = _checked(RealParts(stored) if parts else stored, path)
-        reader = partial(_source, partial(_fill_from_file, os.path.abspath(path), parts), _granule(array))
+        reader = partial(_source, partial(_fill_from_file, absolute(path), parts), _granule(array))
         return Columns(_width(array), stored.ndim == 1, reader, partial(fingerprint, path), complex=parts)
     if table := keyed_frame(given, what, vertices.count):
         return _keyed(table, vertices, workspace.working(stored=False).store, text)
@@ -108,6 +112,17 @@ def open_columns(
         )
 
     return Columns(_width(array), single, part, hashed, by_id=rows is not None, complex=parts)
+
+
+def _portable(array: Any, arena: Arena, what: str) -> Any:
+    """A Zarr array's full path, or else its values. A worker that cannot find its store would read zeros."""
+    if type(array.store).__name__ == "LocalStore":
+        return os.path.abspath(array.store.root / array.path)
+    array, copy = unpacked(array, what), arena.allocate(array.shape, complex if array.dtype.kind == "c" else np.float64)
+    check_real(array.dtype, what, True)
+    for span in slices(len(copy), array.chunks[0]):
+        copy[span] = array[span]
+    return copy
 
 
 def _on_raster(given: Any, vertices: Vertices, text: TextOptions, what: str) -> Array | None:

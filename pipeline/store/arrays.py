@@ -6,7 +6,7 @@ Tasks take and return array sets. Sent to another process, one is only its locat
 import itertools
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from ..runtime.scratch import Extent, bytes_of
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from . import chunks
-from .folders import Folder
+from .folders import Folder, is_url
 
 
 def checksum(*parts: Any) -> str:
@@ -171,6 +171,11 @@ class FiledArrays(ArraySet):
             raise damaged(self.folder, path, "is cut off")
         return data
 
+    def _once(self, key: tuple[Any, ...], fetch: Callable[[], Array]) -> Array:
+        """What solves read again and again is downloaded once."""
+        lasting = is_url(self.folder.location) and self.name.startswith(("input/", "factor/"))
+        return self.arena.fetched((self.folder.location, *key), fetch) if lasting else fetch()
+
     def verify(self) -> None:
         self.load()
 
@@ -228,10 +233,14 @@ class ZarrArrays(FiledArrays):
         return f"{self.name}/{name}/{chunks.chunk_key(index, len(self.fields[name].shape))}"
 
     def _chunk(self, name: str, index: int) -> Array:
-        data = self._bytes(self._path(name, index))
-        if not chunks.intact(data, self.fields[name].checksums[index]):
-            raise damaged(self.folder, self._path(name, index), "does not match its checksum")
-        return data
+        path, crc = self._path(name, index), self.fields[name].checksums[index]
+
+        def checked() -> Array:
+            if not chunks.intact(data := self._bytes(path), crc):
+                raise damaged(self.folder, path, "does not match its checksum")
+            return data
+
+        return self._once((path, crc), checked)
 
     def _fetch(self, name: str, layout: Layout, begin: int, end: int) -> Array:
         rows = chunks.chunk_rows(layout.shape)
@@ -255,16 +264,19 @@ class PackedArrays(FiledArrays):
     def verify(self) -> None:
         path, digest = f"{self.name}/c.0", xxhash.xxh3_64()
         for span in slices(self.size, 1 << 24):
-            digest.update(self._bytes(path, span.start, span.stop).data)
+            digest.update(self._range(span.start, span.stop).data)
         if digest.hexdigest() != self.xxh3:
             raise damaged(self.folder, path, "does not match its checksum")
         self.checked = True
+
+    def _range(self, begin: int, end: int) -> Array:
+        return self._once((self.name, self.xxh3, begin, end), lambda: self._bytes(f"{self.name}/c.0", begin, end))
 
     def _fetch(self, name: str, layout: Layout, begin: int, end: int) -> Array:
         if not self.checked:
             self.verify()
         begin_at, end_at = (layout.offset + row * layout.row_bytes for row in (begin, end))
-        data = self._bytes(f"{self.name}/c.0", begin_at, end_at)
+        data = self._range(begin_at, end_at)
         return data.view(layout.dtype).reshape(end - begin, *layout.shape[1:])
 
 

@@ -17,7 +17,8 @@ from ..runtime.scratch import bytes_of
 from ..stages.support.arrays import Array
 from .arrays import ArraySet, FiledArrays, SpilledArrays, ZarrArrays, damaged, laid_out
 from .chunks import METADATA, group_metadata
-from .folders import LOCK, UNFINISHED, Folder
+from .folders import UNFINISHED, Folder
+from .lease import is_lock
 from .manifests import Identity, decode, digest, encode
 
 Manifest = TypeVar("Manifest")
@@ -142,7 +143,7 @@ class Store:
         """Never write into a folder that holds something else."""
         folder = self.folder
         assert folder is not None
-        names = [name for name in folder.names() if name != LOCK and not name.endswith(UNFINISHED)]
+        names = [name for name in folder.names() if not (is_lock(name) or name.endswith(UNFINISHED))]
         if names and not is_store(folder):
             raise InputError(
                 f"{folder.location} is not a schurwalk store (it has no {METADATA} of ours) and is not empty: "

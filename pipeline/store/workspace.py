@@ -16,7 +16,7 @@ from ..runtime.arena import Arena
 from ..runtime.budget import Budget
 from ..runtime.progress import Progress
 from ..runtime.runner import Runner
-from .folders import Folder, LocalFolder
+from .folders import FENCE_POST, Folder, LocalFolder
 from .store import EXCHANGE, Store
 
 T = TypeVar("T")
@@ -73,11 +73,10 @@ class Workspace:
     def working(self, stored: bool) -> "Workspace":
         """A workspace that can save arrays: into the store, whose lock the caller holds, or not `stored`."""
         folder = self.store.folder if stored else None
-        exchange: Folder | None = None
-        if self.runner.remote:
-            exchange = folder or self._temporary_folder()
-            self._check_shared(exchange)
-        return replace(self, store=Store(self.arena, folder, exchange))
+        if not self.runner.remote:
+            return replace(self, store=Store(self.arena, folder))
+        exchange = self.shared(folder or self._temporary_folder())
+        return replace(self, store=Store(self.arena, folder and exchange, exchange))
 
     def _temporary_folder(self) -> LocalFolder:
         """It lasts as long as the arena."""
@@ -86,14 +85,16 @@ class Workspace:
         weakref.finalize(self.arena, shutil.rmtree, folder.root, ignore_errors=True)
         return folder
 
-    def _check_shared(self, exchange: Folder) -> None:
-        name = f"{EXCHANGE}/{uuid.uuid4().hex}"
-        exchange.write(name, [b"shared"], durable=False)
-        if not self.runner.call("check", partial(_sees, exchange, name)):
+    def shared(self, folder: Folder) -> Folder:
+        """A folder as the workers get it. They can write it until its `EXCHANGE` is removed."""
+        fence = f"{EXCHANGE}/{uuid.uuid4().hex}"
+        folder.write(f"{fence}/{FENCE_POST}", [b"shared"], durable=False)
+        if not self.runner.call("check", partial(_sees, folder, f"{fence}/{FENCE_POST}")):
             raise InputError(
-                f"the cluster's workers cannot see {exchange.location}. Give a store, or a scratch folder, "
+                f"the cluster's workers cannot see {folder.location}. Stores, outputs and the scratch folder must be "
                 "on storage that they share."
             )
+        return folder.fenced(fence)
 
 
 def _committed(store: Store, stage: str, task: Callable[[], T]) -> T:

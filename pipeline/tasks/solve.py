@@ -1,6 +1,7 @@
 """The task `solve`: a batch of right-hand sides, from memory or disk to memory or disk."""
 
 import contextlib
+import functools
 import mmap
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -26,6 +27,7 @@ from ..runtime.arena import Arena
 from ..session import Session
 from ..solver.batch import Solved, outcomes_of, solve_columns
 from ..solver.block import Job
+from ..solver.column_files import Handed, Handover
 from ..solver.factorized import Factorized
 from ..solver.goal import Goal, Outcome
 from ..solver.output import FORMATS, SolutionOutput
@@ -35,6 +37,7 @@ from ..solver.translation import Translation
 from ..stages.support.arrays import Array
 from ..store.arrays import checksum
 from ..store.manifests import digest
+from ..store.store import Store
 from ..store.workspace import Workspace
 from .base import Done, Task
 
@@ -149,8 +152,8 @@ def _in_memory(workspace: Workspace, operators: Operators, goal: Goal, problem: 
         pages = np.array_split(x.reshape(-1)[:: mmap.PAGESIZE // x.itemsize], workspace.runner.threads)
         workspace.runner.map("solve", [partial(share.fill, 0) for share in pages], here=True)
 
-    def job(span: range) -> Job:
-        if workspace.runner.remote:
+    def job(span: range, here: bool) -> Job:
+        if not here:
             return problem.job(operators, span, partial(_returning, len(x), len(span)))
         return problem.job(operators, span, partial(Gather, x[:, span.start : span.stop]))
 
@@ -169,10 +172,16 @@ def _to_disk(workspace: Workspace, operators: Operators, goal: Goal, problem: Pr
         solutions.tidy()
         return list(solutions.outcomes.values())
 
-    def job(span: range) -> Job:
-        return problem.job(operators, span, partial(solutions.file.writer, span))
+    handover = functools.cache(lambda: Store(workspace.arena, None, workspace.shared(solutions.folder)))
+
+    def job(span: range, here: bool) -> Job:
+        return problem.job(
+            operators, span, partial(solutions.file.writer, span) if here else partial(Handover, handover(), len(span))
+        )
 
     def record(solved: Solved) -> None:
+        if isinstance(solved.taken, Handed):
+            solved = solved._replace(taken=solved.taken.pour(solutions.file.writer(solved.columns)))
         solutions.record(solved)
         first, last = solved.columns[0], solved.columns[-1]
         workspace.progress.say(f"solved columns {first} to {last} ({len(solutions.outcomes):,} of {columns.count:,})")

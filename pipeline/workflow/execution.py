@@ -1,19 +1,22 @@
 """Running a workflow: check everything, build what is missing, do the tasks, and sum up."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..errors import InputError
 from ..formats.edges import EdgeSource
-from ..formats.text import check_file
-from ..formats.writers import check_output, refuse_overwriting
+from ..formats.paths import check_file
+from ..formats.uploads import staged
+from ..formats.writers import check_output, check_suffix, refuse_overwriting
 from ..gallery.landscapes import generated_source
 from ..options import GraphOptions
 from ..runtime.progress import Progress
 from ..session import Session, source_of
 from ..solver.results import result_of
+from ..store.folders import is_url
 from ..store.workspace import Workspace
+from ..tasks.base import Done, Task
 from .plan import warn_of_disk
 from .schema import GRAPH_INPUTS, Workflow, load
 from .summary import Summary, TaskResult
@@ -40,7 +43,7 @@ def open_session(workflow: Workflow, chain_keys: dict[str, Any], fresh: bool, pr
     for task in tasks:
         for key, suffixes in ({"out": task.suffixes} | task.outputs).items():
             if path := getattr(task, key):
-                check_output(path, suffixes)
+                (check_suffix if is_url(path) else check_output)(path, suffixes)
                 refuse_overwriting(path, *inputs, workflow.store, *outputs)
                 outputs.append(path)
     graph = workflow.graph
@@ -65,7 +68,7 @@ def execute(given: Any, settings: Sequence[str], fresh: bool, progress: Progress
         graph = session.graph
         # Every input is read before the chain is built, so that a bad one costs no time.
         with progress.stage("inputs"):
-            prepared = [(entry, entry.task.prepare(session)) for entry in workflow.tasks]
+            prepared = [(entry, _prepared(entry.task, session, workflow.resources.scratch)) for entry in workflow.tasks]
         needs_chain = not workflow.tasks or any(entry.task.needs_chain for entry in workflow.tasks)
         levels = list(session.factorized.factor.levels) if needs_chain else []
         results = [TaskResult(entry.kind, entry.task.out, *work()) for entry, work in prepared]
@@ -78,6 +81,21 @@ def execute(given: Any, settings: Sequence[str], fresh: bool, progress: Progress
         session.folder.location if session.folder else None,
         graph.recognised,
     )
+
+
+def _prepared(task: Task, session: Session, scratch: str | None) -> Callable[[], Done]:
+    """Each task's outputs at a URL are uploaded as soon as it is done."""
+    uploads = session.enter_context(contextlib.ExitStack())
+    paths = {key: path for key in ("out", *task.outputs) if (path := getattr(task, key))}
+    local = {key: uploads.enter_context(staged(path, scratch)) for key, path in paths.items()}
+    work = task.model_copy(update=local).prepare(session)
+
+    def work_and_upload() -> Done:
+        with uploads:
+            description, result = work()
+        return Done(description.replace(local["plot"], paths["plot"]) if "plot" in paths else description, result)
+
+    return work_and_upload
 
 
 def _execute_jobs(workflow: Workflow, chain_keys: dict[str, Any], fresh: bool, progress: Progress) -> Summary:

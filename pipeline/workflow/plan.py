@@ -1,13 +1,12 @@
 """What a workflow will need, from one pass over the graph's lines and before any heavy work."""
 
-import os
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import warn
 from ..factorization.format1 import stored_factor
-from ..formats.files import files_in
+from ..formats.paths import files_in
 from ..ingest.survey import Survey, survey_source
 from ..passes.layout import Sizes, choose_layout
 from ..runtime.budget import ENTRY_BYTES, PROCESS_BYTES, TASK_BYTES, partition_count, show_bytes
@@ -132,13 +131,9 @@ def warn_of_disk(session: Session, workflow: Workflow) -> None:
     if is_store(session.folder) and "factor" in session.workspace.store.stages():
         return
     inputs = [graph.path, *(entry.task.rhs for entry in workflow.tasks if isinstance(entry.task, SolveTask))]
-    size = sum(file.stat().st_size for path in inputs if path for file in files_in(path))
+    size = sum(sum(files_in(path).values()) for path in inputs if path)
     if graph.generate or size / _DENSEST_FILE * sum(_BUILDING) > free:
-        held = (
-            sum(os.path.getsize(file) for file in files_in(session.folder.location))
-            if Path(session.folder.location).is_dir()
-            else 0
-        )
+        held = sum(files_in(session.folder.location).values()) if Path(session.folder.location).is_dir() else 0
         warn_if_short(make_plan(session, workflow, locality=False), held)
 
 

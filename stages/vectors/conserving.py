@@ -11,7 +11,7 @@ import numpy as np
 
 from ..support.arrays import Array, FactorRows, MatrixRows
 from ..support.jit import inline, kernel
-from .lanes import Lanes, fma, load, magnitude, store, two_sum, zero
+from .lanes import Lanes, add_product, load, magnitude, store, two_sum, zero
 
 _EPSILON = 2.0**-52
 # Products below this may have lost bits to underflow.
@@ -57,9 +57,9 @@ def residual(
         total, error = two_sum(total, error + rest)
         store(high, row, total)
         store(low, row, error)
-        store(noise, row, _UNDERFLOW + _EPSILON**2 * fma(_EPSILON, size, magnitude(total)))
+        store(noise, row, _UNDERFLOW + _EPSILON**2 * add_product(_EPSILON, size, magnitude(total)))
         rounding = (_EPSILON * degree) * mine
-        squares, floor = fma(total, total, squares), fma(rounding, rounding, floor)
+        squares, floor = add_product(total, total, squares), add_product(rounding, rounding, floor)
     store(sums, 0, squares)
     store(sums, 1, floor)
 
@@ -118,7 +118,7 @@ def forward(
             left, error = two_sum(left, inner.weight[i] * drop)
             rest = rest + error
         y = inverse * (left + rest)
-        store(energy, 0, fma(y, load(high, v, lanes), load(energy, 0, lanes)))
+        store(energy, 0, add_product(y, load(high, v, lanes), load(energy, 0, lanes)))
         leak, heaviest = _leak(outer, row, pivot[at + row])
         for i in range(outer.start[row], outer.start[row + 1]):
             flow = outer.weight[i] * y
@@ -137,5 +137,5 @@ def backward(outer: FactorRows, pivot: Array, own: Array, x: Array, target: Arra
         near = load(x, outer.neighbour[heaviest], lanes) if heaviest >= 0 else zero(lanes)
         current = load(own, row, lanes) - leak * near
         for i in range(outer.start[row], outer.start[row + 1]):
-            current = fma(outer.weight[i], load(x, outer.neighbour[i], lanes) - near, current)
-        store(target, row, fma(1 / pivot[row], current, near))
+            current = add_product(outer.weight[i], load(x, outer.neighbour[i], lanes) - near, current)
+        store(target, row, add_product(1 / pivot[row], current, near))

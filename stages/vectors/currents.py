@@ -11,7 +11,7 @@ import numpy as np
 from ..support.arrays import Allocate, Array, MatrixRows
 from ..support.jit import inline, kernel
 from ..support.machine import short_loops
-from .lanes import fma, load, magnitude, peak, store, zero
+from .lanes import add_product, load, magnitude, peak, store, zero
 
 # A row of potentials is some groups of this many columns, of which the first of all is zero.
 GROUP = 8
@@ -84,7 +84,7 @@ def add_currents(
             twice = zero(_LANES)
             for link in range(_LINKS + degree):
                 twice = twice + _size(flows, link, tiles, tile)
-            total = fma(load(tiles.count, tile, _LANES), twice, total)
+            total = add_product(load(tiles.count, tile, _LANES), twice, total)
             largest = peak(load(tiles.wanted, tile, _LANES) * twice, largest)
         store(flows, spare * groups, total)
         store(flows, (spare + 1) * groups, largest)
@@ -94,7 +94,7 @@ def add_currents(
         for i in range(degree if len(found.along) else 0):
             total = zero(_LANES)
             for tile in range(len(tiles.single)):
-                total = fma(load(tiles.count, tile, _LANES), _size(flows, _LINKS + i, tiles, tile), total)
+                total = add_product(load(tiles.count, tile, _LANES), _size(flows, _LINKS + i, tiles, tile), total)
             store(flows, spare * groups, total)
             for lane in range(GROUP):
                 found.along[start + i] += flows[spare, lane]

@@ -115,12 +115,15 @@ def wide(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
-def fma(typing: Any, factor: Any, value: Any, addend: Any) -> Any:
-    """`factor * value + addend`, in the precision of `addend`. `factor` may be a scalar."""
+def add_product(typing: Any, factor: Any, value: Any, addend: Any) -> Any:
+    """`factor * value + addend`, in the precision of `addend`. `factor` may be a scalar.
+
+    It is rounded twice: not every processor can fuse the two, and all should give the same bytes.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pairs = zip(args, signature.args, strict=True)
-        return _call(builder, "fmuladd", addend, *(_convert(context, builder, arg, of, addend) for arg, of in pairs))
+        a, b, c = (_convert(context, builder, arg, of, addend) for arg, of in zip(args, signature.args, strict=True))
+        return builder.fadd(builder.fmul(a, b), c)
 
     return addend(factor, value, addend), emit
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..support.arrays import Array, MatrixRows
 from ..support.jit import inline, kernel
 from ..support.machine import short_loops
-from .lanes import Lanes, fma, load, magnitude, peak, prefetch, store, two_sum, wide, zero
+from .lanes import Lanes, add_product, load, magnitude, peak, prefetch, store, two_sum, wide, zero
 
 # How many entries ahead vectors are fetched.
 _AHEAD = 40
@@ -29,10 +29,10 @@ def advance(r: Array, q: Array, alpha: Array, index: Array, work: Array, sums: A
         prefetch(work, _place(index, min(row + _AHEAD, len(r) - 1)), lanes)
         mine = load(r, row, lanes)
         if len(q):
-            mine = fma(back, load(q, row, lanes), mine)
+            mine = add_product(back, load(q, row, lanes), mine)
             store(r, row, mine)
         store(work, _place(index, row), mine)
-        total = fma(mine, mine, total)
+        total = add_product(mine, mine, total)
     store(sums, 0, total)
 
 
@@ -46,9 +46,9 @@ def turn(z: Array, index: Array, p: Array, x: Array, steps: Array, fresh: bool, 
     for row in range(len(p)):
         prefetch(z, _place(index, min(row + _AHEAD, len(p) - 1)), lanes)
         mine, last = wide(load(z, _place(index, row), lanes)), zero(lanes) if fresh else wide(load(p, row, lanes))
-        store(p, row, fma(beta, last, mine))
+        store(p, row, add_product(beta, last, mine))
         if len(x):
-            value = zero(lanes) if fresh else fma(alpha, last, load(x, row, lanes))
+            value = zero(lanes) if fresh else add_product(alpha, last, load(x, row, lanes))
             store(x, row, value)
             z_peak, x_peak = peak(mine, z_peak), peak(value, x_peak)
     store(peaks, 0, z_peak)
@@ -68,9 +68,9 @@ def product(
         total = (ground[row] * scale if len(ground) else 0.0) * mine
         for i in range(rows.start[row], rows.start[row + 1]):
             prefetch(x, rows.neighbour[np.uint64(min(i + _AHEAD, len(rows.neighbour) - 1))], lanes)
-            total = fma(rows.weight[i] * scale, mine - wide(load(x, rows.neighbour[i], lanes)), total)
+            total = add_product(rows.weight[i] * scale, mine - wide(load(x, rows.neighbour[i], lanes)), total)
         store(q, row, total)
-        energy = fma(mine, total, energy)
+        energy = add_product(mine, total, energy)
     store(sums, 0, energy)
 
 
@@ -115,5 +115,5 @@ def shift(
         if len(less):
             value = value - load(less, row, lanes)
         store(out, row, value)
-        total = fma(value, value, total)
+        total = add_product(value, value, total)
     store(sums, 0, total)

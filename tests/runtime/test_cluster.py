@@ -1,5 +1,6 @@
 """Worker processes and object storage, all on loopback."""
 
+import itertools
 import json
 import pickle
 import socket
@@ -11,11 +12,12 @@ import fsspec
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import zarr
 from dense import edge_lines, sides
-from moto.server import ThreadedMotoServer
 
 import schurwalk
 from schurwalk import InputError, gallery
+from schurwalk.passes.spread import Spread
 from schurwalk.runtime.runner import Runner
 from schurwalk.store.folders import open_folder
 
@@ -37,7 +39,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def test_a_real_cluster_equals_threads_though_a_worker_dies(job, here, spawn, monkeypatch):
+def test_a_real_cluster_in_another_folder_equals_threads_though_a_worker_dies(job, here, spawn, monkeypatch):
     port, quiet = free_port(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     address = f"tcp://127.0.0.1:{port}"
     local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
@@ -53,7 +55,7 @@ def test_a_real_cluster_equals_threads_though_a_worker_dies(job, here, spawn, mo
         "--local-directory",
         here / "dask",
     )
-    workers = [spawn(*worker, *local, **quiet) for _ in range(2)]
+    workers = [spawn(*worker, *local, cwd="/", **quiet) for _ in range(2)]
     with distributed.Client(address, timeout=60, set_as_default=False) as client:
         client.wait_for_workers(2, 60)
     on_cluster, traffic = Runner._on_cluster, []
@@ -70,6 +72,11 @@ def test_a_real_cluster_equals_threads_though_a_worker_dies(job, here, spawn, mo
     monkeypatch.setattr(Runner, "_on_cluster", watched)
     chain = schurwalk.factorize("g.txt", "s.zarr", scheduler=address, **OPTIONS)
     chain.solve("b.npy", out="x.npy")
+    # The workers stand in another folder.
+    zarr.save_array("b.zarr", B)
+    assert np.array_equal(chain.solve(zarr.open_array("b.zarr")).x, job)
+    np.save("ground.npy", np.full(3600, 0.5))
+    assert schurwalk.solve("g.txt", np.ones(3600), ground="ground.npy", scheduler=address).x == pytest.approx(2)
     chain.close()
     assert workers[0].wait(10) != 0 and np.array_equal(np.load("x.npy"), job)
     # A partition's edges take 48 kB.
@@ -84,36 +91,60 @@ def test_local_processes_from_the_command_line(job, spawn):
     assert np.array_equal(np.load("x.npy"), job)
 
 
-def test_an_active_client_is_used():
-    M = L + sp.eye_array(3600)
-    options = OPTIONS | {"preset": "strong", "fixed": {0: 1.0}}
-    expected = schurwalk.factorize(M, **options)
-    settings = {
-        "processes": False,
-        "n_workers": 2,
-        "dashboard_address": "127.0.0.1:0",
-        "host": "127.0.0.1",
-        "protocol": "tcp",
-    }
-    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster):
-        chain = schurwalk.factorize(M, **options)
-        assert np.array_equal(chain.solve(B).x, expected.solve(B).x)
-        assert chain.resistances([(1, 2)]) == expected.resistances([(1, 2)])
-        assert {"eliminate", "solve"} <= set(cluster.scheduler.task_prefixes)
+def test_an_active_client_is_used(client):
+    M, options = L + sp.eye_array(3600), OPTIONS | {"preset": "strong", "fixed": {0: 1.0}}
+    expected, chain = schurwalk.factorize(M, scheduler="threads", **options), schurwalk.factorize(M, **options)
+    assert np.array_equal(chain.solve(B).x, expected.solve(B).x)
+    assert chain.resistances([(1, 2)]) == expected.resistances([(1, 2)])
+    assert {"eliminate", "solve"} <= set(client.cluster.scheduler.task_prefixes)
+    client.close()
     assert np.array_equal(chain.solve(B).x, expected.solve(B).x)
 
 
-@pytest.fixture
-def bucket(monkeypatch):
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    endpoint = "http://{}:{}".format(*server.get_host_and_port())
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
-    monkeypatch.setitem(fsspec.config.conf, "s3", {"endpoint_url": endpoint, "key": "test", "secret": "test"})
-    fsspec.filesystem("s3").mkdir("graphs")
-    yield "s3://graphs"
-    server.stop()
+STRIP = gallery.grid((400, 12), "random", contrast=100)
+SHARED = {
+    "ordered": (gallery.grid((70, 70), shuffle=True), {"fixed": {3: 1.0}}),
+    "badly scaled": (gallery.grid((400, 12), "random", contrast=1e22), {}),
+    "scaled rows, apart": (sp.diags_array(np.arange(1.0, 4810)) @ sp.block_diag([STRIP, gallery.grid((3, 3))]), {}),
+}
+
+
+@pytest.mark.filterwarnings("ignore::schurwalk.SchurwalkWarning")
+@pytest.mark.parametrize("name", SHARED)
+def test_a_shared_solve_has_the_same_bytes(client, name):
+    A, options = SHARED[name][0], SHARED[name][1] | {"partition_edges": 1200}
+    chain, expected, b = (
+        schurwalk.factorize(A, **options),
+        schurwalk.factorize(A, scheduler="threads", **options),
+        sides(A, 1),
+    )
+    for keys in ({}, {"x0": expected.solve(b, 1e-3).x}):
+        found, right = chain.solve(b, **keys), expected.solve(b, **keys)
+        assert np.array_equal(found.x, right.x) and found.residual == right.residual
+    assert chain._workspace.runner.kept.traffic and "solve" not in client.cluster.scheduler.task_prefixes
+
+
+def test_workers_keep_only_their_shares_and_one_may_go(client, monkeypatch):
+    def losing(spread, *arguments):
+        if next(passes) == 9:
+            client.sync(client.cluster.workers[0].close)
+        return each(spread, *arguments)
+
+    chain, b = schurwalk.factorize(STRIP, partition_edges=1200), sides(STRIP, 1)
+    first = chain.solve(b).x
+    shares = [
+        actor._function.operators
+        for worker in client.cluster.workers.values()
+        for actor in worker.state.actors.values()
+    ]
+    assert len(shares) == 2
+    for operators in shares:
+        assert [part.stored.group.pivots.resident for part in operators.parts] == [
+            part in operators.own for part in operators.parts
+        ]
+    passes, each = itertools.count(), Spread.each
+    monkeypatch.setattr(Spread, "each", losing)
+    assert np.array_equal(chain.solve(b).x, first) and len(chain._workspace.runner.kept.shares) == 1
 
 
 def test_a_store_on_s3(job, cli, bucket):
