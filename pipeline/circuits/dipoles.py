@@ -46,7 +46,10 @@ class DipoleSolver:
     def _bounds(self, columns: Array, drop: Array) -> _Columns:
         # No potential is farther from another, or from the ground, than the two ends are.
         every = self.potentials.outcomes
-        error, entry = (np.array([getattr(every[c], name) for c in columns]) for name in ("error", "max_error"))
+        error, entry = (
+            np.array([0.0 if c == ZERO else getattr(every[c], name) for c in columns])
+            for name in ("error", "max_error")
+        )
         with np.errstate(invalid="ignore"):
             return _Columns(drop, error * np.sqrt(np.abs(drop)), np.where(entry < 0.1, entry * np.abs(drop), np.inf))
 

@@ -12,7 +12,7 @@ from ..passes.transfer import Gather, Source
 from ..solver.batch import SavedBlock, outcomes_of, solve_saved
 from ..solver.block import Job
 from ..solver.factorized import Factorized
-from ..solver.goal import Outcome
+from ..solver.goal import Goal, Outcome
 from ..stages.support.arrays import Array
 from ..store.arrays import checksum
 from ..store.manifests import digest
@@ -35,7 +35,8 @@ class Injections(NamedTuple):
     def between(cls, into: Array, out_of: Array) -> "Injections":
         """A column for each pair."""
         columns = np.arange(len(into))
-        return cls(len(into), np.append(into, out_of), np.tile(columns, 2), np.repeat([1.0, -1.0], len(into)))
+        every = cls(len(into), np.append(into, out_of), np.tile(columns, 2), np.repeat([1.0, -1.0], len(into)))
+        return every.only(np.tile(into != out_of, 2))
 
     def only(self, wanted: Array) -> "Injections":
         return Injections(self.width, self.row[wanted], self.column[wanted], self.amperes[wanted])
@@ -103,10 +104,25 @@ class Potentials:
         return other
 
     def solve(self, injections: Injections, entries: Entries, rtol: float | None = None) -> tuple[Array, Array]:
-        """The indices of the new columns, and their `entries`."""
-        goal = replace(self.goal, rtol=rtol or self.goal.rtol)
+        """The indices of the new columns, and their `entries`. One without any current is `ZERO`."""
         # Fixed vertices are part of the ground.
         injections = injections.only(~np.isin(injections.row, self.fixed))
+        live, columns = np.unique(injections.column), np.full(injections.width, ZERO)
+        wanted = np.isin(np.arange(injections.width) if entries.columns is None else entries.columns, live)
+        if entries.columns is not None:
+            entries = Entries(entries.rows[wanted], np.searchsorted(live, entries.columns[wanted]))
+        injections = injections._replace(width=len(live), column=np.searchsorted(live, injections.column))
+        columns[live], found = (
+            len(self.outcomes) + np.arange(len(live)),
+            self.workspace.arena.zeros((len(wanted), entries.rows.shape[1]), np.float64),
+        )
+        places = np.flatnonzero(wanted)
+        for block in self._solved(injections, entries, replace(self.goal, rtol=rtol or self.goal.rtol)):
+            mine, places = np.split(places, [block.taken.length("x")])
+            found[mine] = block.taken.read("x")
+        return columns, found
+
+    def _solved(self, injections: Injections, entries: Entries, goal: Goal) -> list[SavedBlock]:
         lists = [np.ascontiguousarray(a).ravel() for a in (*injections[1:], *entries) if a is not None]
         name = digest([repr(goal), self.frames, injections.width, *map(checksum, lists)])
 
@@ -116,10 +132,9 @@ class Potentials:
             return Job(Source(partial(mine.fill, span.start)), sink, frames=store if self.frames else None)
 
         blocks = solve_saved(self.workspace.under(name), self.factorized.operators, goal, injections.width, job)
-        first, taken = len(self.outcomes), [block.taken.read("x") for block in blocks]
+        first = len(self.outcomes)
         self.blocks += [block._replace(first=first + block.first) for block in blocks]
-        found = self.workspace.arena.allocate((sum(map(len, taken)), entries.rows.shape[1]), np.float64)
-        return first + np.arange(injections.width), np.concatenate([found[:0], *taken], out=found)
+        return blocks
 
     def circuit(self, rows: Array) -> Array:
         """The component, where all that have a ground are one."""

@@ -129,7 +129,7 @@ class CircuitscapeJob:
 
         with work_folder(self._workspace, self.outputs.path, job) as self._work:
             self._state = state = self._work.store.read("state", _State) or _State(0, 0, [], [])
-            self._saved, self._sums = time.monotonic(), self._starting_sums()
+            self._saved, self._sums = time.monotonic(), state.sums.load() if state.sums else {}
             if state.groups:
                 progress.say(f"resuming after {state.groups:,} of {plural(len(groups), 'graph')}")
             for group in groups[state.groups :]:
@@ -143,14 +143,6 @@ class CircuitscapeJob:
         )
         description = f"{settings.scenario}: {trials}, on {plural(len(groups), 'graph')}"
         return Finished(self.outputs.path, description, state.outcomes, *self._sizes)
-
-    def _starting_sums(self) -> dict[str, Array]:
-        if not (self._land and self.outputs.sums):
-            return {}
-        if self._state.sums:
-            return self._state.sums.load()
-        names = ["total", "largest"][: 1 + self.outputs.maximum]
-        return {name: self._work.arena.allocate(self._land.grid.cells, np.float64) for name in names}
 
     def _save(self, always: bool = False) -> None:
         if not always and time.monotonic() - self._saved < _SECONDS_BETWEEN_SAVES:
@@ -254,18 +246,23 @@ class CircuitscapeJob:
         flows = currents(mapped, saved=True) if outputs.sums else None
         if flows and network:
             outputs.trial_currents("_cum", vertices, flows, np.arange(vertices.count))
-        for name, sums in self._sums.items():
+        for name in self.outputs.summed:
             assert flows is not None
-            combine = np.add if name == "total" else np.maximum
+            combine, sums = np.add if name == "total" else np.maximum, self._sum(name)
             for span, values in on_cells(vertices, flows.at_vertices(name == "largest"), 0).strips():
-                sums[span] = combine(sums[span], values) if self._state.groups else values
+                combine(sums[span], values, out=sums[span])
+
+    def _sum(self, name: str) -> Array:
+        """Made only now, as the first solve can use its memory."""
+        assert self._land is not None
+        if name not in self._sums:
+            self._sums[name] = self._work.arena.zeros(self._land.grid.cells, np.float64)
+        return self._sums[name]
 
     def _finish(self, groups: list[Group]) -> None:
-        for name, sums in self._sums.items():
+        for name in self.outputs.summed:
             assert self._land is not None
-            if not groups:
-                sums[:] = 0
-            layer = Layer(name, self._land.grid, partial(iter, [sums]))
+            layer = Layer(name, self._land.grid, partial(iter, [self._sum(name)]))
             self.outputs.map("_cum_curmap" if name == "total" else "_max_curmap", layer, True)
         if self._focal:
             count, pairs = len(self._focal.ids), self.settings.scenario == "pairwise"

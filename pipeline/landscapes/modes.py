@@ -129,7 +129,7 @@ def one_to_all(potentials: Potentials, node: Array, trials: Array, focal: Focal)
         warn(
             f"one-to-all did not converge for id {focal.ids[own[missed]][0]}: rounding keeps its partners from 0 volts"
         )
-        outcomes = [o._replace(converged=o.converged and not bad) for o, bad in zip(outcomes, missed, strict=True)]
+        outcomes = [o._replace(converged=o.converged and at not in columns[missed]) for at, o in enumerate(outcomes)]
     result = np.divide(voltage, focal.strength[own], out=np.full(len(own), NO_RESULT), where=flows)
     return Solved(result, own >= 0, Differences.of(columns), np.where(flows, node[reference], -1), outcomes)
 

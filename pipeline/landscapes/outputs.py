@@ -40,7 +40,7 @@ class Outputs:
             check_raster_output(self._base + self._suffix, land.grid)
         else:
             self.each, self.sums = on("write_cur_maps") or not advanced, on("write_cur_maps") and not advanced
-        self.maximum = bool(land) and self.sums and on("write_max_cur_maps")
+        self.summed = ["total", "largest"][: 1 + on("write_max_cur_maps")] if land and self.sums else []
         self._single = settings.text("precision").lower() == "single" and settings.scenario == "pairwise"
         if not name or os.path.isdir(self.path):
             raise InputError(f"{settings.path}: output_file is the folder {self.path}, but should name a file")

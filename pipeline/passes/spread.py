@@ -67,7 +67,8 @@ class Share:
         if twin.token not in self._twins and len(twin.layout) == 2:
             self._twins[twin.token] = operators.arena.allocate((self._rim, twin.layout[0]), twin.layout[1])
         elif twin.token not in self._twins:
-            self._twins[twin.token] = Vector(operators.arena, *map(self._masked, twin.layout[:2]), *twin.layout[2:])
+            counts, spare, *rest = twin.layout
+            self._twins[twin.token] = Vector(operators.arena, self._masked(counts), self._masked(spare), *rest)
         return self._twins[twin.token].skipping(self._masked(twin.skipped)) if twin.skipped else self._twins[twin.token]
 
     def _masked(self, counts: list[int]) -> list[int]:

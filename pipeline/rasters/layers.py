@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..runtime.arena import Arena
 from ..runtime.runner import checkpoint
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
-from ..store.arrays import checksum, in_turn
+from ..store.arrays import SpilledArrays, checksum, in_turn
 from ..store.store import Store
 
 # So many cells make a strip.
@@ -39,7 +40,10 @@ class Layer(NamedTuple):
 
     def held(self, arena: Arena) -> "Layer":
         """Read once, into memory or the scratch file."""
-        sets = [Store(arena).save_temporary(arena.adopt({"value": values})) for _, values in self.strips()]
+        # It stays through the solves, which need most of the memory.
+        small = 8 * self.grid.cells < arena.limit // 16
+        save = Store(arena).save_temporary if small else partial(SpilledArrays.of, arena=arena)
+        sets = [save(arena.adopt({"value": values})) for _, values in self.strips()]
         return self._replace(pieces=lambda: (arrays.read("value") for arrays in in_turn(sets)))
 
     def listed(self, wanted: Callable[[Array], Array]) -> tuple[Array, Array]:

@@ -152,7 +152,8 @@ class Store:
 
     def reset(self, identity: Identity) -> None:
         for stage in self.stages():
-            self.remove(stage)
+            if stage != EXCHANGE:
+                self.remove(stage)
         self.commit("", identity)
 
     def _manifest(self, stage: str) -> str:

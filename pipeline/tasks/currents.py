@@ -75,7 +75,7 @@ class CurrentsTask(Task):
             if self.plot:
                 plot_currents(self.plot, vertices, total, f"Current, {title}")
             write_by_vertex(self.out, vertices, ["current"], total)
-        solves = plural(sum(outcome.iterations > 0 for outcome in outcomes), "solve")
+        solves = plural(len(outcomes), "solve")
         return Done(f"{title}, from {solves}" + f"; drawn in {self.plot}" * bool(self.plot), result_of(outcomes, None))
 
 

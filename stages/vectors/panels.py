@@ -5,7 +5,7 @@ import numpy as np
 from ..support.arrays import Array
 from ..support.jit import kernel
 from ..support.machine import short_loops
-from .lanes import Lanes, fma, load, store, zero
+from .lanes import Lanes, add_product, load, store, zero
 
 Panels = tuple[Array, ...]
 # So many rows of all panels stay in the cache.
@@ -25,8 +25,8 @@ def inner_products(left: Panels, right: Panels, mass: Array, upper: bool, sums: 
                     one, two = load(out, i * width + c, lanes), load(out, i * width + c + 1, lanes)
                     for row in range(begin, min(begin + _ROWS, count)):
                         value, weight = load(b, row, lanes), mass[np.uint64(row)] if len(mass) else 1.0
-                        one = fma(weight * a[np.uint64(row), np.uint64(c)], value, one)
-                        two = fma(weight * a[np.uint64(row), np.uint64(c + 1)], value, two)
+                        one = add_product(weight * a[np.uint64(row), np.uint64(c)], value, one)
+                        two = add_product(weight * a[np.uint64(row), np.uint64(c + 1)], value, two)
                     store(out, i * width + c, one)
                     store(out, i * width + c + 1, two)
 
@@ -42,7 +42,10 @@ def recombine(panels: Panels, coefficients: Array, spare: Array, lanes: Lanes) -
             for a in panels:
                 for c in range(len(lanes)):
                     value, at = load(coefficients, at, lanes), at + 1
-                    one, two = fma(a[first, np.uint64(c)], value, one), fma(a[second, np.uint64(c)], value, two)
+                    one, two = (
+                        add_product(a[first, np.uint64(c)], value, one),
+                        add_product(a[second, np.uint64(c)], value, two),
+                    )
             store(spare, 2 * j, one)
             store(spare, 2 * j + 1, two)
         for j in range(len(coefficients)):
@@ -56,7 +59,7 @@ def residuals(x: Array, image: Array, values: Array, mass: Array, r: Array, sums
     shift, squares = load(values, 0, lanes), zero(lanes)
     for row in range(len(x)):
         weight = mass[row] if len(mass) else 1.0
-        found = fma(-weight, shift * load(x, row, lanes), load(image, row, lanes))
+        found = add_product(-weight, shift * load(x, row, lanes), load(image, row, lanes))
         store(r, row, found)
-        squares = fma((1 / weight if weight else 0.0) * found, found, squares)
+        squares = add_product((1 / weight if weight else 0.0) * found, found, squares)
     store(sums, 0, squares)
