@@ -1,3 +1,4 @@
+import contextlib
 import os
 import shutil
 import signal
@@ -94,6 +95,6 @@ def client():
     settings = {"processes": False, "n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "protocol": "tcp"}
     with (
         distributed.LocalCluster(dashboard_address="127.0.0.1:0", **settings) as cluster,
-        distributed.Client(cluster) as found,
+        contextlib.closing(distributed.Client(cluster)) as found,
     ):
         yield found

@@ -38,7 +38,9 @@ class Actors:
                 client.submit(_Actor, pickle.dumps(maker), actor=True, workers=[address], pure=False)
                 for address, maker in zip(addresses, makers, strict=True)
             ]
-            self._actors = list(map(self._result, self._futures))
+            # An actor takes the current client for its own.
+            with client.as_current():
+                self._methods = [self._result(future).call for future in self._futures]
 
     def call(self, messages: dict[int, Any]) -> dict[int, Any]:
         """At once, on the workers of those numbers."""
@@ -46,7 +48,7 @@ class Actors:
             pending = {}
             for index, message in messages.items():
                 self._calls[index] += 1
-                pending[index] = self._actors[index].call(self._calls[index], message)
+                pending[index] = self._methods[index](self._calls[index], message)
             answers = {index: self._result(future) for index, future in pending.items()}
         for _, error in answers.values():
             if error:
@@ -60,8 +62,7 @@ class Actors:
             raise WorkerLost
         try:
             self.intact = False
-            with self._client.as_current():
-                yield
+            yield
             self.intact = True
         except (Exception, asyncio.CancelledError) as error:
             raise WorkerLost(error) from error

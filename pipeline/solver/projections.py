@@ -23,7 +23,7 @@ from .iteration import History, Iteration
 
 _LANCZOS = Goal(1e-14, None, 150)
 # A random vector has about 1/√n of each eigenvector, so none stays unseen at this residual.
-_THOROUGH = Goal(1e-11, None, 2000)
+_THOROUGH = Goal(1e-9, None, 10_000)
 UNMEASURED = 1e-14
 
 

@@ -58,6 +58,8 @@ class Stopping:
         self._goal, self._smallest, self._factor = goal, smallest, system.operators.factor
         doubtful = precise & ((smallest < 0.1) | (not self._factor.exact))
         self._patience = np.where(doubtful, *_PATIENCE[::-1]) * (math.exp(2 * goal.delta) if goal.richardson else 1)
+        # Conjugate gradients can take the root of the condition number to gain anything.
+        self._patience = np.maximum(self._patience, precise * system.operators.graph.signed / np.sqrt(smallest))
         self._mark, self._waited = np.full((2, system.width), np.inf), np.zeros(system.width)
         self._least = smallest * (_MARGIN if goal.quality else _USUAL.smallest)
         self._floor, self._rounding = _RUN_GAIN * norm, np.finfo(np.float64 if precise else np.float32).eps

@@ -70,10 +70,10 @@ def test_a_batch_from_disk_to_disk(public, cli, here, name):
     assert json.loads(cli("info", "s.zarr", "--json").stdout)["vertices"] == L.shape[0]
 
 
-def test_a_matrix_outside_the_class_is_refused(public, cli):
-    message = cli("build", public / "mtx/bcsstk13.mtx", "--store", "s.zarr", status=2).stderr
-    upper = sp.triu(scipy.io.mmread(public / "mtx/bcsstk13.mtx"), 1, "coo")
-    assert f"row {upper.row[upper.data > 0].min() + 1} " in message and "SDDM" in message
+def test_a_stiffness_matrix_is_solved_as_given(public):
+    A = scipy.io.mmread(public / "mtx/bcsstk13.mtx")
+    x = np.random.default_rng(0).random(A.shape[0])
+    assert schurwalk.solve(public / "mtx/bcsstk13.mtx", A @ x).x == pytest.approx(x, abs=1e-6)
 
 
 def test_leverage_splitting_pays_on_a_dense_graph(public):

@@ -95,6 +95,10 @@ def matrix_market(data):
 def matrix(vertices, arcs):
     signs = {weight > 0 for u, v, weight in arcs if u != v and weight}
     need(len(signs) < 2 and all(weight >= 0 for u, v, weight in arcs if u == v))
+    # Any other system is scaled first.
+    for vertex in vertices if signs == {False} else ():
+        need(sum(weight for u, v, weight in arcs if vertex in (u, v)) >= 0)
+    need(signs != {False} or all(u >= v for u, v, _ in arcs))
     return graph_of(vertices, [(u, v, abs(weight)) for u, v, weight in arcs])
 
 

@@ -72,6 +72,8 @@ def test_a_real_cluster_in_another_folder_equals_threads_though_a_worker_dies(jo
     monkeypatch.setattr(Runner, "_on_cluster", watched)
     chain = schurwalk.factorize("g.txt", "s.zarr", scheduler=address, **OPTIONS)
     chain.solve("b.npy", out="x.npy")
+    # A partition's edges take 48 kB.
+    assert len(traffic) > 50 and max(traffic) < 6000
     # The workers stand in another folder.
     zarr.save_array("b.zarr", B)
     assert np.array_equal(chain.solve(zarr.open_array("b.zarr")).x, job)
@@ -79,8 +81,6 @@ def test_a_real_cluster_in_another_folder_equals_threads_though_a_worker_dies(jo
     assert schurwalk.solve("g.txt", np.ones(3600), ground="ground.npy", scheduler=address).x == pytest.approx(2)
     chain.close()
     assert workers[0].wait(10) != 0 and np.array_equal(np.load("x.npy"), job)
-    # A partition's edges take 48 kB.
-    assert len(traffic) > 50 and max(traffic) < 6000
 
 
 def test_local_processes_from_the_command_line(job, spawn):

@@ -37,7 +37,7 @@ def test_among_gives_each_pair_once_from_one_solve_a_terminal(cli, here):
     (here / "g.txt").write_text(edge_lines(L))
     np.savetxt("t.txt", terminals)
     assert (
-        "exact to rtol 1e-08, from 400 solves" in cli("resistances", "g.txt", "--among", "t.txt", "-o", "r.csv").stdout
+        "exact to rtol 1e-08, from 399 solves" in cli("resistances", "g.txt", "--among", "t.txt", "-o", "r.csv").stdout
     )
     u, v, resistance = table(here / "r.csv")
     assert len({frozenset(pair) for pair in zip(u, v, strict=True)}) == len(u) == 79800
