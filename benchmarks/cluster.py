@@ -139,7 +139,8 @@ def faults():
     from concurrent.futures import ThreadPoolExecutor
 
     path, L, _ = grid(500)
-    B, options, tally, seconds = sides(L, 48), {"partition_edges": 20_000, "fresh": True}, {}, {}
+    np.save("b.npy", B := sides(L, 48))
+    options, tally, seconds = {"partition_edges": 20_000, "fresh": True}, {}, {}
     right = schurwalk.factorize(path, scheduler="threads", **options).solve(B).x
     with Cluster(3) as cluster, ThreadPoolExecutor(1) as pool:
         for seed in range(-1, RUNS):
@@ -147,7 +148,7 @@ def faults():
             steps = {
                 "build": lambda: chain.append(schurwalk.factorize(path, "store", scheduler=cluster.address, **options)),  # noqa: B023
                 "shared solve": lambda: chain[0].solve(B[:, 0], out="one.npy"),  # noqa: B023
-                "blocks and their writing": lambda: chain[0].solve(B, out="all.zarr"),  # noqa: B023
+                "blocks and their writing": lambda: chain[0].solve("b.npy", out="all.zarr"),  # noqa: B023
             }
             for at, (name, step) in enumerate(steps.items()):
                 done = threading.Event()
@@ -163,6 +164,7 @@ def faults():
             )
             for name in ("one.npy", "all.zarr"):
                 os.remove(f"{name}.report.json")
+            print(f"run {seed}:", seconds, tally, file=sys.stderr)
             chain[0].close()
             cluster.fill(3)
     heading(f"{RUNS} runs with the same bytes as on threads", "kills", "pauses", "too late")

@@ -22,6 +22,7 @@ from .gaps import Gaps
 from .scratch import Extent, ScratchFile, scratch_name
 
 _SMALL = 1 << 15
+_ARENAS: "weakref.WeakValueDictionary[str, Arena]" = weakref.WeakValueDictionary()
 
 
 @dataclass
@@ -41,6 +42,7 @@ class Arena:
     def __init__(self, limit: int, scratch: str | None = None, for_tasks: int = 0, token: str = "") -> None:
         self.limit, self.scratch, self._for_tasks = limit, scratch, for_tasks or limit // 2
         self._token = token or uuid.uuid4().hex
+        _ARENAS[self._token] = self
         self._space: mmap.mmap | None = None
         self._gaps = Gaps(limit)
         self._file: ScratchFile | None = None
@@ -48,7 +50,7 @@ class Arena:
         self._fetched: dict[Any, _Fetched] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _arena_of_worker, (self.limit, self.scratch, self._for_tasks, self._token)
+        return _arena_here, (self.limit, self.scratch, self._for_tasks, self._token)
 
     def allocate(self, shape: Any, dtype: Any) -> Array:
         """Uninitialised memory, aligned to a cache line unless it is small."""
@@ -121,6 +123,11 @@ class Arena:
                 space = _address_space(self.limit)
                 self._gaps, self._space = Gaps(len(space)), space
         return self._space
+
+
+def _arena_here(limit: int, scratch: str | None, for_tasks: int, token: str) -> Arena:
+    """Arrays that come back from a worker belong to the arena that they left."""
+    return _ARENAS.get(token) or _arena_of_worker(limit, scratch, for_tasks, token)
 
 
 @functools.lru_cache(maxsize=1)
