@@ -1,11 +1,16 @@
 """One solve on worker processes, with a real scheduler on loopback.
 
-python benchmarks/cluster.py [speed] [shares] [faults] [--folder DIR]
+python benchmarks/cluster.py [speed] [shares] [faults] [downloads] [--folder DIR]
+
+`downloads` needs moto, of the extra `test`.
 """
 
 import argparse
+import collections
 import contextlib
+import logging
 import os
+import re
 import signal
 import socket
 import statistics
@@ -14,6 +19,8 @@ import sys
 import tempfile
 import threading
 import time
+import uuid
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import distributed
@@ -22,6 +29,7 @@ import zarr
 from common import COMMAND, heading, residual, row, sides, timed
 
 import schurwalk
+from schurwalk.passes.spread import Spread
 from schurwalk.runtime.runner import Runner
 
 SIDE, ROUNDS, RUNS, MEMORY = 3873, 3, 20, "5GB"
@@ -40,7 +48,11 @@ class Cluster(contextlib.ExitStack):
         self.fill(workers)
 
     def _start(self, *words):
-        process = subprocess.Popen([sys.executable, "-m", "dask", *words, *LOOPBACK], stderr=subprocess.DEVNULL)
+        # The key tells the mock of S3 who asks.
+        own = os.environ | {"AWS_ACCESS_KEY_ID": uuid.uuid4().hex}
+        process = subprocess.Popen(
+            [sys.executable, "-m", "dask", *words, *LOOPBACK], env=own, stderr=subprocess.DEVNULL
+        )
         self.callback(lambda: (process.kill(), process.wait()))
         return process
 
@@ -85,8 +97,6 @@ def _peak(dask_worker):
 
 
 def shares():
-    from schurwalk.passes.spread import Spread
-
     def watched(spread, *arguments):
         found = each(spread, *arguments)
         passes.append(spread.traffic)
@@ -136,44 +146,87 @@ def _meddle(cluster, random, seconds, done):
 
 
 def faults():
-    from concurrent.futures import ThreadPoolExecutor
+    def build():
+        chains.append(schurwalk.factorize(path, "store", scheduler=cluster.address, **options))
 
     path, L, _ = grid(500)
     np.save("b.npy", B := sides(L, 48))
-    options, tally, seconds = {"partition_edges": 20_000, "fresh": True}, {}, {}
+    options, tally, seconds, chains = {"partition_edges": 40_000, "fresh": True}, collections.Counter(), {}, []
     right = schurwalk.factorize(path, scheduler="threads", **options).solve(B).x
+    steps = {
+        "build": build,
+        "shared solve": lambda: chains[0].solve(B[:, 0], out="one.npy"),
+        "blocks and their writing": lambda: chains[0].solve("b.npy", out="all.zarr"),
+    }
     with Cluster(3) as cluster, ThreadPoolExecutor(1) as pool:
-        for seed in range(-1, RUNS):
-            random, chain = np.random.default_rng(seed + 1), []
-            steps = {
-                "build": lambda: chain.append(schurwalk.factorize(path, "store", scheduler=cluster.address, **options)),  # noqa: B023
-                "shared solve": lambda: chain[0].solve(B[:, 0], out="one.npy"),  # noqa: B023
-                "blocks and their writing": lambda: chain[0].solve("b.npy", out="all.zarr"),  # noqa: B023
-            }
-            for at, (name, step) in enumerate(steps.items()):
+        # Two runs in peace find how long each step takes.
+        for seed in range(-2, RUNS):
+            random, struck = np.random.default_rng(seed + 2), tally.total()
+            for name, step in steps.items():
                 done = threading.Event()
-                meddling = (
-                    pool.submit(_meddle, cluster, random, seconds[name], done) if seed >= 0 and seed % 3 == at else None
-                )
+                meddling = pool.submit(_meddle, cluster, random, seconds[name], done) if seed >= 0 else None
                 seconds[name] = min(timed(step)[0], seconds.get(name, np.inf))
                 done.set()
-                if meddling:
-                    tally[name, meddling.result()] = tally.get((name, meddling.result()), 0) + 1
-            assert np.array_equal(np.load("one.npy"), right[:, 0]) and np.array_equal(
-                zarr.open_array("all.zarr")[:], right
-            )
+                if meddling and meddling.result():
+                    tally[name, meddling.result()] += 1
+                cluster.fill(3)
+            assert seed < 0 or tally.total() > struck
+            assert np.array_equal(np.load("one.npy"), right[:, 0])
+            assert np.array_equal(zarr.open_array("all.zarr")[:], right)
             for name in ("one.npy", "all.zarr"):
                 os.remove(f"{name}.report.json")
-            print(f"run {seed}:", seconds, tally, file=sys.stderr)
-            chain[0].close()
-            cluster.fill(3)
-    heading(f"{RUNS} runs with the same bytes as on threads", "kills", "pauses", "too late")
+            print(time.strftime("%X"), f"run {seed}:", seconds, file=sys.stderr)
+            chains.pop().close()
+    heading(f"{RUNS} runs with the same bytes as on threads", "kills", "pauses")
     for name in steps:
-        row(name, *(tally.get((name, kind), 0) for kind in ("kills", "pauses", None)))
+        row(name, tally[name, "kills"], tally[name, "pauses"])
+
+
+@contextlib.contextmanager
+def _counting_s3():
+    """Yields how often each key's owner has asked for each object."""
+    import fsspec
+    from moto.server import DomainDispatcherApplication, create_backend_app
+    from werkzeug.serving import make_server
+
+    def counting(request, respond):
+        if request["REQUEST_METHOD"] == "GET" and not request["QUERY_STRING"]:
+            asked[re.search(r"Credential=(\w+)", request["HTTP_AUTHORIZATION"])[1], request["PATH_INFO"]] += 1
+        return mock(request, respond)
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    asked, mock = collections.Counter(), DomainDispatcherApplication(create_backend_app)
+    server = make_server("127.0.0.1", 0, counting, threaded=True)
+    os.environ.update(AWS_ENDPOINT_URL=f"http://127.0.0.1:{server.port}", NO_PROXY="127.0.0.1")
+    os.environ.update(AWS_ACCESS_KEY_ID="client", AWS_SECRET_ACCESS_KEY="test", AWS_EC2_METADATA_DISABLED="true")
+    threading.Thread(target=server.serve_forever).start()
+    try:
+        fsspec.filesystem("s3").mkdir("graphs")
+        yield asked
+    finally:
+        server.shutdown()
+
+
+def downloads():
+    path, L, _ = grid(1000)
+    np.save("b.npy", B := sides(L, 128))
+    heading("128 columns from S3, two workers", "solved", "objects that each fetched", "the most times")
+    with _counting_s3() as asked:
+        schurwalk.factorize(path, "s3://graphs/store", partition_edges=250_000)
+        for memory in ("2GB", "440MB"):
+            asked.clear()
+            with Cluster(2) as cluster:
+                chain = schurwalk.open_chain("s3://graphs/store", scheduler=cluster.address, memory=memory)
+                assert residual(L, chain.solve("b.npy").x, B) <= 1e-8
+                way = "shared" if chain._workspace.runner.kept else "in separate blocks"
+                chain.close()
+            workers = {key: count for key, count in asked.items() if key[0] != "client"}
+            objects = " and ".join(map(str, collections.Counter(owner for owner, _ in workers).values()))
+            row(f"`memory: {memory}`", way, objects, max(workers.values()))
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (speed, shares, faults)}
+    cases = {case.__name__: case for case in (speed, shares, faults, downloads)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(cases))
     parser.add_argument("--folder", help="for about 5 GB of files")

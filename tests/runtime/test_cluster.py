@@ -12,7 +12,6 @@ import fsspec
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import zarr
 from dense import edge_lines, sides
 
 import schurwalk
@@ -74,11 +73,6 @@ def test_a_real_cluster_in_another_folder_equals_threads_though_a_worker_dies(jo
     chain.solve("b.npy", out="x.npy")
     # A partition's edges take 48 kB.
     assert len(traffic) > 50 and max(traffic) < 6000
-    # The workers stand in another folder.
-    zarr.save_array("b.zarr", B)
-    assert np.array_equal(chain.solve(zarr.open_array("b.zarr")).x, job)
-    np.save("ground.npy", np.full(3600, 0.5))
-    assert schurwalk.solve("g.txt", np.ones(3600), ground="ground.npy", scheduler=address).x == pytest.approx(2)
     chain.close()
     assert workers[0].wait(10) != 0 and np.array_equal(np.load("x.npy"), job)
 

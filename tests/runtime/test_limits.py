@@ -1,10 +1,15 @@
-"""Control groups, and other processors."""
+"""Control groups, workers with many threads, and other processors."""
 
 import json
 import os
+import threading
 from pathlib import Path
 
+import distributed
+import numpy as np
 import pytest
+
+import schurwalk
 
 GIGA = 10**9
 
@@ -40,12 +45,30 @@ def test_defaults_keep_to_the_control_groups(cli, here, monkeypatch, files):
 
 def test_a_processor_that_cannot_fuse_gives_the_same_bytes(spawn, tmp_path):
     program = """
-import numpy as np
-from schurwalk.stages.vectors.updates import advance
-r, q = np.random.default_rng(0).random((2, 50, 1))
-advance(r, q, np.full((1, 1), 0.3), np.empty(0, np.uint32), q.astype(np.float32), np.zeros((1, 1)), (0,))
-print(r.tolist())
+import schurwalk
+print(schurwalk.solve(schurwalk.gallery.grid((20, 20), "random"), [1, -1] * 200, last_level=20).x.tolist())
 """
     generic = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     ours, theirs = [process.communicate()[0] for process in (spawn("-c", program), spawn("-c", program, env=generic))]
     assert ours == theirs != ""
+
+
+class Peeking:
+    """Right-hand sides that end the solve when a worker first reads them, and tell how many it wanted."""
+
+    shape, ndim, dtype, chunks = (90_000, 64), 2, np.dtype(float), (90_000, 64)
+
+    def __getitem__(self, where):
+        if threading.current_thread() is not threading.main_thread():
+            raise SystemError(where[1].stop - where[1].start)
+        return np.zeros(self.shape)[where]
+
+
+def test_the_threads_of_a_worker_share_its_budget():
+    settings = {"processes": False, "n_workers": 1, "threads_per_worker": 4, "host": "127.0.0.1", "protocol": "tcp"}
+    with distributed.Client(dashboard_address="127.0.0.1:0", **settings):
+        chain = schurwalk.factorize(schurwalk.gallery.grid((300, 300)), memory="450MB", workers=1)
+        with pytest.raises((SystemError, schurwalk.InputError)) as stopped:
+            chain.solve(Peeking())
+    # Of the budget 150 MB are for arrays, and a column takes over 32 bytes a vertex.
+    assert 4 * int(str(stopped.value).split()[-1]) * 32 * 90_000 < 150e6

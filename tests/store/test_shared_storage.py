@@ -44,6 +44,17 @@ class Meddling:
         return B[where]
 
 
+def test_a_worker_in_another_folder_finds_relative_paths(here):
+    zarr.save_array("b.zarr", B)
+    (here / "g.txt").write_text(edge_lines(L))
+    np.save("ground.npy", np.full(900, 0.5))
+    with contextlib.chdir("/"):
+        client = distributed.Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    with client:
+        assert residuals(L, schurwalk.solve(L, zarr.open_array("b.zarr")).x, B).max() <= 1e-8
+        assert schurwalk.solve("g.txt", np.ones(900), ground="ground.npy").x == pytest.approx(2)
+
+
 def test_tasks_that_run_late_harm_nothing(client, cli, here):
     def recording(self, tasks, **keywords):
         late.extend(map(cloudpickle.dumps, tasks))
@@ -148,9 +159,8 @@ def test_each_object_is_downloaded_once(client, bucket):
 def test_graphs_right_hand_sides_and_outputs_at_urls(cli, here, bucket):
     s3 = fsspec.filesystem("s3")
     (here / "g.txt").write_text(edge_lines(L))
-    pd.read_csv("g.txt", sep=" ", names=["source", "target", "weight"], float_precision="round_trip").to_parquet(
-        "g.parquet"
-    )
+    source, target, weight = np.loadtxt("g.txt", unpack=True)
+    pd.DataFrame({"source": source.astype(int), "target": target.astype(int), "weight": weight}).to_parquet("g.parquet")
     np.save("b.npy", B[:, :3])
     np.save("f.npy", np.asfortranarray(B[:, :3]))
     zarr.save_array(f"{bucket}/b.zarr", B[:, :3])
