@@ -11,6 +11,7 @@ import contextlib
 import logging
 import os
 import re
+import shutil
 import signal
 import socket
 import statistics
@@ -70,18 +71,30 @@ def grid(side):
     return path, L, sides(L, 1)
 
 
+def _solved(chain, b):
+    """Seconds from file to file, and the solution."""
+    np.save("b.npy", b)
+    os.sync()
+    seconds, x = timed(chain.solve, "b.npy", out="x.npy")[0], np.load("x.npy")
+    for name in ("x.npy", "x.npy.report.json"):
+        os.remove(name)
+    return seconds, x
+
+
 def speed():
-    (path, L, b), seconds = grid(SIDE), {1: [], 2: []}
+    (path, L, b), small, seconds = grid(SIDE), grid(1500), {1: [], 2: []}
     for workers in [1, 2] * ROUNDS:
         with Cluster(workers) as cluster:
             options = {"scheduler": cluster.address, "memory": MEMORY, "fresh": True}
-            schurwalk.factorize(grid(1500)[0], "warm", **options).solve(grid(1500)[2])
+            with contextlib.closing(schurwalk.factorize(small[0], "warm", **options)) as chain:
+                _solved(chain, small[2])
             build, chain = timed(schurwalk.factorize, path, "store", **options)
-            (first, found), (again, _) = timed(chain.solve, b), timed(chain.solve, b)
-            assert residual(L, found.x, b) <= 1e-8
+            (first, x), (again, _) = _solved(chain, b), _solved(chain, b)
+            assert residual(L, x, b) <= 1e-8
             seconds[workers].append((build, first, again))
             chain.close()
-            del chain
+        shutil.rmtree("store")
+        print(workers, seconds[workers][-1], file=sys.stderr)
     heading("30M edges", "one worker, s", "two", "speed-up")
     for at, name in enumerate(
         ("build, from Parquet into a store", "one solve, with loading the chain", "the next solve")

@@ -5,9 +5,7 @@ and coarse arrays stand for the workers' own. Only the values on rims travel wit
 """
 
 import collections
-import io
 import itertools
-import pickle
 import threading
 import weakref
 from collections.abc import Callable
@@ -15,10 +13,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 
 from ..runtime.arena import Arena
+from ..runtime.parcels import Packer, Unpacker
 from ..runtime.runner import Runner
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet, laid_out
@@ -55,15 +53,15 @@ class Share:
         """The tokens that are no longer used, and calls of our methods. Returns what the last one does."""
         for token in message[0]:
             self._twins.pop(token, None)
-        unpickler = _Unpickler(io.BytesIO(message[1]))
-        unpickler.find = self._find
+        calls = Unpacker(message[1], self._find).load()
         with np.errstate(all="ignore"):
-            return [method(self, *arguments) for method, arguments in unpickler.load()][-1]
+            return [method(self, *arguments) for method, arguments in calls][-1]
 
-    def _find(self, twin: _Twin | None) -> Any:
+    def _find(self, key: tuple[Any, ...]) -> Any:
         operators = self.operators
-        if twin is None:
+        if not key:
             return operators
+        twin = _Twin(*key)
         if twin.token not in self._twins and len(twin.layout) == 2:
             self._twins[twin.token] = operators.arena.allocate((self._rim, twin.layout[0]), twin.layout[1])
         elif twin.token not in self._twins:
@@ -92,21 +90,6 @@ class Share:
 
     def read(self, vector: Vector, part: int, at: int, count: int) -> Array:
         return vector.get(self.operators.parts[part])[at : at + count].copy()
-
-
-class _Unpickler(pickle.Unpickler):
-    find: Callable[[Any], Any]
-
-    def persistent_load(self, key: Any) -> Any:
-        return self.find(key[0] and _Twin(*key[0]))
-
-
-class _Pickler(cloudpickle.Pickler):
-    coarse: dict[int, _Twin]
-
-    def persistent_id(self, value: Any) -> Any:
-        twin = value.twin if isinstance(value, _SpreadVector) else self.coarse.get(id(value))
-        return (twin and tuple(twin),) if twin or isinstance(value, Operators) else None
 
 
 def shares_of(operators: Operators, workers: int) -> list[range]:
@@ -155,12 +138,15 @@ class Spread:
                 calls[worker].append((method, given))
             messages = {}
             for worker, listed in calls.items():
-                pickler = _Pickler(file := io.BytesIO())
-                pickler.coarse, unused = self._coarse, self._unused[worker]
-                pickler.dump(listed)
-                messages[worker] = [unused.popleft() for _ in range(len(unused))], file.getvalue()
-                self.traffic += file.tell()
+                packed, unused = Packer(self._key_of).pack(listed), self._unused[worker]
+                messages[worker] = [unused.popleft() for _ in range(len(unused))], packed
+                self.traffic += len(packed)
             return self.actors.call(messages)
+
+    def _key_of(self, value: Any) -> tuple[Any, ...] | None:
+        """For what a worker has its own of. That of the operators is empty."""
+        twin = value.twin if isinstance(value, _SpreadVector) else self._coarse.get(id(value))
+        return tuple(twin) if twin else () if isinstance(value, Operators) else None
 
     def hold(self, room: int) -> None:
         self._call(Share.hold, dict.fromkeys(range(len(self.shares)), (room,)))

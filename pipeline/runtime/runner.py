@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 from ..errors import InputError, SchurwalkError
 from .actors import Actors
+from .parcels import packed
 from .progress import Progress
 
 T = TypeVar("T")
@@ -36,18 +37,18 @@ def checkpoint() -> None:
 class _Opaque:
     """A task as an object that Dask does not search for dependencies."""
 
-    def __init__(self, task: Callable[[], Any]) -> None:
+    def __init__(self, task: Callable[..., Any]) -> None:
         self.task = task
 
-    def __call__(self) -> Any:
-        return self.task()
+    def __call__(self, *needed: Any) -> Any:
+        return self.task(*needed)
 
 
-def _delayed(name: str, task: Callable[[], Any]) -> Any:
+def _delayed(name: str, task: Callable[..., Any], *needed: Any) -> Any:
     import dask
 
     key = f"{name.split()[-1]}-{uuid.uuid4().hex}"
-    return dask.delayed(_Opaque(task), name=f"make-{key}", traverse=False)(dask_key_name=key)
+    return dask.delayed(_Opaque(task), name=f"make-{key}", traverse=False)(*needed, dask_key_name=key)
 
 
 class Runner:
@@ -128,7 +129,14 @@ class Runner:
     def _on_cluster(self, name: str, tasks: Sequence[Callable[[], T]], collect: Callable[[int, T], None]) -> None:
         from distributed import KilledWorker, as_completed
 
-        futures = self._client.compute([_delayed(name, task) for task in tasks], optimize_graph=False)
+        # Dask would run fewer tasks all on the worker that has what they need.
+        if len(tasks) > 2 * self.workers:
+            make, taking = packed(tasks)
+            common = _delayed("common", make)
+            delayed = [_delayed(name, task, common) for task in taking]
+        else:
+            delayed = [_delayed(name, task) for task in tasks]
+        futures = self._client.compute(delayed, optimize_graph=False)
         index = {future.key: i for i, future in enumerate(futures)}
         try:
             for future in as_completed(futures, loop=self._client.loop):

@@ -1,0 +1,71 @@
+"""Tasks as they travel to a cluster. What they all have in common travels once to each worker.
+
+That is often a list of all partitions, so sending it with each task would cost their number squared.
+"""
+
+import io
+import pickle
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from types import MethodType
+from typing import Any
+
+import cloudpickle
+
+
+class Common:
+    """Objects that are unpacked once in each process that uses them."""
+
+    def __init__(self, packed: bytes) -> None:
+        self._packed, self._lock = packed, threading.Lock()
+        self._objects: list[Any] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Common, (self._packed,)
+
+    def __getitem__(self, index: int) -> Any:
+        with self._lock:
+            self._objects = self._objects or pickle.loads(self._packed)
+            return self._objects[index]
+
+
+class Packer(cloudpickle.Pickler):
+    """Leaves out the objects for which `key_of` has a key."""
+
+    def __init__(self, key_of: Callable[[Any], Any]) -> None:
+        self._file, self.persistent_id = io.BytesIO(), key_of
+        super().__init__(self._file)
+
+    def pack(self, value: Any) -> bytes:
+        self.dump(value)
+        return self._file.getvalue()
+
+
+class Unpacker(pickle.Unpickler):
+    """Puts back what `find` gives for those keys."""
+
+    def __init__(self, packed: bytes, find: Callable[[Any], Any]) -> None:
+        self.persistent_load = find  # type: ignore[assignment]
+        super().__init__(io.BytesIO(packed))
+
+
+def _arguments(value: Any) -> Iterator[Any]:
+    if isinstance(value, partial):
+        for inner in (value.func, *value.args, *value.keywords.values()):
+            yield from _arguments(inner)
+    else:
+        yield value.__self__ if isinstance(value, MethodType) else value
+
+
+def packed(tasks: Sequence[Callable[[], Any]]) -> tuple[Callable[[], Common], list[Callable[[Common], Any]]]:
+    """What makes the common objects, and the tasks, which take them. The scheduler sees only bytes."""
+    last = {id(value) for value in _arguments(tasks[-1])}
+    common = [value for value in _arguments(tasks[0]) if id(value) in last]
+    place = {id(value): index for index, value in enumerate(common)}
+    each = [Packer(lambda value: place.get(id(value))).pack(task) for task in tasks]
+    return partial(Common, cloudpickle.dumps(common)), [partial(_run, task) for task in each]
+
+
+def _run(task: bytes, common: Common) -> Any:
+    return Unpacker(task, common.__getitem__).load()()
