@@ -18,7 +18,7 @@ lint: $(VENV)/.dev
 	rm -rf build/lint/schurwalk && mkdir -p build/lint
 	cp -R pipeline build/lint/schurwalk && cp -R stages build/lint/schurwalk/stages
 	cd build/lint && $(BIN)/mypy --config-file ../../pyproject.toml --package schurwalk
-	cd build/lint && $(BIN)/lint-imports --config ../../pyproject.toml --no-cache --no-logo
+	cd build/lint && $(BIN)/lint-imports ../../pyproject.toml --no-cache --no-logo
 
 $(VENV)/.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

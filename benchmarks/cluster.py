@@ -33,7 +33,7 @@ import schurwalk
 from schurwalk.passes.spread import Spread
 from schurwalk.runtime.runner import Runner
 
-SIDE, ROUNDS, RUNS, MEMORY = 3873, 3, 20, "5GB"
+SIDE, ROUNDS, RUNS, MEMORY = 3873, 5, 20, "5GB"
 LOOPBACK = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
 
 
@@ -81,8 +81,25 @@ def _solved(chain, b):
     return seconds, x
 
 
+def _ceiling(cluster, path):
+    """The speed-up of work that shares nothing: the same build on each worker, in its own memory."""
+
+    def build():
+        began = time.perf_counter()
+        schurwalk.factorize(path, scheduler="threads", workers=1)
+        return time.perf_counter() - began
+
+    def on(addresses):
+        return max(cluster.client.gather([cluster.client.submit(build, workers=[at], pure=False) for at in addresses]))
+
+    both = list(cluster.client.nthreads())
+    on(both)
+    return [2 * on(both[:1]) / on(both) for _ in range(2)]
+
+
 def speed():
     (path, L, b), small, seconds = grid(SIDE), grid(1500), {1: [], 2: []}
+    ceilings = []
     for workers in [1, 2] * ROUNDS:
         with Cluster(workers) as cluster:
             options = {"scheduler": cluster.address, "memory": MEMORY, "fresh": True}
@@ -93,6 +110,7 @@ def speed():
             assert residual(L, x, b) <= 1e-8
             seconds[workers].append((build, first, again))
             chain.close()
+            ceilings += _ceiling(cluster, os.path.abspath(small[0])) if workers == 2 else []
         shutil.rmtree("store")
         print(workers, seconds[workers][-1], file=sys.stderr)
     heading("30M edges", "one worker, s", "two", "speed-up")
@@ -101,6 +119,7 @@ def speed():
     ):
         one, two = (statistics.median(found[at] for found in seconds[workers]) for workers in (1, 2))
         row(name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
+    row("the machine: two small builds that share nothing", "", "", f"{statistics.median(ceilings):.2f}")
 
 
 def _peak(dask_worker):

@@ -38,14 +38,16 @@ class _Twin(NamedTuple):
 class Share:
     """On a worker. Its coarse arrays have only the `rim`: the positions of its partitions' tails and halos."""
 
-    def __init__(self, operators: Operators, rim: Array) -> None:
+    def __init__(self, operators: Operators) -> None:
         parts = list(operators.factor.parts)
-        for index in operators.share or ():
-            links = {
-                name: np.searchsorted(rim, found).astype(np.uint32) for name, found in parts[index].links.load().items()
-            }
-            parts[index] = replace(parts[index], links=ArraySet(laid_out(links), operators.arena, links))
-        self.operators, self._rim = replace(operators, factor=replace(operators.factor, parts=parts)), len(rim)
+        links = {index: parts[index].links.load() for index in operators.share or ()}
+        # NumPy's `unique` hashes, which takes ten times as long.
+        rim = np.sort(np.concatenate([found for part in links.values() for found in part.values()]))
+        self._rim = rim = rim[np.diff(rim, prepend=-1) > 0]
+        for index, part in links.items():
+            places = {name: np.searchsorted(rim, found).astype(np.uint32) for name, found in part.items()}
+            parts[index] = replace(parts[index], links=ArraySet(laid_out(places), operators.arena, places))
+        self.operators = replace(operators, factor=replace(operators.factor, parts=parts))
         self._tails = np.concatenate([part.tail() for part in self.operators.own])
         self._twins: dict[int, Any] = {}
 
@@ -63,7 +65,7 @@ class Share:
             return operators
         twin = _Twin(*key)
         if twin.token not in self._twins and len(twin.layout) == 2:
-            self._twins[twin.token] = operators.arena.allocate((self._rim, twin.layout[0]), twin.layout[1])
+            self._twins[twin.token] = operators.arena.allocate((len(self._rim), twin.layout[0]), twin.layout[1])
         elif twin.token not in self._twins:
             counts, spare, *rest = twin.layout
             self._twins[twin.token] = Vector(operators.arena, self._masked(counts), self._masked(spare), *rest)
@@ -71,6 +73,10 @@ class Share:
 
     def _masked(self, counts: list[int]) -> list[int]:
         return [count * (index in (self.operators.share or ())) for index, count in enumerate(counts)]
+
+    def positions(self) -> tuple[Array, Array]:
+        """Of its rim, and of its tails."""
+        return self._rim, self._rim[self._tails]
 
     def hold(self, room: int) -> None:
         self.operators.hold(room)
@@ -104,16 +110,15 @@ class Spread:
 
     def __init__(self, operators: Operators, runner: Runner, addresses: list[str]) -> None:
         self.shares, self.traffic = shares_of(operators, len(addresses)), 0
-        links = [[operators.factor.parts[index].links.load() for index in share] for share in self.shares]
-        self._tails = [np.concatenate([found["tail"] for found in share]) for share in links]
-        self._rims = [np.unique(np.concatenate([a for found in share for a in found.values()])) for share in links]
         theirs = (replace(operators, share=share, threads=runner.threads_per_worker) for share in self.shares)
-        makers: Any = [partial(Share, *given) for given in zip(theirs, self._rims, strict=True)]
+        makers: Any = [partial(Share, given) for given in theirs]
         self.actors, self.addresses = runner.actors(addresses[: len(makers)], makers), addresses
         self.operators = replace(operators, spread=self, threads=runner.threads)
         self._tokens, self._coarse, self._lock = itertools.count(), dict[int, _Twin](), threading.RLock()
         self._unused = [collections.deque[int]() for _ in self.shares]
         self._waiting, self._waiting_bytes = collections.defaultdict[int, list[Any]](list), 0
+        found = self._call(Share.positions, dict.fromkeys(range(len(makers)), ()))
+        self._rims, self._tails = zip(*found.values(), strict=True)
 
     def twin(self, owner: Any, *layout: Any) -> _Twin:
         """It lasts as long as its `owner`."""

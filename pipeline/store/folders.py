@@ -162,6 +162,9 @@ class LocalFolder(_Guarded):
         with writing(path), contextlib.suppress(FileNotFoundError):
             if path.is_symlink() or not path.is_dir():
                 return path.unlink()
+            # Each file waits for the file system's journal, so several go at once.
+            inner = filter(Path.is_dir, path.iterdir())
+            list(thread_pool(8, "remover").map(lambda folder: shutil.rmtree(folder, ignore_errors=True), inner))
             # NFS keeps a file that is still open somewhere under another name, and a late task may add one.
             shutil.rmtree(path, ignore_errors=True)
             if any(not (file.is_dir() or file.name.startswith(".")) for file in path.rglob("*")):
