@@ -13,6 +13,7 @@ from ..model.vertices import places_in
 from ..options import TextOptions
 from ..rasters.files import is_raster_file, open_layer
 from ..rasters.layers import NODATA, check_matching
+from ..rasters.points import Title, read_points
 from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
 from .settings import Settings
@@ -27,14 +28,14 @@ class Focal(NamedTuple):
     strength: Array
 
 
-def values_at_places(path: str, grid: Grid | None, arena: Arena) -> tuple[Array, Array]:
+def values_at_places(path: str, grid: Grid | None, arena: Arena, title: Title = "value") -> tuple[Array, Array]:
     """Cells, or the ids of a network, and their values: from a raster, or from a list."""
     if grid and is_raster_file(path):
         return check_matching(open_layer(path, path, arena), grid, "the habitat").listed(
             lambda values: values == values
         )
     if grid:
-        table = read_numbers(path, TextOptions(), arena, (3,), "a value, x and y")
+        table = read_points(path, grid, TextOptions(), arena, title)
         given = table.values[:, 0] != NODATA
         return grid.cells_at(table.values[:, 1:], table.place)[given], table.values[given, 0]
     table = read_numbers(path, TextOptions(), arena, (2,), "an id and a value")
@@ -57,7 +58,7 @@ def read_focal(settings: Settings, grid: Grid | None, arena: Arena) -> Focal:
         # Most cells may hold 0, and must not be listed.
         places, labels = check_matching(open_layer(path, path, arena), grid, "the habitat").listed(_is_id)
     else:
-        places, labels = values_at_places(path, grid, arena)
+        places, labels = values_at_places(path, grid, arena, "id")
         places, labels = places[_is_id(labels)], labels[_is_id(labels)]
     labels, places = np.unique([labels.astype(np.int64), places], axis=1)
     ids, first = np.unique(labels, return_index=True)

@@ -1,16 +1,14 @@
 """Between a raster's cells and the rows of its graph: values and points that come in, and results that go out."""
 
 import os
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..formats.files import is_array, open_array, open_table
+from ..formats.files import is_array, open_array
 from ..formats.frames import is_pandas
-from ..formats.numbers import read_numbers
-from ..formats.tables import heading
 from ..formats.writers import TABLES, suffix_of, write_array, write_table
 from ..model.vertices import Vertices
 from ..options import TextOptions, local_path
@@ -18,6 +16,7 @@ from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from .files import is_raster_file, open_layer, write_raster
 from .layers import Layer, array_layer, check_matching, strip_spans
+from .points import listed_points
 
 
 def cell_rows(vertices: Vertices) -> Iterator[tuple[slice, Array]]:
@@ -101,43 +100,6 @@ def summed_by_row(layers: list[Layer], vertices: Vertices, potentials: bool) -> 
     return columns.T
 
 
-def rows_at(points: Any, vertices: Vertices, place: Callable[[int], str]) -> Array:
-    """The rows at some coordinates. A barrier is an error."""
-    grid = vertices.ids.grid
-    assert grid is not None
-    return vertices.rows(grid.cells_at(np.asarray(points, np.float64), place), place)
-
-
-class Points(NamedTuple):
-    """The rows at a list's points, its other columns, and where its lines stand."""
-
-    rows: Array
-    values: Array
-    place: Callable[[int], str]
-
-
-def listed_points(given: Any, vertices: Vertices, text: TextOptions, least: int) -> Points | None:
-    """A file of coordinates with `least` more columns, or one. None if it is a table of ids, or anything else.
-
-    The coordinates are the last columns, unless a header names them.
-    """
-    grid = vertices.ids.grid
-    if grid is None or not isinstance(given, str | os.PathLike) or is_array(local_path(given)):
-        return None
-    path, size = local_path(given), len(grid.shape)
-    table = open_table(path, text, vertices.arena, 1, lambda _: False)
-    if table.width < size + least or (table.header and _id_titled(table.header[0]) and table.width == size + least):
-        return None
-    found = read_numbers(path, text, vertices.arena, (size + least, size + 1), "a value and then a point")
-    names, header = ["x", "y"] if grid.transform else ["plane", "row", "column"][-size:], found.header or []
-    axes = [header.index(name) for name in names] if set(names) <= set(header) else list(range(-size, 0))
-    return Points(rows_at(found.values[:, axes], vertices, found.place), np.delete(found.values, axes, 1), found.place)
-
-
-def _id_titled(title: str) -> bool:
-    return heading(title) == "vertex"
-
-
 def values_on_cells(given: Any, vertices: Vertices, text: TextOptions, what: str) -> tuple[Array, Array] | None:
     """Rows, which may repeat, and their (rows, columns) values: from a raster's data, or a list of points."""
     if found := layers_of(given, vertices, what):
@@ -148,7 +110,7 @@ def values_on_cells(given: Any, vertices: Vertices, text: TextOptions, what: str
             rows.append(row[given_here])
             values.append(table[given_here])
         return np.concatenate(rows), np.concatenate(values)
-    points = listed_points(given, vertices, text, 1)
+    points = listed_points(given, vertices, text, "value")
     return points and (points.rows, points.values)
 
 

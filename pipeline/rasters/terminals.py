@@ -14,7 +14,8 @@ from ..formats.objects import real_array
 from ..model.vertices import Vertices, distinct_terminals
 from ..options import TextOptions, local_path
 from ..stages.support.arrays import Array
-from .cells import layers_of, listed_points, rows_at
+from .cells import layers_of
+from .points import listed_points, rows_at
 
 
 class Terminals(NamedTuple):
@@ -41,7 +42,7 @@ def terminals_of(given: Any, vertices: Vertices, text: TextOptions, what: str) -
     if found := layers_of(given, vertices, what):
         cells, numbers = found[0][0].listed(lambda values: values > 0)
         return _numbered(vertices.rows(cells, lambda _: what), numbers, what)
-    if points := listed_points(given, vertices, text, 0):
+    if points := listed_points(given, vertices, text, "id"):
         if points.values.size:
             return _numbered(points.rows, points.values[:, 0], what)
         rows = points.rows

@@ -21,7 +21,8 @@ from ..ingest.labelled import labelled, rows_by_label
 from ..model.vertices import Ids, Vertices
 from ..options import TextOptions, local_path
 from ..passes.transfer import Source
-from ..rasters.cells import layers_of, listed_points, summed_by_row
+from ..rasters.cells import layers_of, summed_by_row
+from ..rasters.points import listed_points
 from ..rasters.terminals import rows_given
 from ..runtime.arena import Arena
 from ..runtime.slicing import slices
@@ -130,7 +131,7 @@ def _on_raster(given: Any, vertices: Vertices, text: TextOptions, what: str) -> 
     if found := layers_of(given, vertices, what):
         layers, single = found
         return summed_by_row(layers, vertices, what == "x0")[:, 0 if single else slice(None)]
-    if not (points := listed_points(given, vertices, text, 1)):
+    if not (points := listed_points(given, vertices, text, "value")):
         return None
     column = vertices.arena.zeros(vertices.count, np.float64)
     np.add.at(column, points.rows, points.values[:, 0])

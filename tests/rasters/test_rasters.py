@@ -116,6 +116,35 @@ def test_points_by_their_coordinates(cli, here):
     assert schurwalk.factorize("g.asc").resistances([((x[0], y), (x[2], y))]) == pytest.approx([3])
 
 
+@pytest.mark.parametrize("header", ["x,y,id", "name,y,x,id", "fid,ID,name,X,Y"])
+def test_a_header_names_the_columns_of_points(cli, here, header):
+    write_grid("g.asc", np.array([[1.0, 2, 2, 1]]))
+    points = [{"id": 7, "x": WEST + 1, "fid": 1}, {"id": 3, "x": WEST + 2 * CELL + 1, "fid": 2}]
+    lines = (
+        ",".join(str((point | {"y": SOUTH + 1, "name": "Elk Wood"})[key]) for key in header.lower().split(","))
+        for point in points
+    )
+    Path("t.csv").write_text("\n".join([header, *lines]))
+    Path("job.ini").write_text(
+        "habitat_file = g.asc\npoint_file = t.csv\noutput_file = r.out\nhabitat_map_is_resistances = False"
+    )
+    cli("resistances", "g.asc", "--among", "t.csv", "-o", "r.csv")
+    cli("circuitscape", "job.ini")
+    right = pytest.approx([3, 7, 1 / 1.5 + 1 / 2])
+    assert np.loadtxt("r.csv", delimiter=",", skiprows=1) == right
+    assert np.loadtxt("r_resistances_3columns.out") == right
+
+
+def test_values_at_points_are_not_their_ids(here):
+    write_grid("g.asc", np.ones((1, 3)))
+    chain, y = schurwalk.factorize("g.asc"), SOUTH + 1
+    Path("b.csv").write_text(f"id,x,y,amperes\n1,{WEST + 1},{y},2\n2,{WEST + CELL + 1},{y},-2\n")
+    assert np.diff(chain.solve("b.csv").x[0]) == pytest.approx([-2, 0])
+    Path("b.csv").write_text(f"area,x,y,amperes\n1,{WEST + 1},{y},2\n")
+    with pytest.raises(schurwalk.InputError, match="line 2 has 4 fields, but should be value, x, y"):
+        chain.solve("b.csv")
+
+
 def test_polygons_are_one_vertex():
     chain = schurwalk.factorize(raster(np.ones((2, 4)), 4, polygons=[[1, 0, 0, 2], [1, 0, 0, 2]]))
     assert chain.resistances([((1, 0), (1, 3))]) == pytest.approx([1.5])

@@ -1,0 +1,63 @@
+"""Lists of points on a raster, each perhaps with an id or a value."""
+
+import os
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from ..formats.files import is_array, open_table
+from ..formats.numbers import NumberTable, read_numbers
+from ..formats.tables import heading
+from ..model.grid import Grid
+from ..model.vertices import Vertices
+from ..options import TextOptions, local_path
+from ..runtime.arena import Arena
+from ..stages.support.arrays import Array
+
+Title = Literal["id", "value"]
+
+
+class Points(NamedTuple):
+    """The rows at a list's points, and its ids or values as one column or none."""
+
+    rows: Array
+    values: Array
+
+
+def read_points(
+    path: str, grid: Grid, text: TextOptions, arena: Arena, title: Title, optional: bool = False
+) -> NumberTable:
+    """The column `title`, and then the coordinates. That is the file's order too, unless a header names them."""
+    size = len(grid.shape)
+    names = ["x", "y"] if grid.transform else ["plane", "row", "column"][-size:]
+
+    def pick(header: list[str], numeric: list[bool]) -> list[int] | None:
+        if not set(names) <= set(header):
+            return None
+        others = [at for at, name in enumerate(header) if name not in names and any(numeric[at : at + 1])]
+        others = [at for at in others if header[at] != "id"] or others
+        return [*([header.index(title)] if title in header else others), *map(header.index, names)]
+
+    form = f"{', '.join([title, *names])}. Beside other columns, a header must name those."
+    return read_numbers(path, text, arena, (size + 1, size)[: 1 + optional], form, pick=pick)
+
+
+def rows_at(points: Any, vertices: Vertices, place: Callable[[int], str]) -> Array:
+    """The rows at some coordinates. A barrier is an error."""
+    grid = vertices.ids.grid
+    assert grid is not None
+    return vertices.rows(grid.cells_at(np.asarray(points, np.float64), place), place)
+
+
+def listed_points(given: Any, vertices: Vertices, text: TextOptions, title: Title) -> Points | None:
+    """None if `given` is a table of vertices, or anything else. Points need no ids."""
+    grid = vertices.ids.grid
+    if grid is None or not isinstance(given, str | os.PathLike) or is_array(local_path(given)):
+        return None
+    path, size, optional = local_path(given), len(grid.shape), title == "id"
+    table, least = open_table(path, text, vertices.arena, 1, lambda _: False), size + (not optional)
+    if table.width < least or (table.header and heading(table.header[0]) == "vertex" and table.width == least):
+        return None
+    found = read_points(path, grid, text, vertices.arena, title, optional)
+    return Points(rows_at(found.values[:, -size:], vertices, found.place), found.values[:, :-size])
