@@ -9,6 +9,7 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
+from ..runtime.heap import trim_heap
 from ..stages.support.arrays import Array
 
 METADATA = "zarr.json"
@@ -59,6 +60,7 @@ def encode_chunk(rows: Array, length: int) -> tuple[list[bytes], int]:
         rows = np.concatenate([rows, np.zeros((length - len(rows), *rows.shape[1:]), rows.dtype)])
     blosc = _blosc()
     data = blosc.compress(np.ascontiguousarray(rows), _COMPRESSOR.encode(), _LEVEL, blosc.SHUFFLE)
+    trim_heap()
     crc = google_crc32c.value(data)
     return [data, crc.to_bytes(_CHECKSUM_BYTES, "little")], crc
 
@@ -70,6 +72,7 @@ def intact(data: Array, crc: int) -> bool:
 
 def decode_chunk(data: Array, into: Array) -> None:
     _blosc().decompress(data[:-_CHECKSUM_BYTES], into)
+    trim_heap()
 
 
 @functools.cache
