@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .support.arrays import Array, EliminatedRows, LevelRows
+from .support.arrays import Array, EliminatedRows, LevelRows, trimmed
 from .support.jit import kernel
 
 
@@ -11,28 +11,30 @@ def eliminate_exactly(parts: list[LevelRows], vertices: int) -> tuple[Eliminated
 
     A row holds its edges to later places and the ground at the time of its elimination.
     """
-    weight, first = np.zeros((vertices, vertices + 1)), 0
-    for rows in parts:
-        count = len(rows.start) - 1
-        weight[np.repeat(np.arange(first, first + count), np.diff(rows.start)), rows.neighbour] = rows.weight
-        first += count
+    lengths, neighbour, given = map(
+        np.concatenate, zip(*((np.diff(rows.start), rows.neighbour, rows.weight) for rows in parts), strict=True)
+    )
+    row, place = np.arange(vertices).repeat(lengths), np.arange(vertices + 1, dtype=np.uint32)
     # Faint vertices go first. Rounding errors gather at a component's last vertex, and must not cross a faint edge.
-    order = np.argsort(weight.sum(axis=1), kind="stable")
-    weight = np.ascontiguousarray(weight[order][:, np.append(order, vertices)])
-    _eliminate(weight)
-    row, column = np.nonzero(np.triu(weight, 1))
-    start = np.searchsorted(row, np.arange(vertices + 1)).astype(np.uint32)
-    return EliminatedRows(start, column.astype(np.uint32), weight[row, column]), np.argsort(order).astype(np.uint32)
+    place[np.bincount(row, given, vertices).argsort(kind="stable")] = place[:-1].copy()
+    weight, most = np.zeros((vertices, vertices + 1)), vertices * (vertices + 1) // 2
+    weight[place[row], place[neighbour]] = given
+    found = EliminatedRows(np.zeros(vertices + 1, np.uint32), np.empty(most, np.uint32), np.empty(most))
+    _eliminate(weight, found)
+    return trimmed(found), place[:-1]
 
 
 @kernel
-def _eliminate(weight: Array) -> None:
+def _eliminate(weight: Array, rows: EliminatedRows) -> None:
     # Pivots are sums of weights, never differences, so they are accurate at any contrast and are exactly
     # zero at the last vertex of a component without a ground.
     for v in range(len(weight)):
-        pivot = 0.0
+        pivot, end = 0.0, np.int64(rows.start[v])
         for u in range(v + 1, len(weight) + 1):
-            pivot += weight[v, u]
+            if weight[v, u] > 0:
+                rows.label[end], rows.weight[end] = u, weight[v, u]
+                pivot, end = pivot + weight[v, u], end + 1
+        rows.start[v + 1] = end
         for u in range(v + 1, len(weight)):
             if weight[v, u] > 0:
                 share, source, target = weight[v, u] / pivot, weight[v, u + 1 :], weight[u, u + 1 :]

@@ -46,7 +46,8 @@ def diagonal_factor(workspace: Workspace, graph: Graph, seed: int) -> Factor | N
 
 def _try_diagonal(store: Store, graph: Graph, seed: int, threads: int) -> Factor | None:
     random = np.random.default_rng(stream(seed, PROBE, 1))
-    if 2 * sum(_expands(graph, start) for start in random.integers(graph.vertices, size=_STARTS)) < _STARTS:
+    votes = itertools.accumulate(_expands(graph, start) for start in random.integers(graph.vertices, size=_STARTS))
+    if not any(2 * count > _STARTS for count in votes):
         return None
     factor = _diagonal(Store(store.arena), graph)
 

@@ -38,6 +38,8 @@ class LevelSettings:
     @classmethod
     def of(cls, options: ChainOptions, graph: Graph) -> "LevelSettings":
         copies = options.split_copies(graph.vertices, graph.edges, graph.decades or 0)
+        # In float64, a graph that is its own last level takes a single iteration.
+        narrow = graph.decades is not None and graph.decades <= FLOAT32_DECADES and graph.vertices > options.last_level
         return cls(
             options=options,
             copies=copies,
@@ -46,7 +48,7 @@ class LevelSettings:
             scale=graph.scale,
             partition=graph.partition,
             largest=graph.largest or graph.partition,
-            dtype="float32" if graph.decades is not None and graph.decades <= FLOAT32_DECADES else "float64",
+            dtype="float32" if narrow else "float64",
             rounded=len(graph.parts) > 1 and options.walks == "coupled",
             exact=options.split == "uniform" and not graph.signed and (graph.decades or 0) <= _EXACT_DECADES,
         )

@@ -21,6 +21,8 @@ from ..store.manifests import array_sets_in, digest
 T = TypeVar("T")
 # Rounding in float32 adds an error whose energy is about 1e-14 times the contrast.
 _FLOAT32_CONTRAST = 1e13
+# Above this mean degree, a product with float64 is the quicker one, and rounding would cost a diagonal iterations.
+_DENSE = 64
 # Decoding a set takes about twice as long as a single column's pass over it.
 _LOADED_AHEAD = 2
 NO_INDEX = np.empty(0, np.uint32)
@@ -156,11 +158,17 @@ class Operators:
         return sum(group.count for groups in self.factor.rounds for group in groups)
 
     @property
-    def wide_range(self) -> bool:
-        """Whether the weights need vectors in float64."""
+    def precise(self) -> bool:
+        """Whether all vectors are float64."""
         factor = self.factor
         stored_wide = factor.rounds[-1][0].rows[0].fields["outer_weight"].row_bytes == 8
-        return stored_wide or factor.reach * factor.heaviest > _FLOAT32_CONTRAST
+        dense = not factor.exact and 2 * self.graph.edges > _DENSE * self.graph.vertices
+        return stored_wide or dense or factor.reach * factor.heaviest > _FLOAT32_CONTRAST
+
+    @property
+    def diagonal(self) -> bool:
+        """Whether the factor is only pivots, with a group for each partition."""
+        return not self.factor.exact and self.factor.order is None
 
     def digest(self) -> str:
         """Changes if the graph or the factor does."""
@@ -198,20 +206,27 @@ class Operators:
         self.each(ArraySet.hold, fitting)
 
     def each(
-        self, work: Callable[[Any], T], items: Sequence[Any], ahead: Callable[[Any], None] | None = None
+        self,
+        work: Callable[[Any], T],
+        items: Sequence[Any],
+        ahead: Callable[[Any], None] | None = None,
+        alone: bool = False,
     ) -> list[T]:
         """`work` on independent items. `ahead` starts the reads of one whose turn comes next."""
         results: list[Any] = [None] * len(items)
-        threads, waiting = min(self.threads, len(items)), iter(range(len(items)))
+        threads, waiting = 1 if alone else min(self.threads, len(items)), iter(range(len(items)))
 
         def run() -> None:
-            for index in waiting:
-                checkpoint()
-                if ahead and index + threads < len(items):
-                    ahead(items[index + threads])
-                with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"):
+                for index in waiting:
+                    checkpoint()
+                    if ahead and index + threads < len(items):
+                        ahead(items[index + threads])
                     results[index] = work(items[index])
 
+        if threads <= 1:
+            run()
+            return results
         others = [thread_pool(self.threads - 1, "helper").submit(run) for _ in range(threads - 1)]
         try:
             run()
@@ -223,9 +238,11 @@ class Operators:
             other.result()
         return results
 
-    def over_own(self, work: Callable[[Part], T], ahead: Callable[[Part], None], backwards: bool) -> list[T]:
+    def over_own(
+        self, work: Callable[[Part], T], ahead: Callable[[Part], None], backwards: bool, alone: bool = False
+    ) -> list[T]:
         step = -1 if backwards else 1
-        return self.each(work, self.own[::step], ahead)[::step]
+        return self.each(work, self.own[::step], ahead, alone)[::step]
 
     def in_turn(self, work: Callable[[Part, Array], None], sums: Array) -> Array:
         for part in self.own:

@@ -12,7 +12,7 @@ from ..model.factor import RowGroup, factor_rows_of
 from ..stages import apply_cholesky
 from ..stages.support.arrays import Array
 from ..stages.vectors import conserving
-from ..stages.vectors.lanes import lanes_of
+from ..stages.vectors.lanes import fetching, lanes_of
 from ..store.arrays import ArraySet
 from .operators import Operators
 
@@ -81,7 +81,7 @@ class Substitution:
         # Pieces add to the same vertices, so they take turns. Meanwhile another thread decodes the next.
         for (rows, span), outer in zip(_pieces(group), self.operators.ahead(factor_rows_of, group.rows), strict=True):
             if low is None:
-                apply_cholesky.forward(outer, pivot[span], own[span], current[span], b, energy, lanes)
+                apply_cholesky.forward(outer, pivot[span], own[span], current[span], b, energy, fetching(b))
             else:
                 conserving.forward(
                     outer, factor_rows_of(rows, "inner"), base, span.start, pivot, current, b, low, energy, lanes
@@ -99,7 +99,7 @@ class Substitution:
         first = self._spare(len(pivot)) if group.inner_entries else own
 
         def gather(piece: _Piece) -> None:
-            kernel(factor_rows_of(piece.rows), pivot[piece.span], own[piece.span], b, first[piece.span], lanes_of(b))
+            kernel(factor_rows_of(piece.rows), pivot[piece.span], own[piece.span], b, first[piece.span], fetching(b))
 
         self._each(gather, group)
         self._jacobi(apply_cholesky.jacobi_potentials, group, base, pivot, first, self.operators.steps, own)

@@ -12,10 +12,11 @@ import numpy as np
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..stages.vectors import updates
+from ..stages.vectors.lanes import fetching
 from .layout import BlockLayout
 from .operators import NO_INDEX, Operators, Part
 from .transfer import Sink, Source, Transfer
-from .vectors import Reading, Vector, reading, vector_of
+from .vectors import Reading, Vector, no_sets, reading, vector_of
 
 _EPSILON = float(np.finfo(np.float64).eps)
 # From this many decades of weights on, spreading the rounding error of b's sum over the vertices would swamp x.
@@ -27,6 +28,8 @@ _LARGEST_ENTRY = 2.0**960
 SPARE = "spare"
 # So many rows of a block make a temporary of 2 MB.
 _FEW_ROWS = 1 << 14
+# A pass over fewer numbers ends before another thread has woken.
+_WORTH_WAKING = 1 << 18
 
 
 class Bounds(NamedTuple):
@@ -78,7 +81,8 @@ class System:
         """The partitions' results, in their order. Going `backwards` finds in the caches what the last pass left."""
         if self.operators.spread:
             return np.array(self.operators.spread.each(work, ahead, backwards))
-        return np.array(self.operators.over_own(work, ahead.start, backwards))
+        light = ahead.sets is no_sets and self.operators.graph.vertices * self.width < _WORTH_WAKING
+        return np.array(self.operators.over_own(work, ahead.start, backwards, light))
 
     def in_turn(self, work: Callable[[Part, Array], None], sums: Array) -> Array:
         """One partition after the other adds to the same `sums`."""
@@ -267,8 +271,8 @@ class System:
 
         def work(part: Part) -> Array:
             q, sums = self.operators.arena.allocate((part.count, self.width), np.float64), self.sums()
-            x = self.with_neighbours(part, self.x, shared)
-            updates.product(*part.matrix(), *x, q, sums, self.lanes)
+            x, first = self.with_neighbours(part, self.x, shared)
+            updates.product(*part.matrix(), x, first, q, sums, fetching(x))
             updates.shift(self.b.get(part), self.ones, self.means, self.component(part), q, q, sums, self.lanes)
             if into:
                 into.write(part, 0, q)

@@ -114,13 +114,13 @@ class Reading(NamedTuple):
             arrays.prefetch()
 
 
-def _no_sets(part: Part) -> Iterable[ArraySet]:
+def no_sets(part: Part) -> Iterable[ArraySet]:
     return ()
 
 
 def reading(
     *vectors: Vector,
-    sets: Callable[[Part], Iterable[ArraySet]] = _no_sets,
+    sets: Callable[[Part], Iterable[ArraySet]] = no_sets,
     takes: Sequence[Array] = (),
     gives: Sequence[Array] = (),
 ) -> Reading:

@@ -1,10 +1,22 @@
 """The cores and the memory that this process may use, in a container or a batch job too."""
 
 import contextlib
+import functools
 import os
+import time
+from collections.abc import Callable
 from pathlib import Path
 
+# Reading the limits takes half as long as a small solve, which people call in loops.
+_FRESH_SECONDS = 0.1
 
+
+def _recent(read: Callable[[], int]) -> Callable[[], int]:
+    cached = functools.lru_cache(maxsize=1)(lambda _: read())
+    return lambda: cached(time.monotonic() // _FRESH_SECONDS)
+
+
+@_recent
 def cores() -> int:
     counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
@@ -15,6 +27,7 @@ def cores() -> int:
     return min(counts)
 
 
+@_recent
 def available_memory() -> int:
     import psutil
 

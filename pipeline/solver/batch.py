@@ -45,7 +45,7 @@ def prepared(operators: Operators, columns: int, workers: int, precise: bool) ->
     held = sum(array.nbytes for arrays in sets for array in arrays.held.values())
     room, sizes = operators.arena.free() + held, Sizes.of(operators)
     # An eighth is left for the gaps between arrays.
-    layout = choose_layout(sizes, columns, workers, room - operators.arena.limit // 8, precise or operators.wide_range)
+    layout = choose_layout(sizes, columns, workers, room - operators.arena.limit // 8, precise or operators.precise)
     operators = replace(operators, threads=layout.threads if len(operators.parts) > 1 else 1)
     replace(operators, threads=workers).hold(layout.held)
     return operators, layout
@@ -66,7 +66,7 @@ def _separate_layout(workspace: Workspace, operators: Operators, columns: int, g
     # Each thread of a worker may have a block, and they share its arena.
     room = workspace.arena.limit * 7 // 8 // workspace.runner.threads_per_worker
     share = -(-columns // workspace.runner.workers)
-    return choose_layout(Sizes.of(operators), share, 1, room, goal.precise or operators.wide_range)
+    return choose_layout(Sizes.of(operators), share, 1, room, goal.precise or operators.precise)
 
 
 def _spans(columns: Sequence[int], width: int) -> list[range]:
@@ -124,7 +124,7 @@ def _solve_spread(
                 runner.kept = spread = None
                 runner.kept = spread = Spread(operators, runner, addresses)
             sizes = max(Sizes.of(replace(operators, share=share)) for share in spread.shares)
-            layout = choose_layout(sizes, len(left), 1, room, goal.precise or operators.wide_range)
+            layout = choose_layout(sizes, len(left), 1, room, goal.precise or operators.precise)
             spread.hold(layout.held)
             spread.operators.hold(room // 2)
             for span in _spans(left, layout.width):

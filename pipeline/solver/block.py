@@ -54,7 +54,7 @@ class Block:
     def __init__(self, system: System, goal: Goal, report: Callable[[str], None] | None = None) -> None:
         self.system, self.goal, self.history = system, goal, History(system.width, report)
         self.residual, self.floor, self.error, self.max_error, self._peak = np.zeros((5, system.width))
-        self._precise, factor = goal.precise or system.operators.wide_range, system.operators.factor
+        self._precise, factor = goal.precise or system.operators.precise, system.operators.factor
         self._units: Units | None = None
         self._r: Vector | None = None
         known = goal.quality or Quality(factor.smallest or 1.0, 1.0)
@@ -153,7 +153,7 @@ class Block:
 
     def _update(self, active: Array, *values: Array) -> None:
         for mine, found in zip((self.residual, self.floor, self.error, self.max_error), values, strict=True):
-            mine[active] = np.where(np.isnan(found), np.inf, found)[active]
+            np.fmin(found, np.inf, out=mine, where=active)
 
     def _measures(self, check: Check) -> tuple[Array, ...]:
         size, smallest = self.system.yardstick, self.spectrum[0]

@@ -49,12 +49,11 @@ class Goal:
 
     def distance(self, residual: Array, floor: Array, error: Array, max_error: Array) -> Array:
         """By what factor each column misses the goal. It is met at 1."""
-        allowed = np.maximum(self.rtol or np.inf, 0 if self.strict else np.nan_to_num(floor, posinf=np.inf))
-        bounded = ((residual, allowed), (error, self.epsilon), (max_error, self.max_error))
-        return np.max(
-            [np.nan_to_num(found / bound, nan=np.inf, posinf=np.inf) for found, bound in bounded if bound is not None],
-            axis=0,
-        )
+        worst = residual / np.fmax(self.rtol or np.inf, 0 if self.strict else floor)
+        for found, bound in ((error, self.epsilon), (max_error, self.max_error)):
+            worst = worst if bound is None else np.maximum(worst, found / bound)
+        # A NaN misses by any factor.
+        return np.fmin(worst, np.inf)
 
     @property
     def delta(self) -> float:

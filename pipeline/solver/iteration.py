@@ -18,14 +18,16 @@ from ..passes.operators import NO_INDEX, Part
 from ..passes.preconditioner import Preconditioner
 from ..passes.substitution import Substitution
 from ..passes.system import System
-from ..passes.vectors import Vector, reading
+from ..passes.vectors import Vector, no_sets, reading
 from ..stages.support.arrays import Array
 from ..stages.vectors import updates
+from ..stages.vectors.lanes import fetching
 from ..store.arrays import ArraySet
 from .goal import Goal, Quality
 from .stopping import Stopping
 
 _ROUNDED_ENERGY = 1e-9
+_NO_PIVOTS = np.empty(0)
 
 
 class Run(NamedTuple):
@@ -145,22 +147,23 @@ class Iteration:
         return system.each(work, reading(self.vector, sets=Part.exact_sets)).max(axis=0)
 
     def _down(self, alpha: Array, fresh: bool) -> tuple[Array, Array]:
-        """r −= α q, and the first half of W r. Returns ‖r‖ and rᵀWr."""
-        system = self.system
+        """r −= α q, and the first half of W r, or all of a diagonal. Returns ‖r‖ and rᵀWr."""
+        system, operators = self.system, self.system.operators
 
         def work(part: Part) -> Array:
             r, q, sums = self.r.get(part), system.nothing if fresh else self.q.get(part), system.sums(2)
-            sums[1] = self.preconditioner.down(
-                part, lambda inlet: updates.advance(r, q, alpha, inlet.places, inlet.b, sums, system.lanes)
+            pivot = operators.factor.rounds[0][part.index].pivots.read("pivot") if operators.diagonal else _NO_PIVOTS
+            energy = self.preconditioner.down(
+                part, lambda inlet: updates.advance(r, q, alpha, pivot, inlet.places, inlet.b, sums, system.lanes)
             )
+            sums[1] += energy
             if not fresh:
                 self.r.put(part, r)
             return sums
 
-        squares, energy = system.total(
-            work, reading(self.r, self.q, sets=Part.sampled_sets, gives=self.preconditioner.currents)
-        )
-        return np.sqrt(squares), energy + self.preconditioner.across()
+        sets = Part.sampled_sets if operators.factor.parts else no_sets
+        squares, energy = system.total(work, reading(self.r, self.q, sets=sets, gives=self.preconditioner.currents))
+        return np.sqrt(squares), energy if operators.diagonal else energy + self.preconditioner.across()
 
     def _up(self, steps: Array, fresh: bool, multiply: bool) -> tuple[Array, Array, Array]:
         """The second half of z = W r, x += α p, p = z + β p, and perhaps q = L p.
@@ -183,9 +186,10 @@ class Iteration:
                 found[2] = self._multiply(part, p, 0)
             return found
 
-        def sets(part: Part) -> list[ArraySet]:
+        def read(part: Part) -> list[ArraySet]:
             return part.sampled_sets() + [part.reduced_rows] * multiply
 
+        sets = read if system.operators.factor.parts else no_sets
         found = system.each(
             work,
             reading(*(self.p, self.x) * (not fresh), *preconditioner.work, sets=sets, takes=[preconditioner.coarse]),
@@ -195,7 +199,7 @@ class Iteration:
 
     def _multiply(self, part: Part, p: Array, first: int) -> Array:
         q, sums = self.q.blank(part), self.system.sums()
-        updates.product(*part.reduced_matrix(), p, first, q, sums, self.system.lanes)
+        updates.product(*part.reduced_matrix(), p, first, q, sums, fetching(p))
         self.q.put(part, q)
         return sums[0]
 

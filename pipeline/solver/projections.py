@@ -47,7 +47,7 @@ def measure_spectrum(operators: Operators, source: Source, goal: Goal, precise: 
     system, history = System(*prepared(operators, 1, operators.threads, precise), 1, 1), History(1)
     with np.errstate(all="ignore"):
         system.load(source)
-        run = Iteration(system, goal, history, system.x, precise or operators.wide_range).run(
+        run = Iteration(system, goal, history, system.x, precise or operators.precise).run(
             system.size > 0, np.full(1, known)
         )
     found = run.spectra[0] or Quality(1.0, 1.0)

@@ -23,11 +23,12 @@ _EPSILON = float(np.finfo(np.float64).eps)
 
 def ritz_extremes(alpha: Sequence[float], beta: Sequence[float]) -> Quality | None:
     """The extreme eigenvalues of the Lanczos matrix that the coefficients of CG define."""
-    a, b = np.array(alpha), np.array(beta[1:])
-    if not len(a) or not (np.all(a > 0) and np.all(b >= 0) and np.isfinite((1 / a).sum() + a.sum() + b.sum())):
+    if not (len(alpha) and all(0 < a < math.inf for a in alpha) and all(b >= 0 for b in beta[1:])):
         return None
-    diagonal, beside = 1 / a + np.append(0, b / a[:-1]), np.sqrt(b) / a[:-1]
-    values = tridiagonal_values(diagonal, beside) if np.isfinite(diagonal.sum() + beside.sum()) else [0.0]
+    a, b = np.array(alpha), np.array(beta[1:])
+    diagonal, beside = 1 / a, np.sqrt(b) / a[:-1]
+    diagonal[1:] += b / a[:-1]
+    values = tridiagonal_values(diagonal, beside) if math.isfinite(diagonal.sum() + beside.sum()) else [0.0]
     return Quality(float(values[0]), float(values[-1])) if values[0] > 0 else None
 
 
@@ -67,6 +68,7 @@ class Stopping:
         # Rounding in L p, whose currents are at most √(heaviest · energy), and in b.
         self._gap = _EPSILON * (system.size + np.sqrt(self._factor.heaviest * energy)) + system.slack * system.size
         self._steps: list[tuple[Array, Array, Array]] = []
+        self._spectra: dict[tuple[int, int], Quality | None] = {}
 
     def noise(self, norm: Array) -> Array:
         """The norm of the current that rounding may hide."""
@@ -77,7 +79,9 @@ class Stopping:
 
     def spectrum(self, column: int) -> Quality | None:
         steps = [(alpha[column], beta[column]) for active, alpha, beta in self._steps if active[column]]
-        return ritz_extremes(*zip(*steps, strict=True)) if steps and not self._goal.richardson else None
+        if (key := (column, len(steps))) not in self._spectra and steps and not self._goal.richardson:
+            self._spectra[key] = ritz_extremes(*zip(*steps, strict=True))
+        return self._spectra.get(key)
 
     def going_on(self, active: Array, iterations: Array, norm: Array, z_peak: Array, x_peak: Array) -> Array:
         goal, reach, x_peak = self._goal, self._factor.reach, x_peak / self._magnified
@@ -88,7 +92,7 @@ class Stopping:
         allowed = (goal.max_error or np.inf) * self._least * x_peak
         # Noise counts here only where iterating can bring it under the bound.
         error = z_peak + np.where(self._gap * reach < allowed / 2, self.noise(norm) * reach, 0.0)
-        distance = np.maximum([norm / self.target, np.nan_to_num(error / allowed, posinf=np.inf)], 1)
+        distance = np.maximum([norm / self.target, np.fmax(error / allowed, 0)], 1)
         halved = distance < self._mark / 2
         self._mark = np.where(halved, distance, self._mark)
         self._waited = np.where(halved.any(axis=0), 0, self._waited + 1)

@@ -120,7 +120,7 @@ def strip_diagonal(
             if u == v:
                 diagonal[row] = weight
             elif weight != 0:
-                word = mix(edge_hash(np.uint64(0), u, v), np.float64(weight).view(np.uint64))
+                word = edge_hash(np.float64(weight).view(np.uint64), u, v)
                 fingerprint = fingerprint + word if u < v else fingerprint - word
                 rows.neighbour[end], rows.weight[end] = u, abs(weight)
                 end = np.uint32(end + 1)

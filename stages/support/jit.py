@@ -1,11 +1,13 @@
 """How kernels are compiled."""
 
+import gc
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.compiler import Compiler
 
 # numba's cache misses a changed callee in another file, so the files that hold shared callees are
 # hashed into each kernel's name.
@@ -18,9 +20,29 @@ _SHARED = (
 )
 _STAMP = zlib.crc32(b"".join(path.read_bytes() for path in _SHARED))
 
+
+class _Compiler(Compiler):
+    """Searching for garbage would take a fifth of the time."""
+
+    def compile_extra(self, function: Any) -> Any:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
+
+
 # Kernels never allocate, which lets the caller enforce a memory budget. It also lets them run without
 # numba's reference counting, whose atomic operations would otherwise sit in the inner loops.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _Compiler,
+}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -11,13 +11,13 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from ..support.jit import inline
 from ..support.machine import address, broadcast, emit_prefetch, intrinsic
 
-Lanes = tuple[int, ...]
-_LINE_BITS, _CACHED_ROWS = 512, 1 << 19
+Lanes = tuple[float, ...]
+_LINE_BITS, _CACHED_BYTES = 512, 1 << 23
 
 
 class VectorType(types.Type):
@@ -94,14 +94,13 @@ def store(typing: Any, block: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, block: Any, row: Any, lanes: Any) -> Any:
-    """Start fetching `block[row]`. A single column repays it only if it outgrows the cache."""
+    """Start fetching `block[row]`. A single column needs the lanes of `fetching` for that."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        items = context.make_array(block)(context, builder, args[0]).nitems
-        with builder.if_then(builder.icmp_unsigned(">=", items, items.type(_CACHED_ROWS * (len(lanes) == 1)))):
+        if len(lanes) > 1 or isinstance(lanes.dtype, types.Float):
             first = address(context, builder, signature, args, len(lanes))
             for lane in range(0, len(lanes), _LINE_BITS // block.dtype.bitwidth):
-                emit_prefetch(builder, builder.gep(first, [items.type(lane)]))
+                emit_prefetch(builder, builder.gep(first, [ir.IntType(32)(lane)]))
         return context.get_dummy_value()
 
     return types.none(block, row, lanes), emit
@@ -160,22 +159,13 @@ def peak(typing: Any, value: Any, largest: Any) -> Any:
 def _define(symbol: Any, instruction: str) -> None:
     """Give vectors an operator. The left operand may be a scalar; the right one sets the precision."""
 
-    @intrinsic
-    def compute(typing: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(_convert(context, builder, args[0], left, right), args[1])
+    @type_callable(symbol)
+    def typed(typing: Any) -> Any:
+        return lambda left, right: right if isinstance(right, VectorType) else None
 
-        return right(left, right), emit
-
-    @overload(symbol, jit_options={"forceinline": True})
-    def choose(left: Any, right: Any) -> Any:
-        if isinstance(right, VectorType):
-
-            def apply(left: Any, right: Any) -> Any:
-                return compute(left, right)
-
-            apply.__qualname__ = f"vector_{instruction}"
-            return apply
+    @lower_builtin(symbol, types.Any, VectorType)
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(_convert(context, builder, args[0], *signature.args), args[1])
 
 
 _define(operator.add, "fadd")
@@ -193,3 +183,8 @@ def two_sum(a: Any, b: Any) -> tuple[Any, Any]:
 
 def lanes_of(block: Any) -> Lanes:
     return (0,) * block.shape[1]
+
+
+def fetching(block: Any) -> Lanes:
+    """For a block that is read at random. A single column repays `prefetch` only if it outgrows the cache."""
+    return (0.0,) if block.shape[1] == 1 and block.nbytes > _CACHED_BYTES else lanes_of(block)

@@ -22,18 +22,27 @@ def _place(index: Array, row: int) -> np.uint32:
 
 
 @kernel
-def advance(r: Array, q: Array, alpha: Array, index: Array, work: Array, sums: Array, lanes: Lanes) -> None:
-    """r −= α q, unless q is empty. Copies r to `work[index]`, and sums r²."""
-    back, total = -1.0 * load(alpha, 0, lanes), zero(lanes)
+def advance(
+    r: Array, q: Array, alpha: Array, pivot: Array, index: Array, work: Array, sums: Array, lanes: Lanes
+) -> None:
+    """r −= α q, unless q is empty. Copies r to `work[index]`, and sums r².
+
+    If there is a `pivot`, the copy is z = r / pivot, and rᵀz is summed too.
+    """
+    back, total, energy = -1.0 * load(alpha, 0, lanes), zero(lanes), zero(lanes)
     for row in range(len(r)):
         prefetch(work, _place(index, min(row + _AHEAD, len(r) - 1)), lanes)
         mine = load(r, row, lanes)
         if len(q):
             mine = add_product(back, load(q, row, lanes), mine)
             store(r, row, mine)
-        store(work, _place(index, row), mine)
-        total = add_product(mine, mine, total)
+        total, z = add_product(mine, mine, total), mine
+        if len(pivot):
+            z = (1 / pivot[row]) * mine
+            energy = add_product(z, mine, energy)
+        store(work, _place(index, row), z)
     store(sums, 0, total)
+    store(sums, 1, energy)
 
 
 @kernel

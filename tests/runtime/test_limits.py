@@ -3,6 +3,7 @@
 import json
 import os
 import threading
+import time
 from pathlib import Path
 
 import distributed
@@ -39,7 +40,10 @@ def test_defaults_keep_to_the_control_groups(cli, here, monkeypatch, files):
     plain = Path.read_text
     monkeypatch.setattr(Path, "read_text", read_text)
     (here / "w.yaml").write_text("graph: {generate: {family: grid, shape: [3]}}")
+    # Limits are remembered for a tenth of a second.
+    time.sleep(0.11)
     plan = json.loads(cli("plan", "w.yaml", "--json").stdout)
+    time.sleep(0.11)
     assert (plan["workers"], plan["budget"]) == (1, GIGA)
 
 
