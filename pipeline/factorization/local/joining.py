@@ -46,10 +46,12 @@ class Leftovers:
             [r.left.length("neighbour") + r.cut.length("row") + r.origins.length("row") + 1 for r in self.results]
         )
         count = partition_count(loads.sum(), size)
-        while (
-            count > 1 and loads.sum() <= count // 2 * largest and self._rim_share(even_cuts(loads, count)) > JOINED_RIM
-        ):
-            count //= 2
+        # Even counts keep two workers busy.
+        while count > 1 and loads.sum() <= (fewer := min(2 * -(-count // 4), count - 1)) * largest:
+            # A partition that stays alone has little left to eliminate.
+            if 2 * count <= len(loads) and self._rim_share(even_cuts(loads, count)) <= JOINED_RIM:
+                break
+            count = fewer
         return even_cuts(loads, count).tolist()
 
     def _rim_share(self, cuts: Array) -> float:
