@@ -183,7 +183,7 @@ class Runner:
     def _on_threads(
         self, name: str, tasks: Sequence[Callable[[], T]], collect: Callable[[int, T], None], at_once: int
     ) -> None:
-        import dask
+        import dask.threaded
 
         stop, seats = threading.Event(), threading.Semaphore(at_once)
 
@@ -195,7 +195,9 @@ class Runner:
 
         try:
             delayed = [_delayed(name, partial(run, index)) for index in range(len(tasks))]
-            dask.compute(*delayed, scheduler="threads", pool=thread_pool(self.threads, "task"), optimize_graph=False)
+            # Given by its name, the scheduler would import `distributed`.
+            pool = thread_pool(self.threads, "task")
+            dask.compute(*delayed, scheduler=dask.threaded.get, pool=pool, optimize_graph=False)
         finally:
             # Dask raises while other tasks still run. Taking every seat waits for them.
             stop.set()

@@ -41,6 +41,9 @@ class SavedBlock(NamedTuple):
 
 def prepared(operators: Operators, columns: int, workers: int, precise: bool) -> tuple[Operators, BlockLayout]:
     """Lay out the blocks within this process's arena, and hold what else fits of the chain."""
+    # A build leaves the input in memory, and the factor's partitions have their own rows.
+    for rows in operators.graph.parts if operators.factor.parts else ():
+        rows.release()
     sets = operators.streamed() + operators.seldom()
     held = sum(array.nbytes for arrays in sets for array in arrays.held.values())
     room, sizes = operators.arena.free() + held, Sizes.of(operators)
