@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 from peers import RELEASE
+from scipy.sparse.csgraph import connected_components
 
 import schurwalk
 
@@ -28,12 +29,21 @@ def laplacian_of(path):
 
 
 def edge_count(L):
-    return (L.count_nonzero() - np.count_nonzero(L.diagonal())) // 2
+    return int(L.count_nonzero() - np.count_nonzero(L.diagonal())) // 2
 
 
 def sides(L, columns):
     """b = Lg for Gaussian g. Column j is the same however many there are."""
     return np.column_stack([L @ np.random.default_rng(j).standard_normal(L.shape[0]) for j in range(columns)])
+
+
+def point_sources(L, columns):
+    """One ampere between two random vertices of the largest component."""
+    component = connected_components(L, directed=False)[1]
+    among, B = np.flatnonzero(component == np.bincount(component).argmax()), np.zeros((L.shape[0], columns))
+    for j in range(columns):
+        B[np.random.default_rng(j).choice(among, 2, replace=False), j] = 1, -1
+    return B
 
 
 def residual(L, x, b):
@@ -54,13 +64,13 @@ def medians(rounds, **functions):
 
 def warm_up():
     """Load, or compile, the kernels that will be timed."""
-    L = schurwalk.gallery.grid((40, 40, 40))
-    chain = schurwalk.factorize(L, workers=2)
-    for columns in (1, 8, 16, 32):
-        chain.solve(sides(L, columns))
-    schurwalk.factorize(schurwalk.gallery.power_law(50_000), stop_early=False)
-    schurwalk.factorize(schurwalk.gallery.power_law(50_000))
-    schurwalk.factorize(schurwalk.gallery.grid((400, 400), shuffle=True))
+    gallery = schurwalk.gallery
+    for L in (gallery.grid((300, 300), shuffle=True), gallery.star(110)):
+        chain = schurwalk.factorize(L, workers=2)
+        for columns in (1, 32):
+            chain.solve(sides(L, columns))
+    for stop_early in (False, True):
+        schurwalk.factorize(gallery.power_law(50_000), stop_early=stop_early)
 
 
 def row(*cells):

@@ -1,18 +1,21 @@
-"""Ratios of our own costs: store against memory, workers, size, ingest, start-up and memory bandwidth.
+"""Ratios of our own costs: store against memory, workers, size, ingest, start-up, compiling and memory bandwidth.
 
 Name some of the sections to run only those.
 """
 
+import json
 import os
 import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
-from common import COMMAND, edge_count, medians, sides, timed, warm_up
+from common import COMMAND, edge_count, installed_release, medians, sides, timed, warm_up
+from peers import RELEASE
 
 import schurwalk
 from schurwalk import gallery
@@ -21,7 +24,22 @@ from schurwalk.options import GraphOptions, Resources
 from schurwalk.session import Session
 from schurwalk.store.workspace import Workspace
 
-ROUNDS = 3
+ROUNDS = 5
+# The README's example, a batch of another width, and small solves in a loop.
+FIRST_STEPS = """
+import time
+began = time.perf_counter()
+import numpy as np, schurwalk, timeit
+
+L = schurwalk.gallery.grid((300, 300))
+B = L @ np.random.default_rng(0).standard_normal((90_000, 16))
+chain = schurwalk.factorize(L)
+chain.solve(B, rtol=1e-8)
+example, wider = time.perf_counter() - began, timeit.timeit(lambda: chain.solve(np.tile(B, 2)), number=1)
+L = schurwalk.gallery.grid((10, 10))
+b = L @ B[:100, 0]
+print([example, wider, float(np.median(timeit.repeat(lambda: schurwalk.solve(L, b), number=1, repeat=500)))])
+"""
 
 
 def building():
@@ -40,6 +58,17 @@ def building():
             f"into a store {t['store'] / t['memory']:.2f} "
             f"times that; two workers {t['alone'] / t['memory']:.2f} times as fast as one; "
             f"time per edge {growth:.2f} times that at 1M"
+        )
+
+
+def solving():
+    for dimensions in (3, 2):
+        L = gallery.grid((round((1e7 / dimensions) ** (1 / dimensions)),) * dimensions)
+        one, two, b = schurwalk.factorize(L, workers=1), schurwalk.factorize(L, workers=2), sides(L, 1)
+        t = medians(ROUNDS, one=partial(one.solve, b), two=partial(two.solve, b))
+        print(
+            f"{dimensions}D grid, 10M edges, one right-hand side: {t['two']:.2f} s; "
+            f"two workers {t['one'] / t['two']:.2f} times as fast as one"
         )
 
 
@@ -84,13 +113,25 @@ def start_up():
     print(f"--help {t['help']:.2f} s; a small solve {t['solve']:.2f} s, and {first:.0f} s the first time")
 
 
+def first_steps():
+    def seconds(**environment):
+        environment |= {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=".")}
+        return json.loads(subprocess.check_output([sys.executable, "-c", FIRST_STEPS], env=os.environ | environment))
+
+    found = np.median([[seconds(), seconds(PYTHONPATH=str(installed_release()))] for _ in range(ROUNDS)], axis=0)
+    names = "the README's example from an empty cache", "then a batch of another width", "100 vertices in a loop"
+    for name, (ours, theirs) in zip(names, found.T, strict=True):
+        print(f"{name}: {ours:.3g} s; {RELEASE} {theirs:.3g} s; ratio {ours / theirs:.2f}")
+
+
 def bandwidth():
     """Counts each array once for each pass over it. Rows fetched again after leaving the cache are not counted."""
     L = gallery.grid((100, 100, 100))
     chain, B, n = schurwalk.factorize(L, workers=2), sides(L, 32), L.shape[0]
     iterations = chain.solve(B).iterations.max()
-    # One pass over L and two over the factor; per column, x, r and q twice, p three times, and the currents twice.
-    per_block = 24 * edge_count(L) + 4 * n + 2 * (8 * chain.factor_entries + 16 * n) + 16 * n * (48 + 20)
+    # One pass over L and two over the factor. For each column, x, r and q are read and written in float64.
+    # In float32 p is too, and is read again; the currents are written, updated in both halves, and read.
+    per_block = 24 * edge_count(L) + 4 * n + 2 * (8 * chain.factor_entries + 16 * n) + 16 * n * (48 + 12 + 24)
     arrays = [np.ones(50_000_000) for _ in range(2)]
     with ThreadPoolExecutor(2) as pool:
         t = medians(
@@ -105,7 +146,7 @@ def bandwidth():
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (building, ingest, start_up, bandwidth)}
+    sections = {section.__name__: section for section in (building, solving, ingest, start_up, first_steps, bandwidth)}
     warm_up()
     for name in sys.argv[1:] or sections:
         with tempfile.TemporaryDirectory() as folder:

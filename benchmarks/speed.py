@@ -1,6 +1,7 @@
 """Time schurwalk beside its peers: set-up and one right-hand side, and set-up and 64.
 
 Every run is a new process with the same cores, matrix and right-hand sides, and its answers are checked here.
+Right-hand sides are b = Lg, and then two point sources.
 """
 
 import argparse
@@ -19,12 +20,25 @@ from pathlib import Path
 import numpy as np
 import scipy.ndimage
 import scipy.sparse as sp
-from common import edge_count, heading, installed_release, laplacian_of, residual, row, sides, timed, warm_up
+from common import (
+    edge_count,
+    heading,
+    installed_release,
+    laplacian_of,
+    point_sources,
+    residual,
+    row,
+    sides,
+    timed,
+    warm_up,
+)
 from peers import RELEASE, RTOL, SOLVERS
 
 from schurwalk import gallery
 
 COLUMNS = 64
+# A solver that comes within this factor of us on the batch runs in every round.
+_CLOSE = 2
 
 
 def landscape(side):
@@ -115,18 +129,18 @@ def run(name, folder, options):
     return result if result["residual"] <= RTOL else "inexact"
 
 
-def compare(L, names, options):
+def compare(L, B, names, rounds, options):
     """Interleaved rounds. A solver that fails does not run again."""
-    runs = {name: [] for name in names}
     with tempfile.TemporaryDirectory() as folder:
         sp.save_npz(Path(folder, "L.npz"), L, compressed=False)
-        np.save(Path(folder, "B.npy"), sides(L, COLUMNS))
+        np.save(Path(folder, "B.npy"), B)
         os.sync()
-        for round_ in range(options.rounds):
-            for name in names:
-                repeat = name in options.repeat and not any(isinstance(result, str) for result in runs[name])
-                if not round_ or repeat:
-                    runs[name].append(run(name, folder, options))
+        first = {name: run(name, folder, options) for name in names}
+        runs = {name: [result] for name, result in first.items()}
+        again = [n for n in names if n in options.repeat or (speed_up(first, n, "many") or _CLOSE) < _CLOSE]
+        for name in again * (rounds - 1):
+            if not any(isinstance(result, str) for result in runs[name]):
+                runs[name].append(run(name, folder, options))
     medians = {}
     for name, results in runs.items():
         failure = next((result for result in results if isinstance(result, str)), None)
@@ -134,17 +148,17 @@ def compare(L, names, options):
     return medians
 
 
-def report(results, names):
-    for key, title in (("one", "set-up and 1 solve, s"), ("many", f"set-up and {COLUMNS} solves, s")):
-        heading(title, "edges", *names)
-        for graph, (edges, found) in results.items():
-            best = min((r[key] for r in found.values() if not isinstance(r, str)), default=None)
-            row(graph, f"{edges / 1e6:.1f}M", *(cell(found[name], key, best) for name in names))
+def report(results, names, kind):
+    for key, title in (("one", "set-up and 1 solve"), ("many", f"set-up and {COLUMNS} solves")):
+        heading(f"{kind}: {title}, s", "edges", *names)
         for early, group in ((False, "complete chains"), (True, "stopping early")):
-            among = [found for _, found in results.values() if stops_early(found) == early]
-            ratios = [[r for found in among if (r := speed_up(found, name, key))] or [np.nan] for name in names[1:]]
-            row(f"our speed-up, {group}: mean", "", "", *(f"{statistics.geometric_mean(r):.2f}" for r in ratios))
-            row(f"our speed-up, {group}: least", "", "", *(f"{min(r):.2f}" for r in ratios))
+            among = {graph: pair for graph, pair in results.items() if stops_early(pair[1]) == early}
+            for graph, (edges, found) in among.items():
+                best = min((r[key] for r in found.values() if not isinstance(r, str)), default=None)
+                row(graph, f"{edges / 1e6:.1f}M", *(cell(found[name], key, best) for name in names))
+            ratios = [[r for _, f in among.values() if (r := speed_up(f, name, key))] or [np.nan] for name in names[1:]]
+            row(f"*{group}: our mean speed-up*", "", "", *(f"{statistics.geometric_mean(r):.2f}" for r in ratios))
+            row("*the least*", "", "", *(f"{min(r):.2f}" for r in ratios))
     ours = [name for name in names if name in ("schurwalk", RELEASE)]
     heading(f"the most iterations of {COLUMNS}", *ours)
     for graph, (_, found) in results.items():
@@ -196,10 +210,11 @@ def main():
     parser.add_argument("--edges", type=int, default=3_000_000, help="size of the generated graphs")
     parser.add_argument("--only", nargs="*", help="generated graphs to run, by name")
     parser.add_argument("--peers", nargs="*", default=list(SOLVERS)[1:], choices=list(SOLVERS)[1:])
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=3, help="for b = Lg; point sources run once")
+    parser.add_argument("--no-points", action="store_true", help="leave out the point sources")
     parser.add_argument("--repeat", nargs="*", default=list(SOLVERS), help="solvers that run in every round")
     parser.add_argument("--cores", type=int, default=2)
-    parser.add_argument("--limit", type=int, default=60, help="seconds for set-up and one solve")
+    parser.add_argument("--limit", type=int, default=120, help="seconds for set-up and one solve")
     parser.add_argument("--patience", type=float, default=np.inf, help="seconds after which the rest is scaled up")
     parser.add_argument("--plot", help="image file to draw")
     parser.add_argument("--child", nargs=2, help=argparse.SUPPRESS)
@@ -214,12 +229,19 @@ def main():
     print("not installed:", ", ".join(set(options.peers) - set(names)) or "none", file=sys.stderr)
     graphs = {name: make for name, make in suite(options.edges).items() if options.only is None or name in options.only}
     graphs |= {Path(path).name.split(".")[0]: lambda path=path: laplacian_of(path) for path in options.files}
-    results = {}
+    results, points = {}, {}
     for graph, make in graphs.items():
         L = make()
-        results[graph] = edge_count(L), compare(L, names, options)
-        print(time.strftime("%X"), graph, results[graph], file=sys.stderr, flush=True)
-    report(results, names)
+        found = compare(L, sides(L, COLUMNS), names, options.rounds, options)
+        results[graph] = edge_count(L), found
+        if not options.no_points:
+            # Point sources are no easier, so a solver that ran out of time is spared them.
+            left = [name for name in names if found[name] != f"> {options.limit}"]
+            points[graph] = edge_count(L), found | compare(L, point_sources(L, COLUMNS), left, 1, options)
+        print(time.strftime("%X"), json.dumps([graph, results[graph], points.get(graph)]), file=sys.stderr, flush=True)
+    report(results, names, "b = Lg")
+    if points:
+        report(points, names, "point sources")
     if options.plot:
         plot(results, names, options.plot)
 

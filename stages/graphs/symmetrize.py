@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.arrays import Allocate, Array, MatrixRows
-from ..support.bits import edge_hash, high, low, mix, pack
+from ..support.bits import edge_hash, high, low, pack
 from ..support.jit import kernel
 from ..support.machine import short_loops
 from ..support.sorting import sort_row, sort_space

@@ -45,6 +45,13 @@ def test_closed_forms():
     np.testing.assert_allclose(schurwalk.solve(gallery.grid((5000,)), b).x, 2499.5 - np.arange(5000), atol=1e-3)
 
 
+@pytest.mark.parametrize("L, most", [(gallery.grid((10, 10)), 1), (gallery.star(110), 6)], ids=["tiny", "dense"])
+def test_rounding_adds_no_iterations_where_few_are_needed(L, most):
+    B = sides(L, 2, 0)
+    result = schurwalk.solve(L, B, rtol=1e-8)
+    assert result.iterations.max() <= most and residuals(L, result.x, B).max() <= 1e-8
+
+
 def test_no_columns():
     assert schurwalk.solve(gallery.grid((4,)), np.zeros((4, 0))).x.shape == (4, 0)
 
