@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError, warn
+from .errors import InputError, plural, warn
 from .formats.uploads import staged
 from .formats.writers import TABLES, check_output, refuse_overwriting, suffix_of
 from .model.level import level_table
@@ -66,7 +66,7 @@ class Chain:
         graph = self._graph
         return (
             f"<schurwalk.Chain: {graph.vertices:,} vertices, {graph.edges:,} edges, "
-            f"{len(self._factor.levels)} levels, preset {self._factorized.options.preset}>"
+            f"{plural(len(self._factor.levels), 'level')}, preset {self._factorized.options.preset}>"
         )
 
     def __str__(self) -> str:

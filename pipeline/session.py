@@ -39,6 +39,7 @@ from .store.workspace import Workspace
 _IDENTIFYING = [name for name in GraphOptions.model_fields if name != "accept"]
 
 
+_REBUILD = "Choose another store, or rebuild this one with --fresh (in Python, fresh=True)."
 _HASHED = "ground", "fixed", "mask", "polygons", "reclass"
 
 
@@ -154,7 +155,8 @@ class Session(contextlib.ExitStack):
         if factor.repaired:
             warn(
                 f"sampling cut {plural(factor.repaired, 'piece')} off the graph. The chain was repaired, "
-                "so solutions are right, but they may take many iterations. Use more copies, or walks: coupled."
+                "so solutions are right, but they may take many iterations. Use more copies"
+                + ("." if self.options.walks == "coupled" else ", or walks: coupled.")
             )
         if graph.signed and (factor.smallest or 0) <= UNMEASURED:
             warn(
@@ -251,7 +253,7 @@ class Session(contextlib.ExitStack):
         if root.source != identity.source:
             raise InputError(
                 f"the store {self.folder.location} was made from another graph than {self.source.name}, "
-                "or the file has changed. Choose another store, or rebuild this one with --fresh."
+                f"or the file has changed. {_REBUILD}"
             )
         self._compare(root.graph, identity.graph)
         if self._chain_keys.get("copies") is None and (root.chain["copies"], self.options.copies) == (2, "auto"):
@@ -272,7 +274,4 @@ class Session(contextlib.ExitStack):
         for key, value in wanted.items():
             if (had := stored.get(key)) != value:
                 change = f"another {key}" if key in _HASHED else f"{key}: {had}, not {value}"
-                raise InputError(
-                    f"the store {self.folder.location} was made with other options ({change}). "
-                    "Choose another store, or rebuild this one with --fresh."
-                )
+                raise InputError(f"the store {self.folder.location} was made with other options ({change}). {_REBUILD}")

@@ -60,7 +60,7 @@ def test_readme_on_the_command_line(cli, here):
 def test_python_page_and_then_the_store_page(here):
     names = run_python("docs/python.md")
     L = names["L"]
-    assert residuals(L, zarr.open_array("x.zarr")[:], np.load("b.npy")).max() <= 1e-8
+    assert residuals(L, zarr.open_array("potentials.zarr")[:], np.load("loads.npy")).max() <= 1e-8
     assert residuals(L, names["vector"], names["value"] * names["vector"]) < 0.01
     assert np.abs(L @ names["voltage"])[1:-1].max() < 1e-8 * L.max() and names["voltage"][0] == 1
     level = run_python("docs/store.md")["level"]

@@ -42,7 +42,8 @@ def write_family(keys: dict[str, Any], out: str) -> str:
     check_output(out, (".mtx", ".zarr", ".npz", *TABLES), group=True)
     entries, suffix = sum(len(u) for u, _, _ in family.batches()), suffix_of(out)
     if suffix == ".mtx":
-        write_matrix_market(out, family.vertices, entries, ([v, u, weight] for u, v, weight in family.batches()))
+        lower = ([v, u, weight] for u, v, weight in family.batches())
+        write_matrix_market(out, family.vertices, entries, lower, ["adjacency matrix"])
     elif suffix in TABLES:
         write_table(
             out,
@@ -55,7 +56,8 @@ def write_family(keys: dict[str, Any], out: str) -> str:
         with writing(out):
             (_write_zarr if suffix == ".zarr" else _write_npz)(family, entries, work)
         move_into_place(work, Path(out))
-    return f"{plural(family.vertices, 'vertex', 'vertices')} and {plural(entries, 'edge')}"
+    form = ", as an adjacency matrix" * (suffix in (".mtx", ".npz"))
+    return f"{plural(family.vertices, 'vertex', 'vertices')} and {plural(entries, 'edge')}{form}"
 
 
 def _write_npz(family: Family, entries: int, path: Path) -> None:

@@ -98,7 +98,8 @@ class FileSource:
             options = options.model_copy(update={"decimal": "."})
         if found == "npy":
             raise InputError(
-                f"{path} is a dense NumPy array; save a graph with scipy.sparse.save_npz, or as an edge list"
+                f"{path} is a dense NumPy array, given where the graph belongs; "
+                "save a graph with scipy.sparse.save_npz, or as an edge list"
             )
         if found in _COUNTED:
             stream = _COUNTED[found](file, options, arena)

@@ -16,7 +16,7 @@ from ..stages.support.arrays import Array
 from ..store.arrays import checksum
 from .columnar import ArrayTable, holds_numbers, readable
 from .edges import BATCH, EdgeStream
-from .lists import names_two_ends, read_list
+from .lists import names_edges, read_list
 
 
 def is_pandas(given: Any) -> bool:
@@ -101,7 +101,7 @@ def is_square(frame: Any, options: GraphOptions) -> bool:
     titles = list(frame.columns) if pandas else FrameTable(frame, "the data frame").header
     if pandas and rows == columns and set(map(name_of, frame.index)) == set(map(name_of, titles)):
         return not (options.source_column or options.target_column)
-    if options.source_column or options.target_column or names_two_ends(list(map(str, titles))):
+    if options.source_column or options.target_column or names_edges(list(map(str, titles))):
         return False
     # Many columns without titles are a matrix of the wrong shape.
     return (rows == columns and all(FrameTable(frame, "the data frame").numeric)) or (

@@ -35,6 +35,10 @@ def names_two_ends(header: list[str]) -> bool:
     return bool(_matching(_SOURCE, header) and _matching(_TARGET, header))
 
 
+def names_edges(header: list[str]) -> bool:
+    return names_two_ends(header) or (len(header) == 3 and _matching(_WEIGHT, header) == [2])
+
+
 def _chosen(table: Table, choice: int | str, option: str) -> int:
     """A column by its name, or by its number from 1."""
     names = [heading(name) for name in table.header or []]

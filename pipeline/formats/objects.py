@@ -48,7 +48,8 @@ def check_real(dtype: Any, what: str, or_complex: bool = False) -> None:
 
 def check_square(shape: tuple[int, ...], place: str) -> None:
     if len(shape) != 2 or shape[0] != shape[1]:
-        raise InputError(f"{place}: the matrix of a graph must be square, but its shape is {shape}")
+        hint = "; give a list of edges as a data frame or a file" * (shape[1:] in ((2,), (3,)))
+        raise InputError(f"{place}: the matrix of a graph must be square, but its shape is {shape}{hint}")
     if not 0 <= shape[0] <= MAX_VERTICES:
         raise InputError(f"{place}: {shape[0]:,} vertices are outside the limit, {MAX_VERTICES:,}")
 

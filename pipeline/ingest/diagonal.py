@@ -22,6 +22,8 @@ from .weights import weight_range
 _EPSILON = float(np.finfo(np.float64).eps)
 # A file that prints six digits can leave a row this far short of dominance.
 _SHORTFALL = 1e-5
+# In the mass matrix of trilinear cubes, the diagonal is 0.42 of the rest of its row.
+_HEAVY = 0.4
 
 
 def shortfall(outline: GraphOutline) -> float:
@@ -41,9 +43,9 @@ def finish_graph(store: Store, outline: GraphOutline, rows: list[SummedRows], op
     ground = np.zeros(0)
     if outline.kind != "adjacency":
         ground = _excess(outline, rows, component, count, vertices, arena)
-    elif outline.from_matrix and options.kind is None and options.weights == "conductance" and _dominant(rows):
+    elif outline.from_matrix and options.kind is None and options.weights == "conductance" and _like_system(rows):
         outline.warnings.append(
-            f"{outline.name} has a dominant diagonal, like a system to solve, but no negative entry. It is read as an "
+            f"{outline.name} has a heavy diagonal, like a system to solve, but no negative entry. It is read as an "
             "adjacency matrix: the diagonal is dropped, and the graph's Laplacian is solved. A system needs negative "
             "entries off the diagonal, or kind: sddm. If it is a graph, set kind: adjacency."
         )
@@ -88,13 +90,17 @@ def finish_graph(store: Store, outline: GraphOutline, rows: list[SummedRows], op
     )
 
 
-def _dominant(rows: list[SummedRows]) -> bool:
-    """Whether there are edges, and each row's diagonal is at least the rest of the row."""
+def _like_system(rows: list[SummedRows]) -> bool:
+    """Whether there are edges, and a diagonal that dominates, or that is heavy and varies, as a kernel's does not."""
+    dominant, least, most = True, math.inf, 0.0
     for found in rows:
         diagonal, total = found.balance["diagonal"], found.balance["total"]
-        if any((diagonal[span] < (1 - _SHORTFALL) * total[span]).any() for span in slices(len(total))):
-            return False
-    return any(found.heaviest for found in rows)
+        for span in slices(len(total)):
+            if (diagonal[span] < _HEAVY * total[span]).any():
+                return False
+            dominant &= bool((diagonal[span] >= (1 - _SHORTFALL) * total[span]).all())
+            least, most = min(least, diagonal[span].min()), max(most, diagonal[span].max())
+    return any(found.heaviest for found in rows) and (dominant or least < (1 - _SHORTFALL) * most)
 
 
 def _excess(

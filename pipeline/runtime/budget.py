@@ -50,7 +50,7 @@ class Budget:
         if total < least(workers):
             raise InputError(
                 f"memory: {show_bytes(total)} cannot work; the least that would is "
-                f"{least(workers) // MB}MB with workers: {workers} and scheduler: {resources.scheduler}"
+                f"{least(workers) // MB}MB with workers: {workers}" + " and scheduler: processes" * separate
             )
         processes = workers + 1 if separate else 1
         # A sixteenth is left over, as partitions and so their temporaries grow with the budget.

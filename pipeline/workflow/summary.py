@@ -66,7 +66,7 @@ class Summary:
 def _convergence(result: SolveResult) -> str:
     least, most = np.min(result.iterations), np.max(result.iterations)
     missed = np.size(result.converged) - np.count_nonzero(result.converged)
-    line = f"{least if least == most else f'{least} to {most}'} iterations"
+    line = f"{least} to " * int(least != most) + plural(int(most), "iteration")
     line += f", worst true residual {np.max(result.residual):.2g}"
     if result.error is not None:
         line += f", estimated error {np.max(result.max_error):.2g} of the largest entry"

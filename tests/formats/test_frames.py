@@ -96,3 +96,14 @@ def test_unsigned_matrix_market_and_optional_columns(here):
     assert "unsigned-integer" in (here / "u.mtx").read_text() and weights("u.mtx") == {(1, 2): 3}
     for lines in ("1 2\n2 3\n1 2 4\n3 4\n", "1 2 4 99\n2 3 1 98\n3 4 1 97\n2 1\n"):
         assert weights(written("% sym positive\n" + lines)) == {(1, 2): 5, (2, 3): 1, (3, 4): 1}
+
+
+@pytest.mark.parametrize("title", ["weight", "W", "conductance"])
+def test_three_weighted_edges_are_no_square_matrix(title):
+    chain = schurwalk.factorize(pd.DataFrame({"a": [0, 1, 2], "b": [1, 2, 3], title: [1.0, 2, 4]}))
+    assert chain.resistances([(0, 3)]) == pytest.approx([1.75])
+
+
+def test_a_list_of_edges_is_pointed_to_a_frame():
+    with pytest.raises(InputError, match="edges as a data frame"):
+        schurwalk.factorize([(0, 1), (1, 2), (2, 3)])

@@ -42,9 +42,17 @@ def test_a_positive_matrix_with_a_dominant_diagonal(shift):
     sp.save_npz("a.npz", A)
     scipy.io.mmwrite("a.mtx", A)
     for given in (A, A.toarray(), "a.npz", "a.mtx"):
-        with pytest.warns(SchurwalkWarning, match="dominant diagonal.*kind: adjacency"):
+        with pytest.warns(SchurwalkWarning, match="heavy diagonal.*kind: adjacency"):
             assert list(weights(given, partition_edges=3).values()) == [2, 3]
         assert list(weights(given, kind="adjacency").values()) == [2, 3]
+
+
+def test_a_mass_matrix_in_three_dimensions_is_warned_of():
+    line = sp.diags_array([[1.0] * 3, [2.0, 4, 4, 2], [1.0] * 3], offsets=[-1, 0, 1])
+    mass, b = sp.kron(sp.kron(line, line), line).toarray(), np.arange(64.0)
+    with pytest.warns(SchurwalkWarning, match="heavy diagonal.*kind: sddm"):
+        weights(mass)
+    np.testing.assert_allclose(schurwalk.solve(mass, b, kind="sddm").x, np.linalg.solve(mass, b), atol=1e-5)
 
 
 def test_other_diagonals_are_loops():
