@@ -31,7 +31,7 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "shuffled": Case("grid 5000 5000 --shuffle", "700MB", 1.0, ("short", RELEASE)),
+    "shuffled": Case("grid 5000 5000 --shuffle", "700MB", 1.0, ("short", RELEASE, f"{RELEASE}, no budget")),
     "cube": Case("grid 256 256 256", "1GB", 1.5, ("free", "short", "1 column", "16 columns")),
     "neighbours": Case("nearest-neighbour 21400000", "1GB", 1.5, ("free", "short")),
     "power-law": Case("power-law 20000000", "1GB", 1.5, ("free", "short")),
@@ -81,15 +81,15 @@ def measure(name, case, run):
     for stale in ("x.npy.partial", *["store"] * (not columns)):
         shutil.rmtree(stale, ignore_errors=True)
     Path("x.npy").unlink(missing_ok=True)
-    words = [*COMMAND, "solve", "store" if columns else graph, sides, "-o", "x.npy", "--memory", case.memory]
-    words += ["--store", "store", "--rtol", str(RTOL)]
-    environment = os.environ | {"PYTHONPATH": str(installed_release())} if run == RELEASE else None
-    with only_free(None if run in ("free", RELEASE) else case.free):
+    words = [*COMMAND, "solve", "store" if columns else graph, sides, "-o", "x.npy", "--store", "store"]
+    words += ["--rtol", str(RTOL), *["--memory", case.memory] * ("no budget" not in run)]
+    environment = os.environ | {"PYTHONPATH": str(installed_release())} if RELEASE in run else None
+    with only_free(None if run == "free" or RELEASE in run else case.free):
         free = shutil.disk_usage(".").free
         first = watch(words, kill_after=KILL) if run == "killed" else Watched(0, 0, 0, 0, -signal.SIGKILL)
         left = free - shutil.disk_usage(".").free
         # That release keeps thousands of files open.
-        last = watch(words, environment, open_files=None) if run == RELEASE else watch(words)
+        last = watch(words, environment, open_files=None) if RELEASE in run else watch(words)
     assert (first.status, last.status) == (-signal.SIGKILL, 0)
     residual = worst_residual(graph, sides)
     assert residual <= RTOL
