@@ -37,10 +37,14 @@ def sides(L, columns):
     return np.column_stack([L @ np.random.default_rng(j).standard_normal(L.shape[0]) for j in range(columns)])
 
 
+def in_largest_component(L):
+    component = connected_components(L, directed=False)[1]
+    return component == np.bincount(component).argmax()
+
+
 def point_sources(L, columns):
     """One ampere between two random vertices of the largest component."""
-    component = connected_components(L, directed=False)[1]
-    among, B = np.flatnonzero(component == np.bincount(component).argmax()), np.zeros((L.shape[0], columns))
+    among, B = np.flatnonzero(in_largest_component(L)), np.zeros((L.shape[0], columns))
     for j in range(columns):
         B[np.random.default_rng(j).choice(among, 2, replace=False), j] = 1, -1
     return B

@@ -13,8 +13,7 @@ import warnings
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from common import edge_count, heading, laplacian_of, row, timed
-from scipy.sparse.csgraph import connected_components
+from common import edge_count, heading, in_largest_component, laplacian_of, row, timed
 from scipy.sparse.linalg import eigsh, lobpcg
 
 import schurwalk
@@ -24,8 +23,7 @@ SMALL_BUDGET = "520MB"
 
 
 def largest_component(L):
-    component = connected_components(L)[1]
-    kept = component == np.bincount(component).argmax()
+    kept = in_largest_component(L)
     return L[kept][:, kept]
 
 
