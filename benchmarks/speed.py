@@ -148,6 +148,16 @@ def compare(L, B, names, rounds, options):
     return medians
 
 
+def both_kinds(L, names, options):
+    """Edge count and times for b = Lg, and the same for point sources."""
+    found = compare(L, sides(L, COLUMNS), names, options.rounds, options)
+    if options.no_points:
+        return (edge_count(L), found), None
+    # Point sources are no easier, so a solver that ran out of time is spared them.
+    left = [name for name in names if found[name] != f"> {options.limit}"]
+    return (edge_count(L), found), (edge_count(L), found | compare(L, point_sources(L, COLUMNS), left, 1, options))
+
+
 def report(results, names, kind):
     for key, title in (("one", "set-up and 1 solve"), ("many", f"set-up and {COLUMNS} solves")):
         heading(f"{kind}: {title}, s", "edges", *names)
@@ -217,6 +227,7 @@ def main():
     parser.add_argument("--limit", type=int, default=120, help="seconds for set-up and one solve")
     parser.add_argument("--patience", type=float, default=np.inf, help="seconds after which the rest is scaled up")
     parser.add_argument("--plot", help="image file to draw")
+    parser.add_argument("--record", type=Path, help="file that keeps each graph's times, to resume from")
     parser.add_argument("--child", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):
@@ -229,16 +240,18 @@ def main():
     print("not installed:", ", ".join(set(options.peers) - set(names)) or "none", file=sys.stderr)
     graphs = {name: make for name, make in suite(options.edges).items() if options.only is None or name in options.only}
     graphs |= {Path(path).name.split(".")[0]: lambda path=path: laplacian_of(path) for path in options.files}
-    results, points = {}, {}
+    lines = options.record.read_text().splitlines() if options.record and options.record.exists() else []
+    done = {graph: times for graph, *times in map(json.loads, lines)}
     for graph, make in graphs.items():
-        L = make()
-        found = compare(L, sides(L, COLUMNS), names, options.rounds, options)
-        results[graph] = edge_count(L), found
-        if not options.no_points:
-            # Point sources are no easier, so a solver that ran out of time is spared them.
-            left = [name for name in names if found[name] != f"> {options.limit}"]
-            points[graph] = edge_count(L), found | compare(L, point_sources(L, COLUMNS), left, 1, options)
-        print(time.strftime("%X"), json.dumps([graph, results[graph], points.get(graph)]), file=sys.stderr, flush=True)
+        if graph not in done:
+            done[graph] = both_kinds(make(), names, options)
+            line = json.dumps([graph, *done[graph]])
+            print(time.strftime("%X"), line, file=sys.stderr, flush=True)
+            if options.record:
+                with options.record.open("a") as record:
+                    print(line, file=record)
+    results = {graph: done[graph][0] for graph in graphs}
+    points = {graph: done[graph][1] for graph in graphs if done[graph][1]}
     report(results, names, "b = Lg")
     if points:
         report(points, names, "point sources")
