@@ -147,6 +147,7 @@ def shares():
         chain = schurwalk.factorize(path, "store", scheduler=cluster.address, memory=MEMORY, fresh=True)
         assert residual(L, chain.solve(b).x, b) <= 1e-8
         operators = chain._factorized.operators
+        chain.close()
     Spread.each, Runner._on_cluster = each, on_cluster
     vectors, traffic = (
         sum(16 * part.count + 24 * (part.count - part.exact) for part in operators.parts),
