@@ -6,9 +6,10 @@ and coarse arrays stand for the workers' own. Only the values on rims travel wit
 
 import collections
 import itertools
+import pickle
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,12 +20,16 @@ from ..runtime.arena import Arena
 from ..runtime.parcels import Packer, Unpacker
 from ..runtime.runner import Runner
 from ..stages.support.arrays import Array
+from ..stages.vectors import updates
+from ..stages.vectors.lanes import lanes_of
 from ..store.arrays import ArraySet, laid_out
-from .operators import Operators, Part
-from .vectors import Reading, Vector
+from .operators import NO_INDEX, Operators, Part
+from .vectors import Reading, Stretch, Vector
 
-# Rows for the workers wait until they are this many bytes.
-_PARCEL = 1 << 25
+# Rows travel in parcels of about this size: a call costs as much as 3 MB, and Dask's buffers are not in the arena.
+_PARCEL = 1 << 23
+# Stretches, with their partitions by number.
+_Places = list[tuple[int, int, slice]]
 
 
 class _Twin(NamedTuple):
@@ -38,9 +43,10 @@ class _Twin(NamedTuple):
 class Share:
     """On a worker. Its coarse arrays have only the `rim`: the positions of its partitions' tails and halos."""
 
-    def __init__(self, operators: Operators) -> None:
+    def __init__(self, packed: bytes, share: range) -> None:
+        operators: Operators = replace(pickle.loads(packed), share=share)
         parts = list(operators.factor.parts)
-        links = {index: parts[index].links.load() for index in operators.share or ()}
+        links = {index: parts[index].links.load() for index in share}
         # NumPy's `unique` hashes, which takes ten times as long.
         rim = np.sort(np.concatenate([found for part in links.values() for found in part.values()]))
         self._rim = rim = rim[np.diff(rim, prepend=-1) > 0]
@@ -48,16 +54,17 @@ class Share:
             places = {name: np.searchsorted(rim, found).astype(np.uint32) for name, found in part.items()}
             parts[index] = replace(parts[index], links=ArraySet(laid_out(places), operators.arena, places))
         self.operators = replace(operators, factor=replace(operators.factor, parts=parts))
-        self._tails = np.concatenate([part.tail() for part in self.operators.own])
+        self._tails = np.sort(np.concatenate([part.tail() for part in self.operators.own]))
         self._twins: dict[int, Any] = {}
 
-    def __call__(self, message: tuple[list[int], bytes]) -> Any:
-        """The tokens that are no longer used, and calls of our methods. Returns what the last one does."""
-        for token in message[0]:
+    def __call__(self, message: tuple[list[int], bytes, tuple[Any, ...]]) -> Any:
+        """The tokens that are no longer used, a call of one of our methods, and its arguments for this worker alone."""
+        unused, call, own = message
+        for token in unused:
             self._twins.pop(token, None)
-        calls = Unpacker(message[1], self._find).load()
+        method, common = Unpacker(call, self._find).load()
         with np.errstate(all="ignore"):
-            return [method(self, *arguments) for method, arguments in calls][-1]
+            return method(self, *common, *own)
 
     def _find(self, key: tuple[Any, ...]) -> Any:
         operators = self.operators
@@ -81,21 +88,36 @@ class Share:
     def hold(self, room: int) -> None:
         self.operators.hold(room)
 
-    def each(self, work: Callable[[Part], Any], reads: Reading, backwards: bool, taken: list[Array]) -> tuple[Any, ...]:
+    def each(self, work: Callable[[Part], Any], reads: Reading, backwards: bool, *taken: Array) -> tuple[Any, ...]:
         for mine, values in zip(reads.takes, taken, strict=True):
             mine[:] = values
-        return self.operators.over_own(work, reads.start, backwards), [
-            mine.take(self._tails, 0) for mine in reads.gives
-        ]
+        # As one array, since Dask would make a frame of each.
+        results = np.array(self.operators.over_own(work, reads.start, backwards))
+        return results, [_picked(self.operators.arena, mine, self._tails) for mine in reads.gives]
 
     def in_turn(self, work: Callable[[Part, Array], None], sums: Array) -> Array:
         return self.operators.in_turn(work, sums)
 
-    def write(self, vector: Vector, part: int, at: int, rows: Array) -> None:
-        vector.write(self.operators.parts[part], at, rows)
+    def write(self, vector: Vector, places: _Places, rows: Array) -> None:
+        vector.write_slab(self._stretches(places), rows)
 
-    def read(self, vector: Vector, part: int, at: int, count: int) -> Array:
-        return vector.get(self.operators.parts[part])[at : at + count].copy()
+    def read(self, vector: Vector, places: _Places, shape: tuple[int, int], dtype: Any) -> Array:
+        vector.read_slab(self._stretches(places), rows := self.operators.arena.allocate(shape, dtype))
+        return rows
+
+    def _stretches(self, places: _Places) -> list[Stretch]:
+        return [Stretch(self.operators.parts[part], at, span) for part, at, span in places]
+
+
+def _picked(arena: Arena, array: Array, positions: Array) -> Array:
+    rows = arena.allocate((len(positions), array.shape[1]), array.dtype)
+    updates.move(array, positions, rows, NO_INDEX, len(rows), lanes_of(rows))
+    return rows
+
+
+def _for_kernels(received: Array) -> Array:
+    """Dask leaves an array wherever it stood in the message."""
+    return np.require(received, requirements=["ALIGNED", "WRITEABLE"])
 
 
 def shares_of(operators: Operators, workers: int) -> list[range]:
@@ -110,15 +132,15 @@ class Spread:
 
     def __init__(self, operators: Operators, runner: Runner, addresses: list[str]) -> None:
         self.shares, self.traffic = shares_of(operators, len(addresses)), 0
-        theirs = (replace(operators, share=share, threads=runner.threads_per_worker) for share in self.shares)
-        makers: Any = [partial(Share, given) for given in theirs]
+        packed = pickle.dumps(replace(operators, threads=runner.threads_per_worker))
+        makers: Any = [partial(Share, packed, share) for share in self.shares]
         self.actors, self.addresses = runner.actors(addresses[: len(makers)], makers), addresses
         self.operators = replace(operators, spread=self, threads=runner.threads)
-        self._tokens, self._coarse, self._lock = itertools.count(), dict[int, _Twin](), threading.RLock()
+        self._tokens, self._coarse, self._lock = itertools.count(), dict[int, _Twin](), threading.Lock()
         self._unused = [collections.deque[int]() for _ in self.shares]
-        self._waiting, self._waiting_bytes = collections.defaultdict[int, list[Any]](list), 0
-        found = self._call(Share.positions, dict.fromkeys(range(len(makers)), ()))
-        self._rims, self._tails = zip(*found.values(), strict=True)
+        self._owners = [worker for worker, share in enumerate(self.shares) for _ in share]
+        found = self._call(Share.positions, ()).values()
+        self._rims, self._tails = zip(*(map(_for_kernels, pair) for pair in found), strict=True)
 
     def twin(self, owner: Any, *layout: Any) -> _Twin:
         """It lasts as long as its `owner`."""
@@ -135,17 +157,16 @@ class Spread:
     def vector(self, arena: Arena, *layout: Any) -> Vector:
         return _SpreadVector(self, arena, *layout)
 
-    def _call(self, method: Callable[..., Any], arguments: dict[int, tuple[Any, ...]]) -> dict[int, Any]:
-        """On some workers, after what waits for them."""
+    def _call(
+        self, method: Callable[..., Any], common: tuple[Any, ...], own: dict[int, tuple[Any, ...]] | None = None
+    ) -> dict[int, Any]:
+        """On all workers, or those with arguments of their `own`. Dask sends the arrays among these without a copy."""
+        call, messages = Packer(self._key_of).pack((method, common)), {}
         with self._lock:
-            calls, self._waiting, self._waiting_bytes = self._waiting, collections.defaultdict(list), 0
-            for worker, given in arguments.items():
-                calls[worker].append((method, given))
-            messages = {}
-            for worker, listed in calls.items():
-                packed, unused = Packer(self._key_of).pack(listed), self._unused[worker]
-                messages[worker] = [unused.popleft() for _ in range(len(unused))], packed
-                self.traffic += len(packed)
+            for worker, given in (own or dict.fromkeys(range(len(self.shares)), ())).items():
+                unused = self._unused[worker]
+                messages[worker] = [unused.popleft() for _ in range(len(unused))], call, given
+                self.traffic += len(call) + sum(getattr(value, "nbytes", 0) for value in given)
             return self.actors.call(messages)
 
     def _key_of(self, value: Any) -> tuple[Any, ...] | None:
@@ -154,39 +175,44 @@ class Spread:
         return tuple(twin) if twin else () if isinstance(value, Operators) else None
 
     def hold(self, room: int) -> None:
-        self._call(Share.hold, dict.fromkeys(range(len(self.shares)), (room,)))
+        self._call(Share.hold, (room,))
 
-    def each(self, work: Callable[[Part], Any], reads: Reading, backwards: bool) -> list[Any]:
-        taken = ([array.take(rim, 0) for array in reads.takes] for rim in self._rims)
-        answers, results = (
-            self._call(Share.each, {at: (work, reads, backwards, found) for at, found in enumerate(taken)}),
-            [],
-        )
-        for worker, tails in enumerate(self._tails):
-            results += answers[worker][0]
-            for array, values in zip(reads.gives, answers[worker][1], strict=True):
-                array[tails] = values
-                self.traffic += values.nbytes
-        return results
+    def each(self, work: Callable[[Part], Any], reads: Reading, backwards: bool) -> Array:
+        arena, results = self.operators.arena, []
+        taken = {at: tuple(_picked(arena, array, rim) for array in reads.takes) for at, rim in enumerate(self._rims)}
+        for worker, (found, given) in self._call(Share.each, (work, reads, backwards), taken).items():
+            results.append(found)
+            self.traffic += found.nbytes
+            for array, values in zip(reads.gives, given, strict=True):
+                rows = _for_kernels(values)
+                updates.move(rows, NO_INDEX, array, self._tails[worker], len(rows), lanes_of(rows))
+                self.traffic += rows.nbytes
+        return np.concatenate(results)
 
     def in_turn(self, work: Callable[[Part, Array], None], sums: Array) -> Array:
         for worker in range(len(self.shares)):
-            sums[:] = self._call(Share.in_turn, {worker: (work, sums)})[worker]
+            sums[:] = self._call(Share.in_turn, (work, sums), {worker: ()})[worker]
         return sums
 
-    def _owner(self, part: Part) -> int:
-        return next(worker for worker, share in enumerate(self.shares) if part.index in share)
+    def _parcels(self, stretches: list[Stretch], slab: Array) -> Iterator[tuple[int, _Places, Array]]:
+        """A worker, where some rows of the slab belong there, and those rows."""
+        most = _PARCEL // (slab.shape[1] * slab.itemsize)
+        for (worker, _), found in itertools.groupby(
+            stretches, lambda stretch: (self._owners[stretch.part.index], stretch.span.start // most)
+        ):
+            parcel = list(found)
+            top = parcel[0].span.start
+            places = [(part.index, at, slice(span.start - top, span.stop - top)) for part, at, span in parcel]
+            yield worker, places, slab[top : parcel[-1].span.stop]
 
-    def write(self, vector: Vector, part: Part, at: int, rows: Array) -> None:
-        with self._lock:
-            self._waiting[self._owner(part)].append((Share.write, (vector, part.index, at, rows.copy())))
-            self._waiting_bytes += rows.nbytes
-            if self._waiting_bytes > _PARCEL:
-                self._call(Share.write, {})
+    def write(self, vector: Vector, stretches: list[Stretch], slab: Array) -> None:
+        for worker, places, rows in self._parcels(stretches, slab):
+            self._call(Share.write, (vector, places), {worker: (rows,)})
 
-    def read(self, vector: Vector, part: Part, at: int, rows: Array) -> None:
-        rows[:] = self._call(Share.read, {self._owner(part): (vector, part.index, at, len(rows))})[self._owner(part)]
-        self.traffic += rows.nbytes
+    def read(self, vector: Vector, stretches: list[Stretch], slab: Array) -> None:
+        for worker, places, rows in self._parcels(stretches, slab):
+            rows[:] = self._call(Share.read, (vector, places, rows.shape, rows.dtype), {worker: ()})[worker]
+            self.traffic += rows.nbytes
 
 
 class _SpreadVector(Vector):
@@ -196,6 +222,7 @@ class _SpreadVector(Vector):
         self, spread: Spread, arena: Arena, counts: list[int], spare: list[int], width: int, dtype: Any, resident: bool
     ) -> None:
         self._lay_out(arena, counts, spare, width, dtype)
+        self.granule = _PARCEL // self._row_bytes
         self._spread, self.twin = spread, spread.twin(self, counts, spare, width, dtype, resident)
 
     def skipping(self, rows: list[int]) -> Vector:
@@ -212,7 +239,13 @@ class _SpreadVector(Vector):
         self.write(part, 0, rows[: self._counts[part.index]])
 
     def read(self, part: Part, at: int, rows: Array) -> None:
-        self._spread.read(self, part, at, rows)
+        self.read_slab([Stretch(part, at, slice(0, len(rows)))], rows)
 
     def write(self, part: Part, at: int, rows: Array) -> None:
-        self._spread.write(self, part, at, rows)
+        self.write_slab([Stretch(part, at, slice(0, len(rows)))], rows)
+
+    def read_slab(self, stretches: list[Stretch], slab: Array) -> None:
+        self._spread.read(self, stretches, slab)
+
+    def write_slab(self, stretches: list[Stretch], slab: Array) -> None:
+        self._spread.write(self, stretches, slab)

@@ -80,7 +80,7 @@ class System:
     def each(self, work: Callable[[Part], Any], ahead: Reading, backwards: bool = False) -> Array:
         """The partitions' results, in their order. Going `backwards` finds in the caches what the last pass left."""
         if self.operators.spread:
-            return np.array(self.operators.spread.each(work, ahead, backwards))
+            return self.operators.spread.each(work, ahead, backwards)
         light = ahead.sets is no_sets and self.operators.graph.vertices * self.width < _WORTH_WAKING
         return np.array(self.operators.over_own(work, ahead.start, backwards, light))
 

@@ -13,7 +13,7 @@ from ..stages.support.arrays import Array
 from ..stages.vectors import updates
 from ..stages.vectors.lanes import lanes_of
 from .operators import NO_INDEX, Operators, Part
-from .vectors import Vector
+from .vectors import Stretch, Vector
 
 
 class Source(NamedTuple):
@@ -41,12 +41,12 @@ class Transfer:
         self.operators, self.width = operators, width
         self._order = operators.factor.order if operators.factor.parts else None
 
-    def _slabs(self, vector: Vector, granule: int) -> Iterator[tuple[slice, list[tuple[Part, int, slice]], Array]]:
+    def _slabs(self, vector: Vector, granule: int) -> Iterator[tuple[slice, list[Stretch], Array]]:
         """Each slab's rows, where each group of them goes in which partition, and their places once grouped."""
         parts, bounds = self.operators.parts, self.operators.graph.bounds
         most = max(1, self.operators.arena.free() // (40 * self.width + 32))
         # On disk, each partition's share of a slab should be a large write.
-        wanted = min(most, most if self._order and vector.whole is None else granule)
+        wanted = min(most, most if self._order and vector.whole is None else max(granule, vector.granule))
         cuts, filled = [0], np.zeros(len(parts), np.int64)
         for index, bound in enumerate(bounds[1:], 1):
             if index == len(bounds) - 1 or bounds[index + 1] - bounds[cuts[-1]] > max(wanted, bound - bounds[cuts[-1]]):
@@ -62,7 +62,8 @@ class Transfer:
                 cells.rank_in_groups(place, offset.copy(), place)
             else:
                 offset = np.clip([part.first for part in parts] + bounds[-1:], rows.start, rows.stop) - rows.start
-            runs = [(parts[p], int(filled[p]), slice(*offset[p : p + 2])) for p in np.flatnonzero(np.diff(offset))]
+            touched = np.flatnonzero(np.diff(offset))
+            runs = [Stretch(parts[p], int(filled[p]), slice(*offset[p : p + 2])) for p in touched]
             filled += np.diff(offset)
             yield rows, runs, place
 
@@ -74,18 +75,16 @@ class Transfer:
             block[:, columns:] = 0
             source.fill(rows, block[:, :columns])
             see(rows, block)
-            grouped = self._moved(block, NO_INDEX, place)
-            for part, at, span in () if direct else runs:
-                vector.write(part, at, grouped[span])
+            if not direct:
+                vector.write_slab(runs, self._moved(block, NO_INDEX, place))
 
     def unload(self, vector: Vector, columns: int, sink: Sink) -> None:
         for rows, runs, place in self._slabs(vector, 0):
-            if len(runs) == 1 and runs[0][2].stop == runs[0][0].count and not len(place):
-                grouped = vector.own(runs[0][0])
+            if len(runs) == 1 and runs[0].span.stop == runs[0].part.count and not len(place):
+                grouped = vector.own(runs[0].part)
             else:
                 grouped = self._block(rows.stop - rows.start)
-                for part, at, span in runs:
-                    vector.read(part, at, grouped[span])
+                vector.read_slab(runs, grouped)
             sink.write(rows, self._moved(grouped, place, NO_INDEX)[:, :columns])
 
     def placed(self, part: Part, rows: Array) -> Array:

@@ -14,12 +14,22 @@ from ..store.arrays import ArraySet
 from .operators import Operators, Part
 
 
+class Stretch(NamedTuple):
+    """The `span` of a slab that stands from `at` on in a partition."""
+
+    part: Part
+    at: int
+    span: slice
+
+
 class Vector:
     """If it is `resident`, `get` gives a view and `put` does nothing. Otherwise they read and write.
 
-    Partition p has `counts[p]` rows, and then `spare[p]` more, which are not kept.
+    Partition p has `counts[p]` rows, and then `spare[p]` more, which are not kept. Moving fewer than `granule` rows
+    costs about as much as that many.
     """
 
+    granule = 0
     whole: Array | None = None
     _extent: Extent | None = None
 
@@ -84,6 +94,15 @@ class Vector:
             self._extent.write(at * self._row_bytes, rows)
         elif self.whole is not None:
             self.whole[at : at + len(rows)] = rows
+
+    def read_slab(self, stretches: list[Stretch], slab: Array) -> None:
+        """The stretches follow each other in the slab, in the order of their partitions."""
+        for part, at, span in stretches:
+            self.read(part, at, slab[span])
+
+    def write_slab(self, stretches: list[Stretch], slab: Array) -> None:
+        for part, at, span in stretches:
+            self.write(part, at, slab[span])
 
     def prefetch(self, part: Part) -> None:
         if self._extent:

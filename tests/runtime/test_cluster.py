@@ -16,7 +16,7 @@ from dense import edge_lines, sides
 
 import schurwalk
 from schurwalk import InputError, gallery
-from schurwalk.passes.spread import Spread
+from schurwalk.passes.spread import Share, Spread
 from schurwalk.runtime.runner import Runner
 from schurwalk.store.folders import open_folder
 
@@ -116,6 +116,24 @@ def test_a_shared_solve_has_the_same_bytes(client, name):
         found, right = chain.solve(b, **keys), expected.solve(b, **keys)
         assert np.array_equal(found.x, right.x) and found.residual == right.residual
     assert chain._workspace.runner.kept.traffic and "solve" not in client.cluster.scheduler.task_prefixes
+
+
+@pytest.mark.parametrize("A", [STRIP, SHARED["ordered"][0]], ids=["as given", "ordered"])
+def test_columns_travel_in_parcels_of_several_partitions(client, monkeypatch, A):
+    def watched(spread, method, common, own=None):
+        if method in parcels:
+            parcels[method].append([span.stop - span.start for _, _, span in common[1]])
+        return call(spread, method, common, own)
+
+    call, parcels, rows, b = Spread._call, {Share.write: [], Share.read: []}, 1500, sides(A, 4)
+    monkeypatch.setattr(Spread, "_call", watched)
+    monkeypatch.setattr("schurwalk.passes.spread._PARCEL", rows * b[0].nbytes)
+    monkeypatch.setattr("schurwalk.solver.batch.spreads", lambda workspace, *_: workspace.runner.remote)
+    right = schurwalk.solve(A, b, scheduler="threads", partition_edges=600).x
+    assert np.array_equal(schurwalk.solve(A, b, partition_edges=600).x, right)
+    for sent in parcels.values():
+        assert sum(map(sum, sent)) == len(b) and len(sent) <= 6
+        assert all(sum(parcel[:-1]) < rows for parcel in sent)
 
 
 def test_workers_keep_only_their_shares_and_one_may_go(client, monkeypatch):
