@@ -1,5 +1,6 @@
 """How kernels are compiled."""
 
+import contextlib
 import gc
 import zlib
 from collections.abc import Callable
@@ -8,6 +9,8 @@ from typing import Any
 
 import numba
 from numba.core.compiler import Compiler
+
+from .cache import KernelCache
 
 # numba's cache misses a changed callee in another file, so the files that hold shared callees are
 # hashed into each kernel's name.
@@ -48,10 +51,11 @@ _OPTIONS: dict[str, Any] = {
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, cached on disk where a cache folder is writable."""
     function.__qualname__ += f"_{_STAMP:08x}"
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
+    # numba raises this where it finds no writable folder.
+    with contextlib.suppress(RuntimeError):
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
