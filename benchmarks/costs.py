@@ -75,7 +75,7 @@ def solving():
 def ingest():
     def ours():
         with Session(
-            FileSource("edges.txt"), None, GraphOptions(), {}, Workspace.open(Resources(workers=2))
+            FileSource("edges.txt", GraphOptions()), None, GraphOptions(), {}, Workspace.open(Resources(workers=2))
         ) as session:
             assert session.graph.edges > 19_000_000
 

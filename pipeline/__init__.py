@@ -6,7 +6,8 @@ The public surface is `__all__`, the command line and the workflow keys. Submodu
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError, SchurwalkError, SchurwalkWarning
+from .doubts import SchurwalkWarning
+from .errors import InputError, SchurwalkError
 
 if TYPE_CHECKING:
     from . import gallery

@@ -3,8 +3,9 @@
 import os
 from typing import Any
 
-from .chain import Chain
-from .errors import InputError, warn
+from .chain import Chain, Origin, reopen
+from .doubts import warn
+from .errors import InputError
 from .options import (
     ChainOptions,
     Fraction,
@@ -13,13 +14,15 @@ from .options import (
     Resources,
     SolveOptions,
     TextOptions,
+    WarningOptions,
     local_path,
     split_options,
 )
+from .outputs.guards import Protected
 from .rasters.files import is_raster_file
 from .rasters.source import Raster
 from .rasters.terminals import terminals_of
-from .session import Session, source_of
+from .session import Session, files_of_run, source_of
 from .solver.results import SolveResult
 from .store.workspace import Workspace
 from .tasks.schur import reduce
@@ -32,20 +35,25 @@ class _Accuracy(Options):
     epsilon: Fraction = 0.2
 
 
-def _session(graph: Any, store: Location | None, fresh: bool, keywords: dict[str, Any]) -> Session:
+def _session(graph: Any, store: Location | None, fresh: bool, keywords: dict[str, Any]) -> tuple[Session, Origin]:
+    """The session for a graph and its keyword arguments, and what a chain of it has to remember."""
     if isinstance(graph, Raster):
-        graph, keywords = (
-            graph.data,
-            graph.options | {key: value for key, value in keywords.items() if value is not None},
-        )
+        keywords = graph.options | {key: value for key, value in keywords.items() if value is not None}
+        graph = graph.data
     graph_options, _, resources = split_options(keywords, GraphOptions, ChainOptions, Resources)
     if not isinstance(store, str | os.PathLike | None):
         raise InputError(f"store should be a path or a URL, not {store!r:.60}")
     chain_keys = {key: value for key, value in keywords.items() if key in ChainOptions.model_fields}
     location = None if store is None else local_path(store)
-    return Session(
-        source_of(graph, graph_options), location, graph_options, chain_keys, Workspace.open(resources), fresh
+    source = source_of(graph, graph_options)
+    origin = Origin(
+        files_of_run(graph, graph_options, location),
+        resources,
+        graph_options.accept,
+        nodes=getattr(source, "nodes", None),
+        order_doubt=getattr(source, "order_doubt", None),
     )
+    return Session(source, location, graph_options, chain_keys, Workspace.open(resources), fresh), origin
 
 
 def factorize(
@@ -86,9 +94,9 @@ def factorize(
     array([ 1.,  0., -1.])
     """
     keywords = options | {"preset": preset, "seed": seed, "memory": memory, "workers": workers}
-    with _session(A, store, fresh, keywords) as session:
-        nodes, doubt = (getattr(session.source, name, None) for name in ("nodes", "order_doubt"))
-        return Chain(session.factorized, nodes, doubt)
+    session, origin = _session(A, store, fresh, keywords)
+    with session:
+        return Chain(session.factorized, origin)
 
 
 def raster(array_or_path: Any, neighbours: int | None = None, **options: Any) -> Raster:
@@ -113,17 +121,18 @@ def raster(array_or_path: Any, neighbours: int | None = None, **options: Any) ->
 
 
 def open_chain(store: Location, **resources: Any) -> Chain:
-    """Open a finished store, with any of the resource options. The graph's own file is not needed."""
-    (checked,) = split_options(resources, Resources)
-    with Session(local_path(store), None, GraphOptions(), {}, Workspace.open(checked)) as session:
-        return Chain(session.factorized)
+    """Open a finished store, with any of the resource options and `accept`. The graph's own file is not needed."""
+    checked, warnings = split_options(resources, Resources, WarningOptions)
+    location = local_path(store)
+    return reopen(location, Origin(Protected().including(location), checked, warnings.accept))
 
 
 def solve(A: Any, B: Any = None, rtol: float | None = None, **options: Any) -> SolveResult:
     """`factorize(A).solve(B)`, with the keyword arguments of both."""
     solving: dict[str, Any] = {key: options.pop(key, None) for key in ("epsilon", "maxiter")} | {"rtol": rtol}
     split_options(solving, SolveOptions)
-    out, x0 = options.pop("out", None), options.pop("x0", None)
+    out = options.pop("out", None)
+    x0 = options.pop("x0", None)
     chain = factorize(A, **options)
     try:
         return chain.solve(B, out=out, x0=x0, **solving)
@@ -138,7 +147,8 @@ def schur_complement(A: Any, terminals: Any, epsilon: float = 0.2, **options: An
     or SDDM if the graph has a ground. The options are those of `factorize`.
     """
     (accuracy,) = split_options({"epsilon": epsilon}, _Accuracy)
-    with _session(A, options.pop("store", None), options.pop("fresh", False), options) as session:
+    session, _ = _session(A, options.pop("store", None), options.pop("fresh", False), options)
+    with session:
         session.callback(session.workspace.runner.close)
         rows = terminals_of(terminals, session.vertices, TextOptions(), "terminals").rows
         return reduce(session.writable(), session.graph, session.options, rows, accuracy.epsilon).matrix
@@ -151,9 +161,10 @@ def sparsify(A: Any, epsilon: float = 0.5, **options: Any) -> Any:
     The options are those of `factorize`.
     """
     (accuracy,) = split_options({"epsilon": epsilon}, _Accuracy)
-    with _session(A, options.pop("store", None), options.pop("fresh", False), options) as session:
+    session, origin = _session(A, options.pop("store", None), options.pop("fresh", False), options)
+    with session:
         session.callback(session.workspace.runner.close)
         check_sparsifiable(session.graph)
-        if doubt := getattr(session.source, "order_doubt", None):
-            warn(doubt)
+        if origin.order_doubt:
+            warn("order", origin.order_doubt)
         return sparsified(session.workspace.working(stored=False), session.factorized, accuracy.epsilon).matrix()

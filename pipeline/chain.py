@@ -1,50 +1,115 @@
 """The chain: a factorized graph, and all that can be asked of it."""
 
+import functools
 import os
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from .errors import InputError, plural, warn
-from .formats.uploads import staged
-from .formats.writers import TABLES, check_output, refuse_overwriting, suffix_of
+from .doubts import accepting, keeping, warn
+from .errors import InputError, plural
 from .model.level import level_table
-from .options import Count, Options, SolveOptions, TextOptions, local_path, split_options
+from .options import (
+    GraphOptions,
+    Options,
+    Projections,
+    Resources,
+    Samples,
+    SolveOptions,
+    TextOptions,
+    local_path,
+    split_options,
+)
+from .outputs.delivery import Delivery
+from .outputs.guards import Protected
+from .outputs.names import TABLES, check_suffix, suffix_of
 from .rasters.cells import as_image
 from .rasters.terminals import pairs_given
+from .session import Session
 from .solver.factorized import Factorized
 from .solver.goal import Quality
 from .solver.output import FORMATS
 from .solver.results import SolveResult
 from .stages.support.arrays import Array, LevelInfo
+from .store.folders import LocalFolder
+from .store.workspace import Workspace
+from .tasks.base import Setting
 from .tasks.currents import chosen_pairs, pair_currents
 from .tasks.eigenvectors import EigenOptions, Eigenpairs, eigenpairs
 from .tasks.resistances import between, of_edges
 from .tasks.solve import Problem, solve_problem
 
+Method = TypeVar("Method", bound=Callable[..., Any])
+
 
 class _Counts(Options):
-    projections: Count | None = None
-    sample: Count | None = None
+    projections: Projections | None = None
+    sample: Samples | None = None
+
+
+class Origin(NamedTuple):
+    """What a chain remembers of the call that made it."""
+
+    # The graph's files and the store, which no result may replace.
+    protected: Protected
+    resources: Resources
+    accept: Sequence[str] | None
+    # A graph object's own nodes, and the warning for whoever relies on their order.
+    nodes: list[Any] | None = None
+    order_doubt: str | None = None
+
+
+def _with_accepted_warnings(method: Method) -> Method:
+    """Make a method of `Chain` show none of the warnings that were accepted when the chain was made."""
+
+    @functools.wraps(method)
+    def call(chain: "Chain", *arguments: Any, **keywords: Any) -> Any:
+        with accepting(chain._origin.accept):
+            return method(chain, *arguments, **keywords)
+
+    return cast(Method, call)
 
 
 class Chain:
     """An approximate Cholesky factorization. Get one from `factorize` or `open_chain`.
 
-    Any number of threads may solve with one chain.
+    Any number of threads may solve with one chain, and so may processes that are forked from this one. A chain with
+    a store can be pickled: the pickle holds the store's path, and opens it again.
     """
 
-    def __init__(self, factorized: Factorized, nodes: list[Any] | None = None, order_doubt: str | None = None) -> None:
-        self._factorized, self._nodes, self._order_doubt = factorized, nodes, order_doubt
-        self._workspace, self._graph, self._factor = factorized.workspace, factorized.graph, factorized.factor
+    def __init__(self, factorized: Factorized, origin: Origin) -> None:
+        self._factorized = factorized
+        self._origin = origin
+        self._workspace = factorized.workspace
+        self._graph = factorized.graph
+        self._factor = factorized.factor
         self._vertices = factorized.vertices
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        folder = self._workspace.store.folder
+        if folder is None:
+            raise InputError(
+                "a chain without a store cannot be pickled, as it lives in this process's memory and scratch file. "
+                "Build it with factorize(A, store=PATH), or share it among threads."
+            )
+        location = str(folder.root) if isinstance(folder, LocalFolder) else folder.location
+        return _unpickled, (location, self._origin, self._factorized.operators.digest())
+
+    def __copy__(self) -> "Chain":
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Chain":
+        """A chain never changes, so it serves as its own copy."""
+        return self
 
     @cached_property
     def vertices(self) -> Array:
         """The vertices' ids, in the order of the rows of right-hand sides and solutions."""
-        if self._nodes is not None and self._vertices.named:
-            return np.fromiter(self._nodes, object, len(self._nodes))
+        nodes = self._origin.nodes
+        if nodes is not None and self._vertices.named:
+            return np.fromiter(nodes, object, len(nodes))
         return self._vertices.array()
 
     @property
@@ -75,6 +140,7 @@ class Chain:
         footer += f"\nThe matrix: {self._graph.recognised}." * bool(self._graph.recognised)
         return f"{self!r}\n{level_table(self._factor.levels)}\n{footer}"
 
+    @_with_accepted_warnings
     def solve(
         self,
         B: Any = None,
@@ -107,32 +173,36 @@ class Chain:
             A file for the solutions, which then never are in memory together. A repeated call resumes.
         """
         (options,) = split_options({"rtol": rtol, "epsilon": epsilon, "maxiter": maxiter}, SolveOptions)
-        if out is None:
-            return self._solve(B, fixed, x0, options, None)
-        refuse_overwriting(local_path(out), B, fixed, x0)
-        with staged(local_path(out), self._workspace.arena.scratch) as path:
-            check_output(path, FORMATS)
-            return self._solve(B, fixed, x0, options, path)
-
-    def _solve(self, B: Any, fixed: Any, x0: Any, options: SolveOptions, path: str | None) -> SolveResult:
-        problem = Problem.of(self._workspace, self._graph, B, fixed, x0, TextOptions())
-        problem.check_output(path or "", self._graph)
+        setting = Setting.of(self._graph, self._workspace, self._factorized.options)
+        problem = Problem.of(setting, B, fixed, x0, TextOptions())
+        path = None if out is None else local_path(out)
         by_id = problem.columns.by_id or (B is None and suffix_of(path or "") in TABLES)
-        if self._order_doubt and not by_id:
-            warn(self._order_doubt)
-        return solve_problem(self._factorized, problem, options, path)
+        if not by_id:
+            self._warn_of_order()
+        if path is None:
+            return solve_problem(self._factorized, problem, options, None)
+        check_suffix(path, FORMATS)
+        problem.check_output(path, self._vertices)
+        protected = self._origin.protected.including(B, fixed, x0)
+        with Delivery([path], protected, self._workspace.arena.scratch) as delivery, delivery.publishing():
+            return solve_problem(self._factorized, problem, options, delivery)
+
+    def _warn_of_order(self) -> None:
+        """For a result whose rows count by position."""
+        if self._origin.order_doubt:
+            warn("order", self._origin.order_doubt)
 
     def quality(self) -> Quality:
         """Lanczos estimates of the extreme eigenvalues of the preconditioned Laplacian."""
         return self._factorized.quality
 
+    @_with_accepted_warnings
     def aspreconditioner(self) -> Any:
         """W ≈ L⁺ as a SciPy `LinearOperator`: symmetric, and positive definite on the range of L."""
         from scipy.sparse.linalg import LinearOperator
 
         n = self._graph.vertices
-        if self._order_doubt:
-            warn(self._order_doubt)
+        self._warn_of_order()
 
         def apply(given: Array) -> Array:
             if np.iscomplexobj(given):
@@ -142,6 +212,7 @@ class Chain:
 
         return LinearOperator((n, n), apply, apply, apply, np.float64, apply)
 
+    @_with_accepted_warnings
     def resistances(self, pairs: Any, rtol: float | None = None) -> Array:
         """The effective resistance of each pair of ids, `inf` where no path joins them. `pairs` may be a file.
 
@@ -151,6 +222,7 @@ class Chain:
         rows = pairs_given(pairs, self._vertices, TextOptions())
         return next(between(self._workspace.working(stored=False), self._factorized, options, rows).batches).resistance
 
+    @_with_accepted_warnings
     def currents(
         self,
         among: Any = None,
@@ -185,13 +257,15 @@ class Chain:
         found = flows.at_vertices(maximum)
         return as_image(self._vertices, found) if self._graph.ids.grid else found.copy()
 
+    @_with_accepted_warnings
     def eigenvectors(
         self, k: int, normalized: bool = False, *, rtol: float | None = None, maxiter: int | None = None
     ) -> Eigenpairs:
         """The k least eigenvalues beyond the null space, rising, and their eigenvectors as orthonormal columns.
 
-        The pair also has each one's `residual`, ‖Lv − λv‖₂ over the largest of the values, and whether that has
-        `converged` to `rtol`, 1e-6 by default. With `normalized` they are those of D^-½ L D^-½.
+        The pair also has each one's `residual`, ‖Lv − λv‖₂ over the largest of the values, and whether it has
+        `converged`: that residual meets `rtol`, 1e-6 by default, and the value is right to 100 times that share of
+        itself, however faint it is. With `normalized` they are those of D^-½ L D^-½.
 
         >>> import schurwalk
         >>> values, vectors = schurwalk.factorize(schurwalk.gallery.grid((3,))).eigenvectors(2)
@@ -199,8 +273,7 @@ class Chain:
         array([1., 3.])
         """
         keys = {"k": k, "normalized": normalized, "rtol": rtol, "maxiter": maxiter}
-        if self._order_doubt:
-            warn(self._order_doubt)
+        self._warn_of_order()
         found = eigenpairs(self._factorized, *split_options(keys, EigenOptions))
         vectors = as_image(self._vertices, found.vectors) if self._graph.ids.grid else np.array(found.vectors)
         return Eigenpairs(found.values, vectors, found.residual, found.converged, found.iterations)
@@ -211,6 +284,7 @@ class Chain:
         u, v, weight, _ = (np.concatenate(column) for column in zip(*self._graph.upper_edges(), strict=True))
         return self.vertices[u], self.vertices[v], weight
 
+    @_with_accepted_warnings
     def leverage_scores(self, projections: int | None = None) -> Array:
         """Weight times effective resistance for each edge of `edge_list()`.
 
@@ -225,3 +299,23 @@ class Chain:
     def close(self) -> None:
         """Stop a cluster that `scheduler` started, or leave one that it joined. Later solves use threads."""
         self._workspace.runner.close()
+
+
+def reopen(store: str, origin: Origin) -> Chain:
+    """The chain of a finished store."""
+    with (
+        Session(store, None, GraphOptions(), {}, Workspace.open(origin.resources)) as session,
+        accepting(origin.accept),
+    ):
+        return Chain(session.factorized, origin)
+
+
+def _unpickled(store: str, origin: Origin, digest: str) -> Chain:
+    """It works on threads: a cluster belongs to the process that started it, and this may be one of its workers."""
+    resources = origin.resources.model_copy(update={"scheduler": "threads"})
+    # Whoever made the chain has seen its warnings.
+    with keeping([]):
+        chain = reopen(store, origin._replace(resources=resources))
+    if chain._factorized.operators.digest() != digest:
+        raise InputError(f"the store {store} has been built anew since this chain was pickled; use open_chain")
+    return chain

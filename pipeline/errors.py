@@ -1,10 +1,13 @@
-"""The errors and the warning that users see."""
+"""The errors that users see."""
 
 import errno
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+
+# Access denied, a sharing violation, and a file that is mapped into memory.
+_IN_USE_ON_WINDOWS = 5, 32, 1224
+_EXAMPLES = 10
 
 
 class SchurwalkError(Exception):
@@ -15,16 +18,15 @@ class InputError(SchurwalkError, ValueError):
     """A file, array, option or store that cannot be used. The message names the cause."""
 
 
-class SchurwalkWarning(UserWarning):
-    """A result needs a second look: a column did not converge, or an input was adjusted."""
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, SchurwalkWarning, stacklevel=3)
-
-
 def plural(count: int, noun: str, nouns: str = "") -> str:
     return f"{count:,} {noun if count == 1 else nouns or noun + 's'}"
+
+
+def some_of(examples: Sequence[object], count: int | None = None, separator: str = ", ") -> str:
+    """The first few of some things for a message, and how many more there are. `count` is that of all."""
+    shown = [str(example) for example in examples[:_EXAMPLES]]
+    more = (len(examples) if count is None else count) - len(shown)
+    return separator.join(shown) + (f" and {more:,} more" if more else "")
 
 
 @contextmanager
@@ -37,6 +39,11 @@ def writing(place: str | Path) -> Iterator[None]:
             raise SchurwalkError(
                 f"no room on the disk for {place} ({error.strerror}). "
                 "Free some space and repeat the command: stored work is kept."
+            ) from None
+        if getattr(error, "winerror", None) in _IN_USE_ON_WINDOWS:
+            raise SchurwalkError(
+                f"cannot write {place}: it is open in another program, or read-only. "
+                "Close it there and repeat the command: stored work is kept."
             ) from None
         raise SchurwalkError(f"cannot write {place}: {error.strerror or error}") from None
 

@@ -5,6 +5,7 @@ import difflib
 import math
 import os
 import re
+import sys
 import typing
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, TypeVar
@@ -13,6 +14,7 @@ import numpy as np
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from .doubts import Acceptable
 from .errors import InputError
 
 Location = tuple[Any, ...]
@@ -69,9 +71,13 @@ def _delimiter(value: str) -> str:
 
 def local_path(given: str | os.PathLike[str]) -> str:
     """A path without file:// and with ~ expanded. Other URLs stay. A second call changes nothing."""
-    path = os.path.expanduser(re.sub(r"^file://(localhost(?=/))?", "", os.fspath(given)))
+    path = re.sub(r"^file://(localhost(?=/|[A-Za-z]:))?", "", os.fspath(given))
+    if sys.platform == "win32":
+        # As in file:///C:/data, where the slash before the drive belongs to the URL.
+        path = re.sub(r"^/(?=[A-Za-z]:)", "", path)
+    path = os.path.expanduser(path)
     # What still begins with ~ is a plain name, which pathlib would try to expand.
-    return os.path.join(os.getcwd(), path) if re.match(r"(\./+)*~", path) else path
+    return os.path.join(os.getcwd(), path) if re.match(r"(\.[/\\]+)*~", path) else path
 
 
 def _path(value: Any) -> Any:
@@ -84,10 +90,13 @@ def _words(value: Any) -> Any:
 
 Count = Annotated[int, BeforeValidator(_number), Field(ge=1)]
 Copies = Annotated[Count, Field(le=10**6)]
+# Beyond these, a run could only fill the disk or the memory.
+Projections = Annotated[Count, Field(le=10**6)]
+Samples = Annotated[Count, Field(le=10**9)]
 Fraction = Annotated[float, BeforeValidator(_number), Field(gt=0, lt=1)]
 PathText = Annotated[str, BeforeValidator(_path), Field(min_length=1)]
 Column = Count | str
-Guess = Literal["floating", "order", "spellings"]
+Accepted = Annotated[list[Acceptable], BeforeValidator(_words)]
 
 
 class Options(pydantic.BaseModel):
@@ -107,6 +116,12 @@ class Resources(Options):
     scratch: PathText | None = None
 
 
+class WarningOptions(Options):
+    """`accept` lists the codes of warnings that are not to be shown."""
+
+    accept: Accepted | None = None
+
+
 class TextOptions(Options):
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     delimiter: Annotated[str, AfterValidator(_delimiter)] | None = None
@@ -114,7 +129,7 @@ class TextOptions(Options):
     header: bool | None = None
 
 
-class GraphOptions(TextOptions):
+class GraphOptions(TextOptions, WarningOptions):
     format: Literal["mtx", "edges", "csv", "metis", "dimacs", "npz", "parquet", "zarr", "raster"] | None = None
     kind: Literal["adjacency", "laplacian", "sddm"] | None = None
     symmetrize: Literal["max", "sum", "mean"] | None = None
@@ -126,7 +141,6 @@ class GraphOptions(TextOptions):
     ground: Annotated[Any, BeforeValidator(_path)] = None
     ground_weights: Literal["conductance", "resistance"] = "conductance"
     fixed: Annotated[Any, BeforeValidator(_path)] = None
-    accept: Annotated[list[Guess], BeforeValidator(_words)] | None = None
     neighbours: Annotated[Count, AfterValidator(_neighbours)] | None = None
     average: Literal["conductance", "resistance"] | None = None
     nodata: Annotated[float, BeforeValidator(_number)] | None = None
@@ -249,7 +263,7 @@ def check(model: type[Model], given: Any, place: Callable[[Location], str] = lam
         if problem["type"] == "model_type":
             rule = "should be a mapping of keys to values"
         if problem["type"] == "literal_error":
-            rule += near_miss(problem["input"], re.findall(r"'(\w+)'", rule))
+            rule += near_miss(problem["input"], re.findall(r"'([\w-]+)'", rule))
         value = "" if isinstance(problem["input"], Mapping) else f"{problem['input']!r:.80} "
         raise InputError(f"{place(location)}{name + ': ' if name else ''}{value}{rule}") from None
 

@@ -8,22 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError, SchurwalkError, plural, warn
+from .doubts import accepting, warn
+from .errors import InputError, SchurwalkError, plural
 from .factorization.builder import FINISHED_STAGES, build, tidy
 from .factorization.format1 import migrate, raised_weights, stored_factor
 from .formats.edges import EdgeSource
-from .formats.files import FileSource, fingerprint
+from .formats.files import FileSource
 from .formats.frames import FrameSource, is_frame, is_square
 from .formats.networks import NetworkSource, is_network
 from .formats.objects import MatrixSource
-from .formats.paths import is_file, is_folder
+from .formats.paths import absolute, is_file, is_folder
 from .ingest.doubts import unsettled
 from .ingest.labelled import as_stated
 from .ingest.partitions import ingest
 from .model.graph import Graph
 from .model.vertices import Vertices
 from .options import RASTER_KEYS, ChainOptions, GraphOptions, SolveOptions, check, local_path
-from .rasters.files import is_raster_file
+from .outputs.guards import Protected
+from .rasters.files import input_fingerprint, is_raster_file
 from .rasters.layers import array_layer
 from .rasters.source import RasterSource
 from .solver.factorized import Factorized
@@ -43,17 +45,28 @@ _REBUILD = "Choose another store, or rebuild this one with --fresh (in Python, f
 _HASHED = "ground", "fixed", "mask", "polygons", "reclass"
 
 
+def files_of_run(graph: Any, options: GraphOptions, store: str | None) -> Protected:
+    """The files behind a graph and its keys, and its store, which must not lie inside one of those."""
+    protected = Protected().including(graph, *(getattr(options, key) for key in _HASHED))
+    if store is None:
+        return protected
+    protected.refuse_inside(store)
+    return replace(protected, store=absolute(store))
+
+
 def source_of(graph: Any, options: GraphOptions) -> EdgeSource | str:
     """The source that reads `graph`, or its location if it is a store."""
     path = local_path(graph) if isinstance(graph, str | os.PathLike) else None
     if path and (is_store(open_folder(path)) or (is_url(path) and not (is_file(path) or is_folder(path)))):
         return path
-    if options.format == "raster" or (path and options.format is None and is_raster_file(path)):
+    if options.format == "raster" or (path and is_raster_file(path, options.encoding)):
+        if options.format not in (None, "raster"):
+            raise InputError(f"{path} is a raster, but format is {options.format}")
         return RasterSource(path or graph, options)
     if stray := [key for key in RASTER_KEYS if getattr(options, key) is not None]:
         raise InputError(f"{stray[0]} is a key for rasters. If the graph is one, set format: raster.")
     if path is not None:
-        return FileSource(path)
+        return FileSource(path, options)
     if is_network(graph):
         return NetworkSource(graph, options)
     if is_frame(graph) and not is_square(graph, options):
@@ -61,12 +74,12 @@ def source_of(graph: Any, options: GraphOptions) -> EdgeSource | str:
     return MatrixSource(graph)
 
 
-def _hashed(value: Any) -> Any:
-    """A boundary condition as something short that changes when it does."""
+def _hashed(value: Any, stack: bool = False, leavings: bool = False) -> Any:
+    """A boundary condition as something short that changes when it does. See `input_fingerprint` for the rest."""
     if value is None:
         return None
     if isinstance(value, str | os.PathLike):
-        return fingerprint(os.fspath(value))
+        return input_fingerprint(os.fspath(value), stack, leavings)
     if isinstance(value, Mapping):
         value = list(value), list(value.values())
     if np.ma.is_masked(value) or (getattr(value, "ndim", 0) > 1 and not isinstance(value, np.ndarray)):
@@ -105,6 +118,7 @@ class Session(contextlib.ExitStack):
             store = source
         self.folder = None if store is None else open_folder(store)
         self.workspace = replace(workspace, store=Store(workspace.arena, self.folder))
+        self.enter_context(accepting(graph_options.accept))
         self._lock = self.enter_context(contextlib.ExitStack())
         self._writable: Workspace | None = None
         self._graph: Graph | None = None
@@ -130,8 +144,8 @@ class Session(contextlib.ExitStack):
             plural(graph.components, "component"),
         )
         self.workspace.progress.say("; ".join([f"graph: {', '.join(counts)}", *graph.notes]))
-        for message in unsettled(graph.warnings, self.graph_options):
-            warn(message)
+        for doubt in unsettled(graph.warnings, self.graph_options):
+            warn(doubt.code, doubt.message)
         return graph
 
     @property
@@ -154,14 +168,16 @@ class Session(contextlib.ExitStack):
         self._unlock()
         if factor.repaired:
             warn(
+                "repaired",
                 f"sampling cut {plural(factor.repaired, 'piece')} off the graph. The chain was repaired, "
                 "so solutions are right, but they may take many iterations. Use more copies"
-                + ("." if self.options.walks == "coupled" else ", or walks: coupled.")
+                + ("." if self.options.walks == "coupled" else ", or walks: coupled."),
             )
         if graph.signed and (factor.smallest or 0) <= UNMEASURED:
             warn(
+                "not-converged",
                 "this matrix is too far from a Laplacian, or singular in another way, so no solution can be "
-                "vouched for. Use a direct solver, or scipy.sparse.linalg.cg."
+                "vouched for. Use a direct solver, or scipy.sparse.linalg.cg.",
             )
         return Factorized(self.workspace, graph, factor, self.options, not raised_weights(graph, factor))
 
@@ -239,9 +255,9 @@ class Session(contextlib.ExitStack):
         return factorized.solve_in_place(column, factorized.goal(SolveOptions())).converged
 
     def _outdated(self) -> bool:
-        """Whether the store is unfinished, and of an earlier format."""
+        """Whether the store is unfinished and of format 1, so that it must be migrated. Format 2 goes on as it is."""
         store = self.workspace.store
-        return store.root().format_version < FORMAT_VERSION and store.read("factor", object) is None
+        return store.root().format_version == 1 and store.read("factor", object) is None
 
     def _resumed(self, identity: Identity) -> Graph | None:
         assert self.folder is not None and self.source is not None
@@ -250,6 +266,10 @@ class Session(contextlib.ExitStack):
         root, manifest = self.workspace.store.root(), self.workspace.store.read("input", Graph)
         if manifest is None and self.workspace.store.stages() in ([], ["input"], ["input", EXCHANGE], [EXCHANGE]):
             return None
+        if root.format_version < 3 and (root.source, root.graph) != (identity.source, identity.graph):
+            # Those formats hashed a folder with all that a file manager had left in it.
+            with_leavings = self._identity(self.source.fingerprint(leavings=True), leavings=True)
+            identity = with_leavings if root.source == with_leavings.source else identity
         if root.source != identity.source:
             raise InputError(
                 f"the store {self.folder.location} was made from another graph than {self.source.name}, "
@@ -262,10 +282,12 @@ class Session(contextlib.ExitStack):
         self._compare(root.chain, self._identity(root.source).chain)
         return manifest
 
-    def _identity(self, source: str) -> Identity:
+    def _identity(self, source: str, leavings: bool = False) -> Identity:
         options = self.graph_options
         graph = {name: getattr(options, name) for name in _IDENTIFYING}
-        graph |= {name: _hashed(as_stated(getattr(options, name))) for name in _HASHED}
+        graph |= {
+            name: _hashed(as_stated(getattr(options, name)), options.format == "raster", leavings) for name in _HASHED
+        }
         graph["nodata"] = _hashed(options.nodata)
         return Identity(FORMAT_VERSION, source, graph, self.options.model_dump(exclude={"keep_levels"}))
 

@@ -25,6 +25,11 @@ def pytest_configure():
         os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", RAM_DISK)
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("posix") and os.name != "posix":
+        pytest.skip("this system has no such links, permissions, signals or fork")
+
+
 @pytest.fixture
 def public():
     """Public graphs and published answers, which are not part of the repository."""

@@ -32,7 +32,10 @@ COMMANDS = {
     "solve": ("graph rhs", f"-o --out --rtol --epsilon --maxiter --x0 {ONE_TASK}"),
     "resistances": ("graph", f"--pairs --among --edges --projections -o --out --rtol {ONE_TASK}"),
     "currents": ("graph", f"--among --pairs --sample -o --out --maximum --edge-currents --plot --rtol {ONE_TASK}"),
-    "circuitscape": ("job", "--store --fresh -q --quiet --memory --workers --scheduler --scratch --preset --seed"),
+    "circuitscape": (
+        "job",
+        "--store --fresh -q --quiet --memory --workers --scheduler --scratch --preset --seed --accept",
+    ),
     "eigenvectors": ("graph", f"-k --normalized -o --out --rtol --maxiter {ONE_TASK}"),
     "sparsify": ("graph", f"--epsilon -o --out {ONE_TASK}"),
     "schur": ("graph terminals", f"-o --out --epsilon {ONE_TASK}"),
@@ -55,7 +58,7 @@ KEYS = {
     "tasks.solve": f"rhs fixed x0 out rtol epsilon maxiter {TEXT}",
     "tasks.resistances": f"pairs among edges projections rtol out {TEXT}",
     "tasks.currents": f"among pairs sample maximum edge_currents plot rtol out {TEXT}",
-    "tasks.circuitscape": "job",
+    "tasks.circuitscape": "job accept",
     "tasks.eigenvectors": "k normalized rtol maxiter out",
     "tasks.sparsify": "epsilon out",
     "tasks.schur": f"terminals epsilon out {TEXT}",
@@ -67,7 +70,11 @@ WORDS = {
     "graph.symmetrize": "max sum mean",
     "graph.weights": "conductance resistance none",
     "graph.ids": "names",
-    "graph.accept": "floating order spellings",
+    "graph.accept": (
+        "floating order spellings alignment bands barrier bipartite chunks columns comment components diagonal "
+        "directions disk empty encoding format header island memory names nodata notes path position projection "
+        "repaired repeats rounding setting stored unbalanced unused weight-column weights"
+    ),
     "graph.decimal": ". ,",
     "graph.ground_weights": "conductance resistance",
     "graph.generate.family": "grid star power_law nearest_neighbour chimera landscape",

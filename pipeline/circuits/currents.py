@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import plural, warn
+from ..doubts import warn
+from ..errors import plural
 from ..model.vertices import Vertices, places_in
 from ..passes.frames import by_input_row, first_row, framed_parts, row_frames
 from ..passes.operators import Operators, Part
@@ -246,8 +247,9 @@ def judged_currents(potentials: Potentials, differences: Differences) -> list[Ou
     if missed := [outcome for outcome in outcomes if not outcome.converged]:
         worst = max(missed, key=lambda outcome: outcome.residual)
         warn(
+            "not-converged",
             f"the currents did not converge: {plural(len(missed), 'solve')} of {len(outcomes):,} left up to "
             f"{worst.residual:.3g} of the current unaccounted for. "
-            f"{cause_of_miss(worst, goal, potentials.graph.decades).capitalize()}."
+            f"{cause_of_miss(worst, goal, potentials.graph.decades).capitalize()}.",
         )
     return outcomes

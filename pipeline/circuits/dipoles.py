@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import plural, warn
+from ..doubts import warn
+from ..errors import plural
 from ..runtime.slicing import slices
 from ..solver.goal import Outcome
 from ..solver.results import cause_of_miss
@@ -136,7 +137,8 @@ class DipoleSolver:
             return [outcome._replace(converged=True) for outcome in outcomes]
         worst = max(outcomes, key=lambda outcome: outcome.max_error)
         warn(
+            "not-converged",
             f"{plural(failed, 'resistance')} did not converge, and {'is' if failed == 1 else 'are'} given as nan. "
-            f"In the worst solve, {cause_of_miss(worst, self.goal, self.potentials.graph.decades)}."
+            f"In the worst solve, {cause_of_miss(worst, self.goal, self.potentials.graph.decades)}.",
         )
         return [outcome._replace(converged=outcome.converged and outcome is not worst) for outcome in outcomes]

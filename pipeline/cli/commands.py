@@ -105,15 +105,9 @@ def plan(workflow: str, settings: Sequence[str], as_json: bool) -> None:
     with command() as progress:
         import json
 
-        from ..workflow.execution import open_session
-        from ..workflow.plan import make_plan, warn_if_scattered, warn_if_short
-        from ..workflow.schema import load
+        from ..workflow import execution
 
-        loaded, chain_keys = load(workflow, settings)
-        with open_session(loaded, chain_keys, False, progress) as session:
-            made = make_plan(session, loaded)
-        warn_if_short(made)
-        warn_if_scattered(made)
+        made = execution.plan(workflow, settings, progress)
     click.echo(json.dumps(vars(made), indent=1) if as_json else made)
 
 
@@ -139,8 +133,8 @@ def build(graph: str, **options: Any) -> None:
 def solve(graph: str, rhs: str | None, **options: Any) -> None:
     """Solve L x = b for each column of RHS.
 
-    GRAPH is a graph file or a finished store. RHS is a .npy or Zarr array with a row for each vertex, or a table
-    whose lines are a vertex and its values. With --fixed it may be left out.
+    GRAPH is a graph file or a finished store. RHS has a row for each vertex (.npy, Zarr, Matrix Market or .npz), or is
+    a table whose lines are a vertex and its values. With --fixed it may be left out.
     """
     _run_one(
         graph,
@@ -190,13 +184,15 @@ def currents(graph: str, **options: Any) -> None:
 
 @main.command()
 @click.argument("job")
+@click.option("--accept", metavar=FLAGS["graph"]["accept"][0], help=FLAGS["graph"]["accept"][1])
 @partial(_one_task_options, sections=("resources", "chain"))
 def circuitscape(job: str, store: str | None, fresh: bool, quiet: bool, **options: Any) -> None:
     """Run a Circuitscape JOB, an .ini file, and write its files under their usual names."""
     workflow: dict[str, Any] = {
         key: _given({name: options[name] for name in FLAGS[key]}) for key in ("resources", "chain")
     }
-    _run(workflow | {"store": store, "tasks": [{"circuitscape": {"job": job}}]}, (), fresh, quiet)
+    task = {"job": job, "accept": options["accept"]}
+    _run(workflow | {"store": store, "tasks": [{"circuitscape": task}]}, (), fresh, quiet)
 
 
 @main.command()

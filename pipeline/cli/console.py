@@ -9,7 +9,8 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from ..errors import InputError, SchurwalkError, SchurwalkWarning
+from ..doubts import SchurwalkWarning
+from ..errors import InputError, SchurwalkError
 from ..runtime.progress import Bars, Log, Progress
 
 FAULT, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
@@ -35,7 +36,7 @@ def command(quiet: bool = False, resumable: str = "") -> Iterator[Progress]:
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("always", SchurwalkWarning)
             speaker = Log() if quiet else progress
-            warnings.showwarning = lambda message, *_, **__: speaker.say(f"warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: speaker.say(_warning_line(message))
             stack.enter_context(_announcing_compilation(progress))
             yield progress
     except KeyboardInterrupt as stop:
@@ -50,6 +51,12 @@ def command(quiet: bool = False, resumable: str = "") -> Iterator[Progress]:
         if os.environ.get("SCHURWALK_DEBUG"):
             raise
         _leave(f"error: {type(error).__name__}: {error} (set SCHURWALK_DEBUG=1 for a traceback)", FAULT)
+
+
+def _warning_line(warning: Warning | str) -> str:
+    if isinstance(warning, SchurwalkWarning):
+        return f"warning: {warning} [{warning.code}]"
+    return f"warning: {warning}"
 
 
 def _leave(message: str, status: int) -> None:

@@ -46,6 +46,6 @@ FLAGS: dict[str, dict[str, tuple[str, str]]] = {
         "mask": ("FILE", "A raster; cells are barriers unless it is above 0."),
         "polygons": ("FILE", "A raster; cells with the same value above 0 are one vertex."),
         "reclass": ("FILE", "Lines of a raster's old value and its new one."),
-        "accept": ("floating,spellings,order", "Readings that are meant, and need no warning."),
+        "accept": ("CODE,...", "Warnings not to show, by the code in brackets at their end."),
     },
 }

@@ -5,21 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import plural, writing
-from ..formats.writers import (
-    TABLES,
-    check_output,
-    move_into_place,
-    refuse_overwriting,
-    suffix_of,
-    work_path,
-    write_matrix_market,
-    write_table,
-)
+from ..errors import plural
 from ..gallery.families import Family
 from ..gallery.landscapes import landscape
 from ..options import GraphOptions, Resources, check, local_path
-from ..rasters.files import ARRAYS, RASTERS, write_raster
+from ..outputs.delivery import Delivery
+from ..outputs.guards import Protected
+from ..outputs.names import ARRAYS, RASTERS, TABLES, check_suffix, suffix_of
+from ..outputs.writers import write_matrix_market, write_table
+from ..rasters.files import write_raster
 from ..rasters.layers import array_layer
 from ..runtime.progress import Progress
 from ..runtime.slicing import slices
@@ -33,42 +27,45 @@ _ZARR_CHUNK = 1 << 20
 
 
 def write_family(keys: dict[str, Any], out: str) -> str:
-    """Write a graph's adjacency matrix or edge list, and describe it."""
-    family, out = check(Family, keys), local_path(out)
-    if family.family == "landscape":
-        check_output(out, (*RASTERS, *ARRAYS))
-        write_raster(out, [array_layer(landscape(family.shape, seed=family.seed), out)])
+    """Write a graph's adjacency matrix or edge list, or a landscape's cells, and describe it."""
+    family = check(Family, keys)
+    out = local_path(out)
+    is_landscape = family.family == "landscape"
+    check_suffix(out, (*RASTERS, *ARRAYS) if is_landscape else (".mtx", ".zarr", ".npz", *TABLES))
+    with Delivery([out], Protected(), edge_list=not is_landscape) as delivery, delivery.publishing():
+        if not is_landscape:
+            return _write_graph(family, delivery.staged(out))
+        write_raster(delivery.staged(out), [array_layer(landscape(family.shape, seed=family.seed), out)])
         return f"the resistances of {plural(family.vertices, 'cell')}"
-    check_output(out, (".mtx", ".zarr", ".npz", *TABLES), group=True)
-    entries, suffix = sum(len(u) for u, _, _ in family.batches()), suffix_of(out)
+
+
+def _write_graph(family: Family, path: str) -> str:
+    entries = sum(len(u) for u, _, _ in family.batches())
+    suffix = suffix_of(path)
     if suffix == ".mtx":
         lower = ([v, u, weight] for u, v, weight in family.batches())
-        write_matrix_market(out, family.vertices, entries, lower, ["adjacency matrix"])
-    elif suffix in TABLES:
-        write_table(
-            out,
-            ["source", "target", "weight"],
-            map(list, family.batches()),
-            {"vertices": str(family.vertices)},
-        )
+        write_matrix_market(path, family.vertices, entries, lower, ["adjacency matrix"])
+    elif suffix == ".npz":
+        _write_npz(family, path)
+    elif suffix == ".zarr":
+        _write_zarr(family, entries, path)
     else:
-        work = work_path(out)
-        with writing(out):
-            (_write_zarr if suffix == ".zarr" else _write_npz)(family, entries, work)
-        move_into_place(work, Path(out))
-    form = ", as an adjacency matrix" * (suffix in (".mtx", ".npz"))
-    return f"{plural(family.vertices, 'vertex', 'vertices')} and {plural(entries, 'edge')}{form}"
+        metadata = {"vertices": str(family.vertices)}
+        write_table(path, ["source", "target", "weight"], map(list, family.batches()), metadata)
+    counts = f"{plural(family.vertices, 'vertex', 'vertices')} and {plural(entries, 'edge')}"
+    return f"{counts}, as an adjacency matrix" if suffix in (".mtx", ".npz") else counts
 
 
-def _write_npz(family: Family, entries: int, path: Path) -> None:
+def _write_npz(family: Family, path: str) -> None:
     import scipy.sparse
 
     u, v, weight = (np.concatenate(column) for column in zip(*family.batches(), strict=True))
     upper = scipy.sparse.csr_array((weight, (u, v)), (family.vertices,) * 2)
-    scipy.sparse.save_npz(path, upper + upper.T)
+    with open(path, "wb") as file:
+        scipy.sparse.save_npz(file, upper + upper.T)
 
 
-def _write_zarr(family: Family, entries: int, path: Path) -> None:
+def _write_zarr(family: Family, entries: int, path: str) -> None:
     import zarr
 
     group = zarr.open_group(path, mode="w", attributes={"vertices": family.vertices})
@@ -92,27 +89,26 @@ def _write_zarr(family: Family, entries: int, path: Path) -> None:
 def write_random_rhs(path: str, columns: int, seed: int, out: str, progress: Progress) -> str:
     """b = L g for Gaussian g: the usual benchmark, and always in the range of L."""
     out = local_path(out)
-    check_output(out, (".npy", ".zarr"))
-    refuse_overwriting(out, path)
-    with Session(
-        source_of(path, GraphOptions()), None, GraphOptions(), {}, Workspace.open(Resources(), progress)
-    ) as session:
-        graph, arena = session.graph, session.workspace.arena
-    file = ColumnFile(work_path(out), graph.vertices, columns)
-    g = arena.allocate((graph.vertices, 1), np.float64)
-    with writing(out):
+    check_suffix(out, ARRAYS)
+    delivery = Delivery([out], Protected().including(path))
+    workspace = Workspace.open(Resources(), progress)
+    with Session(source_of(path, GraphOptions()), None, GraphOptions(), {}, workspace) as session:
+        graph = session.graph
+    g = workspace.arena.allocate((graph.vertices, 1), np.float64)
+    with delivery, delivery.publishing():
+        file = ColumnFile(Path(delivery.staged(out)), graph.vertices, columns)
         file.create()
         for column in range(columns):
             random = np.random.default_rng([seed, column])
             for span in slices(graph.vertices):
                 random.standard_normal(out=g[span])
             writer = file.writer(range(column, column + 1))
-            for rows, first in graph.rows():
-                span = slice(first, first + len(rows.start) - 1)
-                b, ground = np.empty((span.stop - first, 1)), graph.per_vertex.read("ground", first, span.stop)
-                product(rows, ground, -1.0, g, first, b, np.zeros((1, 1)), (0,))
+            for (rows, first), span in zip(graph.rows(), graph.spans, strict=True):
+                b = np.empty((span.stop - first, 1))
+                product(
+                    rows, graph.per_vertex.read("ground", first, span.stop), -1.0, g, first, b, np.zeros((1, 1)), (0,)
+                )
                 writer.write(span, b)
             writer.close()
         file.seal(single=False)
-    move_into_place(file.path, Path(out))
     return plural(columns, "right-hand side")

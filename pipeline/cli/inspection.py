@@ -11,6 +11,8 @@ from ..factorization.format1 import stored_factor, stored_levels
 from ..model.graph import Graph
 from ..model.level import level_table
 from ..options import local_path
+from ..outputs.delivery import Delivery
+from ..outputs.guards import Protected
 from ..rasters.picture import check_plot, save_figure
 from ..runtime.arena import Arena
 from ..runtime.budget import show_bytes
@@ -64,7 +66,7 @@ def describe(location: str) -> StoreInfo:
         partitions=len(graph.parts) if graph else 0,
         bytes=sum(arrays.size for arrays in array_sets_in([graph, store.read("factor", object)])),
         chain=root.chain,
-        notes=graph.notes + graph.warnings if graph else [],
+        notes=graph.notes + [doubt.message for doubt in graph.warnings] if graph else [],
     )
 
 
@@ -108,7 +110,9 @@ def plot(location: str, info: StoreInfo, out: str) -> None:
     for axes in (sizes, solve):
         axes.grid(alpha=0.3)
         axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    save_figure(figure, out)
+    out = local_path(out)
+    with Delivery([out], Protected().including(location)) as delivery, delivery.publishing():
+        save_figure(figure, delivery.staged(out))
 
 
 def verify(location: str, progress: Progress) -> str:

@@ -1,4 +1,4 @@
-"""Stores of format 1. A finished one is used as it is, and an unfinished one is moved to format 2.
+"""Stores of format 1. A finished one is used as it is, and an unfinished one is moved to the present format.
 
 Its levels are wide rounds, and its factor has the whole graph as the coarse one.
 """
@@ -89,7 +89,7 @@ def _steps(store: Store) -> list[_Step]:
 
 
 def migrate(store: Store, graph: Graph) -> Graph:
-    """Keep the input, and the finished levels as rounds. Until the root says format 2, a kill only repeats this."""
+    """Keep the input, and the finished levels as rounds. Until the root changes, a kill only repeats this."""
     root, mine = store.root(), store.under("input")
     names = (f"moved-{index}" for index in itertools.count())
     old = [arrays for arrays in array_sets_in(graph) if isinstance(arrays, PackedArrays)]

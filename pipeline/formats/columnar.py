@@ -3,11 +3,12 @@
 import contextlib
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import numpy as np
 
+from ..doubts import Doubt
 from ..errors import InputError
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
@@ -16,6 +17,7 @@ from . import edges
 from .edges import BATCH, NotIntegers, Piece
 from .packed import unpacked
 from .paths import files_in, inside, opened
+from .tables import SAMPLE
 
 # The names that pandas and Dask give to an index that has none.
 UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
@@ -35,24 +37,29 @@ def readable(path: str, kind: str) -> Iterator[None]:
 def holds_numbers(kind: Any) -> bool:
     import pyarrow as pa
 
+    if pa.types.is_dictionary(kind):
+        kind = kind.value_type
     return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
 
 
 class ArrayRows:
-    """A batch of Arrow columns."""
+    """A batch of Arrow columns, by their numbers in the `header`. It begins at row `first` of the table `name`."""
 
-    def __init__(self, table: "ArrayTable", columns: dict[int, Any], first: int) -> None:
-        self.table, self.columns, self.first = table, columns, first
+    def __init__(self, name: str, header: list[str], columns: dict[int, Any], first: int) -> None:
+        self.name = name
+        self.header = header
+        self.columns = columns
+        self.first = first
         for column, values in columns.items():
             if values.null_count:
                 row = int(values.is_null().to_numpy(zero_copy_only=False).argmax())
-                raise InputError(f"{self.place(row)}: {table.header[column]} has no value")
+                raise InputError(f"{self.place(row)}: {header[column]} has no value")
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
     def place(self, row: int) -> str:
-        return f"{self.table.name}, row {self.first + row}"
+        return f"{self.name}, row {self.first + row}"
 
     def integers(self, column: int, or_names: bool = False) -> Array:
         import pyarrow as pa
@@ -68,7 +75,7 @@ class ArrayRows:
                 raise NotIntegers
             return values.cast(pa.int64()).to_numpy()
         except pa.ArrowException as error:
-            raise NotIntegers if or_names else InputError(f"{self.table.name}: {error}") from None
+            raise NotIntegers if or_names else InputError(f"{self.name}: {error}") from None
 
     def holds_floats(self, column: int) -> bool:
         import pyarrow as pa
@@ -78,13 +85,13 @@ class ArrayRows:
     def names(self, column: int) -> Any:
         import pyarrow as pa
 
-        with readable(self.table.name, "a table of ids"):
+        with readable(self.name, "a table of ids"):
             return self.columns[column].cast(pa.large_string())
 
     def numbers(self, column: int, hint: str = "") -> Array:
         import pyarrow as pa
 
-        with readable(f"{self.table.name}: the column {self.table.header[column]}", f"numbers{hint}"):
+        with readable(f"{self.name}: the column {self.header[column]}", f"numbers{hint}"):
             return self.columns[column].cast(pa.float64(), safe=False).to_numpy()
 
 
@@ -101,18 +108,25 @@ class ArrayTable:
         self.vertices: Any = None
         self.piece, self.pieces = Piece(0, 1), 1
         self.index: list[int] = []
+        self.skipped = 0
         self.notes: list[str] = []
-        self.warnings: list[str] = []
+        self.warnings: list[Doubt] = []
+
+    def sample(self, column: int) -> list[Any]:
+        """Some of a column's first values, without the missing ones."""
+        with contextlib.closing(self._batches([self.header[column]])) as batches:
+            first = next(batches, None)
+        return [value for value in first[0][:SAMPLE].to_pylist() if value is not None] if first else []
 
     def rows(self, columns: list[int], names: bool) -> Iterator[ArrayRows]:
         first = 0
         for arrays in self._batches([self.header[column] for column in columns]):
-            rows = ArrayRows(self, dict(zip(columns, arrays, strict=True)), first)
+            rows = ArrayRows(self.name, self.header, dict(zip(columns, arrays, strict=True)), first)
             first += len(rows)
             if len(rows):
                 yield rows
 
-    def _batches(self, names: list[str]) -> Iterator[list[Any]]:
+    def _batches(self, names: list[str]) -> Generator[list[Any], None, None]:
         raise NotImplementedError
 
 
@@ -158,7 +172,7 @@ class ParquetTable(ArrayTable):
                     ranges["__index_level_0__" if name is None else str(name)] = labels
         return ranges
 
-    def _batches(self, names: list[str]) -> Iterator[list[Any]]:
+    def _batches(self, names: list[str]) -> Generator[list[Any], None, None]:
         import pyarrow as pa
 
         stored, mine = (
@@ -197,7 +211,7 @@ class ZarrTable(ArrayTable):
             # xarray's index is the array that is named after its own dimension.
             self.index = [c for c, (name, array) in enumerate(self._arrays.items()) if _dimensions(array) == [name]]
 
-    def _batches(self, names: list[str]) -> Iterator[list[Any]]:
+    def _batches(self, names: list[str]) -> Generator[list[Any], None, None]:
         import pyarrow as pa
 
         arrays = [self._arrays[name] for name in names]
@@ -229,4 +243,4 @@ class ZarrTable(ArrayTable):
         if array.shape[0] > 10**9 and 1000 * stored <= expected:
             raise InputError(f"{fault}, yet claims {array.shape[0]:,} entries")
         if stored < expected:
-            self.warnings.append(f"{fault}. Zarr reads the missing ones as {array.fill_value}.")
+            self.warnings.append(Doubt("chunks", f"{fault}. Zarr reads the missing ones as {array.fill_value}."))

@@ -1,29 +1,28 @@
-"""Text formats that declare their size: Matrix Market, METIS, DIMACS and PACE."""
+"""Text formats that declare their size: the line that does so, and the graphs of METIS, DIMACS and PACE."""
 
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
+from ..doubts import Doubt
 from ..errors import InputError, plural
 from ..options import GraphOptions
 from ..runtime.arena import Arena
-from ..stages.support.arrays import Array
 from .edges import STATE_WEIGHTS, Edges, EdgeStream
 from .fields import Rows, Scanner
-from .objects import check_square
 from .text import TextFile
 
 
-class _Header:
-    """The first line that is no comment."""
+class SizeLine:
+    """The first line `after` that of this number that is no comment. It declares how many others follow."""
 
-    def __init__(self, file: TextFile, comments: str) -> None:
+    def __init__(self, file: TextFile, comments: str, after: int = 0) -> None:
         self.file, self.number, self.words = file, 0, []
         for size in (1 << 18, 1 << 24):
             self.lines = file.head(size)[0]
             for number, line in enumerate(self.lines, 1):
-                if line.strip() and line.lstrip()[0] not in comments:
+                if number > after and line.strip() and line.lstrip()[0] not in comments:
                     self.number, self.words = number, line.split()
                     self.place = f"{file.path}, line {number}"
                     return
@@ -51,51 +50,8 @@ class _Header:
             )
 
 
-def read_matrix_market(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStream:
-    header = _Header(file, "%")
-    banner = next(line for line in header.lines if line.strip())
-    form = re.fullmatch(
-        r"%%?\s*matrixmarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|unsigned-integer|pattern)\s+(general|symmetric)",
-        banner.strip().lower(),
-    )
-    if not form:
-        raise InputError(
-            f"{file.path}, line 1: expected a Matrix Market banner for a real, integer or pattern matrix, "
-            f"general or symmetric, but found {banner!r:.80}"
-        )
-    dense, valued, mirrored = form[1] == "array", form[2] != "pattern", form[3] == "symmetric"
-    counts = header.counts(header.words, 3 - dense, 3 - dense, "rows columns" + " entries" * (not dense))
-    check_square(tuple(counts[:2]), header.place)
-    n = counts[0]
-    entries = (n * (n + 1) // 2 if mirrored else n * n) if dense else counts[2]
-    scanner = Scanner(file, arena, " ", options.decimal)
-
-    def batches() -> Iterator[Edges]:
-        seen, width = 0, 1 if dense else 2 + valued
-        lines = scanner.rows(header.number + 1, "%")
-        for rows in lines if file.piece else header.limited(lines, entries, "entry", "entries"):
-            rows.expect(width, width)
-            row, column = _dense_entries(n, mirrored, seen, len(rows)) if dense else map(rows.integers, (0, 1))
-            seen += len(rows)
-            yield Edges(row, column, rows.numbers(width - 1) if valued else None, rows.place)
-
-    stream = EdgeStream(file.path, batches(), n, 1, header.place, matrix=True, mirrored=mirrored)
-    stream.pieces, stream.plausible = 1 if dense else file.pieces(), lambda lines: lines == entries
-    return stream
-
-
-def _dense_entries(n: int, mirrored: bool, first: int, count: int) -> tuple[Array, Array]:
-    """Array format goes down the columns, in a symmetric matrix from the diagonal."""
-    index = np.arange(first, first + count)
-    if not mirrored:
-        return index % n + 1, index // n + 1
-    starts = np.append(0, np.cumsum(n - np.arange(min(n, first + count))))
-    column = np.searchsorted(starts, index, side="right") - 1
-    return index - starts[column] + column + 1, column + 1
-
-
 def read_dimacs(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStream:
-    header = _Header(file, "cC")
+    header = SizeLine(file, "cC")
     words = header.words[2:] if header.words[0] in "pP" else []
     n, edges = header.counts(words, 2, 2, "p problem vertices edges")
     scanner = Scanner(file, arena, " ", options.decimal)
@@ -103,7 +59,7 @@ def read_dimacs(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStre
     problem = header.words[1].lower()
     # The capacities of a flow problem are no lengths.
     doubtful = "weights" not in options.model_fields_set and problem != "max"
-    warnings: list[str] = []
+    warnings: list[Doubt] = []
 
     def batches() -> Iterator[Edges]:
         width = lettered = 0
@@ -116,8 +72,11 @@ def read_dimacs(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStre
             weight = rows.numbers(width - 1) if width > 2 + lettered and options.weights != "none" else None
             if doubtful and not warnings and weight is not None and (weight != 1).any():
                 warnings.append(
-                    f"{file.path}: the {'lengths' if problem == 'sp' else 'weights'} of the arcs are taken as "
-                    f"conductances, but a length is a resistance. {STATE_WEIGHTS}"
+                    Doubt(
+                        "weights",
+                        f"{file.path}: the {'lengths' if problem == 'sp' else 'weights'} of the arcs are taken as "
+                        f"conductances, but a length is a resistance. {STATE_WEIGHTS}",
+                    )
                 )
             yield Edges(rows.integers(lettered), rows.integers(lettered + 1), weight, rows.place)
 
@@ -135,7 +94,7 @@ def _check_letters(rows: Rows) -> None:
 
 
 def read_metis(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStream:
-    header = _Header(file, "%")
+    header = SizeLine(file, "%")
     n, edges, code, constraints = [
         *header.counts(header.words, 2, 4, "vertices edges [format [constraints]]"),
         0,

@@ -6,21 +6,17 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ..doubts import Doubt
 from ..model.grid import Grid
-from ..options import GraphOptions, Guess
+from ..options import GraphOptions
 from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
 
 BATCH = 1 << 18
 # A piece has at least so many bytes of text, more than any header, or an eighth as many rows of a table.
 PIECE_BYTES = 1 << 24
-# The ending of a warning that any stated `weights` settles.
+# The last sentence of a warning with the code `weights`, which any stated `weights` settles.
 STATE_WEIGHTS = "Set weights to conductance, resistance or none."
-
-
-def if_meant(guess: Guess) -> str:
-    """The ending of a warning that `accept` settles."""
-    return f"If that is meant, set accept: {guess}."
 
 
 class Piece(NamedTuple):
@@ -75,15 +71,15 @@ class EdgeStream:
     plausible: Callable[[int], bool] = bool
     precision: float = float(np.finfo(np.float64).eps)
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Doubt] = field(default_factory=list)
 
 
 class EdgeSource(Protocol):
     name: str
     in_memory: bool
 
-    def fingerprint(self) -> str:
-        """Changes if the contents do."""
+    def fingerprint(self, leavings: bool = False) -> str:
+        """Changes if the contents do. In a folder, what a file manager has left counts only with `leavings`."""
 
     def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream: ...
 

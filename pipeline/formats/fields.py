@@ -12,6 +12,7 @@ from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
 from ..stages.text import tokens
 from .edges import NotIntegers
+from .formulas import unguarded
 from .text import TextFile
 
 _AS_IS = np.arange(256, dtype=np.uint8)
@@ -86,6 +87,23 @@ class Rows:
         at = self.start[row] + column
         return self.text[self.fields.begin[at] : self.fields.end[at]][:200].tobytes().decode(errors="replace")
 
+    def is_quoted(self, row: int, column: int) -> bool:
+        begin = self.fields.begin[self.start[row] + column]
+        return bool(begin and self.text[begin - 1] == ord('"'))
+
+    def after_empty_columns(self, count: int) -> "Rows":
+        """The same rows without their first `count` fields, which must be empty."""
+        for column in range(count):
+            at = self.start + np.minimum(column, self.count - 1)
+            filled = self.fields.end[at] > self.fields.begin[at]
+            if filled.any():
+                row = int(filled.argmax())
+                raise InputError(
+                    f"{self.place(row)}: field {column + 1} is {self.field(row, column)!r:.60}, "
+                    "but it is empty on the other lines"
+                )
+        return Rows(self.scanner, self.text, self.fields, self.start + count, self.count - count, self.line, self.base)
+
     def expect(self, least: int, most: int, reason: str = "") -> None:
         if len(self) and (self.count.min() < least or self.count.max() > most):
             row = int(np.argmax((self.count < least) | (self.count > most)))
@@ -108,7 +126,7 @@ class Rows:
         names = pc.utf8_trim_whitespace(self._strings(column, _AS_IS))
         if (row := pc.index(names, "").as_py()) >= 0:
             raise InputError(f"{self.place(row)}: field {column + 1} is empty, but should name a vertex")
-        return names
+        return unguarded(names)
 
     def numbers(self, column: int, hint: str = "") -> Array:
         whole = self.scanner.arena.allocate(len(self), np.int64)

@@ -1,53 +1,41 @@
-"""Recognising a file's format, and noticing when it has changed."""
+"""Opening a path as a graph, a table or an array, once `recognition` has said what it holds."""
 
 import copy
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-import xxhash
 
+from ..doubts import Doubt
 from ..errors import InputError
 from ..options import GraphOptions, TextOptions
 from ..runtime.arena import Arena
 from ..store.folders import is_url
+from ..store.manifests import digest
 from . import counted
 from .columnar import ParquetTable, ZarrTable, readable
 from .comments import KONECT
 from .edges import EdgeStream, Piece
-from .lists import Table, names_two_ends, read_list
-from .npz import read_npz
+from .lists import Table, is_edge_column, names_two_ends, read_list
+from .matrix_market import load_matrix_market, read_matrix_market
+from .npz import load_npz, read_npz
 from .packed import unpacked
-from .parts import read_parts
-from .paths import RemoteNpy, absolute, check_file, files_in, inside, is_file, is_folder, opened
+from .parts import PartsTable, list_parts
+from .paths import RemoteNpy, absolute, check_file, files_in, fingerprint, is_folder
+from .recognition import ARRAY_FORMATS, Format, recognise, wrong_format
 from .tables import TextTable
-from .text import TextFile, magic
-from .writers import ZARR_MARKS
+from .text import TextFile
 
-_COUNTED = {"mtx": counted.read_matrix_market, "metis": counted.read_metis, "dimacs": counted.read_dimacs}
-
-
-def fingerprint(path: str) -> str:
-    """A hash of the contents, as times and names change when a file is copied."""
-    check_file(path, folder_too=True)
-    digest = xxhash.xxh3_128()
-    for name in files_in(path):
-        digest.update(f"{name}\0".encode(errors="surrogateescape"))
-        with opened(inside(path, name)) as file:
-            while data := file.read(1 << 20):
-                digest.update(data)
-    return digest.hexdigest()
-
-
-def binary_format(path: str) -> str | None:
-    if is_folder(path):
-        return "zarr"
-    starts = {b"PAR1": "parquet", b"PK\x03\x04": "npz", b"\x93NUMPY": "npy"}
-    start = magic(path)
-    found = next((name for mark, name in starts.items() if start.startswith(mark)), None)
-    # PAR1 is also a gene, and may begin a list of names.
-    return None if found == "parquet" and re.match(rb"PAR1[\t -~]", start) else found
+# The word of the key `format` for each format that a graph file announces.
+_ANNOUNCED = {
+    Format.MATRIX_MARKET: "mtx",
+    Format.NPZ: "npz",
+    Format.PARQUET: "parquet",
+    Format.ZARR_GROUP: "zarr",
+}
+_COUNTED = {"mtx": read_matrix_market, "metis": counted.read_metis, "dimacs": counted.read_dimacs}
 
 
 def open_table(
@@ -58,103 +46,147 @@ def open_table(
     usual: Callable[[list[str]], bool],
     spaces: bool = True,
     titles: int = 0,
+    in_folder_names: Callable[[str, bool], bool] = lambda *_: False,
 ) -> Table:
-    found = binary_format(path)
-    if found in ("npz", "npy"):
-        raise InputError(f"{path} is a NumPy file or a zip archive, but a text or Parquet table is needed here")
-    return (
-        {"zarr": ZarrTable, "parquet": ParquetTable}[found](path)
-        if found
-        else TextTable(path, options, arena, least, usual, spaces, titles)
-    )
+    """A table in text, Parquet, Zarr or part files. `TextTable` and `PartsTable` explain the arguments."""
+
+    def open_text(path: str, options: TextOptions) -> TextTable:
+        return TextTable(path, options, arena, least, usual, spaces, titles)
+
+    found = recognise(path, options.encoding)
+    if found is Format.TEXT and _suffix(path) in ("mtx", "mm"):
+        raise InputError(f"{path} is named as a Matrix Market file, but lacks the banner of one")
+    if found is Format.TEXT:
+        return open_text(path, options)
+    if found is Format.PARQUET:
+        return ParquetTable(path)
+    if found is Format.ZARR_GROUP:
+        return ZarrTable(path)
+    if found is Format.PARTS:
+        return PartsTable(path, options, open_text, in_folder_names)
+    raise wrong_format(path, found, "a text or Parquet table")
 
 
-class FileSource:
-    in_memory = False
-
-    def __init__(self, path: str) -> None:
-        check_file(path, folder_too=True)
-        self.name, self._absolute = path, absolute(path)
-        self._piece: Piece | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A worker has another working directory."""
-        vars(self).update(state, name=state["_absolute"])
-
-    def piece(self, number: int, count: int) -> "FileSource":
-        other = copy.copy(self)
-        other.name, other._piece = self.name, Piece(number, count)
-        return other
-
-    def fingerprint(self) -> str:
-        return fingerprint(self.name)
-
-    def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream:
-        path, file = self.name, TextFile(self.name, options.encoding, self._piece)
-        parts = is_folder(path) and not any(is_file(inside(path, mark)) for mark in ZARR_MARKS)
-        found = "parts" if parts else options.format or binary_format(path) or _text_format(file)
-        if self._piece and options.decimal is None and not parts:
-            # Pieces cannot agree on another mark. It fails them, and the file is read as a whole.
-            options = options.model_copy(update={"decimal": "."})
-        if found == "npy":
-            raise InputError(
-                f"{path} is a dense NumPy array, given where the graph belongs; "
-                "save a graph with scipy.sparse.save_npz, or as an edge list"
-            )
-        if found in _COUNTED:
-            stream = _COUNTED[found](file, options, arena)
-        elif found == "npz":
-            stream = read_npz(path, options, arena)
-        elif parts:
-            stream = read_parts(path, options, arena, names, self._piece)
-        elif found in ("zarr", "parquet"):
-            table = (ZarrTable if found == "zarr" else ParquetTable)(path)
-            table.piece = self._piece or table.piece
-            stream = read_list(table, options, names)
-        else:
-            stream = read_list(TextTable(path, options, arena, 2, names_two_ends, piece=self._piece), options, names)
-        stream.size = max(1, sum(files_in(path).values()))
-        return stream
+def is_array(path: str, options: TextOptions) -> bool:
+    """Whether a path holds an array or a matrix, whose rows count by position."""
+    return recognise(path, options.encoding) in ARRAY_FORMATS
 
 
-def _text_format(file: TextFile) -> str:
-    lines, whole = file.head()
-    filled = [line.strip() for line in lines if line.strip()]
-    if not filled and whole:
-        raise InputError(f"{file.path} is empty")
-    if filled and re.match(r"%%?\s*matrixmarket", filled[0], re.IGNORECASE):
-        return "mtx"
-    if filled and re.match(
-        r"<\?xml|<graphml|<gexf|<!doctype|<html|\*vertices|version https://git-lfs", filled[0], re.IGNORECASE
-    ):
-        raise InputError(f"{file.path}, line 1: {filled[0]!r:.60} begins no format that schurwalk reads")
-    problem = next((line for line in filled if line[0] not in "cC"), "")
-    if re.fullmatch(r"p\s+[a-z]+\s+\d+\s+\d+", problem, re.IGNORECASE):
-        return "dimacs"
-    suffix = re.sub(r"\.(gz|bz2|xz|zst|zstd)$", "", file.path.lower()).rpartition(".")[2]
-    if suffix in ("mtx", "mm"):
-        return "mtx"
-    if suffix in ("graph", "metis"):
-        return "metis"
-    konect = filled and re.match(KONECT, filled[0], re.IGNORECASE)
-    return "metis" if not konect and counted.looks_like_metis(lines, whole) else "edges"
+def open_array(path: str, options: TextOptions, arena: Arena) -> Any:
+    """A .npy or Zarr array, which is read as it is used, or a Matrix Market or .npz one, which is loaded."""
+    found = recognise(path, options.encoding)
+    if found is Format.MATRIX_MARKET:
+        return load_matrix_market(path, options, arena)
+    if found is Format.NPZ:
+        return load_npz(path, arena)
+    if found in ARRAY_FORMATS:
+        return open_stored_array(path)
+    raise wrong_format(path, found, "an array")
 
 
-def is_array(path: str) -> bool:
-    """Whether a path holds a .npy or Zarr array, and not a table."""
-    if not is_folder(path):
-        return path.endswith(".npy")
-    import zarr
-
-    with readable(path, "Zarr"):
-        return isinstance(zarr.open(path, mode="r"), zarr.Array)
-
-
-def open_array(path: str) -> Any:
-    if binary_format(path) == "zarr":
+def open_stored_array(path: str) -> Any:
+    """A .npy or Zarr array. Opening one reads none of its values."""
+    if is_folder(path):
         import zarr
 
         with readable(path, "a Zarr array"):
             return unpacked(zarr.open_array(path, mode="r"), path)
     with readable(path, "a .npy file of numbers"):
         return RemoteNpy(path) if is_url(path) else np.load(path, mmap_mode="r", allow_pickle=False)
+
+
+class FileSource:
+    """A graph in a file or folder that is no raster."""
+
+    in_memory = False
+
+    def __init__(self, path: str, options: GraphOptions) -> None:
+        check_file(path, folder_too=True)
+        self.name = path
+        self._absolute = absolute(path)
+        self._format = recognise(path, options.encoding)
+        self._options = options
+        self._piece: Piece | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker has another working directory, and no use for grounds and the like."""
+        return vars(self) | {"name": self._absolute, "_options": GraphOptions()}
+
+    def piece(self, number: int, count: int) -> "FileSource":
+        other = copy.copy(self)
+        other.name = self.name
+        other._piece = Piece(number, count)
+        return other
+
+    def fingerprint(self, leavings: bool = False) -> str:
+        """Stores of formats 1 and 2 counted a file manager's `leavings` too."""
+        contents = fingerprint(self.name, leavings)
+        if self._format is not Format.PARTS:
+            return contents
+        # A folder that earlier releases read wrongly must not pass for the graph of their store.
+        parts, has_replaced_files = list_parts(self.name)
+        titles = {title for part in parts for title in part.values if is_edge_column(self._options, title, True)}
+        return digest([contents, sorted(titles)]) if titles or has_replaced_files else contents
+
+    def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream:
+        path = self.name
+        file = TextFile(path, options.encoding, self._piece)
+        reader = self._reader(options, file)
+        if self._piece and options.decimal is None and reader != "parts":
+            # Pieces cannot agree on another mark. It fails them, and the file is read as a whole.
+            options = options.model_copy(update={"decimal": "."})
+        if reader in _COUNTED:
+            stream = _COUNTED[reader](file, options, arena)
+        elif reader == "npz":
+            stream = read_npz(path, options, arena)
+        elif reader in ("edges", "csv"):
+            stream = read_list(TextTable(path, options, arena, 2, names_two_ends, piece=self._piece), options, names)
+        else:
+            wanted = partial(is_edge_column, options)
+            table = open_table(path, options, arena, 2, names_two_ends, in_folder_names=wanted)
+            assert not isinstance(table, TextTable)
+            table.piece = self._piece or table.piece
+            stream = read_list(table, options, names)
+        if options.format not in (None, reader) and reader != "parts":
+            message = f"{path} is {self._format.value}, and is read as one, though format is {options.format}"
+            stream.warnings.append(Doubt("format", message))
+        stream.size = max(1, sum(files_in(path).values()))
+        return stream
+
+    def _reader(self, options: GraphOptions, file: TextFile) -> str:
+        """A word of the key `format`, or "parts". That key decides only where a file leaves room for doubt."""
+        found = self._format
+        if found is Format.PARTS:
+            return "parts"
+        if found in _ANNOUNCED:
+            return _ANNOUNCED[found]
+        if found in (Format.NPY, Format.ZARR_ARRAY):
+            raise InputError(
+                f"{self.name} is {found.value}, given where the graph belongs; save a graph with "
+                "scipy.sparse.save_npz, or as an edge list. If it is a raster, set format: raster."
+            )
+        if found not in (Format.TEXT, Format.DIMACS, Format.OCTAVE_SPARSE) or options.format in (
+            "npz",
+            "parquet",
+            "zarr",
+        ):
+            raise wrong_format(self.name, found, f"a graph in the format {options.format}")
+        return options.format or ("dimacs" if found is Format.DIMACS else _unannounced_format(file))
+
+
+def _unannounced_format(file: TextFile) -> str:
+    """Of a graph in text, by its name or by the shape of its lines."""
+    lines, whole = file.head()
+    filled = [line.strip() for line in lines if line.strip()]
+    if not filled and whole:
+        raise InputError(f"{file.path} is empty")
+    if _suffix(file.path) in ("mtx", "mm"):
+        return "mtx"
+    if _suffix(file.path) in ("graph", "metis"):
+        return "metis"
+    konect = filled and re.match(KONECT, filled[0], re.IGNORECASE)
+    return "metis" if not konect and counted.looks_like_metis(lines, whole) else "edges"
+
+
+def _suffix(path: str) -> str:
+    return re.sub(r"\.(gz|bz2|xz|zst|zstd)$", "", path.lower()).rpartition(".")[2]

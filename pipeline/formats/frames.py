@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
@@ -89,7 +89,7 @@ class FrameTable(ArrayTable):
                 found.append(checksum(*[values.to_numpy(False)] if numbers else string_buffers(values)).encode())
         return checksum(*found)
 
-    def _batches(self, names: list[str]) -> Iterator[list[Any]]:
+    def _batches(self, names: list[str]) -> Generator[list[Any], None, None]:
         columns = list(map(self.column, names))
         for span in slices(len(columns[0]), BATCH):
             yield [values[span] for values in columns]
@@ -115,7 +115,7 @@ class FrameSource:
     def __init__(self, frame: Any) -> None:
         self._frame = frame
 
-    def fingerprint(self) -> str:
+    def fingerprint(self, leavings: bool = False) -> str:
         return FrameTable(self._frame, self.name).digest()
 
     def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream:

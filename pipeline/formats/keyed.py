@@ -6,16 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..doubts import if_meant, warn
+from ..errors import InputError
 from ..model.vertices import Vertices
-from ..options import TextOptions
+from ..options import GraphOptions, TextOptions
 from ..stages.support.arrays import Array
 from .columnar import UNNAMED_INDEX
 from .files import open_table
+from .formulas import guarded, unguarded
 from .frames import FrameTable, is_frame, is_pandas
-from .lists import end_columns, names_two_ends
-from .tables import TextTable, heading, is_number
+from .lists import end_columns, is_edge_column, names_two_ends
+from .parts import PartsTable
+from .tables import TextTable, heading, is_number, share_of_numbers
 
+# Titles of columns that are plainly no values, so that leaving them out needs no warning.
+_NOTES = re.compile(r"|unnamed\d+|(note|comment|remark|label|name|unit|type|site)s?|description|desc|info|text")
 _ID = re.compile(r"(vertex|vertices|nodes?|terminals?|ports?)(id|name)?|id|name")
 
 
@@ -67,12 +72,29 @@ def _table(path: str | FrameTable, vertices: Vertices, text: TextOptions, holds:
         return not _are_vertices([fields[column]], vertices) or (holds == "values" and not is_number(fields[-1]))
 
     several = holds != "terminals"
-    table = open_table(path, text, vertices.arena, 1 + several, usual, spaces=several or not vertices.named)
+    table = open_table(
+        path,
+        text,
+        vertices.arena,
+        1 + several,
+        usual,
+        spaces=several or not vertices.named,
+        in_folder_names=lambda title, _: _names_vertices(holds, title),
+    )
+    if isinstance(table, TextTable):
+        table.is_name = lambda word: _are_vertices([word], vertices)
     guessed = table.header if isinstance(table, TextTable) and text.header is None else None
     if guessed and not usual(guessed) and _are_vertices(guessed[:1], vertices):
         # Not a header, then, but a line with a bad value.
         return _table(path, vertices, text.model_copy(update={"header": False}), holds)
     return table
+
+
+def _names_vertices(holds: str, title: str) -> bool:
+    """Whether a column in the folder names of part files is one of ids."""
+    if holds == "pairs":
+        return is_edge_column(GraphOptions(), title, numeric=False)
+    return _id_column([title]) is not None
 
 
 def _rows_of(rows: Any, column: int, vertices: Vertices) -> Array:
@@ -81,9 +103,14 @@ def _rows_of(rows: Any, column: int, vertices: Vertices) -> Array:
     import pyarrow.compute as pc
 
     names = rows.names(column)
-    # Our own CSV files guard names that a spreadsheet would run.
-    unguarded = pc.replace_substring_regex(names, r"^'([-=+@])", r"\1")
-    return vertices.rows(pc.if_else(vertices.find(names) < 0, unguarded, names), rows.place)
+    found = vertices.find(names)
+    if found.min(initial=0) >= 0:
+        return found
+    # An apostrophe that looked like our guard against formulas may be part of the name.
+    with_apostrophe = guarded(names)
+    return vertices.rows(
+        pc.if_else((found < 0) & (vertices.find(with_apostrophe) >= 0), with_apostrophe, names), rows.place
+    )
 
 
 def _key_column(table: Any, vertices: Vertices) -> int:
@@ -104,11 +131,41 @@ def _key_column(table: Any, vertices: Vertices) -> int:
         return index
     if len(np.unique(found)) < len(found):
         return index
-    warn(f"{table.name}: the column {table.header[0]} is taken for the ids, not the index. Name the right one vertex.")
+    warn(
+        "columns",
+        f"{table.name}: the column {table.header[0]} is taken for the ids, not the index. Name the right one vertex.",
+    )
     return 0
 
 
+def without_notes(table: Any, columns: list[int]) -> list[int]:
+    """Those of some columns that hold values. A column of words beside them is left out.
+
+    One that has some numbers stays unless its title says that it holds notes, so that a mistyped value is an error.
+    """
+    notes: list[int] = []
+    unexpected: list[str] = []
+    for column in columns:
+        if any(table.numeric[column : column + 1]):
+            continue
+        title = table.header[column] if table.header else f"{column + 1 + table.skipped}"
+        share = share_of_numbers([int(value) if isinstance(value, bool) else value for value in table.sample(column)])
+        if share < 0.5 and _NOTES.fullmatch(heading(title)):
+            notes.append(column)
+        elif share == 0:
+            notes.append(column)
+            unexpected.append(title)
+    if len(notes) == len(columns):
+        return columns
+    for title in unexpected:
+        warn("notes", f"{table.name}: the column {title} holds no numbers, and is left out. {if_meant('notes')}")
+    return [column for column in columns if column not in notes]
+
+
 def keyed_values(path: str | FrameTable, vertices: Vertices, text: TextOptions, infinite: bool = False) -> KeyedValues:
+    """A table of a vertex and its values. Those may be `infinite`, but never NaN."""
+    import pyarrow as pa
+
     table = _table(path, vertices, text, "values")
     width = len(table.header) if table.header else table.width
     if width < 2:
@@ -121,6 +178,9 @@ def keyed_values(path: str | FrameTable, vertices: Vertices, text: TextOptions, 
     columns = [column for column in columns if column not in table.index]
     if not columns:
         raise InputError(f"{table.name} has only ids and an index, but each row should be a vertex and its values")
+    columns = without_notes(table, columns)
+    if isinstance(table, PartsTable) and table.left_out:
+        warn("columns", f"{table.name}: the column {table.left_out[0]} in the names of its folders is left out")
 
     def batches() -> Iterator[tuple[Array, Array]]:
         seen = vertices.arena.zeros(vertices.count, np.bool_)
@@ -139,8 +199,19 @@ def keyed_values(path: str | FrameTable, vertices: Vertices, text: TextOptions, 
                     f"{rows.place(at)}: the value {values[at, column]} is not a finite number (NaN or infinite)"
                 )
             yield found, values
+        _pass_on_warnings(table)
 
-    return KeyedValues(len(columns), table.header and [table.header[column] for column in columns], batches())
+    titles = table.header and [table.header[column] for column in columns]
+    if titles and isinstance(table, TextTable):
+        titles = unguarded(pa.array(titles)).to_pylist()
+    return KeyedValues(len(columns), titles, batches())
+
+
+def _pass_on_warnings(table: Any) -> None:
+    """Of a table that has been read. A guessed encoding was right, as every name in it was found."""
+    for doubt in table.warnings:
+        if doubt.code != "encoding":
+            warn(doubt.code, doubt.message)
 
 
 def read_pairs(path: str | FrameTable, vertices: Vertices, text: TextOptions) -> Array:
@@ -151,6 +222,7 @@ def read_pairs(path: str | FrameTable, vertices: Vertices, text: TextOptions) ->
     ]
     if not pairs:
         raise InputError(f"{table.name} lists no pairs")
+    _pass_on_warnings(table)
     return np.concatenate(pairs)
 
 
@@ -172,4 +244,5 @@ def read_terminals(path: str | FrameTable, vertices: Vertices, text: TextOptions
         found += [_rows_of(rows, column, vertices) for column in columns]
     if not found:
         raise InputError(f"{table.name} lists no vertices")
+    _pass_on_warnings(table)
     return np.concatenate(found)

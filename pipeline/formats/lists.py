@@ -6,14 +6,16 @@ from functools import partial
 
 import numpy as np
 
+from ..doubts import Doubt
 from ..errors import InputError, plural
 from ..options import GraphOptions, near_miss
 from .columnar import UNNAMED_INDEX, ArrayTable, ZarrTable
 from .comments import Konect, claimed_edges, konect_header
 from .edges import STATE_WEIGHTS, Edges, EdgeStream, NotIntegers
-from .tables import TextTable, heading
+from .parts import PartsTable
+from .tables import TextTable, heading, share_of_numbers
 
-Table = TextTable | ArrayTable
+Table = TextTable | ArrayTable | PartsTable
 _SUFFIX = "(node|vertex)?(id|name|label)?"
 _SOURCE = re.compile(rf"(source|src|from|start|origin|tail|sender){_SUFFIX}|[ui]|row|(node|vertex|id|v|n)[1a]")
 _TARGET = re.compile(
@@ -23,6 +25,8 @@ _PLAIN_WEIGHT = re.compile(r"(edge)?(weights?|conductances?|resistances?)")
 _WEIGHT = re.compile(rf"{_PLAIN_WEIGHT.pattern}|w|value|val|data")
 _TIME = re.compile(r"ts|year|.*(time|date|timestamp)")
 _NO_WEIGHT = re.compile(rf"|unnamed\d+|nulldaskindex|(edge)?(id|key|index|type|label|name)|t|{_TIME.pattern}")
+# Titles in folder names that only say how the rows were divided.
+_GROUPING = re.compile(r"(part(ition)?|shard|bucket|chunk|batch|split|block|p|month|day|hour|dt)(id|no|number)?")
 _ENDS = "source_column", "target_column"
 _HINT = "; if this column holds no weights, set weights: none"
 
@@ -39,13 +43,22 @@ def names_edges(header: list[str]) -> bool:
     return names_two_ends(header) or (len(header) == 3 and _matching(_WEIGHT, header) == [2])
 
 
+def is_edge_column(options: GraphOptions, title: str, numeric: bool) -> bool:
+    """Whether a column is an end or the weight of an edge, by the user's word or by a usual title."""
+    chosen = options.source_column, options.target_column, options.weight_column
+    if heading(title) in [heading(choice) for choice in chosen if isinstance(choice, str)]:
+        return True
+    patterns = [_SOURCE, _TARGET, _WEIGHT] if numeric else [_SOURCE, _TARGET]
+    return any(_matching(pattern, [title]) for pattern in patterns)
+
+
 def _chosen(table: Table, choice: int | str, option: str) -> int:
     """A column by its name, or by its number from 1."""
     names = [heading(name) for name in table.header or []]
     if isinstance(choice, str) and heading(choice) in names:
         return names.index(heading(choice))
-    if str(choice).isdecimal() and 1 <= int(choice) <= max(table.width, len(names)):
-        return int(choice) - 1
+    if str(choice).isdecimal() and 1 <= int(choice) - table.skipped <= max(table.width, len(names)):
+        return int(choice) - table.skipped - 1
     known = (
         f"the columns are {', '.join(table.header)}" if table.header else f"it has {table.width} columns and no header"
     )
@@ -111,7 +124,10 @@ def _check_position(table: Table, ends: list[int], chosen: list[int | None], lon
         raise InputError(f"{table.name}: which of {', '.join(titles)} are the ends of an edge? {advice}")
     if half and guessed and guessed[0] < len(header):
         table.warnings.append(
-            f"{table.name}: the column {header[guessed[0]]} is taken for the other end of an edge. {advice}"
+            Doubt(
+                "columns",
+                f"{table.name}: the column {header[guessed[0]]} is taken for the other end of an edge. {advice}",
+            )
         )
 
 
@@ -129,17 +145,21 @@ def _weight_column(table: Table, options: GraphOptions, ends: list[int]) -> int 
     named = [column for column in _matching(_WEIGHT, header) if column not in ends]
     named = [column for column in named if "weight" in heading(header[column])] or named
     ruled_out = ends + table.index + _matching(_NO_WEIGHT, header)
-    others = [
-        column
-        for column, numeric in enumerate(table.numeric)
-        if numeric and column not in ruled_out and column < len(header)
-    ]
+    candidates = [column for column in range(min(len(header), table.width)) if column not in ruled_out]
+    others = [column for column in candidates if table.numeric[column]]
+    if not named and not others:
+        # Numbers may also be kept as categories, Python objects or text.
+        others = [column for column in candidates if share_of_numbers(table.sample(column)) > 0.5]
     if len(named or others) > 1:
         listed = ", ".join(header[column] for column in named or others)
         raise InputError(f"{table.name}: which of {listed} is the weight? Set weight_column, or weights: none.")
     if not named and others:
         table.warnings.append(
-            f"{table.name}: the column {header[others[0]]} is taken as the weight. Set weight_column, or weights: none."
+            Doubt(
+                "weight-column",
+                f"{table.name}: the column {header[others[0]]} is taken as the weight. Set weight_column, or weights: "
+                "none.",
+            )
         )
     if named and "resistance" in heading(header[named[0]]) and "weights" not in options.model_fields_set:
         raise InputError(
@@ -155,6 +175,10 @@ def read_list(table: Table, options: GraphOptions, names: bool) -> EdgeStream:
     if vertices is not None and (type(vertices) is not int or vertices < 0):
         raise InputError(f"{table.name}: the attribute vertices is {vertices!r:.60}, which is not a count")
     batches = _batches(table, ends, weight, names)
+    if isinstance(table, PartsTable):
+        batches = _not_empty(table, batches)
+        if weight is None and options.weights != "none":
+            _doubt_folder_names(table)
     konect = konect_header(table) if isinstance(table, TextTable) else None
     if isinstance(table, TextTable):
         if konect and not table.header and ends == [0, 1] and options.weight_column in (None, 3, "3"):
@@ -162,7 +186,9 @@ def read_list(table: Table, options: GraphOptions, names: bool) -> EdgeStream:
             batches = _konect_batches(table, weight is not None, names)
         if konect and weight is not None and options.weight_column is None:
             batches = _typed(table, batches, konect, options, weight)
-        batches = _checked(table, batches, konect, names, weight is not None and options.weight_column is None)
+        batches = _checked(table, batches, konect, names)
+    if weight is not None and options.weight_column is None and not table.header:
+        batches = _doubting_timestamps(table, batches)
     stream = EdgeStream(table.name, batches, vertices, claim=table.name, notes=table.notes, warnings=table.warnings)
     stream.may_hide_header = table.header is None and options.header is None and weight is None
     if not isinstance(table, TextTable):
@@ -172,6 +198,34 @@ def read_list(table: Table, options: GraphOptions, names: bool) -> EdgeStream:
     if konect and konect.layout == "sym":
         stream.undirected, stream.simple = True, konect.simple
     return stream
+
+
+def _doubt_folder_names(table: PartsTable) -> None:
+    for title in table.left_out:
+        if not (_matching(_NO_WEIGHT, [title]) or _matching(_GROUPING, [title])):
+            message = (
+                f"{table.name}: the column {title} in the names of its folders is not taken as the weight. "
+                "Set weight_column, or weights: none."
+            )
+            table.warnings.append(Doubt("weight-column", message))
+
+
+def _not_empty(table: PartsTable, batches: Iterator[Edges]) -> Iterator[Edges]:
+    first = next(batches, None)
+    if first is not None:
+        yield first
+        yield from batches
+    elif table.piece.of == 1:
+        raise InputError(f"{table.name} lists no edges")
+
+
+def _doubting_timestamps(table: Table, batches: Iterator[Edges]) -> Iterator[Edges]:
+    """Warn if the first weights could all be seconds since 1970, from the years 1989 to 2065."""
+    for number, edges in enumerate(batches):
+        if not number and edges.weight is not None and 6e8 < edges.weight.min() <= edges.weight.max() < 3e9:
+            message = f"{edges.place(0)}: the weights look like timestamps. If they are, set weights: none."
+            table.warnings.append(Doubt("weight-column", message))
+        yield edges
 
 
 def _plausible(table: TextTable, konect: Konect | None, lines: int) -> bool:
@@ -215,36 +269,30 @@ def _typed(
             if not said and (edges.weight != 1).any():
                 said = True
                 table.warnings.append(
-                    f"{table.name}: the header says unweighted, so column {column + 1} is ignored. "
-                    f"Set weight_column: {column + 1}, or weights: none."
+                    Doubt(
+                        "weight-column",
+                        f"{table.name}: the header says unweighted, so column {column + 1} is ignored. "
+                        f"Set weight_column: {column + 1}, or weights: none.",
+                    )
                 )
             edges = edges._replace(weight=None)
         elif konect.weights in ("weighted", "multiweighted") and not said:
             said = True
             table.warnings.append(
-                f"{table.name}: the header says {konect.weights}, which stands for ratings, on a scale without a true "
-                f"zero. They are taken as conductances. {STATE_WEIGHTS}"
+                Doubt(
+                    "weights",
+                    f"{table.name}: the header says {konect.weights}, which stands for ratings, on a scale without a "
+                    f"true zero. They are taken as conductances. {STATE_WEIGHTS}",
+                )
             )
         yield edges
 
 
-def _checked(
-    table: TextTable, batches: Iterator[Edges], konect: Konect | None, names: bool, weight_guessed: bool
-) -> Iterator[Edges]:
+def _checked(table: TextTable, batches: Iterator[Edges], konect: Konect | None, names: bool) -> Iterator[Edges]:
     """Hold the body to what SNAP's and KONECT's comments say, and look out for lines that are not edges."""
     claim, shift = claimed_edges(table, konect), _second_side(table, konect, names)
     count, highest, opening = 0, 0, None
     for edges in batches:
-        if (
-            not count
-            and weight_guessed
-            and edges.weight is not None
-            and not table.header
-            and 6e8 < edges.weight.min() <= edges.weight.max() < 3e9
-        ):
-            table.warnings.append(
-                f"{edges.place(0)}: the weights look like timestamps. If they are, set weights: none."
-            )
         if not names:
             opening = opening or (int(edges.source[0]), int(edges.target[0]), edges.place(0))
             later = slice(not count, None)
@@ -266,7 +314,9 @@ def _checked(
         raise InputError(f"{fault}. It is cut off or was edited; if that is meant, remove the count.")
     if opening and not table.header and count > 4 and opening[1] == count - 1 and 0 <= opening[0] - highest <= 1:
         table.warnings.append(
-            f"{opening[2]} is read as an edge, but may count vertices and edges. If so, set header: true."
+            Doubt(
+                "header", f"{opening[2]} is read as an edge, but may count vertices and edges. If so, set header: true."
+            )
         )
 
 
@@ -275,11 +325,14 @@ def _second_side(table: TextTable, konect: Konect | None, names: bool) -> int:
     if konect is None or konect.layout != "bip":
         return 0
     if names:
-        table.warnings.append(f"{table.name} is bipartite, but its ids are names: one in both columns is one vertex.")
+        message = f"{table.name} is bipartite, but its ids are names: one in both columns is one vertex."
+        table.warnings.append(Doubt("bipartite", message))
         return 0
     highest = (int(rows.integers(0, or_names=True).max()) for rows in table.rows([0], False, 4))
     shift = konect.first_side or max(highest, default=0)
-    table.warnings.append(f"{table.name} is bipartite: vertex j of the second column gets the id {shift} + j.")
+    table.warnings.append(
+        Doubt("bipartite", f"{table.name} is bipartite: vertex j of the second column gets the id {shift} + j.")
+    )
     return shift
 
 

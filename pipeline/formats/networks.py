@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..doubts import Doubt, if_meant
 from ..errors import InputError, plural
 from ..options import GraphOptions, near_miss
 from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
 from ..store.arrays import checksum
-from .edges import Edges, EdgeStream, if_meant
+from .edges import Edges, EdgeStream
 from .frames import is_pandas
 from .objects import names_of, real_array
+from .recognition import ARRAY_FORMATS, recognise
 
 _ABSENT = object()
 
@@ -65,7 +67,7 @@ class NetworkSource:
         listing = read(graph, options.weight_column or "weight")
         self.name, self.directed, self.nodes, self.ends = f"the {library} graph", graph.is_directed(), *listing[:2]
         self.order_doubt: str | None = None
-        self.warnings: list[str] = []
+        self.warnings: list[Doubt] = []
         if all(isinstance(node, numbers.Integral) and -(2**63) <= int(node) < 2**63 for node in self.nodes):
             self._sort_nodes(options)
             self.labels = {"id": np.array(self.nodes, np.int64)}
@@ -80,7 +82,7 @@ class NetworkSource:
 
     def _sort_nodes(self, options: GraphOptions) -> None:
         given, self.nodes = self.nodes, sorted(self.nodes)
-        if given == self.nodes or "order" in (options.accept or ()):
+        if given == self.nodes:
             return
         row = next(row for row, node in enumerate(given) if node != self.nodes[row])
         self.order_doubt = (
@@ -88,8 +90,8 @@ class NetworkSource:
             f"{self.nodes[row]}, not {given[row]}. chain.vertices lists them, and a pandas Series goes by its index. "
             f"{if_meant('order')}"
         )
-        if _is_vector(options.ground):
-            self.warnings.append(self.order_doubt)
+        if _is_vector(options.ground, options.encoding):
+            self.warnings.append(Doubt("order", self.order_doubt))
 
     def _check_attribute(self, listing: _Listing, options: GraphOptions, lacking: list[tuple[Any, Any]]) -> None:
         """Weights were asked for, and these edges have none."""
@@ -106,11 +108,14 @@ class NetworkSource:
             if not known:
                 return
         self.warnings.append(
-            f"{self.name}: {plural(len(lacking), 'edge has', 'edges have')} no attribute {wanted!r}, such as "
-            f"{lacking[0]!r:.80}, and so the weight 1. Give it to each edge, or name another with weight_column."
+            Doubt(
+                "weight-column",
+                f"{self.name}: {plural(len(lacking), 'edge has', 'edges have')} no attribute {wanted!r}, such as "
+                f"{lacking[0]!r:.80}, and so the weight 1. Give it to each edge, or name another with weight_column.",
+            )
         )
 
-    def fingerprint(self) -> str:
+    def fingerprint(self, leavings: bool = False) -> str:
         return checksum(self.ends.ravel(), self.weight, *self.labels.values(), bytes([self.directed]))
 
     def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream:
@@ -129,10 +134,10 @@ class NetworkSource:
         )
 
 
-def _is_vector(ground: Any) -> bool:
+def _is_vector(ground: Any, encoding: str | None) -> bool:
     """Whether grounds are given by position."""
     if isinstance(ground, str | os.PathLike):
-        return os.fspath(ground).endswith(".npy") or os.path.isdir(ground)
+        return recognise(os.fspath(ground), encoding) in ARRAY_FORMATS
     if is_pandas(ground):
         return hasattr(ground.index, "step") and (ground.index.start, ground.index.step) == (0, 1)
     if isinstance(ground, list | tuple):

@@ -1,4 +1,4 @@
-"""SciPy's .npz, streamed from inside the archive. Nothing is unpickled."""
+"""The .npz archives of SciPy and NumPy, as a graph or as an array of values. Nothing is unpickled."""
 
 import zipfile
 from collections.abc import Iterator
@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..model.graph import MAX_VERTICES
 from ..options import GraphOptions
 from ..runtime.arena import Arena
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from .columnar import readable
 from .edges import BATCH, Edges, EdgeStream, precision_of
-from .objects import MatrixSource, check_real, check_square
+from .objects import MatrixSource, check_columns, check_real, check_square
 from .paths import opened
 
 _KIND = "a matrix saved by scipy.sparse.save_npz"
@@ -42,42 +43,69 @@ def _integers(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...] | None
     return member
 
 
-def _loaded(archive: zipfile.ZipFile, path: str, layout: str, vertices: int) -> Any:
-    """A matrix of blocks or diagonals. SciPy would convert it without checking any bound."""
+def _loaded(archive: zipfile.ZipFile, path: str, layout: str, shape: tuple[int, ...]) -> Any:
+    """A whole sparse matrix, checked: SciPy would convert it without checking any bound."""
     import scipy.sparse
 
-    for name in ("indptr", "indices") if layout == "bsr" else ("offsets",):
+    for name in {"coo": (), "dia": ("offsets",)}.get(layout, ("indptr", "indices")):
         member = _integers(archive, name)
         values, most = member.read(member.size), _Member(archive, "data").size if name == "indptr" else 2**31 - 1
-        if values.size and not -most <= int(values.min()) <= int(values.max()) <= max(most, vertices):
+        if values.size and not -most <= int(values.min()) <= int(values.max()) <= max(most, *shape):
             raise ValueError(f"its {name} is out of range")
         if name == "indptr" and (values[1:] < values[:-1]).any():
             raise ValueError("its indptr does not rise")
     with opened(path) as file:
         matrix = scipy.sparse.load_npz(file)
-    if layout == "bsr":
-        if any(vertices % side for side in matrix.blocksize):
-            raise ValueError("its blocks do not fit its shape")
+    if layout == "bsr" and any(length % side for length, side in zip(shape, matrix.blocksize, strict=True)):
+        raise ValueError("its blocks do not fit its shape")
+    if layout not in ("coo", "dia"):
         matrix.check_format()
     return matrix
 
 
+def _layout_and_shape(archive: zipfile.ZipFile) -> tuple[str, tuple[int, ...]]:
+    stated = _Member(archive, "format").read(1)[0]
+    layout = stated.decode() if isinstance(stated, bytes) else str(stated)
+    if layout not in ("csr", "csc", "coo", "bsr", "dia"):
+        raise ValueError(f"its format is {layout!r:.40}")
+    shape = _integers(archive, "shape")
+    return layout, tuple(shape.read(min(shape.size, 8)).tolist())
+
+
+def load_npz(path: str, arena: Arena) -> Any:
+    """A sparse matrix as SciPy has it, or the one dense array of the archive, which is put in the arena."""
+    with readable(path, "a .npz file of numbers"), opened(path) as file, zipfile.ZipFile(file) as archive:
+        names = [name.removesuffix(".npy") for name in archive.namelist()]
+        if {"format", "shape", "data"} <= set(names):
+            layout, shape = _layout_and_shape(archive)
+            if len(shape) not in (1, 2) or shape[0] > MAX_VERTICES:
+                raise ValueError(f"its shape is {shape}")
+            check_columns(shape[-1] if len(shape) == 2 else 1, _Member(archive, "data").size, path)
+            matrix = _loaded(archive, path, layout, shape)
+            return matrix.toarray() if matrix.ndim == 1 else matrix.tocsc()
+        if len(names) > 1:
+            raise InputError(f"{path} holds several arrays ({', '.join(names):.200}); save the right one alone")
+        member = _Member(archive, names[0])
+        check_real(member.dtype, path, or_complex=True)
+        values = arena.allocate(member.size, member.dtype)
+        for span in slices(member.size):
+            values[span] = member.read(span.stop - span.start)
+        return values.reshape(member.shape, order="F" if member.by_columns else "C")
+
+
 def read_npz(path: str, options: GraphOptions, arena: Arena) -> EdgeStream:
+    """A square sparse matrix as a graph, streamed from inside the archive."""
     with readable(path, _KIND), opened(path) as file, zipfile.ZipFile(file) as archive:
         if "format.npy" not in archive.namelist():
-            raise InputError(f"{path} is a zip archive, but not {_KIND}. If it holds a graph file, unpack it.")
-        layout, shape = _Member(archive, "format").read(1)[0], _integers(archive, "shape")
-        layout = layout.decode() if isinstance(layout, bytes) else str(layout)
-        size = tuple(shape.read(min(shape.size, 8)).tolist())
+            raise InputError(f"{path} is a zip archive of dense arrays, but not {_KIND}")
+        layout, size = _layout_and_shape(archive)
         check_square(size, path)
         dtype = _Member(archive, "data").dtype
         check_real(dtype, path)
-        if layout not in ("csr", "csc", "coo", "bsr", "dia"):
-            raise ValueError(f"its format is {layout!r:.40}")
         if layout in ("bsr", "dia"):
             if size[0] > 100 * _Member(archive, "data").size + 10**7:
                 raise InputError(f"{path}: {size[0]:,} vertices are past the limit for so few entries")
-            return MatrixSource(_loaded(archive, path, layout, size[0]), path).open(options, arena, False)
+            return MatrixSource(_loaded(archive, path, layout, size), path).open(options, arena, False)
     batches = _batches(path, layout, size[0], arena)
     return EdgeStream(path, batches, size[0], claim=path, matrix=True, precision=precision_of(dtype))
 

@@ -17,6 +17,8 @@ from .edges import BATCH, Edges, EdgeStream, precision_of
 from .frames import FrameTable, frame_values, is_frame, is_pandas
 from .packed import unpacked
 
+_SPARE_COLUMNS = 10**7
+
 
 def names_of(nodes: list[Any], owner: str) -> dict[str, Array]:
     """As `Ids` keeps them."""
@@ -52,6 +54,12 @@ def check_square(shape: tuple[int, ...], place: str) -> None:
         raise InputError(f"{place}: the matrix of a graph must be square, but its shape is {shape}{hint}")
     if not 0 <= shape[0] <= MAX_VERTICES:
         raise InputError(f"{place}: {shape[0]:,} vertices are outside the limit, {MAX_VERTICES:,}")
+
+
+def check_columns(columns: int, entries: int, place: str) -> None:
+    """Refuse a sparse matrix whose empty columns alone could fill the memory."""
+    if columns > _SPARE_COLUMNS + entries:
+        raise InputError(f"{place}: {columns:,} columns are past the limit for so few entries")
 
 
 class MatrixSource:
@@ -114,7 +122,7 @@ class MatrixSource:
             )
         return values
 
-    def fingerprint(self) -> str:
+    def fingerprint(self, leavings: bool = False) -> str:
         arrays = (self.csr.indptr, np.int64), (self.csr.indices, np.int64), (self.csr.data, np.float64)
         sums = [checksum(array[span].astype(kind)) for array, kind in arrays for span in slices(len(array))]
         return checksum(repr((sums, self.precision)).encode(), *(self.labels or {}).values())

@@ -1,4 +1,4 @@
-"""Arrays that are read as other numbers than they store: Zarr with the CF attributes of xarray, and complex ones."""
+"""Arrays that are read as other numbers than they store: those with CF attributes, and complex ones."""
 
 import base64
 import math
@@ -11,28 +11,46 @@ import numpy as np
 from ..errors import InputError
 from ..stages.support.arrays import Array
 
+# rioxarray and ODC also use the last two.
+_MISSING = "_FillValue", "missing_value", "nodata", "nodatavals"
+
 
 class PackedArray:
-    """Reads as stored × `scale_factor` + `add_offset`, and refuses an entry that is marked as missing."""
+    """A Zarr or xarray array that reads as stored × `scale_factor` + `add_offset`.
+
+    Indexing it refuses an entry that is marked as missing. A raster has no data there, and is read by `masked`.
+    """
 
     def __init__(self, array: Any, name: str) -> None:
-        self._array, self._name, attributes = array, name, dict(array.attrs)
-        self.shape, self.ndim, self.chunks = array.shape, array.ndim, array.chunks
+        attributes = dict(array.attrs)
+        self._array = array
+        self._name = name
+        self.shape = array.shape
+        self.ndim = array.ndim
+        # xarray lists the length of each chunk.
+        self.chunks = array.chunks and tuple(int(np.max(side)) for side in array.chunks)
         self._scale = self._factor(attributes, "scale_factor", 1.0)
         self._offset = self._factor(attributes, "add_offset", 0.0)
         self._scaled = (self._scale, self._offset) != (1, 0)
         unsigned = array.dtype.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
         self._meant = np.dtype(f"u{array.dtype.itemsize}") if unsigned else array.dtype
         self.dtype = np.dtype(np.float64) if self._scaled else self._meant
-        self._missing = [mark for key in ("_FillValue", "missing_value") for mark in self._numbers(attributes, key)]
+        self._missing = [mark for key in _MISSING for mark in self._numbers(attributes, key)]
         # In format 2, xarray keeps _FillValue as Zarr's own fill value. A plain 0 there is only Zarr's default.
-        if "_ARRAY_DIMENSIONS" in attributes and array.metadata.zarr_format == 2 and array.fill_value:
+        if (
+            "_ARRAY_DIMENSIONS" in attributes
+            and is_zarr(array)
+            and array.metadata.zarr_format == 2
+            and array.fill_value
+        ):
             self._missing.append(array.fill_value)
         self.plain = not (self._scaled or unsigned or self._missing)
 
     def _numbers(self, attributes: dict[str, Any], key: str) -> list[Any]:
         stated = attributes.get(key)
-        listed = [] if stated is None else stated if isinstance(stated, list) else [stated]
+        stated = stated.tolist() if isinstance(stated, np.ndarray | np.generic) else stated
+        listed = stated if isinstance(stated, list | tuple) else [stated]
+        listed = [value for value in listed if value is not None]
         try:
             return [value if type(value) is int and abs(value) < 2**64 else _float(value) for value in listed]
         except (TypeError, ValueError, OverflowError, struct.error):
@@ -46,12 +64,27 @@ class PackedArray:
 
     def __getitem__(self, where: Any) -> Array:
         stored = np.asarray(self._array[where])
-        values = stored.astype(self._meant, copy=False)
         for mark in self._missing:
-            if (missing := (stored == mark) | (values == mark)).any():
+            if (missing := self._is_mark(stored, mark)).any():
                 first = getattr(where[0] if isinstance(where, tuple) else where, "start", None) or 0
                 row = first + int(np.argwhere(np.atleast_1d(missing))[0, 0])
                 raise InputError(f"{self._name}, row {row}: {mark} is the mark of a missing value; fill it first")
+        return self._unpack(stored)
+
+    def masked(self, where: Any) -> Any:
+        """Some of the values, as a masked array."""
+        stored = np.asarray(self._array[where])
+        missing = np.zeros(stored.shape, bool)
+        for mark in self._missing:
+            missing |= self._is_mark(stored, mark)
+        return np.ma.array(self._unpack(stored), mask=missing)
+
+    def _is_mark(self, stored: Array, mark: Any) -> Array:
+        with np.errstate(over="ignore"):
+            return (stored == mark) | (stored.astype(self._meant, copy=False) == mark)
+
+    def _unpack(self, stored: Array) -> Array:
+        values = stored.astype(self._meant, copy=False)
         return values.astype(np.float64) * self._scale + self._offset if self._scaled else values
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
@@ -70,8 +103,9 @@ def is_zarr(given: Any) -> bool:
 
 
 def unpacked(given: Any, name: str) -> Any:
-    """`given` itself, unless it is a Zarr array of numbers with such attributes."""
-    if not is_zarr(given) or isinstance(given, PackedArray) or given.dtype.kind not in "iuf":
+    """`given` itself, unless it is a Zarr or xarray array of numbers with such attributes."""
+    is_xarray = isinstance(given, getattr(sys.modules.get("xarray"), "DataArray", ()))
+    if not (is_zarr(given) or is_xarray) or isinstance(given, PackedArray) or given.dtype.kind not in "iuf":
         return given
     packed = PackedArray(given, name)
     return given if packed.plain else packed

@@ -1,78 +1,241 @@
-"""A folder of part files as one list of edges, as Spark and Dask write them."""
+"""A folder of part files as one table, as Spark, Dask and Arrow write them."""
 
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+from urllib.parse import unquote
 
+from ..doubts import Doubt
 from ..errors import InputError
-from ..options import GraphOptions
-from ..runtime.arena import Arena
-from .columnar import ParquetTable
-from .edges import Edges, EdgeStream, Piece
-from .lists import Table, names_two_ends, read_list
+from ..options import TextOptions
+from ..stages.support.arrays import Array
+from . import delta
+from .columnar import UNNAMED_INDEX, ArrayRows, ParquetTable
+from .edges import Piece
 from .paths import files_in, inside
-from .tables import TextTable
-from .text import TextFile, magic
+from .recognition import Format, recognise, wrong_format
+from .tables import TextTable, is_number
+from .text import TextFile
+
+# Hive's name for the folder of the rows without a value.
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+# Tables that keep their old files too, by the names of their logs.
+_VERSIONED = {r"\.hoodie/.*": "a Hudi table", r"metadata/.*\.metadata\.json": "an Iceberg table"}
+_MOST_WARNINGS = 3
 
 
-def part_files(folder: str) -> list[str]:
+class Part(NamedTuple):
+    """A file, and the values that all its rows have in the columns which folder names such as weight=5 hold."""
+
+    path: str
+    values: dict[str, str | None]
+
+
+class Listing(NamedTuple):
+    """The parts of a table, and whether the folder has others that are no longer part of it."""
+
+    parts: list[Part]
+    has_replaced_files: bool
+
+
+def list_parts(folder: str) -> Listing:
     """By the numbers in their names. Marks and checksums, such as _SUCCESS, begin with _ or a dot."""
+    sizes = files_in(folder)
+    for pattern, kind in _VERSIONED.items():
+        if any(re.fullmatch(pattern, name) for name in sizes):
+            raise InputError(f"{folder} is {kind}, which schurwalk does not read. Save the table as plain Parquet.")
+    files = {name: _values_in_path(name) for name, size in sizes.items() if size and not _is_mark(name)}
+    live = files
+    if any(name.startswith(f"{delta.LOG}/") for name in sizes):
+        live = delta.live_files(folder, list(sizes))
+    elif any(f"/{delta.LOG}/" in name for name in sizes):
+        raise InputError(f"{folder} holds a Delta table in one of its folders; give that folder itself")
+    parts = [Part(inside(folder, name), live[name]) for name in sorted(live, key=_by_numbers)]
+    return Listing(parts, len(live) < len(files))
 
-    def key(name: str) -> list[Any]:
-        return [int(word) if at % 2 else word for at, word in enumerate(re.split(r"(\d+)", name))]
 
-    names = [name for name, size in files_in(folder).items() if size and not re.search(r"(^|/)[._]", name)]
-    return [inside(folder, name) for name in sorted(names, key=key)]
+def _is_mark(name: str) -> bool:
+    """A folder such as _w=5 holds a column, and is no mark."""
+    return any(word.startswith(".") or (word.startswith("_") and "=" not in word) for word in name.split("/"))
 
 
-def read_parts(folder: str, options: GraphOptions, arena: Arena, names: bool, piece: Piece | None) -> EdgeStream:
-    """The first part with rows says what the columns are."""
-    paths = part_files(folder)
-    parquet = bool(paths) and magic(paths[0]).startswith(b"PAR1")
+def _by_numbers(name: str) -> list[Any]:
+    return [int(word) if at % 2 else word for at, word in enumerate(re.split(r"(\d+)", name))]
 
-    def table_of(path: str, options: GraphOptions) -> Table:
-        if magic(path).startswith(b"PAR1") != parquet:
-            raise InputError(f"{path} is not of the same format as {paths[0]}")
-        return ParquetTable(path) if parquet else TextTable(path, options, arena, 2, names_two_ends, piece=Piece(0, 1))
 
-    def filled(path: str, least: int) -> bool:
-        return parquet or sum(bool(line.strip()) for line in TextFile(path, options.encoding).head(1 << 14)[0]) >= least
+def _values_in_path(name: str) -> dict[str, str | None]:
+    pairs = (folder.split("=", 1) for folder in name.split("/")[:-1] if "=" in folder)
+    return {unquote(title): None if value == _NO_VALUE else unquote(value) for title, value in pairs}
 
-    if (model := next((path for least in (2, 1) for path in paths if filled(path, least)), None)) is None:
-        raise InputError(f"{folder} is a folder, but neither Zarr nor one of part files")
-    first = table_of(model, options)
-    if isinstance(first, TextTable) and paths[0] != model and filled(paths[0], 1):
-        first.header = first.header or table_of(paths[0], options).header
-    stream = read_list(first, options, names)
 
-    def like_first(path: str) -> Table:
-        if not isinstance(first, TextTable):
-            table = table_of(path, options)
-            if table.header != first.header:
-                raise InputError(f"{path} has the columns {', '.join(table.header or [])}, but {model} has others")
-            return table
-        stated = options.model_copy(update={"delimiter": first.scanner.delimiter, "header": bool(first.header)})
-        table = table_of(path, stated)
-        if table.header != first.header:
-            if names_two_ends(table.header or []):
-                raise InputError(f"{path} has the header {', '.join(table.header or [])}, but {model} has another")
-            # Only the first part may have the header.
-            table = table_of(path, stated.model_copy(update={"header": False}))
-        table.header, table.width, table.numeric = first.header, first.width, first.numeric
+class PartsTable:
+    """It has the attributes of the other tables. The first part with rows says what the columns are.
+
+    `open_text` opens a part that is text. Folder names mostly hold something that only groups the rows, such as a
+    year. So such a column is part of the table only if it is `wanted`, by its title and whether it holds numbers. The
+    other ones that hold numbers are `left_out`.
+    """
+
+    def __init__(
+        self,
+        folder: str,
+        options: TextOptions,
+        open_text: Callable[[str, TextOptions], TextTable],
+        wanted: Callable[[str, bool], bool],
+    ) -> None:
+        self.name = folder
+        self._options = options
+        self._open_text = open_text
+        self._parts = list_parts(folder).parts
+        self._is_parquet = bool(self._parts) and recognise(self._parts[0].path, options.encoding) is Format.PARQUET
+        self._first = first = self._first_table()
+        self.piece = Piece(0, 1)
+        self.pieces = len(self._parts)
+        self.vertices = first.vertices if isinstance(first, ParquetTable) else None
+        self.index = first.index
+        self.skipped = first.skipped
+        self.notes = first.notes
+        self.warnings: list[Doubt] = []
+        self.header = first.header
+        self.numeric = first.numeric
+        self.width = first.width
+        titles = dict.fromkeys(title for part in self._parts for title in part.values)
+        numeric = {title: self._holds_numbers(title) for title in titles if title not in (first.header or ())}
+        added = [title for title in numeric if wanted(title, numeric[title])]
+        self.left_out = [title for title in numeric if numeric[title] and title not in added]
+        own = first.header or [f"column {number}" for number in range(1, first.width + 1)]
+        self._from_folders = dict(enumerate(added, len(own)))
+        if added:
+            self.header = own + added
+            self.numeric = first.numeric + [False] * (len(own) - first.width) + [numeric[title] for title in added]
+            self.width = len(self.header)
+
+    def sample(self, column: int) -> list[Any]:
+        if column in self._from_folders:
+            return [part.values.get(self._from_folders[column]) for part in self._parts]
+        return self._first.sample(column)
+
+    def rows(self, columns: list[int], names: bool) -> Iterator["PartRows"]:
+        """The rows of the parts in `piece`."""
+        in_files = [column for column in columns if column not in self._from_folders] or [0]
+        for part in self._parts[self.piece.within(len(self._parts))]:
+            if not self._has_lines(part.path, 1):
+                continue
+            table = self._like_first(part.path)
+            there = {column: self._column_in(table, column) for column in in_files}
+            for rows in table.rows(list(there.values()), names):
+                repeated = {
+                    column: self._repeated(part, column, len(rows)) for column in columns if column not in in_files
+                }
+                yield PartRows(rows, there, ArrayRows(part.path, self.header or [], repeated, 0))
+            self.warnings += table.warnings[: _MOST_WARNINGS - len(self.warnings)]
+
+    def _holds_numbers(self, title: str) -> bool:
+        values = (part.values.get(title) for part in self._parts)
+        return all(is_number(value) for value in values if value is not None)
+
+    def _repeated(self, part: Part, column: int, count: int) -> Any:
+        """A column of a part's folder name, as an Arrow array."""
+        import pyarrow as pa
+
+        title = self._from_folders[column]
+        value = part.values.get(title)
+        if value is None:
+            raise InputError(f"{part.path}: the names of its folders give no value for {title}")
+        if re.fullmatch(r"-?(0|[1-9]\d{0,17})", value):
+            return pa.repeat(int(value), count)
+        return pa.repeat(value, count)
+
+    def _has_lines(self, path: str, least: int) -> bool:
+        self._check_format(path)
+        if self._is_parquet:
+            return True
+        lines, _ = TextFile(path, self._options.encoding).head(1 << 14)
+        return sum(bool(line.strip()) for line in lines) >= least
+
+    def _check_format(self, path: str) -> None:
+        found = recognise(path, self._options.encoding)
+        if found not in (Format.PARQUET, Format.TEXT):
+            raise wrong_format(path, found, "a part of a table, in text or Parquet,")
+        if (found is Format.PARQUET) != self._is_parquet:
+            raise InputError(f"{path} is not of the same format as {self._parts[0].path}")
+
+    def _first_table(self) -> TextTable | ParquetTable:
+        paths = [part.path for part in self._parts]
+        # One line alone may be a header, and then says nothing of the columns' types.
+        path = next((path for least in (2, 1) for path in paths if self._has_lines(path, least)), None)
+        if path is None:
+            raise InputError(f"{self.name} is a folder, but neither Zarr nor one of part files")
+        if self._is_parquet:
+            return ParquetTable(path)
+        table = self._open_text(path, self._options)
+        if table.header is None and path != paths[0] and self._has_lines(paths[0], 1):
+            table.header = self._open_text(paths[0], self._options).header
         return table
 
-    def batches() -> Iterator[Edges]:
-        count = 0
-        for path in paths[(piece or Piece(0, 1)).within(len(paths))]:
-            if filled(path, 1):
-                part = read_list(like_first(path), options, names)
-                known = len(part.warnings)
-                for edges in part.batches:
-                    count += len(edges.source)
-                    yield edges
-                stream.warnings += part.warnings[known:][: len(stream.warnings) < 3]
-        if not count and not piece:
-            raise InputError(f"{folder} lists no edges")
+    def _like_first(self, path: str) -> TextTable | ParquetTable:
+        """A part, which must have the columns of the first."""
+        first = self._first
+        if isinstance(first, ParquetTable):
+            parquet = ParquetTable(path)
+            if _titles(parquet) != _titles(first):
+                raise InputError(f"{path} has the columns {', '.join(parquet.header)}, but {first.name} has others")
+            return parquet
+        stated = self._options.model_copy(update={"delimiter": first.scanner.delimiter, "header": bool(first.header)})
+        table = self._open_text(path, stated)
+        if table.header != first.header:
+            if table.header and table.usual(table.header):
+                raise InputError(f"{path} has the header {', '.join(table.header)}, but {first.name} has another")
+            # Only the first part may have the header.
+            table = self._open_text(path, stated.model_copy(update={"header": False}))
+        table.header = first.header
+        table.width = first.width
+        table.numeric = first.numeric
+        table.skipped = first.skipped
+        return table
 
-    stream.name, stream.batches, stream.pieces, stream.plausible = folder, batches(), len(paths), bool
-    return stream
+    def _column_in(self, table: TextTable | ParquetTable, column: int) -> int:
+        if isinstance(table, TextTable) or table.header == self._first.header:
+            return column
+        title = (self.header or [])[column]
+        if title not in table.header:
+            raise InputError(f"{table.name} lacks the column {title}, which {self._first.name} has")
+        return table.header.index(title)
+
+
+def _titles(table: ParquetTable) -> set[str]:
+    return {title for title in table.header if not UNNAMED_INDEX.fullmatch(title)}
+
+
+class PartRows:
+    """A batch of one part's rows. `there` maps the table's columns to the file's; the others are `from_folders`."""
+
+    def __init__(self, rows: Any, there: dict[int, int], from_folders: ArrayRows) -> None:
+        self._rows = rows
+        self._there = there
+        self._from_folders = from_folders
+        self.place = rows.place
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def integers(self, column: int, or_names: bool = False) -> Array:
+        rows, column = self._find(column)
+        return rows.integers(column, or_names)
+
+    def holds_floats(self, column: int) -> bool:
+        rows, column = self._find(column)
+        return rows.holds_floats(column)
+
+    def names(self, column: int) -> Any:
+        rows, column = self._find(column)
+        return rows.names(column)
+
+    def numbers(self, column: int, hint: str = "") -> Array:
+        rows, column = self._find(column)
+        return rows.numbers(column, hint)
+
+    def _find(self, column: int) -> tuple[Any, int]:
+        if column in self._there:
+            return self._rows, self._there[column]
+        return self._from_folders, column

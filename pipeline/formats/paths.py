@@ -2,14 +2,16 @@
 
 import math
 import os
-from pathlib import Path
+from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
+import xxhash
 
 from ..errors import InputError
 from ..stages.support.arrays import Array
 from ..store.folders import file_system, is_url
+from ..store.ownership import is_leaving
 
 
 def _remote(path: str, method: str, *arguments: Any, **keywords: Any) -> Any:
@@ -23,7 +25,12 @@ def _remote(path: str, method: str, *arguments: Any, **keywords: Any) -> Any:
 
 
 def opened(path: str) -> IO[bytes]:
-    return _remote(path, "open", "rb", 1 << 21) if is_url(path) else open(path, "rb")
+    if is_url(path):
+        return _remote(path, "open", "rb", 1 << 21)
+    try:
+        return open(path, "rb")
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from None
 
 
 def is_file(path: str) -> bool:
@@ -38,18 +45,56 @@ def absolute(path: str) -> str:
     return path if is_url(path) else os.path.abspath(path)
 
 
-def files_in(path: str) -> dict[str, int]:
-    """The sizes of a folder's files by their names in it, in order. A file alone is named by a dot."""
+def files_in(path: str, leavings: bool = False) -> dict[str, int]:
+    """The sizes of a folder's files by their names in it, in order. A file alone is named by a dot.
+
+    What file managers and editors left there is no part of it, unless the `leavings` are asked for.
+    """
     if not is_folder(path):
         return {".": _remote(path, "size") or 0 if is_url(path) else os.path.getsize(path)}
     if is_url(path):
-        root, found = file_system(path)[1].rstrip("/"), _remote(path, "find", detail=True)
+        root = file_system(path)[1].rstrip("/")
+        found = _remote(path, "find", detail=True)
         sizes = {name[len(root) + 1 :]: facts["size"] or 0 for name, facts in found.items() if not name.endswith("/")}
     else:
-        sizes = {
-            file.relative_to(path).as_posix(): file.stat().st_size for file in Path(path).rglob("*") if file.is_file()
-        }
-    return {name: sizes[name] for name in sorted(sizes, key=lambda name: name.split("/"))}
+        sizes = dict(_local_sizes(path, "", frozenset()))
+    names = sorted(sizes, key=lambda name: name.split("/"))
+    return {name: sizes[name] for name in names if leavings or not is_leaving(name)}
+
+
+def _local_sizes(folder: str, prefix: str, above: frozenset[str]) -> Iterator[tuple[str, int]]:
+    """Links are followed, unless they lead back to one of the folders `above`."""
+    real = os.path.realpath(folder)
+    if real in above:
+        return
+    try:
+        for entry in list(os.scandir(folder)):
+            if entry.is_dir():
+                yield from _local_sizes(entry.path, f"{prefix}{entry.name}/", above | {real})
+            elif entry.is_file():
+                yield prefix + entry.name, entry.stat().st_size
+            elif entry.is_symlink() and not entry.name.startswith("."):
+                raise InputError(f"{entry.path} is a link to a file that is not there")
+    except OSError as error:
+        raise InputError(f"{folder} cannot be read: {error.strerror}") from None
+
+
+def fingerprint(path: str, leavings: bool = False) -> str:
+    """A hash of a file's or folder's contents, as times and names change when it is copied."""
+    check_file(path, folder_too=True)
+    digest = xxhash.xxh3_128()
+    for name in files_in(path, leavings):
+        digest.update(f"{name}\0".encode(errors="surrogateescape"))
+        with opened(inside(path, name)) as file:
+            while data := file.read(1 << 20):
+                digest.update(data)
+    return digest.hexdigest()
+
+
+def read_start(path: str, size: int) -> bytes:
+    """At most the first `size` bytes of a file."""
+    with opened(path) as file:
+        return file.read(size)
 
 
 def inside(path: str, name: str) -> str:

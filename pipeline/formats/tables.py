@@ -4,9 +4,11 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
+from ..doubts import Doubt
 from ..errors import InputError
 from ..options import TextOptions
 from ..runtime.arena import Arena
@@ -15,13 +17,19 @@ from .fields import Rows, Scanner
 from .text import TextFile
 
 _NUMBER = re.compile(r"[-+\u2212]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
-_SAMPLE = 200
+# So many rows show what a column holds.
+SAMPLE = 200
 _TITLE_LINES = 12
 Numbered = list[tuple[int, list[str]]]
 
 
 def is_number(field: str) -> bool:
     return len(field) < 400 and _NUMBER.fullmatch(field) is not None
+
+
+def share_of_numbers(values: list[Any]) -> float:
+    """The share of some values that are numbers, or text that reads as one."""
+    return sum(is_number(str(value).strip()) for value in values) / max(len(values), 1)
 
 
 def heading(field: str) -> str:
@@ -37,17 +45,39 @@ def _split(line: str, delimiter: str) -> list[str]:
         line = line.replace("\t", " ") if delimiter == " " else line
         fields = next(csv.reader([line.replace("\0", "?")], delimiter=delimiter, skipinitialspace=True))
     fields = [field.strip() for field in fields]
-    if "#" in line and all(map(is_number, fields[:1])):
+    if "#" in line and '"#' not in line and all(map(is_number, fields[:1])):
         fields = fields[: next((i for i, field in enumerate(fields) if field.startswith("#")), None)]
     while fields and not fields[-1]:
         fields.pop()
     return fields
 
 
+def _empty_columns(sample: Numbered) -> int:
+    """How many of the first columns are empty, as when a sheet begins in column B. A title has one field only."""
+    rows = [fields for _, fields in sample if len(fields) > 1]
+    return min((next(column for column, field in enumerate(fields) if field) for fields in rows), default=0)
+
+
+def _is_header_with_blanks(first: str, lines: list[str], usual: Callable[[list[str]], bool]) -> bool:
+    """Whether the `first` line is a header such as "# vertex x", which all `lines` follow with a number at the end.
+
+    Our own .txt files begin so. Their quoted names may hold any other delimiter.
+    """
+    outside_quotes = re.sub(r'"[^"]*"', "", "".join(lines))
+    if not first.startswith("# ") or re.search(r"[\t;,|]", outside_quotes):
+        return False
+    titles = _split(first.removeprefix("# "), " ")
+    rows = [_split(line, " ") for line in lines]
+    fitting = all(len(fields) == len(titles) and is_number(fields[-1]) for fields in rows)
+    return len(titles) > 1 and usual(titles) and fitting
+
+
 class TextTable:
     """`header` is the columns' names, if any. `numeric[c]` says whether column c holds numbers.
 
     `usual` recognises a header by its names. A table has at least `least` columns, after so many lines of `titles`.
+    Blanks separate fields only with `spaces`. Columns count from the first after those that are `skipped` as empty.
+    If the names that the table may hold are known, the caller sets `is_name` to a test for them.
     """
 
     def __init__(
@@ -63,8 +93,10 @@ class TextTable:
     ) -> None:
         self.name, self.file = path, TextFile(path, options.encoding, piece)
         self.notes: list[str] = []
-        self.warnings: list[str] = []
+        self.warnings: list[Doubt] = []
         self.index: list[int] = []
+        self.usual = usual
+        self.is_name: Callable[[str], bool] | None = None
         size = 1 << 18
         while True:
             self.head, self.whole = self.file.head(size)
@@ -76,9 +108,17 @@ class TextTable:
             size *= 4
         if not body:
             body = [(n, line) for n, line in lines if re.match(r"\s*[#%][^\s#%]+[\s,;]+[#%]", line)]
-        delimiter = options.delimiter or self._delimiter([line for _, line in body[:_SAMPLE]], least, spaces)
+        sampled_lines = [line for _, line in body[:SAMPLE]]
+        if options.delimiter:
+            delimiter = options.delimiter
+        elif lines and _is_header_with_blanks(lines[0][1], sampled_lines, usual):
+            delimiter = " "
+        else:
+            delimiter = self._delimiter(sampled_lines, least, spaces)
         self.scanner = Scanner(self.file, arena, delimiter, options.decimal)
-        sample = [(n, fields) for n, line in body[:_SAMPLE] if (fields := _split(line, delimiter))]
+        sample = [(n, fields) for n, line in body[:SAMPLE] if (fields := _split(line, delimiter))]
+        self.skipped = _empty_columns(sample)
+        sample = [(n, fields[self.skipped :] or fields) for n, fields in sample]
         # The later rows are the least likely to be titles.
         tail = [fields for _, fields in sample[len(sample) // 2 :]][::-1]
         widths = Counter(len(fields) for _, fields in sample)
@@ -96,12 +136,19 @@ class TextTable:
             if len(fields) == self.width and usual(fields):
                 self.header, self.first = fields, number + 1
         self.least = least
+        self._sampled = [fields for n, fields in sample if n >= self.first]
+        self._has_hashtags = any(field.startswith(("#", "%")) for fields in self._sampled for field in fields[1:2])
+
+    def sample(self, column: int) -> list[Any]:
+        """Some of a column's first values, without the empty ones."""
+        return [fields[column] for fields in self._sampled if column < len(fields) and fields[column]]
 
     def rows(self, columns: list[int], names: bool, most: int = 0) -> Iterator[Rows]:
         """The data, in which each row has at least these `columns`. With a `most`, rows may differ in length."""
         needed = max(*columns, self.least - 1) + 1
         for rows in self.scanner.rows(self.first, "" if names else "#%", remarks=not names):
             rows = self._without_comments(rows) if names else rows
+            rows = rows.after_empty_columns(self.skipped) if self.skipped else rows
             if most:
                 rows.expect(needed, max(most, self.width))
             elif self.header:
@@ -115,21 +162,34 @@ class TextTable:
             if len(rows):
                 yield rows
         if names and self.file.guessed:
-            self.warnings.append(self.file.guessed)
+            self.warnings.append(Doubt("encoding", self.file.guessed))
 
     def _without_comments(self, rows: Rows) -> Rows:
-        """Among names, #word with the right number of fields is a name, as hashtags are."""
+        """Among names, a line that begins with # or % may be a comment or a name, as hashtags are."""
         keep = np.ones(len(rows), bool)
         initial = rows.text[rows.fields.begin[rows.start]]
         for row in np.flatnonzero((initial == ord("#")) | (initial == ord("%"))).tolist():
-            word = rows.field(row, 0)
-            fits = rows.count[row] == self.width and word and not re.match(r"[#%]([\s#%]|$)", word)
-            keep[row] = fits and all(is_number(rows.field(row, c)) for c in range(self.width) if self.numeric[c])
-            if keep[row] and not self.header and not any("not a comment" in said for said in self.warnings):
-                self.warnings.append(
-                    f"{rows.place(row)}: {word!r:.60} is read as a name, not a comment. Begin comments with '# '."
-                )
+            keep[row] = self._begins_with_name(rows, row)
         return rows if keep.all() else rows.pick(np.flatnonzero(keep))
+
+    def _begins_with_name(self, rows: Rows, row: int) -> bool:
+        word = rows.field(row, 0)
+        if self.is_name:
+            return self.is_name(word) or (rows.is_quoted(row, 0) and rows.count[row] > 1 and not self.skipped)
+        if self.skipped or rows.count[row] != self.width:
+            return False
+        if not all(is_number(rows.field(row, column)) for column in range(self.width) if self.numeric[column]):
+            return False
+        if rows.is_quoted(row, 0):
+            return True
+        if re.match(r"[#%]([\s#%]|$)", word):
+            return False
+        # Such a line may also be an edge that someone has commented out.
+        self._has_hashtags |= self.width > 1 and rows.field(row, 1).startswith(("#", "%"))
+        if not (self.header and self._has_hashtags) and not any(doubt.code == "comment" for doubt in self.warnings):
+            message = f"{rows.place(row)}: {word!r:.60} is read as a name, not a comment. Begin comments with '# '."
+            self.warnings.append(Doubt("comment", message))
+        return True
 
     def _delimiter(self, lines: list[str], least: int, spaces: bool) -> str:
         lines = lines[len(lines) // 2 :]

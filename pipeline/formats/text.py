@@ -19,7 +19,7 @@ from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
 from . import edges
 from .edges import Piece
-from .paths import check_file, opened
+from .paths import check_file, opened, read_start
 
 MAX_LINE = 1 << 27
 CHUNK = 1 << 21
@@ -31,12 +31,6 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
-
-
-def magic(path: str) -> bytes:
-    check_file(path)
-    with opened(path) as file:
-        return file.read(10)
 
 
 def _decompressor(start: bytes) -> Callable[[Any], Any] | None:
@@ -51,7 +45,9 @@ def _decompressor(start: bytes) -> Callable[[Any], Any] | None:
 
 @contextlib.contextmanager
 def decompressed(path: str) -> Iterator[Any]:
-    decompress = _decompressor(magic(path)) or contextlib.nullcontext
+    """A file's bytes, unpacked if they are compressed."""
+    check_file(path)
+    decompress = _decompressor(read_start(path, 10)) or contextlib.nullcontext
     with opened(path) as file, decompress(file) as plain:
         yield plain
 

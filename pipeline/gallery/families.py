@@ -95,7 +95,7 @@ class FamilySource:
     def __init__(self, family: Family) -> None:
         self.family, self.name = family, f"the generated {family.family}"
 
-    def fingerprint(self) -> str:
+    def fingerprint(self, leavings: bool = False) -> str:
         return self.family.model_dump_json(exclude_defaults=True)
 
     def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream:

@@ -5,28 +5,33 @@ its value drives through them join the right-hand side.
 """
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..doubts import keeping, warn
+from ..errors import InputError
 from ..formats.columnar import readable
 from ..formats.files import is_array, open_array
 from ..formats.keyed import keyed_frame, keyed_values
 from ..formats.objects import check_real, real_array
 from ..formats.packed import is_zarr, unpacked
+from ..formats.paths import RemoteNpy
 from ..model.graph import Graph, matrix_rows
 from ..model.vertices import Vertices
 from ..options import GraphOptions, TextOptions, local_path
 from ..rasters.cells import values_on_cells
+from ..rasters.stranded import is_given, is_not_zero
 from ..rasters.terminals import rows_given
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.store import Store
-from .labelled import labelled, paired, rows_by_label
+from .labelled import labelled, paired, rows_by_label, value_columns
 from .rows import only, owners
+
+NO_FIXED_VERTEX = "was given, but is empty: it fixes no vertex"
 
 
 class FixedVertices(NamedTuple):
@@ -38,18 +43,17 @@ class FixedVertices(NamedTuple):
 
 
 def values_by_vertex(
-    given: Any, what: str, vertices: Vertices, text: TextOptions, say: Callable[[str], None], infinite: bool = False
+    given: Any, what: str, vertices: Vertices, text: TextOptions, infinite: bool = False
 ) -> tuple[Array, Array]:
     """Rising rows and their (rows, columns) values, from a file, a mapping, an index, or a pair (ids, values)."""
-    if cells := values_on_cells(given, vertices, text, what):
-        return _one_for_each(*cells, what, vertices)
+    given = given if keyed_frame(given, what) else value_columns(given, what)
     if table := local_path(given) if isinstance(given, str | os.PathLike) else keyed_frame(given, what):
         batches = list(keyed_values(table, vertices, text, infinite).batches)
         if not batches:
             raise InputError(f"{getattr(table, 'name', table)}: lists no vertex")
         rows, values = (np.concatenate(column) for column in zip(*batches, strict=True))
     else:
-        rows, values = _listed(given, what, vertices, say)
+        rows, values = _listed(given, what, vertices)
         values = real_array(values, what).astype(np.float64)
         if values.ndim == 0:
             values = np.full(len(rows), values)
@@ -73,14 +77,17 @@ def _one_for_each(rows: Array, values: Array, what: str, vertices: Vertices) -> 
     return unique, values[first]
 
 
-def _fixed(given: Any, vertices: Vertices, text: TextOptions, say: Callable[[str], None]) -> tuple[Array, Array]:
-    rows, values = values_by_vertex(given, "fixed", vertices, text, say)
+def _fixed(given: Any, vertices: Vertices, text: TextOptions) -> tuple[Array, Array]:
+    if cells := values_on_cells(given, vertices, text, "fixed", is_given, several=True):
+        rows, values = _one_for_each(*cells, "fixed", vertices)
+    else:
+        rows, values = values_by_vertex(given, "fixed", vertices, text)
     return _one_for_each(vertices.standing(rows), values, "fixed", vertices) if vertices.ids.joined else (rows, values)
 
 
-def _listed(given: Any, what: str, vertices: Vertices, say: Callable[[str], None]) -> tuple[Array, Any]:
+def _listed(given: Any, what: str, vertices: Vertices) -> tuple[Array, Any]:
     if found := labelled(given):
-        rows = rows_by_label(found, vertices, what, say)
+        rows = rows_by_label(found, vertices, what)
         return np.arange(vertices.count) if rows is None else rows, found.values
     given = (list(given), list(given.values())) if isinstance(given, Mapping) else paired(given)
     if not (isinstance(given, tuple | list) and len(given) == 2 and hasattr(given[0], "__len__")):
@@ -89,17 +96,19 @@ def _listed(given: Any, what: str, vertices: Vertices, say: Callable[[str], None
 
 
 def read_boundary(
-    options: GraphOptions, vertices: Vertices, ground: Array, scales: ArraySet | None, say: Callable[[str], None]
+    options: GraphOptions, vertices: Vertices, ground: Array, scales: ArraySet | None
 ) -> FixedVertices | None:
     """Add the user's grounds to `ground`. Returns the fixed vertices, if there are any."""
     added = vertices.arena.zeros(len(ground), np.float64) if scales else ground
-    earthed = np.empty(0, np.int64) if options.ground is None else _add_grounds(options, vertices, added, say)
+    earthed = np.empty(0, np.int64) if options.ground is None else _add_grounds(options, vertices, added)
     for span in slices(len(ground)) if scales else ():
         assert scales is not None
         ground[span] += added[span] * np.abs(scales["left"][span] * scales["right"][span])
     rows, values = np.empty(0, np.int64), np.empty((0, 1))
     if options.fixed is not None:
-        rows, values = _fixed(options.fixed, vertices, _text_options(options), say)
+        rows, values = _fixed(options.fixed, vertices, _text_options(options))
+        if not len(rows):
+            warn("empty", f"{_name(options.fixed, 'fixed')} {NO_FIXED_VERTEX}")
     if len(both := np.intersect1d(rows, earthed)):
         raise InputError(f"vertex {vertices.label(both[0])} is fixed, and also has a perfect ground")
     if not len(rows) + len(earthed):
@@ -108,11 +117,18 @@ def read_boundary(
     return FixedVertices(np.append(rows, earthed), values, np.arange(len(values)) >= len(rows))
 
 
+def _name(given: Any, key: str) -> str:
+    """A key for a message, with its file if it names one."""
+    return f"{key} ({os.fspath(given)})" if isinstance(given, str | os.PathLike) else key
+
+
 def column_names(options: GraphOptions, vertices: Vertices) -> list[str] | None:
     """The titles of the columns of fixed values, which the solutions inherit."""
     if not isinstance(options.fixed, str | os.PathLike) or vertices.ids.grid:
         return None
-    return keyed_values(os.fspath(options.fixed), vertices, _text_options(options)).names
+    # Its warnings were given when its values were read.
+    with keeping([]):
+        return keyed_values(os.fspath(options.fixed), vertices, _text_options(options)).names
 
 
 def _text_options(options: GraphOptions) -> TextOptions:
@@ -120,30 +136,52 @@ def _text_options(options: GraphOptions) -> TextOptions:
     return TextOptions(encoding=options.encoding, decimal=options.decimal)
 
 
-def _add_grounds(options: GraphOptions, vertices: Vertices, ground: Array, say: Callable[[str], None]) -> Array:
-    given, path = options.ground, isinstance(options.ground, str | os.PathLike)
-    cells = values_on_cells(given, vertices, _text_options(options), "ground")
-    if path and not cells and is_array(os.fspath(given)):
-        given, path = open_array(os.fspath(given)), False
-    pair = isinstance(given, tuple) and len(given) == 2 and hasattr(given[0], "__len__")
-    found = labelled(given)
-    # A short Series without an index of its own is a vector of the wrong length.
-    by_label = found is not None and not (found.default and len(found.labels) != vertices.count)
-    if cells or path or pair or by_label or isinstance(given, Mapping) or keyed_frame(given, "ground"):
-        text = _text_options(options)
-        rows, values = cells or values_by_vertex(given, "ground", vertices, text, say, infinite=True)
+def _ground_batches(options: GraphOptions, vertices: Vertices) -> Iterable[tuple[Array, Array]]:
+    """Rows and their values, from the key `ground` in any of its forms."""
+    given = options.ground
+    text = _text_options(options)
+    # A resistance of 0 is a perfect ground, and a conductance of 0 none.
+    counts = is_given if options.ground_weights == "resistance" else is_not_zero
+    listed = values_on_cells(given, vertices, text, "ground", counts, several=False)
+    if not listed and isinstance(given, str | os.PathLike) and is_array(os.fspath(given), text):
+        given = open_array(os.fspath(given), text, vertices.arena)
+    if not listed and _is_by_id(given, vertices):
+        listed = values_by_vertex(given, "ground", vertices, text, infinite=True)
+    if listed:
+        rows, values = listed
         if values.shape[1] != 1:
             raise InputError(f"ground takes one value for each vertex, not {values.shape[1]}")
-        batches: Any = [(rows, values[:, 0])]
-    else:
-        array = unpacked(given, "ground") if is_zarr(given) and given.ndim else real_array(given, "ground")
-        check_real(array.dtype, "ground")
-        if array.shape not in ((), (vertices.count,)):
-            raise InputError(f"ground has the shape {array.shape}, but the graph has {vertices.count:,} vertices")
-        array = array if array.ndim else np.broadcast_to(array, vertices.count)
-        batches = ((np.arange(span.start, span.stop), _stretch(array, span)) for span in slices(vertices.count))
+        if not len(rows):
+            warn("empty", f"{_name(given, 'ground')} was given, but is empty: it grounds no vertex")
+        return [(rows, values[:, 0])]
+    if hasattr(given, "toarray") and given.shape in ((vertices.count,), (vertices.count, 1)):
+        given = given.toarray()
+    lazy = (is_zarr(given) and given.ndim) or isinstance(given, RemoteNpy) or hasattr(given, "toarray")
+    array = unpacked(given, "ground") if lazy else real_array(given, "ground")
+    check_real(array.dtype, "ground")
+    if array.shape not in ((), (vertices.count,), (vertices.count, 1)):
+        raise InputError(
+            f"{_name(options.ground, 'ground')} has the shape {array.shape}, but the graph has {vertices.count:,} "
+            "vertices"
+        )
+    array = array if array.ndim else np.broadcast_to(array, vertices.count)
+    return ((np.arange(span.start, span.stop), _stretch(array, span)) for span in slices(vertices.count))
+
+
+def _is_by_id(given: Any, vertices: Vertices) -> bool:
+    """Whether grounds name their vertices, and do not come as one number or by position."""
+    if isinstance(given, str | os.PathLike | Mapping) or keyed_frame(given, "ground"):
+        return True
+    if found := labelled(given):
+        # A short Series without an index of its own is a vector of the wrong length.
+        return not (found.default and len(found.labels) != vertices.count)
+    return isinstance(given, tuple) and len(given) == 2 and hasattr(given[0], "__len__")
+
+
+def _add_grounds(options: GraphOptions, vertices: Vertices, ground: Array) -> Array:
+    """Add the finite conductances to `ground`, and return the rows of the perfect ones."""
     earthed = [np.empty(0, np.int64)]
-    for rows, values in batches:
+    for rows, values in _ground_batches(options, vertices):
         if (bad := ~(values >= 0)).any():
             at = int(bad.argmax())
             raise InputError(
@@ -160,7 +198,7 @@ def _add_grounds(options: GraphOptions, vertices: Vertices, ground: Array, say: 
 
 def _stretch(array: Any, span: slice) -> Array:
     with readable("ground", "an array"):
-        return array[span].astype(float)
+        return array[span].astype(float).ravel()
 
 
 def cut_fixed(
@@ -184,15 +222,17 @@ def cut_fixed(
     return free, couplings
 
 
-def fixed_values(graph: Graph, vertices: Vertices, given: Any) -> Array | None:
-    """The values at `graph.fixed`'s rows: those `given` for a solve, or else those given with the graph."""
+def fixed_values(fixed: ArraySet | None, vertices: Vertices, given: Any, text: TextOptions) -> Array | None:
+    """The values at the graph's `fixed` vertices: those `given` for a solve, or else those given with the graph."""
     if given is None:
-        return graph.fixed["value"] if graph.fixed else None
-    if graph.fixed is None:
+        return fixed["value"] if fixed else None
+    if fixed is None:
         raise InputError("fixed: this chain was built without fixed vertices; give fixed with the graph")
-    rows, values = _fixed(given, vertices, TextOptions(), warn)
-    chosen = ~graph.fixed["earthed"]
-    if len(differing := np.setxor1d(rows, graph.fixed["row"][chosen])):
+    rows, values = _fixed(given, vertices, text)
+    chosen = ~fixed["earthed"]
+    if chosen.any() and not len(rows):
+        raise InputError(f"{_name(given, 'fixed')} {NO_FIXED_VERTEX}. Leave it out to keep the chain's values.")
+    if len(differing := np.setxor1d(rows, fixed["row"][chosen])):
         raise InputError(
             f"fixed: new values must be for the vertices that the chain was built with; "
             f"they differ at vertex {vertices.label(differing[0])}"

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..doubts import Doubt, keeping
 from ..errors import InputError, indefinite, plural
 from ..model.graph import Graph, find_components, per_vertex
 from ..model.vertices import Vertices
@@ -45,9 +46,12 @@ def finish_graph(store: Store, outline: GraphOutline, rows: list[SummedRows], op
         ground = _excess(outline, rows, component, count, vertices, arena)
     elif outline.from_matrix and options.kind is None and options.weights == "conductance" and _like_system(rows):
         outline.warnings.append(
-            f"{outline.name} has a heavy diagonal, like a system to solve, but no negative entry. It is read as an "
-            "adjacency matrix: the diagonal is dropped, and the graph's Laplacian is solved. A system needs negative "
-            "entries off the diagonal, or kind: sddm. If it is a graph, set kind: adjacency."
+            Doubt(
+                "diagonal",
+                f"{outline.name} has a heavy diagonal, like a system to solve, but no negative entry. It is read as an "
+                "adjacency matrix: the diagonal is dropped, and the graph's Laplacian is solved. A system needs "
+                "negative entries off the diagonal, or kind: sddm. If it is a graph, set kind: adjacency.",
+            )
         )
     fixed, grounds, loose = None, None, count
     couplings: list[ArraySet] = []
@@ -56,7 +60,9 @@ def finish_graph(store: Store, outline: GraphOutline, rows: list[SummedRows], op
         if outline.given and outline.given.boundary:
             raise InputError(f"{outline.name} has rows that state boundary values, so it takes no ground or fixed")
         scales = outline.given.scales if outline.given else None
-        if given := read_boundary(options, vertices, ground, scales, outline.warnings.append):
+        with keeping(outline.warnings):
+            given = read_boundary(options, vertices, ground, scales)
+        if given:
             grounds = "mixed" if ground.min() < 0 else "positive" if ground.any() else "none"
             parts, couplings = cut_fixed(store, parts, bounds, given.row, ground)
             fixed = store.save("fixed", given._asdict())
@@ -84,6 +90,7 @@ def finish_graph(store: Store, outline: GraphOutline, rows: list[SummedRows], op
         ids=outline.ids,
         fixed=fixed,
         fixed_names=column_names(options, vertices),
+        fixed_empty=(options.fixed is not None and fixed is None) or None,
         couplings=couplings,
         notes=outline.notes,
         warnings=unsettled(outline.warnings, options),
@@ -145,17 +152,24 @@ def _excess(
             raise indefinite(outline.name, "the entries of some connected rows do not sum to more than zero")
         if doubtful := int(np.count_nonzero(short & (sums <= 0))):
             outline.warnings.append(
-                f"{outline.name}: in {plural(doubtful, 'component')} the diagonal falls short in total, so the matrix "
-                "as given is not positive definite. If it is a Laplacian with rounded entries, set kind: laplacian."
+                Doubt(
+                    "rounding",
+                    f"{outline.name}: in {plural(doubtful, 'component')} the diagonal falls short in total, so the "
+                    "matrix as given is not positive definite. If it is a Laplacian with rounded entries, set kind: "
+                    "laplacian.",
+                )
             )
     return ground
 
 
 def _doubt_diagonal(outline: GraphOutline, diagonal: Array, total: Array, first: int, vertices: Vertices) -> None:
     offends = np.abs(diagonal - total) > shortfall(outline) * total
-    if offends.any() and not any("kind: laplacian" in warning for warning in outline.warnings):
+    if offends.any() and not any(doubt.code == "diagonal" for doubt in outline.warnings):
         row = int(offends.argmax())
         outline.warnings.append(
-            f"{outline.name}: row {vertices.label(first + row)} has the diagonal {diagonal[row]:.9g}, but its other "
-            f"entries sum to {0 - total[row]:.9g}. With kind: laplacian, the diagonal is ignored."
+            Doubt(
+                "diagonal",
+                f"{outline.name}: row {vertices.label(first + row)} has the diagonal {diagonal[row]:.9g}, but its "
+                f"other entries sum to {0 - total[row]:.9g}. With kind: laplacian, the diagonal is ignored.",
+            )
         )

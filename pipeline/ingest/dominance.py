@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..doubts import Doubt
 from ..errors import InputError, indefinite
 from ..model.graph import AsGiven, Graph, find_components, matrix_rows
 from ..model.vertices import Vertices
@@ -165,8 +166,11 @@ class _Scaling:
         singular = self.active & (low <= self._floor)
         if (least := high[singular].min(initial=0)) < -self._floor:
             outline.warnings.append(
-                f"{outline.name} has an eigenvalue of {least:.1g} times its diagonal. That is taken for rounding, "
-                "and the matrix as singular."
+                Doubt(
+                    "rounding",
+                    f"{outline.name} has an eigenvalue of {least:.1g} times its diagonal. That is taken for rounding, "
+                    "and the matrix as singular.",
+                )
             )
         rows = self._scaled(store, "scaled", lambda span: self._e[span] * ~singular[self._component[span]])
         left, given = self._e, self._given

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..doubts import Doubt, if_meant
 from ..errors import plural
-from ..formats.edges import STATE_WEIGHTS, if_meant
 from ..model.vertices import Interner, Vertices
 from ..options import GraphOptions
 from ..runtime.arena import Arena
@@ -15,14 +15,15 @@ from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 
 
-def unsettled(warnings: list[str], options: GraphOptions) -> list[str]:
-    """A store keeps the warnings of its first run, which a later run may settle without building anew."""
-    endings = [if_meant(guess) for guess in options.accept or ()]
-    endings += [STATE_WEIGHTS] if "weights" in options.model_fields_set else []
-    return [warning for warning in warnings if not warning.endswith(tuple(endings))]
+def unsettled(doubts: list[Doubt], options: GraphOptions) -> list[Doubt]:
+    """The doubts that `options` leave open. A later run can so settle those of a store without building it anew."""
+    settled = set(options.accept or ())
+    if "weights" in options.model_fields_set:
+        settled.add("weights")
+    return [doubt for doubt in doubts if doubt.code not in settled]
 
 
-def doubt_spellings(name: str, names: Any, arena: Arena) -> list[str]:
+def doubt_spellings(name: str, names: Any, arena: Arena) -> list[Doubt]:
     """Distinct Arrow strings that a person would take for one name."""
     import pyarrow.compute as pc
 
@@ -38,7 +39,7 @@ def doubt_spellings(name: str, names: Any, arena: Arena) -> list[str]:
         found.append(
             f"{name}: {twins[0]!r:.60} and {twins[1]!r:.60} differ only in case, and count as two vertices. {ending}"
         )
-    return found
+    return [Doubt("spellings", message) for message in found]
 
 
 def _twins(names: Any, fold: Callable[[Any], Any], arena: Arena) -> list[str]:
@@ -55,7 +56,7 @@ def _twins(names: Any, fold: Callable[[Any], Any], arena: Arena) -> list[str]:
     return []
 
 
-def doubt_floating(name: str, component: Array, share: Array, vertices: Vertices) -> list[str]:
+def doubt_floating(name: str, component: Array, share: Array, vertices: Vertices) -> list[Doubt]:
     """Components that no fixed value or ground reaches. Their zeros would pass for results."""
     if joined := vertices.ids.joined:
         share = share.copy()
@@ -64,7 +65,8 @@ def doubt_floating(name: str, component: Array, share: Array, vertices: Vertices
         return []
     floats = ((span.start, share[component[span]] > 0) for span in slices(len(component)))
     example = vertices.label(next(first + int(found.argmax()) for first, found in floats if found.any()))
-    return [
+    message = (
         f"{name}: {plural(count, 'component has', 'components have')} no fixed vertex or ground, such as that of "
         f"vertex {example}. Values there are only set to a mean of zero; fix a vertex in each. {if_meant('floating')}"
-    ]
+    )
+    return [Doubt("floating", message)]

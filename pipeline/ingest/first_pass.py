@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..doubts import Doubt
 from ..errors import InputError, plural
 from ..formats.edges import Edges, EdgeSource
 from ..formats.files import FileSource
@@ -39,7 +40,7 @@ class GraphOutline:
     precision: float
     from_matrix: bool
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Doubt] = field(default_factory=list)
     given: AsGiven | None = None
 
 
@@ -70,7 +71,7 @@ class _Piece(NamedTuple):
     loops: int
     shorts: int
     first: dict[str, str]
-    warnings: list[str]
+    warnings: list[Doubt]
 
 
 def read_lines(workspace: Workspace, source: EdgeSource, options: GraphOptions) -> Lines:

@@ -1,13 +1,13 @@
 """Values that name their vertices by an index: pandas' Series and DataFrame, and xarray's DataArray."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..doubts import keeping, warn
 from ..errors import InputError
-from ..formats.frames import frame_values, is_pandas
-from ..formats.keyed import keyed_frame
+from ..formats.frames import FrameTable, frame_values, is_pandas
+from ..formats.keyed import keyed_frame, without_notes
 from ..formats.objects import real_array
 from ..formats.packed import unpacked
 from ..model.vertices import Vertices
@@ -30,14 +30,26 @@ class Labelled(NamedTuple):
 
 
 def labelled(given: Any) -> Labelled | None:
+    """The index and the values of a pandas object, or of an xarray array that has an index."""
     if is_pandas(given):
         return Labelled(given.index, frame_values(given))
     if hasattr(given, "indexes") and getattr(given, "ndim", 0) > 0 and given.dims[0] in given.indexes:
-        return Labelled(given.indexes[given.dims[0]], given.data)
+        values = unpacked(given, "the array")
+        return Labelled(given.indexes[given.dims[0]], given.data if values is given else np.asarray(values))
     return None
 
 
-def rows_by_label(found: Labelled, vertices: Vertices, what: str, say: Callable[[str], None]) -> Array | None:
+def value_columns(given: Any, what: str) -> Any:
+    """`given` itself, unless it is a pandas frame with columns of words beside its values."""
+    if not (is_pandas(given) and given.ndim == 2 and given.columns.is_unique):
+        return given
+    kinds = {dtype.kind for dtype in given.dtypes}
+    if kinds <= set("biuf") or "c" in kinds:
+        return given
+    return given.iloc[:, without_notes(FrameTable(given.reset_index(drop=True), what), list(range(given.shape[1])))]
+
+
+def rows_by_label(found: Labelled, vertices: Vertices, what: str) -> Array | None:
     """The graph's row for each label, or None if the rows count by position.
 
     They do where there is one for each vertex, and the index is plainly some other numbering than the ids.
@@ -51,7 +63,7 @@ def rows_by_label(found: Labelled, vertices: Vertices, what: str, say: Callable[
     rows = vertices.find_objects(keys)
     if whole and found.default:
         if rows.min(initial=0) >= 0 and (rows != np.arange(len(rows))).any():
-            say(f"{what} has a default index, so its rows count by position, not as names. {_HOW}")
+            warn("position", f"{what} has a default index, so its rows count by position, not as names. {_HOW}")
         return None
     if rows.min(initial=0) < 0:
         counting = isinstance(keys, np.ndarray) and labels.is_unique and np.ptp(keys) == len(keys) - 1
@@ -59,7 +71,8 @@ def rows_by_label(found: Labelled, vertices: Vertices, what: str, say: Callable[
         if not (whole and (counting or rows.max() < 0)):
             raise vertices.stranger(stranger, f"the index of {what}")
         if not (counting and keys[0] == 0 and labels.is_monotonic_increasing):
-            say(f"{what} has the label {stranger!r:.60}, which is no vertex, so its rows count by position. {_HOW}")
+            fault = f"{what} has the label {stranger!r:.60}, which is no vertex"
+            warn("position", f"{fault}, so its rows count by position. {_HOW}")
         return None
     seen = vertices.arena.zeros(vertices.count, np.bool_)
     seen[rows] = True
@@ -87,7 +100,11 @@ def as_stated(given: Any) -> Any:
     """A boundary condition with all that its index or attributes say, as plain values for a store's identity."""
     if table := keyed_frame(given, "a data frame"):
         return (table.digest(),)
-    found = labelled(given)
+    if unpacked(given, "ground") is not given and given.ndim > 1:
+        # A raster, whose marks of no data are no error.
+        return given
+    with keeping([]):
+        found = labelled(value_columns(given, "a data frame"))
     if found is not None and not (found.default and given.ndim == 1):
         return repr(found.labels.tolist()), np.asarray(found.values)
     return paired(given) if unpacked(given, "ground") is given else real_array(given, "ground")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..doubts import Doubt
 from ..errors import InputError, plural
 from ..formats.edges import Edges, EdgeStream, NotIntegers
 from ..model.graph import MAX_VERTICES
@@ -83,18 +84,34 @@ class Numbering:
         codes = self.interner.add_names(pa.concat_arrays(ends).take(line_by_line))
         return codes[0::2].copy(), codes[1::2].copy()
 
-    def finish(self, batches: list[ArraySet]) -> Numbered:
-        stream, arena = self.stream, self.arena
+    @property
+    def provisional_count(self) -> int:
+        """How many provisional numbers there may be so far."""
+        if self.stream.vertices is not None:
+            return self.stream.vertices
+        return max(self.highest + 1, self.interner.count)
+
+    def check_claim(self) -> None:
+        """Refuse a file that declares far more vertices than its lines could have."""
+        stream = self.stream
         if (stream.vertices or 0) > _SPARE_VERTICES + 100 * self.lines and stream.size:
             raise InputError(
                 f"{stream.claim}: {stream.vertices:,} vertices with only {plural(self.lines, 'entry', 'entries')} "
                 f"are past the limit of {_SPARE_VERTICES:,} plus 100 an entry"
             )
-        declared = stream.vertices is not None
-        degree = arena.zeros(stream.vertices if declared else max(self.highest + 1, self.interner.count), np.uint32)
+
+    def finish(self, batches: list[ArraySet]) -> Numbered:
+        """Number the rows, once all the `batches` of records have been read."""
+        self.check_claim()
+        degree = self.arena.zeros(self.provisional_count, np.uint32)
         for batch in in_turn(batches):
             count_ends(batch.read("records"), 0, degree)
-        if declared:
+        return self.number(degree)
+
+    def number(self, degree: Array) -> Numbered:
+        """`degree` counts the lines of each provisional number. One without any is no vertex, unless it is declared."""
+        stream = self.stream
+        if stream.vertices is not None:
             ids = self._save_ids(stream.labels) if stream.labels else Ids(stream.base)
             merged = self.store.save("merged", stream.merged) if stream.merged else None
             stream.labels = None
@@ -144,8 +161,11 @@ class Numbering:
         if 2 * count > len(names):
             odd = names[pc.index(digits, False).as_py()].as_py()
             self.stream.warnings.append(
-                f"{self.stream.name}: most ids are integers, but {odd!r:.60} is not, so all are read as names and "
-                "rows come by first appearance. If that is meant, set ids: names."
+                Doubt(
+                    "names",
+                    f"{self.stream.name}: most ids are integers, but {odd!r:.60} is not, so all are read as names and "
+                    "rows come by first appearance. If that is meant, set ids: names.",
+                )
             )
         self._doubt_names(names, degree)
         return Numbered(degree, self._save_ids(strings), None)
@@ -155,8 +175,11 @@ class Numbering:
         stream = self.stream
         if stream.may_hide_header and degree[:2].tolist() == [1, 1] and degree.max() > 1:
             stream.warnings.append(
-                f"{stream.name}: {names[0].as_py()!r:.40} and {names[1].as_py()!r:.40} on the first line occur nowhere "
-                "else, and are read as an edge. Set header to true or false."
+                Doubt(
+                    "header",
+                    f"{stream.name}: {names[0].as_py()!r:.40} and {names[1].as_py()!r:.40} on the first line occur "
+                    "nowhere else, and are read as an edge. Set header to true or false.",
+                )
             )
         stream.warnings += doubt_spellings(stream.name, names, self.arena)
 

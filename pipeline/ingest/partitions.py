@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..doubts import Doubt
 from ..errors import InputError, plural
 from ..formats.edges import EdgeSource
 from ..formats.objects import MatrixSource
@@ -84,7 +85,9 @@ def _report(workspace: Workspace, lines: Lines, options: GraphOptions, tallies: 
         )
         if not adjacency:
             raise InputError(f"{fault}, though its header says that it is")
-        outline.warnings.append(f"{fault}. Each pair has the larger of its two weights; set symmetrize to choose.")
+        outline.warnings.append(
+            Doubt("directions", f"{fault}. Each pair has the larger of its two weights; set symmetrize to choose.")
+        )
     if repeats and not outline.ids.grid:
         outline.notes.append(f"added up {plural(repeats, 'repeated line')}")
     if not two_way or outline.from_matrix:
@@ -100,8 +103,11 @@ def _report(workspace: Workspace, lines: Lines, options: GraphOptions, tallies: 
             else "the list is not mirrored throughout. Each such pair has the larger of its two conductances"
         )
         outline.warnings.append(
-            f"{outline.name}: {plural(two_way, 'pair is', 'pairs are')} listed both ways, such as {label(u)} and "
-            f"{label(v)}, but {doubt}. Set symmetrize: sum if they are parallel edges, or else max or mean."
+            Doubt(
+                "directions",
+                f"{outline.name}: {plural(two_way, 'pair is', 'pairs are')} listed both ways, such as {label(u)} and "
+                f"{label(v)}, but {doubt}. Set symmetrize: sum if they are parallel edges, or else max or mean.",
+            )
         )
 
 

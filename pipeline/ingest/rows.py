@@ -15,6 +15,10 @@ from .first_pass import GraphOutline
 
 # Mirrored entries of a Laplacian may differ by this many roundings.
 ASYMMETRY = 64
+# The two directions of a weight may differ by more: a kernel exp(−d) magnifies the rounding of d up to 700 times.
+_KERNEL_ASYMMETRY = 1024
+# A difference in the weights of this share moves no solution by the default tolerance.
+_HARMLESS_ASYMMETRY = 1e-9
 
 
 class SummedRows(NamedTuple):
@@ -65,7 +69,10 @@ def symmetric_rows(
 def _symmetrize(
     store: Store, outline: GraphOutline, part: int, received: list[Bucket], rule: int, name: str
 ) -> tuple[SummedRows, kernels.Tally]:
-    (first, last), tolerance = outline.bounds[part : part + 2], ASYMMETRY * outline.precision
+    first, last = outline.bounds[part : part + 2]
+    tolerance = ASYMMETRY * outline.precision
+    if outline.kind == "adjacency":
+        tolerance = max(_KERNEL_ASYMMETRY * outline.precision, _HARMLESS_ASYMMETRY)
     rows, diagonal, tally = kernels.symmetrize(
         load_buckets(received), first, last - first, rule, tolerance, store.arena.allocate
     )

@@ -1,13 +1,16 @@
-"""A graph's size and locality, from one pass over its lines that keeps none of them."""
+"""A graph's vertices, size and locality, from one pass over its lines that keeps none of them."""
 
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..formats.edges import EdgeSource
+from ..formats.edges import Edges, EdgeSource
+from ..model.vertices import Vertices
 from ..options import GraphOptions
 from ..stages.graphs.components import cluster
+from ..stages.support.arrays import Array
+from ..store.chunks import encode_chunk
 from ..store.store import Store
 from .numbering import Numbering, with_cheapest_ids
 
@@ -17,35 +20,95 @@ _CLUSTER, _CLOSED = 2000, 0.15
 _REFUSED = 0.3
 # Only the first vertices are looked at if there is no room for all, but at least this many.
 _FEWEST = 1 << 22
+# So many entries show how well a graph compresses.
+_SAMPLED = 1 << 16
 
 
 class Survey(NamedTuple):
-    """Upper bounds that count repeats, and a guess at whether any order gives compact partitions."""
+    """Upper bounds on a graph's size, which count repeats, and a guess at whether any order gives compact partitions.
+
+    In a store, an entry's neighbour takes `neighbour_bytes` and its weight `weight_bytes`.
+    """
 
     vertices: int
     edges: int
     local: bool
+    neighbour_bytes: float = 0
+    weight_bytes: float = 0
 
 
-def survey_source(source: EdgeSource, options: GraphOptions, store: Store, locality: bool) -> Survey:
-    """Unless its `locality` is asked for, a graph counts as local."""
-    return with_cheapest_ids(options, partial(_survey, source, options, store, locality))
+def survey_source(
+    source: EdgeSource, options: GraphOptions, store: Store, thorough: bool
+) -> tuple[Survey, Vertices | None]:
+    """Only a `thorough` survey numbers the vertices and looks at locality. To any other, a graph counts as local."""
+    return with_cheapest_ids(options, partial(_survey, source, options, store, thorough))
 
 
-def _survey(source: EdgeSource, options: GraphOptions, store: Store, locality: bool, mode: str) -> Survey:
-    stream = source.open(options, store.arena, mode == "names")
-    numbering, counts, step = Numbering(store, stream, options, mode), np.zeros(2, np.int64), 0
-    # Room that is never touched costs nothing. It must not become a file, as it is read at random.
-    above, cleared = store.arena.allocate(min(max(store.arena.free() // 5, _FEWEST), 2**31 - 1) * locality, np.int32), 0
+def _survey(
+    source: EdgeSource, options: GraphOptions, store: Store, thorough: bool, mode: str
+) -> tuple[Survey, Vertices | None]:
+    arena = store.arena
+    stream = source.open(options, arena, mode == "names")
+    numbering = Numbering(store, stream, options, mode)
+    locality = _Locality(store) if thorough else None
+    appears = np.zeros(0, np.uint32)
+    entry_bytes = None
     for edges in stream.batches:
-        if len(edges.source):
-            ends = numbering.codes(edges)
+        if not len(edges.source):
+            continue
+        ends = numbering.codes(edges)
+        entry_bytes = entry_bytes or _entry_bytes(edges, ends[1])
+        if locality:
+            locality.add(ends)
+        if thorough and stream.vertices is None:
+            appears = arena.grown(appears, numbering.provisional_count)
+            for codes in ends:
+                appears[codes] = 1
+    lines = numbering.lines
+    count = stream.vertices or numbering.interner.count or min(numbering.highest + 1, 2 * lines)
+    vertices = None
+    if thorough:
+        numbering.check_claim()
+        numbered = numbering.number(appears[: numbering.provisional_count])
+        count = len(numbered.degree) if stream.vertices is None else stream.vertices
+        vertices = Vertices(numbered.ids, count, arena)
+    edge_count = lines // 2 if stream.matrix and not stream.mirrored else lines
+    return Survey(count, edge_count, locality is None or locality.local, *(entry_bytes or ())), vertices
+
+
+def _entry_bytes(edges: Edges, neighbours: Array) -> tuple[float, float]:
+    """What a neighbour and a weight of this batch take once they are compressed."""
+
+    def compressed(values: Array) -> float:
+        sample = np.array(values[:_SAMPLED])
+        return sum(map(len, encode_chunk(sample, len(sample))[0])) / len(sample)
+
+    return compressed(neighbours), 0.0 if edges.weight is None else compressed(edges.weight)
+
+
+class _Locality:
+    """Grows clusters along the edges as they come, and counts those that close a cycle or would make one too large."""
+
+    def __init__(self, store: Store) -> None:
+        # Room that is never touched costs nothing. It must not become a file, as it is read at random.
+        self._above = store.arena.allocate(min(max(store.arena.free() // 5, _FEWEST), 2**31 - 1), np.int32)
+        self._cleared = 0
+        self._closed = 0
+        self._refused = 0
+        self._direction = 0
+
+    def add(self, ends: tuple[Array, Array]) -> None:
+        if not self._direction:
             # One direction is enough, and the other would pass for a cycle.
-            step = step or (1 if 2 * np.count_nonzero(ends[0] < ends[1]) >= len(ends[0]) else -1)
-            reached = min(max(cleared, *(int(ids.max()) + 1 for ids in ends)), len(above))
-            above[cleared:reached], cleared = -1, reached
-            counts += cluster(*ends[::step], _CLUSTER, above[:cleared]) if locality else 0
-    lines, (closed, refused) = numbering.lines, counts.tolist()
-    vertices = stream.vertices or numbering.interner.count or min(numbering.highest + 1, 2 * lines)
-    local = closed >= _CLOSED * (closed + refused) or refused < _REFUSED * cleared
-    return Survey(vertices, lines // 2 if stream.matrix and not stream.mirrored else lines, local)
+            self._direction = 1 if 2 * np.count_nonzero(ends[0] < ends[1]) >= len(ends[0]) else -1
+        reached = min(max(self._cleared, *(int(codes.max()) + 1 for codes in ends)), len(self._above))
+        self._above[self._cleared : reached] = -1
+        self._cleared = reached
+        closed, refused = cluster(*ends[:: self._direction], _CLUSTER, self._above[:reached])
+        self._closed += closed
+        self._refused += refused
+
+    @property
+    def local(self) -> bool:
+        mostly_closed = self._closed >= _CLOSED * (self._closed + self._refused)
+        return mostly_closed or self._refused < _REFUSED * self._cleared

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..doubts import Doubt
 from ..errors import InputError, indefinite, plural
 from ..model.graph import AsGiven
 from ..model.vertices import Vertices
@@ -140,8 +141,11 @@ class _Form:
         outline.notes.append("its rows are scaled")
         if worst > _NOTABLE:
             outline.warnings.append(
-                f"{outline.name}: scaled rows are symmetric only to {worst:.1g} of an entry, and each pair takes "
-                "its mean. Residuals are those of that matrix. Assemble it in float64."
+                Doubt(
+                    "rounding",
+                    f"{outline.name}: scaled rows are symmetric only to {worst:.1g} of an entry, and each pair takes "
+                    "its mean. Residuals are those of that matrix. Assemble it in float64.",
+                )
             )
 
     def rows(self) -> list[SummedRows]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.grid import Grid
+from ..rasters.stranded import Stranded, is_given, is_not_zero
 from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
 from .focal import finite, values_at_places
@@ -25,11 +26,15 @@ class Drive(NamedTuple):
 def read_drive(settings: Settings, grid: Grid | None, vertex_of: Callable[[Array], Array], arena: Arena) -> Drive:
     """`vertex_of` gives the id of the vertex at some places, or −1."""
     path = settings.input("source_file")
-    places, amperes = values_at_places(path, grid, arena)
+    places, amperes = values_at_places(path, grid, arena, is_not_zero)
+    _warn_of_barriers(path, grid, vertex_of, places[amperes != 0], amperes[amperes != 0])
     amperes = 1.0 * (amperes != 0) if settings.on("use_unit_currents") else finite(path, amperes)
     sources, amperes = _summed(vertex_of, places, amperes)
     path = settings.input("ground_file")
-    places, conductance = values_at_places(path, grid, arena)
+    # A resistance of 0 is a perfect ground, and a conductance of 0 none.
+    counts = is_given if settings.on("ground_file_is_resistances") else is_not_zero
+    places, conductance = values_at_places(path, grid, arena, counts)
+    _warn_of_barriers(path, grid, vertex_of, places[counts(conductance)], conductance[counts(conductance)])
     if (conductance < 0).any():
         raise InputError(f"{path}: a ground cannot be negative, as {conductance.min():g} is")
     with np.errstate(divide="ignore"):
@@ -43,6 +48,16 @@ def read_drive(settings: Settings, grid: Grid | None, vertex_of: Callable[[Array
         np.isin(grounds, sources) & ((rule in ("rmvgnd", "rmvall")) | (np.isinf(conductance) & (rule == "keepall")))
     )
     return Drive(sources[drive], amperes[drive], grounds[drain], conductance[drain])
+
+
+def _warn_of_barriers(
+    path: str, grid: Grid | None, vertex_of: Callable[[Array], Array], cells: Array, values: Array
+) -> None:
+    if grid:
+        lost = vertex_of(cells) < 0
+        stranded = Stranded(path, grid)
+        stranded.add(cells[lost], values[lost])
+        stranded.warn("on barriers")
 
 
 def _summed(vertex_of: Callable[[Array], Array], places: Array, values: Array) -> tuple[Array, Array]:

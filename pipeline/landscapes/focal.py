@@ -1,10 +1,13 @@
 """A job's focal ids, the pairs of them that it wants, and their strengths."""
 
+import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, plural
+from ..doubts import warn
+from ..errors import InputError, plural, some_of
 from ..formats.numbers import NumberTable, read_numbers
 from ..formats.tables import is_number
 from ..formats.text import TextFile
@@ -12,8 +15,11 @@ from ..model.grid import Grid
 from ..model.vertices import places_in
 from ..options import TextOptions
 from ..rasters.files import is_raster_file, open_layer
-from ..rasters.layers import NODATA, check_matching
+from ..rasters.layers import NODATA
+from ..rasters.marks import doubting_marks
+from ..rasters.matching import matched
 from ..rasters.points import Title, read_points
+from ..rasters.stranded import is_given, is_positive
 from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
 from .settings import Settings
@@ -28,12 +34,13 @@ class Focal(NamedTuple):
     strength: Array
 
 
-def values_at_places(path: str, grid: Grid | None, arena: Arena, title: Title = "value") -> tuple[Array, Array]:
-    """Cells, or the ids of a network, and their values: from a raster, or from a list."""
+def values_at_places(
+    path: str, grid: Grid | None, arena: Arena, counts: Callable[[Array], Array], title: Title = "value"
+) -> tuple[Array, Array]:
+    """Cells, or the ids of a network, and their values: from a list, or those of a raster whose value `counts`."""
     if grid and is_raster_file(path):
-        return check_matching(open_layer(path, path, arena), grid, "the habitat").listed(
-            lambda values: values == values
-        )
+        layer = doubting_marks(open_layer(path, path, arena), signed=title == "value")
+        return matched(layer, grid, "the habitat", counts).listed(counts)
     if grid:
         table = read_points(path, grid, TextOptions(), arena, title)
         given = table.values[:, 0] != NODATA
@@ -54,11 +61,12 @@ def read_focal(settings: Settings, grid: Grid | None, arena: Arena) -> Focal:
     if grid is None:
         table = read_numbers(path, TextOptions(), arena, None, "ids")
         places = labels = _whole(table, table.values).ravel()
-    elif is_raster_file(path):
-        # Most cells may hold 0, and must not be listed.
-        places, labels = check_matching(open_layer(path, path, arena), grid, "the habitat").listed(_is_id)
     else:
-        places, labels = values_at_places(path, grid, arena, "id")
+        # Most cells of a raster may hold 0, and must not be listed.
+        places, labels = values_at_places(path, grid, arena, is_positive, "id")
+        if len(odd := np.unique(labels[~_is_id(labels)])):
+            values = some_of([f"{value:g}" for value in odd])
+            warn("unused", f"{path}: a focal id is a whole number above 0, so these are ignored: {values}")
         places, labels = places[_is_id(labels)], labels[_is_id(labels)]
     labels, places = np.unique([labels.astype(np.int64), places], axis=1)
     ids, first = np.unique(labels, return_index=True)
@@ -73,10 +81,17 @@ def read_focal(settings: Settings, grid: Grid | None, arena: Arena) -> Focal:
     if settings.scenario != "pairwise" and (
         named := settings.optional("use_variable_source_strengths", "variable_source_file")
     ):
-        listed, amperes = values_at_places(named, None, arena)
+        listed, amperes = values_at_places(named, None, arena, is_given)
+        _warn_of_strangers(named, listed, ids)
         at = places_in(ids, listed)
         strength[at[at >= 0]] = finite(named, amperes)[at >= 0]
     return Focal(ids[kept], [cells[at] for at in kept], wanted[np.ix_(kept, kept)], strength[kept])
+
+
+def _warn_of_strangers(path: str, listed: Array, ids: Array) -> None:
+    """Name the `listed` ids that no focal node has. In a list of pairs, 0 stands for none."""
+    if len(unknown := np.setdiff1d(listed, np.append(ids, 0))):
+        warn("unused", f"{path} lists ids that no focal node has, without effect: {some_of(unknown.tolist())}")
 
 
 def finite(path: str, amperes: Array) -> Array:
@@ -92,12 +107,15 @@ def _is_id(values: Array) -> Array:
 def _wanted_pairs(path: str, ids: Array, arena: Arena) -> tuple[Array, Array]:
     """The table of pairs, and the indices of the ids that stay."""
     lines = [
-        (number, line.lower().split()) for number, line in enumerate(TextFile(path, None).head()[0], 1) if line.strip()
+        (number, words)
+        for number, line in enumerate(TextFile(path, None).head()[0], 1)
+        if (words := re.findall(r"[-+]?\d+,\d+$|[^\s,;\"]+", line.lower().strip())) and not words[0].startswith("#")
     ]
     words = [word for _, line in lines[:2] for word in line]
     wanted = np.zeros((len(ids) + 1, len(ids) + 1), bool)
     if words[:1] == ["mode"] and words[1:2] in (["include"], ["exclude"]):
         table = read_numbers(path, TextOptions(), arena, (2,), "two ids", lines[0][0])
+        _warn_of_strangers(path, _whole(table, table.values), ids)
         at = places_in(ids, _whole(table, table.values))
         wanted[at[:, 0], at[:, 1]] = wanted[at[:, 1], at[:, 0]] = True
         wanted, kept = (wanted, at) if words[1] == "include" else (~wanted, np.arange(len(ids)))
@@ -106,6 +124,7 @@ def _wanted_pairs(path: str, ids: Array, arena: Arena) -> tuple[Array, Array]:
         low, high = (float(word.replace(",", ".")) for word in words[1::2])
         if table.values.shape[0] != table.values.shape[1]:
             raise InputError(f"{path}: the matrix of pairs has the shape {table.values.shape}, but should be square")
+        _warn_of_strangers(path, np.append(table.values[1:, 0], table.values[0, 1:]).astype(np.int64), ids)
         rows, columns = (
             places_in(ids, _whole(table, edge))[1:] for edge in (table.values[:, 0], table.values[0][None].T)
         )

@@ -10,15 +10,18 @@ import numpy as np
 
 from ..circuits.currents import Flows, Meter
 from ..circuits.potentials import Potentials
-from ..errors import InputError, plural, warn
+from ..doubts import warn
+from ..errors import InputError, plural, some_of
 from ..factorization.builder import build
 from ..factorization.local.sharing import SharedRound
-from ..formats.files import FileSource, fingerprint
+from ..formats.files import FileSource
+from ..formats.recognition import Format, recognise
 from ..ingest.variants import with_regions
 from ..model.graph import Graph
 from ..model.vertices import Vertices, places_in
 from ..options import ChainOptions, GraphOptions, SolveOptions, check
 from ..rasters.cells import on_cells
+from ..rasters.files import input_fingerprint
 from ..rasters.layers import Layer
 from ..rasters.merging import merge_cells
 from ..rasters.source import Landscape, RasterSource
@@ -28,11 +31,11 @@ from ..solver.goal import Outcome
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.manifests import digest
-from ..store.work_folder import work_folder
 from ..store.workspace import Workspace
 from . import modes
 from .drive import read_drive
 from .focal import read_focal
+from .islands import warn_of_idle_drive, warn_of_ids_on_barriers, warn_of_lone_ids
 from .modes import NO_RESULT, Group, groups_of
 from .outputs import Outputs
 from .settings import Settings
@@ -82,7 +85,8 @@ class CircuitscapeJob:
         self._habitat, on, arena = settings.input("habitat_file"), settings.on, workspace.arena
         keys: dict[str, Any] = {"weights": "resistance" if on("habitat_map_is_resistances") else "conductance"}
         if settings.network:
-            keys |= {"format": "edges", "symmetrize": "sum"}
+            keys["symmetrize"] = "sum"
+            keys["format"] = "edges" if recognise(self._habitat) is Format.TEXT else None
         else:
             keys["neighbours"] = 4 if on("connect_four_neighbors_only") else 8
             keys["average"] = "resistance" if on("connect_using_avg_resistances") else "conductance"
@@ -93,13 +97,19 @@ class CircuitscapeJob:
         self._land = None if settings.network else Landscape(self._habitat, self._options, arena)
         grid = self._land.grid if self._land else None
         if self._land:
-            while self._land.warnings:
-                warn(self._land.warnings.pop(0))
+            for doubt in self._land.warnings:
+                warn(doubt.code, doubt.message)
+            self._land.warnings.clear()
         self._focal = None if settings.scenario == "advanced" else read_focal(settings, grid, arena)
         self._drive = None if self._focal else read_drive(settings, grid, self._vertex_of, arena)
         if self._drive:
             self._options = self._options.model_copy(update={"ground": (self._drive.grounds, self._drive.conductance)})
-        self.outputs, self._sizes = Outputs(settings, self._land), (0, 0)
+        # The focal ids that have no vertex.
+        self._absent: set[int] = set()
+        if self._land and self._focal:
+            self._absent = warn_of_ids_on_barriers(settings, self._focal, self._vertex_of)
+        self.outputs = Outputs(settings, self._land, store, arena.scratch)
+        self._sizes = 0, 0
         self._plain: _Plain | None = None
         self._large = (grid.cells if grid else os.path.getsize(self._habitat) // 10) >= _LARGE
 
@@ -120,24 +130,24 @@ class CircuitscapeJob:
         return groups_of(self._focal, regions, self.settings.scenario == "pairwise")
 
     def run(self) -> Finished:
-        groups, progress, settings = self._groups(), self._workspace.progress, self.settings
-
-        def job() -> str:
-            return digest(
-                [str(settings), self._chain_keys, *map(fingerprint, settings.read[1:]), self._fresh and time.time()]
-            )
-
-        with work_folder(self._workspace, self.outputs.path, job) as self._work:
-            self._state = state = self._work.store.read("state", _State) or _State(0, 0, [], [])
-            self._saved, self._sums = time.monotonic(), state.sums.load() if state.sums else {}
-            if state.groups:
-                progress.say(f"resuming after {state.groups:,} of {plural(len(groups), 'graph')}")
-            for group in groups[state.groups :]:
-                self._run_group(group, len(groups) == 1)
-                if len(groups) > 1:
-                    progress.status(f"solved {state.groups:,} of {len(groups):,} graphs, one for each set of regions")
-            with progress.stage("maps"):
-                self._finish(groups)
+        """Stage all the job's files, in the delivery of its outputs, which the caller has entered."""
+        groups = self._groups()
+        progress = self._workspace.progress
+        settings = self.settings
+        inputs = map(input_fingerprint, settings.read[1:])
+        job = digest([str(settings), self._chain_keys, *inputs, self._fresh and time.time()])
+        self._work = self.outputs.delivery.work.with_steps(self._workspace, job)
+        self._state = state = self._work.store.read("state", _State) or _State(0, 0, [], [])
+        self._saved = time.monotonic()
+        self._sums = state.sums.load() if state.sums else {}
+        if state.groups:
+            progress.say(f"resuming after {state.groups:,} of {plural(len(groups), 'graph')}")
+        for group in groups[state.groups :]:
+            self._run_group(group, len(groups) == 1)
+            if len(groups) > 1:
+                progress.status(f"solved {state.groups:,} of {len(groups):,} graphs, one for each set of regions")
+        with progress.stage("maps"):
+            self._finish(groups)
         trials = plural(
             sum(len(group.trials) for group in groups), "pair" if settings.scenario == "pairwise" else "trial"
         )
@@ -161,7 +171,9 @@ class CircuitscapeJob:
         workspace = self._workspace if only else self._workspace.silent()
         if self._land and regions and not only:
             return self._variant(workspace, self._land, regions)
-        source = RasterSource(self._land, self._options, regions) if self._land else FileSource(self._habitat)
+        source = (
+            RasterSource(self._land, self._options, regions) if self._land else FileSource(self._habitat, self._options)
+        )
         assert self._work.store.folder is not None
         store = self._store or (f"{self._work.store.folder.location}/{stage}/chain" if self._large else None)
         with Session(source, store, self._options, self._chain_keys, workspace, self._fresh) as session:
@@ -205,6 +217,7 @@ class CircuitscapeJob:
         vertices, focal, settings = potentials.factorized.vertices, self._focal, self.settings
         if self._drive:
             rows = vertices.rows(self._drive.sources, lambda _: settings.text("source_file"))
+            warn_of_idle_drive(settings, potentials.graph, vertices, self._drive)
             return modes.advanced(potentials, rows, self._drive.amperes)
         assert focal is not None
         # An id that is not active stands at its first cell that is no barrier.
@@ -212,8 +225,9 @@ class CircuitscapeJob:
             vertices.find(np.concatenate(focal.cells)), np.cumsum([len(cells) for cells in focal.cells])[:-1]
         )
         node = np.array([rows[np.argmax(rows >= 0)] for rows in found])
-        if settings.network and (node < 0).any():
-            warn(f"{settings.text('point_file')}: id {focal.ids[node.argmin()]} is in no line of the network")
+        if settings.network and len(absent := focal.ids[node < 0]):
+            self._absent = set(absent.tolist())
+            warn("unused", f"{settings.text('point_file')}: id {some_of(absent.tolist())} is in no line of the network")
         if settings.scenario == "pairwise":
             return modes.pairwise(potentials, node, trials)
         if settings.scenario == "one-to-all":
@@ -269,5 +283,6 @@ class CircuitscapeJob:
             results = np.where(np.eye(count), 0, NO_RESULT) if pairs else np.full(count, NO_RESULT)
             for group, found in zip(groups, self._state.results, strict=True):
                 results[tuple(group.trials.T)] = results[tuple(group.trials.T[::-1])] = found
+            warn_of_lone_ids(self.settings, self._focal, results, self._absent)
             self.outputs.resistances(self._focal.ids, results)
         self.outputs.settings()

@@ -7,7 +7,7 @@ import numpy as np
 from ..circuits.currents import judged_currents
 from ..circuits.dipoles import DipoleSolver
 from ..circuits.potentials import Differences, Entries, Injections, Potentials
-from ..errors import warn
+from ..doubts import warn
 from ..solver.goal import Outcome
 from ..solver.results import warn_of_misses
 from ..stages.support.arrays import Array
@@ -127,7 +127,8 @@ def one_to_all(potentials: Potentials, node: Array, trials: Array, focal: Focal)
     voltage = found[np.arange(len(own)), own]
     if (missed := flows & ~(np.abs(found * grounded).max(axis=1) <= _GROUNDED * np.abs(voltage))).any():
         warn(
-            f"one-to-all did not converge for id {focal.ids[own[missed]][0]}: rounding keeps its partners from 0 volts"
+            "not-converged",
+            f"one-to-all did not converge for id {focal.ids[own[missed]][0]}: rounding keeps its partners from 0 volts",
         )
         outcomes = [o._replace(converged=o.converged and at not in columns[missed]) for at, o in enumerate(outcomes)]
     result = np.divide(voltage, focal.strength[own], out=np.full(len(own), NO_RESULT), where=flows)

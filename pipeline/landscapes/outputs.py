@@ -1,7 +1,9 @@
 """A job's files, under Circuitscape's names."""
 
+import contextlib
 import os
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +12,17 @@ import numpy as np
 from ..circuits.currents import Flows
 from ..circuits.dipoles import pairs_of
 from ..errors import InputError
-from ..formats.writers import check_output, refuse_overwriting, text_output, write_rows
+from ..formats.paths import absolute
 from ..model.vertices import Vertices
+from ..outputs.delivery import Delivery
+from ..outputs.guards import Protected
+from ..outputs.writers import text_output, write_rows
 from ..rasters.cells import on_cells
 from ..rasters.files import check_raster_output, write_raster
 from ..rasters.layers import Layer, masked
 from ..rasters.source import Landscape
 from ..stages.support.arrays import Array
-from ..store.folders import replacing
+from ..store import disk
 from .settings import Settings
 
 # A branch is listed above this current. Under the other, a logarithm would show only the solver's error.
@@ -25,11 +30,15 @@ _LISTED_CURRENT, _NO_CURRENT = 1e-6, 1e-10
 
 
 class Outputs:
-    """Which files are wanted, and how each is written. `land` is None for a network."""
+    """Which files are wanted, and how each is staged in the job's `delivery`. `land` is None for a network."""
 
-    def __init__(self, settings: Settings, land: Landscape | None) -> None:
-        on, self._settings, self._land = settings.on, settings, land
-        self.path, advanced = settings.output("output_file"), settings.scenario == "advanced"
+    def __init__(self, settings: Settings, land: Landscape | None, store: str | None, scratch: str | None) -> None:
+        on = settings.on
+        advanced = settings.scenario == "advanced"
+        self._settings = settings
+        self._land = land
+        self.path = settings.output("output_file")
+        self._log = settings.output("log_file") if settings.has_file("log_file") else None
         folder, name = os.path.split(self.path)
         self._base = os.path.join(folder, name.partition(".out")[0])
         self._suffix = ".tif" if on("write_as_tif") else ".asc.gz" if on("compress_grids") else ".asc"
@@ -44,25 +53,45 @@ class Outputs:
         self._single = settings.text("precision").lower() == "single" and settings.scenario == "pairwise"
         if not name or os.path.isdir(self.path):
             raise InputError(f"{settings.path}: output_file is the folder {self.path}, but should name a file")
-        check_output(self._base + ".txt", [".txt"])
-        self._checked(self.path)
+        protected = Protected(store=store and absolute(store)).including(*settings.read)
+        self.delivery = Delivery([self.path, *filter(None, [self._log])], protected, scratch, resumes=True)
+        for path in settings.read:
+            if self._may_write(path):
+                raise InputError(f"{path} is both an output and another file of this run; choose another output_file")
+
+    def _may_write(self, path: str) -> bool:
+        """Whether one of this job's maps or tables could have that name."""
+        base = os.path.normcase(os.path.realpath(self._base))
+        kinds = ["resistances(_3columns)?"]
+        kinds += [r"(cum|max)_curmap"] if self.summed else []
+        kinds += [r"(curmap|(node|branch)_currents)(_-?\d+)*"] if self.each else []
+        kinds += [r"(voltmap|voltages)(_-?\d+)*"] if self.voltages else []
+        ending = re.escape(self._suffix if self._land else ".txt")
+        name = rf"{re.escape(base)}_({kinds[0]}\.out|({'|'.join(kinds[1:])}){ending})"
+        return re.fullmatch(name, os.path.normcase(os.path.realpath(path))) is not None
 
     @property
     def any_maps(self) -> bool:
         return self.voltages or self.each or self.sums
 
-    def _checked(self, path: str) -> str:
-        refuse_overwriting(path, *self._settings.read)
-        return path
+    @contextlib.contextmanager
+    def _staging(self, ending: str) -> Iterator[str]:
+        """The path to write for BASE and an ending. The file is then synced, as a job that resumes skips it."""
+        staged = Path(self.delivery.staged(self.path)).with_name(os.path.basename(self._base) + ending)
+        yield str(staged)
+        disk.sync(staged)
 
     def _table(self, name: str, delimiter: str, batches: Iterable[list[Any]]) -> None:
-        with text_output(self._checked(self._base + name)) as file:
+        with self._staging(name) as path, text_output(path) as file:
             for columns in batches:
                 write_rows(file, columns, delimiter)
 
     def settings(self) -> None:
-        with replacing(Path(self.path)) as file:
-            file.write(str(self._settings).encode())
+        Path(self.delivery.staged(self.path)).write_bytes(str(self._settings).encode())
+
+    def log(self, lines: list[str]) -> None:
+        if self._log:
+            Path(self.delivery.staged(self._log)).write_bytes("".join(f"{line}\n" for line in lines).encode())
 
     def resistances(self, ids: Array, results: Array) -> None:
         """A square table for pairs, and else a value for each id."""
@@ -80,9 +109,8 @@ class Outputs:
             layer = layer.mapped(lambda _, values: np.log10(np.where(values > least, values, np.nan)))
         if on("set_null_currents_to_nodata" if currents else "set_null_voltages_to_nodata"):
             layer = masked(layer, land.conductance)
-        write_raster(
-            self._checked(self._base + name + self._suffix), [layer], np.float32 if self._single else np.float64
-        )
+        with self._staging(name + self._suffix) as path:
+            write_raster(path, [layer], np.float32 if self._single else np.float64)
 
     def trial_voltages(self, tag: str, vertices: Vertices, voltage: Array, listed: Array | None) -> None:
         """In a network, only the rows that are `listed`."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..doubts import Doubt
 from ..errors import InputError
 from ..runtime.arena import Arena
 from ..runtime.slicing import slices
@@ -68,7 +69,8 @@ class Graph:
     `per_vertex` has `ground` (empty without one), `component`, and each component's `share`: 1/size if it
     floats, else 0. `scale` centres the weights around 1, and `decades` is how many they span. `partition` is the
     entries per partition, and `largest` the most that later rounds may join. Format 1 has neither that nor `decades`.
-    With fixed vertices, `grounds` says what other grounds there are: none, positive or mixed.
+    With fixed vertices, `grounds` says what other grounds there are: none, positive or mixed. `fixed_empty` is set if
+    the key `fixed` was given, but lists no vertex.
     """
 
     vertices: int
@@ -84,11 +86,12 @@ class Graph:
     fixed_names: list[str] | None
     couplings: list[ArraySet]
     notes: list[str]
-    warnings: list[str]
+    warnings: list[Doubt]
     decades: float | None = None
     largest: int | None = None
     grounds: str | None = None
     given: AsGiven | None = None
+    fixed_empty: bool | None = None
 
     @property
     def signed(self) -> bool:

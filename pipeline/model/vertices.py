@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, plural, warn
+from ..doubts import warn
+from ..errors import InputError, plural
 from ..runtime.arena import Arena
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
@@ -94,6 +95,12 @@ class Vertices:
     def label(self, row: int) -> str:
         found = self.labels(np.array([row]))[0]
         return repr(found.as_py()) if self.named else str(found)
+
+    def describe(self, row: int) -> str:
+        """A vertex for a message: by its id, or on a raster by its cell."""
+        if self.ids.grid:
+            return f"the cell at {self.ids.grid.describe(int(self.label(row)))}"
+        return f"vertex {self.label(row)}"
 
     def array(self) -> Array:
         labels = self.labels(np.arange(self.count))
@@ -218,8 +225,9 @@ def distinct_terminals(rows: Array, vertices: Vertices, what: str) -> Array:
     if len(first) < len(rows):
         example = vertices.label(rows[first[counts.argmax()]])
         warn(
+            "repeats",
             f"{what}: {plural(len(rows) - len(first), 'repeat')} dropped, such as vertex {example}; "
-            "each terminal counts where it first stands"
+            "each terminal counts where it first stands",
         )
     return rows[np.sort(first)]
 

@@ -1,8 +1,6 @@
 """Esri's ASCII grids."""
 
 import math
-import os
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,44 +9,35 @@ import numpy as np
 
 from ..errors import InputError, plural
 from ..formats.fields import Scanner
-from ..formats.paths import is_file, opened
+from ..formats.side_files import side_files
 from ..formats.tables import is_number
 from ..formats.text import TextFile
-from ..formats.writers import COMPRESSED, text_output, write_lines
 from ..model.grid import Grid
+from ..outputs.writers import text_output, write_lines
 from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
-from ..store.folders import replacing
+from .beside import Beside
 from .layers import NODATA, Layer, checked_grid, with_nulls
 
 _KEYS = "ncols", "nrows", "xllcorner", "yllcorner", "xllcenter", "yllcenter", "cellsize", "dx", "dy", "nodata_value"
-_LONGEST_PROJECTION = 1 << 16
-
-
-def is_ascii_grid(lines: list[str]) -> bool:
-    return bool(re.match(r"\s*n(cols|rows)\s+\S+\s*$", next(filter(str.strip, lines), ""), re.IGNORECASE))
-
-
-def _projection_file(path: str) -> str:
-    plain, suffix = os.path.splitext(path)
-    return (os.path.splitext(plain)[0] if suffix.lower() in COMPRESSED else plain) + ".prj"
 
 
 def _header(file: TextFile) -> tuple[dict[str, float], int]:
     """Its values, and the number of its last line."""
-    header, last = {}, 0
+    header: dict[str, float] = {}
+    last = 0
     for number, line in enumerate(file.head(1 << 12)[0], 1):
         key, _, value = " ".join(line[:200].split()).partition(" ")
         if key.lower() in _KEYS:
             if not is_number(value):
                 raise InputError(f"{file.path}, line {number}: {key} is {value!r:.60}, which is not a number")
             header[key.lower()], last = float(value.replace(",", ".").replace("d", "e").replace("D", "e")), number
-        elif key:
+        elif key and header:
             break
     return header, last
 
 
-def _grid(path: str, header: dict[str, float]) -> Grid:
+def _grid(path: str, header: dict[str, float], crs: str | None) -> Grid:
     def value(*keys: str) -> float:
         found = next((header[key] for key in keys if key in header), None)
         if found is None:
@@ -61,16 +50,14 @@ def _grid(path: str, header: dict[str, float]) -> Grid:
     rows, columns, width, height = value("nrows"), value("ncols"), value("cellsize", "dx"), value("cellsize", "dy")
     west = value("xllcorner", "xllcenter") - width / 2 * ("xllcorner" not in header)
     south = value("yllcorner", "yllcenter") - height / 2 * ("yllcorner" not in header)
-    beside, crs = _projection_file(path), None
-    if is_file(beside):
-        with opened(beside) as file:
-            crs = file.read(_LONGEST_PROJECTION).decode("utf-8-sig", "replace").strip()
     return checked_grid(path, (int(rows), int(columns)), [width, 0, west, 0, -height, south + rows * height], crs)
 
 
-def read_ascii_grid(file: TextFile, arena: Arena, nodata: float | None) -> Layer:
+def read_ascii_grid(file: TextFile, arena: Arena, nodata: float | None, beside: Beside) -> Layer:
+    """`nodata` is one more value that marks a cell without data."""
     header, last = _header(file)
-    grid = _grid(file.path, header)
+    grid = _grid(file.path, header, beside.projection or beside.crs)
+    marks = [header.get("nodata_value", beside.nodata.get(1)), nodata, NODATA]
     claim = f"its header says {grid.shape[0]:,} rows of {grid.shape[1]:,}"
 
     def pieces() -> Iterator[Array]:
@@ -82,11 +69,7 @@ def read_ascii_grid(file: TextFile, arena: Arena, nodata: float | None) -> Layer
             if seen + len(cells) > grid.cells:
                 raise InputError(f"{cells.place(grid.cells - seen)}: the grid goes on, but {claim}")
             seen += len(cells)
-            values = cells.numbers(0)
-            # Tools print the mark of a float32 grid with other digits than its cells.
-            marks = [mark for mark in (header.get("nodata_value"), nodata, NODATA) if mark is not None]
-            near = np.isclose(values[:, None], [mark for mark in marks if abs(mark) > 1e30], 1e-5).any(axis=1)
-            yield with_nulls(np.where(near, np.nan, values), marks)
+            yield with_nulls(cells.numbers(0), marks) * beside.scale.get(1, 1) + beside.offset.get(1, 0)
         if seen < grid.cells:
             raise InputError(f"{file.path} is cut off: it ends after {plural(seen, 'value')}, but {claim}")
 
@@ -115,5 +98,4 @@ def write_ascii_grid(path: str, layer: Layer, dtype: Any) -> None:
             ends = np.arange(0, len(cells) + 1, columns, dtype=np.int32)
             write_lines(file, pc.binary_join(pa.ListArray.from_arrays(ends, cells), " "))
     if layer.grid.crs:
-        with replacing(Path(_projection_file(path))) as file:
-            file.write(layer.grid.crs.encode())
+        Path(side_files(path).projection[0]).write_bytes(layer.grid.crs.encode())

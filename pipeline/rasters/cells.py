@@ -1,22 +1,27 @@
 """Between a raster's cells and the rows of its graph: values and points that come in, and results that go out."""
 
 import os
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
 from ..formats.files import is_array, open_array
 from ..formats.frames import is_pandas
-from ..formats.writers import TABLES, suffix_of, write_array, write_table
+from ..formats.packed import unpacked
 from ..model.vertices import Vertices
 from ..options import TextOptions, local_path
+from ..outputs.names import TABLES, suffix_of
+from ..outputs.writers import write_array, write_table
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
-from .files import is_raster_file, open_layer, write_raster
-from .layers import Layer, array_layer, check_matching, strip_spans
+from .files import first_band, is_raster_file, only_image_in, open_bands, write_raster
+from .layers import Layer, array_layer, read_cells, strip_spans
+from .marks import doubting_marks
+from .matching import matched
 from .points import listed_points
+from .stranded import Stranded, is_not_zero
 
 
 def cell_rows(vertices: Vertices) -> Iterator[tuple[slice, Array]]:
@@ -58,60 +63,108 @@ def as_image(vertices: Vertices, values: Array) -> Array:
     return image.reshape(*vertices.ids.grid.shape, *values.shape[1:])
 
 
-def layers_of(given: Any, vertices: Vertices, what: str) -> tuple[list[Layer], bool] | None:
-    """`given` as rasters, if it is one of the graph's shape or an array of several, and whether it is a single one."""
-    grid, arena = vertices.ids.grid, vertices.arena
+class Rasters(NamedTuple):
+    """Values on the cells of the graph, with a layer for each column. A `single` one came without an axis for them."""
+
+    layers: list[Layer]
+    single: bool
+
+
+def rasters_of(
+    given: Any,
+    vertices: Vertices,
+    text: TextOptions,
+    what: str,
+    counts: Callable[[Array], Array] | None,
+    several: bool = True,
+) -> Rasters | None:
+    """`given` on the graph's cells, if the graph is a raster and `given` is one too, or an array of several.
+
+    `counts` tells which values have an effect, and must not be lost in silence. Unless `several` columns are of use,
+    only the first band of a file is read.
+    """
+    grid = vertices.ids.grid
     if grid is None:
         return None
     if isinstance(given, str | os.PathLike):
-        path = local_path(given)
-        if is_raster_file(path):
-            return [check_matching(open_layer(path, what, arena, None, len(grid.shape) > 2), grid, "the graph")], True
-        given, what = open_array(path) if is_array(path) else None, path
-    shape = [] if is_pandas(given) or hasattr(given, "toarray") else list(getattr(given, "shape", ()))
-    if shape == grid.shape:
-        return [array_layer(given, what)], True
-    if shape[:-1] == grid.shape:
-        return [array_layer(_Band(given, band), what) for band in range(shape[-1])], False
-    return None
+        what = local_path(given)
+        if is_raster_file(what, text.encoding):
+            bands = open_bands(what, what, vertices.arena, stack=len(grid.shape) > 2)
+            bands = bands if several else [first_band(bands)]
+            layers = [matched(doubting_marks(band, signed=True), grid, "the graph", counts) for band in bands]
+            return Rasters(layers, len(layers) == 1)
+        array = only_image_in(what) or what
+        given = open_array(array, text, vertices.arena) if is_array(array, text) else None
+    shape = [] if is_pandas(given) else list(getattr(given, "shape", ()))
+    if hasattr(given, "toarray"):
+        # A sparse matrix with a row for each vertex holds columns of values.
+        if shape != grid.shape or shape[0] == vertices.count:
+            return None
+        if counts is not None and counts(np.zeros(1)).any():
+            raise InputError(f"{what} is a sparse matrix, which cannot tell a value of 0 from a cell without a value")
+        arrays = [given.tocsr()]
+    elif shape == grid.shape:
+        arrays = [given]
+    elif shape[:-1] == grid.shape:
+        arrays = [_Band(unpacked(given, what), band) for band in range(shape[-1])]
+    else:
+        return None
+    return Rasters([doubting_marks(array_layer(array, what), signed=True) for array in arrays], shape == grid.shape)
 
 
 class _Band:
     """An array at one index of its last axis, read only when it is asked for."""
 
     def __init__(self, array: Any, band: int) -> None:
-        self._array, self._band, self.shape, self.dtype = array, band, array.shape[:-1], array.dtype
+        self._array = array
+        self._band = band
+        self.shape = array.shape[:-1]
+        self.dtype = array.dtype
 
     def __getitem__(self, rows: slice) -> Any:
-        return self._array[rows, ..., self._band]
+        return read_cells(self._array, (rows, ..., self._band))
 
 
 def summed_by_row(layers: list[Layer], vertices: Vertices, potentials: bool) -> Array:
     """A column for each layer. Cells of one vertex add up, unless they are `potentials`. Those without data are 0."""
     columns = vertices.arena.zeros((len(layers), vertices.count), np.float64)
+    warned = potentials
     for layer, column in zip(layers, columns, strict=True):
+        stranded = Stranded(layer.name, layer.grid)
         for (span, values), (_, rows) in zip(layer.strips(), cell_rows(vertices), strict=True):
+            stranded.look_at(span, values, is_not_zero(values), rows < 0)
             counts = (rows >= 0) & ~np.isnan(values)
             if (bad := counts & np.isinf(values)).any():
                 raise InputError(
                     f"{layer.name}: the cell at {layer.grid.describe(span.start + bad.argmax())} is infinite"
                 )
             (np.put if potentials else np.add.at)(column, rows[counts], values[counts])
+        # One warning is enough for a thousand columns.
+        warned = warned or stranded.warn("on barriers")
     return columns.T
 
 
-def values_on_cells(given: Any, vertices: Vertices, text: TextOptions, what: str) -> tuple[Array, Array] | None:
-    """Rows, which may repeat, and their (rows, columns) values: from a raster's data, or a list of points."""
-    if found := layers_of(given, vertices, what):
-        rows, values = [], []
-        for (_, row), *strips in zip(cell_rows(vertices), *(layer.strips() for layer in found[0]), strict=True):
-            table = np.column_stack([cells for _, cells in strips])
-            given_here = (row >= 0) & ~np.isnan(table).all(axis=1)
-            rows.append(row[given_here])
-            values.append(table[given_here])
-        return np.concatenate(rows), np.concatenate(values)
-    points = listed_points(given, vertices, text, "value")
-    return points and (points.rows, points.values)
+def values_on_cells(
+    given: Any, vertices: Vertices, text: TextOptions, what: str, counts: Callable[[Array], Array], several: bool
+) -> tuple[Array, Array] | None:
+    """Rows, which may repeat, and their (rows, columns) values: from a raster's data, or a list of points.
+
+    See `rasters_of` for `counts` and `several`.
+    """
+    found = rasters_of(given, vertices, text, what, counts, several)
+    if found is None:
+        points = listed_points(given, vertices, text, "value")
+        return points and (points.rows, points.values)
+    rows, values = [], []
+    stranded = Stranded(found.layers[0].name, found.layers[0].grid)
+    for (span, row), *strips in zip(cell_rows(vertices), *(layer.strips() for layer in found.layers), strict=True):
+        table = np.column_stack([cells for _, cells in strips])
+        stranded.look_at(span, table[:, 0], np.count_nonzero(counts(table), axis=1) > 0, row < 0)
+        given_here = (row >= 0) & ~np.isnan(table).all(axis=1)
+        rows.append(row[given_here])
+        values.append(table[given_here])
+    stranded.warn("on barriers")
+    return np.concatenate(rows), np.concatenate(values)
 
 
 def write_by_vertex(path: str, vertices: Vertices, titles: list[str], values: Array) -> None:

@@ -1,57 +1,117 @@
-"""Telling rasters from other inputs, and writing them in any format."""
+"""Opening rasters, with all that their side files state, and writing them in any format."""
 
-import lzma
 import os
-import zlib
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from ..doubts import if_meant, keeping, warn
 from ..errors import InputError
-from ..formats.files import binary_format, open_array
-from ..formats.paths import check_file
-from ..formats.text import TextFile, decompressed
-from ..formats.writers import suffix_of, write_array
+from ..formats.columnar import readable
+from ..formats.files import open_array
+from ..formats.paths import fingerprint, inside, is_folder
+from ..formats.recognition import ARRAY_FORMATS, RASTER_FORMATS, Format, recognise
+from ..formats.text import TextFile
 from ..model.grid import Grid
-from ..options import local_path
+from ..options import TextOptions, local_path
+from ..outputs.names import RASTERS, suffix_of
+from ..outputs.writers import write_array
 from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
-from .ascii_grid import check_ascii_grid, is_ascii_grid, read_ascii_grid, write_ascii_grid
-from .geotiff import TIFF_MARKS, need_rasterio, read_tiff, write_tiff
-from .layers import Layer, array_layer
-
-RASTERS = ".tif", ".tiff", ".asc"
-ARRAYS = ".npy", ".zarr"
-
-
-def _is_tiff(path: str) -> bool:
-    try:
-        with decompressed(path) as file:
-            return file.read(4) in TIFF_MARKS
-    except (EOFError, OSError, zlib.error, lzma.LZMAError):
-        return False
+from ..store.manifests import digest
+from .ascii_grid import check_ascii_grid, read_ascii_grid, write_ascii_grid
+from .beside import Beside, read_beside
+from .geotiff import Tiff, need_rasterio, write_tiff
+from .layers import Layer, array_layer, masked
 
 
-def is_raster_file(path: str) -> bool:
-    """By its content, a GeoTIFF or an ASCII grid."""
-    check_file(path, folder_too=True)
-    return not binary_format(path) and (_is_tiff(path) or is_ascii_grid(TextFile(path, None).head(1 << 10)[0]))
+def is_raster_file(path: str, encoding: str | None = None) -> bool:
+    """By its content, a TIFF or an ASCII grid."""
+    return recognise(path, encoding) in RASTER_FORMATS
+
+
+def open_bands(given: Any, what: str, arena: Arena, nodata: float | None = None, stack: bool = False) -> list[Layer]:
+    """The rasters in a file or an array, which `what` names in messages. Only a TIFF can have several.
+
+    `nodata` is one more value that marks a cell without data. See `Tiff` for `stack`.
+    """
+    if not isinstance(given, str | os.PathLike):
+        return [array_layer(given, what, nodata)]
+    path = local_path(given)
+    path = only_image_in(path) or path
+    found = recognise(path)
+    if found in ARRAY_FORMATS:
+        array = open_array(path, TextOptions(), arena)
+        return [array_layer(array.tocsr() if hasattr(array, "tocsr") else array, path, nodata)]
+    if found not in RASTER_FORMATS:
+        raise InputError(f"{path} is no raster, but {found.value}. A raster is a TIFF, an ASCII grid or an array.")
+    beside = read_beside(path)
+    if found is Format.TIFF:
+        bands = Tiff(path, beside, stack).layers(nodata)
+    else:
+        bands = [read_ascii_grid(TextFile(path, None), arena, nodata, beside)]
+    return _with_mask_file(bands, beside.mask) if beside.mask else bands
 
 
 def open_layer(given: Any, what: str, arena: Arena, nodata: float | None = None, stack: bool = False) -> Layer:
-    """A file or an array. See `read_tiff` for `stack`."""
-    if isinstance(given, Layer):
-        return given
-    if not isinstance(given, str | os.PathLike):
-        return array_layer(given, what, nodata)
-    path = local_path(given)
-    check_file(path, folder_too=True)
-    if binary_format(path) in ("npy", "zarr"):
-        return array_layer(open_array(path), path, nodata)
-    if not is_raster_file(path):
-        raise InputError(f"{path} is no raster: neither a TIFF, nor an ASCII grid, nor a .npy or Zarr array")
-    return read_tiff(path, nodata, stack) if _is_tiff(path) else read_ascii_grid(TextFile(path, None), arena, nodata)
+    """As `open_bands`, for an input that is one raster: the first."""
+    return first_band(open_bands(given, what, arena, nodata, stack))
+
+
+def first_band(bands: list[Layer]) -> Layer:
+    if len(bands) > 1:
+        warn(
+            "bands",
+            f"{bands[0].name} has {len(bands):,} bands, and only the first is read. If the bands of a graph are the "
+            f"planes of a 3D image, set format: raster. {if_meant('bands')}",
+        )
+    return bands[0]
+
+
+def _with_mask_file(bands: list[Layer], path: str) -> list[Layer]:
+    """A .msk file has one mask for all bands, or one for each."""
+    shape = bands[0].grid.shape
+    masks = Tiff(path, Beside(), stack=len(shape) > 2).layers(None)
+    if len(masks) not in (1, len(bands)) or masks[0].grid.shape != shape:
+        raise InputError(f"{path} has the shape {tuple(masks[0].grid.shape)}, but {bands[0].name} has {tuple(shape)}")
+    return [masked(band, masks[index % len(masks)]) for index, band in enumerate(bands)]
+
+
+def only_image_in(path: str) -> str | None:
+    """If `path` is a Zarr group with an array of several dimensions, as xarray saves a raster, that array's path."""
+    if not is_folder(path) or recognise(path) is not Format.ZARR_GROUP:
+        return None
+    import zarr
+
+    with readable(path, "a Zarr group"):
+        names = sorted(name for name, array in zarr.open_group(path, mode="r").arrays() if array.ndim > 1)
+    if len(names) > 1:
+        raise InputError(f"{path} is a Zarr group of {', '.join(names)}; name one of them, as in {path}/{names[0]}")
+    return inside(path, names[0]) if names else None
+
+
+def input_fingerprint(path: str, stack: bool = False, leavings: bool = False) -> str:
+    """A hash of any input file. For a raster, it also covers what the side files change in its cells or its place.
+
+    So statistics that a GIS has saved beside it change nothing. Unless a TIFF is read as a `stack`, its pages count
+    too: stores of formats 1 and 2 then hold only the first.
+    """
+    contents = fingerprint(path, leavings)
+    try:
+        found = recognise(path)
+    except InputError:
+        # Its reader knows the encoding, and says what is wrong.
+        return contents
+    if found not in RASTER_FORMATS:
+        return contents
+    with keeping([]):
+        beside = read_beside(path)
+    stated: list[Any] = [beside.nodata, beside.scale, beside.offset, beside.mask and fingerprint(beside.mask)]
+    if found is Format.TIFF:
+        tiff = Tiff(path, beside)
+        stated += [tiff.moved and tiff.grid.transform, len(tiff.grid.shape) > 2 and not stack]
+    return digest([contents, repr(stated)]) if any(stated) else contents
 
 
 def check_raster_output(path: str, grid: Grid | None, bands: int = 1) -> None:
@@ -62,7 +122,10 @@ def check_raster_output(path: str, grid: Grid | None, bands: int = 1) -> None:
         raise InputError(f"{path}: this graph is no raster, so its results cannot be one")
     if bands > 1 and (suffix == ".asc" or len(grid.shape) > 2):
         raise InputError(f"{path} cannot hold {bands:,} rasters; write a .npy or .zarr array")
-    check_ascii_grid(path, grid) if suffix == ".asc" else need_rasterio(path)
+    if suffix == ".asc":
+        check_ascii_grid(path, grid)
+    else:
+        need_rasterio(path)
 
 
 def write_raster(path: str, bands: list[Layer], dtype: Any = np.float64, single: bool = True) -> None:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError
 from ..formats.columnar import readable
 from ..formats.objects import check_real, real_array
+from ..formats.packed import PackedArray, unpacked
 from ..model.graph import MAX_VERTICES
 from ..model.grid import Grid
 from ..runtime.arena import Arena
@@ -23,6 +24,7 @@ from ..store.store import Store
 STRIP = 1 << 18
 # In a file this is no data, whatever the file declares.
 NODATA = -9999
+_HUGE = 1e30
 
 
 class Layer(NamedTuple):
@@ -91,21 +93,34 @@ def checked_grid(name: str, shape: Iterable[int], transform: Any = None, crs: st
 
 
 def with_nulls(values: Any, marks: Iterable[float | None]) -> Array:
-    """Flat, in float64. A mark is rounded as the values were."""
+    """Flat, in float64, with NaN for masked values and for marks. A mark is rounded as the values were."""
     plain = np.ma.getdata(values)
     result = np.array(plain, np.float64, order="C")
     for mark in marks:
-        if mark is not None:
-            with np.errstate(over="ignore"):
+        if mark is None:
+            continue
+        with np.errstate(over="ignore", invalid="ignore"):
+            if _HUGE < abs(mark) < math.inf:
+                # Tools print the largest float32 with as few as six digits.
+                result[np.abs(result - mark) <= 1e-5 * abs(mark)] = np.nan
+            else:
                 result[result == (plain.dtype.type(mark) if plain.dtype.kind == "f" else mark)] = np.nan
     if np.ma.is_masked(values):
         result[np.ma.getmaskarray(values)] = np.nan
     return result.ravel()
 
 
+def read_cells(array: Any, where: Any) -> Array:
+    """Part of any kind of array, as a NumPy array that is masked where the array says that it has no data."""
+    if isinstance(array, PackedArray):
+        return array.masked(where)
+    part = array[where]
+    return part.toarray() if hasattr(part, "toarray") else np.asanyarray(part)
+
+
 def array_layer(given: Any, name: str, nodata: float | None = None) -> Layer:
-    """Of a NumPy, Zarr, Dask or xarray array."""
-    array = given if hasattr(given, "shape") and hasattr(given, "dtype") else real_array(given, name)
+    """Of a NumPy, SciPy, Zarr, Dask or xarray array. Its attributes may mark cells without data."""
+    array = unpacked(given, name) if hasattr(given, "shape") and hasattr(given, "dtype") else real_array(given, name)
     check_real(array.dtype, name)
     grid, chunks = checked_grid(name, array.shape), getattr(array, "chunks", None)
     # Whole chunks, so that none is decoded twice.
@@ -115,21 +130,11 @@ def array_layer(given: Any, name: str, nodata: float | None = None) -> Layer:
     def pieces() -> Iterator[Array]:
         for span in slices(grid.shape[0], height):
             with readable(name, "an array"):
-                rows = np.asanyarray(array[span])
+                rows = read_cells(array, span)
             for part in slices(len(rows), max(1, STRIP // rows[0].size)):
                 yield with_nulls(rows[part], [nodata])
 
     return Layer(name, grid, pieces)
-
-
-def check_matching(layer: Layer, grid: Grid, other: str, say: Callable[[str], None] = warn) -> Layer:
-    """Rasters are matched by row and column."""
-    if layer.grid.shape != grid.shape:
-        raise InputError(f"{layer.name} has the shape {tuple(layer.grid.shape)}, but {other} has {tuple(grid.shape)}")
-    mine, theirs = layer.grid.transform, grid.transform
-    if mine and theirs and not np.allclose(mine, theirs, 0, 1e-4 * math.hypot(theirs[0], theirs[3])):
-        say(f"{layer.name} has another corner or cell size than {other}. Their cells are matched by row and column.")
-    return layer
 
 
 def masked(layer: Layer, mask: Layer) -> Layer:

@@ -8,13 +8,11 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.vertices import Vertices
-from ..options import local_path
+from ..outputs.names import PLOTS
 from ..stages.support.arrays import Array
-from ..store.folders import is_url, replacing
 from .cells import on_cells
 from .layers import Layer
 
-PLOTS = ".png", ".svg", ".pdf"
 _PIXELS = 1200
 # Colours span these quantiles of the currents, or else the terminals would outshine all.
 _SPAN = 0.02, 0.999
@@ -28,13 +26,11 @@ def check_plot(path: str) -> Any:
         raise InputError("a plot needs matplotlib: pip install matplotlib") from None
     if Path(path).suffix.lower() not in PLOTS:
         raise InputError(f"{path}: the name of a plot should end in .png, .svg or .pdf")
-    if is_url(path):
-        raise InputError(f"{path}: this plot must be a local path")
     return Figure
 
 
 def save_figure(figure: Any, path: str) -> None:
-    with replacing(Path(local_path(path))) as file:
+    with open(path, "wb") as file:
         figure.savefig(file, format=Path(path).suffix.lower()[1:], dpi=110)
 
 

@@ -25,12 +25,17 @@ class Points(NamedTuple):
     values: Array
 
 
+def _coordinates(grid: Grid) -> list[str]:
+    """The titles of a point's coordinates."""
+    return ["x", "y"] if grid.transform else ["plane", "row", "column"][-len(grid.shape) :]
+
+
 def read_points(
     path: str, grid: Grid, text: TextOptions, arena: Arena, title: Title, optional: bool = False
 ) -> NumberTable:
     """The column `title`, and then the coordinates. That is the file's order too, unless a header names them."""
     size = len(grid.shape)
-    names = ["x", "y"] if grid.transform else ["plane", "row", "column"][-size:]
+    names = _coordinates(grid)
 
     def pick(header: list[str], numeric: list[bool]) -> list[int] | None:
         if not set(names) <= set(header):
@@ -53,11 +58,13 @@ def rows_at(points: Any, vertices: Vertices, place: Callable[[int], str]) -> Arr
 def listed_points(given: Any, vertices: Vertices, text: TextOptions, title: Title) -> Points | None:
     """None if `given` is a table of vertices, or anything else. Points need no ids."""
     grid = vertices.ids.grid
-    if grid is None or not isinstance(given, str | os.PathLike) or is_array(local_path(given)):
+    if grid is None or not isinstance(given, str | os.PathLike) or is_array(local_path(given), text):
         return None
     path, size, optional = local_path(given), len(grid.shape), title == "id"
     table, least = open_table(path, text, vertices.arena, 1, lambda _: False), size + (not optional)
-    if table.width < least or (table.header and heading(table.header[0]) == "vertex" and table.width == least):
+    titles = [heading(title) for title in table.header or []]
+    by_vertex = titles[:1] == ["vertex"] and (table.width == least or not set(_coordinates(grid)) <= set(titles))
+    if table.width < least or by_vertex:
         return None
     found = read_points(path, grid, text, vertices.arena, title, optional)
     return Points(rows_at(found.values[:, -size:], vertices, found.place), found.values[:, :-size])

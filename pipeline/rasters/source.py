@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ..doubts import Doubt, keeping
 from ..errors import InputError
 from ..formats.edges import Edges, EdgeStream
-from ..formats.files import fingerprint
 from ..formats.numbers import read_numbers
 from ..formats.objects import real_array
 from ..model.vertices import places_in
@@ -20,9 +20,12 @@ from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
 from ..store.arrays import checksum
 from ..store.manifests import digest
-from .files import open_layer
-from .layers import NODATA, Layer, array_layer, check_matching, masked
+from .files import input_fingerprint, open_layer
+from .layers import NODATA, Layer, array_layer, masked
+from .marks import doubting_marks
+from .matching import matched
 from .merging import Merged, merge_cells
+from .stranded import is_positive
 
 # The later neighbours of a cell, by the dimensions and the number of all.
 _STEPS: dict[tuple[int, int], list[tuple[int, ...]]] = {
@@ -41,12 +44,19 @@ class Raster:
 
 
 class Landscape:
-    """A raster's `conductance`, which is 0 at barriers, and the cells and ids of its `polygons`."""
+    """A raster's `conductance`, and the cells and ids of its `polygons`.
+
+    The conductance is 0 at barriers. It is infinite where a polygon covers a resistance of 0. `warnings` are those
+    that reading the rasters gave.
+    """
 
     def __init__(self, data: Any, options: GraphOptions, arena: Arena) -> None:
-        stack, self.warnings = options.format == "raster", list[str]()
-        habitat = open_layer(data, "the raster", arena, options.nodata, stack)
-        self.name, self.grid, self._by_resistance = habitat.name, habitat.grid, options.average == "resistance"
+        self.warnings: list[Doubt] = []
+        with keeping(self.warnings):
+            habitat = open_layer(data, "the raster", arena, options.nodata, stack=options.format == "raster")
+        self.name = habitat.name
+        self.grid = habitat.grid
+        self._by_resistance = options.average == "resistance"
         dimensions = len(self.grid.shape)
         neighbours = options.neighbours or (8 if dimensions == 2 else 6)
         if (dimensions, neighbours) not in _STEPS:
@@ -54,24 +64,31 @@ class Landscape:
         if options.kind not in (None, "adjacency"):
             raise InputError(f"{self.name} is a raster, not a matrix, so it cannot be of kind {options.kind}")
         self.steps = _STEPS[dimensions, neighbours]
-
-        def beside(given: Any, what: str) -> Layer:
-            return check_matching(
-                open_layer(given, what, arena, None, stack), self.grid, self.name, self.warnings.append
-            )
-
-        mask = None if options.mask is None else beside(options.mask, "the mask")
-        polygons = None if options.polygons is None else beside(options.polygons, "the polygons")
-        if options.reclass is not None:
-            habitat = habitat.mapped(partial(_reclassified, *_reclass_table(options.reclass, arena)))
-        if mask:
-            habitat = masked(habitat, mask)
-        self.conductance = habitat.mapped(partial(self._conductances, options.weights)).held(arena)
+        with keeping(self.warnings):
+            self.polygons = None
+            if options.polygons is not None:
+                self.polygons = self._overlay(options.polygons, "the polygons", arena).listed(is_positive)
+            values = self._values(habitat, options, arena)
+            self.conductance = values.mapped(partial(self._conductances, options.weights)).held(arena)
         if not any(values.any() for _, values in self.conductance.strips()):
             raise InputError(f"{self.name}: every cell is a barrier")
-        self.polygons = polygons.listed(lambda ids: ids > 0) if polygons else None
         self.note = f"{' x '.join(map(str, self.grid.shape))} cells with {neighbours} neighbours"
-        self.note += f", whose values are {options.weights}s" * (options.weights != "none")
+        if options.weights != "none":
+            self.note += f", whose values are {options.weights}s"
+
+    def _overlay(self, given: Any, what: str, arena: Arena) -> Layer:
+        """Another raster, on this one's cells."""
+        layer = open_layer(given, what, arena, stack=len(self.grid.shape) > 2)
+        return matched(doubting_marks(layer), self.grid, self.name)
+
+    def _values(self, habitat: Layer, options: GraphOptions, arena: Arena) -> Layer:
+        """The cells' values, once they are masked and reclassified."""
+        if options.mask is not None:
+            habitat = masked(habitat, self._overlay(options.mask, "the mask", arena))
+        if options.reclass is None:
+            return doubting_marks(habitat)
+        old, new = _reclass_table(options.reclass, arena)
+        return doubting_marks(habitat, meant=old).mapped(partial(_reclassified, old, new))
 
     def links_of_barriers(self, cells: Array) -> tuple[Array, Array, Array]:
         """Those that barriers have as part of a vertex: the barrier's index, the other cell, and the weight."""
@@ -85,17 +102,27 @@ class Landscape:
         return barrier[weight > 0], beside[back][weight > 0], weight[weight > 0]
 
     def mean(self, g: Array, h: Array) -> Array:
+        """The conductance between neighbouring cells. Beside a short circuit, only the other's half cell resists."""
         with np.errstate(divide="ignore", over="ignore"):
-            return 1 / (0.5 / g + 0.5 / h) if self._by_resistance else 0.5 * g + 0.5 * h
+            if self._by_resistance:
+                return 1 / (0.5 / g + 0.5 / h)
+            mean = 0.5 * g + 0.5 * h
+            return np.where(np.isinf(mean), 2 * np.minimum(g, h), mean) if self.polygons else mean
 
     def _conductances(self, weights: str, span: slice, values: Array) -> Array:
-        with np.errstate(divide="ignore", over="ignore"):
-            found = 1 / values if weights == "resistance" else 1.0 * (values > 0) if weights == "none" else values
-        if (bad := (found == np.inf) | ((values == 0) & (weights == "resistance"))).any():
-            at = int(bad.argmax())
+        if weights == "none":
+            return np.where(values > 0, 1.0, 0.0)
+        found = values
+        if weights == "resistance":
+            with np.errstate(divide="ignore", over="ignore"):
+                # Adding 0 turns −0 into 0.
+                found = 1 / (values + 0.0)
+        shorts = span.start + np.flatnonzero(found == np.inf)
+        bare = shorts[places_in(self.polygons[0], shorts) < 0] if self.polygons else shorts
+        if len(bare):
             raise InputError(
-                f"{self.name}: the cell at {self.grid.describe(span.start + at)} has a {weights} of {values[at]:g}. "
-                "Mark barriers as no data, and short circuits as polygons."
+                f"{self.name}: the cell at {self.grid.describe(int(bare[0]))} has a {weights} of "
+                f"{values[bare[0] - span.start]:g}. Mark barriers as no data, and short circuits as polygons."
             )
         return np.where(found > 0, found, 0.0)
 
@@ -129,9 +156,9 @@ class RasterSource:
             os.fspath(data) if isinstance(data, str | os.PathLike) else getattr(data, "name", "") or "the raster"
         )
 
-    def fingerprint(self) -> str:
+    def fingerprint(self, leavings: bool = False) -> str:
         if isinstance(self._data, str | os.PathLike):
-            return fingerprint(local_path(self._data))
+            return input_fingerprint(local_path(self._data), self._options.format == "raster", leavings)
         if not isinstance(self._data, Landscape):
             return array_layer(self._data, self.name).digest()
         lists = [*(self._data.polygons or ()), *self._regions]
@@ -190,4 +217,13 @@ def _links(land: Landscape, merged: Merged, merged_rows: Array) -> Iterator[Edge
             weight = land.mean(g, h)
             linked = (u >= 0) & (v >= 0) & (u != v) & (weight > 0)
             u, v, weight = u[linked], v[linked], weight[linked] / math.hypot(*step)
+            if land.polygons and (touching := np.isinf(weight)).any():
+                raise _touching_shorts(land, merged.cells[np.argmax(merged_rows == u[touching][0])])
             yield Edges(np.minimum(u, v), np.maximum(u, v), weight, lambda _: land.name)
+
+
+def _touching_shorts(land: Landscape, cell: int) -> InputError:
+    return InputError(
+        f"{land.name}: the polygon at {land.grid.describe(cell)} touches another through cells without resistance. "
+        "Give the two one id."
+    )

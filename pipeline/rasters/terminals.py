@@ -14,8 +14,10 @@ from ..formats.objects import real_array
 from ..model.vertices import Vertices, distinct_terminals
 from ..options import TextOptions, local_path
 from ..stages.support.arrays import Array
-from .cells import layers_of
+from .cells import rasters_of
+from .files import first_band
 from .points import listed_points, rows_at
+from .stranded import is_positive
 
 
 class Terminals(NamedTuple):
@@ -39,8 +41,8 @@ def terminals_of(given: Any, vertices: Vertices, text: TextOptions, what: str) -
         given = what = local_path(given)
     elif not hasattr(given, "__iter__"):
         raise InputError(f"{what} should be a sequence of ids, not {given!r:.60}")
-    if found := layers_of(given, vertices, what):
-        cells, numbers = found[0][0].listed(lambda values: values > 0)
+    if found := rasters_of(given, vertices, text, what, is_positive, several=False):
+        cells, numbers = first_band(found.layers).listed(is_positive)
         return _numbered(vertices.rows(cells, lambda _: what), numbers, what)
     if points := listed_points(given, vertices, text, "id"):
         if points.values.size:

@@ -5,6 +5,7 @@ import functools
 import math
 import mmap
 import os
+import platform
 import sys
 import tempfile
 import threading
@@ -18,10 +19,14 @@ import numpy as np
 
 from ..errors import SchurwalkError, writing
 from ..stages.support.arrays import Array
+from .forks import renew_after_fork
 from .gaps import Gaps
 from .scratch import Extent, ScratchFile, scratch_name
 
 _SMALL = 1 << 15
+# MAP_NORESERVE, which Python names only from 3.13. Without it, Linux adds up neighbouring arenas, and refuses a fork
+# if together they are larger than the memory.
+_NO_RESERVE = 0x4000 if sys.platform == "linux" and platform.machine() in ("x86_64", "aarch64") else 0
 _ARENAS: "weakref.WeakValueDictionary[str, Arena]" = weakref.WeakValueDictionary()
 
 
@@ -48,6 +53,13 @@ class Arena:
         self._file: ScratchFile | None = None
         self._lock = threading.Lock()
         self._fetched: dict[Any, _Fetched] = {}
+        renew_after_fork(self)
+
+    def after_fork(self) -> None:
+        self._lock = threading.Lock()
+        self._gaps.after_fork()
+        for entry in self._fetched.values():
+            entry.lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _arena_here, (self.limit, self.scratch, self._for_tasks, self._token)
@@ -96,8 +108,9 @@ class Arena:
 
     def extent(self, size: int) -> Extent:
         with self._lock:
-            self._file = self._file or ScratchFile(self.scratch)
-        return Extent(self._file, size)
+            if self._file is None or self._file.shared:
+                self._file = ScratchFile(self.scratch)
+            return Extent(self._file, size)
 
     def fetched(self, key: Any, fetch: Callable[[], Array]) -> Array:
         """Bytes from far away. Later calls find them in the scratch file, if that had room."""
@@ -137,7 +150,7 @@ def _arena_of_worker(limit: int, scratch: str | None, for_tasks: int, token: str
 
 def _address_space(size: int) -> mmap.mmap:
     """Untouched pages cost nothing, but the system may refuse to promise them all."""
-    private = {} if sys.platform == "win32" else {"flags": mmap.MAP_PRIVATE}
+    private = {} if sys.platform == "win32" else {"flags": mmap.MAP_PRIVATE | _NO_RESERVE}
     while True:
         try:
             space = mmap.mmap(-1, size, **private)

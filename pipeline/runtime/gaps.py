@@ -12,6 +12,9 @@ class Gaps:
         self._freed: deque[tuple[int, int]] = deque()
         self._lock = threading.Lock()
 
+    def after_fork(self) -> None:
+        self._lock = threading.Lock()
+
     def take(self, size: int) -> int | None:
         """The offset of the lowest gap that is long enough."""
         with self._lock:

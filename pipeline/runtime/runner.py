@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 from ..errors import InputError, SchurwalkError
 from .actors import Actors
+from .forks import only_here, renew_after_fork
 from .parcels import packed
 from .progress import Progress
 
@@ -55,11 +56,18 @@ class Runner:
     def __init__(self, scheduler: str | None, workers: int, progress: Progress) -> None:
         self.threads, self.progress = workers, progress
         self._owned = contextlib.ExitStack()
-        self.close = weakref.finalize(self, self._owned.close)
+        self.close = weakref.finalize(self, only_here(self._owned.close))
         self._scheduler, self._connecting = scheduler, threading.Lock()
         self._client: Any = None
         # What the workers keep from one solve to the next.
         self.kept: Any = None
+        renew_after_fork(self)
+
+    def after_fork(self) -> None:
+        """A cluster's connections belong to the parent, so a child works on threads."""
+        self._scheduler = "threads"
+        self._client = None
+        self._connecting = threading.Lock()
 
     @property
     def remote(self) -> bool:

@@ -6,16 +6,21 @@ import os
 import tempfile
 import threading
 import weakref
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..errors import SchurwalkError, writing
 from ..stages.support.arrays import Array
+from .checksums import BLOCK, CHECKSUM_TYPE, block_checksums, block_count
+from .forks import fork_count, renew_after_fork
 from .gaps import Gaps
 
 # Extents begin on boundaries at which the file can be mapped.
 _ALIGNMENT = mmap.ALLOCATIONGRANULARITY
 _LARGEST_FILE = 1 << 62
+# Enough that two threads seldom want the same one.
+_BLOCK_LOCKS = 64
 
 
 def scratch_name(folder: str | None) -> str:
@@ -29,55 +34,158 @@ def advise(descriptor: int, offset: int, size: int, advice: str) -> None:
 
 
 class ScratchFile:
+    """The file, and its free stretches. Any number of threads may use it.
+
+    After a fork, two processes have it open, and neither knows what the other still needs. It is then `shared`: what
+    it holds stays readable, but no room in it is handed out or freed again.
+    """
+
     def __init__(self, folder: str | None) -> None:
-        self.name, self.gaps = scratch_name(folder), Gaps(_LARGEST_FILE)
+        self.name = scratch_name(folder)
+        self.gaps = Gaps(_LARGEST_FILE)
+        self._forks = fork_count()
         with writing(self.name):
             self.file = tempfile.TemporaryFile(buffering=0, dir=folder)  # noqa: SIM115
         weakref.finalize(self, self.file.close)
         # Read-ahead would fetch megabytes around each small read.
         advise(self.file.fileno(), 0, 0, "RANDOM")
-        self._lock = threading.Lock()
+        self._position_lock = threading.Lock()
+        self._block_locks = [threading.Lock() for _ in range(_BLOCK_LOCKS)]
+        renew_after_fork(self)
 
-    def move(self, data: memoryview, offset: int, write: bool) -> None:
+    def after_fork(self) -> None:
+        self._position_lock = threading.Lock()
+        self._block_locks = [threading.Lock() for _ in range(_BLOCK_LOCKS)]
+
+    @property
+    def shared(self) -> bool:
+        return self._forks != fork_count()
+
+    def block_lock(self, offset: int) -> threading.Lock:
+        """The lock for the block at `offset`. Neighbouring partitions can each own a part of one block."""
+        return self._block_locks[offset // BLOCK % _BLOCK_LOCKS]
+
+    def read(self, offset: int, data: memoryview) -> None:
+        """Fill `data`."""
         while len(data):
             if hasattr(os, "preadv"):
-                moved = (os.pwritev if write else os.preadv)(self.file.fileno(), [data], offset)
+                moved = os.preadv(self.file.fileno(), [data], offset)
             else:
-                with self._lock:
+                with self._position_lock:
                     self.file.seek(offset)
-                    moved = (self.file.write if write else self.file.readinto)(data) or 0
+                    moved = self.file.readinto(data)
             if not moved:
                 raise SchurwalkError(f"{self.name} were cut short")
-            data, offset = data[moved:], offset + moved
+            data = data[moved:]
+            offset += moved
+
+    def write(self, offset: int, data: memoryview) -> None:
+        while len(data):
+            if hasattr(os, "pwritev"):
+                moved = os.pwritev(self.file.fileno(), [data], offset)
+            else:
+                with self._position_lock:
+                    self.file.seek(offset)
+                    moved = self.file.write(data)
+            data = data[moved:]
+            offset += moved
 
     def free(self, offset: int, size: int) -> None:
-        """Give the blocks back to the disk, where the file system can, and else only to later extents."""
-        with contextlib.suppress(AttributeError, OSError, ValueError):
-            written = min(size, os.fstat(self.file.fileno()).st_size - offset)
-            with mmap.mmap(self.file.fileno(), max(written, 1), offset=offset) as mapped:
-                mapped.madvise(mmap.MADV_REMOVE)
+        """Give a stretch back to the disk, where the file system can, and else only to later extents."""
+        if self.shared:
+            return
+        # Only Linux has this. Windows must not even try: there, mapping a file moves its position.
+        if hasattr(mmap, "MADV_REMOVE"):
+            with contextlib.suppress(OSError, ValueError):
+                written = min(size, os.fstat(self.file.fileno()).st_size - offset)
+                with mmap.mmap(self.file.fileno(), max(written, 1), offset=offset) as mapped:
+                    mapped.madvise(mmap.MADV_REMOVE)
         self.gaps.give_back(offset, size)
 
 
 class Extent:
-    """A stretch of the scratch file, for as long as this object lives. Arrays move in and out by explicit calls."""
+    """`size` bytes of the scratch file, for as long as this object lives. Arrays move in and out by explicit calls.
+
+    Every read is checked against the checksums of what was written, which stay in memory.
+    """
 
     def __init__(self, scratch: ScratchFile, size: int) -> None:
-        size = (size // _ALIGNMENT + 1) * _ALIGNMENT
-        self._scratch, self._offset = scratch, scratch.gaps.take(size) or 0
-        weakref.finalize(self, scratch.free, self._offset, size).atexit = False
+        room = (size // _ALIGNMENT + 1) * _ALIGNMENT
+        self._scratch = scratch
+        self._size = size
+        self._offset = scratch.gaps.take(room) or 0
+        # 0 marks a block that has not been written.
+        self._checksums = np.zeros(block_count(size), CHECKSUM_TYPE)
+        weakref.finalize(self, scratch.free, self._offset, room).atexit = False
 
     def write(self, at: int, array: Array) -> None:
+        """Put the bytes of `array` at byte `at`."""
         with writing(self._scratch.name):
-            self._scratch.move(bytes_of(array), self._offset + at, write=True)
+            for start, data, whole in self._cut_at_blocks(at, bytes_of(array)):
+                if whole:
+                    self._write_blocks(start, data)
+                    continue
+                block_start = start - start % BLOCK
+                with self._scratch.block_lock(self._offset + block_start):
+                    block = self._block_at(block_start)
+                    block[start - block_start :][: len(data)] = data
+                    self._write_blocks(block_start, block)
 
     def read(self, at: int, array: Array) -> Array:
-        self._scratch.move(bytes_of(array), self._offset + at, write=False)
+        """Fill `array` from byte `at` on, and return it."""
+        for start, data, whole in self._cut_at_blocks(at, bytes_of(array)):
+            if whole:
+                self._read_blocks(start, data)
+                continue
+            block_start = start - start % BLOCK
+            with self._scratch.block_lock(self._offset + block_start):
+                data[:] = self._block_at(block_start)[start - block_start :][: len(data)]
         return array
 
     def prefetch(self, at: int, size: int) -> None:
+        """Have the system start on a read that will come soon."""
         if size:
-            advise(self._scratch.file.fileno(), self._offset + at, size, "WILLNEED")
+            start = at - at % BLOCK
+            stop = block_count(at + size) * BLOCK
+            advise(self._scratch.file.fileno(), self._offset + start, stop - start, "WILLNEED")
+
+    def _cut_at_blocks(self, at: int, data: memoryview) -> Iterator[tuple[int, memoryview, bool]]:
+        """Cut `data` into a run of whole blocks and a part of a block at either end.
+
+        Each piece comes with the byte at which it starts, and whether it is the run of whole blocks.
+        """
+        end = at + len(data)
+        first_whole = min(block_count(at) * BLOCK, end)
+        after_whole = end if end == self._size else max(end - end % BLOCK, first_whole)
+        for start, stop, whole in (
+            (at, first_whole, False),
+            (first_whole, after_whole, True),
+            (after_whole, end, False),
+        ):
+            if start < stop:
+                yield start, data[start - at : stop - at], whole
+
+    def _block_at(self, start: int) -> memoryview:
+        """A copy of one block, or zeros if it has not been written."""
+        block = memoryview(bytearray(min(BLOCK, self._size - start)))
+        if self._checksums[start // BLOCK]:
+            self._read_blocks(start, block)
+        return block
+
+    def _write_blocks(self, start: int, data: memoryview) -> None:
+        first = start // BLOCK
+        self._checksums[first : first + block_count(len(data))] = block_checksums(data, first)
+        self._scratch.write(self._offset + start, data)
+
+    def _read_blocks(self, start: int, data: memoryview) -> None:
+        first = start // BLOCK
+        self._scratch.read(self._offset + start, data)
+        expected = self._checksums[first : first + block_count(len(data))]
+        if ((block_checksums(data, first) != expected) & (expected != 0)).any():
+            raise SchurwalkError(
+                f"{self._scratch.name} came back damaged, so this run stops. Check that disk, or set scratch to "
+                "another, and repeat the command."
+            )
 
 
 def bytes_of(array: Array) -> memoryview:

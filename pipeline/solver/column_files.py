@@ -14,9 +14,9 @@ from ..errors import SchurwalkError, writing
 from ..runtime.arena import reserve
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
+from ..store import disk
 from ..store.arrays import ArraySet
 from ..store.chunks import METADATA, array_metadata
-from ..store.folders import replacing, sync
 from ..store.store import Store
 
 _CHUNK_ROWS = 1 << 22
@@ -33,7 +33,7 @@ class ColumnFile:
 
     @property
     def zarr(self) -> bool:
-        return self.path.suffix == ".zarr"
+        return self.path.suffix.lower() == ".zarr"
 
     @property
     def chunk(self) -> int:
@@ -64,12 +64,21 @@ class ColumnFile:
                 digest.update(np.memmap(path, np.uint8, "r", offset, 8 * (span.stop - span.start)).data)
         return digest.hexdigest()
 
+    def unseal(self) -> None:
+        """Undo `seal`, after a result failed to take its name."""
+        if self.zarr and self.path.is_dir():
+            (self.path / METADATA).unlink(missing_ok=True)
+            for chunk in list(self.path.glob("c.*")):
+                if chunk.name.count(".") == 1:
+                    chunk.replace(f"{chunk}.0")
+
     def seal(self, single: bool) -> None:
+        """Make it a whole array: of one dimension if it is a `single` column."""
         shape = [self.rows] if single else [self.rows, self.columns]
         if self.zarr:
             for chunk in list(self.path.glob("c.*.0")) if single else ():
                 chunk.replace(chunk.with_suffix(""))
-            with replacing(self.path / METADATA) as file:
+            with disk.replacing(self.path / METADATA) as file:
                 file.write(
                     array_metadata(
                         shape, [self.chunk, 1][: len(shape)], "float64", False, ["vertex", "column"][: len(shape)]
@@ -81,7 +90,7 @@ class ColumnFile:
         assert header.tell() == _NPY_HEADER
         with open(self.path, "r+b") as file:
             file.write(header.getvalue())
-        sync(self.path)
+        disk.sync(self.path)
 
 
 class ColumnWriter:
@@ -112,7 +121,7 @@ class ColumnWriter:
     def close(self) -> list[str]:
         with writing(self._file.path):
             for path in {path for column in self._span for path, _, _ in self._file.segments(column)}:
-                sync(path)
+                disk.sync(path)
         return [digest.hexdigest() for digest in self._digests]
 
 

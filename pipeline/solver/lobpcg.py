@@ -9,7 +9,6 @@ import itertools
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -30,25 +29,25 @@ from ..store.arrays import ArraySet
 _GUARDS = 4
 # A direction that keeps less than the root of this share of its length beside the others is rounding.
 _DEPENDENT = 1e-11
-# L times X is updated along with X. After so many steps it is made anew, which ends the drift.
-_REFRESH = 12
+# L times X is updated along with X. It is made anew after so many steps, and after any that magnifies its errors so
+# much. Beside a faint bridge every step does, as all columns of W then point nearly one way.
+_REFRESH, _MOST_MAGNIFIED = 12, 1e3
 # Steps that may go by without halving the worst residual.
-_PATIENCE = 150
+_PATIENCE, _PATIENCE_AT_FLOOR = 150, 6
+# Rounding leaves residuals of up to this share of the largest value in the block.
+_FLOOR = 1e-11
 
 
-class Ritz(NamedTuple):
-    """Rising values in the graph's own units, the norms of their residuals over the largest, and the steps taken."""
-
-    values: Array
-    residual: Array
-    iterations: int
+def guard_count(wanted: int) -> int:
+    """How many columns to iterate on beyond those that are `wanted`."""
+    return max(_GUARDS, wanted // 4)
 
 
 class Lobpcg:
     """`mass` gives B by the rows of the input. Where it is 0, the vectors are too. None stands for the identity."""
 
     def __init__(self, operators: Operators, count: int, mass: Callable[[slice], Array] | None, seed: int) -> None:
-        columns = count + max(_GUARDS, count // 4)
+        columns = count + guard_count(count)
         pieces = math.ceil(columns / WIDTHS[0])
         self._count, self._width, self._seed = count, 4 * math.ceil(columns / pieces / 4), seed
         self._step, self._columns, self._operators = 0, pieces * self._width, operators
@@ -78,7 +77,8 @@ class Lobpcg:
         operators.hold(held + max(0, arena.free() - spare - arena.limit // 8))
         return vectors
 
-    def run(self, rtol: float, maxiter: int, report: Callable[[str], None]) -> Ritz:
+    def run(self, rtol: float, maxiter: int, report: Callable[[str], None]) -> tuple[Array, int]:
+        """Iterate until the residuals are `rtol` of the largest value. Returns the values, and the steps taken."""
         self._clear(self._x + self._lx + self._p + self._lp + self._lw)
         self._system.each(lambda part: self._draw(part, np.ones(self._columns, bool)), reading(*self._lw))
         mark, waited = np.inf, 0
@@ -87,16 +87,23 @@ class Lobpcg:
             self._search()
             values, residual = self._advance()
             mark, waited = (residual.max(), 0) if residual.max() < mark / 2 else (mark, waited + 1)
-            hopeless = step >= maxiter or waited > _PATIENCE or np.isnan(values[0])
+            # The wanted values may be so faint that their residuals cannot fall to a share of them.
+            at_floor = residual.max() * abs(values[self._count - 1]) <= _FLOOR * np.nanmax([0, *values])
+            patience = _PATIENCE_AT_FLOOR if at_floor or values[self._count - 1] <= 0 else _PATIENCE
+            hopeless = step >= maxiter or waited > patience or np.isnan(values[0])
             if hopeless or residual.max() <= rtol or step % _REFRESH == 0:
                 self._clear(self._w + self._lw)
-                for vector, image in zip(self._x + self._p, self._lx + self._lp, strict=True):
-                    self._multiply(vector, image)
+                self._refresh_images()
                 values, residual = self._advance()
                 if hopeless or residual.max() <= rtol:
                     break
             report(f"eigenvectors: iteration {step}, residual {residual.max():.1e}")
-        return Ritz(values[: self._count] / self._operators.graph.scale, residual, step)
+        return values[: self._count] / self._operators.graph.scale, step
+
+    def _refresh_images(self) -> None:
+        """Make L X and L P anew, which ends the drift of their updates."""
+        for vector, image in zip(self._x + self._p, self._lx + self._lp, strict=True):
+            self._multiply(vector, image)
 
     def write(self, result: Array) -> None:
         """The vectors, by the rows of the input."""
@@ -195,7 +202,8 @@ class Lobpcg:
         # Any rounding in the null space would grow into an eigenvector.
         for vector in self._x + self._p:
             self._centre(vector)
-        values, coefficients = _rayleigh_ritz(self._inner(basis, basis, True), self._inner(basis, images, False))
+        gram = self._inner(basis, basis, True)
+        values, coefficients = _rayleigh_ritz(gram, self._inner(basis, images, False))
         shifts = np.nan_to_num(values).reshape(len(self._x), 1, -1)
 
         def work(part: Part) -> Array:
@@ -209,6 +217,8 @@ class Lobpcg:
             return squares
 
         norms = np.sqrt(system.total(work, reading(*basis, *images)).ravel()[: self._count])
+        if np.abs(coefficients * np.sqrt(gram.diagonal())[:, None]).max() > _MOST_MAGNIFIED:
+            self._refresh_images()
         return values, np.nan_to_num(norms / abs(values[self._count - 1]), nan=np.inf)
 
 

@@ -1,12 +1,14 @@
 """Columns' outcomes as users see them: a result, and warnings."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..errors import plural, warn
+from ..doubts import warn
+from ..errors import plural
 from ..stages.support.arrays import Array
 from .goal import Goal, Outcome
 
@@ -57,18 +59,23 @@ def complex_outcome(*parts: Outcome) -> Outcome:
     return worst._replace(residual=residual, converged=all(part.converged for part in parts), norm=norm)
 
 
-def warn_of_projection(outcomes: list[Outcome]) -> None:
+def warn_of_projection(outcomes: list[Outcome], where: Callable[[int], str]) -> None:
+    """Warn of right-hand sides that were not in the range of L. `where` gives a sentence on one of them."""
     if sensitive := sum(outcome.sensitive and outcome.converged for outcome in outcomes):
         warn(
+            "rounding",
             f"{plural(sensitive, 'right-hand side')} of {len(outcomes):,} summed to zero only within rounding. "
             "The weights span so many decades that x depends on that rounding: it is right for the projected b, "
-            "but may be far from what was meant."
+            "but may be far from what was meant.",
         )
-    removed = [outcome.removed for outcome in outcomes if outcome.removed > _NOTABLE_PROJECTION]
+    removed = {column: found.removed for column, found in enumerate(outcomes) if found.removed > _NOTABLE_PROJECTION}
     if removed:
+        worst = max(removed, key=removed.__getitem__)
         warn(
+            "unbalanced",
             f"{plural(len(removed), 'right-hand side')} of {len(outcomes):,} did not sum to zero on a component "
-            f"without a ground. They were projected, which removed up to {max(removed):.3g} of their norm."
+            f"without a ground. They were projected, which removed up to {removed[worst]:.3g} of their norm."
+            + where(worst),
         )
 
 
@@ -90,15 +97,17 @@ def warn_of_misses(outcomes: list[Outcome], goal: Goal, decades: float | None) -
         worst = outcomes[column]
         aims = [f"{name} {value:g}" for name, value in (("rtol", goal.rtol), ("epsilon", goal.epsilon)) if value]
         warn(
+            "not-converged",
             f"{plural(len(missed), 'column')} of {len(outcomes):,} did not converge to {' and '.join(aims)}. "
             f"The worst is column {column}, with a residual of {worst.residual:.3g} and an estimated largest error of "
-            f"{worst.max_error:.3g}: {cause_of_miss(worst, goal, decades)}."
+            f"{worst.max_error:.3g}: {cause_of_miss(worst, goal, decades)}.",
         )
     blurred = [
         o.residual for o in outcomes if o.converged and goal.rtol and o.residual > max(goal.rtol, _NOTABLE_RESIDUAL)
     ]
     if blurred:
         warn(
+            "rounding",
             f"{plural(len(blurred), 'column')} of {len(outcomes):,} converged, but rounding x to float64 leaves "
-            f"a residual of up to {max(blurred):.3g}. Its entries are right, but not their smallest differences."
+            f"a residual of up to {max(blurred):.3g}. Its entries are right, but not their smallest differences.",
         )

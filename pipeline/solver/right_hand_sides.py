@@ -9,20 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError
 from ..formats.columnar import readable
-from ..formats.files import binary_format, fingerprint, open_array
+from ..formats.files import is_array, open_array, open_stored_array
 from ..formats.frames import FrameTable
 from ..formats.keyed import keyed_frame, keyed_values
 from ..formats.objects import check_real, real_array
 from ..formats.packed import RealParts, is_zarr, unpacked
-from ..formats.paths import absolute
-from ..ingest.labelled import labelled, rows_by_label
+from ..formats.paths import absolute, fingerprint
+from ..formats.recognition import Format, recognise
+from ..ingest.labelled import labelled, rows_by_label, value_columns
 from ..model.vertices import Ids, Vertices
 from ..options import TextOptions, local_path
 from ..passes.transfer import Source
-from ..rasters.cells import layers_of, summed_by_row
+from ..rasters.cells import rasters_of, summed_by_row
+from ..rasters.files import only_image_in
 from ..rasters.points import listed_points
+from ..rasters.stranded import is_not_zero
 from ..rasters.terminals import rows_given
 from ..runtime.arena import Arena
 from ..runtime.slicing import slices
@@ -67,34 +70,40 @@ def open_columns(
     vertices: Vertices,
     workspace: Workspace,
     text: TextOptions,
-    what: str = "the right-hand side",
+    role: str = "the right-hand side",
     parts: bool = False,
 ) -> Columns:
     """Check every value now, so that a bad one stops the run before the work and not after it.
 
-    With `parts`, a real array counts as complex too.
+    `role` is what messages call them, unless they come from a file. With `parts`, a real array counts as complex too.
     """
-    if (on_raster := _on_raster(given, vertices, text, what)) is not None:
+    what = role
+    if isinstance(given, str | os.PathLike):
+        given = what = local_path(given)
+    if isinstance(given, str) and recognise(given, text.encoding) in (Format.MATRIX_MARKET, Format.NPZ):
+        given = open_array(given, text, vertices.arena)
+    if (on_raster := _on_raster(given, vertices, text, what, potentials=role == "x0")) is not None:
         by_row = Vertices(Ids(0), vertices.count, vertices.arena)
-        return replace(open_columns(on_raster, by_row, workspace, text, what, parts), image=True)
+        return replace(open_columns(on_raster, by_row, workspace, text, role, parts), image=True)
     if is_zarr(given) and workspace.runner.remote:
         given = _portable(given, workspace.arena, what)
-    if isinstance(given, str | os.PathLike):
-        path = local_path(given)
-        if binary_format(path) not in ("zarr", "npy") and not path.endswith(".npy"):
+    if isinstance(given, str):
+        path = only_image_in(given) or given
+        if not is_array(path, text):
             return _keyed(path, vertices, workspace.working(stored=False).store, text)
-        stored = _shaped(open_array(path), path, vertices)
+        stored = _shaped(open_stored_array(path), path, vertices)
         parts |= stored.dtype.kind == "c"
         array = _checked(RealParts(stored) if parts else stored, path)
         reader = partial(_source, partial(_fill_from_file, absolute(path), parts), _granule(array))
         return Columns(_width(array), stored.ndim == 1, reader, partial(fingerprint, path), complex=parts)
     if table := keyed_frame(given, what, vertices.count):
         return _keyed(table, vertices, workspace.working(stored=False).store, text)
+    given = value_columns(given, what)
     found, rows = labelled(given), None
     if isinstance(given, Mapping):
         rows, given = rows_given(list(given), vertices, what), list(given.values())
     elif found and not (found.default and len(found.labels) != vertices.count):
-        rows = rows_by_label(found, vertices, what, warn)
+        rows = rows_by_label(found, vertices, what)
     array = _as_array(found.values if found else given, workspace.arena, what)
     if rows is None or array.ndim > 2:
         _shaped(array, what, vertices)
@@ -126,11 +135,11 @@ def _portable(array: Any, arena: Arena, what: str) -> Any:
     return copy
 
 
-def _on_raster(given: Any, vertices: Vertices, text: TextOptions, what: str) -> Array | None:
-    """By row, if they come as rasters or as a list of points."""
-    if found := layers_of(given, vertices, what):
-        layers, single = found
-        return summed_by_row(layers, vertices, what == "x0")[:, 0 if single else slice(None)]
+def _on_raster(given: Any, vertices: Vertices, text: TextOptions, what: str, potentials: bool) -> Array | None:
+    """By row, if they come as rasters or as a list of points. Currents at one vertex add up; `potentials` do not."""
+    if found := rasters_of(given, vertices, text, what, None if potentials else is_not_zero):
+        columns = summed_by_row(found.layers, vertices, potentials)
+        return columns[:, 0] if found.single else columns
     if not (points := listed_points(given, vertices, text, "value")):
         return None
     column = vertices.arena.zeros(vertices.count, np.float64)
@@ -232,7 +241,8 @@ def _fill(array: Any, span: range, among: slice, block: Array) -> None:
 
 
 def _fill_from_file(path: str, parts: bool, span: range, rows: slice, block: Array) -> None:
-    _fill(RealParts(open_array(path)) if parts else open_array(path), span, rows, block)
+    array = open_stored_array(path)
+    _fill(RealParts(array) if parts else array, span, rows, block)
 
 
 def _keyed(path: str | FrameTable, vertices: Vertices, store: Store, text: TextOptions) -> Columns:

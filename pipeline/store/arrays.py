@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xxhash
 
-from ..errors import InputError
+from ..errors import InputError, SchurwalkError
 from ..runtime.arena import Arena
+from ..runtime.checksums import BLOCK, CHECKSUM_TYPE, block_checksums, block_count
 from ..runtime.runner import checkpoint
 from ..runtime.scratch import Extent, bytes_of
 from ..runtime.slicing import slices
@@ -147,7 +148,7 @@ class SpilledArrays(ArraySet):
 
 @dataclass(eq=False, kw_only=True)
 class FiledArrays(ArraySet):
-    """As raw bytes in the file `name`, through which processes hand them on."""
+    """In a folder, under `name`. Each subclass is one way to lay them out there."""
 
     folder: Folder
     name: str
@@ -157,10 +158,6 @@ class FiledArrays(ArraySet):
 
     def release(self) -> None:
         self.held = {}
-
-    def _fetch(self, name: str, layout: Layout, begin: int, end: int) -> Array:
-        begin_at, end_at = (layout.offset + row * layout.row_bytes for row in (begin, end))
-        return self._bytes(self.name, begin_at, end_at).view(layout.dtype).reshape(end - begin, *layout.shape[1:])
 
     def _bytes(self, path: str, begin: int = 0, end: int | None = None) -> Array:
         try:
@@ -178,6 +175,39 @@ class FiledArrays(ArraySet):
 
     def verify(self) -> None:
         self.load()
+
+
+@dataclass(eq=False, kw_only=True)
+class ExchangedArrays(FiledArrays):
+    """In one file through which processes hand them on: their raw bytes, and then the checksums of its blocks.
+
+    Each array has blocks of its own. The checksums are not in this object, which travels with many tasks.
+    """
+
+    @classmethod
+    def write(cls, folder: Folder, name: str, arrays: Mapping[str, Array], arena: Arena) -> "ExchangedArrays":
+        contents = [bytes_of(array) for array in arrays.values()]
+        checksums = [bytes_of(block_checksums(data, 0)) for data in contents]
+        folder.write(name, [*contents, *checksums], durable=False)
+        return cls(laid_out(arrays), arena, folder=folder, name=name)
+
+    def _fetch(self, name: str, layout: Layout, begin: int, end: int) -> Array:
+        first = begin * layout.row_bytes // BLOCK
+        last = block_count(end * layout.row_bytes)
+        data = self._bytes(self.name, layout.offset + first * BLOCK, layout.offset + min(last * BLOCK, layout.bytes))
+        if not np.array_equal(block_checksums(data.data, first), self._checksums(name, first, last)):
+            raise SchurwalkError(
+                f"{self.folder.location}/{self.name} was damaged on its way between workers; repeat the command"
+            )
+        wanted = data[begin * layout.row_bytes - first * BLOCK : end * layout.row_bytes - first * BLOCK]
+        return wanted.view(layout.dtype).reshape(end - begin, *layout.shape[1:])
+
+    def _checksums(self, name: str, first: int, last: int) -> Array:
+        """Those of the blocks `first` to `last` of one array."""
+        earlier = itertools.takewhile(lambda other: other != name, self.fields)
+        skipped = sum(block_count(self.fields[other].bytes) for other in earlier)
+        begin, end = (self.bytes + (skipped + block) * CHECKSUM_TYPE.itemsize for block in (first, last))
+        return self._bytes(self.name, begin, end).view(CHECKSUM_TYPE)
 
 
 @dataclass(eq=False, kw_only=True)

@@ -3,11 +3,9 @@
 import contextlib
 import copy
 import os
-import shutil
-import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any, Self, cast
+from typing import IO, Any, Self
 
 import numpy as np
 
@@ -17,13 +15,16 @@ from ..runtime.runner import thread_pool
 from ..runtime.scratch import advise
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
-from .lease import LOCK, Lease
+from . import disk
+from .lease import LOCK, Lease, locked_error
+from .ownership import own_files
 
-UNFINISHED = ".partial"
 # The file that makes a fence stand.
 FENCE_POST = "shared"
 # Objects move in steps of this many bytes.
 _STEP = 1 << 23
+# Each removal waits for a journal or a server, so this many go at once.
+_REMOVERS = 8
 
 
 def is_url(location: str) -> bool:
@@ -33,37 +34,6 @@ def is_url(location: str) -> bool:
 def open_folder(location: str | os.PathLike[str]) -> "Folder":
     location = os.fspath(location)
     return RemoteFolder(location) if is_url(location) else LocalFolder(location.removeprefix("file://"))
-
-
-def sync(path: str | Path) -> None:
-    """Make a file's bytes, or a directory's names, survive a power cut."""
-    if os.name == "posix":
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
-@contextlib.contextmanager
-def replacing(
-    path: Path, durable: bool = True, unique: bool = False, inside: Path | None = None
-) -> Iterator[IO[bytes]]:
-    """Write a file that appears whole or not at all. `unique` allows for two writers. It may begin `inside`."""
-    temporary = (inside or path.parent) / f".{path.name}{'.' + uuid.uuid4().hex[:16] if unique else ''}{UNFINISHED}"
-    with writing(path):
-        if inside is None:
-            path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with open(temporary, "wb") as file:
-                yield file
-            if durable:
-                sync(temporary)
-            if inside and inside.is_dir():
-                path.parent.mkdir(parents=True, exist_ok=True)
-            os.replace(temporary, path)
-        finally:
-            temporary.unlink(missing_ok=True)
 
 
 class _Guarded:
@@ -90,8 +60,8 @@ class _Guarded:
         return SchurwalkError(f"the run that was writing {self.location} has ended, or has lost its lock")
 
     @contextlib.contextmanager
-    def _leased(self, owner: str) -> Iterator[None]:
-        with Lease(cast(Any, self), owner) as self.lease:
+    def _holding(self, lease: Lease) -> Iterator[None]:
+        with lease as self.lease:
             try:
                 yield
             finally:
@@ -133,19 +103,19 @@ class LocalFolder(_Guarded):
         # Written inside the fence, a file cannot take its name once that is gone.
         inside = None if self.fence is None else self.root / self.fence
         try:
-            with replacing(self.root / name, durable, unique=True, inside=inside) as file:
+            with disk.replacing(self.root / name, durable, inside) as file:
                 file.writelines(chunks)
         except SchurwalkError as error:
             raise (self._too_late() if inside and not inside.is_dir() else error) from None
 
     def put(self, name: str, data: bytes, only_new: bool) -> None:
-        """For a lease. Links are atomic on every network file system."""
-        temporary = self.root / f".{uuid.uuid4().hex}{UNFINISHED}"
-        try:
-            temporary.write_bytes(data)
-            (os.link if only_new else os.replace)(temporary, self.root / name)
-        finally:
-            temporary.unlink(missing_ok=True)
+        """Write a lease's file. With `only_new`, raise `FileExistsError` if there is one."""
+        if only_new:
+            with open(self.root / name, "xb") as file:
+                file.write(data)
+        else:
+            with disk.replacing(self.root / name, durable=False) as file:
+                file.write(data)
 
     def drop(self, name: str) -> None:
         (self.root / name).unlink(missing_ok=True)
@@ -154,54 +124,62 @@ class LocalFolder(_Guarded):
         """Make the names in some directories survive a power cut."""
         for name in folders:
             with writing(self.root / name):
-                sync(self.root / name)
+                disk.sync(self.root / name)
 
     def remove(self, name: str) -> None:
+        """Delete our files at or under `name`, and the folders that are then empty. Users' files stay."""
         self._check_lease()
-        path = self.root / name
-        with writing(path), contextlib.suppress(FileNotFoundError):
-            if path.is_symlink() or not path.is_dir():
-                return path.unlink()
-            # Each file waits for the file system's journal, so several go at once.
-            inner = filter(Path.is_dir, path.iterdir())
-            list(thread_pool(8, "remover").map(lambda folder: shutil.rmtree(folder, ignore_errors=True), inner))
-            # NFS keeps a file that is still open somewhere under another name, and a late task may add one.
-            shutil.rmtree(path, ignore_errors=True)
-            if any(not (file.is_dir() or file.name.startswith(".")) for file in path.rglob("*")):
-                shutil.rmtree(path)
+        with writing(self.root / name):
+            self._remove_own(name)
+            # A late task may have added a file meanwhile.
+            if (self.root / name).is_dir():
+                self._remove_own(name)
+
+    def _remove_own(self, name: str) -> None:
+        top = self.root / name
+        files = [name] if top.is_file() else []
+        folders = []
+        for folder, _, names in os.walk(top, topdown=False):
+            prefix = name + folder[len(str(top)) :].replace(os.sep, "/")
+            files += [f"{prefix}/{file}" for file in names]
+            folders.append(folder)
+        _drop_all(self.drop, own_files(files, self.read))
+        for folder in folders:
+            with contextlib.suppress(OSError):
+                os.rmdir(folder)
 
     @contextlib.contextmanager
     def locked(self, owner: str | None = None) -> Iterator[None]:
-        """A lock that the system drops if this process dies, or else a lease. Its file goes, as Zarr warns of it."""
-        owner, path = owner or self.location, self.root / LOCK
+        """Keep other writers out, or raise an error that names the `owner`. No file of the lock stays behind.
+
+        Everyone takes a lease, as systems that share a disk do not see each other's locks. Where the system has
+        locks, one is held as well: it shows at once that the holder of a lease has died.
+        """
+        owner = owner or self.location
         with contextlib.ExitStack() as stack:
             with writing(owner):
                 self.root.mkdir(parents=True, exist_ok=True)
-                file = stack.enter_context(open(path, "ab"))
-            taken = _flock(file)
-            if taken is None:
-                stack.close()
-                with writing(owner):
-                    stack.enter_context(self._leased(owner))
-            # A leaving holder may have removed the file in between.
-            elif not (taken and os.fstat(file.fileno()).st_nlink):
-                raise InputError(f"{owner} is locked: another process is writing it")
-            else:
-                stack.callback(self.drop, LOCK)
+                try:
+                    held = stack.enter_context(disk.system_lock(self.root / LOCK))
+                except BlockingIOError:
+                    raise locked_error(owner) from None
+                if held:
+                    stack.callback(self.drop, LOCK)
+                stack.enter_context(self._holding(Lease(self, owner, first_number=1, system_lock=held)))
+                if not held:
+                    # Without the lease, this could take the file from under another process's lock.
+                    stack.callback(self.drop, LOCK)
             yield
 
 
-def _flock(file: IO[bytes]) -> bool | None:
-    """None where the system has no such locks."""
-    try:
-        import fcntl
+def _drop_all(drop: Callable[[str], None], names: list[str]) -> None:
+    def drop_some(first: int) -> None:
+        for name in names[first::_REMOVERS]:
+            drop(name)
 
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
-    except (ImportError, OSError):
-        return None
-    return True
+    # Waking the threads would take longer than a few removals.
+    each = thread_pool(_REMOVERS, "remover").map if len(names) > 2 * _REMOVERS else map
+    list(each(drop_some, range(_REMOVERS)))
 
 
 def file_system(url: str) -> tuple[Any, str]:
@@ -219,7 +197,16 @@ class RemoteFolder(_Guarded):
 
     def __init__(self, location: str) -> None:
         self.location = location.rstrip("/")
-        self.fs, self.root = file_system(self.location)
+        self._fs, self.root = file_system(self.location)
+        self._process = os.getpid()
+
+    @property
+    def fs(self) -> Any:
+        """The fsspec file system. Its connections do not survive a fork, so a child gets one of its own."""
+        return self._fs if self._process == os.getpid() else file_system(self.location)[0]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _process=os.getpid())
 
     def names(self, name: str = "") -> list[str]:
         folder = f"{self.root}/{name}".rstrip("/")
@@ -263,21 +250,52 @@ class RemoteFolder(_Guarded):
         with self._writing(name):
             if self.fence and not self.fs.isfile(f"{self.root}/{self.fence}/{FENCE_POST}"):
                 raise self._too_late()
-            with self.fs.open(f"{self.root}/{name}", "wb", _STEP) as file:
+            self._make_folder_for(name)
+            file = self.fs.open(f"{self.root}/{name}", "wb", _STEP)
+            try:
                 for chunk in chunks:
                     for at in range(0, len(chunk), _STEP):
                         file.write(bytes(chunk[at : at + _STEP]))
+            except BaseException:
+                # Closing the file would give the object what was written so far.
+                with contextlib.suppress(Exception):
+                    file.discard()
+                    file.closed = True
+                raise
+            file.close()
+
+    def _make_folder_for(self, name: str) -> None:
+        """SFTP and the like have real folders. The object stores, which are all asynchronous, would make a bucket."""
+        if not self.fs.async_impl:
+            self.fs.makedirs(f"{self.root}/{name}".rpartition("/")[0], exist_ok=True)
+
+    def copy(self, source: str, destination: str) -> None:
+        """Copy one object, on the server if it can."""
+        with self._writing(destination):
+            self._make_folder_for(destination)
+            try:
+                self.fs.cp_file(f"{self.root}/{source}", f"{self.root}/{destination}")
+            except NotImplementedError:
+                with self.fs.open(f"{self.root}/{source}", "rb", _STEP) as file:
+                    self.upload(destination, file)
+
+    def upload(self, name: str, file: IO[bytes]) -> None:
+        self.write(name, iter(lambda: file.read(_STEP), b""), durable=True)
+
+    def files(self, name: str) -> list[str]:
+        """The objects at or under `name`, from this folder."""
+        with self._writing(name):
+            found = self.fs.find(f"{self.root}/{name}")
+        return [path.removeprefix(f"{self.root}/") for path in found if not path.endswith("/")]
 
     def put(self, name: str, data: bytes, only_new: bool) -> None:
         with self._writing(name):
+            self._make_folder_for(name)
             self.fs.pipe_file(f"{self.root}/{name}", data, mode="create" if only_new else "overwrite")
 
     def drop(self, name: str) -> None:
-        self._delete(f"{self.root}/{name}")
-
-    def _delete(self, path: str) -> None:
-        with self._writing(path.removeprefix(f"{self.root}/")), contextlib.suppress(FileNotFoundError):
-            self.fs.rm_file(path)
+        with self._writing(name), contextlib.suppress(FileNotFoundError):
+            self.fs.rm_file(f"{self.root}/{name}")
 
     def prefetch(self, name: str) -> None:
         return None
@@ -286,13 +304,15 @@ class RemoteFolder(_Guarded):
         return None
 
     def remove(self, name: str) -> None:
-        """Not by fsspec's `rm`, to which a name is a pattern."""
+        """Delete our objects at or under `name`. Not by fsspec's `rm`, to which a name is a pattern."""
         self._check_lease()
-        with self._writing(name):
-            list(thread_pool(8, "remover").map(self._delete, self.fs.find(f"{self.root}/{name}")))
+        self.drop_all(own_files(self.files(name), self.read))
 
-    def locked(self) -> contextlib.AbstractContextManager[None]:
-        return self._leased(self.location)
+    def drop_all(self, names: list[str]) -> None:
+        _drop_all(self.drop, names)
+
+    def locked(self, owner: str | None = None) -> contextlib.AbstractContextManager[None]:
+        return self._holding(Lease(self, owner or self.location))
 
 
 Folder = LocalFolder | RemoteFolder

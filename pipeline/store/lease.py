@@ -1,6 +1,7 @@
-"""A lock for storage that has none: a file that is made only if it is new, and renewed while its holder lives.
+"""The lock on a store or an output: a file that is made only if it is new, and renewed while its holder lives.
 
-A lapsed lease is never overwritten, as two could do that at once. Its successor makes the file with the next number.
+It needs nothing of the storage but that, so it works on a bucket, and between systems that share a disk. A lapsed
+lease is never overwritten, as two could do that at once. Its successor makes the file with the next number.
 """
 
 import contextlib
@@ -8,9 +9,11 @@ import json
 import os
 import re
 import socket
+import sys
 import threading
 import time
 import uuid
+from pathlib import Path
 from typing import Any, Protocol
 
 from ..errors import InputError, SchurwalkError
@@ -32,14 +35,29 @@ def is_lock(name: str) -> bool:
     return bool(re.fullmatch(rf"\{LOCK}(-\d+)?", name))
 
 
+def locked_error(owner: str, advice: str = "") -> InputError:
+    return InputError(f"{owner} is locked: another process is writing it. {advice}".rstrip())
+
+
 class Lease:
-    def __init__(self, files: _Files, owner: str) -> None:
-        self._files, self._owner, self._token = files, owner, uuid.uuid4().hex
-        self._stop, self._renewing, self._lost = threading.Event(), threading.Lock(), False
+    """Held inside a `with` block. Errors name the `owner`.
+
+    Its files are numbered from `first_number`. With `system_lock`, the caller holds the system's own lock too.
+    """
+
+    def __init__(self, files: _Files, owner: str, first_number: int = 0, system_lock: bool = False) -> None:
+        self._files = files
+        self._owner = owner
+        self._first_number = first_number
+        self._locking_kernel = _kernel() if system_lock else None
+        self._token = uuid.uuid4().hex
+        self._stop = threading.Event()
+        self._renewing = threading.Lock()
+        self._lost = False
 
     def __enter__(self) -> "Lease":
         taken = self._numbers()
-        self._number = max(taken, default=-1) + 1
+        self._number = max(self._first_number, max(taken, default=-1) + 1)
         try:
             if any(map(self._alive, taken)):
                 raise FileExistsError
@@ -48,12 +66,14 @@ class Lease:
                 self._files.drop(_name(self._number))
                 raise FileExistsError
         except FileExistsError:
-            raise InputError(
-                f"{self._owner} is locked: another process is writing it. "
-                f"The lock of a dead one lapses within {SECONDS} seconds."
-            ) from None
+            raise locked_error(self._owner, f"The lock of a dead one lapses within {SECONDS} seconds.") from None
+        except OSError:
+            # A full disk leaves an empty file.
+            self._files.drop(_name(self._number))
+            raise
         for number in taken:
-            self._files.drop(_name(number))
+            if number >= self._first_number:
+                self._files.drop(_name(number))
         self._thread = threading.Thread(target=self._keep_renewing, daemon=True)
         self._thread.start()
         return self
@@ -83,7 +103,15 @@ class Lease:
                 self._renew()
 
     def _write(self, only_new: bool) -> None:
-        lease = {"host": socket.gethostname(), "pid": os.getpid(), "token": self._token, "time": (now := time.time())}
+        now = time.time()
+        lease = {
+            "host": socket.gethostname(),
+            "pid": os.getpid(),
+            "pid_space": _pid_space(),
+            "locking_kernel": self._locking_kernel,
+            "token": self._token,
+            "time": now,
+        }
         self._files.put(_name(self._number), json.dumps(lease).encode(), only_new)
         self._renewed = now
 
@@ -103,12 +131,40 @@ class Lease:
         return self._mine() and max(self._numbers(), default=-1) == self._number
 
     def _alive(self, number: int) -> bool:
-        """It lapses by itself, and at once for a dead process of this host."""
-        import psutil
-
+        """A lease lapses by itself, and at once if this machine can tell that its holder has died."""
         lease = self._read(number)
-        dead = lease.get("host") == socket.gethostname() and not psutil.pid_exists(lease["pid"])
-        return not dead and time.time() - lease.get("time", 0) <= SECONDS
+        if self._locking_kernel and lease.get("locking_kernel") == self._locking_kernel:
+            # Its holder had the lock that we now have.
+            return False
+        if lease.get("pid_space") == _pid_space() and not _running(lease["pid"]):
+            return False
+        return time.time() - lease.get("time", 0) <= SECONDS
+
+
+def _kernel() -> str:
+    """Equal for processes that see each other's file locks. Containers on one machine do, under any host name."""
+    with contextlib.suppress(OSError):
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    return socket.gethostname()
+
+
+def _pid_space() -> str:
+    """Equal for processes that see each other's process numbers. Containers and WSL may share only a host name."""
+    namespace = ""
+    with contextlib.suppress(OSError):
+        namespace = os.readlink("/proc/self/ns/pid")
+    return f"{sys.platform} {_kernel()} {namespace}"
+
+
+def _running(pid: int) -> bool:
+    import psutil
+
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+    except psutil.AccessDenied:
+        return True
 
 
 def _name(number: int) -> str:

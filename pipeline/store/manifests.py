@@ -8,9 +8,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from ..doubts import Code, Doubt
 from ..runtime.arena import Arena
 from .arrays import ArraySet, Layout, PackedArrays, ZarrArrays, checksum
 from .folders import Folder
+
+_ENDINGS_OF_FORMAT_2: dict[str, Code] = {
+    "accept: floating.": "floating",
+    "accept: order.": "order",
+    "accept: spellings.": "spellings",
+    "conductance, resistance or none.": "weights",
+}
 
 
 @dataclass(frozen=True)
@@ -50,6 +58,8 @@ def decode(kind: Any, value: Any, arena: Arena, folder: Folder) -> Any:
         return None
     if kind is ArraySet:
         return _array_set(value, arena, folder)
+    if kind is Doubt and isinstance(value, str):
+        return _doubt_without_code(value)
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin is types.UnionType:
         return decode(arguments[0], value, arena, folder)
@@ -64,6 +74,14 @@ def decode(kind: Any, value: Any, arena: Arena, folder: Folder) -> Any:
     if kind is object and isinstance(value, dict | list):
         return [decode(kind, item, arena, folder) for item in (value.values() if isinstance(value, dict) else value)]
     return value
+
+
+def _doubt_without_code(message: str) -> Doubt:
+    """Formats 1 and 2 kept only a warning's words, and its last sentence said what settles it."""
+    for ending, code in _ENDINGS_OF_FORMAT_2.items():
+        if message.endswith(ending):
+            return Doubt(code, message)
+    return Doubt("stored", message)
 
 
 def _array_set(value: dict[str, Any], arena: Arena, folder: Folder) -> ArraySet:

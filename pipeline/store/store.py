@@ -13,16 +13,16 @@ from typing import Any, TypeVar
 
 from ..errors import InputError
 from ..runtime.arena import Arena
-from ..runtime.scratch import bytes_of
 from ..stages.support.arrays import Array
-from .arrays import ArraySet, FiledArrays, SpilledArrays, ZarrArrays, damaged, laid_out
+from .arrays import ArraySet, ExchangedArrays, FiledArrays, SpilledArrays, ZarrArrays, damaged, laid_out
 from .chunks import METADATA, group_metadata
-from .folders import UNFINISHED, Folder
+from .folders import Folder
 from .lease import is_lock
 from .manifests import Identity, decode, digest, encode
+from .ownership import UNFINISHED, holds_manifest, is_leaving
 
 Manifest = TypeVar("Manifest")
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 EXCHANGE = "scratch"
 # `level-` is a stage of format 1.
 _STAGES = re.compile(
@@ -30,11 +30,16 @@ _STAGES = re.compile(
 )
 
 
+def is_stage(name: str) -> bool:
+    """Whether a store may use this name, in its root, for a folder of its own."""
+    return _STAGES.fullmatch(name) is not None
+
+
 def is_store(folder: Folder) -> bool:
     """Whether a folder is ours, if perhaps damaged, and not some other Zarr group."""
     for name in (METADATA, f"input/{METADATA}"):
         with contextlib.suppress(OSError):
-            if b'"schurwalk": {' in folder.read(name):
+            if holds_manifest(folder.read(name)):
                 return True
     return False
 
@@ -68,8 +73,7 @@ class Store:
         """Put arrays where later tasks of this run find them."""
         if self.exchange is not None:
             name = f"{EXCHANGE}/{self.prefix}{group}/{uuid.uuid4().hex}"
-            self.exchange.write(name, [bytes_of(array) for array in arrays.values()], durable=False)
-            return FiledArrays(laid_out(arrays), self.arena, folder=self.exchange, name=name)
+            return ExchangedArrays.write(self.exchange, name, arrays, self.arena)
         if self.arena.roomy():
             return ArraySet(laid_out(arrays), self.arena, dict(arrays))
         return SpilledArrays.of(arrays, self.arena)
@@ -124,7 +128,7 @@ class Store:
     def stages(self) -> list[str]:
         """Our subgroups, finished or not. Whatever else the folder holds is the user's."""
         names = self.folder.names(self.prefix) if self.folder else []
-        return sorted(filter(_STAGES.fullmatch, names), key=lambda name: (name != "input", name))
+        return sorted(filter(is_stage, names), key=lambda name: (name != "input", name))
 
     def root(self) -> Identity:
         """What the store was made from."""
@@ -143,7 +147,9 @@ class Store:
         """Never write into a folder that holds something else."""
         folder = self.folder
         assert folder is not None
-        names = [name for name in folder.names() if not (is_lock(name) or name.endswith(UNFINISHED))]
+        names = [
+            name for name in folder.names() if not (is_lock(name) or is_leaving(name) or name.endswith(UNFINISHED))
+        ]
         if names and not is_store(folder):
             raise InputError(
                 f"{folder.location} is not a schurwalk store (it has no {METADATA} of ours) and is not empty: "

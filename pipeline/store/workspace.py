@@ -14,6 +14,7 @@ from ..errors import InputError, plural, writing
 from ..options import Resources
 from ..runtime.arena import Arena
 from ..runtime.budget import Budget
+from ..runtime.forks import only_here
 from ..runtime.progress import Progress
 from ..runtime.runner import Runner
 from .folders import FENCE_POST, Folder, LocalFolder
@@ -82,7 +83,7 @@ class Workspace:
         """It lasts as long as the arena."""
         with writing("a scratch folder"):
             folder = LocalFolder(tempfile.mkdtemp(prefix="schurwalk-", dir=self.arena.scratch))
-        weakref.finalize(self.arena, shutil.rmtree, folder.root, ignore_errors=True)
+        weakref.finalize(self.arena, only_here(partial(shutil.rmtree, folder.root, ignore_errors=True)))
         return folder
 
     def shared(self, folder: Folder) -> Folder:

@@ -1,6 +1,6 @@
 """The task `currents`: one ampere between each pair, and what flows through each vertex and edge in all."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,16 @@ import pydantic
 from ..circuits.currents import Flows, Meter, judged_currents
 from ..circuits.dipoles import DipoleSolver
 from ..circuits.potentials import Potentials
-from ..errors import InputError, plural, warn
-from ..formats.writers import TABLES, write_table
+from ..doubts import warn
+from ..errors import InputError, plural
 from ..model.vertices import Vertices
-from ..options import Count, Fraction, PathText, SolveOptions, TextOptions, exactly_one
+from ..options import Fraction, PathText, Samples, SolveOptions, TextOptions, exactly_one
+from ..outputs.delivery import Delivery
+from ..outputs.names import ARRAYS, PLOTS, RASTERS, TABLES
+from ..outputs.writers import write_table
 from ..rasters.cells import write_by_vertex
-from ..rasters.files import ARRAYS, RASTERS, check_raster_output
-from ..rasters.picture import PLOTS, check_plot, plot_currents
+from ..rasters.files import check_raster_output
+from ..rasters.picture import check_plot, plot_currents
 from ..rasters.terminals import pairs_given, terminals_of
 from ..session import Session
 from ..solver.factorized import Factorized
@@ -23,9 +26,8 @@ from ..solver.goal import Outcome
 from ..solver.results import result_of
 from ..stages.support.arrays import Array
 from ..stages.support.bits import PAIRS, stream
-from ..store.work_folder import work_folder
 from ..store.workspace import Workspace
-from .base import Done, Task
+from .base import Done, Setting, Task, Work
 
 _FORMATS = (*ARRAYS, *TABLES, *RASTERS)
 
@@ -37,7 +39,7 @@ class CurrentsTask(Task):
 
     pairs: PathText | None = None
     among: PathText | None = None
-    sample: Count | None = None
+    sample: Samples | None = None
     rtol: Fraction | None = None
     maximum: PathText | None = None
     edge_currents: PathText | None = None
@@ -48,35 +50,43 @@ class CurrentsTask(Task):
         exactly_one(self, "pairs", "among", "sample")
         return self
 
-    def prepare(self, session: Session) -> Callable[[], Done]:
+    def check_graph(self, session: Session) -> None:
         session.graph.require_plain("currents")
+
+    def prepare(self, setting: Setting) -> Work:
         for path in filter(None, (self.out, self.maximum)):
-            check_raster_output(path, session.graph.ids.grid)
+            check_raster_output(path, setting.vertices.ids.grid)
         if self.plot:
             check_plot(self.plot)
-        pairs = chosen_pairs(session.vertices, self, session.options.seed, self.among, self.pairs, self.sample)
-        return lambda: self._write(session.factorized, pairs)
+        pairs = chosen_pairs(setting.vertices, self, setting.options.seed, self.among, self.pairs, self.sample)
+        return Work(partial(self._write, pairs), _solves_for(pairs))
 
-    def _write(self, factorized: Factorized, pairs: Array) -> Done:
-        workspace, vertices = factorized.workspace, factorized.vertices
-        with (
-            workspace.progress.stage("currents"),
-            work_folder(workspace, self.out, factorized.operators.digest) as mine,
-        ):
-            flows, outcomes = pair_currents(
-                mine, factorized, SolveOptions(rtol=self.rtol), pairs, bool(self.edge_currents)
-            )
+    def _write(self, pairs: Array, session: Session, delivery: Delivery) -> Done:
+        factorized = session.factorized
+        vertices = factorized.vertices
+        title = f"summed over {plural(len(pairs), 'pair')}"
+        with factorized.workspace.progress.stage("currents"):
+            steps = delivery.work.with_steps(factorized.workspace, factorized.operators.digest())
+            options = SolveOptions(rtol=self.rtol)
+            flows, outcomes = pair_currents(steps, factorized, options, pairs, bool(self.edge_currents))
             if self.maximum:
-                write_by_vertex(self.maximum, vertices, ["current"], flows.at_vertices(largest=True))
+                write_by_vertex(delivery.staged(self.maximum), vertices, ["current"], flows.at_vertices(largest=True))
             if self.edge_currents:
                 batches = ([vertices.labels(u), vertices.labels(v), current] for u, v, current in flows.on_edges())
-                write_table(self.edge_currents, ["source", "target", "current"], batches)
-            total, title = flows.at_vertices(), f"summed over {plural(len(pairs), 'pair')}"
+                write_table(delivery.staged(self.edge_currents), ["source", "target", "current"], batches)
+            total = flows.at_vertices()
             if self.plot:
-                plot_currents(self.plot, vertices, total, f"Current, {title}")
-            write_by_vertex(self.out, vertices, ["current"], total)
-        solves = plural(len(outcomes), "solve")
-        return Done(f"{title}, from {solves}" + f"; drawn in {self.plot}" * bool(self.plot), result_of(outcomes, None))
+                plot_currents(delivery.staged(self.plot), vertices, total, f"Current, {title}")
+            write_by_vertex(delivery.staged(self.out), vertices, ["current"], total)
+        description = f"{title}, from {plural(len(outcomes), 'solve')}"
+        if self.plot:
+            description += f"; drawn in {self.plot}"
+        return Done(description, result_of(outcomes, None))
+
+
+def _solves_for(pairs: Array) -> int:
+    """One for each pair, or for each of their ends if those are fewer."""
+    return min(len(pairs), len(np.unique(pairs)))
 
 
 def chosen_pairs(vertices: Vertices, text: TextOptions, seed: int, among: Any, pairs: Any, sample: int | None) -> Array:
@@ -102,6 +112,11 @@ def pair_currents(
 ) -> tuple[Flows, list[Outcome]]:
     potentials = Potentials(workspace, factorized, options, frames=True)
     resistance, differences = DipoleSolver(potentials).between(pairs)
-    if apart := int(np.isinf(resistance).sum()):
-        warn(f"no path joins {plural(apart, 'pair')} of {len(pairs):,}; those add no current")
+    if len(apart := pairs[np.isinf(resistance)]):
+        one, other = map(factorized.vertices.describe, apart[0])
+        warn(
+            "island",
+            f"no path joins {plural(len(apart), 'pair')} of {len(pairs):,}, such as {one} and {other}; "
+            "those add no current",
+        )
     return Meter(potentials).currents(differences, edges=edges, saved=True), judged_currents(potentials, differences)

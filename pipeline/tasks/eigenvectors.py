@@ -1,33 +1,42 @@
 """The task `eigenvectors`: the least eigenpairs beyond the null space, plain or normalized."""
 
-import json
-from collections.abc import Callable
+import math
 from dataclasses import replace
-from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
-from ..errors import InputError, plural, warn
-from ..formats.writers import TABLES
-from ..model.graph import AsGiven, Graph
+from ..doubts import if_meant, warn
+from ..errors import InputError, plural
+from ..factorization.builder import build
+from ..model.graph import Graph, per_vertex
 from ..model.vertices import Vertices
-from ..options import Count, Fraction, Options
+from ..options import ChainOptions, Count, Fraction, Options, check
+from ..outputs.delivery import Delivery
+from ..outputs.names import ARRAYS, RASTERS, TABLES
+from ..outputs.writers import write_report
+from ..passes.operators import Operators
 from ..rasters.cells import write_by_vertex
-from ..rasters.files import ARRAYS, RASTERS, check_raster_output
-from ..runtime.arena import Arena
-from ..runtime.slicing import slices
+from ..rasters.files import check_raster_output
 from ..session import Session
-from ..solver.factorized import Factorized
-from ..solver.lobpcg import Lobpcg
+from ..solver.eigenproblem import Eigenproblem
+from ..solver.factorized import ERROR_FACTOR, Factorized
+from ..solver.inverse_iteration import Refined, make_orthogonal, refine
+from ..solver.lobpcg import Lobpcg, guard_count
 from ..solver.results import SolveResult
-from ..stages.graphs.symmetrize import row_sums
 from ..stages.support.arrays import Array
-from ..store.folders import replacing
-from .base import Done, Task
+from .base import Done, Setting, Task, Work
 
 _SHOWN = 8
+# With at most so many vertices for each of LOBPCG's columns, LAPACK is faster, as measured on 400 to 2,500.
+_DENSE_VERTICES_A_COLUMN = 40
+# The solves behind a faint value can vouch for no smaller relative error.
+_LEAST_ERROR = 1e-7
+# A residual within this factor of what rounding alone leaves cannot be made smaller.
+_FLOOR_FACTOR = 8
+# Beyond this ratio of a chain's largest resistance to its least, LOBPCG works on L shifted by that share of its norm.
+_WIDEST_CHAIN, _SHIFT = 1e15, 1e-12
 
 
 class EigenOptions(Options):
@@ -59,81 +68,172 @@ class EigenvectorsTask(Task, EigenOptions):
     suffixes = (*ARRAYS, *TABLES, *RASTERS)
     inputs = ()
 
-    def prepare(self, session: Session) -> Callable[[], Done]:
-        check_raster_output(self.out, session.graph.ids.grid, self.k)
-        _Masses(session.graph, session.vertices, self)
-        return lambda: self._write(session.factorized)
+    def check_graph(self, session: Session) -> None:
+        _checked_problem(session.graph, session.vertices, self)
 
-    def _write(self, factorized: Factorized) -> Done:
+    def prepare(self, setting: Setting) -> Work:
+        check_raster_output(self.out, setting.vertices.ids.grid, self.k)
+        if self.k > setting.vertices.count:
+            raise InputError(
+                f"k is {self.k:,}, but this graph has {plural(setting.vertices.count, 'vertex', 'vertices')}"
+            )
+        return Work(self._write, self.k)
+
+    def _write(self, session: Session, delivery: Delivery) -> Done:
+        factorized = session.factorized
         with factorized.workspace.progress.stage("eigenvectors"):
             found = eigenpairs(factorized, self)
-            report = {name: np.asarray(getattr(found, name)).tolist() for name in ("values", "residual", "converged")}
-            with replacing(Path(f"{self.out}.report.json")) as file:
-                file.write(json.dumps(report, indent=1).replace("NaN", "null").replace("Infinity", "null").encode())
-            write_by_vertex(self.out, factorized.vertices, [f"v{column}" for column in range(self.k)], found.vectors)
-        shown = ", ".join(f"{value:.6g}" for value in found.values[:_SHOWN]) + ", ..." * (self.k > _SHOWN)
+            path = delivery.staged(self.out)
+            write_by_vertex(path, factorized.vertices, [f"v{column}" for column in range(self.k)], found.vectors)
+            write_report(path, {name: getattr(found, name).tolist() for name in ("values", "residual", "converged")})
+        shown = [f"{value:.6g}" for value in found.values[:_SHOWN]] + (["..."] if self.k > _SHOWN else [])
         result = SolveResult(None, np.full(self.k, found.iterations), found.residual, found.converged, None)
-        return Done(f"{'normalized ' * self.normalized}values {shown}", result)
-
-    def columns(self, arena: Arena) -> int:
-        return self.k
+        return Done(f"{'normalized values' if self.normalized else 'values'} {', '.join(shown)}", result)
 
 
-class _Masses:
-    """B of the graph's problem M y = λ B y, whose √B y are the users' eigenvectors. It checks that there are enough."""
-
-    def __init__(self, graph: Graph, vertices: Vertices, options: EigenOptions) -> None:
-        given = graph.given or AsGiven()
-        if not given.symmetric:
-            raise InputError(f"eigenvectors need a symmetric matrix of one sign, but {graph.recognised}")
-        self.mass = mass = vertices.arena.allocate(graph.vertices, np.float64)
-        if options.normalized:
-            for (rows, _), span in zip(graph.rows(), graph.spans, strict=True):
-                row_sums(rows, mass[span])
-                mass[span] += graph.per_vertex.read("ground", span.start, span.stop) if graph.grounded else 0
-                mass[span] *= graph.scale
-        else:
-            for span in graph.spans:
-                mass[span] = given.right(span) ** 2 * vertices.members(span)
-        if graph.fixed:
-            mass[graph.fixed["row"]] = 0
-        self.uniform = mass.min(initial=1) == mass.max(initial=1) == 1
-        null = vertices.arena.zeros(graph.per_vertex.length("share"), np.bool_)
-        for span in graph.spans:
-            null[graph.per_vertex.read("component", span.start, span.stop)[mass[span] > 0]] = True
-        rank = int(np.count_nonzero(mass)) - int(np.count_nonzero(graph.share[null]))
-        if options.k > rank:
-            raise InputError(
-                f"k is {options.k:,}, but this graph has {plural(rank, 'eigenvalue')} beyond its null space"
-            )
+def _checked_problem(graph: Graph, vertices: Vertices, options: EigenOptions) -> Eigenproblem:
+    problem = Eigenproblem(graph, vertices, options.normalized)
+    if options.k > problem.rank:
+        raise InputError(
+            f"k is {options.k:,}, but this graph has {plural(problem.rank, 'eigenvalue')} beyond its null space"
+        )
+    return problem
 
 
 def eigenpairs(factorized: Factorized, options: EigenOptions) -> Eigenpairs:
-    """The vectors are in the arena."""
-    graph, vertices, workspace = factorized.graph, factorized.vertices, factorized.workspace
-    masses, operators = (
-        _Masses(graph, vertices, options),
-        replace(factorized.operators, threads=workspace.runner.threads),
-    )
+    """The least pairs, with warnings of those that are not to be trusted. The vectors are in the arena.
+
+    A first method finds all of them to a small share of L's norm. Those too faint for that are then refined.
+    """
+    graph = factorized.graph
+    problem = _checked_problem(graph, factorized.vertices, options)
+    _warn_of_components(graph)
+    count = options.k
+    most_error = max(min(ERROR_FACTOR * options.rtol, math.sqrt(options.rtol)), _LEAST_ERROR)
+    vectors = problem.arena.allocate((graph.vertices, count), np.float64)
     with np.errstate(all="ignore"):
-        method = Lobpcg(
-            operators, options.k, None if masses.uniform else masses.mass.__getitem__, factorized.options.seed
-        )
-        values, residual, iterations = method.run(options.rtol, options.maxiter, workspace.progress.status)
-        method.write(vectors := workspace.arena.allocate((graph.vertices, options.k), np.float64))
-    largest = np.zeros(options.k)
-    for span in slices(len(vectors), max(1, (1 << 18) // options.k)):
+        values, iterations = _first_pairs(factorized, problem, options, vectors)
+        residuals = problem.residuals(values, vectors)
+        # Some eigenvalue lies within the norm of the residual of each value.
+        error = np.where(values > 0, (residuals.norm + residuals.rounding) / values, np.inf)
+        # That bound is seldom reached, but rounding does move a value by about as much as it may.
+        rounded = residuals.rounding > max(options.rtol, _LEAST_ERROR) * values
+        unsure = np.flatnonzero(rounded | ~(error <= most_error))
+        if len(unsure) and iterations < options.maxiter:
+            faint = slice(0, int(unsure[-1]) + 1)
+            refined = _refine_first(factorized, problem, options, vectors, faint.stop, options.maxiter - iterations)
+            values[faint] = np.where(refined.error < 1, refined.values, values[faint])
+            error[faint] = refined.error
+            iterations += refined.steps
+            make_orthogonal(problem, vectors, faint.stop, ~(error <= most_error))
+            residuals = problem.residuals(values, vectors)
+        values = _rising(values, error <= most_error)
+        residual = np.nan_to_num(residuals.norm / values[-1], nan=np.inf, posinf=np.inf)
+    # As in a solve, the default tolerance yields to rounding.
+    at_floor = (residuals.norm <= _FLOOR_FACTOR * residuals.rounding) & ("rtol" not in options.model_fields_set)
+    converged = ((residual <= options.rtol) | at_floor) & (error <= most_error)
+    if not converged.all():
+        _warn_of_misses(options, iterations, residual[~converged], error[~converged])
+    _to_users_vectors(problem, factorized.vertices, vectors)
+    if options.normalized:
+        values = values * graph.scale
+    return Eigenpairs(values, factorized.vertices.spread(vectors), residual, converged, iterations)
+
+
+def _first_pairs(
+    factorized: Factorized, problem: Eigenproblem, options: EigenOptions, vectors: Array
+) -> tuple[Array, int]:
+    """Fill in `vectors`. Returns their values, and the iterations that it took."""
+    size = problem.graph.vertices
+    # LAPACK takes room for up to three matrices, and the arena is not asked for two of them.
+    fits = 4 * 8 * size**2 < problem.arena.free()
+    if fits and size <= _DENSE_VERTICES_A_COLUMN * (options.k + guard_count(options.k)):
+        return problem.dense_pairs(options.k, vectors), 1
+    workspace = factorized.workspace
+    operators = factorized.operators
+    shift = 0.0
+    if factorized.factor.reach * factorized.factor.heaviest > _WIDEST_CHAIN:
+        shift = _SHIFT * problem.largest_value()
+        operators = _shifted(factorized, problem, shift)
+    operators = replace(operators, threads=workspace.runner.threads)
+    uniform = problem.mass.min() == problem.mass.max() == 1
+    method = Lobpcg(operators, options.k, None if uniform else problem.mass.__getitem__, factorized.options.seed)
+    values, iterations = method.run(options.rtol, options.maxiter, workspace.progress.status)
+    method.write(vectors)
+    return values - shift, iterations
+
+
+def _shifted(factorized: Factorized, problem: Eigenproblem, shift: float) -> Operators:
+    """L + shift · B, which has the same eigenvectors, with a chain of its own that is not kept.
+
+    The graph's own chain magnifies the faintest vectors so much that rounding would leave nothing of the others, and
+    LOBPCG could pass some over.
+    """
+    graph = factorized.graph
+    workspace = factorized.workspace.local()
+    ground = problem.arena.allocate(graph.vertices, np.float64)
+    for span in graph.spans:
+        # A row without mass is alone in its component, and any ground will do for it.
+        ground[span] = shift * np.where(problem.mass[span] > 0, problem.mass[span], 1)
+        if graph.grounded:
+            ground[span] += graph.per_vertex.read("ground", span.start, span.stop)
+    arrays = per_vertex(graph.component, len(graph.share), ground, problem.arena)
+    shifted = replace(graph, per_vertex=workspace.store.save_temporary(arrays))
+    options = check(ChainOptions, {"seed": factorized.options.seed, "stop_early": False})
+    factor = build(workspace, shifted, options)
+    # The constants of L's floating components are still to be left out.
+    shifted = replace(graph, per_vertex=workspace.store.save_temporary(arrays | {"share": graph.share}))
+    return Factorized(workspace, shifted, factor, options).operators
+
+
+def _refine_first(
+    factorized: Factorized, problem: Eigenproblem, options: EigenOptions, vectors: Array, count: int, most_steps: int
+) -> Refined:
+    """Refine the first `count` vectors in place, beside some of the later ones or random ones."""
+    block = problem.arena.zeros((len(vectors), min(count + guard_count(count), problem.rank)), np.float64)
+    known = min(block.shape[1], vectors.shape[1])
+    block[:, :known] = vectors[:, :known]
+    report = factorized.workspace.progress.status
+    refined = refine(factorized, problem, block, count, options.rtol / 2, most_steps, report)
+    vectors[:, :count] = block[:, :count]
+    return refined
+
+
+def _rising(values: Array, sure: Array) -> Array:
+    """The values in order and not negative, with each in its place.
+
+    One that is not `sure` is moved between its sure neighbours. Those pass each other only in their last digits.
+    """
+    next_sure = np.minimum.accumulate(np.where(sure, values, np.inf)[::-1])[::-1]
+    return np.maximum.accumulate(np.minimum(values, next_sure).clip(0))
+
+
+def _to_users_vectors(problem: Eigenproblem, vertices: Vertices, vectors: Array) -> None:
+    """In place, y becomes √B y, with its largest entry positive."""
+    columns = np.arange(vectors.shape[1])
+    largest = np.zeros(len(columns))
+    for span in problem.stretches(len(columns)):
         rows = vectors[span]
-        rows *= np.sqrt(masses.mass[span] / vertices.members(span).clip(1))[:, None]
-        peaks = rows[np.abs(rows).argmax(axis=0), np.arange(options.k)]
+        rows *= np.sqrt(problem.mass[span] / vertices.members(span).clip(1))[:, None]
+        peaks = rows[np.abs(rows).argmax(axis=0), columns]
         largest = np.where(np.abs(peaks) > np.abs(largest), peaks, largest)
     vectors *= np.where(largest < 0, -1, 1)
-    if not (converged := residual <= options.rtol).all():
-        cause = "it reached maxiter" if iterations >= options.maxiter else "it stopped improving"
+
+
+def _warn_of_components(graph: Graph) -> None:
+    if graph.components > 1:
         warn(
-            f"{plural(int((~converged).sum()), 'eigenpair')} of {options.k} did not converge to rtol {options.rtol:g}: "
-            f"{cause}, at a residual of {residual.max():.3g} of the largest value."
+            "components",
+            f"this graph has {graph.components:,} components. Each one without a ground has an eigenvalue of 0, which "
+            f"is left out, so these vectors do not tell the components apart. {if_meant('components')}",
         )
-    return Eigenpairs(
-        values * (graph.scale if options.normalized else 1), vertices.spread(vectors), residual, converged, iterations
+
+
+def _warn_of_misses(options: EigenOptions, iterations: int, residual: Array, error: Array) -> None:
+    """`residual` and `error` are those of the pairs that missed."""
+    cause = "it reached maxiter" if iterations >= options.maxiter else "it stopped improving"
+    warn(
+        "not-converged",
+        f"{plural(len(residual), 'eigenpair')} of {options.k} did not converge to rtol {options.rtol:g}: {cause}, at a "
+        f"residual of {residual.max():.3g} of the largest value. A value may be off by {error.max():.2g} of itself.",
     )

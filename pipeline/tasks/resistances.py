@@ -12,19 +12,19 @@ import pydantic
 from ..circuits.dipoles import DipoleSolver, pairs_of
 from ..circuits.potentials import Potentials
 from ..errors import plural
-from ..formats.writers import TABLES, write_table
-from ..options import Count, Fraction, PathText, SolveOptions, exactly_one
+from ..options import Fraction, PathText, Projections, SolveOptions, exactly_one
+from ..outputs.delivery import Delivery
+from ..outputs.names import TABLES
+from ..outputs.writers import write_table
 from ..rasters.terminals import pairs_given, terminals_of
-from ..runtime.arena import Arena
 from ..runtime.slicing import slices
 from ..session import Session
 from ..solver.factorized import DEFAULT_RTOL, Factorized
 from ..solver.goal import Outcome
 from ..solver.results import result_of, warn_of_misses
 from ..stages.support.arrays import Array
-from ..store.work_folder import work_folder
 from ..store.workspace import Workspace
-from .base import Done, Task
+from .base import Done, Setting, Task, Work
 from .estimates import Estimates
 
 _LEAST_PROJECTIONS = 128
@@ -37,7 +37,7 @@ class ResistancesTask(Task):
     pairs: PathText | None = None
     among: PathText | None = None
     edges: bool = False
-    projections: Count | None = None
+    projections: Projections | None = None
     rtol: Fraction | None = None
 
     @pydantic.model_validator(mode="after")
@@ -47,30 +47,30 @@ class ResistancesTask(Task):
             raise ValueError("projections go with edges")
         return self
 
-    def prepare(self, session: Session) -> Callable[[], Done]:
+    def check_graph(self, session: Session) -> None:
         session.graph.require_plain("resistances")
-        vertices = session.vertices
-        labels = vertices.labels
+
+    def prepare(self, setting: Setting) -> Work:
+        vertices = setting.vertices
         if self.pairs:
             find = partial(between, pairs=pairs_given(self.pairs, vertices, self))
-        elif self.among:
+            return Work(partial(self._write, find, vertices.labels))
+        if self.among:
             terminals = terminals_of(self.among, vertices, self, "among")
-            find, labels = partial(among, terminals=terminals.rows), partial(terminals.labels, vertices)
-        else:
-            find = partial(of_edges, projections=self.projections)
-        return lambda: self._write(session.factorized, find, labels)
+            find = partial(among, terminals=terminals.rows)
+            return Work(partial(self._write, find, partial(terminals.labels, vertices)))
+        find = partial(of_edges, projections=self.projections)
+        return Work(partial(self._write, find, vertices.labels), self.projections or _LEAST_PROJECTIONS)
 
     def _write(
-        self, factorized: Factorized, find: Callable[..., "Resistances"], labels: Callable[[Array], Any]
+        self, find: Callable[..., "Resistances"], labels: Callable[[Array], Any], session: Session, delivery: Delivery
     ) -> Done:
-        workspace = factorized.workspace
-        with (
-            workspace.progress.stage("resistances"),
-            work_folder(workspace, self.out, factorized.operators.digest) as mine,
-        ):
-            found = find(mine, factorized, SolveOptions(rtol=self.rtol))
+        factorized = session.factorized
+        with factorized.workspace.progress.stage("resistances"):
+            steps = delivery.work.with_steps(factorized.workspace, factorized.operators.digest())
+            found = find(steps, factorized, SolveOptions(rtol=self.rtol))
             batches = ([labels(batch.source), labels(batch.target), batch.resistance] for batch in found.batches)
-            write_table(self.out, ["source", "target", "resistance"], batches)
+            write_table(delivery.staged(self.out), ["source", "target", "resistance"], batches)
         description = f"exact to rtol {self.rtol or DEFAULT_RTOL:g}, from {plural(len(found.outcomes), 'solve')}"
         if found.projections:
             description = (
@@ -78,9 +78,6 @@ class ResistancesTask(Task):
                 f"with a standard deviation of up to {math.sqrt(2 / found.projections):.0%}"
             )
         return Done(description, result_of(found.outcomes, None))
-
-    def columns(self, arena: Arena) -> int:
-        return _LEAST_PROJECTIONS if self.edges else 0
 
 
 class Batch(NamedTuple):

@@ -1,7 +1,6 @@
 """The task `schur`. Algorithm 6, ApproxSchur: the level loop with the terminals kept, until only they are left."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,18 +11,20 @@ from ..errors import InputError, SchurwalkError, plural
 from ..factorization.builder import splitter_of
 from ..factorization.rounds import Eliminator
 from ..factorization.settings import LevelSettings
-from ..formats.writers import TABLES, suffix_of, write_matrix_market, write_table
 from ..model.graph import Graph
 from ..model.level import Level
 from ..model.vertices import Vertices
 from ..options import ChainOptions, Fraction, PathText
+from ..outputs.delivery import Delivery
+from ..outputs.names import TABLES, suffix_of
+from ..outputs.writers import write_matrix_market, write_table
 from ..rasters.terminals import terminals_of
 from ..session import Session
 from ..stages.support.arrays import Array
 from ..store.arrays import checksum
 from ..store.manifests import digest
 from ..store.workspace import Workspace
-from .base import Done, Task
+from .base import Done, Setting, Task, Work, check_edge_list
 
 MAX_COPIES = 10**6
 _ATTEMPTS = 3
@@ -37,27 +38,29 @@ class SchurTask(Task):
     terminals: PathText
     epsilon: Fraction = 0.2
 
-    def prepare(self, session: Session) -> Callable[[], Done]:
-        vertices = session.vertices
-        rows = terminals_of(self.terminals, vertices, self, "terminals").rows
-        copies_for(self.epsilon, vertices.count, len(rows), session.options.walks)
-        if suffix_of(self.out) != ".mtx" and session.graph.grounded:
-            raise InputError(f"{self.out}: this graph has a ground, which an edge list cannot hold; write a .mtx file")
-        return partial(self._write, session, rows)
+    def check_graph(self, session: Session) -> None:
+        check_edge_list(self.out, session.graph)
 
-    def _write(self, session: Session, rows: Array) -> Done:
+    def prepare(self, setting: Setting) -> Work:
+        rows = terminals_of(self.terminals, setting.vertices, self, "terminals").rows
+        copies_for(self.epsilon, setting.vertices.count, len(rows), setting.options.walks)
+        return Work(partial(self._write, rows))
+
+    def _write(self, rows: Array, session: Session, delivery: Delivery) -> Done:
         import scipy.sparse
 
-        labels, as_list = session.vertices.labels, suffix_of(self.out) != ".mtx"
+        labels = session.vertices.labels
         with session.workspace.progress.stage("schur"):
             reduced = reduce(session.writable(), session.graph, session.options, rows, self.epsilon)
-            lower = scipy.sparse.tril(reduced.matrix, -as_list, "coo")
-            if as_list:
-                columns = [labels(rows[lower.col]), labels(rows[lower.row]), -lower.data]
-                write_table(self.out, ["source", "target", "weight"], [columns])
-            else:
+            path = delivery.staged(self.out)
+            if suffix_of(path) == ".mtx":
+                lower = scipy.sparse.tril(reduced.matrix, 0, "coo")
                 ids = (f"row {row} is vertex {label}" for row, label in enumerate(labels(rows), 1))
-                write_matrix_market(self.out, len(rows), lower.nnz, [[lower.row, lower.col, lower.data]], ids)
+                write_matrix_market(path, len(rows), lower.nnz, [[lower.row, lower.col, lower.data]], ids)
+            else:
+                lower = scipy.sparse.tril(reduced.matrix, -1, "coo")
+                columns = [labels(rows[lower.col]), labels(rows[lower.row]), -lower.data]
+                write_table(path, ["source", "target", "weight"], [columns])
         description = (
             f"{plural(len(rows), 'terminal')}, an estimate aimed at epsilon {self.epsilon:g} "
             f"({reduced.copies:,} copies, {plural(reduced.levels, 'level')})"
@@ -84,10 +87,13 @@ class Reduced:
 def copies_for(epsilon: float, vertices: int, terminals: int, walks: str) -> int:
     """The error falls as 1/√copies. docs/method.md has the measurements behind the constants."""
     spread = 2 * math.log(vertices + 1) if walks == "independent" else 2 + math.log(terminals) / 3
-    copies = math.ceil(spread / epsilon**2)
-    if copies > MAX_COPIES:
-        raise InputError(f"epsilon: {epsilon:g} would need {copies:,} copies of each edge; the limit is {MAX_COPIES:,}")
-    return copies
+    least = math.sqrt(spread / MAX_COPIES)
+    if epsilon < least:
+        raise InputError(
+            f"epsilon: {epsilon:g} would need more copies of each edge than the limit, {MAX_COPIES:,}; "
+            f"here it must be above {least:.2g}"
+        )
+    return math.ceil(spread / epsilon**2)
 
 
 def reduce(workspace: Workspace, graph: Graph, options: ChainOptions, terminals: Array, epsilon: float) -> Reduced:

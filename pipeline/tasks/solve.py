@@ -11,19 +11,16 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, SchurwalkError, plural
-from ..formats.files import binary_format, open_array
-from ..formats.tables import TextTable
-from ..formats.writers import suffix_of
-from ..ingest.boundary import fixed_values
-from ..model.graph import Graph
+from ..ingest.boundary import NO_FIXED_VERTEX, fixed_values
 from ..model.vertices import Vertices
 from ..options import PathText, SolveOptions, TextOptions
+from ..outputs.delivery import Delivery
+from ..outputs.names import RASTERS, suffix_of
 from ..passes.operators import Operators
 from ..passes.system import Bounds
 from ..passes.transfer import Gather, Sink
 from ..rasters.cells import as_image
-from ..rasters.files import RASTERS, check_raster_output, is_raster_file
-from ..runtime.arena import Arena
+from ..rasters.files import check_raster_output
 from ..session import Session
 from ..solver.batch import Solved, outcomes_of, solve_columns
 from ..solver.block import Job
@@ -39,7 +36,8 @@ from ..store.arrays import checksum
 from ..store.manifests import digest
 from ..store.store import Store
 from ..store.workspace import Workspace
-from .base import Done, Task
+from .base import Done, Setting, Task, Work
+from .islands import stranded_sources
 
 _LARGE_RESULT = 1 << 26
 
@@ -52,19 +50,15 @@ class SolveTask(Task, SolveOptions):
     fixed: PathText | None = None
     x0: PathText | None = None
 
-    def prepare(self, session: Session) -> Callable[[], Done]:
-        problem = Problem.of(session.workspace, session.graph, self.rhs, self.fixed, self.x0, self)
-        problem.check_output(self.out, session.graph)
-        description = plural(problem.columns.given, "right-hand side")
-        return lambda: Done(description, solve_problem(session.factorized, problem, self, self.out))
+    def prepare(self, setting: Setting) -> Work:
+        problem = Problem.of(setting, self.rhs, self.fixed, self.x0, self)
+        problem.check_output(self.out, setting.vertices)
 
-    def columns(self, arena: Arena) -> int:
-        found = self.rhs and binary_format(self.rhs)
-        if self.rhs and found in ("npy", "zarr"):
-            return (*open_array(self.rhs).shape, 1, 1)[1]
-        if self.rhs and not found and not is_raster_file(self.rhs):
-            return TextTable(self.rhs, TextOptions(), arena, 2, lambda _: False).width - 1
-        return 1
+        def solve(session: Session, delivery: Delivery) -> Done:
+            result = solve_problem(session.factorized, problem, self, delivery)
+            return Done(plural(problem.columns.given, "right-hand side"), result)
+
+        return Work(solve, problem.columns.count)
 
 
 @dataclass(frozen=True)
@@ -84,16 +78,20 @@ class Problem:
     guess: Columns | None
 
     @classmethod
-    def of(cls, workspace: Workspace, graph: Graph, rhs: Any, fixed: Any, x0: Any, text: TextOptions) -> "Problem":
-        vertices = Vertices(graph.ids, graph.vertices, workspace.arena)
-        values = fixed_values(graph, vertices, fixed)
+    def of(cls, setting: Setting, rhs: Any, fixed: Any, x0: Any, text: TextOptions) -> "Problem":
+        vertices = setting.vertices
+        workspace = setting.workspace
+        values = fixed_values(setting.fixed, vertices, fixed, TextOptions(encoding=text.encoding, decimal=text.decimal))
         if rhs is not None:
             columns = open_columns(rhs, vertices, workspace, text)
+        elif setting.fixed_empty:
+            raise InputError(f"fixed {NO_FIXED_VERTEX}. Without a right-hand side, there is nothing to solve.")
         elif values is None:
             raise InputError("the right-hand side is missing; only a graph with fixed vertices needs none")
         else:
+            names = setting.fixed_names if fixed is None else None
             columns = zero_columns(values.shape[1], values.shape[1] == 1)
-            columns = replace(columns, names=graph.fixed_names if fixed is None else None, image=bool(graph.ids.grid))
+            columns = replace(columns, names=names, image=bool(vertices.ids.grid))
         sides = plural(columns.given, "right-hand side")
         if values is not None:
             if values.shape[1] not in (1, columns.given):
@@ -107,8 +105,8 @@ class Problem:
             )
         return cls(columns, values, rhs is None, guess)
 
-    def check_output(self, out: str, graph: Graph) -> None:
-        check_raster_output(out, graph.ids.grid, self.columns.count)
+    def check_output(self, out: str, vertices: Vertices) -> None:
+        check_raster_output(out, vertices.ids.grid, self.columns.count)
         if self.columns.complex and suffix_of(out) in RASTERS:
             raise InputError(f"{out} cannot hold complex solutions; write a .npy or .zarr array")
 
@@ -128,21 +126,33 @@ def _returning(vertices: int, columns: int) -> Gather:
     return Gather(np.empty((vertices, columns)), np.asarray)
 
 
-def solve_problem(factorized: Factorized, problem: Problem, options: SolveOptions, out: str | None) -> SolveResult:
-    workspace, operators = factorized.workspace, factorized.operators
+def solve_problem(
+    factorized: Factorized, problem: Problem, options: SolveOptions, delivery: Delivery | None
+) -> SolveResult:
+    """Solve every column. The solutions are staged as the `delivery`'s result, or else returned."""
+    workspace = factorized.workspace
+    x = None
     with workspace.progress.stage("solve"):
-        x, goal = None, factorized.goal(options)
-        if out is None:
-            x, outcomes = _in_memory(workspace, operators, goal, problem)
+        goal = factorized.goal(options)
+        if delivery is None:
+            x, outcomes = _in_memory(workspace, factorized.operators, goal, problem)
         else:
-            outcomes = _to_disk(workspace, operators, goal, problem, out)
+            outcomes = _to_disk(workspace, factorized.operators, goal, problem, delivery)
     _remember(workspace, outcomes)
     if problem.columns.complex:
         x, outcomes = None if x is None else x.view(complex), list(map(complex_outcome, outcomes[::2], outcomes[1::2]))
-    warn_of_projection(outcomes)
+
+    def islands(column: int) -> str:
+        real_part = 2 * column if problem.columns.complex else column
+        source = problem.columns.reader(range(real_part, real_part + 1))
+        return stranded_sources(factorized.graph, factorized.vertices, source)
+
+    warn_of_projection(outcomes, islands)
     warn_of_misses(outcomes, goal, factorized.graph.decades)
     result = result_of(outcomes, x, problem.columns.single)
-    return replace(result, x=as_image(factorized.vertices, result.x)) if problem.columns.image and not out else result
+    if problem.columns.image and delivery is None:
+        return replace(result, x=as_image(factorized.vertices, result.x))
+    return result
 
 
 def _in_memory(workspace: Workspace, operators: Operators, goal: Goal, problem: Problem) -> tuple[Array, list[Outcome]]:
@@ -164,13 +174,15 @@ def _in_memory(workspace: Workspace, operators: Operators, goal: Goal, problem: 
     return x, outcomes_of(solve_columns(workspace, operators, goal, range(x.shape[1]), job, collect))
 
 
-def _to_disk(workspace: Workspace, operators: Operators, goal: Goal, problem: Problem, out: str) -> list[Outcome]:
-    graph, columns = operators.graph, problem.columns
-    solutions = SolutionOutput(out, _job_hash(operators, goal, problem), graph.vertices, columns)
-    if solutions.already_finished():
-        workspace.progress.say(f"{out} is up to date")
-        solutions.tidy()
-        return list(solutions.outcomes.values())
+def _to_disk(
+    workspace: Workspace, operators: Operators, goal: Goal, problem: Problem, delivery: Delivery
+) -> list[Outcome]:
+    graph = operators.graph
+    columns = problem.columns
+    solutions = SolutionOutput(delivery, _job_hash(operators, goal, problem), graph.vertices, columns)
+    if (outcomes := solutions.earlier_outcomes()) is not None:
+        workspace.progress.say(f"{delivery.main} is up to date")
+        return outcomes
 
     handover = functools.cache(lambda: Store(workspace.arena, None, workspace.shared(solutions.folder)))
 
@@ -186,14 +198,12 @@ def _to_disk(workspace: Workspace, operators: Operators, goal: Goal, problem: Pr
         first, last = solved.columns[0], solved.columns[-1]
         workspace.progress.say(f"solved columns {first} to {last} ({len(solutions.outcomes):,} of {columns.count:,})")
 
-    with solutions.working():
-        if solutions.outcomes:
-            workspace.progress.say(f"resuming after {plural(len(solutions.outcomes), 'finished column')}")
-        solve_columns(
-            workspace, operators, goal, [c for c in range(columns.count) if c not in solutions.outcomes], job, record
-        )
-        solutions.finish(Vertices(graph.ids, graph.vertices, workspace.arena))
-    return [solutions.outcomes[column] for column in range(columns.count)]
+    solutions.resume()
+    if solutions.outcomes:
+        workspace.progress.say(f"resuming after {plural(len(solutions.outcomes), 'finished column')}")
+    left = [column for column in range(columns.count) if column not in solutions.outcomes]
+    solve_columns(workspace, operators, goal, left, job, record)
+    return solutions.stage(Vertices(graph.ids, graph.vertices, workspace.arena))
 
 
 def _remember(workspace: Workspace, outcomes: list[Outcome]) -> None:

@@ -2,18 +2,21 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, plural, warn
-from ..formats.writers import TABLES, suffix_of, write_matrix_market, write_table
+from ..doubts import warn
+from ..errors import InputError, plural
 from ..model.graph import Graph, find_components
+from ..model.vertices import Vertices
 from ..options import Fraction
-from ..runtime.arena import Arena
+from ..outputs.delivery import Delivery
+from ..outputs.names import TABLES, suffix_of
+from ..outputs.writers import write_matrix_market, write_table
 from ..runtime.slicing import slices
 from ..session import Session
 from ..solver.factorized import Factorized
@@ -27,9 +30,8 @@ from ..stages.support.bits import SPARSIFY, stream
 from ..stages.vectors.updates import product
 from ..store.arrays import ArraySet
 from ..store.store import Store
-from ..store.work_folder import work_folder
 from ..store.workspace import Workspace
-from .base import Done, Task
+from .base import Done, Setting, Task, Work, check_edge_list
 from .estimates import Estimates
 
 # Scores within a fifth are enough, as the sample is measured anyway.
@@ -38,6 +40,8 @@ _PROJECTIONS = 48
 _STEPS, _MARGIN = 24, 0.93
 # A sample that misses is drawn again, this much denser.
 _DENSER = 1.5
+# Leverage scores are at least 1e-30, so this keeps every edge already.
+_LEAST_EPSILON = 1e-15
 
 
 class SparsifyTask(Task):
@@ -46,37 +50,39 @@ class SparsifyTask(Task):
 
     epsilon: Fraction = 0.5
 
-    def prepare(self, session: Session) -> Callable[[], Done]:
+    def check_graph(self, session: Session) -> None:
         check_sparsifiable(session.graph)
-        if suffix_of(self.out) != ".mtx" and session.graph.grounded:
-            raise InputError(f"{self.out}: this graph has a ground, which an edge list cannot hold; write a .mtx file")
-        return lambda: self._write(session.factorized)
+        check_edge_list(self.out, session.graph)
 
-    def _write(self, factorized: Factorized) -> Done:
-        workspace, vertices = factorized.workspace, factorized.vertices
-        with (
-            workspace.progress.stage("sparsify"),
-            work_folder(workspace, self.out, factorized.operators.digest) as mine,
-        ):
-            sample = sparsified(mine, factorized, self.epsilon)
+    def prepare(self, setting: Setting) -> Work:
+        return Work(self._write, _PROJECTIONS)
+
+    def _write(self, session: Session, delivery: Delivery) -> Done:
+        factorized = session.factorized
+        vertices = factorized.vertices
+        with factorized.workspace.progress.stage("sparsify"):
+            steps = delivery.work.with_steps(factorized.workspace, factorized.operators.digest())
+            sample = sparsified(steps, factorized, self.epsilon)
             graph = sample.graph
-            if suffix_of(self.out) == ".mtx":
-                labels = (vertices.labels(np.arange(span.start, span.stop)) for span in slices(graph.vertices))
-                ids = (
-                    f"row {row} is vertex {label}" for row, label in enumerate(itertools.chain.from_iterable(labels), 1)
-                )
-                comments = (
-                    () if graph.ids.first == 1 else ["row 1 is vertex 0, and so on"] if graph.ids.first == 0 else ids
-                )
-                write_matrix_market(self.out, graph.vertices, graph.edges + graph.vertices, sample.lower(), comments)
+            path = delivery.staged(self.out)
+            if suffix_of(path) == ".mtx":
+                entries = graph.edges + graph.vertices
+                write_matrix_market(path, graph.vertices, entries, sample.lower(), _ids_of_rows(vertices))
             else:
                 batches = ([vertices.labels(u), vertices.labels(v), weight] for u, v, weight, _ in graph.upper_edges())
-                write_table(self.out, ["source", "target", "weight"], batches)
+                write_table(path, ["source", "target", "weight"], batches)
         kept = f"{graph.edges:,} of {plural(factorized.graph.edges, 'edge')}"
         return Done(f"{kept}; epsilon is about {sample.epsilon:.2g}, for an aim of {self.epsilon:g}", None)
 
-    def columns(self, arena: Arena) -> int:
-        return _PROJECTIONS
+
+def _ids_of_rows(vertices: Vertices) -> Iterator[str]:
+    """Comments for a Matrix Market file, whose rows count from 1."""
+    if vertices.ids.first == 0:
+        yield "row 1 is vertex 0, and so on"
+    elif vertices.ids.first != 1:
+        for span in slices(vertices.count):
+            for row, label in enumerate(vertices.labels(np.arange(span.start, span.stop)), span.start + 1):
+                yield f"row {row} is vertex {label}"
 
 
 class Sample(NamedTuple):
@@ -119,7 +125,7 @@ def sparsified(workspace: Workspace, factorized: Factorized, epsilon: float) -> 
     graph, store, seed = factorized.graph, workspace.store, factorized.options.seed
     estimates = Estimates(workspace, factorized, _PROJECTIONS)
     if not all(outcome.converged for outcome in estimates.outcomes):
-        warn("rounding hides the leverage scores of this graph, so every edge is kept")
+        warn("rounding", "rounding hides the leverage scores of this graph, so every edge is kept")
         return Sample(graph, 0.0)
     tasks = [
         partial(_leverage, store, estimates, part, first)
@@ -147,7 +153,7 @@ def sparsified(workspace: Workspace, factorized: Factorized, epsilon: float) -> 
 
 def _rate(vertices: int, epsilon: float) -> float:
     """A degree's error has a variance of about 1/(2·rate), and the worst of n is √(2 ln n) deviations off."""
-    return (2 + 1.2 * math.log(vertices + 1)) / math.expm1(-epsilon) ** 2
+    return (2 + 1.2 * math.log(vertices + 1)) / math.expm1(-max(epsilon, _LEAST_EPSILON)) ** 2
 
 
 def _leverage(store: Store, estimates: Estimates, part: ArraySet, first: int) -> ArraySet:

@@ -1,24 +1,24 @@
 """Running a workflow: check everything, build what is missing, do the tasks, and sum up."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from ..errors import InputError
 from ..formats.edges import EdgeSource
 from ..formats.paths import check_file
-from ..formats.uploads import staged
-from ..formats.writers import check_output, check_suffix, refuse_overwriting
 from ..gallery.landscapes import generated_source
 from ..options import GraphOptions
+from ..outputs.delivery import Delivery
+from ..outputs.guards import Protected
+from ..outputs.names import check_suffix
 from ..runtime.progress import Progress
-from ..session import Session, source_of
+from ..session import Session, files_of_run, source_of
 from ..solver.results import result_of
-from ..store.folders import is_url
 from ..store.workspace import Workspace
-from ..tasks.base import Done, Task
-from .plan import warn_of_disk
-from .schema import GRAPH_INPUTS, Workflow, load
+from ..tasks.base import Setting, Task, Work
+from .plan import Plan, make_plan, warn_of_disk_for_build, warn_of_disk_for_tasks
+from .schema import Workflow, load
 from .summary import Summary, TaskResult
 
 
@@ -27,51 +27,49 @@ def run(workflow: Any, *, fresh: bool = False) -> Summary:
     return execute(workflow, (), fresh, Progress())
 
 
-def circuitscape(job: Any, store: Any = None, *, fresh: bool = False, **resources: Any) -> Summary:
-    """Run a Circuitscape job, given as the path of its .ini file, with any of the resource options."""
-    return run({"store": store, "resources": resources, "tasks": [{"circuitscape": {"job": job}}]}, fresh=fresh)
+def circuitscape(job: Any, store: Any = None, *, fresh: bool = False, accept: Any = None, **resources: Any) -> Summary:
+    """Run a Circuitscape job, given as the path of its .ini file, with any of the resource options.
+
+    `accept` lists the codes of warnings that are not to be shown.
+    """
+    task = {"job": job, "accept": accept}
+    return run({"store": store, "resources": resources, "tasks": [{"circuitscape": task}]}, fresh=fresh)
 
 
-def open_session(workflow: Workflow, chain_keys: dict[str, Any], fresh: bool, progress: Progress) -> Session:
-    """Check the paths, and then open the graph or the store."""
+def plan(given: Any, settings: Sequence[str], progress: Progress) -> Plan:
+    """What a workflow will need. It is checked as a run would check it, and nothing is written."""
+    workflow, chain_keys = load(given, settings)
     if workflow.jobs:
         raise InputError("a circuitscape job cannot be planned; plan a workflow with its habitat as the graph")
-    tasks = [entry.task for entry in workflow.tasks]
-    given = [getattr(workflow.graph, key, None) for key in GRAPH_INPUTS]
-    given += [getattr(task, key) for task in tasks for key in task.inputs]
-    inputs, outputs = [path for path in given if isinstance(path, str)], list[str]()
-    for task in tasks:
-        for key, suffixes in ({"out": task.suffixes} | task.outputs).items():
-            if path := getattr(task, key):
-                (check_suffix if is_url(path) else check_output)(path, suffixes)
-                refuse_overwriting(path, *inputs, workflow.store, *outputs)
-                outputs.append(path)
-    graph = workflow.graph
-    source: EdgeSource | str | None = workflow.store
-    if graph is not None:
-        source = generated_source(graph.generate, graph) if graph.generate else source_of(graph.path, graph)
-    for path in inputs:
-        if path != source:
-            check_file(path, folder_too=True)
-    assert source is not None
-    workspace = Workspace.open(workflow.resources, progress)
-    return Session(source, workflow.store, graph or GraphOptions(), chain_keys, workspace, fresh)
+    _deliveries(workflow, given)
+    with _open_session(workflow, chain_keys, False, progress) as session:
+        return make_plan(session, [entry.task for entry in workflow.tasks])
 
 
 def execute(given: Any, settings: Sequence[str], fresh: bool, progress: Progress) -> Summary:
+    """Run a workflow, with some keys changed by `settings` of the form key=value."""
     workflow, chain_keys = load(given, settings)
     if workflow.jobs:
         return _execute_jobs(workflow, chain_keys, fresh, progress)
-    with open_session(workflow, chain_keys, fresh, progress) as session:
+    deliveries = _deliveries(workflow, given)
+    with _open_session(workflow, chain_keys, fresh, progress) as session:
         session.callback(session.workspace.runner.close)
-        warn_of_disk(session, workflow)
+        warned = warn_of_disk_for_build(session, workflow)
         graph = session.graph
-        # Every input is read before the chain is built, so that a bad one costs no time.
+        # Every input is read and every output locked before the chain is built, so that a refusal costs no time.
         with progress.stage("inputs"):
-            prepared = [(entry, _prepared(entry.task, session, workflow.resources.scratch)) for entry in workflow.tasks]
+            works = [_prepared(entry.task, session) for entry in workflow.tasks]
+        for delivery in deliveries:
+            session.enter_context(delivery)
+        if not warned:
+            warn_of_disk_for_tasks(session, works)
         needs_chain = not workflow.tasks or any(entry.task.needs_chain for entry in workflow.tasks)
         levels = list(session.factorized.factor.levels) if needs_chain else []
-        results = [TaskResult(entry.kind, entry.task.out, *work()) for entry, work in prepared]
+        results = []
+        for entry, work, delivery in zip(workflow.tasks, works, deliveries, strict=True):
+            with delivery.publishing():
+                done = work.do(session, delivery)
+            results.append(TaskResult(entry.kind, entry.task.out, done.description, done.result))
     return Summary(
         graph.vertices,
         graph.edges,
@@ -83,19 +81,40 @@ def execute(given: Any, settings: Sequence[str], fresh: bool, progress: Progress
     )
 
 
-def _prepared(task: Task, session: Session, scratch: str | None) -> Callable[[], Done]:
-    """Each task's outputs at a URL are uploaded as soon as it is done."""
-    uploads = session.enter_context(contextlib.ExitStack())
-    paths = {key: path for key in ("out", *task.outputs) if (path := getattr(task, key))}
-    local = {key: uploads.enter_context(staged(path, scratch)) for key, path in paths.items()}
-    work = task.model_copy(update=local).prepare(session)
+def _deliveries(workflow: Workflow, workflow_file: Any) -> list[Delivery]:
+    """One for each task. This checks the name of every output, and writes nothing."""
+    graph = workflow.graph
+    protected = files_of_run(graph.path if graph else workflow.store, graph or GraphOptions(), workflow.store)
+    protected = protected.including(workflow_file, *workflow.inputs)
+    deliveries = []
+    earlier_results = Protected()
+    for entry in workflow.tasks:
+        for path, suffixes in entry.task.results:
+            check_suffix(path, suffixes)
+            earlier_results.check(path)
+        paths = [path for path, _ in entry.task.results]
+        deliveries.append(Delivery(paths, protected, workflow.resources.scratch))
+        earlier_results = earlier_results.including(*paths)
+    return deliveries
 
-    def work_and_upload() -> Done:
-        with uploads:
-            description, result = work()
-        return Done(description.replace(local["plot"], paths["plot"]) if "plot" in paths else description, result)
 
-    return work_and_upload
+def _open_session(workflow: Workflow, chain_keys: dict[str, Any], fresh: bool, progress: Progress) -> Session:
+    """Check that the inputs are there, and then open the graph or the store."""
+    graph = workflow.graph
+    source: EdgeSource | str | None = workflow.store
+    if graph is not None:
+        source = generated_source(graph.generate, graph) if graph.generate else source_of(graph.path, graph)
+    for path in workflow.inputs:
+        if path != source:
+            check_file(path, folder_too=True)
+    assert source is not None
+    workspace = Workspace.open(workflow.resources, progress)
+    return Session(source, workflow.store, graph or GraphOptions(), chain_keys, workspace, fresh)
+
+
+def _prepared(task: Task, session: Session) -> Work:
+    task.check_graph(session)
+    return task.prepare(Setting.of(session.graph, session.workspace, session.options))
 
 
 def _execute_jobs(workflow: Workflow, chain_keys: dict[str, Any], fresh: bool, progress: Progress) -> Summary:

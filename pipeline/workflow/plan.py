@@ -1,29 +1,38 @@
 """What a workflow will need, from one pass over the graph's lines and before any heavy work."""
 
+import contextlib
 import shutil
 from dataclasses import dataclass
-from pathlib import Path
 
-from ..errors import warn
+import numpy as np
+
+from ..doubts import keeping, warn
 from ..factorization.format1 import stored_factor
 from ..formats.paths import files_in
+from ..ingest.boundary import column_names, read_boundary
 from ..ingest.survey import Survey, survey_source
+from ..model.vertices import Vertices
 from ..passes.layout import Sizes, choose_layout
 from ..runtime.budget import ENTRY_BYTES, PROCESS_BYTES, TASK_BYTES, partition_count, show_bytes
 from ..session import Session
 from ..store.folders import LocalFolder
 from ..store.store import is_store
+from ..store.workspace import Workspace
+from ..tasks.base import Setting, Task, Work
 from ..tasks.solve import SolveTask
 from .schema import Workflow
 
-# Bytes for each edge and each vertex, measured on grids, meshes and networks. docs/scale.md has the figures.
-_STORE = 24, 16
+# Bytes for each edge and each vertex, measured on grids, meshes and networks. docs/scale.md has the figures. In the
+# store and while building, the graph's own rows come on top of these.
+_FACTOR = 11, 12
 _BUILDING = 55, 25
 _IN_MEMORY = 400, 200
 _CHAIN = 55, 24
 _MOVED = 300, 100
 # The share of the vertices that the first round leaves of a 3D mesh, and a solve's usual length.
 _COARSE, _ITERATIONS = 0.15, 18
+# Up to this mean degree, exact levels take most vertices, and keep about three weights for each edge in full.
+_EXACT_DEGREE, _EXACT_WEIGHTS = 5.5, 3
 # Fewer bytes than this hardly hold an edge, even compressed.
 _DENSEST_FILE = 0.1
 # b, x, r and q in float64, and p and the currents in float32.
@@ -64,11 +73,45 @@ class Plan:
         )
 
 
-def _survey(session: Session, locality: bool) -> Survey:
-    if session.source is not None:
-        return survey_source(session.source, session.graph_options, session.workspace.store, locality)
+def make_plan(session: Session, tasks: list[Task]) -> Plan:
+    """Read the graph's lines once, check every other input against its vertices, and warn of what will not fit."""
+    workspace = session.workspace.local()
+    if session.source is None:
+        survey = _survey_of(session)
+        setting = Setting.of(session.graph, workspace, session.options)
+        for task in tasks:
+            task.check_graph(session)
+    else:
+        survey, vertices = survey_source(session.source, session.graph_options, workspace.store, thorough=True)
+        assert vertices is not None
+        setting = _setting_of(vertices, session, workspace)
+    plan = _estimate(session, survey, [task.prepare(setting).columns for task in tasks], _open_ended(tasks))
+    _warn_if_short(plan)
+    _warn_if_scattered(plan)
+    return plan
+
+
+def _setting_of(vertices: Vertices, session: Session, workspace: Workspace) -> Setting:
+    """Read the grounds and the fixed values, as ingest would."""
+    options = session.graph_options
+    ground = workspace.arena.zeros(0 if options.ground is None else vertices.count, np.float64)
+    fixed = read_boundary(options, vertices, ground, None)
+    saved = fixed and workspace.store.save_temporary(fixed._asdict())
+    empty = options.fixed is not None and fixed is None
+    return Setting(vertices, saved, column_names(options, vertices), empty, workspace, session.options)
+
+
+def _open_ended(tasks: list[Task]) -> bool:
+    """Whether some task may use all the memory that it is given."""
+    return not all(isinstance(task, SolveTask) for task in tasks)
+
+
+def _survey_of(session: Session) -> Survey:
+    """Of a graph that has been read into a store."""
+    graph = session.graph
     factor = stored_factor(session.workspace.store)
-    return Survey(session.graph.vertices, session.graph.edges, not factor or bool(factor.parts))
+    entry_bytes = sum(part.size for part in graph.parts) / max(2 * graph.edges, 1)
+    return Survey(graph.vertices, graph.edges, not factor or bool(factor.parts), weight_bytes=entry_bytes)
 
 
 def _free_disk(session: Session) -> int | None:
@@ -78,8 +121,25 @@ def _free_disk(session: Session) -> int | None:
     return shutil.disk_usage(next(folder for folder in (root, *root.parents) if folder.exists())).free
 
 
-def make_plan(session: Session, workflow: Workflow, locality: bool = True) -> Plan:
-    (vertices, edges, local), budget, options = _survey(session, locality), session.workspace.budget, session.options
+def _store_bytes(survey: Survey, growth: float) -> int:
+    """The input's rows, the same in the factor's order, and the levels."""
+    rows = 2 * survey.edges * (survey.neighbour_bytes + survey.weight_bytes)
+    if not survey.local:
+        # Without locality, most graphs stop early, and their chain is little more than their rows.
+        return int(rows + 8 * survey.vertices)
+    levels = _FACTOR[0] * survey.edges * growth + _FACTOR[1] * survey.vertices
+    if 2 * survey.edges <= _EXACT_DEGREE * survey.vertices:
+        levels += _EXACT_WEIGHTS * survey.weight_bytes * survey.edges
+    return int(2 * rows + levels)
+
+
+def _estimate(session: Session, survey: Survey, columns: list[int], open_ended: bool) -> Plan:
+    """`columns` are those that each task keeps on disk."""
+    vertices = survey.vertices
+    edges = survey.edges
+    local = survey.local
+    budget = session.workspace.budget
+    options = session.options
     entries = 2 * edges + vertices
     partition = budget.partition_entries(entries)
     parts = partition_count(entries, partition)
@@ -90,20 +150,21 @@ def make_plan(session: Session, workflow: Workflow, locality: bool = True) -> Pl
     def scaled(rates: tuple[int, int]) -> int:
         return int(rates[0] * edges * growth + rates[1] * vertices)
 
-    columns = [entry.task.columns(session.workspace.arena) for entry in workflow.tasks]
-    # Without locality, most graphs stop early, and their chain is little more than their rows.
-    chain, stored = (scaled(_CHAIN), scaled(_STORE)) if local else (24 * edges + 16 * vertices, 8 * edges)
+    stored = _store_bytes(survey, growth)
+    chain = scaled(_CHAIN) if local else 24 * edges + 16 * vertices
     coarse = int(_COARSE * vertices) if local else vertices
-    sizes = Sizes(vertices, vertices, coarse, vertices // parts, chain // parts, chain, stored, local)
-    layout = choose_layout(sizes, max(columns, default=1), budget.workers, budget.arena * 7 // 8, False)
+    sizes = Sizes(vertices, vertices, coarse, vertices // parts, chain // parts, chain, max(stored, 8 * edges), local)
+    layout = choose_layout(sizes, max([1, *columns]), budget.workers, budget.arena * 7 // 8, False)
 
     solving = 2 * _COLUMN_BYTES * vertices * layout.width * budget.workers
     arenas = scaled(_IN_MEMORY) + solving + budget.workers * ENTRY_BYTES * min(partition, entries) * copies
-    open_ended = any(not isinstance(entry.task, SolveTask) for entry in workflow.tasks)
     fixed = budget.processes * PROCESS_BYTES + budget.workers * TASK_BYTES
-    store, results = scaled(_STORE) if session.folder else 0, 8 * vertices * sum(columns)
+    store = stored if session.folder else 0
+    results = 8 * vertices * sum(columns)
     spilled = max(0, _COLUMN_BYTES * vertices * layout.width - budget.arena) * bool(columns)
-    building = scaled(_BUILDING) if session.source and (session.folder or arenas > budget.arena) else 0
+    building = 0
+    if session.source and (session.folder or arenas > budget.arena):
+        building = scaled(_BUILDING) + int(4 * edges * survey.weight_bytes)
     moved = scaled(_MOVED) if building and scaled(_CHAIN) > budget.arena - budget.for_tasks else building
     return Plan(
         vertices=vertices,
@@ -123,31 +184,57 @@ def make_plan(session: Session, workflow: Workflow, locality: bool = True) -> Pl
     )
 
 
-def warn_of_disk(session: Session, workflow: Workflow) -> None:
-    """Plan only if the disk might be too small, since planning reads the whole graph."""
-    free, graph = _free_disk(session), workflow.graph
+def warn_of_disk_for_build(session: Session, workflow: Workflow) -> bool:
+    """Warn if the store's disk may be too small for the build. Returns whether it did.
+
+    That takes a pass over the whole graph, so it is skipped for a file that is far smaller than the disk.
+    """
+    free = _free_disk(session)
+    graph = workflow.graph
     if free is None or graph is None or session.source is None or session.folder is None:
-        return
+        return False
     if is_store(session.folder) and "factor" in session.workspace.store.stages():
-        return
-    inputs = [graph.path, *(entry.task.rhs for entry in workflow.tasks if isinstance(entry.task, SolveTask))]
-    size = sum(sum(files_in(path).values()) for path in inputs if path)
-    if graph.generate or size / _DENSEST_FILE * sum(_BUILDING) > free:
-        held = sum(files_in(session.folder.location).values()) if Path(session.folder.location).is_dir() else 0
-        warn_if_short(make_plan(session, workflow, locality=False), held)
+        return False
+    if graph.path and sum(files_in(graph.path).values()) / _DENSEST_FILE * sum(_BUILDING) <= free:
+        return False
+    # Reading the graph for the build gives its warnings.
+    with keeping([]):
+        survey, _ = survey_source(session.source, session.graph_options, session.workspace.store, thorough=False)
+    return _warn_if_short(_estimate(session, survey, [], False), _held(session))
 
 
-def warn_if_short(plan: Plan, held: int = 0) -> None:
-    if plan.free_disk is not None and plan.disk > plan.free_disk + held:
-        warn(f"this run may need {show_bytes(plan.disk)} of disk, and only {show_bytes(plan.free_disk)} are free")
+def warn_of_disk_for_tasks(session: Session, works: list[Work]) -> None:
+    """The same for the results, before a chain is built."""
+    if _free_disk(session) is not None and "factor" not in session.workspace.store.stages():
+        plan = _estimate(session, _survey_of(session), [work.columns for work in works], False)
+        _warn_if_short(plan, _held(session))
 
 
-def warn_if_scattered(plan: Plan) -> None:
+def _held(session: Session) -> int:
+    """The bytes that the store has already."""
+    assert isinstance(session.folder, LocalFolder)
+    size = 0
+    for path in session.folder.root.rglob("*"):
+        # A lock's file comes and goes.
+        with contextlib.suppress(OSError):
+            size += path.stat().st_size
+    return size
+
+
+def _warn_if_short(plan: Plan, held: int = 0) -> bool:
+    if plan.free_disk is None or plan.disk <= plan.free_disk + held:
+        return False
+    warn("disk", f"this run may need {show_bytes(plan.disk)} of disk, and only {show_bytes(plan.free_disk)} are free")
+    return True
+
+
+def _warn_if_scattered(plan: Plan) -> None:
     if not plan.vectors_fit:
         cause = (
             "the budget is small for this graph" if plan.local else "this graph seems to have no locality in any order"
         )
         warn(
+            "memory",
             f"{cause}, and the vectors that a solve reads at random will not fit in {show_bytes(plan.budget)}. "
-            "They will be files, which is very slow unless the system can cache them. Raise memory."
+            "They will be files, which is very slow unless the system can cache them. Raise memory.",
         )

@@ -84,6 +84,13 @@ class Workflow(Options):
     def jobs(self) -> list[CircuitscapeTask]:
         return [getattr(entry, entry.kind) for entry in self.tasks if entry.kind == "circuitscape"]
 
+    @property
+    def inputs(self) -> list[str]:
+        """The paths of all that the graph and the tasks read."""
+        given = [getattr(self.graph, key, None) for key in GRAPH_INPUTS]
+        given += [getattr(entry.task, key) for entry in self.tasks for key in entry.task.inputs]
+        return [path for path in given if isinstance(path, str)]
+
     @pydantic.model_validator(mode="after")
     def _has_work(self) -> "Workflow":
         if self.jobs and (self.graph or len(self.jobs) < len(self.tasks)):

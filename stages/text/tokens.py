@@ -33,8 +33,11 @@ def _ends_field(byte: int, delimiter: int) -> bool:
 
 @inline
 def _unquote(text: Array, at: int) -> tuple[int, int]:
-    """Remove the quotes of the field at `at`, in place. Returns its new end and the next unread byte, or −1."""
-    read, write = at + 1, at
+    """Undouble the quotes in the field whose opening quote is at `at`, in place. That one stays before the field.
+
+    Returns the field's new end and the next unread byte, or −1 if the line ends first.
+    """
+    read = write = at + 1
     while text[read] != _LF and text[read] != _CR:
         if text[read] == _QUOTE:
             if text[read + 1] != _QUOTE:
@@ -66,6 +69,7 @@ def cut(
                 break
             end = -1
             if byte == _QUOTE:
+                begin = at + 1
                 end, at = _unquote(text, at)
                 if at < 0:
                     return rows, lines, False

@@ -11,9 +11,10 @@ import scipy.io
 import scipy.sparse as sp
 import zarr
 from samples import NAMED, SAVED
+from warned import warned
 
 import schurwalk
-from schurwalk import InputError, SchurwalkWarning
+from schurwalk import InputError
 from schurwalk.formats import text
 
 EDGES = [(1, 2, 1.5), (1, 3, 2.0), (2, 3, 0.25), (3, 4, 4.0)]
@@ -68,7 +69,7 @@ def test_names_saved_in_every_way(read, monkeypatch):
 
 
 def test_a_code_page_is_guessed_aloud_or_given(read):
-    with pytest.warns(SchurwalkWarning, match="line 2.*Windows-1252"):
+    with warned("encoding", "line 2.*Windows-1252"):
         assert read("g.csv", NAMED.encode("cp1252")) == named(EDGES)
     assert read("g.csv", "Омск,Тверь\n".encode("cp1251"), encoding="cp1251") == [("Омск", "Тверь", 1)]
 
@@ -134,21 +135,23 @@ def test_many_sparse_ids_and_names_across_batches(read, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("content", "message"),
+    ("content", "code", "naming"),
     [
-        ("1 2\n2 3\n3 4\n4 x\n", "'x' is not"),
-        ("1 2 1463507482\n2 3 1463507483\n", "timestamps"),
-        ("from,to,length\n1,2,5\n", "length is taken as the weight"),
-        ("6 5\n1 2\n2 3\n3 4\n4 5\n5 6\n", "may count vertices and edges"),
-        ("hero,comic\nThor,A1\nLoki,A1\n", "occur nowhere else"),
-        ("Zo\u00eb,a\na,Zoe\u0308\n", "two spellings"),
-        ("% bip unweighted\n1 1\n2 1\n", "bipartite"),
-        ("%%MatrixMarket matrix coordinate real general\n2 2 2\n1 2 1\n2 1 3\n", "not symmetric"),
+        ("1 2\n2 3\n3 4\n4 x\n", "names", "'x'"),
+        ("1 2 1463507482\n2 3 1463507483\n", "weight-column", "line 1"),
+        ("from,to,length\n1,2,5\n", "weight-column", "length"),
+        ("6 5\n1 2\n2 3\n3 4\n4 5\n5 6\n", "header", "line 1"),
+        ("hero,comic\nThor,A1\nLoki,A1\n", "header", "'hero' and 'comic'"),
+        ("Zo\u00eb,a\na,Zoe\u0308\n", "spellings", "Zo"),
+        ("% bip unweighted\n1 1\n2 1\n", "bipartite", "the id 2"),
+        ("%%MatrixMarket matrix coordinate real general\n2 2 2\n1 2 1\n2 1 3\n", "directions", r"entry \(1, 2\)"),
     ],
 )
-def test_doubtful_readings_warn(read, content, message):
-    with pytest.warns(SchurwalkWarning, match=message):
-        read("g", content, symmetrize="max" if "may count" in message else None)
+def test_doubtful_readings_warn_unless_their_code_is_accepted(read, content, code, naming):
+    options = {"symmetrize": "max"} if content.startswith("6 5") else {}
+    with warned(code, naming):
+        doubted = read("g", content, **options)
+    assert read("g", content, accept=code, **options) == doubted
 
 
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
@@ -250,7 +253,7 @@ def test_a_missing_chunk_of_edges_is_not_read_as_zeros_in_silence(here):
     for name, first in (("source", 1), ("target", 2)):
         group.create_array(name, data=np.arange(first, first + 6), chunks=(2,))
     (here / "g.zarr/target/c/1").unlink()
-    with pytest.warns(SchurwalkWarning, match="target has 2 of its 3 chunks"):
+    with warned("chunks", "target has 2 of its 3 chunks"):
         edges("g.zarr")
 
 

@@ -13,9 +13,10 @@ import scipy.sparse as sp
 import zarr
 from dense import random_graph
 from reading import weights
+from warned import warned
 
 import schurwalk
-from schurwalk import InputError, SchurwalkWarning
+from schurwalk import InputError
 from schurwalk.formats import columnar, edges
 from schurwalk.ingest import first_pass
 
@@ -71,7 +72,7 @@ def test_faults_and_doubts_are_those_of_the_whole_file(joined):
     FRAME.to_csv("commas", sep="\t", decimal=",", index=False)
     assert weights("commas", workers=2) == weights(FRAME)
     Path("counted").write_text(f"150 {len(FRAME)}\n" + FRAME.iloc[:, :2].to_csv(sep=" ", header=False, index=False))
-    with pytest.warns(SchurwalkWarning, match="may count vertices"):
+    with warned("header"):
         schurwalk.factorize("counted", workers=2)
 
 

@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 import zarr
 from reading import weights, written
+from warned import warned
 
 import schurwalk
-from schurwalk import InputError, SchurwalkWarning, gallery
+from schurwalk import InputError, gallery
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -31,15 +32,15 @@ def test_konect_headers(content, weight):
 
 
 @pytest.mark.parametrize(
-    ("content", "message", "weight", "option", "settled"),
+    ("content", "code", "weight", "option", "settled"),
     [
-        ("% sym posweighted\n1 2 3\n2 1 4\n", "no edge is repeated", 7, {"symmetrize": "max"}, 4),
-        ("% sym unweighted\n1 2 1999\n", "column 3 is ignored", 1, {"weight_column": 3}, 1999),
-        ("% asym weighted\n1 2 5\n", "ratings", 5, {"weights": "conductance"}, 5),
+        ("% sym posweighted\n1 2 3\n2 1 4\n", "directions", 7, {"symmetrize": "max"}, 4),
+        ("% sym unweighted\n1 2 1999\n", "weight-column", 1, {"weight_column": 3}, 1999),
+        ("% asym weighted\n1 2 5\n", "weights", 5, {"weights": "conductance"}, 5),
     ],
 )
-def test_konect_types_of_weight(content, message, weight, option, settled):
-    with pytest.warns(SchurwalkWarning, match=message):
+def test_konect_types_of_weight(content, code, weight, option, settled):
+    with warned(code):
         assert weights(written(content)) == {(1, 2): weight}
     assert weights("g", **option) == {(1, 2): settled}
 
@@ -63,7 +64,7 @@ def test_headers_that_rule_out_the_reading(content, message):
 
 
 def test_headers_that_name_one_end_or_none():
-    with pytest.warns(SchurwalkWarning, match="friend is taken for the other end"):
+    with warned("columns", "friend"):
         assert weights(written("source,friend,weight\n1,2,3\n")) == {(1, 2): 3}
     assert weights("g", target_column="friend") == {(1, 2): 3}
     assert weights(written("x,weight,target\n1,3,2\n"), source_column="x") == {(1, 2): 3}
@@ -156,5 +157,5 @@ def test_an_index_in_parquet_may_hold_the_ids(name, labels, width):
 
 def test_an_unnamed_index_beside_a_column_that_could_be_the_ids():
     pd.DataFrame({"bus": [1.0, 3.0, 2.0], "amps": [1, -1, 0]}, [3, 1, 2]).to_parquet("b.parquet")
-    with pytest.warns(SchurwalkWarning, match="bus is taken for the ids"):
+    with warned("columns", "bus"):
         assert schurwalk.solve(written("1 2\n2 3\n"), "b.parquet").x.ravel() == pytest.approx([1, 0, -1])

@@ -87,7 +87,10 @@ class Circuit(NamedTuple):
 
 
 class RandomJob:
-    """It writes its inputs into the working folder. `expected` has the outputs by name, without a map's suffix."""
+    """It writes its inputs into the working folder. `expected` has the outputs by name, without a map's suffix.
+
+    `stranded` says whether a focal id, a source or a ground lies on barriers only.
+    """
 
     def __init__(self, seed):
         self.random = random = np.random.default_rng(seed)
@@ -180,6 +183,7 @@ class RandomJob:
         self.wanted = set(itertools.permutations(ids, 2))
         if self.on["use_included_pairs"]:
             self._pairs(random.choice(["include", "exclude", "matrix"]))
+        self.stranded = any(self._node(self.circuit(), focal_id) < 0 for focal_id in self.ids)
         self.strength = dict.fromkeys(ids, 1.0)
         if self.on["use_variable_source_strengths"]:
             self.keys["variable_source_file"] = "strengths"
@@ -250,6 +254,8 @@ class RandomJob:
         earth = self._scattered(random.choice([0, 0.5, 40], random.integers(1, 8)))
         self._save("source_file", sources, listed=True)
         self._save("ground_file", earth, listed=True)
+        earthed = ~np.isnan(earth) if on["ground_file_is_resistances"] else earth > 0
+        self.stranded = (circuit.node[earthed | (np.nan_to_num(sources) != 0)] < 0).any()
         amperes, grounds = np.zeros((2, len(circuit.links) + 1))
         for cell in np.ndindex(self.shape):
             if np.nan_to_num(sources[cell]):

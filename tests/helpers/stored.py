@@ -25,7 +25,7 @@ class StoredLevel(NamedTuple):
 def levels(L, store, count=None, **options):
     """Build into `store`, and read the first `count` levels."""
     options = {"stop_early": False} | options
-    with mock.patch("schurwalk.store.folders.sync"):
+    with mock.patch("schurwalk.store.disk.sync"):
         chain = schurwalk.factorize(L, store, fresh=True, keep_levels="all", **options)
     root, found = zarr.open_group(store, mode="r"), []
     for names, info in zip(root["levels"].attrs["schurwalk"]["parts"][:count], chain.levels, strict=False):

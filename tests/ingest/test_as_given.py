@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import laplacian as graph_laplacian
 from scipy.sparse.linalg import cg, spsolve
 from skfem.models import laplace, mass
 from sklearn.neighbors import kneighbors_graph
+from warned import warned
 
 import schurwalk
 from schurwalk import InputError, SchurwalkWarning, gallery
@@ -119,7 +120,7 @@ def test_singular_ones_give_the_pseudoinverse(name, partition_edges):
     inverse, G = np.linalg.pinv(A.toarray(), 1e-12), np.random.default_rng(3).standard_normal((A.shape[0], 2))
     chain = schurwalk.factorize(A, partition_edges=partition_edges)
     check(A, A @ G, chain.solve(A @ G), inverse @ (A @ G))
-    with pytest.warns(SchurwalkWarning, match="projected"):
+    with warned("unbalanced"):
         check(A, A @ (inverse @ G), chain.solve(G), inverse @ G)
 
 

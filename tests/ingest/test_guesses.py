@@ -7,9 +7,10 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 from reading import weights, written
+from warned import warned
 
 import schurwalk
-from schurwalk import InputError, SchurwalkWarning, gallery
+from schurwalk import InputError, gallery
 from schurwalk.ingest import doubts
 from schurwalk.runtime.slicing import slices
 
@@ -22,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("here")
     [("1 2 5\n3 4 2\n4 3 2\n", 2, 4), ("1 2 5\n2 1 5\n3 4 2\n4 3 7\n", 7, 9), ("p tw 4 3\n3 4\n4 3\n1 2\n", 1, 2)],
 )
 def test_pairs_both_ways_in_a_list_that_is_not_mirrored(content, larger, added, partition_edges):
-    with pytest.warns(SchurwalkWarning, match=r"both ways, such as (3 and 4|1 and 2).*symmetrize"):
+    with warned("directions", r"(3 and 4|1 and 2).*symmetrize"):
         assert weights(written(content), partition_edges=partition_edges)[3, 4] == larger
     assert weights("g", symmetrize="max")[3, 4] == larger
     assert weights("g", symmetrize="sum")[3, 4] == added
@@ -32,7 +33,7 @@ def test_lists_of_one_kind_need_no_guess():
     assert weights(written("1 2 5\n2 1 5\n2 3 1\n3 2 1\n3 3 1\n")) == {(1, 2): 5, (2, 3): 1}
     assert weights(written("1 2 5\n3 2 1\n3 2 1\n")) == {(1, 2): 5, (2, 3): 2}
     assert weights(nx.path_graph(3).to_directed()) == {(0, 1): 1, (1, 2): 1}
-    with pytest.warns(SchurwalkWarning, match="such as 'b' and 'c'"):
+    with warned("directions", "'b' and 'c'"):
         weights(nx.DiGraph(["ab", "bc", "cb"]))
 
 
@@ -42,7 +43,7 @@ def test_a_positive_matrix_with_a_dominant_diagonal(shift):
     sp.save_npz("a.npz", A)
     scipy.io.mmwrite("a.mtx", A)
     for given in (A, A.toarray(), "a.npz", "a.mtx"):
-        with pytest.warns(SchurwalkWarning, match="heavy diagonal.*kind: adjacency"):
+        with warned("diagonal", "kind: adjacency"):
             assert list(weights(given, partition_edges=3).values()) == [2, 3]
         assert list(weights(given, kind="adjacency").values()) == [2, 3]
 
@@ -50,7 +51,7 @@ def test_a_positive_matrix_with_a_dominant_diagonal(shift):
 def test_a_mass_matrix_in_three_dimensions_is_warned_of():
     line = sp.diags_array([[1.0] * 3, [2.0, 4, 4, 2], [1.0] * 3], offsets=[-1, 0, 1])
     mass, b = sp.kron(sp.kron(line, line), line).toarray(), np.arange(64.0)
-    with pytest.warns(SchurwalkWarning, match="heavy diagonal.*kind: sddm"):
+    with warned("diagonal", "kind: sddm"):
         weights(mass)
     np.testing.assert_allclose(schurwalk.solve(mass, b, kind="sddm").x, np.linalg.solve(mass, b), atol=1e-5)
 
@@ -64,7 +65,7 @@ def test_other_diagonals_are_loops():
 
 def test_dimacs_lengths(cli):
     written("p sp 3 4\na 1 2 4\na 2 1 4\na 2 3 1\na 3 2 1\n")
-    with pytest.warns(SchurwalkWarning, match="lengths.*conductances.*Set weights"):
+    with warned("weights", "lengths"):
         assert weights("g", store="s")[1, 2] == 4
     assert weights("g", weights="resistance")[1, 2] == 0.25
     assert "warning: g: the lengths" in cli("build", "g", "--store", "s", "-q").stderr
@@ -77,7 +78,7 @@ def test_dimacs_lengths(cli):
 def test_names_that_differ_only_in_case(one, other, monkeypatch):
     monkeypatch.setattr(doubts, "slices", lambda length: slices(length, 2))
     written(f"from,to\nx,{one}\nx,y\ny,z\nz,{other}\n")
-    with pytest.warns(SchurwalkWarning, match=f"'{one}' and '{other}' differ only in case.*accept: spellings"):
+    with warned("spellings", f"'{one}' and '{other}'"):
         assert len(schurwalk.factorize("g").vertices) == 5
     assert len(schurwalk.factorize("g", accept="spellings").vertices) == 5
 
@@ -95,7 +96,7 @@ def test_integer_nodes_out_of_order():
         lambda **accept: schurwalk.factorize(graph, ground=[1, 0, 0], **accept),
         lambda **accept: schurwalk.factorize(graph, **accept).aspreconditioner(),
     ):
-        with pytest.warns(SchurwalkWarning, match="row 0 is node 0, not 1.*accept: order"):
+        with warned("order", "row 0 is node 0, not 1"):
             by_position()
         by_position(accept="order")
     assert schurwalk.solve(graph, b, accept="order").x == pytest.approx(x)
@@ -104,7 +105,7 @@ def test_integer_nodes_out_of_order():
 
 def test_components_that_no_fixed_vertex_reaches(cli):
     written("a b\nb c\nx y\nlone lone\n"), written("a 2\n", "fixed")
-    with pytest.warns(SchurwalkWarning, match="2 components have no fixed vertex.*'x'.*accept: floating"):
+    with warned("floating", "2 components.*'x'"):
         assert schurwalk.solve("g", fixed="fixed", store="s").x == pytest.approx([2, 2, 2, 0, 0, 0])
     assert "no fixed vertex" in cli("solve", "s", "-o", "x.npy").stderr
     # The store need not be built again for that.
@@ -123,8 +124,8 @@ def test_weight_attributes():
     for kind in (nx.Graph, nx.MultiDiGraph):
         with pytest.raises(InputError, match="'ohm', but no edge has.*did you mean ohms"):
             weights(kind(graph), weight_column="ohm")
-    with pytest.warns(SchurwalkWarning, match="2 edges have no attribute 'weight'"):
+    with warned("weight-column", "2 edges .* 'weight'"):
         weights(graph, weights="resistance")
     graph.add_edge(2, 3)
-    with pytest.warns(SchurwalkWarning, match=r"1 edge has no attribute 'ohms', such as \(2, 3\)"):
+    with warned("weight-column", r"1 edge .* 'ohms'.*\(2, 3\)"):
         assert weights(graph, weight_column="ohms")[2, 3] == 1

@@ -4,9 +4,10 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from warned import warned
 
 import schurwalk
-from schurwalk import InputError, SchurwalkWarning, gallery
+from schurwalk import InputError, gallery
 
 IDS = [["r", "p", "q"], [0, 1, 2], [1, 2, 3], [-4, 10, 2**60], [(0, 1), (0, 0), (1, 1)]]
 
@@ -40,7 +41,7 @@ def test_a_default_index_counts_by_position(ids):
 
 @pytest.mark.parametrize("index", [["c", "a", "b"], [1, 2, 3], [70, 30, 50]])
 def test_another_numbering_counts_by_position_aloud(index):
-    with pytest.warns(SchurwalkWarning, match="no vertex, so its rows count by position.*to_numpy"):
+    with warned("position", "to_numpy"):
         assert schurwalk.solve(gallery.grid((3,)), pd.Series([1, 0, -1], index)).x == pytest.approx([1, 0, -1])
 
 

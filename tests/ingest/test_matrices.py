@@ -8,9 +8,10 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
 from dense import edge_lines, laplacian, pinv, random_graph, residuals, sides
+from warned import warned
 
 import schurwalk
-from schurwalk import InputError, SchurwalkWarning, gallery
+from schurwalk import InputError, gallery
 from schurwalk.model.graph import balanced_bounds
 
 
@@ -34,7 +35,7 @@ def test_machine_epsilon_on_the_diagonal_is_still_a_laplacian():
     )
     nudged = (5 * L).toarray()
     np.fill_diagonal(nudged, np.nextafter(nudged.diagonal(), np.inf))
-    with pytest.warns(SchurwalkWarning, match="projected"):
+    with warned("unbalanced"):
         assert not schurwalk.solve(nudged, np.ones(5)).x.any()
 
 
@@ -112,7 +113,7 @@ def test_a_float32_laplacian_is_a_laplacian():
 def test_kind_overrides():
     M = np.array([[2.0, -1], [-1, 1]])
     assert schurwalk.solve(M, [1, -1]).x == pytest.approx([0, -1], abs=1e-7)
-    with pytest.warns(SchurwalkWarning, match="diagonal is ignored"):
+    with warned("diagonal", "kind: laplacian"):
         assert schurwalk.solve(M, [1, -1], kind="laplacian").x == pytest.approx([0.5, -0.5])
     with pytest.raises(InputError, match="no negative weights"):
         schurwalk.factorize(M, kind="adjacency")

@@ -10,14 +10,16 @@ import rasterio
 from dense import laplacian, resistance_matrix
 from jobs import CELL, SOUTH, WEST, read_numbers, write_grid, write_job
 from samples import SAVED
+from warned import warned
 
 import schurwalk
-from schurwalk import InputError, SchurwalkWarning, gallery
+from schurwalk import InputError, gallery
 from schurwalk.factorization.local.tasks import LocalRound
 from schurwalk.landscapes import job as running
 from schurwalk.landscapes import outputs
 
 HEADER = "ncols 3\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 10\nNODATA_value -1\n"
+COARSER = HEADER.replace("ncols 3", "ncols 2").replace("cellsize 10", "cellsize 15")
 
 
 @pytest.fixture
@@ -61,14 +63,14 @@ def test_paths_from_windows_and_from_the_jobs_folder(line, here):
     for name in ("h.asc", "p.txt"):
         shutil.move(name, "job/maps")
     line |= {"habitat_file": r"maps\h.asc", "point_file": r"C:\Work\maps\p.txt", "output_file": r"results\r.out"}
-    with pytest.warns(SchurwalkWarning, match="job/maps/p.txt is read in its place"):
+    with warned("path", "job.maps.p.txt"):
         schurwalk.circuitscape(write_job("job/j.ini", **line))
     assert resistance("job/results/r_resistances.out") == pytest.approx(7)
 
 
 def test_a_misspelt_key_warns_and_the_settings_are_a_job(line, cli):
     said = cli("circuitscape", write_job(**line, write_curr_maps=True, log_file="out/log")).stderr
-    assert "line 6: the key write_curr_maps" in said and "did you mean write_cur_maps" in said
+    assert "[setting]" in said and "line 6: the key write_curr_maps" in said and "did you mean write_cur_maps" in said
     assert "1 pair" in Path("out/log").read_text()
     shutil.move("out/r.out", "again.ini")
     shutil.rmtree("out")
@@ -79,8 +81,8 @@ def test_a_misspelt_key_warns_and_the_settings_are_a_job(line, cli):
 @pytest.mark.parametrize(
     ("name", "content", "keys", "cause"),
     [
-        ("m.asc", HEADER.replace("3", "2") + "1 1\n", {"use_mask": 1, "mask_file": "m.asc"}, r"\(1, 2\).*\(1, 3\)"),
-        ("p.txt", HEADER.replace("3", "2") + "1 2\n", {}, r"p.txt has the shape \(1, 2\)"),
+        ("m.asc", COARSER + "1 1\n", {"use_mask": 1, "mask_file": "m.asc"}, r"\(1, 2\).*\(1, 3\)"),
+        ("p.txt", COARSER + "1 2\n", {}, r"p.txt has the shape \(1, 2\)"),
         ("p.txt", "1 5 5\n2 35 5\n", {}, r"p.txt, line 2: the point \(35, 5\) is off the map"),
         ("p.txt", "1 5 5\n1 25 5\n", {}, "1 focal id"),
         ("p.txt", "1 5\n2 25\n", {}, "line 1 has 2 fields"),
@@ -98,6 +100,13 @@ def test_a_misspelt_key_warns_and_the_settings_are_a_job(line, cli):
         ("x", "", {"use_polygons": "True", "polygon_file": "None"}, "needs polygon_file"),
         ("x", "", {"habitat_file": "nowhere.asc"}, "no such file, here or beside the job"),
         ("x", "", {"output_file": "h.asc"}, "both an output and another file"),
+        ("x", "", {"log_file": "p.txt"}, "both an output and another file"),
+        (
+            "r_cum_curmap.asc",
+            HEADER + "2 4 4\n",
+            {"habitat_file": "r_cum_curmap.asc", "output_file": "r.out", "write_cur_maps": 1},
+            "both an output and another file",
+        ),
     ],
 )
 def test_bad_input_is_refused_before_the_work(line, here, name, content, keys, cause):
@@ -114,7 +123,8 @@ def test_a_network_with_repeats_a_pairs_file_and_any_ids(here):
     Path("p.txt").write_text("5\n7\n9\n21\n")
     Path("pairs.txt").write_text("mode exclude\n9 7\n")
     keys = {"data_type": "network", "habitat_file": "n.txt", "point_file": "p.txt", "write_cur_maps": 1}
-    schurwalk.circuitscape(write_job(**keys, use_included_pairs=1, included_pairs_file="pairs.txt"))
+    with warned("island", "partner: 21"):
+        schurwalk.circuitscape(write_job(**keys, use_included_pairs=1, included_pairs_file="pairs.txt"))
     R = resistance_matrix(laplacian(3, [0, 1, 0], [1, 2, 2], [1, 1 / 3, 1 / 4]))
     assert read_numbers("out/r_resistances_3columns.out")[:, 2] == pytest.approx([R[0, 1], R[0, 2], -1, -1, -1, -1])
     assert read_numbers("out/r_node_currents_5_9.txt") == pytest.approx(np.array([[5, 1], [7, 0.5], [9, 1]]))

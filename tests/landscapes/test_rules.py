@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jobs import RandomJob, read_numbers
 from locations import PUBLIC_DATA
+from warned import recorded
 
 import schurwalk
 
@@ -38,7 +39,10 @@ def test_published_job(job, here):
 @pytest.mark.parametrize("seed", range(200))
 def test_random_landscape(seed, here):
     job = RandomJob(seed)
-    assert schurwalk.circuitscape("job.ini", **{"partition_edges": 150} if seed % 3 == 0 else {}).converged
+    with recorded() as said:
+        assert schurwalk.circuitscape("job.ini", **{"partition_edges": 150} if seed % 3 == 0 else {}).converged
+    codes = {warning.code for warning in said}
+    assert codes - {"empty", "island", "unused"} == ({"barrier"} if job.stranded else set())
     suffix = ".tif" if job.on["write_as_tif"] else ".asc.gz" if job.on["compress_grids"] else ".asc"
     written = {path.name for path in (here / "out").iterdir() if path.suffix != ".prj"}
     expected = {f"r_{name}" + suffix * ("map" in name): values for name, values in job.expected.items()}

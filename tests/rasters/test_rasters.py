@@ -12,9 +12,10 @@ import zarr
 from dense import laplacian
 from jobs import CELL, SOUTH, WEST, write_grid
 from reading import weights
+from warned import warned
 
 import schurwalk
-from schurwalk import InputError, SchurwalkWarning, gallery, raster
+from schurwalk import InputError, gallery, raster
 from schurwalk.rasters import layers
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -189,14 +190,19 @@ def test_a_raster_opens_no_other_file(cli, here):
     )
     with pytest.raises(InputError, match="is no raster"):
         schurwalk.factorize(raster("virtual.tif"))
-    Path("other.tif.aux.xml").write_text(
-        '<PAMDataset><PAMRasterBand band="1"><NoDataValue>1</NoDataValue></PAMRasterBand></PAMDataset>'
-    )
-    assert len(weights("other.tif")) == 6
+    # GDAL itself would follow both of these.
+    write_grid("g.tif", np.ones((2, 2)), "tif")
+    Path("g.tif.ovr").write_text(Path("virtual.tif").read_text())
+    overview = '<Metadata domain="OVERVIEWS"><MDI key="OVERVIEW_FILE">virtual.tif</MDI></Metadata>'
+    Path("g.tif.aux.xml").write_text(f"<PAMDataset>{overview}</PAMDataset>")
+    assert len(weights("g.tif")) == 6
+    Path("virtual.tif").rename("g.tif.msk")
+    with pytest.raises(InputError, match="g.tif.msk cannot be read as a GeoTIFF"):
+        weights("g.tif")
     write_grid("g.asc", np.ones((1, 2)))
     Path("wkt").write_text(rasterio.CRS.from_epsg(32618).to_wkt())
     Path("g.prj").write_text("wkt")
-    with pytest.warns(SchurwalkWarning, match="not valid WKT"):
+    with warned("projection"):
         schurwalk.solve("g.asc", np.array([[1, -1]]), out="x.tif")
     with rasterio.open("x.tif") as found:
         assert found.crs is None

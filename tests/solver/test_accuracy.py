@@ -10,9 +10,10 @@ import scipy.sparse as sp
 from dense import laplacian, random_graph
 from extreme import TOLERANCE, exact_solutions, trial
 from scipy.sparse.linalg import spsolve
+from warned import warned
 
 import schurwalk
-from schurwalk import SchurwalkWarning, gallery
+from schurwalk import gallery
 from schurwalk.runtime.budget import Budget
 
 
@@ -110,7 +111,7 @@ def test_weights_at_the_ends_of_float64(unit):
 
 
 def test_an_answer_outside_float64_is_marked():
-    with pytest.warns(SchurwalkWarning, match="out of reach"):
+    with warned("not-converged", "out of reach"):
         assert not schurwalk.solve([[0, 1e300], [1e300, 0]], [1e-300, -1e-300]).converged
 
 
@@ -128,13 +129,13 @@ def test_a_miss_names_the_range_of_the_weights():
     halves = sp.block_diag([random_graph(30, 60, seed) for seed in range(2)])
     W = adjacency(halves) + adjacency(laplacian(60, [0], [59], [1e-150]))
     B = np.column_stack([np.eye(60)[3] - np.eye(60)[9], np.eye(60)[40] - np.eye(60)[50]])
-    with pytest.warns(SchurwalkWarning, match="out of reach, as the weights span 15. decades"):
+    with warned("not-converged", "out of reach, as the weights span 15. decades"):
         assert not schurwalk.solve(W, B).converged.all()
 
 
 def test_a_large_mean_is_projected_away_cleanly():
     L, b = gallery.grid((100, 100)), np.random.default_rng(0).integers(-9, 9, 10000) / 8
-    with pytest.warns(SchurwalkWarning, match="projected"):
+    with warned("unbalanced"):
         result = schurwalk.solve(L, b + 1e12, rtol=1e-10)
     assert result.converged and np.linalg.norm(L @ result.x - (b - b.mean())) <= 1e-10 * np.linalg.norm(b)
 

@@ -9,9 +9,10 @@ import scipy.sparse.linalg
 import xarray
 import zarr
 from dense import energy_error, laplacian, pinv, random_graph, residuals, sides
+from warned import warned
 
 import schurwalk
-from schurwalk import InputError, SchurwalkWarning, gallery
+from schurwalk import InputError, gallery
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -63,7 +64,7 @@ def test_a_vector_gives_scalars():
 
 def test_projection_warns_and_says_how_much():
     L = sp.block_diag([gallery.grid((3,)), gallery.grid((1,))])
-    with pytest.warns(SchurwalkWarning, match="0.6 of their norm"):
+    with warned("unbalanced", "0.6 of their norm"):
         x = schurwalk.solve(L, np.array([8**0.5, 0, -(8**0.5), 3])).x
     np.testing.assert_allclose(x, [8**0.5, 0, -(8**0.5), 0], atol=1e-7)
 
@@ -156,7 +157,7 @@ def test_high_contrast_with_a_general_right_hand_side():
 def test_an_unreachable_tolerance_stops_soon_with_the_best_answer():
     L = gallery.grid((40, 40), "random")
     b = sides(L, 1)
-    with pytest.warns(SchurwalkWarning, match="rounding in float64"):
+    with warned("not-converged", "rounding in float64"):
         result = schurwalk.solve(L, b, rtol=1e-25)
     assert not result.converged[0] and result.iterations[0] < 200 and residuals(L, result.x, b) < 1e-14
 
@@ -232,7 +233,7 @@ def test_bad_options(options, message):
 @pytest.mark.parametrize("seed", range(3, 9))
 def test_a_chain_cut_by_sampling_is_repaired_and_reported(seed):
     L = gallery.grid((60, 4))
-    with pytest.warns(SchurwalkWarning, match="sampling cut"):
+    with warned("repaired"):
         chain = schurwalk.factorize(L, walks="independent", copies=1, last_level=2, seed=seed)
     B = sides(L, 2)
     with warnings.catch_warnings():

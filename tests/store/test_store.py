@@ -17,7 +17,7 @@ import schurwalk
 from schurwalk import InputError, gallery
 from schurwalk.factorization.local.levels import LocalLevels
 from schurwalk.solver import output
-from schurwalk.store import folders
+from schurwalk.store import disk
 from schurwalk.store.folders import open_folder
 
 L = gallery.grid((30, 30), "random")
@@ -136,6 +136,9 @@ def test_changed_right_hand_sides_options_and_outputs_are_noticed(cli, job):
         ("solve s.zarr b.npy -o x.npy --fresh", "no graph to build"),
         ("build g.txt --store . --fresh", "not a schurwalk store"),
         ("build g.txt --store b.npy", "cannot be a store"),
+        ("resistances s.zarr --edges --projections 1000000000000 -o r.csv", "projections"),
+        ("currents s.zarr --sample 1000000000000000 -o c.csv", "sample"),
+        ("schur s.zarr ends.txt --epsilon 1e-300 -o s.mtx", "epsilon: 1e-300"),
         ("info nowhere", "no such store"),
     ],
 )
@@ -144,6 +147,7 @@ def test_bad_input_is_one_message_and_overwrites_nothing(cli, job, words, messag
     (job / "other.txt").write_text(edge_lines(2 * L))
     for name, weight in (("nan", "NaN"), ("inf", "inf"), ("negative", "-1")):
         (job / f"{name}.txt").write_text(f"0 1 1\n1 2 {weight}\n")
+    (job / "ends.txt").write_text("0\n1\n")
     np.save("short.npy", B[1:])
     np.save("nan.npy", np.where(B[-1, -1] == B, np.nan, B))
     before = snapshot(job)
@@ -154,9 +158,40 @@ def test_bad_input_is_one_message_and_overwrites_nothing(cli, job, words, messag
 def test_fresh_deletes_only_what_is_ours(cli, job):
     cli(*SOLVE)
     (job / "s.zarr" / "notes.txt").write_text("mine")
+    for name in ("input/notes.txt", "factor/old/c.txt", "scratch/big.bin", "input/rows-0/weight/a.csv"):
+        (job / "s.zarr" / name).parent.mkdir(exist_ok=True)
+        (job / "s.zarr" / name).write_text("mine")
+    zarr.save_array("s.zarr/input/loads", B)
+    zarr.save_array("s.zarr/order/loads.zarr", np.zeros(3))
+    theirs = {
+        path: data for path, data in snapshot(job / "s.zarr").items() if data[0] == b"mine" or "loads" in str(path)
+    }
     cli(*SOLVE, "--seed", "1", "--fresh")
-    assert (job / "s.zarr" / "notes.txt").read_text() == "mine"
+    assert len(theirs) > 7 and theirs.items() <= snapshot(job / "s.zarr").items()
+    assert "complete, and intact" in cli("verify", "s.zarr").stdout
     assert json.loads(cli("info", "s.zarr", "--json").stdout)["chain"]["seed"] == 1
+
+
+def test_a_file_managers_leavings_do_no_harm(cli, job):
+    (job / "s.zarr").mkdir()
+    (job / "s.zarr/.DS_Store").write_text("view")
+    words = [word.replace("x.npy", "x.zarr") for word in SOLVE]
+    cli(*words)
+    for folder in ("s.zarr/input", "s.zarr/factor", "x.zarr"):
+        (job / folder / "Thumbs.db").write_text("view")
+    assert "up to date" in cli(*words).stderr
+    cli(*words, "--seed", "1", "--fresh")
+    assert "complete, and intact" in cli("verify", "s.zarr").stdout
+
+
+@pytest.mark.parametrize("layout", [{"separators": (",", ":")}, {"indent": 2, "sort_keys": True}], ids=str)
+def test_a_store_whose_json_was_laid_out_anew(cli, job, layout):
+    expected = schurwalk.factorize("g.txt", "s.zarr").solve(B[:, 0]).x
+    for path in (job / "s.zarr").rglob("zarr.json"):
+        path.write_text(json.dumps(json.loads(path.read_text()), **layout))
+    for chain in (schurwalk.open_chain("s.zarr"), schurwalk.factorize("g.txt", "s.zarr")):
+        assert np.array_equal(chain.solve(B[:, 0]).x, expected)
+    assert "complete, and intact" in cli("verify", "s.zarr").stdout
 
 
 def test_a_store_left_by_a_bad_file_takes_the_mended_one(cli, job):
@@ -188,9 +223,9 @@ def test_a_second_builder_is_refused(cli, job):
 def test_a_newer_format_is_refused(cli, job):
     cli(*SOLVE)
     root = job / "s.zarr" / "zarr.json"
-    root.write_text(root.read_text().replace('"format_version": 2', '"format_version": 3'))
+    root.write_text(root.read_text().replace('"format_version": 3', '"format_version": 4'))
     for words in (SOLVE, ["info", "s.zarr"], ["verify", "s.zarr"]):
-        assert "format version 3" in cli(*words, status=2).stderr
+        assert "format version 4" in cli(*words, status=2).stderr
 
 
 def flipped(data, seed):
@@ -204,7 +239,7 @@ def flipped(data, seed):
 def test_damage_to_any_file_is_named_or_harmless(cli, job, monkeypatch, finished):
     options = {"last_level": 150, "partition_edges": 1000, "workers": 1, "ground": {0: 1.0}}
     expected = schurwalk.solve("g.txt", B[:, 0], **options).x
-    monkeypatch.setattr(folders, "sync", lambda path: None)
+    monkeypatch.setattr(disk, "sync", lambda path: None)
     with monkeypatch.context() as patch:
         fail_at(patch, LocalLevels, "run_sampled", 10**6 if finished else 2, KeyboardInterrupt)
         try:
@@ -239,12 +274,12 @@ def test_damage_to_any_file_is_named_or_harmless(cli, job, monkeypatch, finished
 @pytest.mark.parametrize("syncs", [0, 3, 40, 150, -6, -2])
 def test_a_full_disk_is_a_clear_error_and_the_command_resumes(cli, job, monkeypatch, syncs):
     with monkeypatch.context() as patch:
-        every = fail_at(patch, folders.os, "fsync", 10**6, None)
+        every = fail_at(patch, os, "fsync", 10**6, None)
         cli(*[word.replace("s.zarr", "t.zarr").replace("x.npy", "y.npy") for word in SOLVE])
     with monkeypatch.context() as patch:
         fail_at(
             patch,
-            folders.os,
+            os,
             "fsync",
             syncs % (len(every) - 3),
             OSError(errno.ENOSPC, "No space left on device"),

@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from dense import edge_lines, pinv, random_graph
+from warned import warned
 
 import schurwalk
-from schurwalk import InputError, SchurwalkWarning, gallery
+from schurwalk import InputError, gallery
 from schurwalk.runtime.budget import Budget
 from schurwalk.solver import batch
 
@@ -58,7 +59,7 @@ def test_pairs_with_repeats_grounds_and_fixed_vertices():
 
 def test_pairs_apart_add_nothing():
     chain = schurwalk.factorize(sp.block_diag([gallery.grid((3,)), gallery.grid((2,))]))
-    with pytest.warns(SchurwalkWarning, match="no path joins 2 pairs of 3"):
+    with warned("island", "2 pairs of 3"):
         assert chain.currents(among=[0, 2, 4]) == pytest.approx([1, 1, 1, 0, 0])
     with pytest.raises(InputError, match="exactly one"):
         chain.currents(among=[0, 1], sample=3)
@@ -80,7 +81,7 @@ def test_solves_that_miss_are_told():
             "goal",
             lambda options, goal=chain._factorized.goal: dataclasses.replace(goal(options), maxiter=2),
         ),
-        pytest.warns(SchurwalkWarning, match="currents did not converge"),
+        warned("not-converged"),
     ):
         chain.currents(among=[0, 899])
 

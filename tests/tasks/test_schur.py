@@ -4,9 +4,10 @@ import scipy.io
 import scipy.linalg
 import scipy.sparse as sp
 from dense import FAMILIES, edge_lines, schur, spectral_distance
+from warned import warned
 
 import schurwalk
-from schurwalk import InputError, SchurwalkWarning, gallery
+from schurwalk import InputError, gallery
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -49,7 +50,7 @@ def test_all_vertices_as_terminals():
 
 def test_repeated_unknown_and_no_terminals():
     L = gallery.grid((5,))
-    with pytest.warns(SchurwalkWarning, match="vertex 4"):
+    with warned("repeats", "vertex 4"):
         assert schurwalk.schur_complement(L, [4, 0, 4]).shape == (2, 2)
     for terminals, message in (
         ([0, 5], "no vertex 5"),

@@ -50,3 +50,8 @@ def test_files(cli, here):
     u, v, weight = np.loadtxt("s.csv", delimiter=",", skiprows=1).T
     for found in (scipy.io.mmread("s.mtx"), laplacian(300, u.astype(int), v.astype(int), weight)):
         assert abs(found - schurwalk.sparsify("g.txt")).max() < 1e-10
+
+
+def test_the_least_epsilon_keeps_every_edge():
+    L = schurwalk.gallery.grid((6, 6), "random")
+    assert schurwalk.sparsify(L, 1e-300).toarray() == pytest.approx(L.toarray())

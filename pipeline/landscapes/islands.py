@@ -1,0 +1,81 @@
+"""Naming a job's points, sources and grounds that carry no current, as they lie on a barrier or an island."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..doubts import if_meant, warn
+from ..errors import plural, some_of
+from ..model.graph import Graph
+from ..model.vertices import Vertices
+from ..stages.support.arrays import Array
+from .drive import Drive
+from .focal import Focal
+from .modes import NO_RESULT
+from .settings import Settings
+
+_NAMED = 5
+
+
+def warn_of_ids_on_barriers(settings: Settings, focal: Focal, vertex_of: Callable[[Array], Array]) -> set[int]:
+    """Returns the ids of which no cell is a vertex. `vertex_of` gives −1 for a cell that is none."""
+    has_vertex = vertex_of(np.concatenate(focal.cells)) >= 0
+    starts = np.cumsum([0, *map(len, focal.cells[:-1])])
+    ids = focal.ids[~np.logical_or.reduceat(has_vertex, starts)].tolist()
+    if ids:
+        warn(
+            "barrier",
+            f"{settings.text('point_file')}: {plural(len(ids), 'focal id lies', 'focal ids lie')} on barriers, and "
+            f"can be connected to nothing: {some_of(ids)}. {if_meant('barrier')}",
+        )
+    return set(ids)
+
+
+def warn_of_lone_ids(settings: Settings, focal: Focal, results: Array, absent: set[int]) -> None:
+    """Name the ids from which no path leads to any partner, and else some pairs that none joins.
+
+    `results` is the table of resistances, or has a value for each id. Ids that are `absent` were warned of before.
+    """
+    present = ~np.isin(focal.ids, list(absent))
+    wanted = focal.wanted & present & present[:, None]
+    failed = results == NO_RESULT
+    if results.ndim == 2:
+        lone = wanted.any(axis=1) & (failed | ~wanted).all(axis=1)
+        apart = np.argwhere(np.triu(wanted & failed & ~lone & ~lone[:, None]))
+    else:
+        # A source without strength drives no current either.
+        lone = wanted.any(axis=1) & failed & bool(focal.strength.all())
+        apart = np.empty((0, 2), np.int64)
+    name = settings.text("point_file")
+    if lone.any():
+        ids = some_of(focal.ids[lone].tolist())
+        warn("island", f"{name}: no path leads from these focal ids to any partner: {ids}. {if_meant('island')}")
+    if len(apart):
+        pairs = some_of([f"{one} and {other}" for one, other in focal.ids[apart[:_NAMED]]], len(apart))
+        warn("island", f"{name}: no path joins these pairs of focal ids: {pairs}. {if_meant('island')}")
+
+
+def warn_of_idle_drive(settings: Settings, graph: Graph, vertices: Vertices, drive: Drive) -> None:
+    """Name the sources in components without a ground, and the grounds in components without a source."""
+    sources = vertices.find(drive.sources)
+    grounds = vertices.find(drive.grounds)
+    has_source = np.zeros(len(graph.share), bool)
+    has_source[graph.component[sources]] = True
+    # A perfect ground is cut out of the graph, and drains the components that it had an edge to.
+    draining = grounds[has_source[graph.component[grounds]]]
+    for coupling in graph.couplings:
+        assert graph.fixed is not None
+        reached = coupling["fixed"][has_source[graph.component[coupling["row"]]]]
+        draining = np.union1d(draining, graph.fixed["row"][reached])
+    idle = {
+        ("source_file", "source", "ground"): sources[graph.share[graph.component[sources]] > 0],
+        ("ground_file", "ground", "source"): np.setdiff1d(grounds, draining),
+    }
+    for (key, kind, other), rows in idle.items():
+        if len(rows):
+            places = some_of([vertices.describe(row) for row in rows[:_NAMED]], len(rows), "; ")
+            warn(
+                "island",
+                f"{settings.text(key)}: no path leads from {plural(len(rows), kind)} to a {other}, so no current "
+                f"flows there: {places}. {if_meant('island')}",
+            )

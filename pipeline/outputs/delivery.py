@@ -1,0 +1,148 @@
+"""How the results of one task take their names: all together, or not at all."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Self
+
+from ..errors import writing
+from ..store.folders import is_url
+from .companions import may_write_projection, stale_companions
+from .guards import Protected, check_replaceable
+from .names import COMPRESSED, REPORT
+from .staging import Change, prepare_in_bucket, prepare_on_disk
+from .switch import Move, Switch
+from .work_folder import WorkFolder
+
+
+class Delivery(contextlib.ExitStack):
+    """The writer of one task's `results`, which are paths or URLs. The first is the main one.
+
+    Making it checks that they may be written, and entering it locks them. While `publishing`, the task writes each to
+    `staged(result)`, and any files that go with it into the same folder. Until that ends, and if anything fails, the
+    old results stay as they are.
+
+    The staged files of a task that `resumes` from them outlast a failure. An `edge_list` may replace a Zarr group.
+    """
+
+    def __init__(
+        self,
+        results: Sequence[str],
+        protected: Protected,
+        scratch: str | None = None,
+        resumes: bool = False,
+        edge_list: bool = False,
+    ) -> None:
+        super().__init__()
+        self._protected = protected
+        self._resumes = resumes
+        self._edge_list = edge_list
+        for index, result in enumerate(results):
+            self.check(result)
+            self.check(result.rstrip("/") + REPORT)
+            Protected().including(*results[:index]).check(result)
+        self._folders = {result: WorkFolder(result.rstrip("/" + os.sep), scratch) for result in results}
+        self._elsewhere: dict[Path, Path] = {}
+        self.main = results[0]
+        # Where the task may save its steps.
+        self.work = self._folders[results[0]]
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as entered:
+            for work in self._folders.values():
+                entered.enter_context(work.locked())
+            for work in self._folders.values():
+                work.clear_switch(keep_new=self._resumes)
+            entered.callback(self._clear_switch)
+            self.push(entered.pop_all())
+        return self
+
+    def check(self, path: str) -> None:
+        """Refuse a name that no file of this delivery may take."""
+        check_replaceable(path, self._edge_list)
+        self._protected.check(path)
+
+    def staged(self, result: str) -> str:
+        """The local path to write in the place of `result`. It has the same name."""
+        work = self._folders[result]
+        work.new.mkdir(exist_ok=True)
+        return str(work.new / work.name)
+
+    def adopt(self, result: str, finished: Path) -> None:
+        """Take a file in the work folder for `result`. If publishing fails, it is there again."""
+        self._elsewhere[Path(self.staged(result))] = finished
+
+    @contextlib.contextmanager
+    def publishing(self) -> Iterator[None]:
+        """Write the staged files inside this block. If it ends well they take their names, and the locks go."""
+        with writing(self.work.out):
+            yield
+            self._publish()
+        self.close()
+
+    def _publish(self) -> None:
+        with contextlib.ExitStack() as leftovers:
+            changes = self._changes()
+            departures: list[list[Move]] = []
+            arrivals: list[list[Move]] = []
+            for change in changes:
+                if is_url(change.target):
+                    moves = prepare_in_bucket(change, is_main=change is changes[0])
+                else:
+                    moves = prepare_on_disk(change, change is changes[0], leftovers)
+                # The main result is the last to go and the first to come, so nothing else is ever there without it.
+                departures = moves.departures + departures
+                arrivals += moves.arrivals
+            if changes:
+                Switch(departures, arrivals).make(self.work.beside)
+        for work in self._folders.values():
+            work.clear()
+
+    def _changes(self) -> list[Change]:
+        """Each staged file, the main result first, and then the files that they outdate."""
+        changes: dict[str, Change] = {}
+        for work in self._folders.values():
+            staged = {*work.new.glob("*"), *(path for path in self._elsewhere if path.parent == work.new)}
+            for path in sorted(staged, key=lambda path: (path.name != work.name, path.name)):
+                folder = work.out.removesuffix(work.name)
+                target = folder + path.name
+                if path.suffix == ".prj":
+                    grid = folder + _grid_of(path, staged)
+                    if not may_write_projection(target, path, grid, self._protected):
+                        continue
+                self.check(target)
+                changes.setdefault(_real(target), Change(_real(target), self._elsewhere.get(path, path), work))
+        for work, result in self._results_among(list(changes.values())):
+            for stale in stale_companions(result, self._protected):
+                if _real(stale) not in changes:
+                    changes[_real(stale)] = Change(stale if is_url(stale) else _in_real_folder(stale), None, work)
+        return list(changes.values())
+
+    def _results_among(self, changes: list[Change]) -> list[tuple[WorkFolder, str]]:
+        """The names that may have companions. A result behind a link may have them at both ends."""
+        linked = [(work, work.out) for work in self._folders.values() if os.path.islink(work.out)]
+        return [(change.work, change.target) for change in changes] + (linked if changes else [])
+
+    def _clear_switch(self) -> None:
+        """A switch that could be neither made nor undone keeps its files in all the work folders."""
+        if not self.work.has_open_switch():
+            for work in self._folders.values():
+                work.clear_switch(keep_new=self._resumes)
+
+
+def _grid_of(projection: Path, staged: set[Path]) -> str:
+    """The name of the ASCII grid that a staged .prj file was written for."""
+    names = (f"{projection.stem}.asc{ending}" for ending in ("", *COMPRESSED))
+    return next((name for name in names if projection.with_name(name) in staged), f"{projection.stem}.asc")
+
+
+def _real(path: str) -> str:
+    """Where a name leads. Writing there keeps a link."""
+    return path if is_url(path) else os.path.realpath(path)
+
+
+def _in_real_folder(path: str) -> str:
+    """The name itself, even if it is a link."""
+    folder, name = os.path.split(os.path.abspath(path))
+    return os.path.join(os.path.realpath(folder), name)

@@ -1,0 +1,105 @@
+"""Making a finished file ready to take its name, on a disk or in a bucket, and listing the moves that give it that."""
+
+import contextlib
+import os
+import shutil
+import stat
+from pathlib import Path
+from typing import NamedTuple
+
+from ..formats.paths import files_in, inside, is_folder
+from ..store import disk
+from ..store.chunks import METADATA
+from ..store.folders import RemoteFolder
+from ..store.ownership import UNFINISHED
+from .switch import Move, Switch, remove_local
+from .work_folder import NEW, OLD, WorkFolder
+
+_ACCESS_LIST = "system.posix_acl_access"
+
+
+class Change(NamedTuple):
+    """The file `target` is replaced by the local file `new`, or only removed. It belongs to the result of `work`."""
+
+    target: str
+    new: Path | None
+    work: WorkFolder
+
+
+def prepare_on_disk(change: Change, is_main: bool, leftovers: contextlib.ExitStack) -> Switch:
+    """Make the new file ready on its target's disk, and return the moves that put it in place."""
+    target, new, work = Path(change.target), change.new, change.work.local.root
+    if target.parent == work.parent:
+        old = work / OLD / target.name
+        old.parent.mkdir(exist_ok=True)
+    else:
+        # A link may lead to another disk, and no rename crosses disks.
+        old = target.with_name(f".{target.name}.old{UNFINISHED}")
+        remove_local(old)
+        if new:
+            waiting = target.with_name(f".{target.name}.new{UNFINISHED}")
+            leftovers.callback(_remove_unless_journaled, waiting, change.work)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            remove_local(waiting)
+            shutil.move(new, waiting)
+            new = waiting
+    moves = Switch([], [])
+    if os.path.lexists(target):
+        # One file can replace another in a single step, so a main result is never missing.
+        keep = is_main and target.is_file() and new is not None and new.is_file()
+        moves.departures.append([Move(str(target), str(old), keep)])
+    if new:
+        for path in [new, *new.rglob("*")]:
+            disk.sync(path)
+        _inherit_permissions(new, target if target.exists() else Path(change.work.out))
+        moves.arrivals.append([Move(str(new), str(target))])
+    return moves
+
+
+def _remove_unless_journaled(waiting: Path, work: WorkFolder) -> None:
+    if not work.has_open_switch():
+        remove_local(waiting)
+
+
+def _inherit_permissions(new: Path, old: Path) -> None:
+    """Give a file or folder the owner and permissions of its predecessor, as far as the system lets us."""
+    if not old.exists():
+        return
+    facts = old.stat()
+    file_mode = stat.S_IMODE(facts.st_mode) & 0o666 if old.is_dir() else stat.S_IMODE(facts.st_mode)
+    for path in [*new.rglob("*"), new]:
+        # Only root may give a file away, but a member may choose its group.
+        for user in (-1, facts.st_uid):
+            with contextlib.suppress(AttributeError, OSError):
+                os.chown(path, user, facts.st_gid)
+        with contextlib.suppress(OSError):
+            if path.is_file():
+                path.chmod(file_mode)
+            else:
+                # Whoever could read the old one may enter the folder.
+                path.chmod(stat.S_IMODE(facts.st_mode) | (file_mode & 0o444) >> 2)
+    with contextlib.suppress(AttributeError, OSError):
+        os.setxattr(new, _ACCESS_LIST, os.getxattr(old, _ACCESS_LIST))
+
+
+def prepare_in_bucket(change: Change, is_main: bool) -> Switch:
+    """Upload the new file beside its target, and return the moves that put it in place, object by object."""
+    bucket = change.work.beside
+    assert isinstance(bucket, RemoteFolder)
+    parent, _, name = change.target.rpartition("/")
+    old_names = RemoteFolder(parent).files(name)
+    new_names = []
+    for file in files_in(str(change.new)) if change.new else ():
+        new_names.append(inside(name, file))
+        with open(inside(str(change.new), file), "rb") as source:
+            bucket.upload(f"{NEW}/{new_names[-1]}", source)
+    keep = is_main and old_names == new_names and not is_folder(change.target)
+    departures = [Move(f"{parent}/{file}", f"{bucket.location}/{OLD}/{file}", keep) for file in old_names]
+    arrivals = [Move(f"{bucket.location}/{NEW}/{file}", f"{parent}/{file}") for file in new_names]
+    return Switch(_metadata_first(departures), _metadata_first(arrivals)[::-1])
+
+
+def _metadata_first(moves: list[Move]) -> list[list[Move]]:
+    """Two steps. Zarr reads missing chunks as zeros, so an array's metadata must not be there without all of them."""
+    metadata = [move for move in moves if move.source.endswith((f"/{METADATA}", "/.zarray"))]
+    return [metadata, [move for move in moves if move not in metadata]]

@@ -1,0 +1,186 @@
+"""Replacing several files together or not at all, on a disk or in a bucket.
+
+No storage can do that in one step. So the new files first wait beside the old ones, and a journal lists the moves that
+are to come. The old files then step aside, and only after that do the new ones arrive: a reader never finds old and
+new together. An interrupt waits for the last move. After an error the moves are undone, and after a kill the next
+writer completes them.
+"""
+
+import contextlib
+import json
+import os
+import shutil
+import signal
+import threading
+from collections.abc import Iterator
+from concurrent.futures import wait
+from typing import Any, NamedTuple
+
+from ..errors import SchurwalkError, writing
+from ..formats.paths import is_file
+from ..runtime.runner import thread_pool
+from ..store import disk
+from ..store.folders import Folder, RemoteFolder, is_url
+
+JOURNAL = "schurwalk-moves.json"
+# In a bucket a move is a copy, which mostly waits for the server.
+_COPIES_AT_ONCE = 16
+
+
+class Move(NamedTuple):
+    """One file, local folder or object gets another name. With `keep`, it has both until another replaces it."""
+
+    source: str
+    destination: str
+    keep: bool = False
+
+
+class Switch(NamedTuple):
+    """The moves that take old files aside, and those that bring the new ones.
+
+    Each is a list of steps that follow each other. The moves of one step may happen in any order.
+    """
+
+    departures: list[list[Move]]
+    arrivals: list[list[Move]]
+
+    def make(self, work: Folder) -> None:
+        """Make all the moves or none, and then delete the old files. The journal goes into the folder `work`."""
+        done: list[Move] = []
+        with _interrupts_held():
+            try:
+                work.write(JOURNAL, [self._as_json(work)], durable=True)
+                work.sync_names("")
+                for step in self.departures + self.arrivals:
+                    _make_step(step, done)
+                _sync_folders(done)
+            except BaseException:
+                # If this fails too, the journal stays, and the next writer completes the switch.
+                with contextlib.suppress(SchurwalkError, OSError):
+                    for move in reversed(done):
+                        _make(Move(move.destination, move.source), [])
+                    work.drop(JOURNAL)
+                raise
+            self._end(work)
+
+    def _end(self, work: Folder) -> None:
+        work.drop(JOURNAL)
+        for step in self.departures:
+            for move in step:
+                # An object goes with the rest of its work folder.
+                if not is_url(move.destination):
+                    remove_local(move.destination)
+
+    def _as_json(self, work: Folder) -> bytes:
+        """Paths count from the journal's folder, so that a copy of a project does not act on the original."""
+
+        def relative(path: str) -> str:
+            if is_url(path) or isinstance(work, RemoteFolder):
+                return path
+            try:
+                return os.path.relpath(path, os.path.realpath(work.root))
+            except ValueError:
+                # It is on another drive.
+                return path
+
+        def listed(step: list[Move]) -> list[Any]:
+            return [[relative(move.source), relative(move.destination), move.keep] for move in step]
+
+        return json.dumps([[listed(step) for step in steps] for steps in self]).encode()
+
+
+def complete_switch(work: Folder) -> None:
+    """Make the moves that are left of a switch that a kill cut short, if `work` has the journal of one."""
+    if JOURNAL not in work.names():
+        return
+
+    def full(path: str) -> str:
+        if is_url(path) or isinstance(work, RemoteFolder):
+            return path
+        return os.path.normpath(os.path.join(os.path.realpath(work.root), path))
+
+    def moves(step: list[Any]) -> list[Move]:
+        return [Move(full(source), full(destination), keep) for source, destination, keep in step]
+
+    departures, arrivals = ([moves(step) for step in steps] for steps in json.loads(work.read(JOURNAL)))
+    # Once a new file has arrived, all the old ones are gone, and what has their names is new.
+    none_arrived = all(_exists(move.source) for step in arrivals for move in step)
+    with _interrupts_held():
+        for step in departures + arrivals if none_arrived else arrivals:
+            _make_step([move for move in step if not move.keep and _exists(move.source)], [])
+        Switch(departures, arrivals)._end(work)
+
+
+def remove_local(path: str | os.PathLike[str]) -> None:
+    """Delete a file or folder of ours, as far as the system allows."""
+    if os.path.isdir(path) and not os.path.islink(path):
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        with contextlib.suppress(OSError):
+            os.unlink(path)
+
+
+def _exists(path: str) -> bool:
+    return is_file(path) if is_url(path) else os.path.lexists(path)
+
+
+def _make_step(moves: list[Move], done: list[Move]) -> None:
+    if not any(is_url(move.source) for move in moves):
+        for move in moves:
+            _make(move, done)
+        return
+    pending = [thread_pool(_COPIES_AT_ONCE, "copier").submit(_make, move, done) for move in moves]
+    wait(pending)
+    for future in pending:
+        future.result()
+
+
+def _make(move: Move, done: list[Move]) -> None:
+    """Make a move, and add it to `done` as soon as there is something to undo."""
+    if is_url(move.source):
+        folder = RemoteFolder(os.path.commonprefix([move.source, move.destination]).rpartition("/")[0])
+        source, destination = (path.removeprefix(f"{folder.location}/") for path in (move.source, move.destination))
+        folder.copy(source, destination)
+        done.append(move)
+        if not move.keep:
+            folder.drop(source)
+        return
+    users_name = min(move.source, move.destination, key=len)
+    with writing(users_name):
+        if not (move.keep and _linked(move.source, move.destination)):
+            disk.rename(move.source, move.destination)
+    done.append(move)
+
+
+def _linked(source: str, destination: str) -> bool:
+    """Give a file a second name, if its disk has hard links."""
+    try:
+        os.link(source, destination)
+    except OSError:
+        return False
+    return True
+
+
+def _sync_folders(moves: list[Move]) -> None:
+    for folder in {os.path.dirname(move.destination) for move in moves if not is_url(move.destination)}:
+        with writing(folder):
+            disk.sync(folder)
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Ctrl-C and SIGTERM take effect only after the block. They reach no thread but the main one anyway."""
+    received: list[int] = []
+    handlers = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            # None is a handler that Python did not set, and so cannot put back.
+            if signal.getsignal(number) is not None:
+                handlers[number] = signal.signal(number, lambda caught, _: received.append(caught))
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if received:
+            signal.raise_signal(received[0])

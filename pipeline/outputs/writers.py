@@ -1,0 +1,138 @@
+"""The formats of results that are no rasters, written batch by batch. The paths are those of a `Delivery`."""
+
+import bz2
+import contextlib
+import gzip
+import json
+import lzma
+import math
+from collections.abc import Iterable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ..formats.formulas import guarded
+from ..stages.support.arrays import Array
+from .names import DELIMITERS, REPORT, suffix_of
+
+
+@contextlib.contextmanager
+def text_output(path: str) -> Iterator[Any]:
+    """A binary file to write, compressed as its name says."""
+    import pyarrow as pa
+
+    openers: dict[str, Any] = {
+        ".gz": partial(gzip.GzipFile, "", "wb", 4, mtime=0),
+        ".bz2": partial(bz2.BZ2File, mode="wb"),
+        ".xz": partial(lzma.LZMAFile, mode="wb", preset=1),
+        ".zst": lambda file: pa.CompressedOutputStream(file, "zstd"),
+    }
+    compressed = openers.get(Path(path).suffix.lower(), contextlib.nullcontext)
+    with open(path, "wb") as file, compressed(file) as output:
+        yield output
+
+
+def _cells(values: Any, delimiter: str) -> Any:
+    """Numbers in their shortest exact form. Names are quoted if need be, and never left as formulas."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    values = pa.array(values) if not isinstance(values, pa.Array) else values
+    cells = values.cast(pa.string())
+    if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
+        return cells
+    cells = guarded(cells)
+    quoted = pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', "")
+    # Bare, a name that begins with # or % would pass for a comment.
+    return pc.if_else(pc.match_substring_regex(cells, rf'^[#%]|["\r\n\t,;{delimiter}]'), quoted, cells)
+
+
+def write_lines(file: IO[bytes], lines: Any) -> None:
+    """Of Arrow strings."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if len(lines):
+        file.write(pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")[0].as_buffer())
+        file.write(b"\n")
+
+
+def write_rows(file: IO[bytes], columns: list[Any], delimiter: str) -> None:
+    import pyarrow.compute as pc
+
+    write_lines(file, pc.binary_join_element_wise(*(_cells(column, delimiter) for column in columns), delimiter))
+
+
+def write_table(
+    path: str, header: list[str], batches: Iterable[list[Any]], metadata: dict[str, str] | None = None
+) -> None:
+    """Each batch has one array for each name. There is at least one batch, if only an empty one."""
+    import pyarrow as pa
+
+    if suffix_of(path) == ".parquet":
+        import pyarrow.parquet
+
+        with open(path, "wb") as file, contextlib.ExitStack() as stack:
+            writer = None
+            for columns in batches:
+                batch = pa.record_batch(columns, names=header, metadata=metadata)
+                writer = writer or stack.enter_context(
+                    pyarrow.parquet.ParquetWriter(file, batch.schema, write_page_checksum=True)
+                )
+                writer.write_batch(batch)
+        return
+    delimiter = DELIMITERS[suffix_of(path)]
+    with text_output(path) as file:
+        file.write(b"# " if delimiter == " " else b"")
+        write_rows(file, [[name] for name in header], delimiter)
+        for columns in batches:
+            write_rows(file, columns, delimiter)
+
+
+def write_matrix_market(
+    path: str, size: int, entries: int, batches: Iterable[list[Any]], comments: Iterable[str] = ()
+) -> None:
+    """A symmetric matrix from batches of (row, column, value) in its lower triangle, counted from 0."""
+    with text_output(path) as file:
+        file.write(b"%%MatrixMarket matrix coordinate real symmetric\n")
+        for comment in comments:
+            file.write(f"% {' '.join(comment.splitlines())}\n".encode())
+        file.write(f"{size} {size} {entries}\n".encode())
+        for row, column, value in batches:
+            write_rows(file, [row + 1, column + 1, value], " ")
+
+
+def write_array(
+    path: str, shape: tuple[int, ...], slabs: Iterable[Array], dtype: str = "<f8", image: bool = False
+) -> None:
+    """A .npy or Zarr array, from slabs along its first axis. All but the last are of one size."""
+    if suffix_of(path) == ".npy":
+        with open(path, "wb") as file:
+            np.lib.format.write_array_header_1_0(file, {"descr": dtype, "fortran_order": False, "shape": shape})
+            file.writelines(np.ascontiguousarray(slab, dtype).data for slab in slabs)
+        return
+    import zarr
+
+    array = None
+    done = 0
+    for slab in slabs:
+        if array is None:
+            names = [f"axis_{axis}" for axis in range(len(shape))] if image else ["vertex", "column"][: len(shape)]
+            chunks = tuple(max(side, 1) for side in slab.shape)
+            array = zarr.create_array(path, shape=shape, chunks=chunks, dtype=dtype, dimension_names=names)
+        array[done : done + len(slab)] = slab
+        done += len(slab)
+
+
+def write_report(result: str, columns: dict[str, Any]) -> None:
+    """Write the report beside a result, as JSON. A number that is not finite becomes null."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, list):
+            return [plain(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    report = {name: plain(value) for name, value in columns.items()}
+    Path(result + REPORT).write_bytes(json.dumps(report, indent=1).encode())

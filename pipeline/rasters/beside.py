@@ -1,0 +1,79 @@
+"""What the side files of a raster state. We read them ourselves, so that none can make GDAL open anything else."""
+
+import math
+import struct
+from dataclasses import dataclass, field
+from xml.etree import ElementTree
+
+from ..doubts import warn
+from ..formats.paths import read_start
+from ..formats.side_files import first_present, side_files
+
+# Histograms and tables of attributes can make an .aux.xml file large.
+_LONGEST = 1 << 26
+
+
+@dataclass
+class Beside:
+    """`nodata`, `scale` and `offset` are by the number of a band, from 1.
+
+    With `transform` and `crs` they come from the .aux.xml file, and outrank what a TIFF says itself. The transform of a
+    `world` file counts only if there is no other.
+    """
+
+    nodata: dict[int, float] = field(default_factory=dict)
+    scale: dict[int, float] = field(default_factory=dict)
+    offset: dict[int, float] = field(default_factory=dict)
+    transform: list[float] | None = None
+    crs: str | None = None
+    world: list[float] | None = None
+    # The path of a TIFF that is 0 where there are no data.
+    mask: str | None = None
+    # The text of a .prj file.
+    projection: str | None = None
+
+
+def read_beside(path: str) -> Beside:
+    """A side file that cannot be understood is left out, as in GDAL, but with a warning."""
+    names = side_files(path)
+    found = Beside(mask=first_present(names.mask))
+    for candidates, read in ((names.auxiliary, _read_auxiliary), (names.world, _read_world)):
+        if name := first_present(candidates):
+            try:
+                read(read_start(name, _LONGEST), found)
+            except (ValueError, LookupError, struct.error, ElementTree.ParseError) as error:
+                warn("format", f"{name} cannot be read, and is ignored: {error}")
+    if name := first_present(names.projection):
+        found.projection = read_start(name, _LONGEST).decode("utf-8-sig", "replace").strip()
+    return found
+
+
+def _read_auxiliary(contents: bytes, found: Beside) -> None:
+    """GDAL's "persistent auxiliary metadata". ElementTree follows no reference to another file."""
+    dataset = ElementTree.fromstring(contents)
+    for band in dataset.findall("PAMRasterBand"):
+        number = int(band.get("band", "1"))
+        if (nodata := band.find("NoDataValue")) is not None:
+            exact = nodata.get("le_hex_equiv")
+            found.nodata[number] = struct.unpack("<d", bytes.fromhex(exact))[0] if exact else float(nodata.text or "")
+        for tag, values in (("Scale", found.scale), ("Offset", found.offset)):
+            if text := band.findtext(tag):
+                values[number] = float(text)
+    if text := dataset.findtext("GeoTransform"):
+        c, a, b, f, d, e = (float(word) for word in text.split(","))
+        found.transform = _checked([a, b, c, d, e, f])
+    found.crs = (dataset.findtext("SRS") or "").strip() or None
+
+
+def _read_world(contents: bytes, found: Beside) -> None:
+    """Its six numbers place the centre of the first cell, where a transform has the corner."""
+    words = contents.decode("utf-8-sig").replace(",", ".").split()
+    a, d, b, e, x, y = (float(word) for word in words[:6])
+    found.world = _checked([a, b, x - (a + b) / 2, d, e, y - (d + e) / 2])
+
+
+def _checked(transform: list[float]) -> list[float]:
+    a, b, _, d, e, _ = transform
+    if not all(map(math.isfinite, transform)) or a * e == b * d:
+        raise ValueError("its cells have no size")
+    return transform

@@ -1,0 +1,118 @@
+"""Laying one raster over the grid of another. Nothing is resampled or reprojected."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from ..doubts import if_meant, warn
+from ..errors import InputError
+from ..model.grid import Grid
+from ..runtime.slicing import slices
+from ..stages.support.arrays import Array
+from . import layers
+from .geotiff import parsed_crs
+from .layers import Layer
+from .stranded import Stranded
+
+# Corners this close, in cells, are one. Headers print few digits.
+_SAME_PLACE = 1e-4
+_ALIGNED = 1e-2
+
+
+def matched(layer: Layer, grid: Grid, other: str, counts: Callable[[Array], Array] | None = None) -> Layer:
+    """`layer` on `grid`, which is that of the raster called `other`.
+
+    If both are georeferenced and their cells line up, it is cut, and padded with cells without data. A warning then
+    names any cell that is cut off though its value `counts`. Otherwise they are matched by row and column.
+    """
+    _doubt_projection(layer, grid, other)
+    same_shape = layer.grid.shape == grid.shape
+    mine, theirs = layer.grid.transform, grid.transform
+    if same_shape and not (mine and theirs):
+        return layer
+    if same_shape and np.allclose(mine or 0, theirs or 0, 0, _SAME_PLACE * _cell_size(grid)):
+        return layer
+    corner = _corner_on(layer.grid, grid)
+    if corner is None and not same_shape:
+        reason = ", and their cells do not line up or overlap" if mine and theirs else ""
+        raise InputError(
+            f"{layer.name} has the shape {tuple(layer.grid.shape)}, but {other} has {tuple(grid.shape)}{reason}"
+        )
+    if corner is None:
+        fault = f"{layer.name} has another corner or cell size than {other}"
+        warn("alignment", f"{fault}. Their cells are matched by row and column.")
+        return layer
+    top, left = corner
+    if same_shape and (top or left):
+        warn(
+            "alignment",
+            f"{layer.name} has the shape of {other}, but its first cell lies at row {top}, column {left} of that. "
+            f"They are matched by their georeferencing. {if_meant('alignment')}",
+        )
+    if counts:
+        _warn_of_cut_off(layer, grid, other, top, left, counts)
+    return Layer(layer.name, grid, partial(_moved, layer, grid, top, left))
+
+
+def _cell_size(grid: Grid) -> float:
+    assert grid.transform is not None
+    return math.hypot(grid.transform[0], grid.transform[3])
+
+
+def _corner_on(own: Grid, grid: Grid) -> tuple[int, int] | None:
+    """The row and column of `grid` at which `own` begins, if their cells line up and they have some in common."""
+    if not (own.transform and grid.transform):
+        return None
+    rows, columns = own.shape
+    corners = np.array([[0, columns, 0], [0, 0, rows], [1, 1, 1]])
+    places = np.reshape(own.transform, (2, 3)) @ corners
+    theirs = np.reshape(grid.transform, (2, 3))
+    # For each of three corners, how far its column and row there are from its own.
+    shifts = np.linalg.solve(theirs[:, :2], places - theirs[:, 2:]) - corners[:2]
+    if not np.abs(shifts - np.round(shifts[:, :1])).max() <= _ALIGNED:
+        return None
+    left, top = (round(shift) for shift in shifts[:, 0])
+    overlaps = -rows < top < grid.shape[0] and -columns < left < grid.shape[1]
+    return (top, left) if overlaps else None
+
+
+def _warn_of_cut_off(
+    layer: Layer, grid: Grid, other: str, top: int, left: int, counts: Callable[[Array], Array]
+) -> None:
+    stranded = Stranded(layer.name, layer.grid)
+    for span, values in layer.strips():
+        row, column = np.divmod(np.arange(span.start, span.stop), layer.grid.shape[1])
+        inside = (row + top >= 0) & (row + top < grid.shape[0]) & (column + left >= 0) & (column + left < grid.shape[1])
+        stranded.look_at(span, values, counts(values), ~inside)
+    stranded.warn(f"outside {other}")
+
+
+def _moved(layer: Layer, grid: Grid, top: int, left: int) -> Iterator[Array]:
+    rows, columns = grid.shape
+    width = layer.grid.shape[1]
+    shared = slice(max(left, 0), min(left + width, columns))
+    step = max(1, layers.STRIP // columns)
+
+    def without_data(count: int) -> Iterator[Array]:
+        return (np.full((span.stop - span.start) * columns, np.nan) for span in slices(count, step))
+
+    yield from without_data(max(top, 0))
+    for span, values in layer.strips():
+        first = top + span.start // width
+        on_grid = values.reshape(-1, width)[max(-first, 0) : max(rows - first, 0)]
+        for part in slices(len(on_grid), step):
+            padded = np.full((part.stop - part.start, columns), np.nan)
+            padded[:, shared] = on_grid[part, shared.start - left : shared.stop - left]
+            yield padded.ravel()
+    yield from without_data(max(rows - top - layer.grid.shape[0], 0))
+
+
+def _doubt_projection(layer: Layer, grid: Grid, other: str) -> None:
+    """One projection has many spellings, so only two different EPSG codes count."""
+    if not (layer.grid.crs and grid.crs) or layer.grid.crs == grid.crs:
+        return
+    mine, theirs = (crs and crs.to_epsg() for crs in map(parsed_crs, (layer.grid.crs, grid.crs)))
+    if mine and theirs and mine != theirs:
+        warn("projection", f"{layer.name} is in EPSG:{mine}, but {other} is in EPSG:{theirs}. Nothing is reprojected.")

@@ -1,0 +1,59 @@
+"""Warning of points, sources and grounds that lie where they can have no effect."""
+
+import numpy as np
+
+from ..doubts import Acceptable, if_meant, warn
+from ..errors import plural, some_of
+from ..model.grid import Grid
+from ..stages.support.arrays import Array
+
+_NAMED = 5
+
+
+class Stranded:
+    """Counts such cells of the input called `name`, and keeps the first few to name them."""
+
+    def __init__(self, name: str, grid: Grid) -> None:
+        self._name = name
+        self._grid = grid
+        self._count = 0
+        self._examples: list[str] = []
+        self._given = 0
+
+    def add(self, cells: Array, values: Array) -> None:
+        """`cells` are numbers in C order."""
+        self._count += len(cells)
+        for cell, value in zip(cells[: _NAMED - len(self._examples)], values, strict=False):
+            self._examples.append(f"{value:.15g} at {self._grid.describe(int(cell))}")
+
+    def look_at(self, span: slice, values: Array, given: Array, unreachable: Array) -> None:
+        """Add those cells of a raster's strip that have a value which is `given`, and are `unreachable`."""
+        self._given += int(np.count_nonzero(given))
+        found = np.flatnonzero(given & unreachable)
+        self.add(span.start + found, values[found])
+
+    def warn(self, where: str, code: Acceptable = "barrier") -> bool:
+        """Say that they lie `where`, if there are any. Returns whether it did.
+
+        A raster with a value in every single cell is a field, such as rain on the whole map, and needs no warning.
+        """
+        if not self._count or self._given == self._grid.cells:
+            return False
+        values = plural(self._count, "value lies", "values lie")
+        examples = some_of(self._examples, self._count, "; ")
+        warn(code, f"{self._name}: {values} {where}, without effect: {examples}. {if_meant(code)}")
+        return True
+
+
+def is_given(values: Array) -> Array:
+    """The cells with data."""
+    return ~np.isnan(values)
+
+
+def is_not_zero(values: Array) -> Array:
+    """The cells with data other than 0."""
+    return is_given(values) & (values != 0)
+
+
+def is_positive(values: Array) -> Array:
+    return values > 0

@@ -1,0 +1,151 @@
+"""The eigenproblem L y = λ B y of a graph, with a diagonal B, and what its methods have in common."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.graph import AsGiven, Graph
+from ..model.vertices import Vertices
+from ..runtime.slicing import slices
+from ..stages.graphs.symmetrize import row_sums
+from ..stages.support.arrays import Array
+
+# Rounding a vector to float64, and multiplying it, leaves a residual of a few epsilons of the diagonal's share.
+_ROUNDING = 4 * float(np.finfo(np.float64).eps)
+# So many numbers of a block make a temporary of 2 MB.
+_TEMPORARY = 1 << 18
+
+
+class Residuals(NamedTuple):
+    """For each pair, ‖L y − λ B y‖ in the norm of B⁻¹, and how much of such a norm rounding can make or hide."""
+
+    norm: Array
+    rounding: Array
+
+
+class Eigenproblem:
+    """The users' eigenvectors are √B y. `mass` is B's diagonal: ones, or the degrees if it is `normalized`.
+
+    A row of mass 0 is no unknown, and is 0 in every vector. `rank` counts the eigenvalues beyond the null space.
+    """
+
+    def __init__(self, graph: Graph, vertices: Vertices, normalized: bool) -> None:
+        given = graph.given or AsGiven()
+        if not given.symmetric:
+            raise InputError(f"eigenvectors need a symmetric matrix of one sign, but {graph.recognised}")
+        self.graph = graph
+        self.arena = vertices.arena
+        self.mass = self.arena.allocate(graph.vertices, np.float64)
+        if normalized:
+            # Scaled as the solver scales L, so that no product overflows.
+            for span, _, diagonal in self._partitions():
+                self.mass[span] = diagonal * graph.scale
+        else:
+            for span in graph.spans:
+                self.mass[span] = given.right(span) ** 2 * vertices.members(span)
+        if graph.fixed:
+            self.mass[graph.fixed["row"]] = 0
+        # The mass of each component without a ground, whose constants are the null space, and else 0.
+        self._floating_mass = self.arena.zeros(len(graph.share), np.float64)
+        for span in graph.spans:
+            np.add.at(self._floating_mass, graph.per_vertex.read("component", span.start, span.stop), self.mass[span])
+        self._floating_mass[graph.share == 0] = 0
+        self.rank = int(np.count_nonzero(self.mass)) - int(np.count_nonzero(self._floating_mass))
+
+    def stretches(self, columns: int) -> Iterator[slice]:
+        """Runs of rows, so short that temporaries of so many columns are small."""
+        return slices(self.graph.vertices, max(1, _TEMPORARY // columns))
+
+    def inner_products(self, left: Array, right: Array) -> Array:
+        """leftᵀ B right."""
+        sums = np.zeros((left.shape[1], right.shape[1]))
+        for span in self.stretches(max(sums.shape)):
+            sums += (left[span] * self.mass[span, None]).T @ right[span]
+        return sums
+
+    def reorder(self, vectors: Array, order: Array) -> None:
+        """In place, column i becomes what column `order[i]` was."""
+        for span in self.stretches(len(order)):
+            vectors[span] = vectors[span][:, order]
+
+    def largest_value(self) -> float:
+        """The largest eigenvalue, within a factor of 2."""
+        largest = 0.0
+        for span, _, diagonal in self._partitions():
+            mass = self.mass[span]
+            largest = max(largest, float((diagonal[mass > 0] / mass[mass > 0]).max(initial=0)))
+        return largest
+
+    def remove_null_space(self, vectors: Array) -> None:
+        """In place, take the weighted mean of each floating component out of each column."""
+        component = self.graph.component
+        for column in vectors.T:
+            means = self.arena.zeros(len(self._floating_mass), np.float64)
+            for span in self.stretches(1):
+                np.add.at(means, component[span], self.mass[span] * column[span])
+            np.divide(means, self._floating_mass, out=means, where=self._floating_mass > 0)
+            means[self._floating_mass == 0] = 0
+            for span in self.stretches(1):
+                column[span] = np.where(self.mass[span] > 0, column[span] - means[component[span]], 0)
+
+    def residuals(self, values: Array, vectors: Array) -> Residuals:
+        """Of B-normalised vectors, by one pass over the graph."""
+        # Relative to the heaviest degree, no square overflows.
+        unit = self.graph.scale
+        squares = np.zeros(len(values))
+        diagonal_squares = np.zeros(len(values))
+        for span, weights, diagonal in self._partitions():
+            for part in slices(len(diagonal), max(1, _TEMPORARY // len(values))):
+                rows = slice(span.start + part.start, span.start + part.stop)
+                mass = self.mass[rows, None]
+                own = diagonal[part, None] * vectors[rows]
+                residual = own - weights[part] @ vectors - mass * values * vectors[rows]
+                factor = np.divide(unit, np.sqrt(mass), out=np.zeros_like(mass), where=mass > 0)
+                squares += np.square(factor * residual).sum(axis=0)
+                diagonal_squares += np.square(factor * own).sum(axis=0)
+        return Residuals(np.sqrt(squares) / unit, _ROUNDING * np.sqrt(diagonal_squares) / unit)
+
+    def dense_pairs(self, count: int, vectors: Array) -> Array:
+        """The least values by LAPACK, which is faster where a large share of them is wanted. Fills in `vectors`."""
+        import scipy.linalg
+
+        unknown = self.mass > 0
+        root = np.sqrt(self.mass[unknown])
+        place = np.cumsum(unknown) - 1
+        matrix = self.arena.zeros((len(root), len(root)), np.float64)
+        for span, weights, diagonal in self._partitions():
+            entries = weights.tocoo()
+            matrix[place[span][entries.row], place[entries.col]] = -entries.data
+            own = place[span][unknown[span]]
+            matrix[own, own] = diagonal[unknown[span]]
+        matrix /= root
+        matrix /= root[:, None]
+        # Rounding could mix the null space with the faintest vectors, so it is moved above all the others.
+        component = self.graph.component[unknown]
+        floating = self._floating_mass[component]
+        null = np.divide(root, np.sqrt(floating), out=np.zeros_like(root), where=floating > 0)
+        above = 2 * max(np.abs(row).sum() for row in matrix)
+        for span in slices(len(root), max(1, _TEMPORARY // len(root))):
+            matrix[span] += above * np.where(component[span, None] == component, null[span, None] * null, 0)
+        # Bisection finds some values faster than divide and conquer finds all, up to about an eighth of them.
+        method: dict[str, Any] = {"subset_by_index": (0, count - 1)} if 8 * count < len(root) else {"driver": "evd"}
+        values, found = scipy.linalg.eigh(matrix.T, overwrite_a=True, check_finite=False, **method)
+        found = found[:, :count]
+        found /= root[:, None]
+        vectors[~unknown] = 0
+        vectors[unknown] = found
+        return values[:count]
+
+    def _partitions(self) -> Iterator[tuple[slice, Any, Array]]:
+        """Each partition's rows, their weights as a SciPy array, and their diagonal."""
+        from scipy.sparse import csr_array
+
+        graph = self.graph
+        for (rows, _), span in zip(graph.rows(), graph.spans, strict=True):
+            diagonal = np.empty(span.stop - span.start)
+            row_sums(rows, diagonal)
+            if graph.grounded:
+                diagonal += graph.per_vertex.read("ground", span.start, span.stop)
+            yield span, csr_array((rows.weight, rows.neighbour, rows.start), (len(diagonal), graph.vertices)), diagonal

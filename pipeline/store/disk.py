@@ -1,0 +1,90 @@
+"""Syncing, renaming and locking local files, in the same way on every system."""
+
+import contextlib
+import os
+import sys
+import time
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+from ..errors import writing
+from .ownership import UNFINISHED
+
+# On Windows, a virus scanner or an indexer holds a new file for a moment. These pauses add up to a second.
+_PAUSES_ON_WINDOWS = 0.01, 0.04, 0.15, 0.3, 0.5
+
+
+def sync(path: str | Path) -> None:
+    """Make a file's bytes, or a folder's names, survive a power cut."""
+    if sys.platform != "win32":
+        mode = os.O_RDONLY
+    elif os.path.isdir(path):
+        # Windows cannot sync a folder, and its file system keeps names in a journal.
+        return
+    else:
+        mode = os.O_RDWR
+    descriptor = os.open(path, mode)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def rename(source: str | Path, destination: str | Path) -> None:
+    """Give a file or folder another name in one step. A file of that name is replaced."""
+    for pause in _PAUSES_ON_WINDOWS if sys.platform == "win32" else ():
+        try:
+            return os.replace(source, destination)
+        except PermissionError:
+            time.sleep(pause)
+    os.replace(source, destination)
+
+
+@contextlib.contextmanager
+def replacing(path: Path, durable: bool = True, inside: Path | None = None) -> Iterator[IO[bytes]]:
+    """Write a file that appears whole or not at all. It begins in the folder `inside`, which must then exist."""
+    temporary = (inside or path.parent) / f".{uuid.uuid4().hex[:16]}{UNFINISHED}"
+    with writing(path):
+        if inside is None:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with open(temporary, "wb") as file:
+                yield file
+            if durable:
+                sync(temporary)
+            if inside and inside.is_dir():
+                path.parent.mkdir(parents=True, exist_ok=True)
+            rename(temporary, path)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def system_lock(path: Path) -> Iterator[bool]:
+    """Hold a lock on a file that the system drops if this process dies. Yields False where there are no such locks.
+
+    Raises `BlockingIOError` if another process holds it.
+    """
+    if sys.platform == "win32":
+        yield False
+        return
+    with open(path, "ab") as file:
+        held = _flock(file)
+        # A holder that was leaving may have removed the file in between.
+        if not os.fstat(file.fileno()).st_nlink:
+            raise BlockingIOError
+        yield held
+
+
+def _flock(file: IO[bytes]) -> bool:
+    try:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        raise BlockingIOError from None
+    except (ImportError, OSError):
+        return False
+    return True
