@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-windows test-arm lint
 
 demo: $(VENV)/.installed
 	$(BIN)/schurwalk run workflows/demo.yaml
@@ -10,6 +10,19 @@ demo: $(VENV)/.installed
 # Each core has a process, so BLAS's own threads would only spin.
 test: $(VENV)/.test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --dist worksteal
+
+# The tests that concern files, locks, memory and threads, on a Windows Python under Wine.
+test-windows:
+	OMP_NUM_THREADS=1 SCHURWALK_SHARE_SECONDS=60 tests/systems/windows.sh -m pytest --numprocesses auto --dist worksteal \
+		tests/cli tests/formats tests/landscapes tests/outputs tests/rasters tests/stages tests/store tests/workflow \
+		tests/runtime/test_memory.py tests/runtime/test_scratch.py
+
+# The kernels on 64-bit ARM under qemu must give the same bytes as on this machine.
+test-arm: $(VENV)/.installed
+	mkdir -p build
+	$(BIN)/python tests/systems/digests.py > build/digests-here.txt
+	tests/systems/arm.sh tests/systems/digests.py > build/digests-arm.txt
+	diff build/digests-here.txt build/digests-arm.txt
 
 # mypy and import-linter cannot follow the folders' renaming, so they see a copy laid out as it is installed.
 lint: $(VENV)/.dev

@@ -75,7 +75,9 @@ def local_path(given: str | os.PathLike[str]) -> str:
     if sys.platform == "win32":
         # As in file:///C:/data, where the slash before the drive belongs to the URL.
         path = re.sub(r"^/(?=[A-Za-z]:)", "", path)
-    path = os.path.expanduser(path)
+    # Windows would take any name after a tilde for a user's, as in Excel's ~$book.csv.
+    if sys.platform != "win32" or re.match(r"~([/\\]|$)", path):
+        path = os.path.expanduser(path)
     # What still begins with ~ is a plain name, which pathlib would try to expand.
     return os.path.join(os.getcwd(), path) if re.match(r"(\.[/\\]+)*~", path) else path
 

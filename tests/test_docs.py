@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 import types
+import typing
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from locations import ROOT
 
 import schurwalk
 from schurwalk import api, chain
+from schurwalk.doubts import Acceptable
 from schurwalk.gallery import landscapes, laplacians
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -117,6 +119,25 @@ def test_worked_examples():
     assert found.betweenness == pytest.approx(
         nx.current_flow_betweenness_centrality(found.G, weight="weight"), abs=1e-7
     )
+
+
+def test_the_clustering_example_on_graphs_of_several_components():
+    from sklearn.metrics import adjusted_rand_score
+
+    found = types.SimpleNamespace(**run_python("docs/examples.md"))
+    moons = found.make_moons(3000, noise=0.09, random_state=0)[1]
+    clique = np.ones((30, 30)) - np.eye(30)
+    for affinity, right in [
+        (sp.block_diag([clique, clique]), [0] * 30 + [1] * 30),
+        (sp.block_diag([found.affinity, clique]), [*moons, *[2] * 30]),
+        (sp.block_diag([[[0]], found.affinity, clique]), [3, *moons, *[2] * 30]),
+    ]:
+        assert adjusted_rand_score(right, found.spectral_clusters(affinity.tocsr(), len(set(right)))) > 0.98
+
+
+def test_every_warning_is_explained():
+    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/warnings.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert set(re.findall(r"`(.*?)`", " ".join(rows))) == {*typing.get_args(Acceptable), "not-converged"}
 
 
 def test_every_example_is_run_here():

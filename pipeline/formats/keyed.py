@@ -106,11 +106,13 @@ def _rows_of(rows: Any, column: int, vertices: Vertices) -> Array:
     found = vertices.find(names)
     if found.min(initial=0) >= 0:
         return found
-    # An apostrophe that looked like our guard against formulas may be part of the name.
-    with_apostrophe = guarded(names)
-    return vertices.rows(
-        pc.if_else((found < 0) & (vertices.find(with_apostrophe) >= 0), with_apostrophe, names), rows.place
-    )
+    # An apostrophe that looked like our guard against formulas may be part of the name. And a system may have saved an
+    # accent as a character of its own, or not.
+    for spelling in (guarded(names), pc.utf8_normalize(names, form="NFC"), pc.utf8_normalize(names, form="NFD")):
+        known = (found < 0) & (vertices.find(spelling) >= 0)
+        names = pc.if_else(known, spelling, names)
+        found = vertices.find(names)
+    return vertices.rows(names, rows.place)
 
 
 def _key_column(table: Any, vertices: Vertices) -> int:

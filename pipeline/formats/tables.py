@@ -12,6 +12,7 @@ from ..doubts import Doubt
 from ..errors import InputError
 from ..options import TextOptions
 from ..runtime.arena import Arena
+from ..stages.text.tokens import ERROR_VALUES
 from .edges import Piece
 from .fields import Rows, Scanner
 from .text import TextFile
@@ -174,8 +175,11 @@ class TextTable:
 
     def _begins_with_name(self, rows: Rows, row: int) -> bool:
         word = rows.field(row, 0)
+        if word in ERROR_VALUES and not (self.is_name or rows.is_quoted(row, 0)):
+            raise InputError(f"{rows.place(row)}: {word} is a spreadsheet's error. If it is a name, put it in quotes.")
         if self.is_name:
-            return self.is_name(word) or (rows.is_quoted(row, 0) and rows.count[row] > 1 and not self.skipped)
+            is_field = self.is_name(word) or word in ERROR_VALUES
+            return is_field or (rows.is_quoted(row, 0) and rows.count[row] > 1 and not self.skipped)
         if self.skipped or rows.count[row] != self.width:
             return False
         if not all(is_number(rows.field(row, column)) for column in range(self.width) if self.numeric[column]):
@@ -200,7 +204,11 @@ class TextTable:
         def several(fields: list[str]) -> bool:
             return len(fields) > 1
 
-        if spaces and mostly(" ", lambda fields: several(fields) and all(map(is_number, fields))):
+        def only_numbers(fields: list[str]) -> bool:
+            # In "1, 2" the comma is a delimiter, and no decimal mark.
+            return several(fields) and all(map(is_number, fields)) and not fields[0].endswith(",")
+
+        if spaces and mostly(" ", only_numbers):
             mixed = any(" " in field or not field for line in lines for field in _split(line, "\t"))
             return " " if mixed else "\t"
         for delimiter in "\t;,|":
@@ -226,7 +234,10 @@ class TextTable:
             return
         numbers = [c for c, numeric in enumerate(self.numeric) if numeric]
         found = None
-        for index, (_, fields) in enumerate(sample[:_TITLE_LINES]):
+        opening = [fields for _, fields in sample[:_TITLE_LINES]]
+        for index, fields in enumerate(opening):
+            if len(fields) < self.width and any(len(later) == self.width and usual(later) for later in opening[index:]):
+                continue
             fitting = [c < len(fields) and is_number(fields[c]) for c in numbers]
             # Among names alone, only a line of another width can be a title.
             if usual(fields) and not (len(fields) > 2 and is_number(fields[2]) and not usual(fields[1:])):

@@ -58,7 +58,7 @@ class Switch(NamedTuple):
                 # If this fails too, the journal stays, and the next writer completes the switch.
                 with contextlib.suppress(SchurwalkError, OSError):
                     for move in reversed(done):
-                        _make(Move(move.destination, move.source), [])
+                        _undo(move)
                     work.drop(JOURNAL)
                 raise
             self._end(work)
@@ -150,6 +150,14 @@ def _make(move: Move, done: list[Move]) -> None:
         if not (move.keep and _linked(move.source, move.destination)):
             disk.rename(move.source, move.destination)
     done.append(move)
+
+
+def _undo(move: Move) -> None:
+    if move.keep and os.path.isfile(move.source) and os.path.samefile(move.source, move.destination):
+        # It never lost its name. If it is open in another program, it cannot be given that again.
+        remove_local(move.destination)
+    else:
+        _make(Move(move.destination, move.source), [])
 
 
 def _linked(source: str, destination: str) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ..errors import InputError
 from ..formats.files import is_array, open_table
 from ..formats.numbers import NumberTable, read_numbers
 from ..formats.tables import heading
@@ -67,4 +68,6 @@ def listed_points(given: Any, vertices: Vertices, text: TextOptions, title: Titl
     if table.width < least or by_vertex:
         return None
     found = read_points(path, grid, text, vertices.arena, title, optional)
+    if not len(found.values):
+        raise InputError(f"{path} lists no points")
     return Points(rows_at(found.values[:, -size:], vertices, found.place), found.values[:, :-size])

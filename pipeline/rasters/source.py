@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..doubts import Doubt, keeping
+from ..doubts import Doubt, keeping, warn
 from ..errors import InputError
 from ..formats.edges import Edges, EdgeStream
 from ..formats.numbers import read_numbers
@@ -131,6 +131,8 @@ def _reclass_table(given: Any, arena: Arena) -> tuple[Array, Array]:
     """Rising old values, and new ones. The last line for a value counts."""
     if isinstance(given, str | os.PathLike):
         table = read_numbers(local_path(given), TextOptions(), arena, (2,), "an old value and a new one").values
+        if not len(table):
+            warn("empty", f"{local_path(given)} lists no values, so no cell is reclassified")
     elif isinstance(given, Mapping):
         table = real_array([(old, np.nan if new is None else new) for old, new in given.items()], "reclass")
     else:

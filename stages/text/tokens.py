@@ -9,6 +9,8 @@ from ..support.jit import inline, kernel
 
 _LF, _CR, _SPACE, _QUOTE, _HASH, _ZERO = b'\n\r "#0'
 _PLUS, _MINUS, _DOT, _COMMA, _E = b"+-.,e"
+ERROR_VALUES = "#N/A", "#DIV/0!", "#REF!", "#VALUE!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"
+_ERROR_BYTES = np.frombuffer("".join(f"{word} " for word in ERROR_VALUES).encode(), np.uint8)
 _LARGEST = 2**63 - 1
 
 
@@ -48,6 +50,24 @@ def _unquote(text: Array, at: int) -> tuple[int, int]:
     return write, -1
 
 
+@inline
+def _is_error_value(text: Array, at: int) -> bool:
+    """Whether a spreadsheet's #N/A, #DIV/0! or the like begins at `at`. That is a missing value, and no comment."""
+    matching = True
+    read = at
+    for byte in _ERROR_BYTES:
+        if byte == _SPACE:
+            if matching:
+                return True
+            matching = True
+            read = at
+        elif matching:
+            # No word holds a line's end, so this stops inside the text.
+            matching = text[read] == byte
+            read += 1
+    return False
+
+
 @kernel
 def cut(
     text: Array, delimiter: int, comment: Array, remarks: bool, blank_rows: bool, fields: Fields
@@ -62,10 +82,13 @@ def cut(
     while at < len(text):
         while _blank(text[np.uint64(at)], delimiter):
             at += 1
-        skipped, filled = comment[text[np.uint64(at)]], count
+        skipped = comment[text[np.uint64(at)]] and not _is_error_value(text, at)
+        filled = count
         while not skipped:
             byte, begin = text[np.uint64(at)], at
-            if (byte == _LF) | (byte == _CR) | (remarks & (byte == _HASH)):
+            if (byte == _LF) | (byte == _CR):
+                break
+            if remarks & (byte == _HASH) and not _is_error_value(text, at):
                 break
             end = -1
             if byte == _QUOTE:

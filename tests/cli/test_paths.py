@@ -13,15 +13,17 @@ from schurwalk import InputError
 def home(here, tmp_path_factory, monkeypatch):
     folder = tmp_path_factory.mktemp("home")
     monkeypatch.setenv("HOME", str(folder))
+    monkeypatch.setenv("USERPROFILE", str(folder))
     files = {"g.txt": "1 2\n2 3\n", "b.txt": "1 1\n3 -1\n", "v.txt": "3 2\n", "p.txt": "1 3\n", "t.txt": "1\n3\n"}
     for name, content in files.items():
         (folder / name).write_text(content)
     return folder
 
 
-@pytest.fixture(params=["~", "file://{}", "file://localhost{}", "file://~"])
+@pytest.fixture(params=["~", "file://{}", "file:///{url}", "file://localhost/{url}", "file://~"])
 def at(request, home, here):
-    yield lambda name: f"{request.param.format(home)}/{name}"
+    """On Windows, a URL is such as file:///C:/Users."""
+    yield lambda name: f"{request.param.format(home, url=home.as_posix().lstrip('/'))}/{name}"
     assert os.listdir(here) == []
 
 

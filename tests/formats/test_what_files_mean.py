@@ -239,6 +239,28 @@ def test_names_that_all_hold_commas_come_back_from_text_with_blanks(cli):
     }
 
 
+@pytest.mark.parametrize("word", ["#N/A", "#DIV/0!", "#REF!", "#NAME?"])
+def test_a_spreadsheets_error_is_no_comment(word):
+    for graph, loads in ((PATH, "ash,1\noak,-1\n"), ("1,2\n2,3\n", "1,1\n3,-1\n")):
+        Path("b.csv").write_text(f"vertex,value\n#NOTE! in amperes\n{word},5\n{loads}")
+        with pytest.raises(InputError, match="line 3"):
+            schurwalk.solve(written(graph), "b.csv")
+    with pytest.raises(InputError, match="line 4"):
+        weights(written(f"1,2\n2,3\n3,4\n{word},4\n4,5\n"))
+
+
+def test_numbers_after_a_comma_and_a_blank():
+    Path("b.csv").write_text("vertex, day, night\n0, 1.5, 0\n1, -1.5, 0\n")
+    assert schurwalk.solve(gallery.grid((2,)), "b.csv").x == pytest.approx(np.array([[0.75, 0], [-0.75, 0]]))
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [("Zo\xeb", "Zoe\u0308"), ("Zoe\u0308", "Zo\xeb")])
+def test_a_name_is_found_however_its_accents_were_saved(ours, theirs):
+    Path("pairs.csv").write_text(f"source,target\nash,{theirs}\n", encoding="utf-8")
+    chain = schurwalk.factorize(pd.DataFrame({"source": ["ash", "elm"], "target": ["elm", ours]}))
+    assert chain.resistances("pairs.csv") == pytest.approx([2])
+
+
 def test_a_missing_value_in_xarray_is_no_number():
     b = xarray.DataArray([1.0, -9, -1], dims="vertex", attrs={"_FillValue": -9})
     for given in (b, b.assign_coords(vertex=[0, 1, 2])):

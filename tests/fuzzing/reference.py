@@ -75,21 +75,38 @@ def counts(words):
     return [int(word) for word in words]
 
 
-def matrix_market(data):
+def matrix_market_entries(data):
+    """The shape, whether the matrix is mirrored, and the stored entries."""
     banner = re.match(rb"%%MatrixMarket matrix (coordinate|array) (real|pattern) (general|symmetric)\r?\n", data)
     need(banner)
     dense, pattern, mirrored = banner[1] == b"array", banner[2] == b"pattern", banner[3] == b"symmetric"
     rows = [row for row in counted_rows(data, "%") if row]
     need(rows and len(rows[0]) == 3 - dense, Broken)
     (n, columns, *entries), body = counts(rows[0]), rows[1:]
-    need(n == columns and entries in ([], [len(body)]), Broken)
+    need((n == columns or not mirrored) and entries in ([], [len(body)]), Broken)
     if dense:
-        need(len(body) == (n * (n + 1) // 2 if mirrored else n * n), Broken)
-        places = [[str(i + 1), str(j + 1)] for j in range(n) for i in range(j if mirrored else 0, n)]
+        need(len(body) == (n * (n + 1) // 2 if mirrored else n * columns), Broken)
+        places = [[str(i + 1), str(j + 1)] for j in range(columns) for i in range(j if mirrored else 0, n)]
         body = [place + row for place, row in zip(places, body, strict=True)]
     need(all(len(row) == 3 - pattern for row in body), Broken)
     arcs = [(integer(row[0]), integer(row[1]), 1 if pattern else number(row[2])) for row in body]
+    return (n, columns), mirrored, arcs
+
+
+def matrix_market(data):
+    (n, columns), _, arcs = matrix_market_entries(data)
+    need(n == columns, Broken)
     return matrix(range(1, n + 1), arcs)
+
+
+def matrix_market_values(data):
+    (n, columns), mirrored, arcs = matrix_market_entries(data)
+    need(not mirrored and n * columns < 10_000)
+    rows = [[0.0] * columns for _ in range(n)]
+    for row, column, value in arcs:
+        need(1 <= row <= n and 1 <= column <= columns, Broken)
+        rows[row - 1][column - 1] += value
+    return rows
 
 
 def matrix(vertices, arcs):

@@ -23,7 +23,9 @@ from mutations import mutated, mutated_archive
 
 from schurwalk import InputError, SchurwalkWarning
 from schurwalk.formats import keyed, text
+from schurwalk.formats.matrix_market import load_matrix_market
 from schurwalk.options import GraphOptions, Resources, TextOptions
+from schurwalk.runtime.arena import Arena
 from schurwalk.session import Session, source_of
 from schurwalk.stages.text import tokens
 from schurwalk.store.workspace import Workspace
@@ -65,6 +67,15 @@ def read_graph(path, **options):
 def read_values(path, vertices, options):
     batches = keyed.keyed_values(path, vertices, options).batches
     return {row: values for rows, block in batches for row, values in zip(rows.tolist(), block.tolist(), strict=True)}
+
+
+def read_matrix(path):
+    found = load_matrix_market(path, TextOptions(), Arena(1 << 20))
+    if not np.isfinite(found.data if scipy.sparse.issparse(found) else found).all():
+        raise InputError(f"{path}: a solve refuses such values as it reads their columns")
+    if scipy.sparse.issparse(found) and math.prod(found.shape) < 10_000:
+        return found.toarray()
+    return found
 
 
 def read_workflow(path):
@@ -120,6 +131,11 @@ def samples():
     for layout in ("csr", "coo", "bsr", "dia"):
         expected = reference.npz if layout.startswith("c") else reference.npz_by_scipy
         found[f"{layout}.npz"] = archive(layout), read_graph, expected
+    for name, content in {
+        "dense-b.mtx": "array real general\n3 2\n4\n-1.5\n-2\n3\n0\n7\n",
+        "sparse-b.mtx": "coordinate real general\n3 2 3\n1 1 4\n3 1 -1.5\n2 2 7\n",
+    }.items():
+        found[name] = (BANNER + content).encode(), read_matrix, reference.matrix_market_values
     readers = {"values": read_values, "pairs": keyed.read_pairs, "terminals": keyed.read_terminals}
     tables = {
         "values.txt": "1 1.5 0\n30 -1 2e3\n3 .5 7\n2 1 1\n",

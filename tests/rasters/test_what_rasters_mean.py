@@ -224,3 +224,15 @@ def test_a_geotiff_at_a_url_with_its_side_file():
         with open(name, "rb") as file, fsspec.open(f"memory://maps/{name}", "wb") as copy:
             shutil.copyfileobj(file, copy)
     assert weights("memory://maps/g.tif") == weights(raster(CELLS, nodata=200))
+
+
+def test_points_under_a_title_and_lists_without_any_line():
+    chain = schurwalk.factorize(raster([[1, 1, 1]]))
+    Path("b.csv").write_text("Wells,,\n,,\nrow,column,value\n0,0,1\n0,2,-1\n")
+    assert chain.solve("b.csv").x.ravel() == pytest.approx([1, 0, -1])
+    Path("b.csv").write_text("row,column,value\n")
+    with pytest.raises(InputError, match="lists no points"):
+        chain.solve("b.csv")
+    Path("classes.txt").write_text("")
+    with warned("empty", "classes.txt"):
+        schurwalk.factorize(raster([[1, 1, 1]], reclass="classes.txt"))

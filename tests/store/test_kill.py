@@ -1,6 +1,7 @@
 """Real processes and real signals. benchmarks/kill.py does the same at 30 moments of a larger run."""
 
 import signal
+import sys
 import time
 
 import numpy as np
@@ -10,6 +11,7 @@ from dense import edge_lines, sides
 from schurwalk import gallery
 
 WORDS = ["solve", "g.txt", "b.npy", "--partition-edges", "8000", "--last-level", "20", "--workers", "2"]
+KILLED = 1 if sys.platform == "win32" else -signal.SIGKILL
 
 
 @pytest.fixture
@@ -37,13 +39,14 @@ def test_killed_again_and_again_it_ends_with_the_same_bytes(job, spawn):
         time.sleep(random.uniform(0, 0.02))
         process.kill()
         said += lines + process.stderr.readlines()
-        assert process.wait() == -signal.SIGKILL and not (job / "x.npy").exists()
+        assert process.wait() == KILLED and not (job / "x.npy").exists()
     process, lines = run_until(spawn, "never")
     assert process.wait() == 0 and (job / "x.npy").read_bytes() == (job / "whole.npy").read_bytes()
     finished = [line.split("(")[0] for line in said + lines if line.startswith(("level", "split", "solved"))]
     assert len(finished) == len(set(finished)) > 20
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize(("number", "marker"), [(signal.SIGINT, "levels 0 to"), (signal.SIGTERM, "solved")])
 def test_a_signal_stops_it_and_says_how_to_resume(job, spawn, number, marker):
     process, _ = run_until(spawn, marker)

@@ -4,7 +4,6 @@ import builtins
 import collections
 import contextlib
 import errno
-import fcntl
 import http.server
 import json
 import os
@@ -192,6 +191,7 @@ def test_a_store_over_http(here, monkeypatch):
             server.shutdown()
 
 
+@pytest.mark.posix
 def test_without_flock_a_lease_keeps_others_out(here, monkeypatch):
     def second():
         if Path("x.npy.partial/journal").exists() and not refused:
@@ -199,11 +199,12 @@ def test_without_flock_a_lease_keeps_others_out(here, monkeypatch):
             with pytest.raises(InputError, match="another process"):
                 chain.solve(B, out="x.npy")
 
-    monkeypatch.setattr(fcntl, "flock", mock.Mock(side_effect=OSError(errno.ENOLCK, "No locks available")))
+    monkeypatch.setattr("fcntl.flock", mock.Mock(side_effect=OSError(errno.ENOLCK, "No locks available")))
     chain, refused = schurwalk.factorize(L, "s", workers=1), []
     assert chain.solve(Meddling(second), out="x.npy").converged.all() and refused and not list(here.glob("**/.lock*"))
 
 
+@pytest.mark.posix
 def test_nfs_keeps_files_that_are_open_elsewhere(here, monkeypatch):
     def renaming(path, *, dir_fd=None):
         if str(path).startswith(".nfs"):

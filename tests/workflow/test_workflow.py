@@ -130,3 +130,16 @@ def test_plan_predicts_traffic_and_warns_of_a_graph_without_locality(cli, here, 
         short = cli("plan", "w.yaml", "--json")
     assert json.loads(short.stdout)["traffic"] > 10 * json.loads(ample.stdout)["traffic"] > 0
     assert ("no locality" in short.stderr) != local and "will not fit" in short.stderr
+
+
+@pytest.mark.parametrize("shape", ["300 300", "40 40 40"])
+@pytest.mark.parametrize("weights", ["uniform", "random"])
+def test_plan_predicts_the_store_and_the_columns(cli, here, shape, weights):
+    cli("generate", "grid", *shape.split(), "--weights", weights, "-o", "g.zarr")
+    (here / "b.csv").write_text("vertex,a,b,c\n0,1,2,3\n7,-1,-2,-3\n")
+    (here / "w.yaml").write_text("{graph: {path: g.zarr}, store: s, tasks: [solve: {rhs: b.csv, out: x.npy}]}")
+    plan = json.loads(cli("plan", "w.yaml", "--json").stdout)
+    cli("run", "w.yaml")
+    stored = sum(path.stat().st_size for path in (here / "s").rglob("*") if path.is_file())
+    assert 0.85 * stored < plan["store"] < 2 * stored
+    assert plan["results"] == np.load("x.npy").nbytes
