@@ -24,7 +24,8 @@ def sync(path: str | Path) -> None:
         # Windows cannot sync a folder, and its file system keeps names in a journal.
         return
     else:
-        mode = os.O_RDWR
+        # In text mode, merely opening a file would cut a Ctrl-Z off its end.
+        mode = os.O_RDWR | os.O_BINARY
     descriptor = os.open(path, mode)
     try:
         os.fsync(descriptor)

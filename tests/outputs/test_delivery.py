@@ -264,10 +264,11 @@ def test_an_output_that_is_open_in_another_program(chain):
 
 
 def test_every_system_syncs_a_file(monkeypatch):
+    """Its last byte ends a text file on Windows."""
     synced, fsync = [], os.fsync
     monkeypatch.setattr(
         os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_size) or fsync(descriptor)
     )
-    Path("file").write_bytes(b"seven b")
+    Path("file").write_bytes(b"seven \x1a")
     disk.sync("file")
     assert synced == [7]
