@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from schurwalk import gallery
 
@@ -46,7 +47,14 @@ def residuals(L, x, b):
 
 
 def pinv(L):
-    return np.linalg.pinv(L.toarray(), rtol=1e-13, hermitian=True)
+    """The null space comes from the components: a threshold on eigenvalues would depend on how the BLAS rounds."""
+    L = L.toarray() if sp.issparse(L) else L
+    _, component = connected_components(L != 0)
+    grounded = np.abs(L.sum(axis=1)) > 1e-13 * L.diagonal()
+    floating = ~np.isin(component, component[grounded])
+    null = (component[:, None] == component) * floating / np.bincount(component)[component]
+    scale = L.diagonal().max(initial=0) or 1
+    return np.linalg.inv(L + scale * null) - null / scale
 
 
 def energy_error(L, x, exact):
@@ -60,7 +68,7 @@ def schur(L, kept):
     L = L.toarray() if sp.issparse(L) else L
     gone = np.setdiff1d(np.arange(len(L)), kept)
     across = L[np.ix_(kept, gone)]
-    return L[np.ix_(kept, kept)] - across @ np.linalg.pinv(L[np.ix_(gone, gone)], hermitian=True) @ across.T
+    return L[np.ix_(kept, kept)] - across @ pinv(L[np.ix_(gone, gone)]) @ across.T
 
 
 def relative_spectrum(approximate, exact):
@@ -73,7 +81,7 @@ def spectral_distance(approximate, exact):
 
 
 def resistance_matrix(L):
-    green = np.linalg.pinv(L.toarray() if sp.issparse(L) else L, rtol=1e-13, hermitian=True)
+    green = pinv(L)
     return np.add.outer(green.diagonal(), green.diagonal()) - 2 * green
 
 

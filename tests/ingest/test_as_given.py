@@ -11,10 +11,10 @@ from scipy.sparse.csgraph import laplacian as graph_laplacian
 from scipy.sparse.linalg import cg, spsolve
 from skfem.models import laplace, mass
 from sklearn.neighbors import kneighbors_graph
-from warned import warned
+from warned import recorded, warned
 
 import schurwalk
-from schurwalk import InputError, SchurwalkWarning, gallery
+from schurwalk import InputError, gallery
 
 
 def crooked(element=skfem.ElementTriP1, times=4):
@@ -193,8 +193,9 @@ def test_indefinite_ones_are_refused_and_the_others_right(seed):
 def test_another_null_space_is_told():
     signs = sp.diags_array(np.where(np.arange(100) % 7, 1.0, -1.0))
     A = signs @ gallery.grid((10, 10)) @ signs
-    with pytest.warns(SchurwalkWarning):
+    with recorded() as said:
         assert not schurwalk.solve(A, np.arange(100.0)).converged
+    assert "not-converged" in [warning.code for warning in said]
 
 
 @pytest.mark.parametrize("partition_edges", [None, 60])
