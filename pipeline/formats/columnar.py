@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import re
 from collections.abc import Generator, Iterator
 from typing import Any
@@ -16,7 +17,7 @@ from ..store.folders import is_url
 from . import edges
 from .edges import BATCH, NotIntegers, Piece
 from .packed import unpacked
-from .paths import files_in, inside, opened
+from .paths import files_in, inside, is_file, is_folder, opened
 from .tables import SAMPLE
 
 # The names that pandas and Dask give to an index that has none.
@@ -195,6 +196,25 @@ class ParquetTable(ArrayTable):
 
 def _dimensions(array: Any) -> list[str]:
     return list(getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ())
+
+
+def coordinate_of(path: str) -> Array | None:
+    """The labels of a Zarr array's rows. xarray keeps them beside it, under the name of its first dimension."""
+    if not is_folder(path):
+        return None
+    import zarr
+
+    with readable(path, "a Zarr array"):
+        array = zarr.open_array(path, mode="r")
+        names = _dimensions(array)
+        if not (names and names[0]):
+            return None
+        parent = path.rstrip("/").rpartition("/")[0] if is_url(path) else os.path.dirname(os.path.abspath(path))
+        beside = inside(parent, names[0])
+        if not any(is_file(inside(beside, metadata)) for metadata in ("zarr.json", ".zarray")):
+            return None
+        labels = zarr.open_array(beside, mode="r")
+        return np.asarray(labels[:]) if _dimensions(labels) == names[:1] and labels.shape == array.shape[:1] else None
 
 
 class ZarrTable(ArrayTable):

@@ -24,6 +24,12 @@ def is_pandas(given: Any) -> bool:
     return pandas is not None and isinstance(given, pandas.Series | pandas.DataFrame)
 
 
+def computed(given: Any) -> Any:
+    """The pandas object behind a Dask frame or Series, and anything else as it is."""
+    lazy = sys.modules.get("dask.dataframe")
+    return given.compute() if lazy and isinstance(given, lazy.DataFrame | lazy.Series) else given
+
+
 def is_frame(given: Any) -> bool:
     return given.ndim == 2 if is_pandas(given) else hasattr(given, "__arrow_c_stream__") and hasattr(given, "schema")
 
@@ -42,6 +48,7 @@ class FrameTable(ArrayTable):
         import pyarrow as pa
 
         levels: list[tuple[Any, Any]] = []
+        stated: list[Any] = []
         if is_pandas(frame):
             index = frame.index
             if index.nlevels > 1 or index.name is not None:
@@ -52,13 +59,14 @@ class FrameTable(ArrayTable):
         else:
             with readable(name, "a table"):
                 table = pa.table(frame)
+                stated = (table.schema.pandas_metadata or {}).get("index_columns", [])
             columns = list(zip(table.column_names, table.columns, strict=True))
             numeric = [holds_numbers(values.type) for _, values in columns]
         self._columns = {str(title): values for title, values in columns}
         if len(self._columns) < len(columns):
             raise InputError(f"{name} has two columns of one name")
         super().__init__(name, dict(zip(self._columns, numeric, strict=True)))
-        self.index = list(range(len(levels)))
+        self.index = [column for column, title in enumerate(self.header) if column < len(levels) or title in stated]
 
     def column(self, name: str) -> Any:
         import pyarrow as pa

@@ -15,12 +15,13 @@ from .columnar import UNNAMED_INDEX
 from .files import open_table
 from .formulas import guarded, unguarded
 from .frames import FrameTable, is_frame, is_pandas
-from .lists import end_columns, is_edge_column, names_two_ends
+from .lists import end_columns, is_edge_column, names_edges, names_two_ends
 from .parts import PartsTable
 from .tables import TextTable, heading, is_number, share_of_numbers
 
 # Titles of columns that are plainly no values, so that leaving them out needs no warning.
 _NOTES = re.compile(r"|unnamed\d+|(note|comment|remark|label|name|unit|type|site)s?|description|desc|info|text")
+_NO_TITLE = re.compile(r"|unnamed0|indexlevel\d+|nulldaskindex")
 _ID = re.compile(r"(vertex|vertices|nodes?|terminals?|ports?)(id|name)?|id|name")
 
 
@@ -33,7 +34,16 @@ class KeyedValues(NamedTuple):
 
 
 def _id_column(header: list[str] | None) -> int | None:
-    return next((column for column, name in enumerate(header or []) if _ID.fullmatch(heading(name))), None)
+    """Beside a column such as "node", one called "id" numbers the rows."""
+    titles = list(map(heading, header or []))
+    found = [column for column, title in enumerate(titles) if _ID.fullmatch(title)]
+    of_vertices = [column for column in found if titles[column].startswith(("vert", "node"))]
+    return next(iter(of_vertices + found), None)
+
+
+def _has_no_titles(fields: list[str]) -> bool:
+    """Whether it is the header that pandas writes for an index and columns without names."""
+    return len(fields) > 1 and fields == ["", *map(str, range(len(fields) - 1))]
 
 
 def _are_vertices(fields: list[str], vertices: Vertices) -> bool:
@@ -50,11 +60,11 @@ def keyed_frame(given: Any, what: str, rows: int = -1) -> FrameTable | None:
         return None
     table = FrameTable(given, what)
     words = not table.numeric[0] and (not is_pandas(given) or given.dtypes.iloc[0].kind != "c")
-    return (
-        table
-        if _id_column(table.header) is not None or words or not (is_pandas(given) or given.shape[0] == rows)
-        else None
-    )
+    if _id_column(table.header) is not None or words:
+        return table
+    if is_pandas(given):
+        return None
+    return table if table.index or given.shape[0] != rows else None
 
 
 def _table(path: str | FrameTable, vertices: Vertices, text: TextOptions, holds: str) -> Any:
@@ -63,6 +73,8 @@ def _table(path: str | FrameTable, vertices: Vertices, text: TextOptions, holds:
         return path
 
     def usual(fields: list[str]) -> bool:
+        if _has_no_titles(fields):
+            return True
         # A vertex may well be called "source" or "node".
         if holds == "pairs":
             return names_two_ends(fields) and not _are_vertices(fields[:2], vertices)
@@ -216,9 +228,26 @@ def _pass_on_warnings(table: Any) -> None:
             warn(doubt.code, doubt.message)
 
 
+def _doubt_ends(table: Any, ends: list[int], vertices: Vertices) -> None:
+    """Warn if the pairs may begin a column later, after one that numbers them."""
+    third = max(ends) + 1
+    header = table.header or []
+    if third >= table.width or names_two_ends(header) or names_edges(header) or third in table.index:
+        return
+    first, later = (list(map(str, table.sample(column))) for column in (ends[0], third))
+    keys = later if vertices.named else [int(key) if key.isdecimal() else key for key in later]
+    if len(set(first)) == len(first) and len(set(later)) > 1 and vertices.find_objects(keys).min() >= 0:
+        warn(
+            "columns",
+            f"{table.name}: its first two columns are taken for the pairs, but the third holds vertices too. Name "
+            "the right ones source and target.",
+        )
+
+
 def read_pairs(path: str | FrameTable, vertices: Vertices, text: TextOptions) -> Array:
     table = _table(path, vertices, text, "pairs")
     ends = end_columns(table)
+    _doubt_ends(table, ends, vertices)
     pairs = [
         np.column_stack([_rows_of(rows, end, vertices) for end in ends]) for rows in table.rows(ends, vertices.named)
     ]
@@ -228,6 +257,19 @@ def read_pairs(path: str | FrameTable, vertices: Vertices, text: TextOptions) ->
     return np.concatenate(pairs)
 
 
+def _terminal_column(table: Any) -> int:
+    """The column with a usual title, or else the first that is not a data frame's row numbers."""
+    header = table.header[: table.width]
+    named = _id_column(header)
+    if named is not None:
+        return named
+    titled = [column for column, title in enumerate(header) if not _NO_TITLE.fullmatch(heading(title))]
+    if len(titled) > 1 or (titled and titled[0] > 0):
+        column = header[titled[0]]
+        warn("columns", f"{table.name}: the column {column} is taken for the terminals. Name the right one vertex.")
+    return titled[0] if titled else 0
+
+
 def read_terminals(path: str | FrameTable, vertices: Vertices, text: TextOptions) -> Array:
     """One vertex a line, or all on one line."""
     table = _table(path, vertices, text, "terminals")
@@ -235,7 +277,7 @@ def read_terminals(path: str | FrameTable, vertices: Vertices, text: TextOptions
     # Lines such as 7,0 and 8,000e+00 are ids with a decimal comma.
     if len(lines) == 2 and all(re.fullmatch(r"\d+,(0+|\d+e.*)", line.strip(), re.IGNORECASE) for line in lines):
         table = _table(path, vertices, text.model_copy(update={"delimiter": ";"}), "terminals")
-    columns = [_id_column(table.header[: table.width]) or 0] if table.header else list(range(table.width))
+    columns = [_terminal_column(table)] if table.header else list(range(table.width))
     found: list[Array] = []
     for rows in table.rows(columns, vertices.named):
         if len(columns) > 1 and (found or len(rows) > 1):

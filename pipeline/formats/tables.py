@@ -240,7 +240,7 @@ class TextTable:
                 continue
             fitting = [c < len(fields) and is_number(fields[c]) for c in numbers]
             # Among names alone, only a line of another width can be a title.
-            if usual(fields) and not (len(fields) > 2 and is_number(fields[2]) and not usual(fields[1:])):
+            if usual(fields) and not (len(fields) > 2 and fields[0] and is_number(fields[2]) and not usual(fields[1:])):
                 found = index
                 break
             if all(fitting) and len(fields) == self.width and (numbers or index > 2):

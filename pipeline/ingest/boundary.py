@@ -14,6 +14,7 @@ from ..doubts import keeping, warn
 from ..errors import InputError
 from ..formats.columnar import readable
 from ..formats.files import is_array, open_array
+from ..formats.frames import computed
 from ..formats.keyed import keyed_frame, keyed_values
 from ..formats.objects import check_real, real_array
 from ..formats.packed import is_zarr, unpacked
@@ -28,7 +29,7 @@ from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.store import Store
-from .labelled import labelled, paired, rows_by_label, value_columns
+from .labelled import doubt_first_column, labelled, paired, rows_by_coordinate, rows_by_label, value_columns
 from .rows import only, owners
 
 NO_FIXED_VERTEX = "was given, but is empty: it fixes no vertex"
@@ -46,6 +47,7 @@ def values_by_vertex(
     given: Any, what: str, vertices: Vertices, text: TextOptions, infinite: bool = False
 ) -> tuple[Array, Array]:
     """Rising rows and their (rows, columns) values, from a file, a mapping, an index, or a pair (ids, values)."""
+    given = computed(given)
     given = given if keyed_frame(given, what) else value_columns(given, what)
     if table := local_path(given) if isinstance(given, str | os.PathLike) else keyed_frame(given, what):
         batches = list(keyed_values(table, vertices, text, infinite).batches)
@@ -87,8 +89,11 @@ def _fixed(given: Any, vertices: Vertices, text: TextOptions) -> tuple[Array, Ar
 
 def _listed(given: Any, what: str, vertices: Vertices) -> tuple[Array, Any]:
     if found := labelled(given):
+        doubt_first_column(given, vertices, what)
         rows = rows_by_label(found, vertices, what)
         return np.arange(vertices.count) if rows is None else rows, found.values
+    if isinstance(given, list) and len(given) == 2 and all(isinstance(two, tuple) and len(two) == 2 for two in given):
+        warn("columns", f"{what} is read as (vertices, values). For two (vertex, value) items, use dict().")
     given = (list(given), list(given.values())) if isinstance(given, Mapping) else paired(given)
     if not (isinstance(given, tuple | list) and len(given) == 2 and hasattr(given[0], "__len__")):
         raise InputError(f"{what} should be a mapping from vertices to values, a pair (vertices, values), or a file")
@@ -138,13 +143,16 @@ def _text_options(options: GraphOptions) -> TextOptions:
 
 def _ground_batches(options: GraphOptions, vertices: Vertices) -> Iterable[tuple[Array, Array]]:
     """Rows and their values, from the key `ground` in any of its forms."""
-    given = options.ground
+    given = computed(options.ground)
     text = _text_options(options)
     # A resistance of 0 is a perfect ground, and a conductance of 0 none.
     counts = is_given if options.ground_weights == "resistance" else is_not_zero
     listed = values_on_cells(given, vertices, text, "ground", counts, several=False)
     if not listed and isinstance(given, str | os.PathLike) and is_array(os.fspath(given), text):
-        given = open_array(os.fspath(given), text, vertices.arena)
+        path = os.fspath(given)
+        given = open_array(path, text, vertices.arena)
+        if (rows := rows_by_coordinate(path, vertices)) is not None:
+            listed = rows, real_array(given[:], "ground").astype(np.float64).reshape(len(rows), -1)
     if not listed and _is_by_id(given, vertices):
         listed = values_by_vertex(given, "ground", vertices, text, infinite=True)
     if listed:

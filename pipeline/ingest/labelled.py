@@ -6,7 +6,8 @@ import numpy as np
 
 from ..doubts import keeping, warn
 from ..errors import InputError
-from ..formats.frames import FrameTable, frame_values, is_pandas
+from ..formats.columnar import coordinate_of
+from ..formats.frames import FrameTable, computed, frame_values, is_pandas
 from ..formats.keyed import keyed_frame, without_notes
 from ..formats.objects import real_array
 from ..formats.packed import unpacked
@@ -82,6 +83,36 @@ def rows_by_label(found: Labelled, vertices: Vertices, what: str) -> Array | Non
     return rows
 
 
+def doubt_first_column(given: Any, vertices: Vertices, what: str) -> None:
+    """Warn if a pandas frame goes by its default index, while its first column looks like ids with an unusual title."""
+    if not is_pandas(given) or given.ndim < 2 or min(given.shape) < 2 or not Labelled(given.index, None).default:
+        return
+    first = given.iloc[:, 0]
+    if not (isinstance(first.name, str) and first.dtype.kind in "iu" and first.is_unique and not first.hasnans):
+        return
+    if vertices.find_objects(first.to_numpy(np.int64)).min() >= 0:
+        warn(
+            "position",
+            f"{what} goes by its index, and its column {first.name} is taken for values. If that holds the ids, "
+            "name it vertex.",
+        )
+
+
+def rows_by_coordinate(path: str, vertices: Vertices) -> Array | None:
+    """For a Zarr array that xarray saved with ids, the graph's row for each of its rows. None if position will do."""
+    labels = coordinate_of(path)
+    if labels is None:
+        return None
+    rows = vertices.find_objects(labels if labels.dtype.kind == "i" else labels.tolist())
+    counting = np.arange(len(labels))
+    if len(labels) == vertices.count and (np.array_equal(rows, counting) or np.array_equal(labels, counting)):
+        return None
+    if rows.min(initial=0) < 0 or len(np.unique(rows)) < len(rows):
+        warn("position", f"the coordinate of {path} does not hold the graph's ids, so its rows count by position")
+        return None
+    return rows
+
+
 def paired(given: Any) -> Any:
     """A pair (ids, values), with the values in the order of the ids if their index lists those same ids."""
     if not (isinstance(given, tuple | list) and len(given) == 2 and hasattr(given[0], "__len__")):
@@ -98,6 +129,7 @@ def paired(given: Any) -> Any:
 
 def as_stated(given: Any) -> Any:
     """A boundary condition with all that its index or attributes say, as plain values for a store's identity."""
+    given = computed(given)
     if table := keyed_frame(given, "a data frame"):
         return (table.digest(),)
     if unpacked(given, "ground") is not given and given.ndim > 1:

@@ -45,6 +45,12 @@ class Grid:
             raise InputError(f"{place(at)}: the point ({shown}) is off the map, {self._extent()}")
         return np.ravel_multi_index(tuple(index.astype(np.int64).T), self.shape)
 
+    def centres(self, indices: Array) -> Array:
+        """The x and y of the cells at some rows and columns of a georeferenced map."""
+        assert self.transform is not None
+        transform = np.reshape(self.transform, (2, 3))
+        return (indices[:, ::-1] + 0.5) @ transform[:, :2].T + transform[:, 2]
+
     def _extent(self) -> str:
         if not self.transform:
             return f"whose indices are whole numbers below {tuple(self.shape)}"

@@ -16,6 +16,7 @@ from ..outputs.names import TABLES, suffix_of
 from ..outputs.writers import write_array, write_table
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
+from .coordinates import placed, usual_name
 from .files import first_band, is_raster_file, only_image_in, open_bands, write_raster
 from .layers import Layer, array_layer, read_cells, strip_spans
 from .marks import doubting_marks
@@ -103,6 +104,9 @@ def rasters_of(
         if counts is not None and counts(np.zeros(1)).any():
             raise InputError(f"{what} is a sparse matrix, which cannot tell a value of 0 from a cell without a value")
         arrays = [given.tocsr()]
+    elif hasattr(given, "dims") and len(shape) == 2 and (shape == grid.shape or _has_map_axes(given)):
+        layer = doubting_marks(placed(array_layer(given, what), given), signed=True)
+        return Rasters([matched(layer, grid, "the graph", counts)], True)
     elif shape == grid.shape:
         arrays = [given]
     elif shape[:-1] == grid.shape:
@@ -110,6 +114,10 @@ def rasters_of(
     else:
         return None
     return Rasters([doubting_marks(array_layer(array, what), signed=True) for array in arrays], shape == grid.shape)
+
+
+def _has_map_axes(given: Any) -> bool:
+    return sorted(usual_name(str(dimension)) for dimension in given.dims) == ["x", "y"]
 
 
 class _Band:

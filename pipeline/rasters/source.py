@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..doubts import Doubt, keeping, warn
+from ..doubts import Doubt, if_meant, keeping, warn
 from ..errors import InputError
 from ..formats.edges import Edges, EdgeStream
 from ..formats.numbers import read_numbers
@@ -20,6 +20,7 @@ from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
 from ..store.arrays import checksum
 from ..store.manifests import digest
+from .coordinates import placed
 from .files import input_fingerprint, open_layer
 from .layers import NODATA, Layer, array_layer, masked
 from .marks import doubting_marks
@@ -56,6 +57,8 @@ class Landscape:
             habitat = open_layer(data, "the raster", arena, options.nodata, stack=options.format == "raster")
         self.name = habitat.name
         self.grid = habitat.grid
+        # The coordinates of an xarray array serve only to check the rasters that are laid over it.
+        self._placed_grid = placed(habitat, data).grid
         self._by_resistance = options.average == "resistance"
         dimensions = len(self.grid.shape)
         neighbours = options.neighbours or (8 if dimensions == 2 else 6)
@@ -65,6 +68,12 @@ class Landscape:
             raise InputError(f"{self.name} is a raster, not a matrix, so it cannot be of kind {options.kind}")
         self.steps = _STEPS[dimensions, neighbours]
         with keeping(self.warnings):
+            if dimensions == 3 and self.grid.shape[0] == 1 and options.neighbours is None:
+                warn(
+                    "bands",
+                    f"{self.name} has the shape {tuple(self.grid.shape)}, and is read as a 3D image of one plane, "
+                    f"without diagonal links. For a map, leave out its first axis. {if_meant('bands')}",
+                )
             self.polygons = None
             if options.polygons is not None:
                 self.polygons = self._overlay(options.polygons, "the polygons", arena).listed(is_positive)
@@ -79,7 +88,7 @@ class Landscape:
     def _overlay(self, given: Any, what: str, arena: Arena) -> Layer:
         """Another raster, on this one's cells."""
         layer = open_layer(given, what, arena, stack=len(self.grid.shape) > 2)
-        return matched(doubting_marks(layer), self.grid, self.name)
+        return matched(doubting_marks(placed(layer, given)), self._placed_grid, self.name)
 
     def _values(self, habitat: Layer, options: GraphOptions, arena: Arena) -> Layer:
         """The cells' values, once they are masked and reclassified."""
@@ -138,6 +147,11 @@ def _reclass_table(given: Any, arena: Arena) -> tuple[Array, Array]:
     else:
         raise InputError(f"reclass should be a mapping from old values to new ones, or a file, not {given!r:.60}")
     table = table.astype(np.float64).reshape(-1, 2)[::-1]
+    # A raster in float32 holds 0.1 as another number.
+    rounded = table.copy()
+    with np.errstate(over="ignore"):
+        rounded[:, 0] = table[:, 0].astype(np.float32)
+    table = np.vstack([table, rounded[rounded[:, 0] != np.floor(rounded[:, 0])]])
     old, first = np.unique(table[:, 0], return_index=True)
     return old, np.where(table[first, 1] == NODATA, np.nan, table[first, 1])
 

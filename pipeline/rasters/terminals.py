@@ -9,14 +9,13 @@ from ..errors import InputError
 from ..formats.files import open_table
 from ..formats.frames import FrameTable, is_frame
 from ..formats.keyed import read_pairs, read_terminals
-from ..formats.numbers import read_numbers
 from ..formats.objects import real_array
 from ..model.vertices import Vertices, distinct_terminals
 from ..options import TextOptions, local_path
 from ..stages.support.arrays import Array
 from .cells import rasters_of
 from .files import first_band
-from .points import listed_points, rows_at
+from .points import listed_points, read_point_pairs, rows_at
 from .stranded import is_positive
 
 
@@ -93,8 +92,10 @@ def pairs_given(given: Any, vertices: Vertices, text: TextOptions) -> Array:
         except (TypeError, ValueError):
             raise InputError("pairs should be a sequence of (source, target), such as [(0, 1)]") from None
         return rows_given(ends, vertices, "pairs").reshape(-1, 2)
-    path, size = local_path(given), len(vertices.ids.grid.shape) if vertices.ids.grid else 0
-    if not size or open_table(path, text, vertices.arena, 2, lambda _: False).width != 2 * size:
+    path = local_path(given)
+    grid = vertices.ids.grid
+    size = len(grid.shape) if grid else 0
+    if grid is None or open_table(path, text, vertices.arena, 2, lambda _: False).width != 2 * size:
         return read_pairs(path, vertices, text)
-    found = read_numbers(path, text, vertices.arena, (2 * size,), "two points")
+    found = read_point_pairs(path, grid, text, vertices.arena)
     return rows_at(found.values.reshape(-1, size), vertices, lambda at: found.place(at // 2)).reshape(-1, 2)

@@ -12,13 +12,13 @@ import numpy as np
 from ..errors import InputError
 from ..formats.columnar import readable
 from ..formats.files import is_array, open_array, open_stored_array
-from ..formats.frames import FrameTable
+from ..formats.frames import FrameTable, computed
 from ..formats.keyed import keyed_frame, keyed_values
 from ..formats.objects import check_real, real_array
 from ..formats.packed import RealParts, is_zarr, unpacked
 from ..formats.paths import absolute, fingerprint
 from ..formats.recognition import Format, recognise
-from ..ingest.labelled import labelled, rows_by_label, value_columns
+from ..ingest.labelled import doubt_first_column, labelled, rows_by_coordinate, rows_by_label, value_columns
 from ..model.vertices import Ids, Vertices
 from ..options import TextOptions, local_path
 from ..passes.transfer import Source
@@ -78,6 +78,7 @@ def open_columns(
     `role` is what messages call them, unless they come from a file. With `parts`, a real array counts as complex too.
     """
     what = role
+    given = computed(given)
     if isinstance(given, str | os.PathLike):
         given = what = local_path(given)
     if isinstance(given, str) and recognise(given, text.encoding) in (Format.MATRIX_MARKET, Format.NPZ):
@@ -91,6 +92,8 @@ def open_columns(
         path = only_image_in(given) or given
         if not is_array(path, text):
             return _keyed(path, vertices, workspace.working(stored=False).store, text)
+        if (by_id := rows_by_coordinate(path, vertices)) is not None:
+            return _in_memory(open_stored_array(path), by_id, vertices, path, parts)
         stored = _shaped(open_stored_array(path), path, vertices)
         parts |= stored.dtype.kind == "c"
         array = _checked(RealParts(stored) if parts else stored, path)
@@ -99,12 +102,18 @@ def open_columns(
     if table := keyed_frame(given, what, vertices.count):
         return _keyed(table, vertices, workspace.working(stored=False).store, text)
     given = value_columns(given, what)
+    doubt_first_column(given, vertices, what)
     found, rows = labelled(given), None
     if isinstance(given, Mapping):
         rows, given = rows_given(list(given), vertices, what), list(given.values())
     elif found and not (found.default and len(found.labels) != vertices.count):
         rows = rows_by_label(found, vertices, what)
     array = _as_array(found.values if found else given, workspace.arena, what)
+    return _in_memory(array, rows, vertices, what, parts)
+
+
+def _in_memory(array: Any, rows: Array | None, vertices: Vertices, what: str, parts: bool) -> Columns:
+    """An array whose rows are the graph's, or else its `rows`."""
     if rows is None or array.ndim > 2:
         _shaped(array, what, vertices)
     single, parts = array.ndim == 1, parts or array.dtype.kind == "c"

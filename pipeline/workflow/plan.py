@@ -82,6 +82,8 @@ def make_plan(session: Session, tasks: list[Task]) -> Plan:
         for task in tasks:
             task.check_graph(session)
     else:
+        if session.folder:
+            session.workspace.store.refuse_strangers()
         survey, vertices = survey_source(session.source, session.graph_options, workspace.store, thorough=True)
         assert vertices is not None
         setting = _setting_of(vertices, session, workspace)

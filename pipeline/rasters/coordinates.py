@@ -1,0 +1,45 @@
+"""The names that people give to x and y, in the header of a list of points and as the dimensions of an xarray array."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..formats.tables import heading
+from .layers import Layer
+
+_NAMES = {
+    "x": re.compile(r"(point|coord)?x|xcoord(inate)?|lon|long|lng|longitude|east|easting"),
+    "y": re.compile(r"(point|coord)?y|ycoord(inate)?|lat|latitude|north|northing"),
+    "column": re.compile(r"col"),
+}
+# Coordinates in float32 are evenly spaced only to about this share of a step.
+_EVEN = 1e-2
+
+
+def usual_name(title: str) -> str:
+    """The name x, y or column, for a title that means that. Any other stays as `heading` has it."""
+    plain = heading(title)
+    return next((name for name, pattern in _NAMES.items() if pattern.fullmatch(plain)), plain)
+
+
+def placed(layer: Layer, given: Any) -> Layer:
+    """`layer`, which was read from `given`, with the georeferencing that evenly spaced xarray coordinates state."""
+    dimensions = getattr(given, "dims", ())[:2]
+    names = [usual_name(str(dimension)) for dimension in dimensions]
+    if len(layer.grid.shape) != 2 or sorted(names) != ["x", "y"] or not set(dimensions) <= set(given.indexes):
+        return layer
+    transform = np.zeros((2, 3))
+    for axis, (dimension, name) in enumerate(zip(dimensions, names, strict=True)):
+        centres = np.asarray(given.indexes[dimension])
+        if len(centres) < 2 or centres.dtype.kind not in "iuf":
+            return layer
+        centres = centres.astype(np.float64)
+        step = (centres[-1] - centres[0]) / (len(centres) - 1)
+        if not np.abs(np.diff(centres) - step).max() < _EVEN * abs(step):
+            return layer
+        # A transform's columns are the step for a column, the step for a row, and the corner.
+        transform["xy".index(name), 1 - axis] = step
+        transform["xy".index(name), 2] = centres[0] - step / 2
+    return layer._replace(grid=replace(layer.grid, transform=transform.ravel().tolist()))
