@@ -14,6 +14,7 @@ test: $(VENV)/.test
 # The tests that concern files, locks, memory and threads, on a Windows Python under Wine.
 test-windows:
 	OMP_NUM_THREADS=1 SCHURWALK_SHARE_SECONDS=60 tests/systems/windows.sh -m pytest --numprocesses auto --dist worksteal \
+		-o faulthandler_timeout=300 \
 		tests/cli tests/formats tests/landscapes tests/outputs tests/rasters tests/stages tests/store tests/workflow \
 		tests/runtime/test_memory.py tests/runtime/test_scratch.py
 

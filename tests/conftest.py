@@ -78,8 +78,11 @@ def spawn():
 
 @pytest.fixture
 def bucket(monkeypatch):
+    from moto import backends
     from moto.server import ThreadedMotoServer
 
+    # moto looks through its own folders for every request, which is very slow under Wine.
+    monkeypatch.setattr(backends, "list_of_moto_modules", lambda: ["s3"])
     server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
     endpoint = "http://{}:{}".format(*server.get_host_and_port())

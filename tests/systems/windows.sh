@@ -26,6 +26,7 @@ if [ ! -e "$home/python/bcryptprimitives.dll" ]; then
 fi
 install_dependencies "$home" "$packages" x86_64-pc-windows-msvc
 install_checkout "$packages"
+cp tests/systems/sitecustomize.py "$packages"
 
 WINEPATH="$(winepath -w "$home/python");$(winepath -w "$home/python/Library/bin")"
 export WINEPATH
