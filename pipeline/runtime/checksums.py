@@ -3,8 +3,6 @@
 import numpy as np
 import xxhash
 
-from ..stages.support.arrays import Array
-
 # Each block has a checksum of its own, so a read takes at most two partial blocks more than it wants. The checksums
 # of 100 GB take 25 MB.
 BLOCK = 1 << 15
@@ -15,11 +13,10 @@ def block_count(size: int) -> int:
     return -(-size // BLOCK)
 
 
-def block_checksums(data: memoryview, first_block: int) -> Array:
+def block_checksums(data: memoryview, first_block: int) -> list[int]:
     """The checksum of each block of `data`, which is never 0. The last block may be short.
 
     A checksum depends on the block's number too, so a block that lands in the wrong place does not pass.
     """
     starts = enumerate(range(0, len(data), BLOCK), first_block)
-    checksums = [xxhash.xxh3_64_intdigest(data[start : start + BLOCK], number) for number, start in starts]
-    return np.array(checksums, CHECKSUM_TYPE) | 1
+    return [xxhash.xxh3_64_intdigest(data[start : start + BLOCK], number) | 1 for number, start in starts]

@@ -180,8 +180,9 @@ class Extent:
     def _read_blocks(self, start: int, data: memoryview) -> None:
         first = start // BLOCK
         self._scratch.read(self._offset + start, data)
-        expected = self._checksums[first : first + block_count(len(data))]
-        if ((block_checksums(data, first) != expected) & (expected != 0)).any():
+        expected = self._checksums[first : first + block_count(len(data))].tolist()
+        found = block_checksums(data, first)
+        if found != expected and any(old not in (0, new) for old, new in zip(expected, found, strict=True)):
             raise SchurwalkError(
                 f"{self._scratch.name} came back damaged, so this run stops. Check that disk, or set scratch to "
                 "another, and repeat the command."

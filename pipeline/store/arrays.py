@@ -187,7 +187,7 @@ class ExchangedArrays(FiledArrays):
     @classmethod
     def write(cls, folder: Folder, name: str, arrays: Mapping[str, Array], arena: Arena) -> "ExchangedArrays":
         contents = [bytes_of(array) for array in arrays.values()]
-        checksums = [bytes_of(block_checksums(data, 0)) for data in contents]
+        checksums = [bytes_of(np.array(block_checksums(data, 0), CHECKSUM_TYPE)) for data in contents]
         folder.write(name, [*contents, *checksums], durable=False)
         return cls(laid_out(arrays), arena, folder=folder, name=name)
 
@@ -195,7 +195,7 @@ class ExchangedArrays(FiledArrays):
         first = begin * layout.row_bytes // BLOCK
         last = block_count(end * layout.row_bytes)
         data = self._bytes(self.name, layout.offset + first * BLOCK, layout.offset + min(last * BLOCK, layout.bytes))
-        if not np.array_equal(block_checksums(data.data, first), self._checksums(name, first, last)):
+        if block_checksums(data.data, first) != self._checksums(name, first, last).tolist():
             raise SchurwalkError(
                 f"{self.folder.location}/{self.name} was damaged on its way between workers; repeat the command"
             )
