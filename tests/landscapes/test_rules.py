@@ -1,6 +1,7 @@
 """Circuitscape's jobs against their published files, and against a dense solve by the rules."""
 
 import re
+import shutil
 
 import numpy as np
 import pytest
@@ -21,7 +22,7 @@ def by_ids(rows):
 @pytest.mark.filterwarnings("ignore::schurwalk.SchurwalkWarning")
 @pytest.mark.parametrize("job", JOBS, ids=lambda job: job.stem)
 def test_published_job(job, here):
-    (here / "input").symlink_to(PUBLISHED / "input")
+    shutil.copytree(PUBLISHED / "input", here / "input")
     assert schurwalk.circuitscape(job).converged
     files = list(PUBLISHED.glob(f"output_verify/{job.stem}_*"))
     assert files
