@@ -17,11 +17,10 @@ from .formulas import guarded, unguarded
 from .frames import FrameTable, is_frame, is_pandas
 from .lists import end_columns, is_edge_column, names_edges, names_two_ends
 from .parts import PartsTable
-from .tables import TextTable, heading, is_number, share_of_numbers
+from .tables import TextTable, heading, is_number, is_untitled_index, share_of_numbers
 
 # Titles of columns that are plainly no values, so that leaving them out needs no warning.
 _NOTES = re.compile(r"|unnamed\d+|(note|comment|remark|label|name|unit|type|site)s?|description|desc|info|text")
-_NO_TITLE = re.compile(r"|unnamed0|indexlevel\d+|nulldaskindex")
 _ID = re.compile(r"(vertex|vertices|nodes?|terminals?|ports?)(id|name)?|id|name")
 
 
@@ -188,8 +187,8 @@ def keyed_values(path: str | FrameTable, vertices: Vertices, text: TextOptions, 
             "Save a plain vector as .npy."
         )
     key = _key_column(table, vertices)
-    columns = [c for c in range(width) if c != key and not (c < key and heading(table.header[c]) in ("", "unnamed0"))]
-    columns = [column for column in columns if column not in table.index]
+    row_numbers = [column for column in range(key) if is_untitled_index(table.header[column])]
+    columns = [column for column in range(width) if column not in (key, *row_numbers, *table.index)]
     if not columns:
         raise InputError(f"{table.name} has only ids and an index, but each row should be a vertex and its values")
     columns = without_notes(table, columns)
@@ -232,11 +231,15 @@ def _doubt_ends(table: Any, ends: list[int], vertices: Vertices) -> None:
     """Warn if the pairs may begin a column later, after one that numbers them."""
     third = max(ends) + 1
     header = table.header or []
-    if third >= table.width or names_two_ends(header) or names_edges(header) or third in table.index:
+    has_third_column = third < table.width and third not in table.index
+    if not has_third_column or names_edges(header):
         return
-    first, later = (list(map(str, table.sample(column))) for column in (ends[0], third))
+    first = list(map(str, table.sample(ends[0])))
+    later = list(map(str, table.sample(third)))
     keys = later if vertices.named else [int(key) if key.isdecimal() else key for key in later]
-    if len(set(first)) == len(first) and len(set(later)) > 1 and vertices.find_objects(keys).min() >= 0:
+    first_may_number_rows = len(set(first)) == len(first)
+    third_holds_vertices = len(set(later)) > 1 and vertices.find_objects(keys).min() >= 0
+    if first_may_number_rows and third_holds_vertices:
         warn(
             "columns",
             f"{table.name}: its first two columns are taken for the pairs, but the third holds vertices too. Name "
@@ -263,11 +266,14 @@ def _terminal_column(table: Any) -> int:
     named = _id_column(header)
     if named is not None:
         return named
-    titled = [column for column, title in enumerate(header) if not _NO_TITLE.fullmatch(heading(title))]
-    if len(titled) > 1 or (titled and titled[0] > 0):
+    titled = [column for column, title in enumerate(header) if not is_untitled_index(title)]
+    if not titled:
+        return 0
+    is_only_candidate = titled == [0]
+    if not is_only_candidate:
         column = header[titled[0]]
         warn("columns", f"{table.name}: the column {column} is taken for the terminals. Name the right one vertex.")
-    return titled[0] if titled else 0
+    return titled[0]
 
 
 def read_terminals(path: str | FrameTable, vertices: Vertices, text: TextOptions) -> Array:

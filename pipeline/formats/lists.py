@@ -13,7 +13,7 @@ from .columnar import UNNAMED_INDEX, ArrayTable, ZarrTable
 from .comments import Konect, claimed_edges, konect_header
 from .edges import STATE_WEIGHTS, Edges, EdgeStream, NotIntegers
 from .parts import PartsTable
-from .tables import TextTable, heading, share_of_numbers
+from .tables import TextTable, heading, is_untitled_index, share_of_numbers
 
 Table = TextTable | ArrayTable | PartsTable
 _SUFFIX = "(node|vertex)?(id|name|label)?"
@@ -24,7 +24,7 @@ _TARGET = re.compile(
 _PLAIN_WEIGHT = re.compile(r"(edge)?(weights?|conductances?|resistances?)")
 _WEIGHT = re.compile(rf"{_PLAIN_WEIGHT.pattern}|w|value|val|data")
 _TIME = re.compile(r"ts|year|.*(time|date|timestamp)")
-_NO_WEIGHT = re.compile(rf"|unnamed\d+|nulldaskindex|(edge)?(id|key|index|type|label|name)|t|{_TIME.pattern}")
+_NO_WEIGHT = re.compile(rf"unnamed\d+|(edge)?(id|key|index|type|label|name)|t|{_TIME.pattern}")
 # Titles in folder names that only say how the rows were divided.
 _GROUPING = re.compile(r"(part(ition)?|shard|bucket|chunk|batch|split|block|p|month|day|hour|dt)(id|no|number)?")
 _ENDS = "source_column", "target_column"
@@ -33,6 +33,12 @@ _HINT = "; if this column holds no weights, set weights: none"
 
 def _matching(pattern: re.Pattern[str], header: list[str]) -> list[int]:
     return [column for column, name in enumerate(header) if pattern.fullmatch(heading(name))]
+
+
+def _columns_without_weights(header: list[str]) -> list[int]:
+    """The columns whose titles say that they hold row numbers, labels or times."""
+    row_numbers = [column for column, title in enumerate(header) if is_untitled_index(title)]
+    return row_numbers + _matching(_NO_WEIGHT, header)
 
 
 def names_two_ends(header: list[str]) -> bool:
@@ -93,9 +99,9 @@ def _by_position(table: Table) -> list[int]:
     if len(table.index) == 2 and len(header) < 4:
         # A frame of weights, indexed by pairs.
         return list(table.index)
-    # An unnamed first column is the index that pandas and R write.
-    skip = int(len(header) > 2 and heading(header[0]) in ("", "unnamed0", "nulldaskindex"))
-    return [skip, skip + 1]
+    if len(header) > 2 and len(table.index) < 2 and is_untitled_index(header[0]):
+        return [1, 2]
+    return [0, 1]
 
 
 def _check_position(table: Table, ends: list[int], chosen: list[int | None], lone: list[list[int]]) -> None:
@@ -108,9 +114,10 @@ def _check_position(table: Table, ends: list[int], chosen: list[int | None], lon
         return
     half = [column for found in lone for column in found]
     guessed = [end for end, choice in zip(ends, chosen, strict=True) if choice is None and end not in half]
-    weights, others = _matching(_WEIGHT, header), _matching(_NO_WEIGHT, header)
+    weights = _matching(_WEIGHT, header)
     if len(titles) > 2:
-        wrong = weights + others
+        # The levels of a frame's index may well be the ends, though they have no titles.
+        wrong = weights + [column for column in _columns_without_weights(header) if header[column] in titles]
     else:
         # Two columns may well be called v and w, id and name, or key and value.
         wrong = weights + _matching(_TIME, header) if half else _matching(_PLAIN_WEIGHT, header)
@@ -144,7 +151,7 @@ def _weight_column(table: Table, options: GraphOptions, ends: list[int]) -> int 
     header = table.header
     named = [column for column in _matching(_WEIGHT, header) if column not in ends]
     named = [column for column in named if "weight" in heading(header[column])] or named
-    ruled_out = ends + table.index + _matching(_NO_WEIGHT, header)
+    ruled_out = ends + table.index + _columns_without_weights(header)
     candidates = [column for column in range(min(len(header), table.width)) if column not in ruled_out]
     others = [column for column in candidates if table.numeric[column]]
     if not named and not others:
@@ -202,7 +209,7 @@ def read_list(table: Table, options: GraphOptions, names: bool) -> EdgeStream:
 
 def _doubt_folder_names(table: PartsTable) -> None:
     for title in table.left_out:
-        if not (_matching(_NO_WEIGHT, [title]) or _matching(_GROUPING, [title])):
+        if not (_columns_without_weights([title]) or _matching(_GROUPING, [title])):
             message = (
                 f"{table.name}: the column {title} in the names of its folders is not taken as the weight. "
                 "Set weight_column, or weights: none."

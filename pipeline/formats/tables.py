@@ -38,6 +38,11 @@ def heading(field: str) -> str:
     return re.sub(r"[\W_]", "", field.casefold())
 
 
+def is_untitled_index(title: str) -> bool:
+    """Whether a column has the title that pandas, Dask or R give to a frame's row numbers when they save it."""
+    return bool(re.fullmatch(r"|unnamed0|indexlevel\d+|nulldaskindex", heading(title)))
+
+
 def _split(line: str, delimiter: str) -> list[str]:
     line = line[:100_000].strip() if delimiter == " " else line[:100_000]
     if delimiter == "\n" or '"' not in line:

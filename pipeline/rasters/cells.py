@@ -16,7 +16,7 @@ from ..outputs.names import TABLES, suffix_of
 from ..outputs.writers import write_array, write_table
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
-from .coordinates import placed, usual_name
+from .coordinates import has_map_axes, placed
 from .files import first_band, is_raster_file, only_image_in, open_bands, write_raster
 from .layers import Layer, array_layer, read_cells, strip_spans
 from .marks import doubting_marks
@@ -87,15 +87,27 @@ def rasters_of(
     grid = vertices.ids.grid
     if grid is None:
         return None
-    if isinstance(given, str | os.PathLike):
-        what = local_path(given)
-        if is_raster_file(what, text.encoding):
-            bands = open_bands(what, what, vertices.arena, stack=len(grid.shape) > 2)
-            bands = bands if several else [first_band(bands)]
-            layers = [matched(doubting_marks(band, signed=True), grid, "the graph", counts) for band in bands]
-            return Rasters(layers, len(layers) == 1)
-        array = only_image_in(what) or what
-        given = open_array(array, text, vertices.arena) if is_array(array, text) else None
+    if not isinstance(given, str | os.PathLike):
+        return _rasters_in_array(given, vertices, what, counts)
+    path = local_path(given)
+    if is_raster_file(path, text.encoding):
+        bands = open_bands(path, path, vertices.arena, stack=len(grid.shape) > 2)
+        if not several:
+            bands = [first_band(bands)]
+        layers = [matched(doubting_marks(band, signed=True), grid, "the graph", counts) for band in bands]
+        return Rasters(layers, single=len(layers) == 1)
+    array_path = only_image_in(path) or path
+    if not is_array(array_path, text):
+        return None
+    return _rasters_in_array(open_array(array_path, text, vertices.arena), vertices, path, counts)
+
+
+def _rasters_in_array(
+    given: Any, vertices: Vertices, what: str, counts: Callable[[Array], Array] | None
+) -> Rasters | None:
+    """The same for an array, if it has the shape of the graph's raster, or says where on the map it lies."""
+    grid = vertices.ids.grid
+    assert grid is not None
     shape = [] if is_pandas(given) else list(getattr(given, "shape", ()))
     if hasattr(given, "toarray"):
         # A sparse matrix with a row for each vertex holds columns of values.
@@ -104,20 +116,17 @@ def rasters_of(
         if counts is not None and counts(np.zeros(1)).any():
             raise InputError(f"{what} is a sparse matrix, which cannot tell a value of 0 from a cell without a value")
         arrays = [given.tocsr()]
-    elif hasattr(given, "dims") and len(shape) == 2 and (shape == grid.shape or _has_map_axes(given)):
+    elif hasattr(given, "dims") and len(shape) == 2 and (shape == grid.shape or has_map_axes(given)):
         layer = doubting_marks(placed(array_layer(given, what), given), signed=True)
-        return Rasters([matched(layer, grid, "the graph", counts)], True)
+        return Rasters([matched(layer, grid, "the graph", counts)], single=True)
     elif shape == grid.shape:
         arrays = [given]
     elif shape[:-1] == grid.shape:
         arrays = [_Band(unpacked(given, what), band) for band in range(shape[-1])]
     else:
         return None
-    return Rasters([doubting_marks(array_layer(array, what), signed=True) for array in arrays], shape == grid.shape)
-
-
-def _has_map_axes(given: Any) -> bool:
-    return sorted(usual_name(str(dimension)) for dimension in given.dims) == ["x", "y"]
+    layers = [doubting_marks(array_layer(array, what), signed=True) for array in arrays]
+    return Rasters(layers, single=shape == grid.shape)
 
 
 class _Band:
@@ -136,7 +145,8 @@ class _Band:
 def summed_by_row(layers: list[Layer], vertices: Vertices, potentials: bool) -> Array:
     """A column for each layer. Cells of one vertex add up, unless they are `potentials`. Those without data are 0."""
     columns = vertices.arena.zeros((len(layers), vertices.count), np.float64)
-    warned = potentials
+    # A guess at the potential of a barrier loses nothing, but a current there would.
+    should_warn = not potentials
     for layer, column in zip(layers, columns, strict=True):
         stranded = Stranded(layer.name, layer.grid)
         for (span, values), (_, rows) in zip(layer.strips(), cell_rows(vertices), strict=True):
@@ -147,8 +157,9 @@ def summed_by_row(layers: list[Layer], vertices: Vertices, potentials: bool) -> 
                     f"{layer.name}: the cell at {layer.grid.describe(span.start + bad.argmax())} is infinite"
                 )
             (np.put if potentials else np.add.at)(column, rows[counts], values[counts])
-        # One warning is enough for a thousand columns.
-        warned = warned or stranded.warn("on barriers")
+        if should_warn and stranded.warn("on barriers"):
+            # One warning is enough for a thousand columns.
+            should_warn = False
     return columns.T
 
 

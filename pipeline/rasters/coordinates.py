@@ -24,14 +24,21 @@ def usual_name(title: str) -> str:
     return next((name for name, pattern in _NAMES.items() if pattern.fullmatch(plain)), plain)
 
 
+def has_map_axes(given: Any) -> bool:
+    """Whether it is an xarray array whose first two dimensions are x and y, in either order."""
+    dimensions = getattr(given, "dims", ())[:2]
+    return sorted(usual_name(str(dimension)) for dimension in dimensions) == ["x", "y"]
+
+
 def placed(layer: Layer, given: Any) -> Layer:
     """`layer`, which was read from `given`, with the georeferencing that evenly spaced xarray coordinates state."""
-    dimensions = getattr(given, "dims", ())[:2]
-    names = [usual_name(str(dimension)) for dimension in dimensions]
-    if len(layer.grid.shape) != 2 or sorted(names) != ["x", "y"] or not set(dimensions) <= set(given.indexes):
+    if len(layer.grid.shape) != 2 or not has_map_axes(given):
         return layer
     transform = np.zeros((2, 3))
-    for axis, (dimension, name) in enumerate(zip(dimensions, names, strict=True)):
+    for axis, dimension in enumerate(given.dims[:2]):
+        if dimension not in given.indexes:
+            return layer
+        name = usual_name(str(dimension))
         centres = np.asarray(given.indexes[dimension])
         if len(centres) < 2 or centres.dtype.kind not in "iuf":
             return layer

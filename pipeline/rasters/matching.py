@@ -29,14 +29,12 @@ def matched(layer: Layer, grid: Grid, other: str, counts: Callable[[Array], Arra
     """
     _doubt_projection(layer, grid, other)
     same_shape = layer.grid.shape == grid.shape
-    mine, theirs = layer.grid.transform, grid.transform
-    if same_shape and not (mine and theirs):
-        return layer
-    if same_shape and np.allclose(mine or 0, theirs or 0, 0, _SAME_PLACE * _cell_size(grid)):
+    georeferenced = bool(layer.grid.transform and grid.transform)
+    if same_shape and (not georeferenced or _same_place(layer.grid, grid)):
         return layer
     corner = _corner_on(layer.grid, grid)
     if corner is None and not same_shape:
-        reason = ", and their cells do not line up or overlap" if mine and theirs else ""
+        reason = ", and their cells do not line up or overlap" if georeferenced else ""
         raise InputError(
             f"{layer.name} has the shape {tuple(layer.grid.shape)}, but {other} has {tuple(grid.shape)}{reason}"
         )
@@ -56,9 +54,11 @@ def matched(layer: Layer, grid: Grid, other: str, counts: Callable[[Array], Arra
     return Layer(layer.name, grid, partial(_moved, layer, grid, top, left))
 
 
-def _cell_size(grid: Grid) -> float:
-    assert grid.transform is not None
-    return math.hypot(grid.transform[0], grid.transform[3])
+def _same_place(own: Grid, grid: Grid) -> bool:
+    """Whether two georeferenced grids have the same corner and the same cells."""
+    assert own.transform is not None and grid.transform is not None
+    cell_size = math.hypot(grid.transform[0], grid.transform[3])
+    return bool(np.allclose(own.transform, grid.transform, rtol=0, atol=_SAME_PLACE * cell_size))
 
 
 def _corner_on(own: Grid, grid: Grid) -> tuple[int, int] | None:
@@ -68,9 +68,9 @@ def _corner_on(own: Grid, grid: Grid) -> tuple[int, int] | None:
     rows, columns = own.shape
     corners = np.array([[0, columns, 0], [0, 0, rows], [1, 1, 1]])
     places = np.reshape(own.transform, (2, 3)) @ corners
-    theirs = np.reshape(grid.transform, (2, 3))
+    to_map = np.reshape(grid.transform, (2, 3))
     # For each of three corners, how far its column and row there are from its own.
-    shifts = np.linalg.solve(theirs[:, :2], places - theirs[:, 2:]) - corners[:2]
+    shifts = np.linalg.solve(to_map[:, :2], places - to_map[:, 2:]) - corners[:2]
     if not np.abs(shifts - np.round(shifts[:, :1])).max() <= _ALIGNED:
         return None
     left, top = (round(shift) for shift in shifts[:, 0])

@@ -107,3 +107,21 @@ def test_three_weighted_edges_are_no_square_matrix(title):
 def test_a_list_of_edges_is_pointed_to_a_frame():
     with pytest.raises(InputError, match="edges as a data frame"):
         schurwalk.factorize([(0, 1), (1, 2), (2, 3)])
+
+
+@pytest.mark.parametrize("title", ["", "Unnamed: 0", "__index_level_0__", "__null_dask_index__"])
+def test_saved_row_numbers_are_neither_an_end_nor_a_value(title, tmp_path):
+    edges = tmp_path / "edges.csv"
+    edges.write_text(f"{title},one,other,weight\n0,a,b,2\n1,b,c,4\n")
+    assert weights(edges) == {("a", "b"): 2, ("b", "c"): 4}
+    sides = tmp_path / "b.csv"
+    sides.write_text(f"{title},vertex,amperes\n0,a,1\n1,c,-1\n")
+    x = schurwalk.solve(edges, sides).x
+    assert x.shape == (3, 1)
+    assert np.diff(x[:, 0]) == pytest.approx([-0.5, -0.25])
+
+
+def test_an_untitled_index_of_pairs_beside_several_columns():
+    index = pd.MultiIndex.from_tuples([("a", "b"), ("b", "c")])
+    frame = pd.DataFrame({"weight": [2, 3], "label": ["x", "y"], "year": [2001, 2002]}, index)
+    assert weights(frame) == {("a", "b"): 2, ("b", "c"): 3}
