@@ -2,7 +2,10 @@
 
 With L_FF = X + Y, the pivots are X. `outer` rows have the edges into C, and `inner` rows those inside F, which begins
 at the position `base`. Where F has none, Z = X⁻¹, and one call can take the rows of many levels. Arrays that are
-named `own`, `current`, `first` or `target` begin at the kernel's first row.
+named `own`, `current`, `first`, `split` or `target` begin at the kernel's first row.
+
+Between the two halves, a row's current is divided by the root of its pivot. The square of such a `split` value is an
+energy, whatever the weights are.
 """
 
 import numpy as np
@@ -10,7 +13,7 @@ import numpy as np
 from .support.arrays import Array, FactorRows
 from .support.jit import kernel
 from .support.machine import fetch, short_loops
-from .vectors.lanes import Lanes, add_product, load, prefetch, store, wide
+from .vectors.lanes import Lanes, add_product, load, prefetch, store, zero_like
 
 # How many entries ahead vectors are fetched, and the entries themselves; and how many rows.
 _AHEAD, _FAR, _ROWS_AHEAD, _ONE = np.array([48, 400, 12, 1], np.uint64)
@@ -45,33 +48,40 @@ def jacobi_potentials(
 
 
 @kernel
-def forward(outer: FactorRows, pivot: Array, own: Array, current: Array, b: Array, energy: Array, lanes: Lanes) -> None:
-    """b_C −= L_CF Z b_F. Adds b_Fᵀ Z b_F to `energy`; over the whole chain these sum to bᵀ W b."""
+def forward(outer: FactorRows, pivot: Array, own: Array, current: Array, b: Array, split: Array, lanes: Lanes) -> None:
+    """The first half: b_C −= L_CF X⁻¹ `current`, and `split` = X^-½ `own`.
+
+    Without inner edges, both are b_F. With them, X⁻¹ `current` is Z b_F.
+    """
     short_loops()
-    total, last = load(energy, 0, lanes), np.uint64(len(outer.neighbour) - 1)
+    last_entry = np.uint64(len(outer.neighbour) - 1)
     for row in range(len(pivot)):
-        y = (1 / pivot[row]) * load(current, row, lanes)
-        total = add_product(wide(y), load(own, row, lanes), total)
-        for i in range(np.uint64(outer.start[row]), np.uint64(outer.start[np.uint64(row + 1)])):
-            prefetch(b, outer.neighbour[min(i + _AHEAD, last)], lanes)
-            u = outer.neighbour[i]
-            store(b, u, add_product(outer.weight[i], y, load(b, u, lanes)))
-    store(energy, 0, total)
+        inverse = 1 / pivot[row]
+        potential = inverse * load(current, row, lanes)
+        store(split, row, np.sqrt(inverse) * load(own, row, lanes))
+        for entry in range(np.uint64(outer.start[row]), np.uint64(outer.start[np.uint64(row + 1)])):
+            prefetch(b, outer.neighbour[min(entry + _AHEAD, last_entry)], lanes)
+            neighbour = outer.neighbour[entry]
+            store(b, neighbour, add_product(outer.weight[entry], potential, load(b, neighbour, lanes)))
 
 
 @kernel
-def backward(outer: FactorRows, pivot: Array, own: Array, x: Array, target: Array, lanes: Lanes) -> None:
-    """`target` = X⁻¹(b_F − L_FC x_C), from the last entry to the first."""
+def backward(outer: FactorRows, pivot: Array, split: Array, x: Array, target: Array, lanes: Lanes) -> None:
+    """The second half: `target` = X^-½ `split` − X⁻¹ L_FC x_C, from the last entry to the first."""
     short_loops()
     for step in range(len(pivot)):
         row = np.uint64(len(pivot) - 1 - step)
-        current, begin, i = load(own, row, lanes), np.uint64(outer.start[row]), np.uint64(outer.start[row + _ONE])
+        first_entry = np.uint64(outer.start[row])
+        entry = np.uint64(outer.start[row + _ONE])
         # Processors foresee falling addresses poorly.
-        fetch(outer.neighbour, i - _FAR)
-        fetch(outer.weight, i - _FAR)
-        prefetch(own, row - _ROWS_AHEAD, lanes)
-        while i > begin:
-            i -= _ONE
-            prefetch(x, outer.neighbour[max(i, _AHEAD) - _AHEAD], lanes)
-            current = add_product(outer.weight[i], load(x, outer.neighbour[i], lanes), current)
-        store(target, row, (1 / pivot[row]) * current)
+        fetch(outer.neighbour, entry - _FAR)
+        fetch(outer.weight, entry - _FAR)
+        prefetch(split, row - _ROWS_AHEAD, lanes)
+        inverse = 1 / pivot[row]
+        own_share = np.sqrt(inverse) * load(split, row, lanes)
+        inflow = zero_like(x, lanes)
+        while entry > first_entry:
+            entry -= _ONE
+            prefetch(x, outer.neighbour[max(entry, _AHEAD) - _AHEAD], lanes)
+            inflow = add_product(outer.weight[entry], load(x, outer.neighbour[entry], lanes), inflow)
+        store(target, row, add_product(inverse, inflow, own_share))

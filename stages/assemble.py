@@ -109,8 +109,9 @@ def by_degree(start: Array, levels: list[int]) -> Array:
 
 def reach(rows: Renumbered, vertices: int) -> float:
     """A bound on the resistance from any of these rows, which have no inner edges, to the other `vertices`."""
-    x, count = np.zeros((vertices, 1), rows.outer.weight.dtype), len(rows.pivot)
-    x[:count] = 1
+    x = np.zeros((vertices, 1), rows.outer.weight.dtype)
+    # One ampere at each row, in the units that `backward` takes.
+    x[: len(rows.pivot), 0] = 1 / np.sqrt(rows.pivot)
     apply_cholesky.backward(rows.outer, rows.pivot, x, x, x, (0,))
     return float(x.max(initial=0))
 

@@ -1,17 +1,19 @@
 """Currents and voltages on the whole graph, from saved potentials: one task for each frame."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..columns.frames import by_input_row, first_row, framed_partitions, row_frames
 from ..doubts import warn
 from ..errors import plural
 from ..model.vertices import Vertices, places_in
-from ..passes.frames import by_input_row, first_row, framed_parts, row_frames
-from ..passes.operators import Operators, Part
+from ..operators.holding import hold
+from ..operators.operators import Operators
+from ..operators.partitions import Partition
 from ..runtime.arena import Arena
 from ..runtime.budget import ENTRY_BYTES
 from ..runtime.runner import checkpoint
@@ -41,7 +43,7 @@ class EdgeCurrents(NamedTuple):
 class _Frame:
     """Some partitions, each block's first column and potentials, and perhaps the `rows` of the input that they are."""
 
-    parts: list[Part]
+    parts: Sequence[Partition]
     firsts: list[int]
     blocks: list[ArraySet]
     rows: ArraySet | None
@@ -107,9 +109,10 @@ def _add(
 def _frame_currents(
     store: Store, name: str, frame: _Frame, differences: Differences, ends: Array, edges: bool
 ) -> ArraySet:
-    arena, graph = store.arena, frame.parts[0].graph
+    arena = store.arena
+    graph = frame.parts[0].graph
     total, largest = arena.zeros((2, frame.count), np.float64)
-    along = [arena.zeros(part.rows.length("weight") * edges, np.float64) for part in frame.parts]
+    along = [arena.zeros(part.matrix_arrays.length("weight") * edges, np.float64) for part in frame.parts]
     row = frame.rows.read("x")[:, 0].astype(np.int64) if frame.rows else np.empty(0, np.int64)
     order = np.argsort(row[: frame.count])
     # By the size of partitions and not by the budget, as the order of the sums has a say in their last bits.
@@ -174,7 +177,7 @@ class Meter:
         self._rows: list[ArraySet] = []
         # A pass reads the matrix once and the factor never, so their memory serves better for potentials.
         if not self._unsaved.arena.roomy():
-            self._operators.hold(0)
+            hold(self._operators, 0)
 
     def _frames(self, rows: bool) -> list[_Frame]:
         blocks = self._potentials.blocks
@@ -182,7 +185,7 @@ class Meter:
             self._rows = row_frames(self._unsaved.store, self._operators)
         return [
             _Frame(parts, [b.first for b in blocks], [b.frames[at] for b in blocks], self._rows[at] if rows else None)
-            for at, parts in enumerate(framed_parts(self._operators))
+            for at, parts in enumerate(framed_partitions(self._operators))
         ]
 
     def currents(

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..columns.streams import Gather, Source
 from ..options import SolveOptions
-from ..passes.transfer import Gather, Source
 from ..solver.batch import SavedBlock, outcomes_of, solve_saved
 from ..solver.block import Job
 from ..solver.factorized import Factorized

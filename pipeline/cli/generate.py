@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..columns.column_files import ColumnFile
 from ..errors import plural
 from ..gallery.families import Family
 from ..gallery.landscapes import landscape
@@ -18,9 +19,8 @@ from ..rasters.layers import array_layer
 from ..runtime.progress import Progress
 from ..runtime.slicing import slices
 from ..session import Session, source_of
-from ..solver.column_files import ColumnFile
 from ..stages.support.arrays import Array
-from ..stages.vectors.updates import product
+from ..stages.vectors.products import multiply_column
 from ..store.workspace import Workspace
 
 _ZARR_CHUNK = 1 << 20
@@ -105,10 +105,8 @@ def write_random_rhs(path: str, columns: int, seed: int, out: str, progress: Pro
             writer = file.writer(range(column, column + 1))
             for (rows, first), span in zip(graph.rows(), graph.spans, strict=True):
                 b = np.empty((span.stop - first, 1))
-                product(
-                    rows, graph.per_vertex.read("ground", first, span.stop), -1.0, g, first, b, np.zeros((1, 1)), (0,)
-                )
-                writer.write(span, b)
+                multiply_column(rows, graph.per_vertex.read("ground", first, span.stop), g, first, b)
+                writer.write(span, -b)
             writer.close()
         file.seal(single=False)
     return plural(columns, "right-hand side")

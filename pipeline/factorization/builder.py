@@ -8,8 +8,8 @@ import numpy as np
 from ..errors import plural
 from ..model.factor import Factor
 from ..model.graph import Graph
+from ..operators.operators import Operators
 from ..options import ChainOptions, SolveOptions, check
-from ..passes.operators import Operators
 from ..solver.batch import outcomes_of
 from ..solver.factorized import Factorized
 from ..solver.projections import least_eigenvalue, sketch

@@ -9,11 +9,12 @@ from functools import partial
 
 import numpy as np
 
+from ..columns.streams import Source
 from ..model.factor import Factor, PivotSummary, RowGroup, factor_arrays
 from ..model.graph import Graph
+from ..operators.operators import Operators
+from ..operators.precision import precision_of
 from ..options import ChainOptions, check
-from ..passes.operators import Operators
-from ..passes.transfer import Source
 from ..solver.goal import Goal
 from ..solver.projections import measure_spectrum
 from ..stages.assemble import Renumbered
@@ -55,7 +56,8 @@ def _try_diagonal(store: Store, graph: Graph, seed: int, threads: int) -> Factor
         # Unlike b = Lg, this weighs the slowest modes as much as any.
         block[:, 0] = random.random(len(block)) - 0.5
 
-    spectrum = measure_spectrum(Operators(graph, factor, 1, store.arena, threads), Source(fill), _PROBE, precise=False)
+    operators = Operators(graph, factor, 1, store.arena).on_threads(threads)
+    spectrum = measure_spectrum(operators, Source(fill), _PROBE, precision_of(operators))
     if not spectrum.converged or spectrum.quality.smallest < _LEAST_EIGENVALUE:
         return None
     names = (f"diagonal-{index}" for index in itertools.count())

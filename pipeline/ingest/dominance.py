@@ -19,7 +19,7 @@ from ..model.vertices import Vertices
 from ..options import GraphOptions
 from ..runtime.progress import Progress
 from ..stages.support.arrays import Array
-from ..stages.vectors.updates import product
+from ..stages.vectors.products import multiply_column
 from ..store.store import Store
 from ..store.workspace import Workspace
 from .diagonal import falls_short, finish_graph, shortfall
@@ -87,7 +87,7 @@ class _Scaling:
         low[:] = np.inf
         for (rows, first), span in zip(matrix_rows(self._parts, self._outline.bounds), self._spans, strict=True):
             e, component, own = self._e[span], self._component[span], self._diagonal[span] * r[span]
-            product(rows, self._excess[span], 1.0, r[:, None], first, e[:, None], np.zeros((1, 1)), (0,))
+            multiply_column(rows, self._excess[span], r, first, e)
             np.add.at(work, component, e * r[span])
             np.add.at(mass, component, own * r[span])
             np.minimum.at(low, component, np.divide(e, own, out=e))

@@ -84,6 +84,12 @@ class Factor:
     def groups(self) -> list[RowGroup]:
         return [part.group for part in self.parts] + [group for groups in self.rounds for group in groups]
 
+    def coarse_positions(self, rows: slice) -> Array:
+        """Where some rows of the input stand in the order of elimination, if there are no `parts`."""
+        if self.order is None:
+            return np.arange(rows.start, rows.stop, dtype=np.uint32)
+        return self.order.read("position", rows.start, rows.stop)
+
     @property
     def entries(self) -> int:
         groups = self.groups + [part.exact.group for part in self.parts if part.exact]

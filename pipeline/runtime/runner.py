@@ -94,6 +94,12 @@ class Runner:
     def actors(self, addresses: list[str], makers: list[Callable[[], Callable[[Any], Any]]]) -> Actors:
         return Actors(self._client, addresses, makers)
 
+    def take_kept(self) -> Any:
+        """What the workers keep, which no other thread then gets until it is put back."""
+        with self._connecting:
+            kept, self.kept = self.kept, None
+        return kept
+
     def silent(self) -> "Runner":
         # Connected first, or else each copy would start its own cluster.
         other = copy.copy(self) if self.remote else Runner("threads", self.threads, self.progress)

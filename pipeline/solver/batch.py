@@ -1,33 +1,37 @@
-"""Solving many right-hand sides: cut them into blocks, one task each."""
+"""Solving many right-hand sides: they are cut into blocks, and each block is a task or is shared among workers."""
 
-import time
+import enum
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ..errors import SchurwalkError, plural
-from ..passes.layout import BlockLayout, Sizes, choose_layout
-from ..passes.operators import Operators
-from ..passes.spread import Spread
-from ..passes.system import System
-from ..runtime.actors import WorkerLost
+from ..errors import plural
+from ..operators.holding import hold
+from ..operators.layout import BlockLayout, Sizes, choose_layout
+from ..operators.operators import Operators
 from ..store.arrays import ArraySet
+from ..store.folders import LocalFolder
 from ..store.store import Store
 from ..store.workspace import Workspace
-from .block import Block, Job
+from .block import Job, Solved, precision_for, solve_block
+from .checkpoints import CheckpointPlace
 from .goal import Goal, Outcome
+from .planning import blocks_of, prepared, usable_bytes
+from .shared import solve_shared
 
 # With fewer partitions each, workers would mostly wait for messages.
 _LEAST_SHARE = 4
-_MOST_LOSSES = 8
 
 
-class Solved(NamedTuple):
-    columns: range
-    outcomes: list[Outcome]
-    taken: Any
-    frames: list[ArraySet]
+class Site(enum.Enum):
+    """Where a block is solved."""
+
+    # In this process.
+    HERE = enum.auto()
+    # By all workers together. This process uses the job's source and sink.
+    SHARED = enum.auto()
+    # On one worker, to which the whole job travels. It may run twice, and so saves no checkpoints.
+    WORKER = enum.auto()
 
 
 class SavedBlock(NamedTuple):
@@ -39,112 +43,46 @@ class SavedBlock(NamedTuple):
     frames: list[ArraySet]
 
 
-def prepared(operators: Operators, columns: int, workers: int, precise: bool) -> tuple[Operators, BlockLayout]:
-    """Lay out the blocks within this process's arena, and hold what else fits of the chain."""
-    # A build leaves the input in memory, and the factor's partitions have their own rows.
-    for rows in operators.graph.parts if operators.factor.parts else ():
-        rows.release()
-    sets = operators.streamed() + operators.seldom()
-    held = sum(array.nbytes for arrays in sets for array in arrays.held.values())
-    room, sizes = operators.arena.free() + held, Sizes.of(operators)
-    # An eighth is left for the gaps between arrays.
-    layout = choose_layout(sizes, columns, workers, room - operators.arena.limit // 8, precise or operators.precise)
-    operators = replace(operators, threads=layout.threads if len(operators.parts) > 1 else 1)
-    replace(operators, threads=workers).hold(layout.held)
-    return operators, layout
-
-
-def spreads(workspace: Workspace, operators: Operators, columns: int, goal: Goal) -> bool:
-    """Whether a cluster shares each solve. Separate blocks are faster, if there are enough and each worker has room."""
-    runner = workspace.runner
-    if (
-        not runner.remote
-        or not 1 < (processes := len(runner.addresses())) <= len(operators.factor.parts) // _LEAST_SHARE
-    ):
-        return False
-    return columns < processes or _separate_layout(workspace, operators, columns, goal).traffic > 0
-
-
-def _separate_layout(workspace: Workspace, operators: Operators, columns: int, goal: Goal) -> BlockLayout:
-    # Each thread of a worker may have a block, and they share its arena.
-    room = workspace.arena.limit * 7 // 8 // workspace.runner.threads_per_worker
-    share = -(-columns // workspace.runner.workers)
-    return choose_layout(Sizes.of(operators), share, 1, room, goal.precise or operators.precise)
-
-
-def _spans(columns: Sequence[int], width: int) -> list[range]:
-    spans: list[range] = []
-    for column in columns:
-        if spans and spans[-1].stop == column and len(spans[-1]) < width:
-            spans[-1] = range(spans[-1].start, column + 1)
-        else:
-            spans.append(range(column, column + 1))
-    return spans
-
-
 def solve_columns(
     workspace: Workspace,
     operators: Operators,
     goal: Goal,
     columns: Sequence[int],
-    job: Callable[[range, bool], Job],
+    job: Callable[[range, Site], Job],
     finished: Callable[[Solved], None] = lambda _: None,
 ) -> list[Solved]:
-    """Solve the given columns, in rising order. `job` is told whether its source and sink will be used here."""
-    runner, report = workspace.runner, None if workspace.runner.remote else workspace.progress.status
-    if spreads(workspace, operators, len(columns), goal):
-        return _solve_spread(workspace, operators, goal, columns, job, finished)
-    if runner.remote:
-        layout = _separate_layout(workspace, operators, len(columns), goal)
-    else:
-        operators, layout = prepared(operators, len(columns), runner.workers, goal.precise)
-    spans = _spans(columns, layout.width)
+    """Solve some rising `columns`. `job` makes the job of each block, and `finished` sees each as it ends."""
+    runner = workspace.runner
+    if not runner.remote:
+        operators, layout = prepared(operators, len(columns), runner.workers, precision_for(operators, goal))
+        tasks = [
+            partial(
+                solve_block,
+                operators.on_threads(layout.threads),
+                layout,
+                goal,
+                block,
+                job(block, Site.HERE),
+                runner.progress,
+            )
+            for block in blocks_of(columns, layout.width)
+        ]
+        return runner.map("solve", tasks, lambda _, solved: finished(solved), layout.at_once)
+    layout = _layout_on_one_worker(workspace, operators, len(columns), goal)
+    if is_worth_sharing(workspace, operators, len(columns), layout):
+        return solve_shared(workspace, operators, goal, columns, lambda block: job(block, Site.SHARED), finished)
     tasks = [
-        partial(_solve_block, operators, layout, goal, span, job(span, not runner.remote), report) for span in spans
+        partial(_solve_on_worker, operators, layout, goal, block, job(block, Site.WORKER))
+        for block in blocks_of(columns, layout.width)
     ]
-    return runner.map("solve", tasks, lambda _, solved: finished(solved), layout.at_once if report else None)
+    return runner.map("solve", tasks, lambda _, solved: finished(solved))
 
 
-def _solve_spread(
-    workspace: Workspace,
-    operators: Operators,
-    goal: Goal,
-    columns: Sequence[int],
-    job: Callable[[range, bool], Job],
-    finished: Callable[[Solved], None],
-) -> list[Solved]:
-    """A block that loses a worker begins again on the others, and so has the same bytes."""
-    runner, room, done, losses = workspace.runner, workspace.arena.limit * 7 // 8, list[Solved](), 0
-    while left := columns[sum(len(solved.columns) for solved in done) :]:
-        try:
-            spread, addresses = runner.kept, runner.addresses()
-            if not (
-                spread
-                and spread.actors.intact
-                and spread.addresses == addresses
-                and spread.operators.factor is operators.factor
-            ):
-                runner.kept = spread = None
-                runner.kept = spread = Spread(operators, runner, addresses)
-            sizes = max(Sizes.of(replace(operators, share=share)) for share in spread.shares)
-            layout = choose_layout(sizes, len(left), 1, room, goal.precise or operators.precise)
-            spread.hold(layout.held)
-            spread.operators.hold(room // 2)
-            for span in _spans(left, layout.width):
-                done.append(
-                    _solve_block(spread.operators, layout, goal, span, job(span, True), workspace.progress.status)
-                )
-                finished(done[-1])
-                losses = 0
-        except WorkerLost as lost:
-            if (losses := losses + 1) > _MOST_LOSSES:
-                raise SchurwalkError(
-                    f"workers were lost again and again in one block ({lost}): see their logs"
-                ) from None
-            workspace.progress.say("a worker was lost; the others load its share")
-            # The scheduler may not know of it yet.
-            time.sleep(losses / 4)
-    return done
+def is_worth_sharing(workspace: Workspace, operators: Operators, columns: int, separate: BlockLayout) -> bool:
+    """Separate blocks are faster than a shared solve, if there is one for each worker and it has room for all."""
+    workers = len(workspace.runner.addresses())
+    can_be_shared = 1 < workers <= len(operators.local) // _LEAST_SHARE
+    return can_be_shared and (columns < workers or separate.traffic > 0)
 
 
 def solve_saved(
@@ -152,31 +90,46 @@ def solve_saved(
 ) -> list[SavedBlock]:
     """Solve those of `count` columns that the workspace's store lacks. A job's sink saves into the store it gets."""
     store = workspace.store
-    names = [name for name in (store.folder.names(store.prefix) if store.folder else []) if name.startswith("block-")]
-    blocks = [block for name in names if (block := store.read(name, SavedBlock))]
+    names = store.folder.names(store.prefix) if store.folder else []
+    blocks = [block for name in names if name.startswith("block-") and (block := store.read(name, SavedBlock))]
     done = {block.first + at for block in blocks for at in range(len(block.outcomes))}
     if done:
         workspace.progress.say(f"resuming after {plural(len(done), 'finished column')}")
 
+    def job_with_checkpoints(columns: range, site: Site) -> Job:
+        found = job(store.under(f"block-{columns.start}"), columns)
+        if site is Site.WORKER or not isinstance(store.folder, LocalFolder):
+            return found
+        # The store is this job's own.
+        return found._replace(checkpoints=CheckpointPlace(store.under(checkpoint_stage(columns)), ""))
+
     def record(solved: Solved) -> None:
-        blocks.append(SavedBlock(solved.columns.start, *solved[1:]))
-        store.commit(f"block-{solved.columns.start}", blocks[-1])
+        block = SavedBlock(solved.columns.start, solved.outcomes, solved.taken, solved.frames)
+        store.commit(f"block-{block.first}", block)
+        store.remove(checkpoint_stage(solved.columns))
+        blocks.append(block)
 
     if left := [column for column in range(count) if column not in done]:
-        solve_columns(
-            workspace, operators, goal, left, lambda span, _: job(store.under(f"block-{span.start}"), span), record
-        )
+        solve_columns(workspace, operators, goal, left, job_with_checkpoints, record)
     return sorted(blocks, key=lambda block: block.first)
 
 
-def _solve_block(
-    operators: Operators, layout: BlockLayout, goal: Goal, span: range, job: Job, report: Callable[[str], None] | None
-) -> Solved:
-    if report is None:
-        operators.hold(layout.held)
-    system = System(operators, layout, 1 if len(span) == 1 else layout.width, len(span))
-    return Solved(span, *Block(system, goal, report).solve(job))
+def checkpoint_stage(columns: range) -> str:
+    """The name under which an unfinished block keeps its checkpoints."""
+    return f"unfinished-{columns.start}"
 
 
 def outcomes_of(solved: Sequence[Solved | SavedBlock]) -> list[Outcome]:
     return [outcome for block in solved for outcome in block.outcomes]
+
+
+def _layout_on_one_worker(workspace: Workspace, operators: Operators, columns: int, goal: Goal) -> BlockLayout:
+    # Each thread of a worker may have a block, and they share its arena.
+    room = usable_bytes(workspace.arena) // workspace.runner.threads_per_worker
+    columns_each = -(-columns // workspace.runner.workers)
+    return choose_layout(Sizes.of(operators), columns_each, 1, room, precision_for(operators, goal))
+
+
+def _solve_on_worker(operators: Operators, layout: BlockLayout, goal: Goal, columns: range, job: Job) -> Solved:
+    hold(operators, layout.held)
+    return solve_block(operators.on_threads(1), layout, goal, columns, job, None)

@@ -4,24 +4,28 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ..columns.loading import LoadedSides
+from ..columns.streams import Gather, Source
+from ..columns.translation import Translation
+from ..columns.units import users_masses
 from ..model.factor import Factor
 from ..model.graph import Graph
 from ..model.vertices import Vertices
+from ..operators.components import Components
+from ..operators.layout import BlockLayout
+from ..operators.matrix import Matrix
+from ..operators.operators import Operators
+from ..operators.precision import FLOAT64
+from ..operators.preconditioner import Preconditioner
 from ..options import ChainOptions, SolveOptions
-from ..passes.operators import Operators, Part
-from ..passes.preconditioner import WholePreconditioner
-from ..passes.system import SPARE, System
-from ..passes.transfer import Gather, Source
-from ..passes.units import Units
-from ..passes.vectors import reading
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store.workspace import Workspace
-from .batch import prepared, solve_columns
+from .batch import solve_columns
 from .block import Job
 from .goal import Goal, Outcome, Quality
+from .planning import prepared
 from .projections import measure_quality
-from .translation import Translation
 
 DEFAULT_RTOL = 1e-8
 # The estimated largest error may be this many times the tolerance. Ordinary graphs then pay an iteration or none.
@@ -36,13 +40,18 @@ class Factorized:
     def __init__(
         self, workspace: Workspace, graph: Graph, factor: Factor, options: ChainOptions, trusted: bool = True
     ) -> None:
-        self.workspace, self.graph, self.factor, self.options, self.trusted = workspace, graph, factor, options, trusted
+        self.workspace = workspace
+        self.graph = graph
+        self.factor = factor
+        self.options = options
+        self.trusted = trusted
         self.operators = Operators(graph, factor, options.steps(len(factor.levels) - 1), workspace.arena)
         self.vertices = Vertices(graph.ids, graph.vertices, workspace.arena)
 
     def goal(self, options: SolveOptions, entries: bool = True) -> Goal:
         """Without `entries`, only the differences of x matter, and only in the L-norm."""
-        richardson, factor = self.options.iteration == "richardson", self.factor
+        richardson = self.options.iteration == "richardson"
+        factor = self.factor
         rtol = options.rtol or (None if options.epsilon else DEFAULT_RTOL)
         epsilon = options.epsilon or (rtol if richardson else None)
         # W may be far too small if it is a diagonal, if it was repaired, or if it has few independent walks.
@@ -67,27 +76,27 @@ class Factorized:
 
     def solve_in_place(self, column: Array, goal: Goal) -> Outcome:
         """One column of the graph's own system, on this process's threads."""
-        job = Job(Source(lambda rows, block: np.copyto(block, column[rows])), partial(Gather, column))
+        job = Job(Source.of(column), partial(Gather, column))
         return solve_columns(self.workspace.local(), self.operators, goal, [0], lambda *_: job)[0].outcomes[0]
 
     def precondition(self, columns: Array) -> Array:
         """W times some columns, in float64, between projections onto the range of L."""
         result = np.empty(columns.shape)
-        operators, layout = prepared(self.operators, min(columns.shape[1], 8), 1, precise=True)
+        operators, layout = prepared(self.operators, min(columns.shape[1], 8), 1, FLOAT64)
         for span in slices(columns.shape[1], layout.width):
-            system = System(operators, layout, layout.width, span.stop - span.start)
             with np.errstate(all="ignore"):
-                _precondition(system, columns[:, span], result[:, span])
+                _precondition(operators, layout, columns[:, span], result[:, span])
         return result
 
 
-def _precondition(system: System, columns: Array, result: Array) -> None:
-    source = Source(lambda rows, block: np.copyto(block, columns[rows]))
-    translation = Translation(system.operators.graph, system.operators.arena, source, system.columns, None)
-    system.load(translation.source)
-    preconditioner = WholePreconditioner(system.operators, system.width, partial(system.vector, SPARE), False)
-    system.each(lambda part: preconditioner.down(part, system.x.own(part)), reading(system.x, sets=Part.sampled_sets))
-    preconditioner.across()
-    system.each(lambda part: system.x.write(part, 0, preconditioner.up(part)), reading(sets=Part.sampled_sets))
-    system.centre(system.x, np.ones(system.width, bool), Units(system).masses)
-    system.unload(translation.sink(partial(Gather, result)))
+def _precondition(operators: Operators, layout: BlockLayout, columns: Array, result: Array) -> None:
+    """For one block, in the users' own system."""
+    count = columns.shape[1]
+    translation = Translation(operators.graph, operators.arena, Source.of(columns), count, None)
+    b = LoadedSides(operators, translation.source, count, layout.width, layout.resident.sides)
+    x = Matrix(operators).potentials(layout.width, layout.resident.solution)
+    preconditioner = Preconditioner.plain(operators, layout.width, layout.resident.iteration)
+    preconditioner.forward(lambda partition, currents: np.copyto(currents, b.centred_rows(partition)), b)
+    preconditioner.backward(lambda partition, potentials: x.write(partition.index, potentials))
+    Components(operators).centre(x, np.ones(layout.width, bool), users_masses(operators))
+    b.unload(x, translation.sink(partial(Gather, result)))

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..columns.streams import Gather, Source
 from ..options import SolveOptions
-from ..passes.transfer import Gather, Source
 from ..stages.support.arrays import Array
 from ..stages.support.bits import EIGEN, stream
-from .batch import outcomes_of, solve_columns
+from .batch import Site, outcomes_of, solve_columns
 from .block import Job
 from .eigenproblem import Eigenproblem
 from .factorized import Factorized
@@ -131,7 +131,7 @@ def _inverse_times(factorized: Factorized, problem: Eigenproblem, x: Array) -> t
     def fill(columns: range, rows: slice, block: Array) -> None:
         np.multiply(x[rows, columns.start : columns.stop], problem.mass[rows, None], out=block)
 
-    def job(columns: range, here: bool) -> Job:
+    def job(columns: range, site: Site) -> Job:
         return Job(Source(partial(fill, columns)), partial(Gather, y[:, columns.start : columns.stop]))
 
     goal = replace(factorized.goal(_SOLVES), strict=False)

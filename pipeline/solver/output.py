@@ -11,6 +11,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..columns.column_files import ColumnFile
+from ..columns.right_hand_sides import Columns
 from ..errors import InputError, SchurwalkError
 from ..formats.paths import fingerprint, opened
 from ..model.vertices import Vertices
@@ -23,10 +25,8 @@ from ..rasters.files import write_raster
 from ..runtime.slicing import slices
 from ..store import disk
 from ..store.store import EXCHANGE
-from .batch import Solved
-from .column_files import ColumnFile
+from .block import Solved
 from .goal import Outcome
-from .right_hand_sides import Columns
 
 FORMATS = (*ARRAYS, *TABLES, *RASTERS)
 _REPORTED = [name for name in Outcome._fields if name != "history"]

@@ -6,20 +6,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..columns.loading import LoadedSides
+from ..columns.streams import Gather, Source
+from ..columns.units import Yardstick
 from ..errors import indefinite
 from ..model.graph import Graph
-from ..passes.operators import Operators
-from ..passes.system import System
-from ..passes.transfer import Gather, Source
+from ..operators.operators import Operators
+from ..operators.precision import FLOAT64, Precision
 from ..stages.split import project_edges
 from ..stages.support.arrays import Array, MatrixRows
 from ..stages.support.bits import PROBE, stream
 from ..store.store import Store
 from ..store.workspace import Workspace
-from .batch import SavedBlock, prepared, solve_saved
+from .batch import SavedBlock, solve_saved
 from .block import Job
 from .goal import Goal, Quality
-from .iteration import History, Iteration
+from .history import History
+from .planning import prepared
+from .runs import Iteration
+from .stopping import Targets
 
 _LANCZOS = Goal(1e-14, None, 150)
 # A random vector has about 1/√n of each eigenvector, so none stays unseen at this residual.
@@ -38,33 +43,49 @@ def fill_projections(graph: Graph, seed: np.uint64, column: int, rows: slice, bl
     block[:] = 0
     for part, (first, last) in zip(graph.parts, itertools.pairwise(graph.bounds), strict=True):
         if rows.start <= first < rows.stop:
-            ground, mine = graph.per_vertex.read("ground", first, last), block[first - rows.start : last - rows.start]
+            ground = graph.per_vertex.read("ground", first, last)
+            mine = block[first - rows.start : last - rows.start]
             project_edges(MatrixRows(**part.load()), first, ground, seed, column, mine)
 
 
-def measure_spectrum(operators: Operators, source: Source, goal: Goal, precise: bool, known: float = 1.0) -> Spectrum:
-    """Conjugate gradients is the Lanczos process on W L, so one run gives its extreme eigenvalues."""
-    system, history = System(*prepared(operators, 1, operators.threads, precise), 1, 1), History(1)
+def measure_spectrum(
+    operators: Operators, source: Source, goal: Goal, precision: Precision, known: float = 1.0
+) -> Spectrum:
+    """Conjugate gradients is the Lanczos process on W L, so one run gives its extreme eigenvalues.
+
+    The least of them is `known` to be no larger than that number.
+    """
+    operators, layout = prepared(operators, 1, operators.threads, precision)
+    history = History(1)
     with np.errstate(all="ignore"):
-        system.load(source)
-        run = Iteration(system, goal, history, system.x, precise or operators.precise).run(
-            system.size > 0, np.full(1, known)
+        b = LoadedSides(operators, source, 1, 1, layout.resident.sides)
+        targets = Targets(
+            goal=goal,
+            columns=b.size > 0,
+            yardstick=Yardstick(b.size, np.ones(1)),
+            aim=1.0,
+            size=b.size,
+            slack=b.slack,
+            smallest=np.full(1, known),
+            solution_peak=np.zeros(1),
         )
+        _, run = Iteration(operators, layout, precision, history).solve(b, targets)
+        least_residual = min([*history.curve, *(run.norm / b.size)])
     found = run.spectra[0] or Quality(1.0, 1.0)
-    if any(part.exact for part in operators.parts):
+    if operators.has_exact_levels:
         found = Quality(min(found.smallest, 1.0), max(found.largest, 1.0))
-    return Spectrum(found, min(history.residuals[0], default=1) <= (goal.rtol or 0), bool(run.indefinite[0]))
+    return Spectrum(found, bool(least_residual <= (goal.rtol or 0)), bool(run.indefinite[0]))
 
 
 def measure_quality(operators: Operators, seed: int) -> Quality:
     source = Source(partial(fill_projections, operators.graph, stream(seed, PROBE), 0))
-    return measure_spectrum(operators, source, _LANCZOS, precise=True).quality
+    return measure_spectrum(operators, source, _LANCZOS, FLOAT64).quality
 
 
 def least_eigenvalue(operators: Operators, seed: int) -> float:
     """Of W L, where some weights are negative. The chain is then that of a larger matrix."""
     source = Source(partial(fill_projections, operators.graph, stream(seed, PROBE), 0))
-    spectrum = measure_spectrum(operators, source, _THOROUGH, True, UNMEASURED)
+    spectrum = measure_spectrum(operators, source, _THOROUGH, FLOAT64, UNMEASURED)
     if spectrum.indefinite:
         raise indefinite("the matrix", "conjugate gradients met a direction of negative energy")
     return min(max(spectrum.quality.smallest * spectrum.converged, UNMEASURED), 1.0)

@@ -191,6 +191,9 @@ class ExchangedArrays(FiledArrays):
         folder.write(name, [*contents, *checksums], durable=False)
         return cls(laid_out(arrays), arena, folder=folder, name=name)
 
+    def prefetch(self) -> None:
+        self.folder.prefetch(self.name)
+
     def _fetch(self, name: str, layout: Layout, begin: int, end: int) -> Array:
         first = begin * layout.row_bytes // BLOCK
         last = block_count(end * layout.row_bytes)

@@ -12,11 +12,11 @@ from ..errors import InputError, plural
 from ..factorization.builder import build
 from ..model.graph import Graph, per_vertex
 from ..model.vertices import Vertices
+from ..operators.operators import Operators
 from ..options import ChainOptions, Count, Fraction, Options, check
 from ..outputs.delivery import Delivery
 from ..outputs.names import ARRAYS, RASTERS, TABLES
 from ..outputs.writers import write_report
-from ..passes.operators import Operators
 from ..rasters.cells import write_by_vertex
 from ..rasters.files import check_raster_output
 from ..session import Session
@@ -155,7 +155,7 @@ def _first_pairs(
     if factorized.factor.reach * factorized.factor.heaviest > _WIDEST_CHAIN:
         shift = _SHIFT * problem.largest_value()
         operators = _shifted(factorized, problem, shift)
-    operators = replace(operators, threads=workspace.runner.threads)
+    operators = operators.on_threads(workspace.runner.threads)
     uniform = problem.mass.min() == problem.mass.max() == 1
     method = Lobpcg(operators, options.k, None if uniform else problem.mass.__getitem__, factorized.options.seed)
     values, iterations = method.run(options.rtol, options.maxiter, workspace.progress.status)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ..columns.streams import Source
 from ..errors import some_of
 from ..model.graph import Graph
 from ..model.vertices import Vertices
-from ..passes.transfer import Source
 from ..stages.support.arrays import Array
 
 _NAMED = 5

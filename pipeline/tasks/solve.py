@@ -10,27 +10,28 @@ from typing import Any
 
 import numpy as np
 
+from ..columns.column_files import Handed, Handover
+from ..columns.right_hand_sides import Columns, open_columns, zero_columns
+from ..columns.streams import Gather, Sink
+from ..columns.translation import Translation
 from ..errors import InputError, SchurwalkError, plural
 from ..ingest.boundary import NO_FIXED_VERTEX, fixed_values
 from ..model.vertices import Vertices
+from ..operators.operators import Operators
 from ..options import PathText, SolveOptions, TextOptions
 from ..outputs.delivery import Delivery
 from ..outputs.names import RASTERS, suffix_of
-from ..passes.operators import Operators
-from ..passes.system import Bounds
-from ..passes.transfer import Gather, Sink
 from ..rasters.cells import as_image
 from ..rasters.files import check_raster_output
 from ..session import Session
-from ..solver.batch import Solved, outcomes_of, solve_columns
-from ..solver.block import Job
-from ..solver.column_files import Handed, Handover
+from ..solver.batch import Site, checkpoint_stage, outcomes_of, solve_columns
+from ..solver.block import Job, Solved
+from ..solver.checkpoints import CheckpointPlace
 from ..solver.factorized import Factorized
 from ..solver.goal import Goal, Outcome
 from ..solver.output import FORMATS, SolutionOutput
 from ..solver.results import SolveResult, complex_outcome, result_of, warn_of_misses, warn_of_projection
-from ..solver.right_hand_sides import Columns, open_columns, zero_columns
-from ..solver.translation import Translation
+from ..solver.solution import Bounds
 from ..stages.support.arrays import Array
 from ..store.arrays import checksum
 from ..store.manifests import digest
@@ -162,8 +163,8 @@ def _in_memory(workspace: Workspace, operators: Operators, goal: Goal, problem: 
         pages = np.array_split(x.reshape(-1)[:: mmap.PAGESIZE // x.itemsize], workspace.runner.threads)
         workspace.runner.map("solve", [partial(share.fill, 0) for share in pages], here=True)
 
-    def job(span: range, here: bool) -> Job:
-        if not here:
+    def job(span: range, site: Site) -> Job:
+        if site is Site.WORKER:
             return problem.job(operators, span, partial(_returning, len(x), len(span)))
         return problem.job(operators, span, partial(Gather, x[:, span.start : span.stop]))
 
@@ -179,22 +180,28 @@ def _to_disk(
 ) -> list[Outcome]:
     graph = operators.graph
     columns = problem.columns
-    solutions = SolutionOutput(delivery, _job_hash(operators, goal, problem), graph.vertices, columns)
+    job_hash = _job_hash(operators, goal, problem)
+    solutions = SolutionOutput(delivery, job_hash, graph.vertices, columns)
     if (outcomes := solutions.earlier_outcomes()) is not None:
         workspace.progress.say(f"{delivery.main} is up to date")
         return outcomes
 
-    handover = functools.cache(lambda: Store(workspace.arena, None, workspace.shared(solutions.folder)))
+    work_store = Store(workspace.arena, solutions.folder)
+    folder_for_workers = functools.cache(partial(workspace.shared, solutions.folder))
 
-    def job(span: range, here: bool) -> Job:
-        return problem.job(
-            operators, span, partial(solutions.file.writer, span) if here else partial(Handover, handover(), len(span))
-        )
+    def job(span: range, site: Site) -> Job:
+        if site is Site.WORKER:
+            handover = Store(workspace.arena, None, folder_for_workers())
+            return problem.job(operators, span, partial(Handover, handover, len(span)))
+        store = Store(workspace.arena, folder_for_workers()) if site is Site.SHARED else work_store
+        place = CheckpointPlace(store.under(checkpoint_stage(span)), job_hash)
+        return problem.job(operators, span, partial(solutions.file.writer, span))._replace(checkpoints=place)
 
     def record(solved: Solved) -> None:
         if isinstance(solved.taken, Handed):
             solved = solved._replace(taken=solved.taken.pour(solutions.file.writer(solved.columns)))
         solutions.record(solved)
+        work_store.remove(checkpoint_stage(solved.columns))
         first, last = solved.columns[0], solved.columns[-1]
         workspace.progress.say(f"solved columns {first} to {last} ({len(solutions.outcomes):,} of {columns.count:,})")
 

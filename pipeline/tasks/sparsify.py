@@ -22,12 +22,12 @@ from ..session import Session
 from ..solver.factorized import Factorized
 from ..solver.goal import Goal
 from ..solver.projections import fill_projections
-from ..solver.stopping import tridiagonal_values
+from ..solver.spectrum import tridiagonal_values
 from ..stages.graphs.symmetrize import row_sums
 from ..stages.split import sample_by_leverage
 from ..stages.support.arrays import Array, MatrixRows, trimmed
 from ..stages.support.bits import SPARSIFY, stream
-from ..stages.vectors.updates import product
+from ..stages.vectors.products import multiply_column
 from ..store.arrays import ArraySet
 from ..store.store import Store
 from ..store.workspace import Workspace
@@ -195,8 +195,9 @@ def _distance(factorized: Factorized, goal: Goal, sample: Graph, attempt: int) -
 
 def _multiply(graph: Graph, x: Array, image: Array) -> float:
     """Returns xᵀLx."""
-    energy, sums = 0.0, np.zeros((1, 1))
+    energy = 0.0
     for (rows, first), span in zip(graph.rows(), graph.spans, strict=True):
-        product(rows, graph.per_vertex.read("ground", span.start, span.stop), 1.0, x, first, image[span], sums, (0,))
-        energy += sums[0, 0]
+        multiply_column(rows, graph.per_vertex.read("ground", span.start, span.stop), x, first, image[span])
+        # A BLAS's sum would depend on the processor.
+        energy += np.cumsum(x[span] * image[span])[-1]
     return energy

@@ -12,7 +12,8 @@ from ..formats.paths import files_in
 from ..ingest.boundary import column_names, read_boundary
 from ..ingest.survey import Survey, survey_source
 from ..model.vertices import Vertices
-from ..passes.layout import Sizes, choose_layout
+from ..operators.layout import Sizes, choose_layout
+from ..operators.precision import narrowest_for
 from ..runtime.budget import ENTRY_BYTES, PROCESS_BYTES, TASK_BYTES, partition_count, show_bytes
 from ..session import Session
 from ..store.folders import LocalFolder
@@ -155,8 +156,19 @@ def _estimate(session: Session, survey: Survey, columns: list[int], open_ended: 
     stored = _store_bytes(survey, growth)
     chain = scaled(_CHAIN) if local else 24 * edges + 16 * vertices
     coarse = int(_COARSE * vertices) if local else vertices
-    sizes = Sizes(vertices, vertices, coarse, vertices // parts, chain // parts, chain, max(stored, 8 * edges), local)
-    layout = choose_layout(sizes, max([1, *columns]), budget.workers, budget.arena * 7 // 8, False)
+    sizes = Sizes(
+        vertices=vertices,
+        reduced=vertices,
+        coarse=coarse,
+        halos=2 * coarse // 3 if local else 0,
+        partition=vertices // parts,
+        partition_bytes=chain // parts,
+        chain=chain,
+        chain_traffic=max(stored, 8 * edges),
+        local=local,
+    )
+    precision = narrowest_for(vertices, budget.largest_partition)
+    layout = choose_layout(sizes, max([1, *columns]), budget.workers, budget.arena * 7 // 8, precision)
 
     solving = 2 * _COLUMN_BYTES * vertices * layout.width * budget.workers
     arenas = scaled(_IN_MEMORY) + solving + budget.workers * ENTRY_BYTES * min(partition, entries) * copies

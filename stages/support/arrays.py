@@ -7,12 +7,16 @@ Each describes one partition: the rows of a range of vertices, compressed as in 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
 # `allocate(shape, dtype)` returns uninitialised memory; the pipeline's version spills to files.
 Allocate = Callable[[Any, Any], Array]
+
+# Kernels take an empty index for 0, 1, 2, ...
+NO_INDEX = np.empty(0, np.uint32)
 
 # Up to this many decades of weights, levels are float32, which leaves room for products. Beyond, they are float64.
 FLOAT32_DECADES = 24
@@ -61,6 +65,18 @@ class FactorRows(NamedTuple):
     start: Array
     neighbour: Array
     weight: Array
+
+
+class SideRows(NamedTuple):
+    """Some rows of a block of right-hand sides: b = `factor` · `values` − `means[component]`.
+
+    `factor` is one row, with a power of two for each column. An empty `component` stands for zeros.
+    """
+
+    values: Array
+    factor: Array
+    means: Array
+    component: Array
 
 
 Rows = TypeVar("Rows", bound=tuple[Array, ...])

@@ -2,20 +2,34 @@
 
 Across a faint edge, a rounding error in the sum of a cluster's currents becomes a huge error in its potential. So each
 current here is the sum of two numbers, `high` and `low`; what leaves one vertex arrives exactly at another; and equal
-potentials stay exactly equal. All vectors are float64.
+potentials stay exactly equal. All vectors are float64. A row of `currents` has the high parts of its columns, and then
+the low parts.
 """
 
 from typing import Any
 
 import numpy as np
 
-from ..support.arrays import Array, FactorRows, MatrixRows
+from ..support.arrays import Array, FactorRows, MatrixRows, SideRows
 from ..support.jit import inline, kernel
-from .lanes import Lanes, add_product, load, magnitude, store, two_sum, zero
+from .lanes import Lanes, add_product, component_at, load, magnitude, store, two_sum, zero
 
 _EPSILON = 2.0**-52
 # Products below this may have lost bits to underflow.
 _UNDERFLOW = 1e-305
+# The rows of the sums that `residual` leaves.
+SQUARES, FLOOR_SQUARES, WORK = range(3)
+
+
+@inline
+def _load_pair(currents: Array, row: int, lanes: Lanes) -> tuple[Any, Any]:
+    return load(currents, 2 * np.int64(row), lanes), load(currents, 2 * np.int64(row) + 1, lanes)
+
+
+@inline
+def _store_pair(currents: Array, row: int, high: Any, low: Any) -> None:
+    store(currents, 2 * np.int64(row), high)
+    store(currents, 2 * np.int64(row) + 1, low)
 
 
 @kernel
@@ -25,51 +39,59 @@ def residual(
     scale: float,
     x: Array,
     first: int,
-    b: Array,
-    means: Array,
-    component: Array,
-    high: Array,
-    low: Array,
+    b: SideRows,
+    slack: Array,
+    currents: Array,
     noise: Array,
     sums: Array,
     lanes: Lanes,
 ) -> None:
-    """high + low = b − means[component] − L x, with a bound on the `noise` that rounding adds, here and in `forward`.
+    """currents = b − L x, with a bound on the `noise` that rounding adds, here and in `forward`.
 
-    Sums the squares of the residual, and of the residual that rounding x alone can leave.
+    The share `slack` of b counts as noise too. `sums` gets the squares of the residual, the squares of the residual
+    that rounding x alone can leave, and bᵀx.
     """
-    squares, floor = zero(lanes), zero(lanes)
-    for row in range(len(b)):
-        mine, degree = load(x, first + row, lanes), ground[row] * scale if len(ground) else 0.0
-        mean = load(means, component[row] if len(component) else np.uint32(0), lanes)
-        total, error = two_sum(load(b, row, lanes), -1.0 * mean)
-        rest, size = zero(lanes), magnitude(total)
-        for i in range(np.int64(rows.start[row]) - 1, rows.start[row + 1]):
-            if i < rows.start[row]:
-                flow = -degree * mine
+    squares = floor_squares = work = zero(lanes)
+    for row in range(len(b.values)):
+        potential = load(x, first + row, lanes)
+        degree = ground[row] * scale if len(ground) else 0.0
+        given = load(b.factor, 0, lanes) * load(b.values, row, lanes)
+        high, low = two_sum(given, -1.0 * load(b.means, component_at(b.component, row), lanes))
+        work = add_product(high, potential, work)
+        lowest = zero(lanes)
+        one_norm = magnitude(high)
+        # The ground comes first, as the entry before the row's own.
+        for entry in range(np.int64(rows.start[row]) - 1, rows.start[row + 1]):
+            if entry < rows.start[row]:
+                flow = -degree * potential
             else:
-                flow = (rows.weight[i] * scale) * (load(x, rows.neighbour[i], lanes) - mine)
-                degree += abs(rows.weight[i]) * scale
-            total, lost = two_sum(total, flow)
-            error, lost = two_sum(error, lost)
-            rest, size = rest + lost, size + magnitude(flow)
-        total, error = two_sum(total, error)
-        total, error = two_sum(total, error + rest)
-        store(high, row, total)
-        store(low, row, error)
-        store(noise, row, _UNDERFLOW + _EPSILON**2 * add_product(_EPSILON, size, magnitude(total)))
-        rounding = (_EPSILON * degree) * mine
-        squares, floor = add_product(total, total, squares), add_product(rounding, rounding, floor)
-    store(sums, 0, squares)
-    store(sums, 1, floor)
+                flow = (rows.weight[entry] * scale) * (load(x, rows.neighbour[entry], lanes) - potential)
+                degree += abs(rows.weight[entry]) * scale
+            high, lost = two_sum(high, flow)
+            low, lost = two_sum(low, lost)
+            lowest = lowest + lost
+            one_norm = one_norm + magnitude(flow)
+        high, low = two_sum(high, low)
+        high, low = two_sum(high, low + lowest)
+        _store_pair(currents, row, high, low)
+        rounding = _UNDERFLOW + _EPSILON**2 * add_product(_EPSILON, one_norm, magnitude(high))
+        store(noise, row, add_product(load(slack, 0, lanes), magnitude(given), rounding))
+        floor = (_EPSILON * degree) * potential
+        squares = add_product(high, high, squares)
+        floor_squares = add_product(floor, floor, floor_squares)
+    store(sums, SQUARES, squares)
+    store(sums, FLOOR_SQUARES, floor_squares)
+    store(sums, WORK, work)
 
 
 @kernel
-def normalise(high: Array, low: Array, lanes: Lanes) -> None:
-    for row in range(len(high)):
-        total, error = two_sum(load(high, row, lanes), load(low, row, lanes))
-        store(high, row, total)
-        store(low, row, error)
+def normalise(currents: Array, high_parts: Array, lanes: Lanes) -> None:
+    """Make each high part the rounded sum of its pair, and copy it to `high_parts`."""
+    for row in range(len(currents)):
+        high, low = _load_pair(currents, row, lanes)
+        high, low = two_sum(high, low)
+        _store_pair(currents, row, high, low)
+        store(high_parts, row, high)
 
 
 @inline
@@ -85,10 +107,10 @@ def _leak(rows: FactorRows, row: int, pivot: float) -> tuple[float, int]:
 
 
 @inline
-def _receive(high: Array, low: Array, u: int, amount: Any, lanes: Lanes) -> None:
-    total, error = two_sum(load(high, u, lanes), amount)
-    store(high, u, total)
-    store(low, u, load(low, u, lanes) + error)
+def _receive(currents: Array, row: int, amount: Any, lanes: Lanes) -> None:
+    high, low = _load_pair(currents, row, lanes)
+    high, lost = two_sum(high, amount)
+    _store_pair(currents, row, high, low + lost)
 
 
 @kernel
@@ -99,43 +121,46 @@ def forward(
     at: int,
     pivot: Array,
     previous: Array,
-    high: Array,
-    low: Array,
-    energy: Array,
+    currents: Array,
+    split: Array,
     lanes: Lanes,
 ) -> None:
     """The last of `jacobi_currents`, and `forward`. What rounding leaves of a current goes down the heaviest edge.
 
-    If there are `inner` rows, all of F must be normalised already.
+    The rows begin at row `at` of F. If there are `inner` rows, all of F must be normalised already, and `previous` is
+    Jacobi's last iterate but one.
     """
     for row in range(len(outer.start) - 1):
-        v, inverse = base + at + row, 1 / pivot[at + row]
-        left, rest = two_sum(load(high, v, lanes), load(low, v, lanes))
-        store(high, v, left)
-        for i in range(inner.start[row] if len(inner.weight) else 0, inner.start[row + 1] if len(inner.weight) else 0):
-            u = inner.neighbour[i] - base
-            drop = (1 / pivot[u]) * load(previous, u, lanes) - inverse * load(previous, at + row, lanes)
-            left, error = two_sum(left, inner.weight[i] * drop)
-            rest = rest + error
-        y = inverse * (left + rest)
-        store(energy, 0, add_product(y, load(high, v, lanes), load(energy, 0, lanes)))
+        inverse = 1 / pivot[at + row]
+        high, low = _load_pair(currents, base + at + row, lanes)
+        high, low = two_sum(high, low)
+        store(split, row, np.sqrt(inverse) * high)
+        if len(inner.weight):
+            for entry in range(inner.start[row], inner.start[row + 1]):
+                other = inner.neighbour[entry] - base
+                drop = (1 / pivot[other]) * load(previous, other, lanes) - inverse * load(previous, at + row, lanes)
+                high, lost = two_sum(high, inner.weight[entry] * drop)
+                low = low + lost
+        potential = inverse * (high + low)
         leak, heaviest = _leak(outer, row, pivot[at + row])
-        for i in range(outer.start[row], outer.start[row + 1]):
-            flow = outer.weight[i] * y
-            _receive(high, low, outer.neighbour[i], flow, lanes)
-            left, error = two_sum(left, -1.0 * flow)
-            rest = rest + error
+        for entry in range(outer.start[row], outer.start[row + 1]):
+            flow = outer.weight[entry] * potential
+            _receive(currents, outer.neighbour[entry], flow, lanes)
+            high, lost = two_sum(high, -1.0 * flow)
+            low = low + lost
         if heaviest >= 0:
-            _receive(high, low, outer.neighbour[heaviest], (left - leak * y) + rest, lanes)
+            _receive(currents, outer.neighbour[heaviest], (high - leak * potential) + low, lanes)
 
 
 @kernel
-def backward(outer: FactorRows, pivot: Array, own: Array, x: Array, target: Array, lanes: Lanes) -> None:
+def backward(outer: FactorRows, pivot: Array, split: Array, x: Array, target: Array, lanes: Lanes) -> None:
     """As `apply_cholesky.backward`, by a step from the potential of the heaviest neighbour."""
     for row in range(len(pivot) - 1, -1, -1):
+        inverse = 1 / pivot[row]
         leak, heaviest = _leak(outer, row, pivot[row])
         near = load(x, outer.neighbour[heaviest], lanes) if heaviest >= 0 else zero(lanes)
-        current = load(own, row, lanes) - leak * near
-        for i in range(outer.start[row], outer.start[row + 1]):
-            current = add_product(outer.weight[i], load(x, outer.neighbour[i], lanes) - near, current)
-        store(target, row, add_product(1 / pivot[row], current, near))
+        inflow = -leak * near
+        for entry in range(outer.start[row], outer.start[row + 1]):
+            inflow = add_product(outer.weight[entry], load(x, outer.neighbour[entry], lanes) - near, inflow)
+        step = add_product(inverse, inflow, np.sqrt(inverse) * load(split, row, lanes))
+        store(target, row, near + step)

@@ -8,6 +8,7 @@ that length. Lanes never mix, so a column's result does not depend on the width 
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -22,8 +23,11 @@ _LINE_BITS, _CACHED_BYTES = 512, 1 << 23
 
 class VectorType(types.Type):
     def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype = dtype
+        self.width = width
+        self.item_bytes = dtype.bitwidth // 8
         # LLVM moves a vector of any other length than a power of two lane by lane.
-        self.dtype, self.width, self.padded = dtype, width, 1 << (width - 1).bit_length()
+        self.padded = 1 << (width - 1).bit_length()
         super().__init__(name=f"Vector({dtype}, {width})")
 
 
@@ -41,6 +45,8 @@ def _convert(context: Any, builder: Any, value: Any, source: Any, target: Vector
         return broadcast(builder, context.cast(builder, value, source, target.dtype), target.padded)
     if source.dtype == target.dtype:
         return value
+    if isinstance(source.dtype, types.Integer):
+        return builder.sitofp(value, kind)
     return (builder.fpext if target.dtype == types.float64 else builder.fptrunc)(value, kind)
 
 
@@ -66,9 +72,8 @@ def load(typing: Any, block: Any, row: Any, lanes: Any) -> Any:
     vector = VectorType(block.dtype, len(lanes))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first, *rest = (
-            builder.load(pointer, align=4) for pointer, _ in _runs(context, builder, signature, args, vector)
-        )
+        runs = _runs(context, builder, signature, args, vector)
+        first, *rest = (builder.load(pointer, align=vector.item_bytes) for pointer, _ in runs)
         if not rest:
             return first
         half, more = first.type.count, rest[0].type.count
@@ -86,7 +91,7 @@ def store(typing: Any, block: Any, row: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         rounded = _convert(context, builder, args[2], value, vector)
         for pointer, lanes in _runs(context, builder, signature, args, vector):
-            builder.store(builder.shuffle_vector(rounded, rounded, _lanes(lanes)), pointer, align=4)
+            builder.store(builder.shuffle_vector(rounded, rounded, _lanes(lanes)), pointer, align=vector.item_bytes)
         return context.get_dummy_value()
 
     return types.none(block, row, value), emit
@@ -134,7 +139,24 @@ def zero(typing: Any, lanes: Any) -> Any:
     return vector(lanes), lambda context, *_: context.get_value_type(vector)(None)
 
 
-def _call(builder: Any, name: str, vector: VectorType, *values: Any) -> Any:
+@intrinsic
+def zero_like(typing: Any, block: Any, lanes: Any) -> Any:
+    """Zeros in the precision of `block`."""
+    vector = VectorType(block.dtype, len(lanes))
+    return vector(block, lanes), lambda context, *_: context.get_value_type(vector)(None)
+
+
+@intrinsic
+def where(typing: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
+    """`chosen` in the lanes where `mask` is not zero. Nothing of the other value gets through, not even a NaN."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("!=", args[0], args[0].type(None)), args[1], args[2])
+
+    return chosen(mask, chosen, otherwise), emit
+
+
+def call_llvm(builder: Any, name: str, vector: VectorType, *values: Any) -> Any:
     kind = ir.FunctionType(values[0].type, [value.type for value in values])
     full_name = f"llvm.{name}.v{vector.padded}f{vector.dtype.bitwidth}"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), values)
@@ -142,15 +164,15 @@ def _call(builder: Any, name: str, vector: VectorType, *values: Any) -> Any:
 
 @intrinsic
 def magnitude(typing: Any, value: Any) -> Any:
-    return value(value), lambda context, builder, _, args: _call(builder, "fabs", value, args[0])
+    return value(value), lambda context, builder, _, args: call_llvm(builder, "fabs", value, args[0])
 
 
 @intrinsic
 def peak(typing: Any, value: Any, largest: Any) -> Any:
-    """The larger of |value| and `largest`, both in float64. A NaN is passed over."""
+    """The larger of |value| and `largest`, which have one precision. A NaN is passed over."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        size = _call(builder, "fabs", value, args[0])
+        size = call_llvm(builder, "fabs", value, args[0])
         return builder.select(builder.fcmp_ordered(">", size, args[1]), size, args[1])
 
     return largest(value, largest), emit
@@ -171,6 +193,7 @@ def _define(symbol: Any, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
 
 
 @inline
@@ -179,6 +202,18 @@ def two_sum(a: Any, b: Any) -> tuple[Any, Any]:
     total = a + b
     part = total - a
     return total, (a - (total - part)) + (b - part)
+
+
+@inline
+def row_at(index: Any, row: int) -> np.uint32:
+    """`index[row]`, where an empty index stands for 0, 1, 2, ..."""
+    return index[row] if len(index) else np.uint32(row)
+
+
+@inline
+def component_at(component: Any, row: int) -> np.uint32:
+    """`component[row]`, where an empty array stands for zeros."""
+    return component[row] if len(component) else np.uint32(0)
 
 
 def lanes_of(block: Any) -> Lanes:

@@ -16,8 +16,10 @@ from dense import edge_lines, sides
 
 import schurwalk
 from schurwalk import InputError, gallery
-from schurwalk.passes.spread import Share, Spread
+from schurwalk.columns import transfer
+from schurwalk.runtime.cluster_team import Leader
 from schurwalk.runtime.runner import Runner
+from schurwalk.solver import shared
 from schurwalk.store.folders import open_folder
 
 L = gallery.grid((60, 60), "random", shuffle=True)
@@ -115,48 +117,48 @@ def test_a_shared_solve_has_the_same_bytes(client, name):
     for keys in ({}, {"x0": expected.solve(b, 1e-3).x}):
         found, right = chain.solve(b, **keys), expected.solve(b, **keys)
         assert np.array_equal(found.x, right.x) and found.residual == right.residual
-    assert chain._workspace.runner.kept.traffic and "solve" not in client.cluster.scheduler.task_prefixes
+    assert chain._workspace.runner.kept.team.traffic and "solve" not in client.cluster.scheduler.task_prefixes
 
 
 @pytest.mark.parametrize("A", [STRIP, SHARED["ordered"][0]], ids=["as given", "ordered"])
-def test_columns_travel_in_parcels_of_several_partitions(client, monkeypatch, A):
-    def watched(spread, method, common, own=None):
-        if method in parcels:
-            parcels[method].append([span.stop - span.start for _, _, span in common[1]])
-        return call(spread, method, common, own)
+def test_columns_travel_in_messages_of_several_partitions(client, monkeypatch, A):
+    def watched(vector, stretches):
+        messages.append([len(rows) for _, rows in stretches])
+        write(vector, stretches)
 
-    call, parcels, rows, b = Spread._call, {Share.write: [], Share.read: []}, 1500, sides(A, 4)
-    monkeypatch.setattr(Spread, "_call", watched)
-    monkeypatch.setattr("schurwalk.passes.spread._PARCEL", rows * b[0].nbytes)
-    monkeypatch.setattr("schurwalk.solver.batch.spreads", lambda workspace, *_: workspace.runner.remote)
+    write, messages, b = transfer._write_stretches, [], sides(A, 4)
     right = schurwalk.solve(A, b, scheduler="threads", partition_edges=600).x
-    assert np.array_equal(schurwalk.solve(A, b, partition_edges=600).x, right)
-    for sent in parcels.values():
-        assert sum(map(sum, sent)) == len(b) and len(sent) <= 6
-        assert all(sum(parcel[:-1]) < rows for parcel in sent)
+    chain = schurwalk.factorize(A, partition_edges=600)
+    monkeypatch.setattr(transfer, "_write_stretches", watched)
+    monkeypatch.setattr(transfer, "_MESSAGE_BYTES", 1500 * b[0].nbytes)
+    monkeypatch.setattr("schurwalk.solver.batch.is_worth_sharing", lambda *_: True)
+    assert np.array_equal(chain.solve(b).x, right)
+    sizes = [sum(message) for message in messages if message]
+    assert sum(sizes) == len(b) and 2 < len(sizes) <= 6 and max(sizes) <= 2 * 1500
 
 
 def test_workers_keep_only_their_shares_and_one_may_go(client, monkeypatch):
-    def losing(spread, *arguments):
-        if next(passes) == 9:
-            client.sync(client.cluster.workers[0].close)
-        return each(spread, *arguments)
+    def noted(operators, room):
+        shares.append(operators)
+        hold(operators, room)
 
+    def losing(team, value):
+        if next(calls) == 20:
+            client.sync(client.cluster.workers[0].close)
+        return gather(team, value)
+
+    shares, hold = [], shared.hold
+    monkeypatch.setattr(shared, "hold", noted)
     chain, b = schurwalk.factorize(STRIP, partition_edges=1200), sides(STRIP, 1)
     first = chain.solve(b).x
-    shares = [
-        actor._function.operators
-        for worker in client.cluster.workers.values()
-        for actor in worker.state.actors.values()
-    ]
-    assert len(shares) == 2
-    for operators in shares:
-        assert [part.stored.group.pivots.resident for part in operators.parts] == [
-            part in operators.own for part in operators.parts
-        ]
-    passes, each = itertools.count(), Spread.each
-    monkeypatch.setattr(Spread, "each", losing)
-    assert np.array_equal(chain.solve(b).x, first) and len(chain._workspace.runner.kept.shares) == 1
+    on_workers = [operators for operators in shares if not operators.team.leads]
+    assert len(on_workers) == 2
+    for operators in on_workers:
+        held = [partition.index for partition in operators.local if partition.group.pivots.resident]
+        assert held == list(operators.team.own)
+    calls, gather = itertools.count(), Leader.gather
+    monkeypatch.setattr(Leader, "gather", losing)
+    assert np.array_equal(chain.solve(b).x, first) and chain._workspace.runner.kept.team.size == 2
 
 
 def test_a_store_on_s3(job, cli, bucket):

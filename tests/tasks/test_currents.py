@@ -122,8 +122,8 @@ def test_finished_blocks_are_not_solved_again(cli, files, here, task):
         return solve(*arguments)
 
     cli(task, *files, "-o", "whole.csv")
-    spans, solve = [], batch._solve_block
-    with mock.patch.object(batch, "_solve_block", counted):
+    spans, solve = [], batch.solve_block
+    with mock.patch.object(batch, "solve_block", counted):
         cli(task, *files, "-o", "x.csv", "--workers", 1, status=130)
         assert "resuming after 32 finished columns" in cli(task, *files, "-o", "x.csv", "--workers", 1).stderr
     assert [span.start for span in spans] == [0, 16, 32, 32]

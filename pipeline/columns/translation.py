@@ -10,10 +10,10 @@ import numpy as np
 from ..ingest.boundary import drive
 from ..model.graph import AsGiven, Graph
 from ..model.vertices import Vertices
-from ..passes.transfer import Gather, Sink, Source
 from ..runtime.arena import Arena
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
+from .streams import Gather, Sink, Source
 
 
 class Translation:

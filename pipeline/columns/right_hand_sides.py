@@ -21,7 +21,6 @@ from ..formats.recognition import Format, recognise
 from ..ingest.labelled import doubt_first_column, labelled, rows_by_coordinate, rows_by_label, value_columns
 from ..model.vertices import Ids, Vertices
 from ..options import TextOptions, local_path
-from ..passes.transfer import Source
 from ..rasters.cells import rasters_of, summed_by_row
 from ..rasters.files import only_image_in
 from ..rasters.points import listed_points
@@ -33,6 +32,7 @@ from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet, checksum
 from ..store.store import Store
 from ..store.workspace import Workspace
+from .streams import Source
 
 _TILE = 1 << 19
 # Each slab searches all the lines of a table.

@@ -1,0 +1,66 @@
+"""Solutions as a solve holds them, saved for passes over the edges that come later.
+
+A saved frame has all the rows that some partitions' matrices refer to: one partition's own and its halo's, or on a
+graph without locality all rows.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..operators.matrix import Matrix
+from ..operators.operators import Operators
+from ..operators.partitions import LocalPartition, Partition
+from ..operators.vectors import Vector
+from ..runtime.runner import checkpoint
+from ..stages.support.arrays import Array
+from ..store.arrays import ArraySet, in_turn
+from ..store.store import Store
+from .streams import Gather
+from .transfer import Transfer, column_by_row
+
+
+def framed_partitions(operators: Operators) -> list[Sequence[Partition]]:
+    """The partitions of each frame."""
+    return [[partition] for partition in operators.local] or [operators.partitions]
+
+
+def first_row(partition: Partition) -> int:
+    """Where a partition's own rows begin in its frame."""
+    return 0 if isinstance(partition, LocalPartition) else partition.first
+
+
+def save_frames(store: Store, operators: Operators, x: Vector, exponent: Array) -> list[ArraySet]:
+    """Save as many columns of x as there are exponents, each times its power of two."""
+    frame_of = Matrix(operators).frames(x)
+    saved = []
+    for partition in operators.own_local if operators.local else operators.partitions[:1]:
+        checkpoint()
+        rows = frame_of(partition).values
+        scaled = store.arena.allocate((len(rows), len(exponent)), np.float64)
+        np.ldexp(rows[:, : len(exponent)], exponent, out=scaled)
+        saved.append(store.save(f"frame-{partition.index}", {"x": scaled}))
+    return operators.team.concatenate(saved)
+
+
+def row_frames(store: Store, operators: Operators) -> list[ArraySet]:
+    """Frames whose one column is each vertex's row in the input."""
+    matrix = Matrix(operators)
+    rows = column_by_row(operators, lambda span: np.arange(span.start, span.stop))
+    with_halos = matrix.potentials(1, resident=0.0 if rows.whole is None else 1.0)
+    operators.light_sweep(lambda partition: with_halos.write(partition.index, rows.read(partition.index)), rows)
+    matrix.copy_to_halos(with_halos)
+    return save_frames(store, operators, with_halos, np.zeros(1, int))
+
+
+def by_input_row(operators: Operators, found: list[ArraySet], name: str) -> Array:
+    """One array from one for each frame, which has a value for each of the frame's own rows."""
+    result = operators.arena.allocate(operators.graph.vertices, np.float64)
+    is_small = 4 * result.nbytes < operators.arena.free()
+    vector = Matrix(operators).currents(1, resident=1.0 if is_small else 0.0)
+    for partitions, arrays in zip(framed_partitions(operators), in_turn(found), strict=True):
+        for partition in partitions:
+            first = first_row(partition)
+            vector.write(partition.index, arrays.read(name, first, first + partition.count)[:, None])
+    Transfer(operators, 1).unload(vector, Gather(result[:, None]).write)
+    return result

@@ -1,0 +1,176 @@
+"""A block of right-hand sides in a solve's own units, and its solutions back in the users'.
+
+The matrix is scaled to weights around 1, and each column of b to a largest entry near 1, both by powers of two, which
+lose no digit. On a floating component b must sum to zero, so its mean is taken away there. Kernels apply the scale and
+the means as they read b, which therefore stays as it came.
+"""
+
+import math
+
+import numpy as np
+
+from ..operators.components import Components
+from ..operators.matrix import Matrix
+from ..operators.operators import Operators
+from ..operators.partitions import Partition
+from ..operators.vectors import Vector
+from ..runtime.slicing import slices
+from ..stages.support.arrays import NO_INDEX, Array, SideRows
+from ..stages.vectors import blocks, products
+from .streams import Sink, Source
+from .transfer import Transfer
+
+# From this many decades of weights on, spreading the rounding error of b's sum over the vertices would swamp x.
+_SWAMPING_DECADES = 15
+# A sum under this share of b's 1-norm is only rounding.
+_ROUNDED_SUM = 8 * float(np.finfo(np.float64).eps)
+# A b that loses this share of its norm with its mean is projected twice.
+_MOSTLY_MEAN = 0.99
+# No sum of entries below this can overflow.
+_LARGEST_ENTRY = 2.0**960
+# Powers of two within this range are normal numbers, and so are their inverses.
+_LARGEST_EXPONENT = 1020
+# So many rows of a block make a temporary of 2 MB.
+_FEW_ROWS = 1 << 14
+
+
+class LoadedSides:
+    """The first `columns` of a block of `width`, read from a source. The other columns are zero.
+
+    For each column, b is 2^`exponent` times smaller than the users' own. `size` is its norm, and `removed` the share
+    of its norm that went with the means. `slack` is the share of b that was left unbalanced, as it is only rounding.
+    """
+
+    def __init__(self, operators: Operators, source: Source, columns: int, width: int, resident: float) -> None:
+        self.columns = columns
+        self.width = width
+        self._operators = operators
+        self._components = Components(operators)
+        self._transfer = Transfer(operators, width)
+        self._lanes = (0,) * width
+        self._values = Matrix(operators).currents(width, resident)
+        self.prefetch = self._values.prefetch
+
+        sums, peaks = self._read(source)
+        self.exponent = np.frexp(peaks)[1].clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        self._factor = np.ldexp(np.ones((1, width)), -self.exponent)
+        self._transfer.place(self._values)
+        self._means = operators.arena.zeros((len(sums), width), np.float64)
+        sums *= self._factor
+        if (overflowing := peaks > _LARGEST_ENTRY).any():
+            np.copyto(sums, self._components.sums(self.centred_rows, width, self), where=overflowing)
+        self._means = self._components.means_from(sums)
+        self._full_means = self._means
+        self.slack = np.zeros(width)
+        if (operators.graph.decades or 0) >= _SWAMPING_DECADES:
+            self._leave_rounding(sums)
+        self.size = self._norms()
+        self.removed = self._share_removed()
+        if (mostly_mean := self.removed > _MOSTLY_MEAN).any():
+            self._project_again(mostly_mean)
+
+    def rows(self, partition: Partition) -> SideRows:
+        return SideRows(self._values.read(partition.index), self._factor, self._means, self._components.of(partition))
+
+    def centred_rows(self, partition: Partition) -> Array:
+        """A copy of a partition's rows of b, with the scale and the means applied."""
+        rows = self._operators.arena.allocate((partition.count, self.width), np.float64)
+        products.residual_of_zero(self.rows(partition), rows, NO_INDEX, np.empty((2, self.width)), self._lanes)
+        return rows
+
+    def project_fully(self, columns: Array) -> None:
+        """Give up the `slack` of some columns."""
+        np.copyto(self._means, self._full_means, where=columns)
+        self.slack[columns] = 0
+
+    def to_users(self) -> Array:
+        """For each column, the power of two that takes x to the users' units."""
+        return self.exponent + round(math.log2(self._operators.graph.scale))
+
+    def load_guess(self, guess: Source, x: Vector) -> None:
+        """Fill in a vector of potentials from the users' own."""
+        operators = self._operators
+        loaded = Matrix(operators).currents(self.width, resident=0.0 if x.whole is None else 1.0)
+        self._transfer.load(guess, self.columns, loaded)
+        self._transfer.place(loaded)
+        exponent = -self.to_users()
+
+        def scale(partition: Partition) -> None:
+            rows = loaded.read(partition.index)
+            x.write(partition.index, np.ldexp(rows, exponent, out=rows))
+
+        operators.light_sweep(scale, loaded)
+        Matrix(operators).copy_to_halos(x)
+
+    def unload(self, x: Vector, sink: Sink) -> Array:
+        """Hand x to a sink in the users' units and order, which uses it up. Returns each column's largest magnitude."""
+        exponent = self.to_users()
+        # A larger power of two is no float64, and only `ldexp` can apply it.
+        beyond = np.where(np.abs(exponent) > _LARGEST_EXPONENT, exponent, 0)
+        factors = np.ldexp(np.ones((1, self.width)), exponent - beyond)
+        peaks = np.zeros((1, self.width))
+
+        def take(rows: slice, block: Array) -> None:
+            if beyond.any():
+                np.ldexp(block, beyond, out=block)
+            blocks.scale_columns(factors, block, peaks, self._lanes)
+            sink.write(rows, block[:, : self.columns])
+
+        self._transfer.unload(x, take)
+        return peaks[0]
+
+    def _read(self, source: Source) -> tuple[Array, Array]:
+        """Returns the sums over each component, and each column's largest magnitude."""
+        per_vertex = self._operators.graph.per_vertex
+        sums = self._components.zero_sums(self.width)
+        peaks = np.zeros((1, self.width))
+
+        def see(rows: slice, block: Array) -> None:
+            component = per_vertex.read("component", rows.start, rows.stop) if self._components.several else NO_INDEX
+            blocks.add_to_components(block, component, sums, peaks, self._lanes)
+
+        self._transfer.load(source, self.columns, self._values, see)
+        return self._operators.team.broadcast((sums, peaks[0]))
+
+    def _norms(self) -> Array:
+        norms = self._operators.tally(self.width)
+
+        def measure(partition: Partition) -> None:
+            products.add_squares_of_sides(self.rows(partition), norms.of(partition.index), self._lanes)
+
+        self._operators.light_sweep(measure, self)
+        return np.sqrt(norms.total()[0])
+
+    def _share_removed(self) -> Array:
+        share = self._components.share
+        squares = np.zeros(self.width)
+        for span in slices(len(share), _FEW_ROWS):
+            sizes = np.divide(1, share[span], where=share[span] > 0, out=np.zeros(span.stop - span.start))
+            squares += np.cumsum(self._means[span] ** 2 * sizes[:, None], axis=0)[-1]
+        removed = np.sqrt(squares)
+        return np.where(removed > 0, removed / np.hypot(self.size, removed), 0.0)
+
+    def _leave_rounding(self, sums: Array) -> None:
+        """Take no mean from a component whose sum is only rounding."""
+        self._means = self._operators.arena.adopt({"means": self._full_means})["means"]
+        for span in slices(len(sums), _FEW_ROWS):
+            total = sums[span, blocks.TOTAL] + sums[span, blocks.LOST]
+            imbalance = np.nan_to_num(np.abs(total) / sums[span, blocks.ONE_NORM])
+            is_rounding = (imbalance <= _ROUNDED_SUM) & (self._means[span] != 0)
+            self._means[span][is_rounding] = 0
+            self.slack = np.maximum(self.slack, np.where(is_rounding, imbalance, 0).max(axis=0))
+
+    def _project_again(self, columns: Array) -> None:
+        """A large mean leaves rounding errors that have a mean of their own. Subtracting that is nearly exact."""
+
+        def apply_means(partition: Partition) -> None:
+            centred = self.centred_rows(partition)
+            values = self._values.read(partition.index)
+            np.copyto(values, centred, where=columns)
+            self._values.write(partition.index, values)
+
+        self._operators.light_sweep(apply_means, self)
+        self._factor[:, columns] = 1
+        np.copyto(self._full_means, self._components.means(self._values, columns), where=columns)
+        self.project_fully(columns)
+        self.size = np.where(columns, self._norms(), self.size)

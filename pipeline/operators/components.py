@@ -1,0 +1,104 @@
+"""Sums and means over the graph's components. On one that *floats*, without a ground, x is free up to a constant."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.runner import checkpoint
+from ..stages.support.arrays import NO_INDEX, Array
+from ..stages.vectors import blocks
+from ..stages.vectors.lanes import lanes_of
+from .operators import Operators
+from .partitions import Partition
+from .vectors import Prefetchable, Vector
+
+
+class Masses(NamedTuple):
+    """Each vertex's weight in a mean, and each component's `share`: one over their sum if it floats, else 0."""
+
+    mass: Vector
+    share: Array
+
+
+class Components:
+    """`share` is one over the size of each floating component, and 0 for the others."""
+
+    def __init__(self, operators: Operators) -> None:
+        self._operators = operators
+        self.share = operators.graph.per_vertex["share"]
+        self.several = len(self.share) > 1
+        self.any_floats = bool(self.share.any())
+
+    def of(self, partition: Partition) -> Array:
+        """Each row's component, or an empty array if there is only one."""
+        return partition.component() if self.several else NO_INDEX
+
+    def with_halo(self, partition: Partition) -> Array:
+        """The same, followed by the components of the halo, which are those of their neighbours."""
+        own = self.of(partition)
+        if not (self.several and partition.halo):
+            return own
+        component = self._operators.arena.allocate(partition.count + partition.halo, np.uint32)
+        component[: partition.count] = own
+        neighbour = partition.matrix_arrays.read("neighbour")
+        leaving = np.flatnonzero(neighbour >= partition.count)
+        rows = np.searchsorted(partition.matrix_arrays.read("start"), leaving, side="right") - 1
+        component[neighbour[leaving]] = own[rows]
+        return component
+
+    def zero_sums(self, width: int) -> Array:
+        """Room for `blocks.add_to_components`."""
+        return self._operators.arena.zeros((max(len(self.share), 1), 3, width), np.float64)
+
+    def sums(self, rows_of: Callable[[Partition], Array], width: int, source: Prefetchable) -> Array:
+        """The sums of `blocks.add_to_components`, over the rows that a function reads from a `source`."""
+        own = self._operators.own
+        peaks = np.zeros((1, width))
+
+        def add_own_rows(sums: Array) -> None:
+            # Partitions add to the same sums, so they take turns.
+            for partition in own:
+                checkpoint()
+                if partition is not own[-1]:
+                    source.prefetch(partition.index + 1)
+                blocks.add_to_components(rows_of(partition), self.of(partition), sums, peaks, (0,) * width)
+
+        sums = self.zero_sums(width)
+        self._operators.team.in_turn(add_own_rows, sums)
+        return sums
+
+    def means_from(self, sums: Array, share: Array | None = None) -> Array:
+        """Each floating component's mean, and 0 for the others."""
+        means = self._operators.arena.allocate((len(sums), sums.shape[2]), np.float64)
+        np.add(sums[:, blocks.TOTAL], sums[:, blocks.LOST], out=means)
+        means[: len(self.share)] *= (self.share if share is None else share)[:, None]
+        return means
+
+    def means(self, vector: Vector, columns: Array, masses: Masses | None = None) -> Array:
+        """The means of some `columns` of a vector, and 0 for the other columns."""
+
+        def rows_of(partition: Partition) -> Array:
+            rows = vector.read(partition.index, 0, partition.count)
+            if masses is None:
+                return rows
+            weighted = self._operators.arena.allocate(rows.shape, np.float64)
+            return np.multiply(rows, masses.mass.read(partition.index), out=weighted)
+
+        means = self.means_from(self.sums(rows_of, vector.width, vector), masses.share if masses else None)
+        means[:, ~columns] = 0
+        return means
+
+    def subtract(self, means: Array, vector: Vector, partition: Partition) -> Array:
+        """Take the means from one segment of a vector, and from its halo if it has one. Returns the segment."""
+        rows = vector.read(partition.index)
+        component = self.with_halo(partition) if len(rows) > partition.count else self.of(partition)
+        blocks.subtract_means(means, component, rows, lanes_of(rows))
+        vector.write(partition.index, rows)
+        return rows
+
+    def centre(self, vector: Vector, columns: Array, masses: Masses | None = None) -> None:
+        """Give some `columns` of a vector the mean 0 on each floating component."""
+        if self.any_floats:
+            means = self.means(vector, columns, masses)
+            self._operators.light_sweep(lambda partition: self.subtract(means, vector, partition), vector)

@@ -1,0 +1,51 @@
+"""Which arrays of the chain stay in memory between passes. The others are read and decoded each time."""
+
+from ..runtime.threads import for_each
+from ..store.arrays import ArraySet
+from .operators import Operators
+
+
+def read_twice(operators: Operators) -> list[ArraySet]:
+    """The later rounds, which an iteration passes backwards and then forwards. The last ones come first."""
+    if not operators.team.leads:
+        return []
+    groups = [group for groups in operators.rounds for group in groups]
+    return [arrays for group in reversed(groups) for arrays in group.sets]
+
+
+def read_each_iteration(operators: Operators) -> list[ArraySet]:
+    """All that an iteration reads, with the sets that are most worth holding first."""
+    if operators.local:
+        indices = [arrays for part in operators.own_local for arrays in (part.stored.links, part.stored.places)]
+    else:
+        indices = [*filter(None, [operators.factor.order]), operators.graph.per_vertex]
+    first_round = [arrays for partition in operators.own_local for arrays in partition.group.sets]
+    matrix = [partition.reduced_arrays for partition in operators.own]
+    return indices + read_twice(operators) + first_round + matrix
+
+
+def read_at_the_ends(operators: Operators) -> list[ArraySet]:
+    """What a block reads only before and after its iterations."""
+    sets = [partition.stored.vertex for partition in operators.own_local]
+    for partition in operators.own_local:
+        if partition.exact_group:
+            sets += [*partition.exact_group.sets, partition.matrix_arrays]
+    return sets
+
+
+def held_bytes(operators: Operators) -> int:
+    sets = read_each_iteration(operators) + read_at_the_ends(operators)
+    return sum(array.nbytes for arrays in sets for array in arrays.held.values())
+
+
+def hold(operators: Operators, room: int) -> None:
+    """Keep in memory as much as fits in `room` bytes, and let go of the rest."""
+    missing = []
+    for arrays in read_each_iteration(operators) + read_at_the_ends(operators):
+        if arrays.bytes > room:
+            arrays.release()
+            continue
+        room -= arrays.bytes
+        if not arrays.resident:
+            missing.append(arrays)
+    for_each(ArraySet.hold, missing, operators.threads, lambda arrays: arrays.prefetch())

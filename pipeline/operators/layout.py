@@ -1,0 +1,164 @@
+"""How wide a block of right-hand sides is, and how much of its vectors and of the chain stays in memory.
+
+A wider block shares each reading of the chain among more columns. But the coarse array and each thread's partition must
+be in memory, and both grow with the width.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..runtime.arena import Arena
+from .holding import read_each_iteration, read_twice
+from .operators import Operators
+from .precision import Precision
+
+WIDTHS = 16, 12, 8, 4, 1
+# In memory, reading the chain costs a block as much time as this many columns do.
+_CHAIN_COLUMNS = 4
+# So many threads on one block are as fast as this power of their number.
+_SHARING = 0.6
+# Conjugate gradients keep four vectors, and an iteration reads and writes each.
+_ITERATION_VECTORS = 4
+# In a solve of about 16 iterations, x is read or written 9 times, and b 6 times.
+_SOLUTION_MOVES = 9 / 16
+_SIDE_MOVES = 6 / 16
+
+
+class Sizes(NamedTuple):
+    """What the choice depends on."""
+
+    vertices: int
+    # The vertices that exact levels leave, those that the first round leaves, and those in all halos together.
+    reduced: int
+    coarse: int
+    halos: int
+    # The vertices of the largest partition, and the bytes of its matrix and its rows of the factor.
+    partition: int
+    partition_bytes: int
+    # What an iteration reads of the chain: its bytes in memory, and the bytes that it takes from a disk.
+    chain: int
+    chain_traffic: int
+    # Without locality, a product needs its whole vector in memory.
+    local: bool
+
+    @classmethod
+    def of(cls, operators: Operators) -> "Sizes":
+        """Of this process's share."""
+        own = operators.own
+        sets = read_each_iteration(operators)
+        pieces = [piece.rows for groups in operators.rounds for group in groups for piece in group.pieces]
+        largest_rows = max(arrays.bytes for arrays in pieces + [part.group.sets[1] for part in operators.own_local])
+        return cls(
+            vertices=sum(partition.count for partition in own),
+            reduced=sum(partition.count - partition.exact for partition in own),
+            coarse=operators.coarse_vertices * len(own) // len(operators.partitions),
+            halos=sum(partition.halo for partition in own),
+            partition=max((partition.count + partition.halo for partition in own), default=0),
+            partition_bytes=largest_rows + max((partition.reduced_arrays.bytes for partition in own), default=0),
+            chain=sum(arrays.bytes for arrays in sets),
+            chain_traffic=sum(arrays.size or arrays.bytes for arrays in sets + read_twice(operators)),
+            local=bool(operators.local),
+        )
+
+
+class Residence(NamedTuple):
+    """The share of each kind of vector that stays in memory."""
+
+    halos: float
+    iteration: float
+    solution: float
+    sides: float
+
+
+@dataclass(frozen=True)
+class BlockLayout:
+    """`at_once` blocks of `width` columns, each on `threads`, with `held` bytes of the chain in memory.
+
+    `traffic` is the bytes that one column moves to and from the disk in an iteration. Unless it `fits`, even the
+    arrays that are read at random go to files.
+    """
+
+    width: int
+    at_once: int
+    threads: int
+    resident: Residence
+    held: int
+    traffic: float
+    fits: bool
+
+    def spare_residence(self, arena: Arena, rows: int) -> float:
+        """That of a vector that only hard problems need, and which the layout therefore leaves out."""
+        return 1.0 if 2 * self.at_once * rows * self.width * 8 < arena.free() else 0.0
+
+
+class _Room:
+    """Bytes that are handed out until there are none."""
+
+    def __init__(self, size: float) -> None:
+        self.left = max(size, 0.0)
+
+    def take(self, wanted: float) -> float:
+        """Returns the share of the wanted bytes that there was room for."""
+        taken = min(wanted, self.left)
+        self.left -= taken
+        return taken / wanted if wanted else 1.0
+
+
+def _working_bytes(sizes: Sizes, width: int, threads: int, precision: Precision) -> int:
+    """What one block must have in memory. The peak comes with a true residual, which needs x and b in float64."""
+    working = precision.working_bytes
+    at_random = sizes.coarse * (working if sizes.local else working + 8)
+    each_thread = sizes.partition_bytes + sizes.partition * width * (2 * working + 2 * 8)
+    return at_random * width + threads * each_thread
+
+
+def _layout(sizes: Sizes, width: int, at_once: int, threads: int, room: int, precision: Precision) -> BlockLayout:
+    """Memory goes first to what would be moved most often."""
+    columns = width * at_once
+    needed = at_once * _working_bytes(sizes, width, threads, precision)
+    spare = _Room(room - needed)
+    halos = precision.working_bytes * (sizes.halos if sizes.local else sizes.vertices / width)
+    iteration = _ITERATION_VECTORS * precision.stored_bytes * sizes.reduced
+    # With exact levels, the iteration has an x of its own.
+    own_rows = sizes.reduced + sizes.halos if sizes.reduced < sizes.vertices else 0
+    solution = 8 * (sizes.vertices + sizes.halos + own_rows)
+    sides = 8 * sizes.vertices
+
+    resident_halos = spare.take(columns * halos)
+    resident_iteration = spare.take(columns * iteration)
+    held_chain = spare.take(sizes.chain)
+    resident = Residence(
+        resident_halos, resident_iteration, spare.take(columns * solution), spare.take(columns * sides)
+    )
+    traffic = (
+        2 * halos * (1 - resident.halos)
+        + 2 * iteration * (1 - resident.iteration)
+        + _SOLUTION_MOVES * solution * (1 - resident.solution)
+        + _SIDE_MOVES * sides * (1 - resident.sides)
+        + sizes.chain_traffic * (1 - held_chain) / width
+    )
+    held = round(held_chain * sizes.chain + spare.left)
+    return BlockLayout(width, at_once, threads, resident, held, traffic, fits=needed <= room)
+
+
+def choose_layout(sizes: Sizes, columns: int, workers: int, room: int, precision: Precision) -> BlockLayout:
+    """The layout with the least traffic. Among equals it is the quickest, and then the one with the most blocks."""
+    columns = max(columns, 1)
+    choices = []
+    for most_at_once in sorted({1, min(workers, columns)}):
+        columns_each = -(-columns // most_at_once)
+        widest = min((width for width in WIDTHS if width >= columns_each), default=WIDTHS[0])
+        for width in WIDTHS[WIDTHS.index(widest) :]:
+            at_once = min(most_at_once, -(-columns // width))
+            choices.append(_layout(sizes, width, at_once, workers // at_once, room, precision))
+
+    def cost(layout: BlockLayout) -> tuple[float, float, int]:
+        blocks = -(-columns // layout.width)
+        turns = -(-blocks // layout.at_once)
+        time = turns * (layout.width + _CHAIN_COLUMNS) / (layout.at_once * layout.threads**_SHARING)
+        return layout.traffic * blocks * layout.width, time, -layout.at_once
+
+    fitting = [layout for layout in choices if layout.fits]
+    if fitting:
+        return min(fitting, key=cost)
+    return min(choices, key=lambda layout: layout.width * layout.at_once)

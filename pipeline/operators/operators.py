@@ -1,0 +1,106 @@
+"""A graph and its factor as one process sees them during a solve, and the passes over their partitions."""
+
+import copy
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from ..model.factor import Factor
+from ..model.graph import Graph
+from ..runtime.arena import Arena
+from ..runtime.team import Tally, Team
+from ..runtime.threads import for_each
+from ..store.manifests import array_sets_in, digest
+from .groups import coarse_rounds
+from .partitions import Partition, input_partitions, local_partitions
+from .rims import Rims, SharedRims
+from .vectors import Prefetchable
+
+SomePartition = TypeVar("SomePartition", bound=Partition)
+# A pass that only touches each row of a smaller graph once ends before another thread has woken.
+_WORTH_WAKING = 1 << 17
+
+
+class Operators:
+    """`steps` are Jacobi's. `threads` share a pass, and a `team` the partitions. Neither changes a byte.
+
+    `local` has the partitions of a local first round, if there was one, and `rounds` the groups of all later rounds.
+    `own` and `own_local` are the partitions that this process passes over. With a team, all members must make their
+    operators at the same time.
+    """
+
+    def __init__(self, graph: Graph, factor: Factor, steps: int, arena: Arena, team: Team | None = None) -> None:
+        self.graph = graph
+        self.factor = factor
+        self.steps = steps
+        self.arena = arena
+        self.threads = 1
+        self.local = local_partitions(graph, factor)
+        self.partitions: Sequence[Partition] = self.local or input_partitions(graph)
+        self.team = team or Team([range(len(self.partitions))])
+        self.own = self.partitions[self.team.own.start : self.team.own.stop]
+        self.own_local = self.local[self.team.own.start : self.team.own.stop]
+        self.rounds = coarse_rounds(factor.rounds, itertools.count(len(self.local)))
+        self.coarse_vertices = sum(group.count for groups in self.rounds for group in groups)
+        self.has_exact_levels = any(partition.exact for partition in self.local)
+        if self.team.size > 1:
+            self.rims: Rims = SharedRims(arena, self.coarse_vertices, self.own_local, self.team)
+        else:
+            self.rims = Rims(arena, self.coarse_vertices)
+        self._directions = itertools.cycle((1, -1))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Operators, (self.graph, self.factor, self.steps, self.arena)
+
+    def on_threads(self, threads: int) -> "Operators":
+        """The same operators, for one block whose passes are shared among so many threads."""
+        other = copy.copy(self)
+        other.threads = threads
+        return other
+
+    def __copy__(self) -> "Operators":
+        other = object.__new__(Operators)
+        vars(other).update(vars(self), _directions=itertools.cycle((1, -1)))
+        return other
+
+    def digest(self) -> str:
+        """Changes if the graph or the factor does."""
+        graph = self.graph
+        sets = array_sets_in([graph, [group.pivots for group in self.factor.groups]])
+        contents = sorted(saved.digest() for saved in sets)
+        negated = graph.given and graph.given.negated
+        return digest([contents, graph.ids.first, repr(graph.ids.grid), self.steps, negated])
+
+    def sweep(self, work: Callable[[Partition], Any], *reads: Prefetchable) -> None:
+        """Do `work` on each of this process's partitions, in no particular order.
+
+        `reads` are what it will read, so that the disk can be a partition ahead.
+        """
+        self.sweep_over(self.own, work, reads, self.threads)
+
+    def light_sweep(self, work: Callable[[Partition], Any], *reads: Prefetchable) -> None:
+        """The same for work that only touches each row once."""
+        self.sweep_over(self.own, work, reads, self.threads if self.graph.vertices >= _WORTH_WAKING else 1)
+
+    def sweep_over(
+        self,
+        partitions: Sequence[SomePartition],
+        work: Callable[[SomePartition], Any],
+        reads: Sequence[Prefetchable],
+        threads: int,
+    ) -> None:
+        """Each sweep begins where the last one ended, and so finds those partitions in the caches."""
+
+        def prefetch(partition: SomePartition) -> None:
+            for source in reads:
+                source.prefetch(partition.index)
+
+        for_each(work, partitions[:: next(self._directions)], threads, prefetch)
+
+    def tally(self, width: int, rows: int = 1) -> Tally:
+        """Room for some numbers from each partition."""
+        return Tally(self.team, len(self.partitions), rows, width)
+
+    def lengths(self, rows: Callable[[Partition], int]) -> list[int]:
+        """The segments of a vector that has so many `rows` for each partition. Those of other members are empty."""
+        return [rows(partition) if partition.index in self.team.own else 0 for partition in self.partitions]

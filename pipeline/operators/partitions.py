@@ -1,0 +1,121 @@
+"""The partitions of a solve. Each is one segment of x and of b.
+
+If the factor's first round was local, they are that round's partitions, with rows in an order of their own. Otherwise
+they are the partitions of the input.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.factor import Factor, FactorPart
+from ..model.graph import Graph
+from ..stages.support.arrays import NO_INDEX, Array, MatrixRows
+from ..store.arrays import ArraySet
+from .groups import Group
+
+
+class ScaledRows(NamedTuple):
+    """A partition's rows of a matrix, their `ground`, which may be empty, and the `scale` that both still need."""
+
+    rows: MatrixRows
+    ground: Array
+    scale: float
+
+
+def _matrix_rows(arrays: ArraySet) -> MatrixRows:
+    return MatrixRows(arrays.read("start"), arrays.read("neighbour"), arrays.read("weight"))
+
+
+class Partition:
+    """The rows `first:first + count` of the input, as they are. Their neighbours are rows of the input too."""
+
+    # How many of its first rows exact levels eliminate, and how many neighbours outside follow its own rows.
+    exact = 0
+    halo = 0
+
+    def __init__(self, graph: Graph, index: int, first: int, count: int, matrix_arrays: ArraySet) -> None:
+        self.index = index
+        self.first = first
+        self.count = count
+        self.matrix_arrays = matrix_arrays
+        self.reduced_arrays = matrix_arrays
+        self.graph = graph
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + self.count)
+
+    def matrix(self) -> ScaledRows:
+        ground = self.graph.per_vertex.read("ground", self.span.start, self.span.stop)
+        return ScaledRows(_matrix_rows(self.matrix_arrays), ground, self.graph.scale)
+
+    def reduced_matrix(self) -> ScaledRows:
+        """The rows that exact levels leave."""
+        return self.matrix()
+
+    def component(self) -> Array:
+        return self.graph.per_vertex.read("component", self.span.start, self.span.stop)
+
+    def position(self) -> Array:
+        """Where each of its rows, in the input's order, stands in its segment. It is empty if no row moves."""
+        return NO_INDEX
+
+
+class LocalPartition(Partition):
+    """A partition of a local first round. Its matrices number its own rows first, and then its halo.
+
+    `exact_group` eliminates its first rows, and `group` most of the others. The rest are its tail.
+    """
+
+    def __init__(self, graph: Graph, index: int, first: int, stored: FactorPart) -> None:
+        super().__init__(graph, index, first, stored.vertex.length("position"), stored.matrix)
+        self.stored = stored
+        self.halo = stored.links.length("halo")
+        self.group = Group.of(stored.group, 0, iter([index]))
+        self.exact_group = None
+        if stored.exact:
+            self.exact_group = Group.of(stored.exact.group, 0, iter([index]))
+            self.exact = self.exact_group.count
+            self.reduced_arrays = stored.exact.matrix
+
+    def matrix(self) -> ScaledRows:
+        return ScaledRows(_matrix_rows(self.matrix_arrays), self.matrix_arrays.read("ground"), self.graph.scale)
+
+    def reduced_matrix(self) -> ScaledRows:
+        if not self.exact:
+            return self.matrix()
+        return ScaledRows(_matrix_rows(self.reduced_arrays), self.reduced_arrays.read("ground"), 1.0)
+
+    def component(self) -> Array:
+        return self.stored.vertex.read("component")
+
+    def position(self) -> Array:
+        return self.stored.vertex.read("position") if self._is_reordered else NO_INDEX
+
+    def places(self) -> Array:
+        """Where each row that exact levels leave stands in the order of elimination. The tail comes last."""
+        return self.stored.places.read("place")
+
+    @functools.cached_property
+    def _is_reordered(self) -> bool:
+        position = self.stored.vertex.read("position")
+        return bool(self.exact or np.any(position[1:] < position[:-1]))
+
+
+def local_partitions(graph: Graph, factor: Factor) -> list[LocalPartition]:
+    """Those of the first round. There are none if that was wide, or if the factor is a diagonal."""
+    partitions = []
+    first = 0
+    for index, stored in enumerate(factor.parts):
+        partitions.append(LocalPartition(graph, index, first, stored))
+        first += partitions[-1].count
+    return partitions
+
+
+def input_partitions(graph: Graph) -> list[Partition]:
+    return [
+        Partition(graph, index, span.start, span.stop - span.start, graph.parts[index])
+        for index, span in enumerate(graph.spans)
+    ]

@@ -1,0 +1,98 @@
+"""The whole factor as a preconditioner, W ≈ L⁺: Algorithm 2 on all rows, in float64."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..runtime.team import Tally
+from ..stages.support.arrays import NO_INDEX, Array
+from ..stages.vectors import blocks
+from ..stages.vectors.lanes import lanes_of
+from .exact_levels import ExactLevels
+from .matrix import Frame, Inlet
+from .operators import Operators
+from .partitions import Partition
+from .split_factor import split_factor
+from .substitution import ConservingSubstitution, JacobiSeries, Substitution
+from .vectors import Prefetchable, Vector
+
+
+class SummingSink:
+    """Writes split values into a vector, and sums their squares, which is the energy rᵀWr of their currents."""
+
+    def __init__(self, vector: Any, energies: Tally) -> None:
+        self.blank = vector.blank
+        self._vector = vector
+        self._energies = energies
+
+    def write(self, index: int, rows: Array) -> None:
+        blocks.add_squares(rows, self._energies.of(index), lanes_of(rows))
+        self._vector.write(index, rows)
+
+
+class Preconditioner:
+    """`forward` takes currents r, and `backward` then gives the potentials W r.
+
+    The share `resident` of the values that wait in between stays in memory.
+    """
+
+    def __init__(self, operators: Operators, substitution: Substitution, resident: float) -> None:
+        self._operators = operators
+        self._width = substitution.width
+        self._current_width = substitution.current_width
+        self._exact_levels = ExactLevels(operators, substitution)
+        self._factor = split_factor(operators, substitution, resident)
+        exact_lengths = operators.lengths(lambda partition: partition.exact)
+        self._exact_split = Vector(operators.arena, exact_lengths, self._width, np.float64, resident)
+        self._split = Vector(operators.arena, self._factor.lengths, self._width, np.float64, resident)
+
+    @classmethod
+    def plain(cls, operators: Operators, width: int, resident: float) -> "Preconditioner":
+        series = JacobiSeries.as_printed(operators.steps)
+        return cls(operators, Substitution(operators, width, np.float64, series), resident)
+
+    @classmethod
+    def conserving(cls, operators: Operators, width: int, resident: float) -> "Preconditioner":
+        """One that loses no current. A row of its currents has a high part for each column, and then a low part."""
+        return cls(operators, ConservingSubstitution(operators, width), resident)
+
+    def apply(self, r: Vector, z: Vector) -> None:
+        """z = W r. z is a vector of potentials, and may be r."""
+
+        def supply(partition: Partition, currents: Array) -> None:
+            currents[:] = r.read(partition.index, 0, partition.count)
+
+        self.forward(supply, r)
+        self.backward(lambda partition, potentials: z.write(partition.index, potentials))
+
+    def forward(self, supply: Callable[[Partition, Array], Any], *reads: Prefetchable) -> Array:
+        """`supply` fills in each partition's currents. Returns rᵀWr, which with inner edges is a close upper bound."""
+        exact_energies = self._operators.tally(self._width)
+        energies = Tally(self._operators.team, len(self._factor.lengths), 1, self._width)
+        exact_sink = SummingSink(self._exact_split, exact_energies)
+
+        def supply_reduced(partition: Partition, inlet: Inlet) -> None:
+            currents = self._operators.arena.allocate((partition.count, self._current_width), np.float64)
+            supply(partition, currents)
+            split = exact_sink.blank(partition.index)
+            self._exact_levels.forward(partition, currents, split)
+            exact_sink.write(partition.index, split)
+            reduced = currents[partition.exact :]
+            blocks.move(reduced, NO_INDEX, inlet.rows, inlet.places, len(reduced), lanes_of(reduced))
+
+        self._factor.forward(supply_reduced, SummingSink(self._split, energies), self._exact_levels, *reads)
+        return exact_energies.total()[0] + energies.total()[0]
+
+    def backward(self, use: Callable[[Partition, Array], Any], *reads: Prefetchable) -> None:
+        """`use` gets each partition's potentials, followed by those of its halo."""
+
+        def use_reduced(partition: Partition, reduced: Frame) -> None:
+            potentials = reduced.segment
+            if partition.exact:
+                potentials = self._operators.arena.allocate((partition.count + partition.halo, self._width), np.float64)
+                potentials[partition.exact :] = reduced.segment
+                self._exact_levels.backward(partition, self._exact_split.read(partition.index), potentials)
+            use(partition, potentials)
+
+        self._factor.backward(self._split, use_reduced, self._exact_levels, self._exact_split, *reads)

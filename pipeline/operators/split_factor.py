@@ -1,0 +1,271 @@
+"""The two halves of the factor, W = F⁻ᵀ F⁻¹, on the rows that exact levels leave. Each kind of chain has a class.
+
+`forward` turns currents into split values, and `backward` split values into potentials. `round_trip` does the second
+and then the first, and lets its caller turn the potentials into currents in between. With the matrix there, that is
+F⁻¹ L F⁻ᵀ, the operator on which conjugate gradients run.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..runtime.threads import for_each
+from ..stages.support.arrays import NO_INDEX, Array
+from ..stages.vectors import blocks
+from ..stages.vectors.lanes import lanes_of
+from .groups import Group
+from .matrix import Frame, Inlet
+from .operators import Operators
+from .partitions import LocalPartition, Partition
+from .substitution import SplitSink, SplitSource, Substitution
+from .vectors import Prefetchable, Vector
+
+# The caller's work on a partition: to fill in its currents, to use its potentials, or to make the one from the other.
+Supply = Callable[[Partition, Inlet], Any]
+Use = Callable[[Partition, Frame], Any]
+Convert = Callable[[Partition, Frame, Inlet], Any]
+
+
+class SplitFactor(abc.ABC):
+    """A vector of split values has the segments `lengths`. A method's `reads` are those of the caller's function."""
+
+    def __init__(self, operators: Operators, substitution: Substitution) -> None:
+        self._operators = operators
+        self._substitution = substitution
+        self._arena = operators.arena
+        self.lengths = [part.group.count if part.index in operators.team.own else 0 for part in operators.local]
+        for groups in operators.rounds:
+            for group in groups:
+                self.lengths += [piece.count if operators.team.leads else 0 for piece in group.pieces]
+
+    @abc.abstractmethod
+    def forward(self, supply: Supply, sink: SplitSink, *reads: Prefetchable) -> None:
+        """F⁻¹ times the currents that `supply` fills in."""
+
+    @abc.abstractmethod
+    def backward(self, source: SplitSource, use: Use, *reads: Prefetchable) -> None:
+        """F⁻ᵀ times the `source`."""
+
+    @abc.abstractmethod
+    def round_trip(self, source: SplitSource, convert: Convert, sink: SplitSink, *reads: Prefetchable) -> None:
+        """F⁻¹ times the currents that `convert` makes from F⁻ᵀ times the `source`."""
+
+    def _later_rounds_forward(self, coarse: Array, sink: SplitSink) -> None:
+        """The groups of one round do not touch, so threads share them."""
+        for groups in self._operators.rounds if self._operators.team.leads else ():
+            for_each(
+                lambda group: self._substitution.forward(group, coarse, sink),
+                groups,
+                self._operators.threads,
+                Group.prefetch,
+            )
+
+    def _later_rounds_backward(self, source: SplitSource, coarse: Array) -> None:
+        def prefetch(group: Group) -> None:
+            group.prefetch()
+            source.prefetch(group.pieces[0].segment)
+
+        for groups in reversed(self._operators.rounds) if self._operators.team.leads else ():
+            for_each(
+                lambda group: self._substitution.backward(group, source, coarse),
+                groups[::-1],
+                self._operators.threads,
+                prefetch,
+            )
+
+
+class LocalFactor(SplitFactor):
+    """A chain whose first round stayed inside the partitions.
+
+    Once the later rounds have substituted backwards, a partition has all that it needs, as its halo is all coarse. So
+    a round trip reads each partition once: it substitutes backwards, converts, and substitutes forwards. The share
+    `resident_halos` of the halos' potentials waits for that in memory.
+    """
+
+    def __init__(self, operators: Operators, substitution: Substitution, resident_halos: float) -> None:
+        super().__init__(operators, substitution)
+        self._rims = operators.rims
+        self._resident_halos = resident_halos
+        self._halos: Vector | None = None
+
+    def forward(self, supply: Supply, sink: SplitSink, *reads: Prefetchable) -> None:
+        coarse = self._rims.allocate(self._substitution.current_width, self._substitution.dtype)
+
+        def visit(partition: LocalPartition) -> None:
+            currents = self._rows(partition, self._substitution.current_width)
+            supply(partition, Inlet(currents, partition.places()))
+            self._pass_down(partition, partition.group, currents, sink, coarse)
+
+        self._sweep(visit, *reads)
+        self._rims.collect(coarse)
+        self._later_rounds_forward(coarse, sink)
+
+    def backward(self, source: SplitSource, use: Use, *reads: Prefetchable) -> None:
+        coarse = self._coarse_potentials(source)
+
+        def visit(partition: LocalPartition) -> None:
+            work = self._rows(partition, self._substitution.width)
+            potentials = self._pass_up(partition, partition.group, partition.places(), source, coarse, work)
+            self._take_halo(partition, coarse, potentials[len(work) :])
+            del work
+            use(partition, Frame.of(potentials))
+
+        self._sweep(visit, source, *reads)
+
+    def round_trip(self, source: SplitSource, convert: Convert, sink: SplitSink, *reads: Prefetchable) -> None:
+        coarse = self._coarse_potentials(source)
+        halos = self._set_halos_aside(coarse)
+
+        def visit(partition: LocalPartition) -> None:
+            group = partition.group.loaded()
+            places = partition.places()
+            work = self._rows(partition, self._substitution.width)
+            potentials = self._pass_up(partition, group, places, source, coarse, work)
+            potentials[len(work) :] = halos.read(partition.index)
+            convert(partition, Frame.of(potentials), Inlet(work, places))
+            del potentials
+            self._pass_down(partition, group, work, sink, coarse)
+
+        self._sweep(visit, source, halos, *reads)
+        self._rims.collect(coarse)
+        self._later_rounds_forward(coarse, sink)
+
+    def prefetch(self, index: int) -> None:
+        partition = self._operators.local[index]
+        partition.group.prefetch()
+        partition.stored.places.prefetch()
+        partition.stored.links.prefetch()
+
+    def _sweep(self, visit: Callable[[LocalPartition], None], *reads: Prefetchable) -> None:
+        self._operators.sweep_over(self._operators.own_local, visit, [self, *reads], self._operators.threads)
+
+    def _rows(self, partition: LocalPartition, width: int) -> Array:
+        """Room for a partition's values in the order of elimination, which ends with its tail."""
+        return self._arena.allocate((partition.count - partition.exact, width), self._substitution.dtype)
+
+    def _coarse_potentials(self, source: SplitSource) -> Array:
+        coarse = self._rims.allocate(self._substitution.width, self._substitution.dtype)
+        self._later_rounds_backward(source, coarse)
+        self._rims.distribute(coarse)
+        return coarse
+
+    def _take_halo(self, partition: LocalPartition, coarse: Array, halo: Array) -> None:
+        blocks.move(coarse, self._rims.halo(partition), halo, NO_INDEX, len(halo), lanes_of(halo))
+
+    def _set_halos_aside(self, coarse: Array) -> Vector:
+        """A copy of each halo, since the partition that owns those vertices will put its currents in their place."""
+        halos = self._halos
+        if halos is None:
+            lengths = self._operators.lengths(lambda partition: partition.halo)
+            halos = self._halos = Vector(self._arena, lengths, coarse.shape[1], coarse.dtype, self._resident_halos)
+
+        def copy(partition: LocalPartition) -> None:
+            rows = halos.blank(partition.index)
+            self._take_halo(partition, coarse, rows)
+            halos.write(partition.index, rows)
+
+        for_each(copy, self._operators.own_local, 1 if halos.whole is not None else self._operators.threads)
+        return halos
+
+    def _pass_up(
+        self, partition: LocalPartition, group: Group, places: Array, source: SplitSource, coarse: Array, work: Array
+    ) -> Array:
+        """A partition's potentials in the order of its matrix, with room for its halo. `work` is overwritten."""
+        lanes = lanes_of(work)
+        tail = work[group.count :]
+        blocks.move(coarse, self._rims.tail(partition), tail, NO_INDEX, len(tail), lanes)
+        self._substitution.backward(group, source, work)
+        potentials = self._arena.allocate((len(work) + partition.halo, work.shape[1]), work.dtype)
+        blocks.move(work, places, potentials, NO_INDEX, len(work), lanes)
+        return potentials
+
+    def _pass_down(
+        self, partition: LocalPartition, group: Group, currents: Array, sink: SplitSink, coarse: Array
+    ) -> None:
+        """Substitute forwards, and leave the currents that reach the tail in the coarse array."""
+        self._substitution.forward(group, currents, sink)
+        tail = currents[group.count :]
+        blocks.move(tail, NO_INDEX, coarse, self._rims.tail(partition), len(tail), lanes_of(tail))
+
+
+class WideFactor(SplitFactor):
+    """A chain without a local first round. All its vertices are coarse, and the partitions only hold the matrix."""
+
+    def forward(self, supply: Supply, sink: SplitSink, *reads: Prefetchable) -> None:
+        coarse = self._operators.rims.allocate(self._substitution.current_width, self._substitution.dtype)
+        self._operators.sweep(lambda partition: supply(partition, self._inlet(partition, coarse)), *reads)
+        self._later_rounds_forward(coarse, sink)
+
+    def backward(self, source: SplitSource, use: Use, *reads: Prefetchable) -> None:
+        potentials = self._potentials(source)
+        self._operators.sweep(lambda partition: use(partition, Frame(potentials, partition.span)), *reads)
+
+    def round_trip(self, source: SplitSource, convert: Convert, sink: SplitSink, *reads: Prefetchable) -> None:
+        potentials = self._potentials(source)
+        self.forward(lambda partition, out: convert(partition, Frame(potentials, partition.span), out), sink, *reads)
+
+    def _inlet(self, partition: Partition, coarse: Array) -> Inlet:
+        return Inlet(coarse, self._operators.factor.coarse_positions(partition.span))
+
+    def _potentials(self, source: SplitSource) -> Array:
+        """Of all vertices, in the order of the input."""
+        coarse = self._operators.rims.allocate(self._substitution.width, self._substitution.dtype)
+        self._later_rounds_backward(source, coarse)
+        potentials = self._arena.allocate(coarse.shape, coarse.dtype)
+
+        def reorder(partition: Partition) -> None:
+            positions = self._operators.factor.coarse_positions(partition.span)
+            blocks.move(coarse, positions, potentials[partition.span], NO_INDEX, partition.count, lanes_of(coarse))
+
+        self._operators.light_sweep(reorder)
+        return potentials
+
+
+class DiagonalFactor(WideFactor):
+    """A chain that stopped at once: F is the root of the diagonal. A partition's segment has its own rows."""
+
+    def __init__(self, operators: Operators, substitution: Substitution, resident: float) -> None:
+        super().__init__(operators, substitution)
+        self._inverse_roots = Vector(self._arena, self.lengths, 1, substitution.dtype, resident)
+        operators.light_sweep(self._find_inverse_roots)
+
+    def forward(self, supply: Supply, sink: SplitSink, *reads: Prefetchable) -> None:
+        def visit(partition: Partition) -> None:
+            rows = sink.blank(partition.index)
+            supply(partition, Inlet(rows))
+            self._scale(partition, rows, rows)
+            sink.write(partition.index, rows)
+
+        self._operators.sweep(visit, self._inverse_roots, *reads)
+
+    def _potentials(self, source: SplitSource) -> Array:
+        potentials = self._operators.rims.allocate(self._substitution.width, self._substitution.dtype)
+
+        def visit(partition: Partition) -> None:
+            self._scale(partition, source.read(partition.index), potentials[partition.span])
+
+        self._operators.light_sweep(visit, source, self._inverse_roots)
+        return potentials
+
+    def _find_inverse_roots(self, partition: Partition) -> None:
+        pivot = self._operators.rounds[0][partition.index].pivots.read("pivot")
+        roots = np.sqrt(pivot, out=self._arena.allocate(len(pivot), np.float64))
+        rows = self._inverse_roots.blank(partition.index)
+        np.divide(1, roots, out=rows[:, 0])
+        self._inverse_roots.write(partition.index, rows)
+
+    def _scale(self, partition: Partition, rows: Array, scaled: Array) -> None:
+        blocks.scale_rows(self._inverse_roots.read(partition.index).ravel(), rows, scaled, lanes_of(rows))
+
+
+def split_factor(operators: Operators, substitution: Substitution, resident: float) -> SplitFactor:
+    """The halves of whichever chain the operators have. It keeps the share `resident` of its own vectors in memory."""
+    if operators.local:
+        return LocalFactor(operators, substitution, resident)
+    is_diagonal = not operators.factor.exact and operators.factor.order is None
+    # Currents that are sums of two numbers need the general kernels.
+    if is_diagonal and substitution.current_width == substitution.width:
+        return DiagonalFactor(operators, substitution, resident)
+    return WideFactor(operators, substitution)

@@ -1,0 +1,209 @@
+"""Forward and backward substitution (Algorithm 2) on one group of the factor's rows.
+
+The factor is W = F⁻ᵀ F⁻¹, with the pivots shared between its halves. `forward` applies a group's part of F⁻¹: it passes
+the group's currents on to later rows, and hands over the group's *split* values. `backward` applies F⁻ᵀ: it takes
+split values, and finds the group's potentials from those of later rows.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..model.factor import factor_rows_of
+from ..runtime.threads import for_each, loaded_ahead
+from ..stages import apply_cholesky
+from ..stages.support.arrays import Array, FactorRows
+from ..stages.vectors import blocks, conserving
+from ..stages.vectors.lanes import fetching
+from ..store.arrays import in_turn
+from .groups import Group, Piece
+from .operators import Operators
+
+
+class SplitSource(Protocol):
+    """Split values by segment, such as a `Vector`. Each segment is read once, and not changed."""
+
+    def read(self, index: int) -> Array: ...
+
+    def prefetch(self, index: int) -> None: ...
+
+
+class SplitSink(Protocol):
+    """Takes split values by segment, as a `Vector` does. `write` gets the `blank` rows once they are filled in."""
+
+    def blank(self, index: int) -> Array: ...
+
+    def write(self, index: int, rows: Array) -> None: ...
+
+
+class JacobiSeries(NamedTuple):
+    """How a level with inner edges shares Z = Σ (−N)ⁱ, where N = X^-½ Y X^-½, between the two halves.
+
+    Each field has the coefficients of (−N)⁰, (−N)¹, ... that one half applies to the level's own split values.
+    """
+
+    forward: list[float]
+    backward: list[float]
+
+    @classmethod
+    def as_printed(cls, steps: int) -> "JacobiSeries":
+        """Algorithm 2: the second half applies all of Z."""
+        return cls([1.0] + [0.0] * steps, [1.0] * (steps + 1))
+
+    @classmethod
+    def symmetric(cls, steps: int) -> "JacobiSeries":
+        """The series of (1 + N)^-½ in each half, so that one half is the transpose of the other.
+
+        Conjugate gradients between the halves need that. Its square agrees with Z up to the last power of N.
+        """
+        coefficients = [math.comb(2 * power, power) / 4**power for power in range(steps + 1)]
+        return cls(coefficients, coefficients)
+
+
+class Substitution:
+    """On blocks of `width` columns, in ordinary arithmetic of the precision `dtype`.
+
+    An array of currents has `current_width` columns.
+    """
+
+    _backward_kernel = staticmethod(apply_cholesky.backward)
+
+    def __init__(self, operators: Operators, width: int, dtype: Any, series: JacobiSeries) -> None:
+        self.width = width
+        self.current_width = width
+        self.dtype = dtype
+        self._operators = operators
+        self._series = series
+        self._lanes = (0,) * width
+
+    def forward(self, group: Group, currents: Array, sink: SplitSink) -> None:
+        """Pass the group's `currents` on to the later rows of that array, and give its split values to the `sink`."""
+        pivot = group.pivots.read("pivot")
+        kept = passed_on = currents[group.first : group.first + group.count]
+        if group.inner_edges:
+            kept, passed_on = self._jacobi_on_currents(group, pivot, kept)
+        for piece, outer in self._in_turn(group):
+            span = piece.span
+            split = sink.blank(piece.segment)
+            apply_cholesky.forward(outer, pivot[span], kept[span], passed_on[span], currents, split, fetching(currents))
+            sink.write(piece.segment, split)
+
+    def backward(self, group: Group, source: SplitSource, potentials: Array) -> None:
+        """Fill in the group's rows of `potentials`, from the later rows and the `source`'s split values."""
+        pivot = group.pivots.read("pivot")
+        own = potentials[group.first : group.first + group.count]
+        own_shares = self._spare(group.count) if group.inner_edges else own[:0]
+
+        def substitute(piece: Piece) -> None:
+            span = piece.span
+            split = source.read(piece.segment)
+            outer = factor_rows_of(piece.rows)
+            self._backward_kernel(outer, pivot[span], split, potentials, own[span], fetching(potentials))
+            if group.inner_edges:
+                blocks.scale_rows(1 / np.sqrt(pivot[span]), split, own_shares[span], self._lanes)
+
+        def prefetch(piece: Piece) -> None:
+            piece.rows.prefetch()
+            source.prefetch(piece.segment)
+
+        for_each(substitute, group.pieces, self._operators.threads, prefetch)
+        if group.inner_edges:
+            own[:] = self._jacobi_on_potentials(group, pivot, own, own_shares)
+
+    def _in_turn(self, group: Group) -> Iterator[tuple[Piece, FactorRows]]:
+        """Pieces add to the same later rows, so they take turns. Meanwhile other threads decode the next ones."""
+        sets = [piece.rows for piece in group.pieces]
+        needs_helpers = len(sets) > 1 and not all(arrays.resident for arrays in sets)
+        threads = self._operators.threads if needs_helpers else 1
+        return zip(group.pieces, loaded_ahead(factor_rows_of, in_turn(sets), threads), strict=True)
+
+    def _jacobi_on_currents(self, group: Group, pivot: Array, given: Array) -> tuple[Array, Array]:
+        """What the level keeps of its `given` currents b, by the forward series, and X Z b, which it passes on."""
+        kept = given
+        iterate = given
+        for coefficient in self._series.forward[1:]:
+            previous = iterate
+            iterate = self._jacobi_step(apply_cholesky.jacobi_currents, group, pivot, given, previous)
+            # Two iterates differ by one term of the series.
+            kept = self._plus(self._plus(kept, coefficient, iterate), -coefficient, previous)
+        return kept, iterate
+
+    def _jacobi_on_potentials(self, group: Group, pivot: Array, first: Array, own_shares: Array) -> Array:
+        """Horner's rule. `first` is what the later rows give, which gets all of Z, plus the level's `own_shares`."""
+        *earlier, last = self._series.backward
+        iterate = self._plus(first, last - 1, own_shares)
+        for coefficient in reversed(earlier):
+            term = self._plus(first, coefficient - 1, own_shares)
+            iterate = self._jacobi_step(apply_cholesky.jacobi_potentials, group, pivot, term, iterate)
+        return iterate
+
+    def _jacobi_step(
+        self, kernel: Callable[..., None], group: Group, pivot: Array, first: Array, previous: Array
+    ) -> Array:
+        following = self._spare(group.count)
+
+        def step(piece: Piece) -> None:
+            inner = factor_rows_of(piece.rows, "inner")
+            span = piece.span
+            kernel(inner, group.first, span.start, pivot, first[span], previous, following[span], self._lanes)
+
+        for_each(step, group.pieces, self._operators.threads, lambda piece: piece.rows.prefetch())
+        return following
+
+    def _plus(self, start: Array, factor: float, change: Array) -> Array:
+        """start + factor · change. Neither is changed."""
+        if factor == 0:
+            return start
+        result = self._spare(len(start))
+        blocks.add_multiple(start, np.full((1, self.width), factor, self.dtype), change, result, self._lanes)
+        return result
+
+    def _spare(self, rows: int) -> Array:
+        return self._operators.arena.allocate((rows, self.width), self.dtype)
+
+
+class ConservingSubstitution(Substitution):
+    """In the arithmetic of `stages/vectors/conserving.py`, which keeps each current as a sum of two numbers."""
+
+    _backward_kernel = staticmethod(conserving.backward)
+
+    def __init__(self, operators: Operators, width: int) -> None:
+        super().__init__(operators, width, np.float64, JacobiSeries.as_printed(operators.steps))
+        self.current_width = 2 * width
+
+    def forward(self, group: Group, currents: Array, sink: SplitSink) -> None:
+        pivot = group.pivots.read("pivot")
+        iterate = self._spare(group.count if group.inner_edges else 0)
+        if group.inner_edges:
+            conserving.normalise(currents[group.first : group.first + group.count], iterate, self._lanes)
+            step = partial(self._jacobi_step, apply_cholesky.jacobi_currents, group, pivot, iterate)
+            # The kernel takes the last step itself.
+            for _ in range(self._operators.steps - 1):
+                iterate = step(iterate)
+        for piece, outer in self._in_turn(group):
+            inner = factor_rows_of(piece.rows, "inner")
+            split = sink.blank(piece.segment)
+            at = piece.span.start
+            conserving.forward(outer, inner, group.first, at, pivot, iterate, currents, split, self._lanes)
+            sink.write(piece.segment, split)
+
+
+class SegmentInPlace(NamedTuple):
+    """The split values of a group that has a single piece, as a source or a sink that is just an array."""
+
+    rows: Array
+
+    def read(self, index: int) -> Array:
+        return self.rows
+
+    def blank(self, index: int) -> Array:
+        return self.rows
+
+    def write(self, index: int, rows: Array) -> None:
+        """They are in place already."""
+
+    def prefetch(self, index: int) -> None:
+        """They are in memory already."""

@@ -1,0 +1,152 @@
+"""A block of vectors in segments, of which some are in memory and the rest in the scratch file.
+
+A pass reads a segment, works on it, and writes it back. It need not know where the segment lives: one in memory is
+read as a view, and writing that view back costs nothing.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..runtime.arena import Arena
+from ..runtime.scratch import Extent
+from ..stages.support.arrays import Array
+from ..stages.vectors import blocks, packing
+from ..stages.vectors.lanes import lanes_of
+from ..store.arrays import ArraySet
+
+
+class Prefetchable(Protocol):
+    def prefetch(self, index: int) -> None:
+        """Have the disk start on a segment that will be read soon."""
+
+
+class Vector:
+    """`width` columns, with `lengths[i]` rows in segment i. They are zero until they are written.
+
+    The first segments stay in memory, as far as the share `resident` of all rows goes. If that is all of them, `whole`
+    has them one after the other. Threads may use different segments at the same time.
+    """
+
+    def __init__(self, arena: Arena, lengths: Sequence[int], width: int, dtype: Any, resident: float) -> None:
+        self.lengths = lengths
+        self.width = width
+        self._arena = arena
+        self._dtype = np.dtype(dtype)
+        self._row_bytes = width * self._dtype.itemsize
+        starts = list(itertools.accumulate(lengths, initial=0))
+        starts = [start for start in starts if start <= resident * starts[-1]]
+        memory = arena.allocate((starts[-1], width), dtype)
+        self._views = [memory[begin:end] for begin, end in itertools.pairwise(starts)]
+        self.whole = memory if len(self._views) == len(lengths) else None
+        self._extents: dict[int, Extent] = {}
+        self._written: set[int] = set()
+        self._saved: dict[int, ArraySet] = {}
+
+    def blank(self, index: int) -> Array:
+        """Room for a segment whose old values are not wanted."""
+        if index < len(self._views):
+            return self._views[index]
+        return self._arena.allocate((self.lengths[index], self.width), self._dtype)
+
+    def read(self, index: int, begin: int = 0, end: int | None = None) -> Array:
+        """A segment, or some of its rows. Whoever changes them must `write` them."""
+        end = self.lengths[index] if end is None else end
+        if index in self._saved:
+            return self._saved[index].read("rows", begin, end)
+        if index < len(self._views):
+            if index not in self._written:
+                self._views[index][:] = 0
+                self._written.add(index)
+            return self._views[index][begin:end]
+        if index not in self._written:
+            return self._arena.zeros((end - begin, self.width), self._dtype)
+        rows = self._arena.allocate((end - begin, self.width), self._dtype)
+        return self._extents[index].read(begin * self._row_bytes, rows)
+
+    def write(self, index: int, rows: Array, begin: int = 0) -> None:
+        """Replace a segment, or some of its rows. One that is written in parts must get all before it is read."""
+        if len(rows) < self.lengths[index] and index in self._saved:
+            self.write(index, self.read(index))
+        self._saved.pop(index, None)
+        self._written.add(index)
+        if index < len(self._views):
+            # NumPy does nothing if these are the same memory.
+            self._views[index][begin : begin + len(rows)] = rows
+            return
+        if index not in self._extents:
+            self._extents[index] = self._arena.extent(self.lengths[index] * self._row_bytes)
+        self._extents[index].write(begin * self._row_bytes, rows)
+
+    def add_multiple(self, index: int, factors: Array, change: "Vector") -> None:
+        """Add a segment of `change`, times a factor for each column. A column whose factor is 0 keeps every bit."""
+        rows = self.read(index)
+        blocks.add_multiple(rows, factors[None], change.read(index), rows, lanes_of(rows))
+        self.write(index, rows)
+
+    def stored(self, index: int) -> Array:
+        """A segment in the form in which it is kept. `restore` takes a saved copy of that."""
+        return self.read(index)
+
+    def write_saved(self, index: int, rows: Array, saved: ArraySet) -> None:
+        """Replace a segment by rows that have been `saved`. On disk, that copy is then the only one."""
+        if index < len(self._views):
+            self.write(index, rows)
+        else:
+            self.restore(index, saved)
+
+    def restore(self, index: int, saved: ArraySet) -> None:
+        """Take a segment from a saved copy. One on disk is read from there until it is next written."""
+        if index < len(self._views):
+            self.write(index, saved.read("rows"))
+        else:
+            self._saved[index] = saved
+            self._extents.pop(index, None)
+
+    def clear(self) -> None:
+        """Make it zero again, without any traffic."""
+        self._written.clear()
+        self._saved.clear()
+
+    def prefetch(self, index: int) -> None:
+        if index in self._saved:
+            self._saved[index].prefetch()
+        elif index in self._extents and index in self._written:
+            self._extents[index].prefetch(0, self.lengths[index] * self._row_bytes)
+
+
+class PackedVector:
+    """A vector of float32 that is kept in 16 bits. It is read and written in whole segments.
+
+    Writing rounds the rows in place, so that the writer goes on with the very values that a reader will get.
+    """
+
+    BYTES = 2 + 2 / packing.TILE
+
+    def __init__(self, arena: Arena, lengths: Sequence[int], width: int, resident: float) -> None:
+        self.lengths = lengths
+        self.width = width
+        self._arena = arena
+        # A segment's integers are followed by its tiles' units.
+        packed_lengths = [length + -(-length // packing.TILE) for length in lengths]
+        self._packed = Vector(arena, packed_lengths, width, np.int16, resident)
+        self.stored = self._packed.stored
+        self.restore = self._packed.restore
+        self.clear = self._packed.clear
+        self.prefetch = self._packed.prefetch
+
+    def blank(self, index: int) -> Array:
+        return self._arena.allocate((self.lengths[index], self.width), np.float32)
+
+    def read(self, index: int) -> Array:
+        rows = self.blank(index)
+        packed = self._packed.read(index)
+        packing.unpack(packed[: len(rows)], packed[len(rows) :], rows, lanes_of(rows))
+        return rows
+
+    def write(self, index: int, rows: Array) -> None:
+        packed = self._packed.blank(index)
+        packing.pack(rows, packed[: len(rows)], packed[len(rows) :], lanes_of(rows))
+        self._packed.write(index, packed)

@@ -1,0 +1,64 @@
+"""Sharing a short pass among threads. Through Dask, each item would cost more than the work on a small partition."""
+
+import collections
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, wait
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .runner import checkpoint, thread_pool
+
+Item = TypeVar("Item")
+Loaded = TypeVar("Loaded")
+# Decoding an item takes about twice as long as a single column's pass over it.
+_LOADED_AHEAD = 2
+
+
+def for_each(
+    work: Callable[[Item], Any], items: Sequence[Item], threads: int, prefetch: Callable[[Item], None] | None = None
+) -> None:
+    """Do `work` on independent items, on this thread and its helpers.
+
+    `prefetch` is called for each item about one turn before its work, to start its reads.
+    """
+    threads = min(threads, len(items))
+    waiting = iter(range(len(items)))
+
+    def take_items() -> None:
+        for index in waiting:
+            checkpoint()
+            if prefetch and index + threads < len(items):
+                prefetch(items[index + threads])
+            work(items[index])
+
+    if threads <= 1:
+        take_items()
+        return
+    pool = thread_pool(threads - 1, "helper")
+    # A thread has its own settings for NumPy's warnings.
+    helper = np.errstate(**np.geterr())(take_items)
+    helpers = [pool.submit(helper) for _ in range(threads - 1)]
+    try:
+        take_items()
+    finally:
+        # After a failure, the helpers find nothing more to do.
+        collections.deque(waiting, 0)
+        wait(helpers)
+    for finished in helpers:
+        finished.result()
+
+
+def loaded_ahead(load: Callable[[Item], Loaded], items: Iterator[Item], threads: int) -> Iterator[Loaded]:
+    """`load` of each item, in order. Helpers load the next ones while the caller works on one."""
+    if threads == 1:
+        yield from map(load, items)
+        return
+    pool = thread_pool(threads, "loader")
+    loading = collections.deque[Future[Loaded]]()
+    for item in items:
+        loading.append(pool.submit(load, item))
+        if len(loading) > _LOADED_AHEAD:
+            yield loading.popleft().result()
+    while loading:
+        yield loading.popleft().result()

@@ -1,0 +1,104 @@
+"""Tall blocks of many columns for LOBPCG. Each is some *panels*: vectors of one width, passed a partition at a time."""
+
+import numpy as np
+
+from ..operators.components import Components, Masses
+from ..operators.holding import held_bytes, hold
+from ..operators.layout import Sizes
+from ..operators.matrix import Inlet, Matrix
+from ..operators.operators import Operators
+from ..operators.partitions import Partition
+from ..operators.preconditioner import Preconditioner
+from ..operators.vectors import Vector
+from ..stages.support.arrays import Array
+from ..stages.vectors import panels as kernels
+
+Panels = list[Vector]
+
+
+class PanelSpace:
+    """Makes `count` panels of `width` columns, and does the algebra on them. Without `masses`, B is the identity.
+
+    As many panels stay in memory as fit beside a pass, and then as much of the chain.
+    """
+
+    def __init__(self, operators: Operators, width: int, count: int, masses: Masses | None) -> None:
+        self.operators = operators
+        self.width = width
+        self._lanes = (0,) * width
+        self._masses = masses
+        self._matrix = Matrix(operators)
+        self._components = Components(operators)
+
+        arena = operators.arena
+        sizes = Sizes.of(operators)
+        row_bytes = 8 * width
+        panel_bytes = max(1, row_bytes * (sizes.vertices + sizes.halos))
+        each_thread = sizes.partition_bytes + (count + 5) * row_bytes * sizes.partition
+        reserved = operators.threads * each_thread + 2 * row_bytes * sizes.coarse + arena.limit // 8
+        # The preconditioner has a vector of its own.
+        if arena.free() < (count + 1) * panel_bytes + reserved:
+            hold(operators, 0)
+        fitting = max(0, arena.free() - reserved) // panel_bytes
+        self._preconditioner = Preconditioner.plain(operators, width, resident=min(fitting, 1))
+        self.panels = [self._matrix.potentials(width, resident=1.0 if at < fitting - 1 else 0.0) for at in range(count)]
+        hold(operators, held_bytes(operators) + max(0, arena.free() - reserved))
+
+    def mass(self, partition: Partition) -> Array:
+        """B's diagonal on a partition, or an empty array for ones."""
+        return self._masses.mass.read(partition.index)[:, 0] if self._masses else np.empty(0)
+
+    def centre(self, panel: Vector) -> None:
+        """Make it B-orthogonal to the null space of L."""
+        self._components.centre(panel, np.ones(self.width, bool), self._masses)
+
+    def precondition(self, residuals: Vector, result: Vector) -> None:
+        self._preconditioner.apply(residuals, result)
+
+    def multiply(self, panel: Vector, image: Vector) -> None:
+        """image = L · panel."""
+        self._matrix.copy_to_halos(panel)
+        frame_of = self._matrix.frames(panel)
+
+        def multiply_rows(partition: Partition) -> None:
+            rows = image.blank(partition.index)
+            rows[partition.count :] = 0
+            self._matrix.multiply(partition, frame_of(partition), Inlet(rows), np.empty((2, self.width)))
+            image.write(partition.index, rows)
+
+        self.operators.sweep(multiply_rows, panel, self._matrix)
+
+    def inner_products(self, left: Panels, right: Panels, weighted: bool) -> Array:
+        """leftᵀ right, with B in between if it is `weighted`. Where the sides are as long, that must be symmetric."""
+        symmetric = len(left) == len(right) > 1
+        shape = len(right), len(left) * self.width, self.width
+        sums = self.operators.tally(self.width, rows=shape[0] * shape[1])
+
+        def add_rows(partition: Partition) -> None:
+            left_rows = _own_rows(left, partition)
+            right_rows = left_rows if right is left else _own_rows(right, partition)
+            mass = self.mass(partition) if weighted else np.empty(0)
+            own_sums = sums.of(partition.index).reshape(shape)
+            kernels.inner_products(left_rows, right_rows, mass, symmetric, own_sums, self._lanes)
+
+        self.operators.sweep(add_rows, *left, *right)
+        found = np.hstack(list(sums.total().reshape(shape)))
+        return np.triu(found) + np.triu(found, 1).T if symmetric else found
+
+    def recombine(self, panels: Panels, coefficients: Array, partition: Partition) -> tuple[Array, ...]:
+        """On one partition, the first panels become all of them side by side times `coefficients`.
+
+        Returns every panel's segment. Halos are left as they were.
+        """
+        segments = tuple(panel.read(partition.index) for panel in panels)
+        count = coefficients.shape[1] // self.width
+        own_rows = tuple(segment[: partition.count] for segment in segments)
+        by_panel = np.array(np.hsplit(coefficients, count))
+        kernels.recombine(own_rows, by_panel, np.empty((2 * count, self.width)), self._lanes)
+        for panel, segment in zip(panels[:count], segments, strict=False):
+            panel.write(partition.index, segment)
+        return segments
+
+
+def _own_rows(panels: Panels, partition: Partition) -> tuple[Array, ...]:
+    return tuple(panel.read(partition.index, 0, partition.count) for panel in panels)

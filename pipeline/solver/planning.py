@@ -1,0 +1,41 @@
+"""Fitting a batch of right-hand sides into memory: the layout of its blocks, and which columns each block takes."""
+
+from collections.abc import Sequence
+
+from ..operators.holding import held_bytes, hold
+from ..operators.layout import BlockLayout, Sizes, choose_layout
+from ..operators.operators import Operators
+from ..operators.precision import Precision
+from ..runtime.arena import Arena
+
+
+def usable_bytes(arena: Arena) -> int:
+    """Of an empty arena. An eighth is left for the gaps between arrays."""
+    return arena.limit * 7 // 8
+
+
+def prepared(operators: Operators, columns: int, workers: int, precision: Precision) -> tuple[Operators, BlockLayout]:
+    """Lay out the blocks in what this process's arena has free, and hold what else fits of the chain.
+
+    Returns the operators for one block, with their share of the threads.
+    """
+    if operators.local:
+        # A build leaves the input in memory, and local partitions have their own rows.
+        for rows in operators.graph.parts:
+            rows.release()
+    arena = operators.arena
+    used_by_others = arena.limit - arena.free() - held_bytes(operators)
+    layout = choose_layout(Sizes.of(operators), columns, workers, usable_bytes(arena) - used_by_others, precision)
+    hold(operators.on_threads(workers), layout.held)
+    return operators.on_threads(layout.threads), layout
+
+
+def blocks_of(columns: Sequence[int], width: int) -> list[range]:
+    """Runs of at most `width` consecutive columns, out of rising ones."""
+    blocks: list[range] = []
+    for column in columns:
+        if blocks and blocks[-1].stop == column and len(blocks[-1]) < width:
+            blocks[-1] = range(blocks[-1].start, column + 1)
+        else:
+            blocks.append(range(column, column + 1))
+    return blocks

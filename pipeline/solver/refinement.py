@@ -1,0 +1,273 @@
+"""Bringing the columns of a block to their goal, with no more care than each needs. See docs/accuracy.md.
+
+1. A first run, in the chain's own precision, settles ordinary problems.
+2. Where rounding may have fooled it, or it missed, x is checked in arithmetic that loses no current.
+3. A column that fails the check gets corrections from runs in float64.
+4. If those stall, Chebyshev iteration goes on in the arithmetic of the check.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..columns.loading import LoadedSides
+from ..columns.streams import Source
+from ..columns.units import ScaledUnits, Yardstick, users_masses
+from ..operators.matrix import Matrix
+from ..operators.precision import FLOAT64
+from ..operators.sides import PlainSides
+from ..operators.vectors import Vector
+from ..stages.support.arrays import Array
+from .chebyshev import Chebyshev
+from .checking import Check, Checker
+from .checkpoints import Checkpoints
+from .goal import Goal, Quality
+from .runs import Iteration
+from .solution import Bounds, Solution
+from .spectrum import trusted_spectrum
+from .stopping import Run, Targets
+
+# Even Lanczos estimates that are not plausible count if error and rounding are this low.
+_CLEAN_ERROR = 1e-6
+# A solution with a larger error than this is no better a start than zero.
+_SOME_DIGITS = 0.1
+# A run sees the residual of the graph's rows. That of the users' rows is measured after it, and should pass.
+_AIM = 0.99
+_UNSURE_AIM = 0.2
+# A residual under this share of its floor is as low as rounding lets it be.
+_AT_FLOOR = 1 / 8
+
+
+class Accuracy(NamedTuple):
+    """For each column, relative to b and to x: the residual, the least that rounding allows, and two errors.
+
+    `error` is in the L-norm, and `max_error` that of the worst entry.
+    """
+
+    residual: Array
+    floor: Array
+    error: Array
+    max_error: Array
+
+
+class Refinement:
+    """For one block. `accuracy` has the latest figures, and `solution` the x that they are of.
+
+    If the users' rows are not the graph's, `users_size` is the norm of their b. `bounds` hold x in a range.
+    """
+
+    def __init__(
+        self, iteration: Iteration, b: LoadedSides, goal: Goal, bounds: Bounds | None, users_size: Array | None
+    ) -> None:
+        operators = iteration.operators
+        width = b.width
+        self.accuracy = Accuracy(*np.zeros((4, width)))
+        self.solution = Solution(operators, b, Matrix(operators).potentials(width, resident=0.0))
+        self._iteration = iteration
+        self._operators = operators
+        self._history = iteration.history
+        self._b = b
+        self._goal = goal
+        self._bounds = bounds
+        self._r: Vector | None = None
+        self._solution_peak = np.zeros(width)
+        known = goal.quality or Quality(operators.factor.smallest or 1.0, 1.0)
+        self._smallest = np.full(width, known.smallest)
+        self._largest = np.full(width, known.largest)
+
+        given = operators.graph.given
+        self._users_size = users_size
+        self._aim = _AIM if users_size is None else _UNSURE_AIM
+        self._yardstick = Yardstick(b.size, np.ones(width))
+        self._masses = users_masses(operators) if users_size is not None else None
+        self._units = ScaledUnits(operators, given) if users_size is not None and given and given.scales else None
+
+    def solve(self, guess: Source | None) -> Array:
+        """Solve every column that is not zero. Returns those whose x depends on where the rounding of b's sum goes."""
+        columns = self._b.size != 0
+        if guess:
+            self._run_from(guess, columns)
+        else:
+            self._run_from_zero(columns)
+        if (missed := columns & ~self.converged()).any():
+            self._refine(missed)
+        # That rounding error is then projected away like any other sum.
+        if (sensitive := (self._b.slack > 0) & ~self.converged()).any():
+            self._b.project_fully(sensitive)
+            self.solution.reset(sensitive)
+            self._refine(sensitive)
+        return sensitive
+
+    def converged(self) -> Array:
+        return self._distance() <= 1
+
+    def _run_from_zero(self, columns: Array) -> None:
+        """The run's own bounds on rounding are loose, but enough for an ordinary problem."""
+        reach = self._operators.factor.reach
+        self.solution.x, run = self._iteration.solve(self._b, self._targets(columns))
+        correction_peak = run.correction_peak + run.noise * reach
+        self._learn_spectrum(run, is_clean=correction_peak < _CLEAN_ERROR * run.solution_peak)
+
+        moved = self.solution.clip(self._bounds, columns) if self._bounds else np.zeros(len(columns))
+        r = self._residual_vector() if self._units else None
+        if self._goal.centred and self.solution.components.any_floats:
+            norm = self.solution.centre_and_measure(columns, self._masses, r)
+        elif moved.any() or r or self._operators.has_exact_levels:
+            norm = self.solution.residual_norm(r)
+        else:
+            norm = run.norm
+        self._update_yardstick(norm)
+
+        energy = (np.sqrt(run.energy) + run.noise * math.sqrt(reach)) ** 2
+        largest_error = correction_peak / self._smallest + moved
+        found = Accuracy(
+            residual=norm / self._yardstick.size,
+            floor=np.zeros(len(columns)),
+            error=np.sqrt(energy / self._smallest / run.gained),
+            max_error=largest_error / run.solution_peak * self._yardstick.magnification,
+        )
+        self._record(columns, found)
+
+    def _run_from(self, guess: Source, columns: Array) -> None:
+        """A guess may hide errors of any size, so this always ends in a full check."""
+        solution = self.solution
+        solution.x = solution.matrix.potentials(self._b.width, self._iteration.layout.resident.solution)
+        self._b.load_guess(guess, solution.x)
+        r = self._residual_vector()
+        norm = solution.residual_norm(r)
+        if (worse_than_zero := ~(norm < self._b.size)).any():
+            solution.reset(worse_than_zero)
+            norm = solution.residual_norm(r)
+        self._update_yardstick(norm)
+        self._solution_peak = solution.peaks()
+        unsolved = columns & (norm > (self._goal.rtol or 0) * self._yardstick.size)
+        change, run = self._iteration.solve(PlainSides(r), self._targets(unsolved))
+        solution.add(change, unsolved)
+        del change
+        if not self._goal.quality:
+            # A short run has not seen the whole spectrum.
+            for column, found in enumerate(run.spectra):
+                known = self._smallest[column]
+                spectrum = min(trusted_spectrum(found, known), trusted_spectrum(None, known))
+                self._smallest[column], self._largest[column] = spectrum
+        self._settle_and_check(columns)
+
+    def _refine(self, columns: Array) -> None:
+        self._check(columns)
+        self._correct_in_float64(columns)
+        accuracy = self.accuracy
+        # What is left of the residual alone is rounding, which no method lowers.
+        has_errors = self._goal.distance(*accuracy._replace(residual=np.zeros(len(columns)))) > 1
+        if (stalled := self._unfinished(columns) & (has_errors | (accuracy.residual > accuracy.floor))).any():
+            self._correct_by_chebyshev(stalled)
+
+    def _correct_in_float64(self, columns: Array) -> None:
+        """Solve for the residual and add that to x, for as long as each such run halves the distance from the goal."""
+        accuracy = self.accuracy
+        # A residual at the floor of rounding is accepted only after a run has tried to lower it.
+        may_fall = (accuracy.residual > (self._goal.rtol or np.inf)) & (accuracy.residual > _AT_FLOOR * accuracy.floor)
+        going = (self._unfinished(columns) | (columns & may_fall)) & (self._history.iterations < self._goal.maxiter)
+        if self._iteration.precision is FLOAT64:
+            # From zero, another run in float64 would only repeat the first.
+            going &= accuracy.max_error < _SOME_DIGITS
+        iteration = self._iteration._replace(precision=FLOAT64, checkpoints=Checkpoints())
+        while going.any():
+            before = self._distance()
+            self._drop_useless(going)
+            r = self._residual_vector()
+            if not self._operators.factor.exact:
+                self.solution.components.centre(r, going)
+            self.solution.add(iteration.solve(PlainSides(r), self._targets(going))[0], going)
+            self._settle_and_check(going)
+            going = self._unfinished(going) & (self._distance() < before / 2) & (accuracy.max_error < _SOME_DIGITS)
+
+    def _correct_by_chebyshev(self, columns: Array) -> None:
+        self._drop_useless(columns)
+        # The estimates lie inside the spectrum, and may be far off on a problem that came this far.
+        low = 0.7 * self._smallest.clip(max=0.5)
+        high = 1.3 * self._largest.clip(3, 30)
+        lenient = replace(self._goal, strict=False)
+        chebyshev = Chebyshev(self.solution, self._checker(), self._history, self._spare_residence())
+        chebyshev.run(columns, low, high, lambda check: lenient.distance(*self._accuracy_of(check)), lenient.maxiter)
+        del chebyshev
+        self._settle_and_check(columns)
+
+    def _drop_useless(self, columns: Array) -> None:
+        """Zero is a better start than a solution without one right digit."""
+        if (useless := columns & ~(self.accuracy.max_error * self._smallest < _SOME_DIGITS)).any():
+            self.solution.reset(useless)
+            self._check(useless)
+
+    def _settle_and_check(self, columns: Array) -> None:
+        """Give x its final form, and judge that."""
+        if self._bounds:
+            self.solution.clip(self._bounds, columns)
+        if self._goal.centred:
+            self.solution.centre(columns, self._masses)
+        self._check(columns)
+
+    def _check(self, columns: Array) -> None:
+        """This also sets the residual vector."""
+        check = self._checker().check()
+        self._solution_peak = check.solution_peak
+        self._update_yardstick(check.norm)
+        self._record(columns, self._accuracy_of(check))
+
+    def _accuracy_of(self, check: Check) -> Accuracy:
+        yardstick = self._yardstick
+        return Accuracy(
+            residual=check.norm / yardstick.size,
+            floor=check.floor / yardstick.size,
+            error=np.sqrt(check.energy / self._smallest / check.work),
+            max_error=check.correction_peak / self._smallest / check.solution_peak * yardstick.magnification,
+        )
+
+    def _record(self, columns: Array, found: Accuracy) -> None:
+        for known, values in zip(self.accuracy, found, strict=True):
+            # This turns a NaN into infinity.
+            np.fmin(values, np.inf, out=known, where=columns)
+
+    def _learn_spectrum(self, run: Run, is_clean: Array) -> None:
+        if self._goal.quality:
+            return
+        for column, found in enumerate(run.spectra):
+            spectrum = trusted_spectrum(found, self._smallest[column], is_clean[column])
+            self._smallest[column], self._largest[column] = spectrum
+
+    def _update_yardstick(self, norm: Array) -> None:
+        """`norm` is that of the residual, which for scaled units must be in its vector."""
+        if self._users_size is None:
+            return
+        users_size = np.ldexp(self._users_size, -self._b.exponent)
+        if self._units:
+            r = self._residual_vector()
+            self._yardstick = self._units.yardstick(self.solution.x, r, norm, users_size, self._b.size)
+        else:
+            self._yardstick = self._yardstick._replace(size=users_size)
+
+    def _targets(self, columns: Array) -> Targets:
+        b = self._b
+        return Targets(
+            self._goal, columns, self._yardstick, self._aim, b.size, b.slack, self._smallest, self._solution_peak
+        )
+
+    def _distance(self) -> Array:
+        return self._goal.distance(*self.accuracy)
+
+    def _unfinished(self, columns: Array) -> Array:
+        return columns & ~self.converged() & (self._history.iterations < self._goal.maxiter)
+
+    def _checker(self) -> Checker:
+        return Checker(self.solution, self._residual_vector(), self._spare_residence())
+
+    def _residual_vector(self) -> Vector:
+        """It is made on first use, as an ordinary solve never needs it."""
+        if self._r is None:
+            self._r = self.solution.matrix.currents(self._b.width, self._spare_residence())
+        return self._r
+
+    def _spare_residence(self) -> float:
+        rows = sum(partition.count for partition in self._operators.own)
+        return self._iteration.layout.spare_residence(self._operators.arena, rows)

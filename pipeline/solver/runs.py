@@ -1,0 +1,100 @@
+"""One run of an iteration: from right-hand sides to the x that solves them, as far as rounding lets it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..operators.exact_levels import ExactLevels
+from ..operators.layout import BlockLayout
+from ..operators.matrix import Matrix, ReducedMatrix
+from ..operators.operators import Operators
+from ..operators.partitions import Partition
+from ..operators.precision import FLOAT64, Precision
+from ..operators.preconditioner import Preconditioner
+from ..operators.sides import ReducedSides, Sides
+from ..operators.split_factor import split_factor
+from ..operators.substitution import JacobiSeries, Substitution
+from ..operators.vectors import Vector
+from ..stages.support.arrays import NO_INDEX, Array
+from ..stages.vectors import blocks, products
+from .cg import conjugate_gradients
+from .checkpoints import Checkpoints
+from .history import History
+from .richardson import richardson
+from .split_system import SplitSystem
+from .stopping import Run, Stopping, Targets
+
+
+class Iteration(NamedTuple):
+    """How a run is made: with which operators, vectors and precision, and where its progress is noted."""
+
+    operators: Operators
+    layout: BlockLayout
+    precision: Precision
+    history: History
+    checkpoints: Checkpoints = Checkpoints()
+
+    def solve(self, b: Sides, targets: Targets) -> tuple[Vector, Run]:
+        """A new vector x with L x = b in the targets' columns, and what the run found. Other columns mean nothing."""
+        if targets.goal.richardson:
+            return self._richardson(b, targets)
+        if not self.operators.has_exact_levels:
+            return self._conjugate_gradients(b, targets, np.zeros(b.width))
+        exact_levels = ExactLevels(self.operators, self._substitution(b.width, np.float64))
+        x = Matrix(self.operators).potentials(b.width, self.layout.resident.solution)
+        exact_energy = self._reduce(exact_levels, b, x)
+        reduced_x, run = self._conjugate_gradients(ReducedSides(x), targets, exact_energy)
+        peak = self._extend(exact_levels, reduced_x, x)
+        return x, run._replace(solution_peak=np.maximum(peak, targets.solution_peak))
+
+    def _conjugate_gradients(self, b: Sides, targets: Targets, exact_energy: Array) -> tuple[Vector, Run]:
+        resident = self.layout.resident
+        factor = split_factor(self.operators, self._substitution(b.width, self.precision.dtype), resident.halos)
+        system = SplitSystem(ReducedMatrix(self.operators), factor, b, self.precision, resident)
+        stopping = Stopping(self.operators, targets, self.precision, self.history, exact_energy)
+        conjugate_gradients(system, stopping, self.checkpoints)
+        return system.x, stopping.result()
+
+    def _richardson(self, b: Sides, targets: Targets) -> tuple[Vector, Run]:
+        resident = self.layout.resident
+        matrix = Matrix(self.operators)
+        x = matrix.potentials(b.width, resident.solution)
+        z = matrix.potentials(b.width, resident.iteration)
+        preconditioner = Preconditioner.plain(self.operators, b.width, resident.iteration)
+        stopping = Stopping(self.operators, targets, FLOAT64, self.history, np.zeros(b.width))
+        richardson(matrix, preconditioner, b, x, z, stopping, targets.goal.delta)
+        return x, stopping.result()
+
+    def _substitution(self, width: int, dtype: type) -> Substitution:
+        return Substitution(self.operators, width, dtype, JacobiSeries.symmetric(self.operators.steps))
+
+    def _reduce(self, exact_levels: ExactLevels, b: Sides, x: Vector) -> Array:
+        """Pass b down through the exact levels, into the room of x. Returns the energy that they take."""
+        energies = self.operators.tally(b.width)
+        lanes = (0,) * b.width
+
+        def reduce(partition: Partition) -> None:
+            rows = x.blank(partition.index)
+            rows[partition.count :] = 0
+            products.residual_of_zero(b.rows(partition), rows, NO_INDEX, np.empty((2, b.width)), lanes)
+            exact_levels.forward(partition, rows, split=rows[: partition.exact])
+            blocks.add_squares(rows[: partition.exact], energies.of(partition.index), lanes)
+            x.write(partition.index, rows)
+
+        self.operators.sweep(reduce, b, exact_levels)
+        return energies.total()[0]
+
+    def _extend(self, exact_levels: ExactLevels, reduced_x: Vector, x: Vector) -> Array:
+        """Turn what `_reduce` left in x into the solution on all rows. Returns each column's largest entry."""
+        peaks = self.operators.tally(x.width)
+
+        def extend(partition: Partition) -> None:
+            split = x.read(partition.index, 0, partition.exact)
+            rows = x.blank(partition.index)
+            rows[partition.exact :] = reduced_x.read(partition.index)
+            exact_levels.backward(partition, split, rows)
+            blocks.raise_peaks(rows, peaks.of(partition.index), (0,) * x.width)
+            x.write(partition.index, rows)
+
+        self.operators.sweep(extend, reduced_x, exact_levels)
+        return peaks.largest()[0]

@@ -1,0 +1,102 @@
+"""Blocks of float32 as 16-bit integers, which halves what they cost on a disk.
+
+A *tile* is 32 rows of one column. Its values are whole multiples of one `unit`, the power of two that leaves its
+largest value 15 bits. So the error is about 3e-5 of that value, and packing what was unpacked changes nothing. A unit
+is kept as the upper half of its float32, which has the whole exponent.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+
+from ..support.arrays import Array
+from ..support.jit import kernel
+from ..support.machine import intrinsic
+from .lanes import Lanes, VectorType, call_llvm, load, peak, store, zero_like
+
+TILE = 32
+_LARGEST_INTEGER = 32767.0
+# A value in [2ᵉ, 2ᵉ⁺¹) becomes an integer of 15 bits if the unit is 2ᵉ⁻¹⁴.
+_UNIT_OF_LEADING_BIT = 2.0**-14
+# No unit is so small that float32 could not hold its inverse.
+_LEAST_PEAK = 2.0**-100
+_EXPONENT_BITS = 0x7F800000
+
+
+def _words(vector: VectorType, value: int) -> Any:
+    return ir.VectorType(ir.IntType(32), vector.padded)([value] * vector.padded)
+
+
+@intrinsic
+def _leading_bit(typing: Any, value: Any) -> Any:
+    """The power of two at or below each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        mask = _words(value, _EXPONENT_BITS)
+        return builder.bitcast(builder.and_(builder.bitcast(args[0], mask.type), mask), args[0].type)
+
+    return value(value), emit
+
+
+@intrinsic
+def _upper_half(typing: Any, value: Any) -> Any:
+    halves = VectorType(types.int16, value.width)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        shift = _words(value, 16)
+        return builder.trunc(builder.lshr(builder.bitcast(args[0], shift.type), shift), context.get_value_type(halves))
+
+    return halves(value), emit
+
+
+@intrinsic
+def _from_upper_half(typing: Any, halves: Any) -> Any:
+    floats = VectorType(types.float32, halves.width)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        shift = _words(halves, 16)
+        return builder.bitcast(builder.shl(builder.zext(args[0], shift.type), shift), context.get_value_type(floats))
+
+    return floats(halves), emit
+
+
+@intrinsic
+def _nearest_integer(typing: Any, value: Any) -> Any:
+    """Values beyond 16 bits, and NaN, become an end of the range, as processors would differ on them."""
+    integers = VectorType(types.int16, value.width)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        clipped = args[0]
+        for inside, end in (("<", _LARGEST_INTEGER), (">", -_LARGEST_INTEGER)):
+            ends = clipped.type([end] * value.padded)
+            clipped = builder.select(builder.fcmp_ordered(inside, clipped, ends), clipped, ends)
+        return builder.fptosi(call_llvm(builder, "rint", value, clipped), context.get_value_type(integers))
+
+    return integers(value), emit
+
+
+@kernel
+def pack(values: Array, integers: Array, units: Array, lanes: Lanes) -> None:
+    """Fill in `integers` and `units`, and round `values` to what those hold."""
+    for tile in range(len(units)):
+        rows = range(tile * TILE, min((tile + 1) * TILE, len(values)))
+        largest = _LEAST_PEAK + zero_like(values, lanes)
+        for row in rows:
+            largest = peak(load(values, row, lanes), largest)
+        unit = _UNIT_OF_LEADING_BIT * _leading_bit(largest)
+        store(units, tile, _upper_half(unit))
+        inverse = 1.0 / unit
+        for row in rows:
+            whole = _nearest_integer(inverse * load(values, row, lanes))
+            store(integers, row, whole)
+            store(values, row, whole * unit)
+
+
+@kernel
+def unpack(integers: Array, units: Array, values: Array, lanes: Lanes) -> None:
+    """Fill in `values`."""
+    for tile in range(len(units)):
+        unit = _from_upper_half(load(units, tile, lanes))
+        for row in range(tile * TILE, min((tile + 1) * TILE, len(values))):
+            store(values, row, load(integers, row, lanes) * unit)

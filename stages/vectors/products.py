@@ -1,0 +1,125 @@
+"""The Laplacian times a block of vectors, on the rows of one partition.
+
+Row i has the potential `x[first + i]`, and its result goes to `out[places[i]]`, in the precision of `out`. A row sums
+the currents along its edges, w·(xᵢ − xⱼ), and so loses nothing to a large potential that its neighbours share.
+
+A kernel leaves two rows in `norms`: the sum of the squares of its result, and the largest |x|.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..support.arrays import NO_INDEX, Array, MatrixRows, SideRows
+from ..support.jit import inline, kernel
+from ..support.machine import short_loops
+from .lanes import Lanes, add_product, component_at, load, peak, prefetch, row_at, store, zero, zero_like
+
+SQUARES, PEAK = range(2)
+# How many entries ahead the potentials of neighbours are fetched, and how many rows ahead the results' places.
+_ENTRIES_AHEAD = 40
+_ROWS_AHEAD = 16
+
+
+@inline
+def _outflow(rows: MatrixRows, ground: Array, scale: float, x: Array, row: int, potential: Any, lanes: Lanes) -> Any:
+    """The net current out of a row, into its neighbours and the ground."""
+    short_loops()
+    total = (ground[row] * scale if len(ground) else 0.0) * potential
+    for entry in range(rows.start[row], rows.start[row + 1]):
+        prefetch(x, rows.neighbour[np.uint64(min(entry + _ENTRIES_AHEAD, len(rows.neighbour) - 1))], lanes)
+        drop = potential - load(x, rows.neighbour[entry], lanes)
+        total = add_product(rows.weight[entry] * scale, drop, total)
+    return total
+
+
+@inline
+def _source(b: SideRows, row: int, lanes: Lanes) -> Any:
+    mean = load(b.means, component_at(b.component, row), lanes)
+    return load(b.factor, 0, lanes) * load(b.values, row, lanes) - mean
+
+
+@kernel
+def multiply(
+    rows: MatrixRows,
+    ground: Array,
+    scale: float,
+    x: Array,
+    first: int,
+    out: Array,
+    places: Array,
+    norms: Array,
+    lanes: Lanes,
+) -> None:
+    """out = L x, in the precision of x."""
+    short_loops()
+    count = len(rows.start) - 1
+    squares = zero_like(x, lanes)
+    largest = zero_like(x, lanes)
+    for row in range(count):
+        prefetch(out, row_at(places, min(row + _ROWS_AHEAD, count - 1)), lanes)
+        potential = load(x, first + row, lanes)
+        current = _outflow(rows, ground, scale, x, row, potential, lanes)
+        store(out, row_at(places, row), current)
+        squares = add_product(current, current, squares)
+        largest = peak(potential, largest)
+    store(norms, SQUARES, squares)
+    store(norms, PEAK, largest)
+
+
+@kernel
+def residual(
+    rows: MatrixRows,
+    ground: Array,
+    scale: float,
+    x: Array,
+    first: int,
+    b: SideRows,
+    out: Array,
+    places: Array,
+    norms: Array,
+    lanes: Lanes,
+) -> None:
+    """out = b − L x, computed in float64."""
+    short_loops()
+    count = len(rows.start) - 1
+    squares = zero(lanes)
+    largest = zero(lanes)
+    for row in range(count):
+        prefetch(out, row_at(places, min(row + _ROWS_AHEAD, count - 1)), lanes)
+        potential = load(x, first + row, lanes)
+        current = _source(b, row, lanes) - _outflow(rows, ground, scale, x, row, potential, lanes)
+        store(out, row_at(places, row), current)
+        squares = add_product(current, current, squares)
+        largest = peak(potential, largest)
+    store(norms, SQUARES, squares)
+    store(norms, PEAK, largest)
+
+
+@kernel
+def residual_of_zero(b: SideRows, out: Array, places: Array, norms: Array, lanes: Lanes) -> None:
+    """out = b."""
+    count = len(b.values)
+    squares = zero(lanes)
+    for row in range(count):
+        prefetch(out, row_at(places, min(row + _ROWS_AHEAD, count - 1)), lanes)
+        current = _source(b, row, lanes)
+        store(out, row_at(places, row), current)
+        squares = add_product(current, current, squares)
+    store(norms, SQUARES, squares)
+    store(norms, PEAK, zero(lanes))
+
+
+@kernel
+def add_squares_of_sides(b: SideRows, sums: Array, lanes: Lanes) -> None:
+    """Add the squares of each column of b to its entry of `sums`."""
+    squares = load(sums, 0, lanes)
+    for row in range(len(b.values)):
+        current = _source(b, row, lanes)
+        squares = add_product(current, current, squares)
+    store(sums, 0, squares)
+
+
+def multiply_column(rows: MatrixRows, ground: Array, x: Array, first: int, out: Array) -> None:
+    """out = L x for one column, without any scaling."""
+    multiply(rows, ground, 1.0, x.reshape(-1, 1), first, out.reshape(-1, 1), NO_INDEX, np.empty((2, 1)), (0,))
