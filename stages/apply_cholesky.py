@@ -11,12 +11,18 @@ energy, whatever the weights are.
 import numpy as np
 
 from .support.arrays import Array, FactorRows
-from .support.jit import kernel
+from .support.jit import inline, kernel
 from .support.machine import fetch, short_loops
-from .vectors.lanes import Lanes, add_product, load, prefetch, store, zero_like
+from .vectors.lanes import Lanes, add_product, load, prefetch, store, zero, zero_like
 
 # How many entries ahead vectors are fetched, and the entries themselves; and how many rows.
 _AHEAD, _FAR, _ROWS_AHEAD, _ONE = np.array([48, 400, 12, 1], np.uint64)
+
+
+@inline
+def _inverse(pivot: float, block: Array) -> float:
+    """In the precision of a block. Each row waits for this, and in float32 it and its root take half as long."""
+    return block.dtype.type(1) / block.dtype.type(pivot)
 
 
 @kernel
@@ -48,21 +54,28 @@ def jacobi_potentials(
 
 
 @kernel
-def forward(outer: FactorRows, pivot: Array, own: Array, current: Array, b: Array, split: Array, lanes: Lanes) -> None:
-    """The first half: b_C −= L_CF X⁻¹ `current`, and `split` = X^-½ `own`.
+def forward(
+    outer: FactorRows, pivot: Array, own: Array, current: Array, b: Array, split: Array, energy: Array, lanes: Lanes
+) -> None:
+    """The first half: b_C −= L_CF X⁻¹ `current`, and `split` = X^-½ `own`, whose squares sum to the `energy`.
 
     Without inner edges, both are b_F. With them, X⁻¹ `current` is Z b_F.
     """
     short_loops()
     last_entry = np.uint64(len(outer.neighbour) - 1)
+    squares = zero(lanes)
     for row in range(len(pivot)):
-        inverse = 1 / pivot[row]
+        prefetch(split, np.uint64(row) + _ROWS_AHEAD, lanes)
+        inverse = _inverse(pivot[row], b)
         potential = inverse * load(current, row, lanes)
-        store(split, row, np.sqrt(inverse) * load(own, row, lanes))
+        kept = np.sqrt(inverse) * load(own, row, lanes)
+        store(split, row, kept)
+        squares = add_product(kept, kept, squares)
         for entry in range(np.uint64(outer.start[row]), np.uint64(outer.start[np.uint64(row + 1)])):
             prefetch(b, outer.neighbour[min(entry + _AHEAD, last_entry)], lanes)
             neighbour = outer.neighbour[entry]
             store(b, neighbour, add_product(outer.weight[entry], potential, load(b, neighbour, lanes)))
+    store(energy, 0, squares)
 
 
 @kernel
@@ -77,7 +90,8 @@ def backward(outer: FactorRows, pivot: Array, split: Array, x: Array, target: Ar
         fetch(outer.neighbour, entry - _FAR)
         fetch(outer.weight, entry - _FAR)
         prefetch(split, row - _ROWS_AHEAD, lanes)
-        inverse = 1 / pivot[row]
+        prefetch(target, row - _ROWS_AHEAD, lanes)
+        inverse = _inverse(pivot[row], x)
         own_share = np.sqrt(inverse) * load(split, row, lanes)
         inflow = zero_like(x, lanes)
         while entry > first_entry:

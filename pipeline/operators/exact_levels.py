@@ -4,6 +4,7 @@ They lose nothing, so an iteration need not see them: it runs on the Schur compl
 passed once before it and once after it.
 """
 
+from ..runtime.team import Tally
 from ..stages.support.arrays import Array
 from .operators import Operators
 from .partitions import LocalPartition, Partition
@@ -17,10 +18,10 @@ class ExactLevels:
         self._operators = operators
         self._substitution = substitution
 
-    def forward(self, partition: Partition, currents: Array, split: Array) -> None:
+    def forward(self, partition: Partition, currents: Array, split: Array, energies: Tally) -> None:
         """Pass the `currents` of the exact rows on to the others. Their `split` values may take their place."""
         if isinstance(partition, LocalPartition) and partition.exact_group:
-            self._substitution.forward(partition.exact_group, currents, SegmentInPlace(split))
+            self._substitution.forward(partition.exact_group, currents, SegmentInPlace(split), energies)
 
     def backward(self, partition: Partition, split: Array, potentials: Array) -> None:
         """Fill in the `potentials` of the exact rows from those of the others. They may take the place of `split`."""

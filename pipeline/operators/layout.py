@@ -17,11 +17,10 @@ WIDTHS = 16, 12, 8, 4, 1
 _CHAIN_COLUMNS = 4
 # So many threads on one block are as fast as this power of their number.
 _SHARING = 0.6
-# Conjugate gradients keep four vectors, and an iteration reads and writes each.
-_ITERATION_VECTORS = 4
-# In a solve of about 16 iterations, x is read or written 9 times, and b 6 times.
-_SOLUTION_MOVES = 9 / 16
-_SIDE_MOVES = 6 / 16
+# A solve takes about so many iterations. Outside them it reads or writes b 6 times, and x 9 times.
+_ITERATIONS = 16
+_SIDE_MOVES = 6 / _ITERATIONS
+_SOLUTION_MOVES = 9 / _ITERATIONS
 
 
 class Sizes(NamedTuple):
@@ -117,12 +116,16 @@ def _layout(sizes: Sizes, width: int, at_once: int, threads: int, room: int, pre
     columns = width * at_once
     needed = at_once * _working_bytes(sizes, width, threads, precision)
     spare = _Room(room - needed)
+    # A diagonal keeps its roots in the place of halos.
     halos = precision.working_bytes * (sizes.halos if sizes.local else sizes.vertices / width)
-    iteration = _ITERATION_VECTORS * precision.stored_bytes * sizes.reduced
+    iteration = precision.iteration_bytes * sizes.reduced
     # With exact levels, the iteration has an x of its own.
     own_rows = sizes.reduced + sizes.halos if sizes.reduced < sizes.vertices else 0
     solution = 8 * (sizes.vertices + sizes.halos + own_rows)
     sides = 8 * sizes.vertices
+    # The textbook iteration reads and writes x each time, and reads the first round twice.
+    solution_moves = _SOLUTION_MOVES if precision.split else 2
+    chain_traffic = sizes.chain_traffic if precision.split else 1.5 * sizes.chain_traffic
 
     resident_halos = spare.take(columns * halos)
     resident_iteration = spare.take(columns * iteration)
@@ -133,9 +136,9 @@ def _layout(sizes: Sizes, width: int, at_once: int, threads: int, room: int, pre
     traffic = (
         2 * halos * (1 - resident.halos)
         + 2 * iteration * (1 - resident.iteration)
-        + _SOLUTION_MOVES * solution * (1 - resident.solution)
+        + solution_moves * solution * (1 - resident.solution)
         + _SIDE_MOVES * sides * (1 - resident.sides)
-        + sizes.chain_traffic * (1 - held_chain) / width
+        + chain_traffic * (1 - held_chain) / width
     )
     held = round(held_chain * sizes.chain + spare.left)
     return BlockLayout(width, at_once, threads, resident, held, traffic, fits=needed <= room)

@@ -41,6 +41,28 @@ class Inlet(NamedTuple):
     places: Array = NO_INDEX
 
 
+class Outlet(NamedTuple):
+    """A partition's `count` potentials: that of row i is `rows[places[i]]`, or without places `rows[i]`."""
+
+    rows: Array
+    places: Array
+    count: int
+    # Those of its halo, in order.
+    halo: Array
+
+    def stretches(self) -> list[tuple[slice, tuple[Array, Array]]]:
+        """For the rows of its segment, first its own and then any of its halo: their span, their array and places."""
+        own = slice(0, self.count), (self.rows, self.places)
+        halo = slice(self.count, self.count + len(self.halo)), (self.halo, NO_INDEX)
+        return [own, halo] if len(self.halo) else [own]
+
+    def copy_to(self, segment: Array) -> Array:
+        """Fill in a segment of a vector of potentials, and return it."""
+        for span, (rows, places) in self.stretches():
+            blocks.move(rows, places, segment[span], NO_INDEX, span.stop - span.start, lanes_of(rows))
+        return segment
+
+
 class Matrix:
     """The graph's own matrix. The kernels that it calls leave their `norms` as `products.py` describes."""
 
@@ -61,14 +83,18 @@ class Matrix:
         """A new vector with a value for each row."""
         return Vector(self.operators.arena, self.operators.lengths(self.count), width, np.float64, resident)
 
-    def potentials(self, width: int, resident: float) -> Vector:
+    def potentials(self, width: int, resident: float, dtype: type = np.float64) -> Vector:
         """A new vector that can be multiplied. Whoever changes its rows must change their copies in the halos too."""
         lengths = self.operators.lengths(lambda partition: self.count(partition) + partition.halo)
-        return Vector(self.operators.arena, lengths, width, np.float64, resident)
+        return Vector(self.operators.arena, lengths, width, dtype, resident)
 
-    def multiply(self, partition: Partition, x: Frame, out: Inlet, norms: Array) -> None:
-        """out = L x."""
-        products.multiply(*self.rows(partition), x.values, x.span.start, *out, norms, fetching(x.values))
+    def multiply(self, partition: Partition, x: Frame, out: Array, energy: Array) -> None:
+        """out = L x in float64. `energy` gets the partition's share of xᵀLx."""
+        products.multiply(*self.rows(partition), x.values, x.span.start, out, energy, fetching(x.values))
+
+    def multiply_roughly(self, partition: Partition, x: Frame, out: Inlet, norms: Array) -> None:
+        """out = L x in the precision of x."""
+        products.multiply_roughly(*self.rows(partition), x.values, x.span.start, *out, norms, fetching(x.values))
 
     def residual(self, partition: Partition, x: Frame, b: SideRows, out: Inlet, norms: Array) -> None:
         """out = b − L x."""
@@ -79,14 +105,18 @@ class Matrix:
         if self.operators.local:
             return lambda partition: Frame.of(x.read(partition.index))
         whole = x.whole
-        if whole is None:
-            whole = self.operators.arena.allocate((self.operators.graph.vertices, x.width), np.float64)
+        if whole is None or not x.is_written:
+            whole = self._copy_of_whole(x)
+        return lambda partition: Frame(whole, partition.span)
+
+    def _copy_of_whole(self, x: Vector) -> Array:
+        whole = self.operators.arena.allocate((self.operators.graph.vertices, x.width), x.dtype)
 
         def fill(partition: Partition) -> None:
             whole[partition.span] = x.read(partition.index)
 
         self.operators.light_sweep(fill, x)
-        return lambda partition: Frame(whole, partition.span)
+        return whole
 
     def change_and_use(
         self,

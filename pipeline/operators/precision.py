@@ -1,11 +1,11 @@
-"""The precision in which conjugate gradients run. The matrix, x and the true residual are always float64.
+"""Which form of conjugate gradients a chain is solved with, and in what precision. x itself is always float64.
 
-It depends only on the graph and its factor, which a store fixes. So neither the workers nor the other columns have a
+That depends only on the graph and its factor, which a store fixes. So neither the workers nor the other columns have a
 say in a column's bytes.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,65 +14,84 @@ from ..runtime.budget import ENTRY_BYTES
 from .operators import Operators
 from .vectors import PackedVector, Vector
 
-# Rounding in float32 adds an error whose energy is about 1e-14 times the contrast: the heaviest pivot times the
-# largest resistance.
-_FLOAT32_CONTRAST = 1e11
-# Above this mean degree a diagonal needs so few iterations that an extra true residual would show.
+# Rounding in float32 adds an error whose energy is about 1e-14 times the contrast, which is the heaviest pivot times
+# the largest resistance. The textbook iteration bears more of that than the split one, whose residual drifts by it.
+_FLOAT32_CONTRAST = 1e13
+_INT16_CONTRAST = 1e8
+# Above this mean degree, a product with float64 is the quicker one, and rounding would cost a diagonal iterations.
 _DENSE_DEGREE = 64
-# The vectors of a smaller graph fit in any budget.
-_FEWEST_PACKED_VERTICES = 1 << 20
-# Four vectors of float32 for each of 16 columns.
-_BLOCK_BYTES_A_VERTEX = 4 * 4 * 16
+# The vectors of a smaller graph cost little on any disk.
+_FEWEST_SPLIT_VERTICES = 1 << 18
+# The textbook iteration's bytes for 16 columns: b, x, r and q in float64, and two vectors in float32.
+_BLOCK_BYTES_A_VERTEX = 16 * (4 * 8 + 2 * 4)
 
 
 class Precision(NamedTuple):
-    """`dtype` is that of the arithmetic, and `packed` vectors wait in 16 bits between passes.
-
-    Rounding lets the iteration's own residual drift from the true one. `gain` is the factor by which it may fall before
-    it must be replaced. `packing_error` is the share of a vector's norm that packing may change.
-    """
+    """A form of the iteration."""
 
     name: str
-    dtype: Any
-    packed: bool
-    gain: float
-    packing_error: float
+    # That of the substitutions.
+    dtype: type
+    # Whether it is `split_cg.py`, which moves the fewest bytes, or `cg.py`, which makes the fewest passes.
+    split: bool
+    # The rest is for the split form. Its residual may fall by `cycle_gain` before it must be replaced by the true one,
+    # or by `last_cycle_gain` if that reaches the goal.
+    cycle_gain: float = np.inf
+    last_cycle_gain: float = np.inf
+    # The share of a vector's norm that keeping it in 16 bits may change.
+    packing_error: float = 0.0
+
+    @property
+    def is_float64(self) -> bool:
+        return self.dtype is np.float64
+
+    @property
+    def rounding(self) -> float:
+        return 2.0**-52 if self.is_float64 else 2.0**-23
 
     @property
     def working_bytes(self) -> int:
-        return np.dtype(self.dtype).itemsize
+        return 8 if self.is_float64 else 4
 
     @property
-    def stored_bytes(self) -> float:
-        return PackedVector.BYTES if self.packed else self.working_bytes
+    def iteration_bytes(self) -> float:
+        """For each row of a column, in the vectors that an iteration reads and writes, apart from x."""
+        if not self.split:
+            return 2 * 8 + 2 * self.working_bytes
+        return 4 * (PackedVector.BYTES if self.packing_error else self.working_bytes)
 
-    def vector(self, arena: Arena, lengths: Sequence[int], width: int, resident: float) -> Vector | PackedVector:
-        if self.packed:
+    def in_float64(self) -> "Precision":
+        """The same form, for a problem that needs all digits."""
+        return SPLIT_FLOAT64 if self.split else FLOAT64
+
+    def split_vector(self, arena: Arena, lengths: Sequence[int], width: int, resident: float) -> Vector | PackedVector:
+        if self.packing_error:
             return PackedVector(arena, lengths, width, resident)
         return Vector(arena, lengths, width, self.dtype, resident)
 
 
-FLOAT64 = Precision("float64", np.float64, packed=False, gain=np.inf, packing_error=0.0)
-FLOAT32 = Precision("float32", np.float32, packed=False, gain=1e5, packing_error=0.0)
-INT16 = Precision("int16", np.float32, packed=True, gain=1e4, packing_error=2.0**-14)
+FLOAT32 = Precision("float32", np.float32, split=False)
+FLOAT64 = Precision("float64", np.float64, split=False)
+# Packing and float32 let the residual drift by about 1e-4 of where its cycle began.
+SPLIT_INT16 = Precision("int16", np.float32, split=True, cycle_gain=1e3, last_cycle_gain=1e4, packing_error=2.0**-14)
+SPLIT_FLOAT64 = Precision("float64", np.float64, split=True)
 
 
 def precision_of(operators: Operators) -> Precision:
     """The narrowest that suits a chain."""
     graph = operators.graph
     factor = operators.factor
+    iterated = sum(partition.count - partition.exact for partition in operators.partitions)
+    narrowest = narrowest_for(iterated, graph.largest or graph.partition)
     stored_wide = factor.rounds[-1][0].rows[0].fields["outer_weight"].row_bytes == 8
     dense = not factor.exact and 2 * graph.edges > _DENSE_DEGREE * graph.vertices
-    if stored_wide or dense or factor.reach * factor.heaviest > _FLOAT32_CONTRAST:
-        return FLOAT64
-    iterated = sum(partition.count - partition.exact for partition in operators.partitions)
-    return narrowest_for(iterated, graph.largest or graph.partition)
+    too_uneven = factor.reach * factor.heaviest > (_INT16_CONTRAST if narrowest.split else _FLOAT32_CONTRAST)
+    return narrowest.in_float64() if stored_wide or dense or too_uneven else narrowest
 
 
 def narrowest_for(vertices: int, largest_partition: int) -> Precision:
     """16 bits, if a wide block on so many vertices outgrows the budget that allows partitions of that many entries."""
     # A budget holds about three of its largest partitions.
     budget = 3 * ENTRY_BYTES * largest_partition
-    if vertices >= _FEWEST_PACKED_VERTICES and _BLOCK_BYTES_A_VERTEX * vertices > budget:
-        return INT16
-    return FLOAT32
+    is_large = vertices >= _FEWEST_SPLIT_VERTICES and _BLOCK_BYTES_A_VERTEX * vertices > budget
+    return SPLIT_INT16 if is_large else FLOAT32

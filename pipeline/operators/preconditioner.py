@@ -5,30 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.team import Tally
 from ..stages.support.arrays import NO_INDEX, Array
 from ..stages.vectors import blocks
 from ..stages.vectors.lanes import lanes_of
 from .exact_levels import ExactLevels
-from .matrix import Frame, Inlet
+from .matrix import Inlet, Outlet
 from .operators import Operators
 from .partitions import Partition
 from .split_factor import split_factor
 from .substitution import ConservingSubstitution, JacobiSeries, Substitution
 from .vectors import Prefetchable, Vector
-
-
-class SummingSink:
-    """Writes split values into a vector, and sums their squares, which is the energy rᵀWr of their currents."""
-
-    def __init__(self, vector: Any, energies: Tally) -> None:
-        self.blank = vector.blank
-        self._vector = vector
-        self._energies = energies
-
-    def write(self, index: int, rows: Array) -> None:
-        blocks.add_squares(rows, self._energies.of(index), lanes_of(rows))
-        self._vector.write(index, rows)
 
 
 class Preconditioner:
@@ -69,30 +55,26 @@ class Preconditioner:
     def forward(self, supply: Callable[[Partition, Array], Any], *reads: Prefetchable) -> Array:
         """`supply` fills in each partition's currents. Returns rᵀWr, which with inner edges is a close upper bound."""
         exact_energies = self._operators.tally(self._width)
-        energies = Tally(self._operators.team, len(self._factor.lengths), 1, self._width)
-        exact_sink = SummingSink(self._exact_split, exact_energies)
 
         def supply_reduced(partition: Partition, inlet: Inlet) -> None:
             currents = self._operators.arena.allocate((partition.count, self._current_width), np.float64)
             supply(partition, currents)
-            split = exact_sink.blank(partition.index)
-            self._exact_levels.forward(partition, currents, split)
-            exact_sink.write(partition.index, split)
+            split = self._exact_split.blank(partition.index)
+            self._exact_levels.forward(partition, currents, split, exact_energies)
+            self._exact_split.write(partition.index, split)
             reduced = currents[partition.exact :]
             blocks.move(reduced, NO_INDEX, inlet.rows, inlet.places, len(reduced), lanes_of(reduced))
 
-        self._factor.forward(supply_reduced, SummingSink(self._split, energies), self._exact_levels, *reads)
-        return exact_energies.total()[0] + energies.total()[0]
+        energy = self._factor.forward(supply_reduced, self._split, self._exact_levels, *reads)
+        return energy + exact_energies.total()[0]
 
     def backward(self, use: Callable[[Partition, Array], Any], *reads: Prefetchable) -> None:
         """`use` gets each partition's potentials, followed by those of its halo."""
 
-        def use_reduced(partition: Partition, reduced: Frame) -> None:
-            potentials = reduced.segment
-            if partition.exact:
-                potentials = self._operators.arena.allocate((partition.count + partition.halo, self._width), np.float64)
-                potentials[partition.exact :] = reduced.segment
-                self._exact_levels.backward(partition, self._exact_split.read(partition.index), potentials)
+        def use_reduced(partition: Partition, reduced: Outlet) -> None:
+            potentials = self._operators.arena.allocate((partition.count + partition.halo, self._width), np.float64)
+            reduced.copy_to(potentials[partition.exact :])
+            self._exact_levels.backward(partition, self._exact_split.read(partition.index), potentials)
             use(partition, potentials)
 
         self._factor.backward(self._split, use_reduced, self._exact_levels, self._exact_split, *reads)

@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.team import Tally
 from ..runtime.threads import for_each
 from ..stages.support.arrays import NO_INDEX, Array
 from ..stages.vectors import blocks
 from ..stages.vectors.lanes import lanes_of
 from .groups import Group
-from .matrix import Frame, Inlet
+from .matrix import Frame, Inlet, Outlet
 from .operators import Operators
 from .partitions import LocalPartition, Partition
 from .substitution import SplitSink, SplitSource, Substitution
@@ -24,7 +25,7 @@ from .vectors import Prefetchable, Vector
 
 # The caller's work on a partition: to fill in its currents, to use its potentials, or to make the one from the other.
 Supply = Callable[[Partition, Inlet], Any]
-Use = Callable[[Partition, Frame], Any]
+Use = Callable[[Partition, Outlet], Any]
 Convert = Callable[[Partition, Frame, Inlet], Any]
 
 
@@ -41,26 +42,31 @@ class SplitFactor(abc.ABC):
                 self.lengths += [piece.count if operators.team.leads else 0 for piece in group.pieces]
 
     @abc.abstractmethod
-    def forward(self, supply: Supply, sink: SplitSink, *reads: Prefetchable) -> None:
-        """F⁻¹ times the currents that `supply` fills in."""
+    def forward(self, supply: Supply, sink: SplitSink, *reads: Prefetchable) -> Array:
+        """F⁻¹ times the currents that `supply` fills in. Returns each column's sum of squares, its energy."""
 
     @abc.abstractmethod
     def backward(self, source: SplitSource, use: Use, *reads: Prefetchable) -> None:
         """F⁻ᵀ times the `source`."""
 
     @abc.abstractmethod
-    def round_trip(self, source: SplitSource, convert: Convert, sink: SplitSink, *reads: Prefetchable) -> None:
-        """F⁻¹ times the currents that `convert` makes from F⁻ᵀ times the `source`."""
+    def round_trip(self, source: SplitSource, convert: Convert, sink: SplitSink, *reads: Prefetchable) -> Array:
+        """F⁻¹ times the currents that `convert` makes from F⁻ᵀ times the `source`. Returns the energy."""
 
-    def _later_rounds_forward(self, coarse: Array, sink: SplitSink) -> None:
-        """The groups of one round do not touch, so threads share them."""
+    def tally(self, rows: int = 1) -> Tally:
+        """Room for some numbers from each segment."""
+        return Tally(self._operators.team, len(self.lengths), rows, self._substitution.width)
+
+    def _later_rounds_forward(self, coarse: Array, sink: SplitSink, energies: Tally) -> Array:
+        """Returns the total of the `energies`. The groups of one round do not touch, so threads share them."""
         for groups in self._operators.rounds if self._operators.team.leads else ():
             for_each(
-                lambda group: self._substitution.forward(group, coarse, sink),
+                lambda group: self._substitution.forward(group, coarse, sink, energies),
                 groups,
                 self._operators.threads,
                 Group.prefetch,
             )
+        return energies.total()[0]
 
     def _later_rounds_backward(self, source: SplitSource, coarse: Array) -> None:
         def prefetch(group: Group) -> None:
@@ -90,47 +96,54 @@ class LocalFactor(SplitFactor):
         self._resident_halos = resident_halos
         self._halos: Vector | None = None
 
-    def forward(self, supply: Supply, sink: SplitSink, *reads: Prefetchable) -> None:
+    def forward(self, supply: Supply, sink: SplitSink, *reads: Prefetchable) -> Array:
         coarse = self._rims.allocate(self._substitution.current_width, self._substitution.dtype)
+        energies = self.tally()
 
         def visit(partition: LocalPartition) -> None:
             currents = self._rows(partition, self._substitution.current_width)
             supply(partition, Inlet(currents, partition.places()))
-            self._pass_down(partition, partition.group, currents, sink, coarse)
+            self._substitution.forward(partition.group, currents, sink, energies)
+            self._give_tail(partition, currents, coarse)
 
         self._sweep(visit, *reads)
         self._rims.collect(coarse)
-        self._later_rounds_forward(coarse, sink)
+        return self._later_rounds_forward(coarse, sink, energies)
 
     def backward(self, source: SplitSource, use: Use, *reads: Prefetchable) -> None:
         coarse = self._coarse_potentials(source)
 
         def visit(partition: LocalPartition) -> None:
             work = self._rows(partition, self._substitution.width)
-            potentials = self._pass_up(partition, partition.group, partition.places(), source, coarse, work)
-            self._take_halo(partition, coarse, potentials[len(work) :])
-            del work
-            use(partition, Frame.of(potentials))
+            self._take_tail(partition, coarse, work)
+            self._substitution.backward(partition.group, source, work)
+            halo = self._arena.allocate((partition.halo, work.shape[1]), work.dtype)
+            self._take_halo(partition, coarse, halo)
+            use(partition, Outlet(work, partition.places(), len(work), halo))
 
         self._sweep(visit, source, *reads)
 
-    def round_trip(self, source: SplitSource, convert: Convert, sink: SplitSink, *reads: Prefetchable) -> None:
+    def round_trip(self, source: SplitSource, convert: Convert, sink: SplitSink, *reads: Prefetchable) -> Array:
         coarse = self._coarse_potentials(source)
         halos = self._set_halos_aside(coarse)
+        energies = self.tally()
 
         def visit(partition: LocalPartition) -> None:
             group = partition.group.loaded()
             places = partition.places()
             work = self._rows(partition, self._substitution.width)
-            potentials = self._pass_up(partition, group, places, source, coarse, work)
-            potentials[len(work) :] = halos.read(partition.index)
+            self._take_tail(partition, coarse, work)
+            self._substitution.backward(group, source, work)
+            potentials = self._arena.allocate((len(work) + partition.halo, work.shape[1]), work.dtype)
+            Outlet(work, places, len(work), halos.read(partition.index)).copy_to(potentials)
             convert(partition, Frame.of(potentials), Inlet(work, places))
             del potentials
-            self._pass_down(partition, group, work, sink, coarse)
+            self._substitution.forward(group, work, sink, energies)
+            self._give_tail(partition, work, coarse)
 
         self._sweep(visit, source, halos, *reads)
         self._rims.collect(coarse)
-        self._later_rounds_forward(coarse, sink)
+        return self._later_rounds_forward(coarse, sink, energies)
 
     def prefetch(self, index: int) -> None:
         partition = self._operators.local[index]
@@ -169,58 +182,46 @@ class LocalFactor(SplitFactor):
         for_each(copy, self._operators.own_local, 1 if halos.whole is not None else self._operators.threads)
         return halos
 
-    def _pass_up(
-        self, partition: LocalPartition, group: Group, places: Array, source: SplitSource, coarse: Array, work: Array
-    ) -> Array:
-        """A partition's potentials in the order of its matrix, with room for its halo. `work` is overwritten."""
-        lanes = lanes_of(work)
-        tail = work[group.count :]
-        blocks.move(coarse, self._rims.tail(partition), tail, NO_INDEX, len(tail), lanes)
-        self._substitution.backward(group, source, work)
-        potentials = self._arena.allocate((len(work) + partition.halo, work.shape[1]), work.dtype)
-        blocks.move(work, places, potentials, NO_INDEX, len(work), lanes)
-        return potentials
+    def _take_tail(self, partition: LocalPartition, coarse: Array, work: Array) -> None:
+        tail = work[partition.group.count :]
+        blocks.move(coarse, self._rims.tail(partition), tail, NO_INDEX, len(tail), lanes_of(tail))
 
-    def _pass_down(
-        self, partition: LocalPartition, group: Group, currents: Array, sink: SplitSink, coarse: Array
-    ) -> None:
-        """Substitute forwards, and leave the currents that reach the tail in the coarse array."""
-        self._substitution.forward(group, currents, sink)
-        tail = currents[group.count :]
+    def _give_tail(self, partition: LocalPartition, work: Array, coarse: Array) -> None:
+        tail = work[partition.group.count :]
         blocks.move(tail, NO_INDEX, coarse, self._rims.tail(partition), len(tail), lanes_of(tail))
 
 
 class WideFactor(SplitFactor):
     """A chain without a local first round. All its vertices are coarse, and the partitions only hold the matrix."""
 
-    def forward(self, supply: Supply, sink: SplitSink, *reads: Prefetchable) -> None:
+    def forward(self, supply: Supply, sink: SplitSink, *reads: Prefetchable) -> Array:
         coarse = self._operators.rims.allocate(self._substitution.current_width, self._substitution.dtype)
+        energies = self.tally()
         self._operators.sweep(lambda partition: supply(partition, self._inlet(partition, coarse)), *reads)
-        self._later_rounds_forward(coarse, sink)
+        return self._later_rounds_forward(coarse, sink, energies)
 
     def backward(self, source: SplitSource, use: Use, *reads: Prefetchable) -> None:
-        potentials = self._potentials(source)
-        self._operators.sweep(lambda partition: use(partition, Frame(potentials, partition.span)), *reads)
+        coarse = self._operators.rims.allocate(self._substitution.width, self._substitution.dtype)
+        self._later_rounds_backward(source, coarse)
 
-    def round_trip(self, source: SplitSource, convert: Convert, sink: SplitSink, *reads: Prefetchable) -> None:
-        potentials = self._potentials(source)
-        self.forward(lambda partition, out: convert(partition, Frame(potentials, partition.span), out), sink, *reads)
+        def visit(partition: Partition) -> None:
+            positions = self._operators.factor.coarse_positions(partition.span)
+            use(partition, Outlet(coarse, positions, partition.count, halo=coarse[:0]))
+
+        self._operators.light_sweep(visit, *reads)
+
+    def round_trip(self, source: SplitSource, convert: Convert, sink: SplitSink, *reads: Prefetchable) -> Array:
+        shape = self._operators.graph.vertices, self._substitution.width
+        potentials = self._arena.allocate(shape, self._substitution.dtype)
+        self.backward(source, lambda partition, outlet: outlet.copy_to(potentials[partition.span]))
+
+        def supply(partition: Partition, currents: Inlet) -> None:
+            convert(partition, Frame(potentials, partition.span), currents)
+
+        return self.forward(supply, sink, *reads)
 
     def _inlet(self, partition: Partition, coarse: Array) -> Inlet:
         return Inlet(coarse, self._operators.factor.coarse_positions(partition.span))
-
-    def _potentials(self, source: SplitSource) -> Array:
-        """Of all vertices, in the order of the input."""
-        coarse = self._operators.rims.allocate(self._substitution.width, self._substitution.dtype)
-        self._later_rounds_backward(source, coarse)
-        potentials = self._arena.allocate(coarse.shape, coarse.dtype)
-
-        def reorder(partition: Partition) -> None:
-            positions = self._operators.factor.coarse_positions(partition.span)
-            blocks.move(coarse, positions, potentials[partition.span], NO_INDEX, partition.count, lanes_of(coarse))
-
-        self._operators.light_sweep(reorder)
-        return potentials
 
 
 class DiagonalFactor(WideFactor):
@@ -231,23 +232,29 @@ class DiagonalFactor(WideFactor):
         self._inverse_roots = Vector(self._arena, self.lengths, 1, substitution.dtype, resident)
         operators.light_sweep(self._find_inverse_roots)
 
-    def forward(self, supply: Supply, sink: SplitSink, *reads: Prefetchable) -> None:
+    def forward(self, supply: Supply, sink: SplitSink, *reads: Prefetchable) -> Array:
+        energies = self.tally()
+
         def visit(partition: Partition) -> None:
-            rows = sink.blank(partition.index)
+            index = partition.index
+            rows = sink.blank(index)
             supply(partition, Inlet(rows))
-            self._scale(partition, rows, rows)
-            sink.write(partition.index, rows)
+            blocks.scale_rows_and_square(
+                self._inverse_roots.read(index)[:, 0], rows, energies.of(index), lanes_of(rows)
+            )
+            sink.write(index, rows)
 
         self._operators.sweep(visit, self._inverse_roots, *reads)
+        return energies.total()[0]
 
-    def _potentials(self, source: SplitSource) -> Array:
-        potentials = self._operators.rims.allocate(self._substitution.width, self._substitution.dtype)
-
+    def backward(self, source: SplitSource, use: Use, *reads: Prefetchable) -> None:
         def visit(partition: Partition) -> None:
-            self._scale(partition, source.read(partition.index), potentials[partition.span])
+            split = source.read(partition.index)
+            rows = self._arena.allocate(split.shape, split.dtype)
+            blocks.scale_rows(self._inverse_roots.read(partition.index)[:, 0], split, rows, lanes_of(rows))
+            use(partition, Outlet(rows, NO_INDEX, len(rows), halo=rows[:0]))
 
-        self._operators.light_sweep(visit, source, self._inverse_roots)
-        return potentials
+        self._operators.light_sweep(visit, source, self._inverse_roots, *reads)
 
     def _find_inverse_roots(self, partition: Partition) -> None:
         pivot = self._operators.rounds[0][partition.index].pivots.read("pivot")
@@ -255,9 +262,6 @@ class DiagonalFactor(WideFactor):
         rows = self._inverse_roots.blank(partition.index)
         np.divide(1, roots, out=rows[:, 0])
         self._inverse_roots.write(partition.index, rows)
-
-    def _scale(self, partition: Partition, rows: Array, scaled: Array) -> None:
-        blocks.scale_rows(self._inverse_roots.read(partition.index).ravel(), rows, scaled, lanes_of(rows))
 
 
 def split_factor(operators: Operators, substitution: Substitution, resident: float) -> SplitFactor:

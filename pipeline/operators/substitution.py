@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..model.factor import factor_rows_of
+from ..runtime.team import Tally
 from ..runtime.threads import for_each, loaded_ahead
 from ..stages import apply_cholesky
 from ..stages.support.arrays import Array, FactorRows
@@ -79,8 +80,11 @@ class Substitution:
         self._series = series
         self._lanes = (0,) * width
 
-    def forward(self, group: Group, currents: Array, sink: SplitSink) -> None:
-        """Pass the group's `currents` on to the later rows of that array, and give its split values to the `sink`."""
+    def forward(self, group: Group, currents: Array, sink: SplitSink, energies: Tally) -> None:
+        """Pass the group's `currents` on to the later rows of that array, and give its split values to the `sink`.
+
+        The sum of their squares, which is their share of bᵀWb, goes to each segment's entry of `energies`.
+        """
         pivot = group.pivots.read("pivot")
         kept = passed_on = currents[group.first : group.first + group.count]
         if group.inner_edges:
@@ -88,7 +92,8 @@ class Substitution:
         for piece, outer in self._in_turn(group):
             span = piece.span
             split = sink.blank(piece.segment)
-            apply_cholesky.forward(outer, pivot[span], kept[span], passed_on[span], currents, split, fetching(currents))
+            own = pivot[span], kept[span], passed_on[span]
+            apply_cholesky.forward(outer, *own, currents, split, energies.of(piece.segment), fetching(currents))
             sink.write(piece.segment, split)
 
     def backward(self, group: Group, source: SplitSource, potentials: Array) -> None:
@@ -174,7 +179,7 @@ class ConservingSubstitution(Substitution):
         super().__init__(operators, width, np.float64, JacobiSeries.as_printed(operators.steps))
         self.current_width = 2 * width
 
-    def forward(self, group: Group, currents: Array, sink: SplitSink) -> None:
+    def forward(self, group: Group, currents: Array, sink: SplitSink, energies: Tally) -> None:
         pivot = group.pivots.read("pivot")
         iterate = self._spare(group.count if group.inner_edges else 0)
         if group.inner_edges:
@@ -186,8 +191,9 @@ class ConservingSubstitution(Substitution):
         for piece, outer in self._in_turn(group):
             inner = factor_rows_of(piece.rows, "inner")
             split = sink.blank(piece.segment)
-            at = piece.span.start
-            conserving.forward(outer, inner, group.first, at, pivot, iterate, currents, split, self._lanes)
+            place = group.first, piece.span.start
+            energy = energies.of(piece.segment)
+            conserving.forward(outer, inner, *place, pivot, iterate, currents, split, energy, self._lanes)
             sink.write(piece.segment, split)
 
 

@@ -34,8 +34,8 @@ class Vector:
         self.lengths = lengths
         self.width = width
         self._arena = arena
-        self._dtype = np.dtype(dtype)
-        self._row_bytes = width * self._dtype.itemsize
+        self.dtype = np.dtype(dtype)
+        self._row_bytes = width * self.dtype.itemsize
         starts = list(itertools.accumulate(lengths, initial=0))
         starts = [start for start in starts if start <= resident * starts[-1]]
         memory = arena.allocate((starts[-1], width), dtype)
@@ -45,11 +45,16 @@ class Vector:
         self._written: set[int] = set()
         self._saved: dict[int, ArraySet] = {}
 
+    @property
+    def is_written(self) -> bool:
+        """Whether every segment has been written. Until then, `whole` means nothing."""
+        return len(self._written) == len(self.lengths)
+
     def blank(self, index: int) -> Array:
         """Room for a segment whose old values are not wanted."""
         if index < len(self._views):
             return self._views[index]
-        return self._arena.allocate((self.lengths[index], self.width), self._dtype)
+        return self._arena.allocate((self.lengths[index], self.width), self.dtype)
 
     def read(self, index: int, begin: int = 0, end: int | None = None) -> Array:
         """A segment, or some of its rows. Whoever changes them must `write` them."""
@@ -62,8 +67,8 @@ class Vector:
                 self._written.add(index)
             return self._views[index][begin:end]
         if index not in self._written:
-            return self._arena.zeros((end - begin, self.width), self._dtype)
-        rows = self._arena.allocate((end - begin, self.width), self._dtype)
+            return self._arena.zeros((end - begin, self.width), self.dtype)
+        rows = self._arena.allocate((end - begin, self.width), self.dtype)
         return self._extents[index].read(begin * self._row_bytes, rows)
 
     def write(self, index: int, rows: Array, begin: int = 0) -> None:

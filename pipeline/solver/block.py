@@ -68,7 +68,10 @@ class _UsersNorms(NamedTuple):
 
 def precision_for(operators: Operators, goal: Goal) -> Precision:
     """That of a block's first run."""
-    return FLOAT64 if goal.precise else precision_of(operators)
+    if goal.richardson:
+        return FLOAT64
+    narrowest = precision_of(operators)
+    return narrowest.in_float64() if goal.precise else narrowest
 
 
 def solve_block(

@@ -1,111 +1,160 @@
-"""Conjugate gradients on the split-preconditioned system, with reliable updates.
+"""Preconditioned conjugate gradients, as in any textbook. This is the iteration for graphs whose vectors fit in memory.
 
-The factor is an approximate inverse W = F⁻ᵀ F⁻¹ of L. So A = F⁻¹ L F⁻ᵀ is symmetric and near the identity, and L x = b
-is solved by plain conjugate gradients on A:
-
-    y = F⁻¹ (b − L x)                        the true residual, split
+    r = b
     repeat
-        p = y + β p                          the direction
-        t = A p
-        α = ⟨p, y⟩ / ⟨p, t⟩
-        d += α p                             the change of Fᵀ x
-        y −= α t
-        β = ⟨y, y⟩ / (⟨y, y⟩ before the step)
-    until y has fallen as far as its precision can be trusted
-    x += F⁻ᵀ d;  d = 0;  go to the top, and keep p
+        z = W r
+        β = ⟨r, z⟩ / (its last value)
+        p = z + β p
+        q = L p
+        α = ⟨r, z⟩ / ⟨p, q⟩
+        x += α p
+        r −= α q
 
-Three things differ from the textbook, and all save traffic with the disk.
+An iteration is two passes, one for each half of W = F⁻ᵀ F⁻¹, and the vector updates ride along. The first updates r and
+substitutes forwards, which also gives ⟨r, z⟩ = ‖F⁻¹ r‖². The second substitutes backwards, updates x and p, and
+multiplies. So x takes its step one pass after r does.
 
-- An iteration is a single pass over the vectors and the chain. The step with α waits for the start of the next pass,
-  and ⟨y, y⟩ after the step follows from sums that this pass has.
-- y, p, t and d have only 32 or 16 bits, so y drifts from the true residual. Each *cycle* of iterations therefore ends
-  with a reliable update (Clark et al., arXiv:0911.3191): x and its residual are brought up to date in float64.
-- A block's columns share the passes and nothing else. Each has its own α and β, and decides alone when its cycle ends.
-  It then waits, without the change of a bit, until the others have ended theirs.
-
-`SplitSystem` does the passes, and `Stopping` the deciding.
+A block's columns share the passes and nothing else. One that is done gets α = 0, and keeps every bit of its x.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from ..stages.support.arrays import Array
-from .checkpoints import Checkpoints
-from .split_system import InnerProducts, SplitSystem
-from .stopping import Estimate, Stopping
-
-# Rounding leaves this share of ⟨y, y⟩ in the sum that gives its next value.
-_CANCELLATION = 1e-14
-# If the true ⟨y, y⟩ is this many times the iteration's own, p belongs to another residual, and is dropped.
-_LOST_TRACK = 4
-
-
-class CycleEnd(NamedTuple):
-    """Each column's last iteration of a cycle: its step α, which is not yet taken, and ⟨y, y⟩ before and after that."""
-
-    alpha: Array
-    energy_before: Array
-    energy_after: Array
+from ..operators.layout import Residence
+from ..operators.matrix import Frame, Inlet, Outlet, ReducedMatrix
+from ..operators.partitions import Partition
+from ..operators.sides import Sides
+from ..operators.split_factor import SplitFactor
+from ..operators.vectors import Vector
+from ..runtime.team import Tally
+from ..stages.support.arrays import NO_INDEX, Array
+from ..stages.vectors import blocks, cg_steps, products
+from .stopping import Measures, Stopping
 
 
-def conjugate_gradients(system: SplitSystem, stopping: Stopping, checkpoints: Checkpoints) -> None:
+def conjugate_gradients(system: "PreconditionedSystem", stopping: Stopping) -> None:
     """Improve `system.x`, which starts at zero, until `stopping` ends every column."""
-    resumed = checkpoints.restore(system.x, system.p, stopping.state)
-    if resumed is None:
-        residual = system.residual_of_zero()
-        unfinished = stopping.begin(residual)
-        beta = np.zeros(system.width)
-    else:
-        residual = system.true_residual()
-        unfinished = stopping.unfinished(residual, system.correction_peaks)
-        beta = resumed
-    while unfinished.any():
-        end = _cycle(system, stopping, unfinished, beta)
-        residual = system.reliable_update(end.alpha, unfinished, checkpoints)
-        on_track = residual.energy < _LOST_TRACK * end.energy_after
-        beta = np.where(on_track, residual.energy / end.energy_before, 0.0)
-        checkpoints.commit(system.p, stopping.state, beta)
-        unfinished = stopping.unfinished(residual, system.correction_peaks)
-
-
-def _cycle(system: SplitSystem, stopping: Stopping, columns: Array, beta: Array) -> CycleEnd:
-    """Iterate on some `columns` until each wants its true residual. `beta` makes their first directions."""
-    end = CycleEnd(*np.zeros((3, system.width)))
-    iterating = columns
+    alpha = np.zeros(system.width)
+    beta = np.zeros(system.width)
+    norm, energy = system.start()
+    iterating = stopping.begin(norm, energy)
+    _, _, curvature = system.turn_and_multiply(alpha, beta)
+    # pᵀW⁻¹p, beside which pᵀLp is large or small.
+    length = energy
     while iterating.any():
-        sums = system.iterate(end.alpha, beta, iterating)
-        alpha = sums.p_y / sums.p_t
-        broke_down = iterating & ~(np.isfinite(alpha) & (alpha > 0))
-        stopping.note_breakdown(broke_down, sums.p_t, sums.y_y)
-        end.alpha[broke_down] = 0
-        iterating = iterating & ~broke_down
+        alpha = energy / curvature
+        iterating = stopping.without_breakdowns(iterating, alpha, curvature / length)
+        alpha = np.where(iterating, alpha, 0.0)
+        stopping.note_step(iterating, alpha, beta, energy_gained=alpha * energy)
 
-        energy_after = _energy_after_step(sums, alpha)
-        np.copyto(end.alpha, alpha, where=iterating)
-        np.copyto(end.energy_before, sums.y_y, where=iterating)
-        np.copyto(end.energy_after, energy_after, where=iterating)
-        stopping.note_step(iterating, alpha, beta, energy_gained=alpha * sums.p_y)
-        beta = energy_after / sums.y_y
-        iterating = stopping.still_iterating(iterating, _estimate(sums, alpha, energy_after))
-    return end
+        last_energy = energy
+        norm, energy = system.reduce_residual(alpha)
+        beta = np.where(iterating, energy / last_energy, 0.0)
+        length = energy + beta**2 * length
 
-
-def _energy_after_step(sums: InnerProducts, alpha: Array) -> Array:
-    """⟨y − α t, y − α t⟩, or 0 where that is lost in rounding."""
-    energy = sums.y_y - 2 * alpha * sums.y_t + alpha**2 * sums.t_t
-    return np.where(energy > _CANCELLATION * sums.y_y, energy, 0.0)
+        # After what is likely the last step, the product is not needed.
+        if may_end := stopping.residuals_suffice(iterating, norm):
+            correction_peak, solution_peak = system.turn(alpha, beta)
+        else:
+            correction_peak, solution_peak, curvature = system.turn_and_multiply(alpha, beta)
+        iterating = stopping.still_iterating(iterating, Measures(norm, energy, correction_peak, solution_peak))
+        if may_end and iterating.any():
+            curvature = system.multiply()
 
 
-def _estimate(sums: InnerProducts, alpha: Array, energy_after: Array) -> Estimate:
-    """What a true residual would show after this step.
+class PreconditionedSystem:
+    """L x = b for a `matrix` and a `factor` that approximates it: the vectors of the iteration, and its passes.
 
-    The residual r = F y and the correction W r = F⁻ᵀ y are not at hand. But the pass has seen F t and F⁻ᵀ p, and y is a
-    vector of the same kind as t and p, only shorter.
+    x, r and q are float64. p has the factor's precision, `dtype`, as have the split values F⁻¹ r between its halves.
     """
-    return Estimate(
-        energy=energy_after,
-        norm=np.sqrt(sums.current_squares * (energy_after / sums.t_t)),
-        correction_peak=sums.potential_peak * np.sqrt(energy_after / sums.y_y),
-        step_peak=alpha * sums.potential_peak,
-    )
+
+    def __init__(self, matrix: ReducedMatrix, factor: SplitFactor, b: Sides, dtype: type, resident: Residence) -> None:
+        self.width = b.width
+        self.x = matrix.potentials(b.width, resident.solution)
+        self._p = matrix.potentials(b.width, resident.iteration, dtype)
+        self._r = matrix.currents(b.width, resident.iteration)
+        self._q = matrix.currents(b.width, resident.iteration)
+        self._split = Vector(matrix.operators.arena, factor.lengths, b.width, dtype, resident.iteration)
+        self._matrix = matrix
+        self._factor = factor
+        self._b = b
+        self._operators = matrix.operators
+        self._lanes = (0,) * b.width
+
+    def start(self) -> tuple[Array, Array]:
+        """r = b, and the first half of z = W r. Returns ‖r‖ and ⟨r, z⟩."""
+        norms = self._operators.tally(self.width, rows=2)
+
+        def copy(partition: Partition, inlet: Inlet) -> None:
+            r = self._r.blank(partition.index)
+            products.residual_of_zero(self._b.rows(partition), r, NO_INDEX, norms.of(partition.index), self._lanes)
+            blocks.move(r, NO_INDEX, inlet.rows, inlet.places, len(r), self._lanes)
+            self._r.write(partition.index, r)
+
+        energy = self._factor.forward(copy, self._split, self._b)
+        return np.sqrt(norms.total()[products.SQUARES]), energy
+
+    def reduce_residual(self, alpha: Array) -> tuple[Array, Array]:
+        """r −= α q, and the first half of z = W r. Returns ‖r‖ and ⟨r, z⟩."""
+        squares = self._operators.tally(self.width)
+
+        def update(partition: Partition, inlet: Inlet) -> None:
+            index = partition.index
+            r = self._r.read(index)
+            cg_steps.reduce_residual(alpha[None], self._q.read(index), r, *inlet, squares.of(index), self._lanes)
+            self._r.write(index, r)
+
+        energy = self._factor.forward(update, self._split, self._r, self._q)
+        return np.sqrt(squares.total()[0]), energy
+
+    def turn(self, alpha: Array, beta: Array) -> tuple[Array, Array]:
+        """The second half of z = W r, x += α p, and p = z + β p. Returns ‖z‖∞ and ‖x‖∞."""
+        peaks = self._operators.tally(self.width, rows=2)
+
+        def update(partition: Partition, z: Outlet) -> None:
+            self._turn_rows(partition, z, alpha, beta, peaks)
+
+        self._factor.backward(self._split, update, self._p, self.x)
+        correction_peak, solution_peak = peaks.largest()
+        return correction_peak, solution_peak
+
+    def multiply(self) -> Array:
+        """q = L p. Returns ⟨p, q⟩."""
+        curvatures = self._operators.tally(self.width)
+        frame_of = self._matrix.frames(self._p)
+
+        def multiply_rows(partition: Partition) -> None:
+            self._multiply_rows(partition, frame_of(partition), curvatures)
+
+        self._operators.sweep(multiply_rows, self._p, self._matrix)
+        return curvatures.total()[0]
+
+    def turn_and_multiply(self, alpha: Array, beta: Array) -> tuple[Array, Array, Array]:
+        """Both, and in one pass if partitions have halos: they keep p there too, and need not wait for each other."""
+        if not self._operators.local:
+            return *self.turn(alpha, beta), self.multiply()
+        peaks = self._operators.tally(self.width, rows=2)
+        curvatures = self._operators.tally(self.width)
+
+        def update(partition: Partition, z: Outlet) -> None:
+            p = self._turn_rows(partition, z, alpha, beta, peaks)
+            self._multiply_rows(partition, Frame.of(p), curvatures)
+
+        self._factor.backward(self._split, update, self._p, self.x, self._matrix)
+        correction_peak, solution_peak = peaks.largest()
+        return correction_peak, solution_peak, curvatures.total()[0]
+
+    def _turn_rows(self, partition: Partition, z: Outlet, alpha: Array, beta: Array, peaks: Tally) -> Array:
+        """Returns the partition's new p."""
+        index = partition.index
+        p = self._p.read(index)
+        x = self.x.read(index)
+        for span, places in z.stretches():
+            cg_steps.step_and_turn(alpha[None], beta[None], *places, p[span], x[span], peaks.of(index), self._lanes)
+        self._p.write(index, p)
+        self.x.write(index, x)
+        return p
+
+    def _multiply_rows(self, partition: Partition, p: Frame, curvatures: Tally) -> None:
+        q = self._q.blank(partition.index)
+        self._matrix.multiply(partition, p, q, curvatures.of(partition.index))
+        self._q.write(partition.index, q)

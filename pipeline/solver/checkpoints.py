@@ -1,4 +1,4 @@
-"""Saving a run of conjugate gradients at each true residual, so that a killed solve of a huge graph goes on from there.
+"""Saving a run of `split_cg.py` at each true residual, so that a killed solve of a huge graph goes on from there.
 
 What is saved is x, the direction p, and the numbers behind the decisions. With those a run goes on to the very bytes
 that it would have reached. Where x is on disk anyway, the saved copy is the only one, so it costs no traffic.
@@ -18,7 +18,7 @@ from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet, ExchangedArrays, Layout
 from ..store.store import Store
-from .stopping import RunState
+from .cycles import CycleStopping
 
 # Rows that are checked at a time.
 _CHECKED_ROWS = 1 << 16
@@ -27,7 +27,7 @@ _CHECKED_ROWS = 1 << 16
 class Checkpoints:
     """Saves nothing, for a run that is cheap to repeat."""
 
-    def restore(self, x: Vector, p: Vector | PackedVector, state: RunState) -> Array | None:
+    def restore(self, x: Vector, p: Vector | PackedVector, stopping: CycleStopping) -> Array | None:
         """Bring back a saved run, if there is one, and return the β of its next iteration."""
         return None
 
@@ -35,7 +35,7 @@ class Checkpoints:
         """Write a segment of x during a reliable update."""
         x.write(index, rows)
 
-    def commit(self, p: Vector | PackedVector, state: RunState, beta: Array) -> None:
+    def commit(self, p: Vector | PackedVector, stopping: CycleStopping, beta: Array) -> None:
         """A reliable update has ended. From now on, a run would resume here."""
 
 
@@ -79,7 +79,7 @@ class SavedCheckpoints(Checkpoints):
         self._generation = self._new_generation()
         self._solution: list[_File] = []
 
-    def restore(self, x: Vector, p: Vector | PackedVector, state: RunState) -> Array | None:
+    def restore(self, x: Vector, p: Vector | PackedVector, stopping: CycleStopping) -> Array | None:
         manifest = self._team.broadcast(self._manifest() if self._team.leads else None)
         if manifest is None:
             return None
@@ -94,8 +94,8 @@ class SavedCheckpoints(Checkpoints):
             p.restore(int(file.name), self._opened(file))
         arrays = {file.name: self._opened(file).read("rows").copy() for file in manifest.state}
         beta = arrays.pop("beta")
-        state.restore(arrays)
-        self._say(f"resuming a block after iteration {state.history.iterations.max()}")
+        self._say(f"resuming a block after iteration {arrays['iterations'].max()}")
+        stopping.restore(arrays)
         return beta
 
     def write_solution(self, x: Vector, index: int, rows: Array) -> None:
@@ -103,12 +103,12 @@ class SavedCheckpoints(Checkpoints):
         x.write_saved(index, rows, self._opened(file))
         self._solution.append(file)
 
-    def commit(self, p: Vector | PackedVector, state: RunState, beta: Array) -> None:
+    def commit(self, p: Vector | PackedVector, stopping: CycleStopping, beta: Array) -> None:
         direction = [self._save(str(index), p.stored(index)) for index, length in enumerate(p.lengths) if length]
         solution = self._team.concatenate(self._solution)
         direction = self._team.concatenate(direction)
         if self._team.leads:
-            numbers = [self._save(name, array) for name, array in (state.arrays() | {"beta": beta}).items()]
+            numbers = [self._save(name, array) for name, array in (stopping.state() | {"beta": beta}).items()]
             self._store.commit("checkpoint", _Manifest(self._job, self._generation, solution, direction, numbers))
             self._remove_all_but("checkpoint", self._generation)
         self._generation = self._new_generation()

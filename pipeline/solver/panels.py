@@ -5,7 +5,7 @@ import numpy as np
 from ..operators.components import Components, Masses
 from ..operators.holding import held_bytes, hold
 from ..operators.layout import Sizes
-from ..operators.matrix import Inlet, Matrix
+from ..operators.matrix import Matrix
 from ..operators.operators import Operators
 from ..operators.partitions import Partition
 from ..operators.preconditioner import Preconditioner
@@ -63,7 +63,7 @@ class PanelSpace:
         def multiply_rows(partition: Partition) -> None:
             rows = image.blank(partition.index)
             rows[partition.count :] = 0
-            self._matrix.multiply(partition, frame_of(partition), Inlet(rows), np.empty((2, self.width)))
+            self._matrix.multiply(partition, frame_of(partition), rows, np.empty((1, self.width)))
             image.write(partition.index, rows)
 
         self.operators.sweep(multiply_rows, panel, self._matrix)

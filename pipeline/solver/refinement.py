@@ -16,7 +16,6 @@ from ..columns.loading import LoadedSides
 from ..columns.streams import Source
 from ..columns.units import ScaledUnits, Yardstick, users_masses
 from ..operators.matrix import Matrix
-from ..operators.precision import FLOAT64
 from ..operators.sides import PlainSides
 from ..operators.vectors import Vector
 from ..stages.support.arrays import Array
@@ -107,26 +106,28 @@ class Refinement:
         """The run's own bounds on rounding are loose, but enough for an ordinary problem."""
         reach = self._operators.factor.reach
         self.solution.x, run = self._iteration.solve(self._b, self._targets(columns))
-        correction_peak = run.correction_peak + run.noise * reach
-        self._learn_spectrum(run, is_clean=correction_peak < _CLEAN_ERROR * run.solution_peak)
+        measures = run.measures
+        correction_peak = measures.correction_peak + run.noise * reach
+        self._learn_spectrum(run, is_clean=correction_peak < _CLEAN_ERROR * measures.solution_peak)
 
         moved = self.solution.clip(self._bounds, columns) if self._bounds else np.zeros(len(columns))
         r = self._residual_vector() if self._units else None
         if self._goal.centred and self.solution.components.any_floats:
             norm = self.solution.centre_and_measure(columns, self._masses, r)
-        elif moved.any() or r or self._operators.has_exact_levels:
-            norm = self.solution.residual_norm(r)
+        elif self._iteration.precision.split and not (self._bounds or r or self._operators.has_exact_levels):
+            # The run has ended with the true residual of this very x.
+            norm = measures.norm
         else:
-            norm = run.norm
+            norm = self.solution.residual_norm(r)
         self._update_yardstick(norm)
 
-        energy = (np.sqrt(run.energy) + run.noise * math.sqrt(reach)) ** 2
+        energy = (np.sqrt(measures.energy) + run.noise * math.sqrt(reach)) ** 2
         largest_error = correction_peak / self._smallest + moved
         found = Accuracy(
             residual=norm / self._yardstick.size,
             floor=np.zeros(len(columns)),
             error=np.sqrt(energy / self._smallest / run.gained),
-            max_error=largest_error / run.solution_peak * self._yardstick.magnification,
+            max_error=largest_error / measures.solution_peak * self._yardstick.magnification,
         )
         self._record(columns, found)
 
@@ -169,10 +170,12 @@ class Refinement:
         # A residual at the floor of rounding is accepted only after a run has tried to lower it.
         may_fall = (accuracy.residual > (self._goal.rtol or np.inf)) & (accuracy.residual > _AT_FLOOR * accuracy.floor)
         going = (self._unfinished(columns) | (columns & may_fall)) & (self._history.iterations < self._goal.maxiter)
-        if self._iteration.precision is FLOAT64:
+        if self._iteration.precision.is_float64:
             # From zero, another run in float64 would only repeat the first.
             going &= accuracy.max_error < _SOME_DIGITS
-        iteration = self._iteration._replace(precision=FLOAT64, checkpoints=Checkpoints())
+        iteration = self._iteration._replace(
+            precision=self._iteration.precision.in_float64(), checkpoints=Checkpoints()
+        )
         while going.any():
             before = self._distance()
             self._drop_useless(going)

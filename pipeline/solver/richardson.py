@@ -18,31 +18,27 @@ from ..operators.vectors import Vector
 from ..stages.support.arrays import Array
 from ..stages.vectors import blocks, products
 from ..stages.vectors.lanes import lanes_of
-from .stopping import Estimate, Stopping, TrueResidual
+from .stopping import Measures, Stopping
 
 
 def richardson(
     matrix: Matrix, preconditioner: Preconditioner, b: Sides, x: Vector, z: Vector, stopping: Stopping, delta: float
 ) -> None:
     """Improve x, which starts at zero, until `stopping` ends every column. z is room for the correction W r."""
-    history = stopping.state.history
-    residual, correction_peak = _correction(matrix, preconditioner, b, x, z)
-    iterating = stopping.begin(residual)
+    measures = _correction(matrix, preconditioner, b, x, z)
+    iterating = stopping.begin(measures.norm, measures.energy)
+    alpha = np.ones(b.width)
     while iterating.any():
-        alpha = np.where(history.iterations == 0, 1.0, 1 / math.cosh(delta))
         _add_multiple(matrix, x, np.where(iterating, alpha, 0.0), z)
         # The step adds about α rᵀWr to the energy of x.
-        stopping.note_step(iterating, alpha, np.zeros(b.width), alpha * residual.energy)
-        residual, correction_peak = _correction(matrix, preconditioner, b, x, z)
-        exact = Estimate(residual.energy, residual.norm, correction_peak, residual.solution_peak)
-        iterating = stopping.still_iterating(iterating, exact)
-    stopping.unfinished(residual, lambda: correction_peak)
+        stopping.note_step(iterating, alpha, np.zeros(b.width), energy_gained=alpha * measures.energy)
+        measures = _correction(matrix, preconditioner, b, x, z)
+        iterating = stopping.still_iterating(iterating, measures)
+        alpha = np.full(b.width, 1 / math.cosh(delta))
 
 
-def _correction(
-    matrix: Matrix, preconditioner: Preconditioner, b: Sides, x: Vector, z: Vector
-) -> tuple[TrueResidual, Array]:
-    """z = W (b − L x). Returns the residual, and the largest entry of each column of z."""
+def _correction(matrix: Matrix, preconditioner: Preconditioner, b: Sides, x: Vector, z: Vector) -> Measures:
+    """z = W (b − L x)."""
     norms = matrix.operators.tally(b.width, rows=2)
     peaks = matrix.operators.tally(b.width)
     frame_of = matrix.frames(x)
@@ -57,7 +53,7 @@ def _correction(
     energy = preconditioner.forward(find_residual, x, matrix, b)
     preconditioner.backward(keep_correction)
     totals, largest = norms.total_and_largest()
-    return TrueResidual(np.sqrt(totals[products.SQUARES]), energy, largest[products.PEAK]), peaks.largest()[0]
+    return Measures(np.sqrt(totals[products.SQUARES]), energy, peaks.largest()[0], largest[products.PEAK])
 
 
 def _add_multiple(matrix: Matrix, x: Vector, factors: Array, z: Vector) -> None:

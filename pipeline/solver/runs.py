@@ -17,10 +17,12 @@ from ..operators.substitution import JacobiSeries, Substitution
 from ..operators.vectors import Vector
 from ..stages.support.arrays import NO_INDEX, Array
 from ..stages.vectors import blocks, products
-from .cg import conjugate_gradients
+from .cg import PreconditionedSystem, conjugate_gradients
 from .checkpoints import Checkpoints
+from .cycles import CycleStopping
 from .history import History
 from .richardson import richardson
+from .split_cg import split_conjugate_gradients
 from .split_system import SplitSystem
 from .stopping import Run, Stopping, Targets
 
@@ -45,14 +47,21 @@ class Iteration(NamedTuple):
         exact_energy = self._reduce(exact_levels, b, x)
         reduced_x, run = self._conjugate_gradients(ReducedSides(x), targets, exact_energy)
         peak = self._extend(exact_levels, reduced_x, x)
-        return x, run._replace(solution_peak=np.maximum(peak, targets.solution_peak))
+        np.maximum(peak, targets.solution_peak, out=run.measures.solution_peak)
+        return x, run
 
     def _conjugate_gradients(self, b: Sides, targets: Targets, exact_energy: Array) -> tuple[Vector, Run]:
         resident = self.layout.resident
         factor = split_factor(self.operators, self._substitution(b.width, self.precision.dtype), resident.halos)
-        system = SplitSystem(ReducedMatrix(self.operators), factor, b, self.precision, resident)
+        matrix = ReducedMatrix(self.operators)
+        if self.precision.split:
+            split_system = SplitSystem(matrix, factor, b, self.precision, resident)
+            cycles = CycleStopping(self.operators, targets, self.precision, self.history, exact_energy)
+            split_conjugate_gradients(split_system, cycles, self.checkpoints)
+            return split_system.x, cycles.result()
+        system = PreconditionedSystem(matrix, factor, b, self.precision.dtype, resident)
         stopping = Stopping(self.operators, targets, self.precision, self.history, exact_energy)
-        conjugate_gradients(system, stopping, self.checkpoints)
+        conjugate_gradients(system, stopping)
         return system.x, stopping.result()
 
     def _richardson(self, b: Sides, targets: Targets) -> tuple[Vector, Run]:
@@ -77,8 +86,7 @@ class Iteration(NamedTuple):
             rows = x.blank(partition.index)
             rows[partition.count :] = 0
             products.residual_of_zero(b.rows(partition), rows, NO_INDEX, np.empty((2, b.width)), lanes)
-            exact_levels.forward(partition, rows, split=rows[: partition.exact])
-            blocks.add_squares(rows[: partition.exact], energies.of(partition.index), lanes)
+            exact_levels.forward(partition, rows, rows[: partition.exact], energies)
             x.write(partition.index, rows)
 
         self.operators.sweep(reduce, b, exact_levels)

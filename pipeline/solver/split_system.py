@@ -1,4 +1,4 @@
-"""The vectors of conjugate gradients, and the passes over them. `cg.py` has the method, and names the vectors.
+"""The vectors of split conjugate gradients, and the passes over them. `split_cg.py` has the method.
 
 x and b are float64, and have a segment for each partition. y, p, t and d are split values, with a segment for each
 piece of the factor. The factor drives a pass: it reads one segment of split values just before it substitutes
@@ -12,18 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..operators.layout import Residence
-from ..operators.matrix import Frame, Inlet, ReducedMatrix
+from ..operators.matrix import Frame, Inlet, Outlet, ReducedMatrix
 from ..operators.partitions import Partition
 from ..operators.precision import Precision
-from ..operators.preconditioner import SummingSink
 from ..operators.sides import Sides
 from ..operators.split_factor import SplitFactor
 from ..operators.vectors import Prefetchable
 from ..runtime.team import Tally
 from ..stages.support.arrays import Array
-from ..stages.vectors import blocks, cg_steps, products
+from ..stages.vectors import blocks, products, split_cg_steps
 from .checkpoints import Checkpoints
-from .stopping import TrueResidual
+from .cycles import TrueResidual
 
 
 class InnerProducts(NamedTuple):
@@ -57,18 +56,6 @@ class _Receiver(NamedTuple):
     write: Callable[[int, Array], None]
 
 
-class _Measures(NamedTuple):
-    """What a pass adds up while it sets y from the true residual: the matrix's `norms`, and the `energies` of y."""
-
-    norms: Tally
-    energies: Tally
-    sink: SummingSink
-
-    def result(self) -> TrueResidual:
-        totals, largest = self.norms.total_and_largest()
-        return TrueResidual(np.sqrt(totals[products.SQUARES]), self.energies.total()[0], largest[products.PEAK])
-
-
 class SplitSystem:
     """L x = b for a `matrix` and a `factor` that approximates it, with the vectors of an iteration on F⁻¹ L F⁻ᵀ."""
 
@@ -76,9 +63,11 @@ class SplitSystem:
         self, matrix: ReducedMatrix, factor: SplitFactor, b: Sides, precision: Precision, resident: Residence
     ) -> None:
         self.width = b.width
+        self.rounding = precision.rounding
         self.x = matrix.potentials(b.width, resident.solution)
         self.y, self.p, self.t, self.d = (
-            precision.vector(matrix.operators.arena, factor.lengths, b.width, resident.iteration) for _ in range(4)
+            precision.split_vector(matrix.operators.arena, factor.lengths, b.width, resident.iteration)
+            for _ in range(4)
         )
         self._matrix = matrix
         self._factor = factor
@@ -96,104 +85,109 @@ class SplitSystem:
         step_waits = bool(alpha.any())
         alpha, beta, moving = (self._row(values) for values in (alpha, beta, moving))
         norms = self._operators.tally(self.width, rows=2)
-        sums = self._segment_tally(rows=5)
+        sums = self._factor.tally(rows=4)
 
         def next_direction(index: int) -> Array:
             residual = y.read(index)
             direction = p.read(index)
             if step_waits:
                 change = d.read(index)
-                cg_steps.take_step(alpha, moving, direction, t.read(index), change, residual, self._lanes)
+                split_cg_steps.step_and_turn(
+                    alpha, beta, moving, residual, direction, t.read(index), change, self._lanes
+                )
                 d.write(index, change)
                 y.write(index, residual)
-            cg_steps.turn_direction(beta, moving, residual, direction, self._lanes)
+            else:
+                split_cg_steps.turn_direction(beta, moving, residual, direction, self._lanes)
             p.write(index, direction)
             return direction
 
         def multiply(partition: Partition, potentials: Frame, currents: Inlet) -> None:
-            self._matrix.multiply(partition, potentials, currents, norms.of(partition.index))
+            self._matrix.multiply_roughly(partition, potentials, currents, norms.of(partition.index))
 
         def take_image(index: int, image: Array) -> None:
             t.write(index, image)
-            cg_steps.inner_products(p.read(index), y.read(index), image, sums.of(index), self._lanes)
+            split_cg_steps.inner_products(p.read(index), y.read(index), image, sums.of(index), self._lanes)
 
         directions = _Computed(next_direction, [y, p, t, d] if step_waits else [y, p])
-        self._factor.round_trip(directions, multiply, _Receiver(t.blank, take_image), self._matrix)
+        t_t = self._factor.round_trip(directions, multiply, _Receiver(t.blank, take_image), self._matrix)
         totals, largest = norms.total_and_largest()
-        p_y, p_t, y_y, y_t, t_t = sums.total()
+        p_y, p_t, y_y, y_t = sums.total()
         return InnerProducts(p_y, p_t, y_y, y_t, t_t, largest[products.PEAK], totals[products.SQUARES])
 
     def reliable_update(self, alpha: Array, moving: Array, checkpoints: Checkpoints) -> TrueResidual:
         """x += F⁻ᵀ (d + α p) in the `moving` columns, d = 0, and y = F⁻¹ (b − L x). The checkpoints get the new x."""
         alpha = self._row(alpha)
         moving = moving.astype(np.float64)[None]
-        measures = self._measures()
+        norms = self._operators.tally(self.width, rows=2)
 
         def whole_change(index: int) -> Array:
             change = self.d.read(index)
             blocks.add_multiple(change, alpha, self.p.read(index), change, self._lanes)
             return change
 
-        def add_to_x(partition: Partition, change: Frame) -> Array:
+        def add_to_x(partition: Partition, change: Array) -> Array:
             x = self.x.read(partition.index)
-            blocks.add_multiple(x, moving, change.segment, x, self._lanes)
+            blocks.add_multiple(x, moving, change, x, self._lanes)
             checkpoints.write_solution(self.x, partition.index, x)
             return x
 
         def add_and_measure(partition: Partition, change: Frame, residual: Inlet) -> None:
-            x = Frame.of(add_to_x(partition, change))
-            self._matrix.residual(partition, x, self._b.rows(partition), residual, measures.norms.of(partition.index))
+            x = Frame.of(add_to_x(partition, change.segment))
+            self._matrix.residual(partition, x, self._b.rows(partition), residual, norms.of(partition.index))
 
         changes = _Computed(whole_change, [self.d, self.p])
         if self._operators.local:
-            self._factor.round_trip(changes, add_and_measure, measures.sink, self.x, self._matrix, self._b)
+            energy = self._factor.round_trip(changes, add_and_measure, self.y, self.x, self._matrix, self._b)
             self.d.clear()
-            return measures.result()
+            return _true_residual(norms, energy)
         # Without halos, all of x must be new before any row's residual can be found.
-        self._factor.backward(changes, add_to_x, self.x)
+        self._factor.backward(changes, lambda partition, change: add_to_x(partition, self._in_order(change)), self.x)
         self.d.clear()
         return self.true_residual()
 
     def true_residual(self) -> TrueResidual:
         """y = F⁻¹ (b − L x)."""
-        measures = self._measures()
+        norms = self._operators.tally(self.width, rows=2)
         frame_of = self._matrix.frames(self.x)
 
         def measure(partition: Partition, residual: Inlet) -> None:
-            norms = measures.norms.of(partition.index)
-            self._matrix.residual(partition, frame_of(partition), self._b.rows(partition), residual, norms)
+            self._matrix.residual(
+                partition, frame_of(partition), self._b.rows(partition), residual, norms.of(partition.index)
+            )
 
-        self._factor.forward(measure, measures.sink, self.x, self._matrix, self._b)
-        return measures.result()
+        energy = self._factor.forward(measure, self.y, self.x, self._matrix, self._b)
+        return _true_residual(norms, energy)
 
     def residual_of_zero(self) -> TrueResidual:
         """y = F⁻¹ b."""
-        measures = self._measures()
+        norms = self._operators.tally(self.width, rows=2)
 
         def copy(partition: Partition, residual: Inlet) -> None:
-            norms = measures.norms.of(partition.index)
-            products.residual_of_zero(self._b.rows(partition), *residual, norms, self._lanes)
+            products.residual_of_zero(self._b.rows(partition), *residual, norms.of(partition.index), self._lanes)
 
-        self._factor.forward(copy, measures.sink, self._b)
-        return measures.result()
+        energy = self._factor.forward(copy, self.y, self._b)
+        return _true_residual(norms, energy)
 
     def correction_peaks(self) -> Array:
         """The largest entry of each column of F⁻ᵀ y. After a true residual that is W r, which is about x's error."""
         peaks = self._operators.tally(self.width)
 
-        def measure(partition: Partition, correction: Frame) -> None:
-            blocks.raise_peaks(correction.segment, peaks.of(partition.index), self._lanes)
+        def measure(partition: Partition, correction: Outlet) -> None:
+            blocks.raise_peaks(self._in_order(correction), peaks.of(partition.index), self._lanes)
 
         self._factor.backward(self.y, measure)
         return peaks.largest()[0]
 
-    def _measures(self) -> _Measures:
-        energies = self._segment_tally(rows=1)
-        return _Measures(self._operators.tally(self.width, rows=2), energies, SummingSink(self.y, energies))
-
-    def _segment_tally(self, rows: int) -> Tally:
-        return Tally(self._operators.team, len(self._factor.lengths), rows, self.width)
+    def _in_order(self, potentials: Outlet) -> Array:
+        shape = potentials.count + len(potentials.halo), self.width
+        return potentials.copy_to(self._operators.arena.allocate(shape, self._dtype))
 
     def _row(self, values: Array) -> Array:
         """A value for each column, as kernels take it."""
         return values.astype(self._dtype)[None]
+
+
+def _true_residual(norms: Tally, energy: Array) -> TrueResidual:
+    totals, largest = norms.total_and_largest()
+    return TrueResidual(np.sqrt(totals[products.SQUARES]), energy, largest[products.PEAK])

@@ -197,7 +197,6 @@ def _multiply(graph: Graph, x: Array, image: Array) -> float:
     """Returns xᵀLx."""
     energy = 0.0
     for (rows, first), span in zip(graph.rows(), graph.spans, strict=True):
-        multiply_column(rows, graph.per_vertex.read("ground", span.start, span.stop), x, first, image[span])
-        # A BLAS's sum would depend on the processor.
-        energy += np.cumsum(x[span] * image[span])[-1]
+        ground = graph.per_vertex.read("ground", span.start, span.stop)
+        energy += multiply_column(rows, ground, x, first, image[span])
     return energy

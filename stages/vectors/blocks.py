@@ -21,6 +21,7 @@ from .lanes import (
     two_sum,
     where,
     wide,
+    zero,
 )
 
 # The rows that `add_to_components` keeps for each component: its sum, what rounding took from that, and its 1-norm.
@@ -42,6 +43,17 @@ def scale_rows(factors: Array, source: Array, target: Array, lanes: Lanes) -> No
     """`target[i] = factors[i] · source[i]`."""
     for row in range(len(source)):
         store(target, row, factors[row] * load(source, row, lanes))
+
+
+@kernel
+def scale_rows_and_square(factors: Array, block: Array, squares: Array, lanes: Lanes) -> None:
+    """The same in place. `squares` gets the sum of the squares of the result."""
+    total = zero(lanes)
+    for row in range(len(block)):
+        value = factors[row] * load(block, row, lanes)
+        store(block, row, value)
+        total = add_product(value, value, total)
+    store(squares, 0, total)
 
 
 @kernel

@@ -1,51 +1,52 @@
-"""The vector updates of conjugate gradients, on one segment of a block. `solver/cg.py` names the vectors.
+"""The vector updates of preconditioned conjugate gradients, on one partition. `solver/cg.py` names the vectors.
 
-α, β and the mask `moving` are one row each, with an entry for each column. A column that is not moving keeps every
-bit, so it can wait for the others.
+The direction p has the preconditioner's precision. Rounding it is harmless, because x and r are both updated in float64
+from the rounded p. α and β are one row each, with an entry for each column. Where α is 0, x and r keep every bit.
 """
 
 from ..support.arrays import Array
 from ..support.jit import kernel
-from .lanes import Lanes, add_product, load, store, where, wide, zero
+from .lanes import Lanes, add_product, load, peak, prefetch, row_at, store, where, wide, zero, zero_like
+
+# The rows of the peaks that `step_and_turn` raises.
+CORRECTION_PEAK, SOLUTION_PEAK = range(2)
+# How many rows ahead the places are fetched.
+_AHEAD = 40
 
 
 @kernel
-def take_step(alpha: Array, moving: Array, p: Array, t: Array, d: Array, y: Array, lanes: Lanes) -> None:
-    """d += α p, and y −= α t."""
+def reduce_residual(alpha: Array, q: Array, r: Array, out: Array, places: Array, squares: Array, lanes: Lanes) -> None:
+    """r −= α q. The new r is also copied to `out[places]`, and its squares are summed."""
     step = load(alpha, 0, lanes)
-    mask = load(moving, 0, lanes)
-    for row in range(len(y)):
-        old_d = load(d, row, lanes)
-        old_y = load(y, row, lanes)
-        store(d, row, where(mask, old_d + step * load(p, row, lanes), old_d))
-        store(y, row, where(mask, old_y - step * load(t, row, lanes), old_y))
+    total = zero(lanes)
+    for row in range(len(r)):
+        prefetch(out, row_at(places, min(row + _AHEAD, len(r) - 1)), lanes)
+        residual = load(r, row, lanes)
+        residual = where(step, residual - step * load(q, row, lanes), residual)
+        store(r, row, residual)
+        store(out, row_at(places, row), residual)
+        total = add_product(residual, residual, total)
+    store(squares, 0, total)
 
 
 @kernel
-def turn_direction(beta: Array, moving: Array, y: Array, p: Array, lanes: Lanes) -> None:
-    """p = y + β p."""
+def step_and_turn(
+    alpha: Array, beta: Array, z: Array, places: Array, p: Array, x: Array, peaks: Array, lanes: Lanes
+) -> None:
+    """x += α p, and then p = `z[places]` + β p. The `peaks` are raised to the largest |z| and |x|."""
+    step = load(alpha, 0, lanes)
     kept = load(beta, 0, lanes)
-    mask = load(moving, 0, lanes)
+    correction_peak = zero_like(z, lanes)
+    solution_peak = load(peaks, SOLUTION_PEAK, lanes)
     for row in range(len(p)):
-        old_p = load(p, row, lanes)
-        store(p, row, where(mask, load(y, row, lanes) + kept * old_p, old_p))
-
-
-@kernel
-def inner_products(p: Array, y: Array, t: Array, sums: Array, lanes: Lanes) -> None:
-    """The rows of `sums` become ⟨p, y⟩, ⟨p, t⟩, ⟨y, y⟩, ⟨y, t⟩ and ⟨t, t⟩, in float64."""
-    p_y = p_t = y_y = y_t = t_t = zero(lanes)
-    for row in range(len(t)):
+        prefetch(z, row_at(places, min(row + _AHEAD, len(p) - 1)), lanes)
         direction = wide(load(p, row, lanes))
-        residual = wide(load(y, row, lanes))
-        image = wide(load(t, row, lanes))
-        p_y = add_product(direction, residual, p_y)
-        p_t = add_product(direction, image, p_t)
-        y_y = add_product(residual, residual, y_y)
-        y_t = add_product(residual, image, y_t)
-        t_t = add_product(image, image, t_t)
-    store(sums, 0, p_y)
-    store(sums, 1, p_t)
-    store(sums, 2, y_y)
-    store(sums, 3, y_t)
-    store(sums, 4, t_t)
+        solution = load(x, row, lanes)
+        solution = where(step, solution + step * direction, solution)
+        store(x, row, solution)
+        correction = load(z, row_at(places, row), lanes)
+        store(p, row, add_product(kept, direction, wide(correction)))
+        correction_peak = peak(correction, correction_peak)
+        solution_peak = peak(solution, solution_peak)
+    store(peaks, CORRECTION_PEAK, peak(wide(correction_peak), load(peaks, CORRECTION_PEAK, lanes)))
+    store(peaks, SOLUTION_PEAK, solution_peak)

@@ -123,6 +123,7 @@ def forward(
     previous: Array,
     currents: Array,
     split: Array,
+    energy: Array,
     lanes: Lanes,
 ) -> None:
     """The last of `jacobi_currents`, and `forward`. What rounding leaves of a current goes down the heaviest edge.
@@ -134,7 +135,9 @@ def forward(
         inverse = 1 / pivot[at + row]
         high, low = _load_pair(currents, base + at + row, lanes)
         high, low = two_sum(high, low)
-        store(split, row, np.sqrt(inverse) * high)
+        kept = np.sqrt(inverse) * high
+        store(split, row, kept)
+        store(energy, 0, add_product(kept, kept, load(energy, 0, lanes)))
         if len(inner.weight):
             for entry in range(inner.start[row], inner.start[row + 1]):
                 other = inner.neighbour[entry] - base

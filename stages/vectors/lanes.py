@@ -207,13 +207,13 @@ def two_sum(a: Any, b: Any) -> tuple[Any, Any]:
 @inline
 def row_at(index: Any, row: int) -> np.uint32:
     """`index[row]`, where an empty index stands for 0, 1, 2, ..."""
-    return index[row] if len(index) else np.uint32(row)
+    return index[np.uint64(row)] if len(index) else np.uint32(row)
 
 
 @inline
 def component_at(component: Any, row: int) -> np.uint32:
     """`component[row]`, where an empty array stands for zeros."""
-    return component[row] if len(component) else np.uint32(0)
+    return component[np.uint64(row)] if len(component) else np.uint32(0)
 
 
 def lanes_of(block: Any) -> Lanes:

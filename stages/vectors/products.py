@@ -10,26 +10,31 @@ from typing import Any
 
 import numpy as np
 
-from ..support.arrays import NO_INDEX, Array, MatrixRows, SideRows
+from ..support.arrays import Array, MatrixRows, SideRows
 from ..support.jit import inline, kernel
-from ..support.machine import short_loops
-from .lanes import Lanes, add_product, component_at, load, peak, prefetch, row_at, store, zero, zero_like
+from ..support.machine import fetch, short_loops
+from .lanes import Lanes, add_product, component_at, load, peak, prefetch, row_at, store, wide, zero, zero_like
 
 SQUARES, PEAK = range(2)
-# How many entries ahead the potentials of neighbours are fetched, and how many rows ahead the results' places.
-_ENTRIES_AHEAD = 40
+# How far ahead things are fetched: the potentials of neighbours, the entries themselves, and the results' places.
+_ENTRIES_AHEAD = np.uint64(40)
+_STREAM_AHEAD = np.uint64(400)
 _ROWS_AHEAD = 16
 
 
 @inline
 def _outflow(rows: MatrixRows, ground: Array, scale: float, x: Array, row: int, potential: Any, lanes: Lanes) -> Any:
-    """The net current out of a row, into its neighbours and the ground."""
+    """The net current out of a row, into its neighbours and the ground, in the precision of its `potential`."""
     short_loops()
-    total = (ground[row] * scale if len(ground) else 0.0) * potential
-    for entry in range(rows.start[row], rows.start[row + 1]):
-        prefetch(x, rows.neighbour[np.uint64(min(entry + _ENTRIES_AHEAD, len(rows.neighbour) - 1))], lanes)
-        drop = potential - load(x, rows.neighbour[entry], lanes)
-        total = add_product(rows.weight[entry] * scale, drop, total)
+    total = (ground[np.uint64(row)] * scale if len(ground) else 0.0) * potential
+    first_entry = np.uint64(rows.start[np.uint64(row)])
+    last_entry = np.uint64(len(rows.neighbour) - 1)
+    fetch(rows.neighbour, first_entry + _STREAM_AHEAD)
+    fetch(rows.weight, first_entry + _STREAM_AHEAD)
+    for entry in range(first_entry, np.uint64(rows.start[np.uint64(row + 1)])):
+        prefetch(x, rows.neighbour[min(entry + _ENTRIES_AHEAD, last_entry)], lanes)
+        rise = load(x, rows.neighbour[entry], lanes) - potential
+        total = add_product(rows.weight[entry] * -scale, rise, total)
     return total
 
 
@@ -41,6 +46,21 @@ def _source(b: SideRows, row: int, lanes: Lanes) -> Any:
 
 @kernel
 def multiply(
+    rows: MatrixRows, ground: Array, scale: float, x: Array, first: int, out: Array, energy: Array, lanes: Lanes
+) -> None:
+    """out = L x in float64, row by row. `energy` gets xᵀLx."""
+    short_loops()
+    total = zero(lanes)
+    for row in range(len(rows.start) - 1):
+        potential = wide(load(x, first + row, lanes))
+        current = _outflow(rows, ground, scale, x, row, potential, lanes)
+        store(out, row, current)
+        total = add_product(potential, current, total)
+    store(energy, 0, total)
+
+
+@kernel
+def multiply_roughly(
     rows: MatrixRows,
     ground: Array,
     scale: float,
@@ -120,6 +140,8 @@ def add_squares_of_sides(b: SideRows, sums: Array, lanes: Lanes) -> None:
     store(sums, 0, squares)
 
 
-def multiply_column(rows: MatrixRows, ground: Array, x: Array, first: int, out: Array) -> None:
-    """out = L x for one column, without any scaling."""
-    multiply(rows, ground, 1.0, x.reshape(-1, 1), first, out.reshape(-1, 1), NO_INDEX, np.empty((2, 1)), (0,))
+def multiply_column(rows: MatrixRows, ground: Array, x: Array, first: int, out: Array) -> float:
+    """out = L x for one column, without any scaling. Returns these rows' share of xᵀLx."""
+    energy = np.empty((1, 1))
+    multiply(rows, ground, 1.0, x.reshape(-1, 1), first, out.reshape(-1, 1), energy, (0,))
+    return energy[0, 0]

@@ -1,0 +1,122 @@
+"""When a column of `split_cg.py` wants its true residual, and when its run ends.
+
+Within a cycle, a column's measures are only estimates. They decide when the cycle ends: when they meet the goal, or
+when the iteration's own residual has fallen as far as it can be trusted. Whether the run ends rests on the true
+residual.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..operators.operators import Operators
+from ..operators.precision import Precision
+from ..stages.support.arrays import Array
+from .history import History
+from .stopping import Measures, Stopping, Targets
+
+# A true residual that comes too early costs more than two iterations, so the estimates of ‖r‖₂ and ‖W r‖∞ are raised
+# by about as much as they scatter on meshes.
+_SAFETY = np.array([[1.2], [1.8]])
+# A true residual with this many times the estimated energy has not followed the iteration.
+_LOST_TRACK = 4
+
+
+class TrueResidual(NamedTuple):
+    """For each column: ‖r‖₂ and the energy rᵀWr of r = b − L x, and ‖x‖∞."""
+
+    norm: Array
+    energy: Array
+    solution_peak: Array
+
+
+class CycleStopping(Stopping):
+    """Its latest measures are always those of a true residual."""
+
+    def __init__(
+        self, operators: Operators, targets: Targets, precision: Precision, history: History, exact_energy: Array
+    ) -> None:
+        super().__init__(operators, targets, precision, history, exact_energy)
+        width = len(targets.columns)
+        self._running = np.zeros(width, bool)
+        # These end with the present cycle, whatever their true residual shows.
+        self._giving_up = np.zeros(width, bool)
+        # The rows of `Measures` as they were last estimated.
+        self._estimates = np.zeros((4, width))
+        # The factors by which the estimates of ‖r‖₂ and ‖W r‖∞ are known to fall short.
+        self._bias = np.ones((2, width))
+
+    def begin(self, norm: Array, energy: Array) -> Array:
+        self._running = super().begin(norm, energy)
+        return self._running
+
+    def without_breakdowns(self, columns: Array, alpha: Array, quotient: Array) -> Array:
+        sound = super().without_breakdowns(columns, alpha, quotient)
+        self._giving_up |= columns & ~sound
+        return sound
+
+    def still_in_cycle(self, columns: Array, estimates: Measures) -> Array:
+        """Count an iteration of some columns, and return those whose cycle goes on.
+
+        The estimates' `solution_peak` need only be that of the last step.
+        """
+        self._history.count_iteration(columns, estimates.norm / self._targets.size, self._goal.rtol)
+        true = Measures(*self._latest)
+        steps_peak = np.maximum(estimates.solution_peak, Measures(*self._estimates).solution_peak)
+        np.copyto(self._estimates, estimates._replace(solution_peak=steps_peak), where=columns)
+        norm, correction_peak = np.array([estimates.norm, estimates.correction_peak]) * self._bias * _SAFETY
+        expected = Measures(norm, estimates.energy, correction_peak, np.maximum(steps_peak, true.solution_peak))
+
+        distances = self._distances(columns, expected)
+        # An energy of 0 only says that the step has gained more than can be told.
+        can_tell = columns & (estimates.energy != 0)
+        self._giving_up |= can_tell & self._is_hopeless(columns, distances, norm)
+        self._giving_up |= columns & (self._history.iterations >= self._goal.maxiter)
+        has_drifted = np.sqrt(true.energy / estimates.energy) >= self._precision.cycle_gain
+        goal_is_near = np.sqrt(true.energy / estimates.energy) * distances.max(axis=0) < self._precision.last_cycle_gain
+        return can_tell & ~self._giving_up & ~self._is_met(distances, norm) & (goal_is_near | ~has_drifted)
+
+    def unfinished(self, residual: TrueResidual, correction_peaks: Callable[[], Array]) -> Array:
+        """Judge the true residual that ends a cycle, and return the columns that need another.
+
+        Finding ‖W r‖∞ takes half a pass, so `correction_peaks` is called only when some column may be done.
+        """
+        columns = self._running
+        has_fallen = residual.energy < Measures(*self._latest).energy / _LOST_TRACK
+        has_followed = residual.energy < Measures(*self._estimates).energy * _LOST_TRACK
+        # What is left of such a residual is rounding.
+        self._giving_up |= columns & ~has_fallen & ~has_followed
+        bound = self._peak_by_energy(residual.energy)
+        measures = self._record(columns, Measures(residual.norm, residual.energy, bound, residual.solution_peak))
+        if self._precision.is_float64:
+            # Where rounding may swamp the error, a residual in this arithmetic would only mislead another cycle.
+            noise_is_small = self._noise(measures.norm) * self._factor.reach < self._allowed_error(measures) / 2
+            self._giving_up |= columns & ~noise_is_small
+
+        may_end = columns & (self._giving_up | (measures.norm <= self._tolerance))
+        if may_end.any() and self._goal.max_error is not None:
+            found = correction_peaks() + self._precision.packing_error * np.nan_to_num(bound)
+            np.copyto(measures.correction_peak, found, where=may_end)
+        is_met = may_end & self._is_met(self._distances(may_end, measures), measures.norm)
+        self._running = columns & ~self._giving_up & ~is_met
+        self._learn_bias(measures, peak_was_found=may_end)
+        return self._running
+
+    def state(self) -> dict[str, Array]:
+        """All that later decisions depend on, for a checkpoint."""
+        arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return arrays | {"iterations": self._history.iterations, "curve": np.array(self._history.curve)}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        self._history.resume(state.pop("iterations"), state.pop("curve").tolist())
+        vars(self).update(state)
+
+    def _learn_bias(self, true: Measures, peak_was_found: Array) -> None:
+        """Compare the last estimates with the truth, at equal energy."""
+        estimates = Measures(*self._estimates)
+        comparable = np.array([estimates.norm, estimates.correction_peak]) * np.sqrt(true.energy / estimates.energy)
+        bias = np.array([true.norm, true.correction_peak]) / comparable
+        is_known = np.isfinite(bias) & [self._running, self._running & peak_was_found]
+        np.copyto(self._bias, bias, where=is_known)
+        np.copyto(estimates.solution_peak, 0, where=self._running)

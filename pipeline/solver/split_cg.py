@@ -1,0 +1,101 @@
+"""Conjugate gradients on the split-preconditioned system, with reliable updates. This is the iteration for
+large graphs, as it moves a third of the bytes that `cg.py` does, for a few passes more.
+
+The factor is an approximate inverse W = F⁻ᵀ F⁻¹ of L. So A = F⁻¹ L F⁻ᵀ is symmetric and near the identity, and L x = b
+is solved by plain conjugate gradients on A:
+
+    y = F⁻¹ (b − L x)                        the true residual, split
+    repeat
+        p = y + β p                          the direction
+        t = A p
+        α = ⟨p, y⟩ / ⟨p, t⟩
+        d += α p                             the change of Fᵀ x
+        y −= α t
+        β = −⟨y, t⟩ / ⟨p, t⟩                 which makes the next p conjugate to this one
+    until y has fallen as far as its precision can be trusted
+    x += F⁻ᵀ d;  d = 0;  go to the top, and keep p
+
+Three things differ from the textbook, and all save traffic with the disk.
+
+- An iteration is a single pass over the vectors and the chain. The step with α waits for the start of the next pass,
+  and ⟨y, t⟩ after the step follows from sums that this pass has.
+- y, p, t and d have only 32 or 16 bits, so y drifts from the true residual. Each *cycle* of iterations therefore ends
+  with a reliable update (Clark et al., arXiv:0911.3191): x and its residual are brought up to date in float64.
+  This β, Hestenes and Stiefel's, bears that change of y. The usual ratio of ⟨y, y⟩ to its last value does not.
+- A block's columns share the passes and nothing else. Each has its own α and β, and decides alone when its cycle ends.
+  It then waits, without the change of a bit, until the others have ended theirs.
+
+`SplitSystem` does the passes, and `CycleStopping` the deciding.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..stages.support.arrays import Array
+from .checkpoints import Checkpoints
+from .cycles import CycleStopping
+from .split_system import InnerProducts, SplitSystem
+from .stopping import Measures
+
+# The sum that gives the next ⟨y, y⟩ may be off by so many roundings of the present one.
+_CANCELLATION = 10
+
+
+class _LastStep(NamedTuple):
+    """How each column's cycle ended: with a step α that is not yet taken, and the β of the direction after it."""
+
+    alpha: Array
+    beta: Array
+
+
+def split_conjugate_gradients(system: SplitSystem, stopping: CycleStopping, checkpoints: Checkpoints) -> None:
+    """Improve `system.x`, which starts at zero, until `stopping` ends every column."""
+    beta = checkpoints.restore(system.x, system.p, stopping)
+    if beta is None:
+        beta = np.zeros(system.width)
+        residual = system.residual_of_zero()
+        unfinished = stopping.begin(residual.norm, residual.energy)
+    else:
+        unfinished = stopping.unfinished(system.true_residual(), system.correction_peaks)
+    while unfinished.any():
+        alpha, beta = _cycle(system, stopping, unfinished, beta)
+        residual = system.reliable_update(alpha, unfinished, checkpoints)
+        checkpoints.commit(system.p, stopping, beta)
+        unfinished = stopping.unfinished(residual, system.correction_peaks)
+
+
+def _cycle(system: SplitSystem, stopping: CycleStopping, columns: Array, beta: Array) -> _LastStep:
+    """Iterate on some `columns` until each wants its true residual. `beta` makes their first directions."""
+    alpha = np.zeros(system.width)
+    iterating = columns
+    while iterating.any():
+        sums = system.iterate(alpha, beta, iterating)
+        # The pass has taken the steps that waited.
+        alpha = np.where(iterating, 0.0, alpha)
+        step = sums.p_y / sums.p_t
+        iterating = stopping.without_breakdowns(iterating, step, sums.p_t / sums.y_y)
+        alpha = np.where(iterating, step, alpha)
+        stopping.note_step(iterating, alpha, beta, energy_gained=alpha * sums.p_y)
+
+        # ⟨y, t⟩ after the step. Where rounding makes β negative, the last direction is of no use.
+        y_t = sums.y_t - alpha * sums.t_t
+        beta = np.where(iterating, np.fmax(-y_t / sums.p_t, 0), beta)
+        iterating = stopping.still_in_cycle(iterating, _estimate(sums, alpha, system.rounding))
+    return _LastStep(alpha, beta)
+
+
+def _estimate(sums: InnerProducts, alpha: Array, rounding: float) -> Measures:
+    """What a true residual would show after this step.
+
+    The residual r = F y and the correction W r = F⁻ᵀ y are not at hand. But the pass has seen F t and F⁻ᵀ p, and y is a
+    vector of the same kind as t and p, only shorter.
+    """
+    energy_after = sums.y_y - 2 * alpha * sums.y_t + alpha**2 * sums.t_t
+    energy_after[~(energy_after > _CANCELLATION * rounding * sums.y_y)] = 0
+    return Measures(
+        norm=np.sqrt(sums.current_squares * (energy_after / sums.t_t)),
+        energy=energy_after,
+        correction_peak=sums.potential_peak * np.sqrt(energy_after / sums.y_y),
+        solution_peak=alpha * sums.potential_peak,
+    )
