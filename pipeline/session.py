@@ -245,8 +245,14 @@ class Session(contextlib.ExitStack):
             if self._fresh and "input" in store.stages():
                 # Nothing is deleted for the sake of a graph that turns out to be bad.
                 ingest(self.workspace.working(stored=False), source, self.graph_options, self._solve)
-            store.reset(identity)
+            if self._fresh or not self._was_begun(identity):
+                store.reset(identity)
             return ingest(workspace, source, self.graph_options, self._solve)
+
+    def _was_begun(self, identity: Identity) -> bool:
+        """Whether the store's ingest, which is unfinished, is of this very graph."""
+        assert self.folder is not None
+        return is_store(self.folder) and self.workspace.store.read("", Identity) == identity
 
     def _solve(self, graph: Graph, column: Array) -> bool:
         """In place, with a chain that is not kept."""

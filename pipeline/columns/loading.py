@@ -30,6 +30,8 @@ _MOSTLY_MEAN = 0.99
 _LARGEST_ENTRY = 2.0**960
 # Powers of two within this range are normal numbers, and so are their inverses.
 _LARGEST_EXPONENT = 1020
+# Entries within this many powers of two from 1 can be squared and summed.
+_SAFE_EXPONENT = 400
 # So many rows of a block make a temporary of 2 MB.
 _FEW_ROWS = 1 << 14
 
@@ -51,7 +53,7 @@ class LoadedSides:
         self._values = Matrix(operators).currents(width, resident)
         self.prefetch = self._values.prefetch
 
-        sums, peaks = self._read(source)
+        sums, peaks, squares = self._read(source)
         self.exponent = np.frexp(peaks)[1].clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
         self._factor = np.ldexp(np.ones((1, width)), -self.exponent)
         self._transfer.place(self._values)
@@ -64,8 +66,9 @@ class LoadedSides:
         self.slack = np.zeros(width)
         if (operators.graph.decades or 0) >= _SWAMPING_DECADES:
             self._leave_rounding(sums)
-        self.size = self._norms()
-        self.removed = self._share_removed()
+        removed = self._norms_of_means()
+        self.size = self._norms_from(np.sqrt(squares) * self._factor[0], removed)
+        self.removed = np.where(removed > 0, removed / np.hypot(self.size, removed), 0.0)
         if (mostly_mean := self.removed > _MOSTLY_MEAN).any():
             self._project_again(mostly_mean)
 
@@ -119,18 +122,26 @@ class LoadedSides:
         self._transfer.unload(x, take)
         return peaks[0]
 
-    def _read(self, source: Source) -> tuple[Array, Array]:
-        """Returns the sums over each component, and each column's largest magnitude."""
+    def _read(self, source: Source) -> tuple[Array, Array, Array]:
+        """Returns the sums over each component, and each column's largest magnitude and sum of squares."""
         per_vertex = self._operators.graph.per_vertex
         sums = self._components.zero_sums(self.width)
         peaks = np.zeros((1, self.width))
+        squares = np.zeros((1, self.width))
 
         def see(rows: slice, block: Array) -> None:
             component = per_vertex.read("component", rows.start, rows.stop) if self._components.several else NO_INDEX
             blocks.add_to_components(block, component, sums, peaks, self._lanes)
+            blocks.add_squares(block, squares, self._lanes)
 
         self._transfer.load(source, self.columns, self._values, see)
-        return self._operators.team.broadcast((sums, peaks[0]))
+        return self._operators.team.broadcast((sums, peaks[0], squares[0]))
+
+    def _norms_from(self, whole: Array, removed: Array) -> Array:
+        """By Pythagoras, from the norms of b as it came and of its means. Only where that is inexact is b read."""
+        is_exact = (np.abs(self.exponent) < _SAFE_EXPONENT) & (2 * removed <= whole)
+        norms = np.sqrt((whole - removed) * (whole + removed))
+        return norms if is_exact.all() else np.where(is_exact, norms, self._norms())
 
     def _norms(self) -> Array:
         norms = self._operators.tally(self.width)
@@ -141,14 +152,13 @@ class LoadedSides:
         self._operators.light_sweep(measure, self)
         return np.sqrt(norms.total()[0])
 
-    def _share_removed(self) -> Array:
+    def _norms_of_means(self) -> Array:
         share = self._components.share
         squares = np.zeros(self.width)
         for span in slices(len(share), _FEW_ROWS):
             sizes = np.divide(1, share[span], where=share[span] > 0, out=np.zeros(span.stop - span.start))
             squares += np.cumsum(self._means[span] ** 2 * sizes[:, None], axis=0)[-1]
-        removed = np.sqrt(squares)
-        return np.where(removed > 0, removed / np.hypot(self.size, removed), 0.0)
+        return np.sqrt(squares)
 
     def _leave_rounding(self, sums: Array) -> None:
         """Take no mean from a component whose sum is only rounding."""

@@ -77,7 +77,12 @@ def splitter_of(workspace: Workspace, graph: Graph, settings: LevelSettings, kep
         else None
     )
     terminals = np.empty(0, np.int64) if kept is None else kept
-    return Splitter(partitions_of(workspace, graph, settings), settings, found, terminals)
+    partitions = partitions_of(workspace, graph, settings)
+    if settings.is_large:
+        # The first round's tasks are the largest, and each reads its rows only once.
+        for rows in (*graph.parts, *partitions.parts):
+            rows.release()
+    return Splitter(partitions, settings, found, terminals)
 
 
 def _leverage_sketch(workspace: Workspace, graph: Graph, settings: LevelSettings) -> Sketch:

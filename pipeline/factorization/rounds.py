@@ -15,6 +15,7 @@ from ..errors import plural
 from ..model.level import Level, LevelPart, level_of
 from ..stages.support.arrays import LevelInfo
 from ..store.arrays import ArraySet
+from ..store.ledger import Ledger
 from ..store.store import Store
 from ..store.workspace import Workspace
 from .kept_levels import save_level
@@ -121,7 +122,7 @@ class Eliminator:
     def _finish(self, rounds: list[Round], done: Round, inputs: list[ArraySet]) -> None:
         store, name = self.workspace.store, stage_name(len(rounds))
         store.commit(name, done)
-        store.under(name).discard_temporary()
+        Ledger.clear(store.under(name))
         results = done.leftovers.results if done.leftovers and (rounds or not self.shared) else []
         store.discard([*inputs, *(result.left for result in results)])
         depth = sum(len(earlier.levels) for earlier in rounds)
@@ -175,8 +176,8 @@ class Eliminator:
         return Round(*_levels_of(leftovers.results), following, leftovers)
 
     def _wide(self, index: int, level: Level, depth: int) -> Round:
-        self.workspace.store.remove(stage_name(index))
-        step = eliminate_level(self.workspace.under(stage_name(index)), self._settings(index), level, depth)
+        mine = self.workspace.under(stage_name(index))
+        step = Ledger.run(mine, partial(eliminate_level, self._settings(index), level, depth))
         names = self.keep(index, level, step.label)
         step.label.release()
         info = level.info(level.vertices - step.next.vertices)

@@ -7,6 +7,7 @@ import numpy as np
 from ..model.graph import Graph
 from ..options import ChainOptions
 from ..runtime.arena import Arena
+from ..runtime.budget import is_large
 from ..stages.support.arrays import FLOAT32_DECADES, Array
 from ..stages.support.bits import stream
 
@@ -20,7 +21,8 @@ class LevelSettings:
 
     `vertices`, `scale` and `largest` are the graph's, and `partition` is this round's. `dtype` holds the levels'
     weights, which the factor has `rounded` if the graph is large. The first levels may be `exact`. `place` is the round
-    and partition, which draw their own streams.
+    and partition, which draw their own streams. A graph that `is_large` for its budget is built for the least traffic
+    in a solve.
     """
 
     options: ChainOptions
@@ -30,6 +32,7 @@ class LevelSettings:
     scale: float
     partition: int
     largest: int
+    is_large: bool
     dtype: str
     rounded: bool
     exact: bool
@@ -48,6 +51,7 @@ class LevelSettings:
             scale=graph.scale,
             partition=graph.partition,
             largest=graph.largest or graph.partition,
+            is_large=is_large(graph.vertices, graph.nominal_budget),
             dtype="float32" if narrow else "float64",
             rounded=len(graph.parts) > 1 and options.walks == "coupled",
             exact=options.split == "uniform" and not graph.signed and (graph.decades or 0) <= _EXACT_DECADES,

@@ -85,6 +85,7 @@ def finish_graph(store: Store, outline: GraphOutline, rows: list[SummedRows], op
         scale=weights.scale,
         decades=weights.decades,
         largest=outline.largest,
+        budget=outline.budget,
         grounds=grounds,
         partition=outline.partition,
         ids=outline.ids,

@@ -20,8 +20,8 @@ from ..runtime.slicing import slices
 from ..stages.graphs.symmetrize import pack_edges, renumber_edges
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
+from ..store.ledger import Ledger
 from ..store.store import Store
-from ..store.workspace import Workspace
 from .numbering import Numbering, with_cheapest_ids
 
 _PIECES_PER_WORKER = 8
@@ -36,6 +36,7 @@ class GraphOutline:
     bounds: list[int]
     partition: int
     largest: int
+    budget: int
     ids: Ids
     precision: float
     from_matrix: bool
@@ -74,9 +75,11 @@ class _Piece(NamedTuple):
     warnings: list[Doubt]
 
 
-def read_lines(workspace: Workspace, source: EdgeSource, options: GraphOptions) -> Lines:
+def read_lines(ledger: Ledger, source: EdgeSource, options: GraphOptions) -> Lines:
     """In pieces at once, if it can be. The result is the same."""
-    runner, store = workspace.runner, workspace.store
+    runner = ledger.workspace.runner
+    store = ledger.store
+    read_all = partial(_read, store, ledger.workspace.budget, source, options)
 
     def read(mode: str) -> Lines:
         if isinstance(source, FileSource) and runner.workers > 1:
@@ -85,13 +88,12 @@ def read_lines(workspace: Workspace, source: EdgeSource, options: GraphOptions) 
             # Only a reading from the start knows the line of a fault, and can weigh a doubt.
             with contextlib.suppress(InputError):
                 if count > 1:
-                    return runner.call(
-                        "read",
-                        partial(_read, store, workspace.budget, source, options, mode, runner.map("read", tasks)),
-                    )
-        return runner.call(
-            "read", partial(_read, store, workspace.budget, source, options, mode, None), here=source.in_memory
-        )
+                    pieces = ledger.map("read", tasks, _Piece, variant=mode)
+                    lines = runner.call("read", partial(read_all, mode, pieces))
+                    # Those with numbers of their own have been copied.
+                    ledger.drop(batch for piece in pieces if piece.strings for batch in piece.batches)
+                    return lines
+        return runner.call("read", partial(read_all, mode, None), here=source.in_memory)
 
     return with_cheapest_ids(options, read)
 
@@ -167,6 +169,7 @@ class _Reader:
             bounds,
             partition,
             budget.largest_partition,
+            budget.nominal,
             ids,
             stream.precision,
             self.matrix,

@@ -17,6 +17,8 @@ from ..runtime.budget import partition_count
 from ..runtime.slicing import slices
 from ..stages.graphs import symmetrize as kernels
 from ..stages.support.arrays import MatrixRows
+from ..store.arrays import ArraySet
+from ..store.ledger import Ledger
 from ..store.store import Store
 from ..store.workspace import Workspace
 from .diagonal import SummedRows, finish_graph
@@ -30,32 +32,45 @@ _RULES = {"max": kernels.MAX, "sum": kernels.SUM, "mean": kernels.MEAN}
 
 
 def ingest(workspace: Workspace, source: EdgeSource, options: GraphOptions, solve: Solve) -> Graph:
-    """`solve` serves a matrix that must be scaled."""
-    workspace.store.remove("input")
+    """Goes on from what the store has of an unfinished ingest. `solve` serves a matrix that must be scaled."""
     mine = workspace.under("input")
-    copied = _copy_symmetric(mine, source, options) if isinstance(source, MatrixSource) else None
-    outline, rows = copied or _shuffle(mine, source, options)
-    if outline.kind in ("matrix", "sddm"):
-        rows = made_dominant(mine, outline, rows, solve)
-    # Boundary conditions may be files and objects that mean something else on a worker.
-    bounded = options.ground is not None or options.fixed is not None
-    graph = workspace.runner.call("components", partial(finish_graph, mine.store, outline, rows, options), here=bounded)
+    graph, replaced = Ledger.run(mine, partial(_ingested, source, options, solve))
     workspace.store.commit("input", graph)
-    if graph.fixed:
-        workspace.store.discard([found.part for found in rows])
-    mine.store.discard_temporary()
+    workspace.store.discard(replaced)
+    Ledger.clear(mine.store)
     return graph
 
 
-def _shuffle(workspace: Workspace, source: EdgeSource, options: GraphOptions) -> tuple[GraphOutline, list[SummedRows]]:
-    lines = read_lines(workspace, source, options)
+class _Ingested(NamedTuple):
+    """The graph, and the rows that were `replaced` when its fixed vertices were cut loose."""
+
+    graph: Graph
+    replaced: list[ArraySet]
+
+
+def _ingested(source: EdgeSource, options: GraphOptions, solve: Solve, ledger: Ledger) -> _Ingested:
+    workspace = ledger.workspace
+    copied = _copy_symmetric(workspace, source, options) if isinstance(source, MatrixSource) else None
+    outline, rows = copied or _shuffle(ledger, source, options)
+    if outline.kind in ("matrix", "sddm"):
+        rows = made_dominant(workspace, outline, rows, solve)
+    # Boundary conditions may be files and objects that mean something else on a worker.
+    bounded = options.ground is not None or options.fixed is not None
+    finish = partial(finish_graph, workspace.store, outline, rows, options)
+    graph = workspace.runner.call("components", finish, here=bounded)
+    return _Ingested(graph, [found.part for found in rows] if graph.fixed else [])
+
+
+def _shuffle(ledger: Ledger, source: EdgeSource, options: GraphOptions) -> tuple[GraphOutline, list[SummedRows]]:
+    workspace = ledger.workspace
+    lines = ledger.call("lines", partial(read_lines, ledger, source, options), Lines)
     outline = lines.outline
-    sent = sorted_lines(workspace, lines.batches, lines.rank, outline)
+    sent = sorted_lines(ledger, lines.batches, lines.rank, outline)
     if outline.kind == "adjacency":
         rule = kernels.MAX if lines.mirrored else _RULES[_rule(lines, options)]
     else:
         rule = kernels.MIRROR if lines.mirrored else kernels.MATCH
-    rows, tallies = symmetric_rows(workspace, outline, sent, rule)
+    rows, tallies = symmetric_rows(ledger, outline, sent, rule)
     _report(workspace, lines, options, tallies)
     if outline.kind != "adjacency" and (lines.irregular or any(tally.unequal for tally in tallies)):
         workspace.store.discard([found.part for found in rows])
@@ -148,6 +163,7 @@ def _copy_symmetric(
         bounds,
         partition,
         workspace.budget.largest_partition,
+        workspace.budget.nominal,
         Ids(0),
         source.precision,
         True,

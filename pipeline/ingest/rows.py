@@ -9,8 +9,8 @@ from ..stages.graphs import symmetrize as kernels
 from ..stages.support.arrays import Array, MatrixRows, trimmed
 from ..store.arrays import ArraySet
 from ..store.buckets import Bucket, Buckets, buckets_for, into_buckets, load_buckets
+from ..store.ledger import Ledger
 from ..store.store import Store
-from ..store.workspace import Workspace
 from .first_pass import GraphOutline
 
 # Mirrored entries of a Laplacian may differ by this many roundings.
@@ -30,6 +30,11 @@ class SummedRows(NamedTuple):
     heaviest: float
 
 
+class _Symmetrized(NamedTuple):
+    rows: SummedRows
+    tally: kernels.Tally
+
+
 def save_rows(store: Store, name: str, rows: MatrixRows, diagonal: Array, plus_total: bool = False) -> SummedRows:
     """With `plus_total`, `diagonal` comes as its excess over the rest of the row, and is overwritten."""
     arrays, total = trimmed(rows)._asdict(), store.arena.allocate(len(diagonal), np.float64)
@@ -45,30 +50,35 @@ def save_rows(store: Store, name: str, rows: MatrixRows, diagonal: Array, plus_t
 
 
 def sorted_lines(
-    workspace: Workspace, batches: list[ArraySet], rank: ArraySet | None, outline: GraphOutline
+    ledger: Ledger, batches: list[ArraySet], rank: ArraySet | None, outline: GraphOutline
 ) -> list[Buckets]:
     """By the partitions of both ends. `batches` is emptied, which frees them."""
     # With many partitions, large groups keep each one's share of a group from being a small read.
-    room = workspace.arena.limit // (8 * workspace.budget.workers)
+    room = ledger.store.arena.limit // (8 * ledger.workspace.budget.workers)
     groups = _groups(batches, max(8 * outline.partition, min(room, (len(outline.bounds) - 1) << 18)))
-    routes = [partial(_route, workspace.store, group, rank, outline.bounds) for group in groups]
-    return workspace.runner.map("sort", routes, lambda done, _: groups[done].clear())
+    routes = [partial(_route, ledger.store, group, rank, outline.bounds) for group in groups]
+
+    def free(done: int) -> None:
+        ledger.drop(groups[done])
+        groups[done].clear()
+
+    return ledger.map("sort", routes, Buckets, free, variant=[len(group) for group in groups])
 
 
 def symmetric_rows(
-    workspace: Workspace, outline: GraphOutline, sent: list[Buckets], rule: int, name: str = "rows"
+    ledger: Ledger, outline: GraphOutline, sent: list[Buckets], rule: int, name: str = "rows"
 ) -> tuple[list[SummedRows], list[kernels.Tally]]:
     tasks = [
-        partial(_symmetrize, workspace.store, outline, part, buckets_for(sent, part), rule, f"{name}-{part}")
+        partial(_symmetrize, ledger.store, outline, part, buckets_for(sent, part), rule, f"{name}-{part}")
         for part in range(len(outline.bounds) - 1)
     ]
-    rows, tallies = zip(*workspace.runner.map("symmetrize", tasks), strict=True)
+    rows, tallies = zip(*ledger.map("symmetrize", tasks, _Symmetrized), strict=True)
     return list(rows), list(tallies)
 
 
 def _symmetrize(
     store: Store, outline: GraphOutline, part: int, received: list[Bucket], rule: int, name: str
-) -> tuple[SummedRows, kernels.Tally]:
+) -> _Symmetrized:
     first, last = outline.bounds[part : part + 2]
     tolerance = ASYMMETRY * outline.precision
     if outline.kind == "adjacency":
@@ -76,7 +86,7 @@ def _symmetrize(
     rows, diagonal, tally = kernels.symmetrize(
         load_buckets(received), first, last - first, rule, tolerance, store.arena.allocate
     )
-    return save_rows(store, name, rows, diagonal), tally
+    return _Symmetrized(save_rows(store, name, rows, diagonal), tally)
 
 
 def owners(start: Array, first: int) -> Array:

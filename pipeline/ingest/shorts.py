@@ -9,6 +9,7 @@ from ..model.graph import matrix_rows
 from ..runtime.slicing import slices
 from ..stages.graphs import components
 from ..stages.graphs import symmetrize as kernels
+from ..store.ledger import Ledger
 from ..store.workspace import Workspace
 from .first_pass import GraphOutline
 from .rows import SummedRows, only, owners, sorted_lines, symmetric_rows
@@ -32,5 +33,6 @@ def with_shorts_joined(workspace: Workspace, outline: GraphOutline, rows: list[S
     joined = store.save("joined", arena.adopt({"row": row, "into": into[row].astype(np.int64)}))
     outline.ids = replace(outline.ids, joined=joined)
     outline.notes.append(f"zero resistances join {plural(len(row), 'vertex', 'vertices')} to others")
-    sent = sorted_lines(workspace, batches, store.save_temporary({"rank": into}), outline)
-    return symmetric_rows(workspace, outline, sent, kernels.SUM, "joined-rows")[0]
+    forgetful = Ledger(workspace, possible=False)
+    sent = sorted_lines(forgetful, batches, store.save_temporary({"rank": into}), outline)
+    return symmetric_rows(forgetful, outline, sent, kernels.SUM, "joined-rows")[0]

@@ -1,5 +1,6 @@
 """A graph's vertices, size and locality, from one pass over its lines that keeps none of them."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -27,7 +28,8 @@ _SAMPLED = 1 << 16
 class Survey(NamedTuple):
     """Upper bounds on a graph's size, which count repeats, and a guess at whether any order gives compact partitions.
 
-    In a store, an entry's neighbour takes `neighbour_bytes` and its weight `weight_bytes`.
+    In a store, an entry's neighbour takes `neighbour_bytes` and its weight `weight_bytes`. The weights span
+    `decades`.
     """
 
     vertices: int
@@ -35,6 +37,7 @@ class Survey(NamedTuple):
     local: bool
     neighbour_bytes: float = 0
     weight_bytes: float = 0
+    decades: float = 0
 
 
 def survey_source(
@@ -53,11 +56,18 @@ def _survey(
     locality = _Locality(store) if thorough else None
     appears = np.zeros(0, np.uint32)
     entry_bytes = None
+    lightest = math.inf
+    heaviest = 0.0
     for edges in stream.batches:
         if not len(edges.source):
             continue
         ends = numbering.codes(edges)
         entry_bytes = entry_bytes or _entry_bytes(edges, ends[1])
+        if edges.weight is not None and options.weights != "none":
+            sizes = np.abs(edges.weight[ends[0] != ends[1]], dtype=np.float64)
+            sizes = sizes[(sizes > 0) & (sizes < math.inf)]
+            lightest = min(lightest, float(sizes.min(initial=math.inf)))
+            heaviest = max(heaviest, float(sizes.max(initial=0)))
         if locality:
             locality.add(ends)
         if thorough and stream.vertices is None:
@@ -73,7 +83,10 @@ def _survey(
         count = len(numbered.degree) if stream.vertices is None else stream.vertices
         vertices = Vertices(numbered.ids, count, arena)
     edge_count = lines // 2 if stream.matrix and not stream.mirrored else lines
-    return Survey(count, edge_count, locality is None or locality.local, *(entry_bytes or ())), vertices
+    decades = math.log10(heaviest) - math.log10(lightest) if heaviest else 0
+    neighbour_bytes, weight_bytes = entry_bytes or (0, 0)
+    local = locality is None or locality.local
+    return Survey(count, edge_count, local, neighbour_bytes, weight_bytes, decades), vertices
 
 
 def _entry_bytes(edges: Edges, neighbours: Array) -> tuple[float, float]:

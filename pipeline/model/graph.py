@@ -10,6 +10,7 @@ import numpy as np
 from ..doubts import Doubt
 from ..errors import InputError
 from ..runtime.arena import Arena
+from ..runtime.budget import budget_for_partitions
 from ..runtime.slicing import slices
 from ..stages.graphs import components
 from ..stages.support.arrays import Array, MatrixRows
@@ -70,7 +71,7 @@ class Graph:
     floats, else 0. `scale` centres the weights around 1, and `decades` is how many they span. `partition` is the
     entries per partition, and `largest` the most that later rounds may join. Format 1 has neither that nor `decades`.
     With fixed vertices, `grounds` says what other grounds there are: none, positive or mixed. `fixed_empty` is set if
-    the key `fixed` was given, but lists no vertex.
+    the key `fixed` was given, but lists no vertex. Formats 1 and 2 have no `budget`.
     """
 
     vertices: int
@@ -92,6 +93,12 @@ class Graph:
     grounds: str | None = None
     given: AsGiven | None = None
     fixed_empty: bool | None = None
+    budget: int | None = None
+
+    @property
+    def nominal_budget(self) -> int:
+        """That of the run which read the graph. All who use its store go by this one, and so get the same bytes."""
+        return self.budget or budget_for_partitions(self.largest or self.partition)
 
     @property
     def signed(self) -> bool:

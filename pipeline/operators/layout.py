@@ -107,7 +107,7 @@ def _working_bytes(sizes: Sizes, width: int, threads: int, precision: Precision)
     """What one block must have in memory. The peak comes with a true residual, which needs x and b in float64."""
     working = precision.working_bytes
     at_random = sizes.coarse * (working if sizes.local else working + 8)
-    each_thread = sizes.partition_bytes + sizes.partition * width * (2 * working + 2 * 8)
+    each_thread = sizes.partition_bytes + sizes.partition * width * (working + 2 * 8)
     return at_random * width + threads * each_thread
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..runtime.arena import Arena
 from ..stages.support.arrays import NO_INDEX, Array, SideRows
 from ..stages.vectors import blocks, products
 from ..stages.vectors.lanes import fetching, lanes_of
@@ -42,19 +43,23 @@ class Inlet(NamedTuple):
 
 
 class Outlet(NamedTuple):
-    """A partition's `count` potentials: that of row i is `rows[places[i]]`, or without places `rows[i]`."""
+    """A partition's `length` potentials: that of row i is `rows[places[i]]`, or without places `rows[i]`."""
 
     rows: Array
     places: Array
-    count: int
+    length: int
     # Those of its halo, in order.
     halo: Array
 
     def stretches(self) -> list[tuple[slice, tuple[Array, Array]]]:
         """For the rows of its segment, first its own and then any of its halo: their span, their array and places."""
-        own = slice(0, self.count), (self.rows, self.places)
-        halo = slice(self.count, self.count + len(self.halo)), (self.halo, NO_INDEX)
+        own = slice(0, self.length), (self.rows, self.places)
+        halo = slice(self.length, self.length + len(self.halo)), (self.halo, NO_INDEX)
         return [own, halo] if len(self.halo) else [own]
+
+    def copy(self, arena: Arena) -> Array:
+        """The same as a new segment of a vector of potentials."""
+        return self.copy_to(arena.allocate((self.length + len(self.halo), self.rows.shape[1]), self.rows.dtype))
 
     def copy_to(self, segment: Array) -> Array:
         """Fill in a segment of a vector of potentials, and return it."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.arena import Arena
-from ..runtime.budget import ENTRY_BYTES
+from ..runtime.budget import is_large
 from .operators import Operators
 from .vectors import PackedVector, Vector
 
@@ -20,10 +20,6 @@ _FLOAT32_CONTRAST = 1e13
 _INT16_CONTRAST = 1e8
 # Above this mean degree, a product with float64 is the quicker one, and rounding would cost a diagonal iterations.
 _DENSE_DEGREE = 64
-# The vectors of a smaller graph cost little on any disk.
-_FEWEST_SPLIT_VERTICES = 1 << 18
-# The textbook iteration's bytes for 16 columns: b, x, r and q in float64, and two vectors in float32.
-_BLOCK_BYTES_A_VERTEX = 16 * (4 * 8 + 2 * 4)
 
 
 class Precision(NamedTuple):
@@ -34,10 +30,8 @@ class Precision(NamedTuple):
     dtype: type
     # Whether it is `split_cg.py`, which moves the fewest bytes, or `cg.py`, which makes the fewest passes.
     split: bool
-    # The rest is for the split form. Its residual may fall by `cycle_gain` before it must be replaced by the true one,
-    # or by `last_cycle_gain` if that reaches the goal.
+    # The rest is for the split form. Its residual may fall by `cycle_gain` before it must be replaced by the true one.
     cycle_gain: float = np.inf
-    last_cycle_gain: float = np.inf
     # The share of a vector's norm that keeping it in 16 bits may change.
     packing_error: float = 0.0
 
@@ -73,7 +67,7 @@ class Precision(NamedTuple):
 FLOAT32 = Precision("float32", np.float32, split=False)
 FLOAT64 = Precision("float64", np.float64, split=False)
 # Packing and float32 let the residual drift by about 1e-4 of where its cycle began.
-SPLIT_INT16 = Precision("int16", np.float32, split=True, cycle_gain=1e3, last_cycle_gain=1e4, packing_error=2.0**-14)
+SPLIT_INT16 = Precision("int16", np.float32, split=True, cycle_gain=5e3, packing_error=2.0**-14)
 SPLIT_FLOAT64 = Precision("float64", np.float64, split=True)
 
 
@@ -82,16 +76,14 @@ def precision_of(operators: Operators) -> Precision:
     graph = operators.graph
     factor = operators.factor
     iterated = sum(partition.count - partition.exact for partition in operators.partitions)
-    narrowest = narrowest_for(iterated, graph.largest or graph.partition)
+    precision = precision_with(iterated, graph.nominal_budget, factor.reach * factor.heaviest)
     stored_wide = factor.rounds[-1][0].rows[0].fields["outer_weight"].row_bytes == 8
     dense = not factor.exact and 2 * graph.edges > _DENSE_DEGREE * graph.vertices
-    too_uneven = factor.reach * factor.heaviest > (_INT16_CONTRAST if narrowest.split else _FLOAT32_CONTRAST)
-    return narrowest.in_float64() if stored_wide or dense or too_uneven else narrowest
+    return precision.in_float64() if stored_wide or dense else precision
 
 
-def narrowest_for(vertices: int, largest_partition: int) -> Precision:
-    """16 bits, if a wide block on so many vertices outgrows the budget that allows partitions of that many entries."""
-    # A budget holds about three of its largest partitions.
-    budget = 3 * ENTRY_BYTES * largest_partition
-    is_large = vertices >= _FEWEST_SPLIT_VERTICES and _BLOCK_BYTES_A_VERTEX * vertices > budget
-    return SPLIT_INT16 if is_large else FLOAT32
+def precision_with(vertices: int, nominal_budget: int, contrast: float) -> Precision:
+    """For an iteration on so many vertices."""
+    if is_large(vertices, nominal_budget):
+        return SPLIT_INT16 if contrast <= _INT16_CONTRAST else SPLIT_FLOAT64
+    return FLOAT32 if contrast <= _FLOAT32_CONTRAST else FLOAT64

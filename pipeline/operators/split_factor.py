@@ -58,28 +58,34 @@ class SplitFactor(abc.ABC):
         return Tally(self._operators.team, len(self.lengths), rows, self._substitution.width)
 
     def _later_rounds_forward(self, coarse: Array, sink: SplitSink, energies: Tally) -> Array:
-        """Returns the total of the `energies`. The groups of one round do not touch, so threads share them."""
-        for groups in self._operators.rounds if self._operators.team.leads else ():
-            for_each(
-                lambda group: self._substitution.forward(group, coarse, sink, energies),
-                groups,
-                self._operators.threads,
-                Group.prefetch,
-            )
+        """Returns the total of the `energies`."""
+
+        def substitute(group: Group) -> None:
+            self._substitution.forward(group, coarse, sink, energies)
+
+        self._each_later_group(self._operators.rounds, substitute, Group.prefetch)
         return energies.total()[0]
 
     def _later_rounds_backward(self, source: SplitSource, coarse: Array) -> None:
+        def substitute(group: Group) -> None:
+            self._substitution.backward(group, source, coarse)
+
         def prefetch(group: Group) -> None:
             group.prefetch()
             source.prefetch(group.pieces[0].segment)
 
-        for groups in reversed(self._operators.rounds) if self._operators.team.leads else ():
-            for_each(
-                lambda group: self._substitution.backward(group, source, coarse),
-                groups[::-1],
-                self._operators.threads,
-                prefetch,
-            )
+        self._each_later_group([groups[::-1] for groups in self._operators.rounds[::-1]], substitute, prefetch)
+
+    def _each_later_group(
+        self, rounds: list[list[Group]], work: Callable[[Group], None], prefetch: Callable[[Group], None]
+    ) -> None:
+        """One round after the other, on the leader. The groups of a round do not touch, so threads share them."""
+        if not self._operators.team.leads:
+            return
+        for index, groups in enumerate(rounds):
+            if index + 1 < len(rounds):
+                prefetch(rounds[index + 1][0])
+            for_each(work, groups, self._operators.threads, prefetch)
 
 
 class LocalFactor(SplitFactor):
@@ -124,6 +130,19 @@ class LocalFactor(SplitFactor):
         self._sweep(visit, source, *reads)
 
     def round_trip(self, source: SplitSource, convert: Convert, sink: SplitSink, *reads: Prefetchable) -> Array:
+        def convert_copy(partition: Partition, potentials: Outlet, currents: Inlet) -> None:
+            convert(partition, Frame.of(potentials.copy(self._arena)), currents)
+
+        return self.round_trip_in_place(source, convert_copy, sink, *reads)
+
+    def round_trip_in_place(
+        self,
+        source: SplitSource,
+        convert: Callable[[Partition, Outlet, Inlet], Any],
+        sink: SplitSink,
+        *reads: Prefetchable,
+    ) -> Array:
+        """A round trip whose currents go where the potentials are. `convert` must first take all of those."""
         coarse = self._coarse_potentials(source)
         halos = self._set_halos_aside(coarse)
         energies = self.tally()
@@ -134,10 +153,7 @@ class LocalFactor(SplitFactor):
             work = self._rows(partition, self._substitution.width)
             self._take_tail(partition, coarse, work)
             self._substitution.backward(group, source, work)
-            potentials = self._arena.allocate((len(work) + partition.halo, work.shape[1]), work.dtype)
-            Outlet(work, places, len(work), halos.read(partition.index)).copy_to(potentials)
-            convert(partition, Frame.of(potentials), Inlet(work, places))
-            del potentials
+            convert(partition, Outlet(work, places, len(work), halos.read(partition.index)), Inlet(work, places))
             self._substitution.forward(group, work, sink, energies)
             self._give_tail(partition, work, coarse)
 

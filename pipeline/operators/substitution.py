@@ -14,7 +14,7 @@ import numpy as np
 
 from ..model.factor import factor_rows_of
 from ..runtime.team import Tally
-from ..runtime.threads import for_each, loaded_ahead
+from ..runtime.threads import done_behind, for_each, loaded_ahead
 from ..stages import apply_cholesky
 from ..stages.support.arrays import Array, FactorRows
 from ..stages.vectors import blocks, conserving
@@ -89,12 +89,13 @@ class Substitution:
         kept = passed_on = currents[group.first : group.first + group.count]
         if group.inner_edges:
             kept, passed_on = self._jacobi_on_currents(group, pivot, kept)
-        for piece, outer in self._in_turn(group):
-            span = piece.span
-            split = sink.blank(piece.segment)
-            own = pivot[span], kept[span], passed_on[span]
-            apply_cholesky.forward(outer, *own, currents, split, energies.of(piece.segment), fetching(currents))
-            sink.write(piece.segment, split)
+        with done_behind(self._threads_for(group)) as later:
+            for piece, outer in self._in_turn(group):
+                span = piece.span
+                split = sink.blank(piece.segment)
+                own = pivot[span], kept[span], passed_on[span]
+                apply_cholesky.forward(outer, *own, currents, split, energies.of(piece.segment), fetching(currents))
+                later(sink.write, piece.segment, split)
 
     def backward(self, group: Group, source: SplitSource, potentials: Array) -> None:
         """Fill in the group's rows of `potentials`, from the later rows and the `source`'s split values."""
@@ -120,10 +121,14 @@ class Substitution:
 
     def _in_turn(self, group: Group) -> Iterator[tuple[Piece, FactorRows]]:
         """Pieces add to the same later rows, so they take turns. Meanwhile other threads decode the next ones."""
-        sets = [piece.rows for piece in group.pieces]
-        needs_helpers = len(sets) > 1 and not all(arrays.resident for arrays in sets)
-        threads = self._operators.threads if needs_helpers else 1
-        return zip(group.pieces, loaded_ahead(factor_rows_of, in_turn(sets), threads), strict=True)
+        sets = in_turn([piece.rows for piece in group.pieces])
+        return zip(group.pieces, loaded_ahead(factor_rows_of, sets, self._threads_for(group)), strict=True)
+
+    def _threads_for(self, group: Group) -> int:
+        """Helpers pay only where there are several pieces, and those come from a disk."""
+        if len(group.pieces) == 1 or all(piece.rows.resident for piece in group.pieces):
+            return 1
+        return self._operators.threads
 
     def _jacobi_on_currents(self, group: Group, pivot: Array, given: Array) -> tuple[Array, Array]:
         """What the level keeps of its `given` currents b, by the forward series, and X Z b, which it passes on."""

@@ -15,6 +15,12 @@ _LEAST_ARENA = 30 * MB
 ENTRY_BYTES = 100
 _FAST_PARTITION, _LARGEST_PARTITION = 1 << 19, 1 << 23
 _MANY_PARTITIONS = 128
+# A budget holds about so many of its largest partitions.
+_PARTITIONS_AT_ONCE = 3
+# The vectors of a smaller graph cost little on any disk.
+_FEWEST_LARGE_VERTICES = 1 << 18
+# What the textbook iteration needs for 16 columns: b, x, r and q in float64, and two vectors in float32.
+_BLOCK_BYTES_A_VERTEX = 16 * (4 * 8 + 2 * 4)
 
 
 def show_bytes(size: float) -> str:
@@ -58,13 +64,22 @@ class Budget:
         return cls(total, arena, workers, processes, resources.partition_edges)
 
     @property
-    def largest_partition(self) -> int:
-        """In entries, two an edge. The number of threads has no say, as results depend on it."""
+    def nominal(self) -> int:
+        """The bytes for arrays, roughly, for choices that have a say in the results.
+
+        So it does not depend on the number of threads. It moves in steps of 2, so that a default budget, which varies
+        from run to run, rarely changes it. If the size of partitions is given, it is the budget that suits that size.
+        """
         if self.partition_edges:
-            return 2 * self.partition_edges
-        room = max(self.total - PROCESS_BYTES, _LEAST_ARENA) // (3 * ENTRY_BYTES)
-        # A power of two, so that a default budget, which varies from run to run, rarely changes it.
-        return min(1 << (room.bit_length() - 1), _LARGEST_PARTITION)
+            return budget_for_partitions(2 * self.partition_edges)
+        entries = max(self.total - PROCESS_BYTES, _LEAST_ARENA) // budget_for_partitions(1)
+        return budget_for_partitions(1 << (entries.bit_length() - 1))
+
+    @property
+    def largest_partition(self) -> int:
+        """In entries, two an edge."""
+        entries = self.nominal // budget_for_partitions(1)
+        return entries if self.partition_edges else min(entries, _LARGEST_PARTITION)
 
     @property
     def for_tasks(self) -> int:
@@ -79,6 +94,16 @@ class Budget:
         """Small enough for the processor's cache, unless that makes too many."""
         largest = self.largest_partition
         return largest if self.partition_edges else min(largest, max(_FAST_PARTITION, entries // _MANY_PARTITIONS))
+
+
+def budget_for_partitions(entries: int) -> int:
+    """The nominal budget whose largest partitions have so many entries."""
+    return _PARTITIONS_AT_ONCE * ENTRY_BYTES * entries
+
+
+def is_large(vertices: int, nominal_budget: int) -> bool:
+    """Whether a wide block of right-hand sides outgrows the budget, so that a solve's traffic is what counts."""
+    return vertices >= _FEWEST_LARGE_VERTICES and _BLOCK_BYTES_A_VERTEX * vertices > nominal_budget
 
 
 def partition_count(entries: float, size: int) -> int:

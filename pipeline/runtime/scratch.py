@@ -21,6 +21,8 @@ _ALIGNMENT = mmap.ALLOCATIONGRANULARITY
 _LARGEST_FILE = 1 << 62
 # Enough that two threads seldom want the same one.
 _BLOCK_LOCKS = 64
+# Linux cuts longer advice down to what the disk takes in one request, which is seldom less than this.
+_LONGEST_READ_AHEAD = 1 << 20
 
 
 def scratch_name(folder: str | None) -> str:
@@ -31,6 +33,12 @@ def advise(descriptor: int, offset: int, size: int, advice: str) -> None:
     """Tell the system how a file will be read, where it listens."""
     with contextlib.suppress(AttributeError, OSError):
         os.posix_fadvise(descriptor, offset, size, getattr(os, f"POSIX_FADV_{advice}"))
+
+
+def start_reading(descriptor: int, offset: int, size: int) -> None:
+    """Have the system read a stretch of a file into its cache, without waiting for that."""
+    for done in range(0, size, _LONGEST_READ_AHEAD):
+        advise(descriptor, offset + done, min(size - done, _LONGEST_READ_AHEAD), "WILLNEED")
 
 
 class ScratchFile:
@@ -147,7 +155,7 @@ class Extent:
         if size:
             start = at - at % BLOCK
             stop = block_count(at + size) * BLOCK
-            advise(self._scratch.file.fileno(), self._offset + start, stop - start, "WILLNEED")
+            start_reading(self._scratch.file.fileno(), self._offset + start, stop - start)
 
     def _cut_at_blocks(self, at: int, data: memoryview) -> Iterator[tuple[int, memoryview, bool]]:
         """Cut `data` into a run of whole blocks and a part of a block at either end.

@@ -1,6 +1,7 @@
 """Sharing a short pass among threads. Through Dask, each item would cost more than the work on a small partition."""
 
 import collections
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
@@ -13,6 +14,8 @@ Item = TypeVar("Item")
 Loaded = TypeVar("Loaded")
 # Decoding an item takes about twice as long as a single column's pass over it.
 _LOADED_AHEAD = 2
+# So many calls may wait for a helper, each with its arrays.
+_LEFT_BEHIND = 2
 
 
 def for_each(
@@ -62,3 +65,27 @@ def loaded_ahead(load: Callable[[Item], Loaded], items: Iterator[Item], threads:
             yield loading.popleft().result()
     while loading:
         yield loading.popleft().result()
+
+
+@contextlib.contextmanager
+def done_behind(threads: int) -> Iterator[Callable[..., None]]:
+    """Gives a function `later(work, *arguments)`, which has a helper do that work while the caller goes on.
+
+    All of it is done when the block ends.
+    """
+    started = collections.deque[Future[Any]]()
+
+    def later(work: Callable[..., Any], *arguments: Any) -> None:
+        if threads == 1:
+            work(*arguments)
+            return
+        if len(started) == _LEFT_BEHIND:
+            started.popleft().result()
+        started.append(thread_pool(threads, "loader").submit(work, *arguments))
+
+    try:
+        yield later
+    finally:
+        wait(started)
+    for future in started:
+        future.result()

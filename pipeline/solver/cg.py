@@ -148,8 +148,9 @@ class PreconditionedSystem:
         index = partition.index
         p = self._p.read(index)
         x = self.x.read(index)
-        for span, places in z.stretches():
-            cg_steps.step_and_turn(alpha[None], beta[None], *places, p[span], x[span], peaks.of(index), self._lanes)
+        steps = alpha[None], beta[None].astype(p.dtype)
+        for span, (rows, places) in z.stretches():
+            cg_steps.step_and_turn(*steps, rows, places, p[span], x[span], peaks.of(index), self._lanes)
         self._p.write(index, p)
         self.x.write(index, x)
         return p

@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import SchurwalkError
 from ..operators.operators import Operators
 from ..operators.vectors import PackedVector, Vector
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
-from ..store.arrays import ArraySet, ExchangedArrays, Layout
+from ..store.arrays import ArraySet, Damage
 from ..store.store import Store
 from .cycles import CycleStopping
 
@@ -35,7 +34,10 @@ class Checkpoints:
         """Write a segment of x during a reliable update."""
         x.write(index, rows)
 
-    def commit(self, p: Vector | PackedVector, stopping: CycleStopping, beta: Array) -> None:
+    def keep_direction(self, p: Vector | PackedVector, index: int) -> None:
+        """Called for each segment of p, just after a reliable update has read it."""
+
+    def commit(self, stopping: CycleStopping, beta: Array) -> None:
         """A reliable update has ended. From now on, a run would resume here."""
 
 
@@ -46,14 +48,11 @@ class CheckpointPlace(NamedTuple):
     job: str
 
 
-@dataclass(frozen=True)
-class _File:
-    """One saved array, which is a segment or has a `name`."""
+class _File(NamedTuple):
+    """One saved array, as `rows`. It is a segment, or has a `name`."""
 
     name: str
-    path: str
-    dtype: str
-    shape: list[int]
+    arrays: ArraySet
 
 
 @dataclass(frozen=True)
@@ -71,13 +70,13 @@ class SavedCheckpoints(Checkpoints):
     """In files with checksums. They are not synced: one that a power cut has harmed only makes the block start anew."""
 
     def __init__(self, operators: Operators, place: CheckpointPlace, say: Callable[[str], None]) -> None:
-        self._operators = operators
         self._team = operators.team
         self._store = place.store
         self._job = place.job
         self._say = say
         self._generation = self._new_generation()
         self._solution: list[_File] = []
+        self._direction: list[_File] = []
 
     def restore(self, x: Vector, p: Vector | PackedVector, stopping: CycleStopping) -> Array | None:
         manifest = self._team.broadcast(self._manifest() if self._team.leads else None)
@@ -89,10 +88,10 @@ class SavedCheckpoints(Checkpoints):
         if not all(self._team.concatenate([is_intact])):
             return None
         for file in solution:
-            x.restore(int(file.name), self._opened(file))
+            x.restore(int(file.name), file.arrays)
         for file in direction:
-            p.restore(int(file.name), self._opened(file))
-        arrays = {file.name: self._opened(file).read("rows").copy() for file in manifest.state}
+            p.restore(int(file.name), file.arrays)
+        arrays = {file.name: file.arrays.read("rows").copy() for file in manifest.state}
         beta = arrays.pop("beta")
         self._say(f"resuming a block after iteration {arrays['iterations'].max()}")
         stopping.restore(arrays)
@@ -100,19 +99,22 @@ class SavedCheckpoints(Checkpoints):
 
     def write_solution(self, x: Vector, index: int, rows: Array) -> None:
         file = self._save(str(index), rows)
-        x.write_saved(index, rows, self._opened(file))
+        x.write_saved(index, rows, file.arrays)
         self._solution.append(file)
 
-    def commit(self, p: Vector | PackedVector, stopping: CycleStopping, beta: Array) -> None:
-        direction = [self._save(str(index), p.stored(index)) for index, length in enumerate(p.lengths) if length]
+    def keep_direction(self, p: Vector | PackedVector, index: int) -> None:
+        self._direction.append(self._save(str(index), p.stored(index)))
+
+    def commit(self, stopping: CycleStopping, beta: Array) -> None:
         solution = self._team.concatenate(self._solution)
-        direction = self._team.concatenate(direction)
+        direction = self._team.concatenate(self._direction)
         if self._team.leads:
             numbers = [self._save(name, array) for name, array in (stopping.state() | {"beta": beta}).items()]
             self._store.commit("checkpoint", _Manifest(self._job, self._generation, solution, direction, numbers))
             self._remove_all_but("checkpoint", self._generation)
         self._generation = self._new_generation()
         self._solution = []
+        self._direction = []
 
     def _new_generation(self) -> str:
         return self._team.broadcast(f"run-{uuid.uuid4().hex}")
@@ -120,26 +122,18 @@ class SavedCheckpoints(Checkpoints):
     def _manifest(self) -> _Manifest | None:
         try:
             manifest = self._store.read("checkpoint", _Manifest)
-        except SchurwalkError:
+        except Damage:
             return None
         return manifest if manifest and manifest.job == self._job else None
 
     def _save(self, name: str, array: Array) -> _File:
-        assert self._store.folder is not None
-        path = f"{self._store.prefix}{self._generation}/kept/{uuid.uuid4().hex}"
-        ExchangedArrays.write(self._store.folder, path, {"rows": np.ascontiguousarray(array)}, self._operators.arena)
-        return _File(name, path, array.dtype.str, list(array.shape))
-
-    def _opened(self, file: _File) -> ArraySet:
-        assert self._store.folder is not None
-        fields = {"rows": Layout(file.dtype, file.shape)}
-        return ExchangedArrays(fields, self._operators.arena, folder=self._store.folder, name=file.path)
+        return _File(name, self._store.under(self._generation).file_temporary({"rows": np.ascontiguousarray(array)}))
 
     def _is_intact(self, file: _File) -> bool:
         try:
-            for span in slices(file.shape[0], _CHECKED_ROWS):
-                self._opened(file).read("rows", span.start, span.stop)
-        except SchurwalkError:
+            for span in slices(file.arrays.length("rows"), _CHECKED_ROWS):
+                file.arrays.read("rows", span.start, span.stop)
+        except Damage:
             return False
         return True
 

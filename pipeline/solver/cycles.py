@@ -5,6 +5,7 @@ when the iteration's own residual has fallen as far as it can be trusted. Whethe
 residual.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,7 +19,11 @@ from .stopping import Measures, Stopping, Targets
 
 # A true residual that comes too early costs more than two iterations, so the estimates of ‖r‖₂ and ‖W r‖∞ are raised
 # by about as much as they scatter on meshes.
-_SAFETY = np.array([[1.2], [1.8]])
+_SAFETY = np.array([[1.3], [2.8]])
+# Columns that end their cycles together need not wait for each other. So a cycle ends after a multiple of this many
+# iterations if it can, provided that it has gained this factor.
+_USUAL_LENGTH = 6
+_LEAST_GAIN = 30
 # A true residual with this many times the estimated energy has not followed the iteration.
 _LOST_TRACK = 4
 
@@ -42,6 +47,7 @@ class CycleStopping(Stopping):
         self._running = np.zeros(width, bool)
         # These end with the present cycle, whatever their true residual shows.
         self._giving_up = np.zeros(width, bool)
+        self._cycle_length = np.zeros(width, np.int64)
         # The rows of `Measures` as they were last estimated.
         self._estimates = np.zeros((4, width))
         # The factors by which the estimates of ‖r‖₂ and ‖W r‖∞ are known to fall short.
@@ -62,6 +68,7 @@ class CycleStopping(Stopping):
         The estimates' `solution_peak` need only be that of the last step.
         """
         self._history.count_iteration(columns, estimates.norm / self._targets.size, self._goal.rtol)
+        self._cycle_length += columns
         true = Measures(*self._latest)
         steps_peak = np.maximum(estimates.solution_peak, Measures(*self._estimates).solution_peak)
         np.copyto(self._estimates, estimates._replace(solution_peak=steps_peak), where=columns)
@@ -73,9 +80,8 @@ class CycleStopping(Stopping):
         can_tell = columns & (estimates.energy != 0)
         self._giving_up |= can_tell & self._is_hopeless(columns, distances, norm)
         self._giving_up |= columns & (self._history.iterations >= self._goal.maxiter)
-        has_drifted = np.sqrt(true.energy / estimates.energy) >= self._precision.cycle_gain
-        goal_is_near = np.sqrt(true.energy / estimates.energy) * distances.max(axis=0) < self._precision.last_cycle_gain
-        return can_tell & ~self._giving_up & ~self._is_met(distances, norm) & (goal_is_near | ~has_drifted)
+        has_drifted = self._has_drifted(np.sqrt(true.energy / estimates.energy), distances.max(axis=0))
+        return can_tell & ~self._giving_up & ~self._is_met(distances, norm) & ~has_drifted
 
     def unfinished(self, residual: TrueResidual, correction_peaks: Callable[[], Array]) -> Array:
         """Judge the true residual that ends a cycle, and return the columns that need another.
@@ -100,6 +106,7 @@ class CycleStopping(Stopping):
             np.copyto(measures.correction_peak, found, where=may_end)
         is_met = may_end & self._is_met(self._distances(may_end, measures), measures.norm)
         self._running = columns & ~self._giving_up & ~is_met
+        self._cycle_length[:] = 0
         self._learn_bias(measures, peak_was_found=may_end)
         return self._running
 
@@ -111,6 +118,15 @@ class CycleStopping(Stopping):
     def restore(self, state: dict[str, Array]) -> None:
         self._history.resume(state.pop("iterations"), state.pop("curve").tolist())
         vars(self).update(state)
+
+    def _has_drifted(self, gained: Array, distance: Array) -> Array:
+        """Whether a cycle should end for the sake of precision, now that it has `gained` some factor."""
+        most = self._precision.cycle_gain
+        if math.isinf(most):
+            return np.zeros(len(gained), bool)
+        is_usual_end = (self._cycle_length % _USUAL_LENGTH == 0) & (gained >= _LEAST_GAIN)
+        can_reach_goal = gained * distance < most
+        return (gained >= most) | (is_usual_end & ~can_reach_goal)
 
     def _learn_bias(self, true: Measures, peak_was_found: Array) -> None:
         """Compare the last estimates with the truth, at equal energy."""

@@ -61,7 +61,7 @@ def split_conjugate_gradients(system: SplitSystem, stopping: CycleStopping, chec
     while unfinished.any():
         alpha, beta = _cycle(system, stopping, unfinished, beta)
         residual = system.reliable_update(alpha, unfinished, checkpoints)
-        checkpoints.commit(system.p, stopping, beta)
+        checkpoints.commit(stopping, beta)
         unfinished = stopping.unfinished(residual, system.correction_peaks)
 
 

@@ -16,7 +16,7 @@ from ..operators.matrix import Frame, Inlet, Outlet, ReducedMatrix
 from ..operators.partitions import Partition
 from ..operators.precision import Precision
 from ..operators.sides import Sides
-from ..operators.split_factor import SplitFactor
+from ..operators.split_factor import LocalFactor, SplitFactor
 from ..operators.vectors import Prefetchable
 from ..runtime.team import Tally
 from ..stages.support.arrays import Array
@@ -116,7 +116,7 @@ class SplitSystem:
         return InnerProducts(p_y, p_t, y_y, y_t, t_t, largest[products.PEAK], totals[products.SQUARES])
 
     def reliable_update(self, alpha: Array, moving: Array, checkpoints: Checkpoints) -> TrueResidual:
-        """x += F⁻ᵀ (d + α p) in the `moving` columns, d = 0, and y = F⁻¹ (b − L x). The checkpoints get the new x."""
+        """x += F⁻ᵀ (d + α p) in the `moving` columns, d = 0, and y = F⁻¹ (b − L x). The checkpoints get x and p."""
         alpha = self._row(alpha)
         moving = moving.astype(np.float64)[None]
         norms = self._operators.tally(self.width, rows=2)
@@ -124,25 +124,27 @@ class SplitSystem:
         def whole_change(index: int) -> Array:
             change = self.d.read(index)
             blocks.add_multiple(change, alpha, self.p.read(index), change, self._lanes)
+            checkpoints.keep_direction(self.p, index)
             return change
 
-        def add_to_x(partition: Partition, change: Array) -> Array:
+        def add_to_x(partition: Partition, change: Outlet) -> Array:
             x = self.x.read(partition.index)
-            blocks.add_multiple(x, moving, change, x, self._lanes)
+            for span, (rows, places) in change.stretches():
+                blocks.add_taken(moving, rows, places, x[span], self._lanes)
             checkpoints.write_solution(self.x, partition.index, x)
             return x
 
-        def add_and_measure(partition: Partition, change: Frame, residual: Inlet) -> None:
-            x = Frame.of(add_to_x(partition, change.segment))
+        def add_and_measure(partition: Partition, change: Outlet, residual: Inlet) -> None:
+            x = Frame.of(add_to_x(partition, change))
             self._matrix.residual(partition, x, self._b.rows(partition), residual, norms.of(partition.index))
 
         changes = _Computed(whole_change, [self.d, self.p])
-        if self._operators.local:
-            energy = self._factor.round_trip(changes, add_and_measure, self.y, self.x, self._matrix, self._b)
+        if isinstance(self._factor, LocalFactor):
+            energy = self._factor.round_trip_in_place(changes, add_and_measure, self.y, self.x, self._matrix, self._b)
             self.d.clear()
             return _true_residual(norms, energy)
         # Without halos, all of x must be new before any row's residual can be found.
-        self._factor.backward(changes, lambda partition, change: add_to_x(partition, self._in_order(change)), self.x)
+        self._factor.backward(changes, add_to_x, self.x)
         self.d.clear()
         return self.true_residual()
 
@@ -174,14 +176,10 @@ class SplitSystem:
         peaks = self._operators.tally(self.width)
 
         def measure(partition: Partition, correction: Outlet) -> None:
-            blocks.raise_peaks(self._in_order(correction), peaks.of(partition.index), self._lanes)
+            blocks.raise_peaks(correction.copy(self._operators.arena), peaks.of(partition.index), self._lanes)
 
         self._factor.backward(self.y, measure)
         return peaks.largest()[0]
-
-    def _in_order(self, potentials: Outlet) -> Array:
-        shape = potentials.count + len(potentials.halo), self.width
-        return potentials.copy_to(self._operators.arena.allocate(shape, self._dtype))
 
     def _row(self, values: Array) -> Array:
         """A value for each column, as kernels take it."""

@@ -31,8 +31,18 @@ def checksum(*parts: Any) -> str:
     return digest.hexdigest()
 
 
+class Damage(SchurwalkError):
+    """A file of ours is missing, or is not what was written."""
+
+
+class _DamagedStore(Damage, InputError):
+    """To the user, a damaged store is an input that cannot be used."""
+
+
 def damaged(folder: Folder, name: str, fault: str) -> InputError:
-    return InputError(f"the store is damaged: {folder.location}/{name} {fault}. Restore it, or rebuild with --fresh.")
+    return _DamagedStore(
+        f"the store is damaged: {folder.location}/{name} {fault}. Restore it, or rebuild with --fresh."
+    )
 
 
 class Layout(NamedTuple):
@@ -179,7 +189,7 @@ class FiledArrays(ArraySet):
 
 @dataclass(eq=False, kw_only=True)
 class ExchangedArrays(FiledArrays):
-    """In one file through which processes hand them on: their raw bytes, and then the checksums of its blocks.
+    """In one file through which tasks or runs hand them on: their raw bytes, and then the checksums of its blocks.
 
     Each array has blocks of its own. The checksums are not in this object, which travels with many tasks.
     """
@@ -199,9 +209,7 @@ class ExchangedArrays(FiledArrays):
         last = block_count(end * layout.row_bytes)
         data = self._bytes(self.name, layout.offset + first * BLOCK, layout.offset + min(last * BLOCK, layout.bytes))
         if block_checksums(data.data, first) != self._checksums(name, first, last).tolist():
-            raise SchurwalkError(
-                f"{self.folder.location}/{self.name} was damaged on its way between workers; repeat the command"
-            )
+            raise Damage(f"{self.folder.location}/{self.name} was damaged on its way between tasks; repeat the command")
         wanted = data[begin * layout.row_bytes - first * BLOCK : end * layout.row_bytes - first * BLOCK]
         return wanted.view(layout.dtype).reshape(end - begin, *layout.shape[1:])
 
@@ -221,17 +229,24 @@ class ZarrArrays(FiledArrays):
     def write(cls, folder: Folder, name: str, arrays: Mapping[str, Array], arena: Arena) -> "ZarrArrays":
         saved = cls({}, arena, folder=folder, name=name)
         for key, array in arrays.items():
-            rows, sums = chunks.chunk_rows(array.shape), []
+            rows = chunks.chunk_rows(array.shape)
+            sums = []
             for index, span in enumerate(slices(len(array), rows)):
                 data, crc = chunks.encode_chunk(array[span], rows)
-                folder.write(f"{name}/{key}/{chunks.chunk_key(index, array.ndim)}", data, durable=True)
+                folder.write(f"{name}/{key}/{chunks.chunk_key(index, array.ndim)}", data, durable=False)
                 saved.size += sum(map(len, data))
                 sums.append(crc)
             saved.fields[key] = Layout(array.dtype.name, list(array.shape), checksums=sums)
         for path, metadata in saved._metadata().items():
             folder.write(path, [metadata], durable=False)
-        folder.sync_names(name, *(f"{name}/{key}" for key in arrays))
+        saved.sync_soon()
         return saved
+
+    def sync_soon(self) -> None:
+        """Have the chunks and their names on the disk before the next manifest is."""
+        fields = self.fields.items()
+        paths = [self._path(name, index) for name, layout in fields for index in range(len(layout.checksums))]
+        self.folder.sync_soon(*paths, self.name, *(f"{self.name}/{name}" for name in self.fields))
 
     def prefetch(self) -> None:
         for name, layout in self.fields.items():

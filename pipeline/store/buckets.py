@@ -15,7 +15,8 @@ from .store import Store
 class Buckets:
     """Records grouped by destination: partition p receives those from `offset[p]` to `offset[p + 1]`."""
 
-    arrays: ArraySet
+    # None if there are no records.
+    arrays: ArraySet | None
     offset: list[int]
 
 
@@ -29,13 +30,13 @@ class Bucket(NamedTuple):
 
 def into_buckets(store: Store, records: Array, bounds: list[int], both_ends: bool) -> Buckets:
     if not len(records):
-        return Buckets(ArraySet({}, store.arena), [0] * len(bounds))
+        return Buckets(None, [0] * len(bounds))
     grouped, offset = route(records, np.array(bounds), both_ends, store.arena.allocate)
     return Buckets(store.save_temporary({"records": grouped}), offset.tolist())
 
 
 def buckets_for(sent: list[Buckets], part: int) -> list[Bucket]:
-    every = (Bucket(buckets.arrays, buckets.offset[part], buckets.offset[part + 1]) for buckets in sent)
+    every = (Bucket(buckets.arrays, *buckets.offset[part : part + 2]) for buckets in sent if buckets.arrays)
     return [bucket for bucket in every if bucket.begin < bucket.end]
 
 

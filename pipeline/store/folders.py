@@ -12,12 +12,13 @@ import numpy as np
 from ..errors import InputError, SchurwalkError, writing
 from ..runtime.arena import Arena
 from ..runtime.runner import thread_pool
-from ..runtime.scratch import advise
+from ..runtime.scratch import advise, start_reading
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from . import disk
 from .lease import LOCK, Lease, locked_error
 from .ownership import own_files
+from .syncing import BackgroundSyncs
 
 # The file that makes a fence stand.
 FENCE_POST = "shared"
@@ -70,7 +71,9 @@ class _Guarded:
 
 class LocalFolder(_Guarded):
     def __init__(self, location: str) -> None:
-        self.location, self.root = location, Path(location).expanduser().absolute()
+        self.location = location
+        self.root = Path(location).expanduser().absolute()
+        self._syncs = BackgroundSyncs()
 
     def names(self, name: str = "") -> list[str]:
         try:
@@ -96,7 +99,7 @@ class LocalFolder(_Guarded):
 
     def prefetch(self, name: str) -> None:
         with contextlib.suppress(OSError), open(f"{self.root}/{name}", "rb", buffering=0) as file:
-            advise(file.fileno(), 0, 0, "WILLNEED")
+            start_reading(file.fileno(), 0, os.fstat(file.fileno()).st_size)
 
     def write(self, name: str, chunks: Iterable[Any], durable: bool) -> None:
         self._check_lease()
@@ -126,9 +129,20 @@ class LocalFolder(_Guarded):
             with writing(self.root / name):
                 disk.sync(self.root / name)
 
+    def sync_soon(self, *names: str) -> None:
+        """Have some files and directories survive a power cut, by the time that `finish_syncs` returns."""
+        self._syncs.start(self.root / name for name in names)
+        if self.fence is not None:
+            # A worker's files are named in a manifest that another process writes.
+            self._syncs.finish()
+
+    def finish_syncs(self) -> None:
+        self._syncs.finish()
+
     def remove(self, name: str) -> None:
         """Delete our files at or under `name`, and the folders that are then empty. Users' files stay."""
         self._check_lease()
+        self._syncs.wait()
         with writing(self.root / name):
             self._remove_own(name)
             # A late task may have added a file meanwhile.
@@ -166,6 +180,7 @@ class LocalFolder(_Guarded):
                 if held:
                     stack.callback(self.drop, LOCK)
                 stack.enter_context(self._holding(Lease(self, owner, first_number=1, system_lock=held)))
+                stack.callback(self._syncs.wait)
                 if not held:
                     # Without the lease, this could take the file from under another process's lock.
                     stack.callback(self.drop, LOCK)
@@ -301,6 +316,12 @@ class RemoteFolder(_Guarded):
         return None
 
     def sync_names(self, *folders: str) -> None:
+        return None
+
+    def sync_soon(self, *names: str) -> None:
+        return None
+
+    def finish_syncs(self) -> None:
         return None
 
     def remove(self, name: str) -> None:

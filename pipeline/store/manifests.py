@@ -8,9 +8,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..doubts import Code, Doubt
 from ..runtime.arena import Arena
-from .arrays import ArraySet, Layout, PackedArrays, ZarrArrays, checksum
+from .arrays import ArraySet, ExchangedArrays, FiledArrays, Layout, PackedArrays, ZarrArrays, checksum
 from .folders import Folder
 
 _ENDINGS_OF_FORMAT_2: dict[str, Code] = {
@@ -43,13 +45,21 @@ def _members(value: Any) -> dict[str, Any] | None:
     return value._asdict() if hasattr(value, "_asdict") else None
 
 
-def encode(value: Any) -> Any:
+def encode(value: Any, filed: Callable[[ArraySet], FiledArrays] | None = None) -> Any:
+    """A value as plain JSON. An array set that is in no file is replaced by its `filed` copy."""
     if isinstance(value, ZarrArrays):
         arrays = {name: [found.dtype, found.shape, list(found.checksums)] for name, found in value.fields.items()}
         return {"group": value.name, "size": value.size, "arrays": arrays}
+    if isinstance(value, ExchangedArrays):
+        fields = {name: [found.dtype, found.shape, found.offset] for name, found in value.fields.items()}
+        return {"file": value.name, "fields": fields}
+    if isinstance(value, ArraySet) and filed:
+        return encode(filed(value))
     if (members := value if isinstance(value, dict) else _members(value)) is not None:
-        return {name: encode(item) for name, item in members.items()}
-    return [encode(item) for item in value] if isinstance(value, list) else value
+        return {name: encode(item, filed) for name, item in members.items()}
+    if isinstance(value, np.generic):
+        return value.item()
+    return [encode(item, filed) for item in value] if isinstance(value, list | tuple) else value
 
 
 def decode(kind: Any, value: Any, arena: Arena, folder: Folder) -> Any:
@@ -85,6 +95,9 @@ def _doubt_without_code(message: str) -> Doubt:
 
 
 def _array_set(value: dict[str, Any], arena: Arena, folder: Folder) -> ArraySet:
+    if "file" in value:
+        fields = {name: Layout(*layout) for name, layout in value["fields"].items()}
+        return ExchangedArrays(fields, arena, folder=folder, name=value["file"])
     if "piece" in value:
         fields = {name: Layout(*layout) for name, layout in value["fields"].items()}
         return PackedArrays(fields, arena, size=value["size"], folder=folder, name=value["piece"], xxh3=value["xxh3"])

@@ -24,6 +24,8 @@ from .ownership import UNFINISHED, holds_manifest, is_leaving
 Manifest = TypeVar("Manifest")
 FORMAT_VERSION = 3
 EXCHANGE = "scratch"
+# Inside a stage that is not finished, the folder of its ledger.
+UNFINISHED_STAGE = "unfinished"
 # `level-` is a stage of format 1.
 _STAGES = re.compile(
     rf"input|building|order|leverage|sketch|split|(round|level)-\d+|levels|factor|last-solve|schur-[0-9a-f]{{16}}|{EXCHANGE}"
@@ -49,13 +51,14 @@ class Store:
     """Where tasks save arrays, and stages their manifests.
 
     Without a `folder` it remembers nothing, and every stage runs. `exchange` is a folder that workers in other
-    processes see, if there are any.
+    processes see, if there are any. A store that `keeps_temporaries` puts those into its folder, for a `Ledger`.
     """
 
     arena: Arena
     folder: Folder | None = None
     exchange: Folder | None = None
     prefix: str = ""
+    keeps_temporaries: bool = False
 
     def under(self, name: str) -> "Store":
         return replace(self, prefix=f"{self.prefix}{name}/")
@@ -71,12 +74,20 @@ class Store:
 
     def save_temporary(self, arrays: Mapping[str, Array], group: str = "temporary") -> ArraySet:
         """Put arrays where later tasks of this run find them."""
+        if self.keeps_temporaries and (self.exchange is not None or not self.arena.roomy()):
+            return self.file_temporary(arrays)
         if self.exchange is not None:
             name = f"{EXCHANGE}/{self.prefix}{group}/{uuid.uuid4().hex}"
             return ExchangedArrays.write(self.exchange, name, arrays, self.arena)
         if self.arena.roomy():
             return ArraySet(laid_out(arrays), self.arena, dict(arrays))
         return SpilledArrays.of(arrays, self.arena)
+
+    def file_temporary(self, arrays: Mapping[str, Array]) -> FiledArrays:
+        """Put arrays where a later run finds them, though not after a power cut."""
+        assert self.folder is not None
+        name = f"{self.prefix}{UNFINISHED_STAGE}/kept/{uuid.uuid4().hex}"
+        return ExchangedArrays.write(self.folder, name, arrays, self.arena)
 
     def discard_temporary(self) -> None:
         if self.exchange is not None:
@@ -110,6 +121,7 @@ class Store:
         if folder is not None:
             plain = encode(manifest)
             attributes = {"schurwalk": plain, "checksum": digest(plain)}
+            folder.finish_syncs()
             folder.write(self._manifest(stage), [group_metadata(attributes)], durable=True)
             folder.sync_names(self.prefix + stage, f"{self.prefix}{stage}/..")
 
@@ -118,6 +130,11 @@ class Store:
         if self.folder is not None:
             self.folder.remove(self._manifest(stage))
             self.folder.remove(self.prefix + stage)
+
+    def remove_all(self) -> None:
+        """All that is under the prefix, which must be that of a stage."""
+        assert self.prefix or self.folder is None
+        replace(self, prefix="").remove(self.prefix.rstrip("/"))
 
     def discard(self, sets: Iterable[ArraySet]) -> None:
         for saved in sets:

@@ -13,7 +13,8 @@ from ..ingest.boundary import column_names, read_boundary
 from ..ingest.survey import Survey, survey_source
 from ..model.vertices import Vertices
 from ..operators.layout import Sizes, choose_layout
-from ..operators.precision import narrowest_for
+from ..operators.operators import Operators
+from ..operators.precision import FLOAT64, Precision, precision_of, precision_with
 from ..runtime.budget import ENTRY_BYTES, PROCESS_BYTES, TASK_BYTES, partition_count, show_bytes
 from ..session import Session
 from ..store.folders import LocalFolder
@@ -34,10 +35,13 @@ _MOVED = 300, 100
 _COARSE, _ITERATIONS = 0.15, 18
 # Up to this mean degree, exact levels take most vertices, and keep about three weights for each edge in full.
 _EXACT_DEGREE, _EXACT_WEIGHTS = 5.5, 3
+# The heaviest pivot times the largest resistance, on a mesh whose weights are all alike.
+_CONTRAST_OF_EVEN_WEIGHTS = 50
 # Fewer bytes than this hardly hold an edge, even compressed.
 _DENSEST_FILE = 0.1
-# b, x, r and q in float64, and p and the currents in float32.
-_COLUMN_BYTES = 40
+# For each row of a column beside the iteration's own vectors: b and x, or else b, and x and p in two checkpoints.
+_SOLUTION_BYTES = 16
+_CHECKPOINTED_BYTES = 30
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,8 @@ class Plan:
     disk: int
     free_disk: int | None
     block: int
+    precision: str
+    copies: int
     traffic: int
     local: bool
     vectors_fit: bool
@@ -66,7 +72,8 @@ class Plan:
         free = "" if self.free_disk is None else f"; {show_bytes(self.free_disk)} are free"
         return (
             f"graph       up to {self.vertices:,} vertices and {self.edges:,} edges\n"
-            f"partitions  {self.partitions:,}, on {self.workers} workers; blocks of {self.block} right-hand sides\n"
+            f"partitions  {self.partitions:,}, on {self.workers} workers; {self.copies:,} copies of each edge\n"
+            f"solves      blocks of {self.block} right-hand sides, with vectors of {self.precision}\n"
             f"memory      at most {show_bytes(self.memory)}, of a budget of {show_bytes(self.budget)}\n"
             f"disk        about {show_bytes(self.disk)} at the peak{free}\n"
             f"            then {show_bytes(self.store)} for the store and {show_bytes(self.results)} for the results\n"
@@ -114,7 +121,13 @@ def _survey_of(session: Session) -> Survey:
     graph = session.graph
     factor = stored_factor(session.workspace.store)
     entry_bytes = sum(part.size for part in graph.parts) / max(2 * graph.edges, 1)
-    return Survey(graph.vertices, graph.edges, not factor or bool(factor.parts), weight_bytes=entry_bytes)
+    return Survey(
+        graph.vertices,
+        graph.edges,
+        not factor or bool(factor.parts),
+        weight_bytes=entry_bytes,
+        decades=graph.decades or 0,
+    )
 
 
 def _free_disk(session: Session) -> int | None:
@@ -136,8 +149,21 @@ def _store_bytes(survey: Survey, growth: float) -> int:
     return int(2 * rows + levels)
 
 
+def _precision(session: Session, survey: Survey) -> Precision:
+    """That of a finished store's chain, or else a guess from the graph's size and the range of its weights."""
+    if session.options.iteration == "richardson":
+        return FLOAT64
+    if session.source is None and (factor := stored_factor(session.workspace.store)):
+        return precision_of(Operators(session.graph, factor, 1, session.workspace.arena))
+    # Exact levels take about half of a sparse graph.
+    iterated = survey.vertices // 2 if 2 * survey.edges <= _EXACT_DEGREE * survey.vertices else survey.vertices
+    contrast = _CONTRAST_OF_EVEN_WEIGHTS * 10.0 ** min(survey.decades, 100)
+    return precision_with(iterated, session.workspace.budget.nominal, contrast)
+
+
 def _estimate(session: Session, survey: Survey, columns: list[int], open_ended: bool) -> Plan:
     """`columns` are those that each task keeps on disk."""
+    precision = _precision(session, survey)
     vertices = survey.vertices
     edges = survey.edges
     local = survey.local
@@ -147,7 +173,7 @@ def _estimate(session: Session, survey: Survey, columns: list[int], open_ended: 
     partition = budget.partition_entries(entries)
     parts = partition_count(entries, partition)
     # More copies make denser levels. Those that are all kept also make many more levels.
-    copies = options.split_copies(vertices, edges)
+    copies = options.split_copies(vertices, edges, survey.decades)
     growth = copies / 2 if options.keep_copies == "all" else max(1.0, copies / 2) ** 0.6
 
     def scaled(rates: tuple[int, int]) -> int:
@@ -167,15 +193,15 @@ def _estimate(session: Session, survey: Survey, columns: list[int], open_ended: 
         chain_traffic=max(stored, 8 * edges),
         local=local,
     )
-    precision = narrowest_for(vertices, budget.largest_partition)
     layout = choose_layout(sizes, max([1, *columns]), budget.workers, budget.arena * 7 // 8, precision)
 
-    solving = 2 * _COLUMN_BYTES * vertices * layout.width * budget.workers
+    column_bytes = precision.iteration_bytes + (_CHECKPOINTED_BYTES if precision.split else _SOLUTION_BYTES)
+    solving = 2 * int(column_bytes * vertices) * layout.width * budget.workers
     arenas = scaled(_IN_MEMORY) + solving + budget.workers * ENTRY_BYTES * min(partition, entries) * copies
     fixed = budget.processes * PROCESS_BYTES + budget.workers * TASK_BYTES
     store = stored if session.folder else 0
     results = 8 * vertices * sum(columns)
-    spilled = max(0, _COLUMN_BYTES * vertices * layout.width - budget.arena) * bool(columns)
+    spilled = max(0, int(column_bytes * vertices * layout.width) - budget.arena) if columns else 0
     building = 0
     if session.source and (session.folder or arenas > budget.arena):
         building = scaled(_BUILDING) + int(4 * edges * survey.weight_bytes)
@@ -192,6 +218,8 @@ def _estimate(session: Session, survey: Survey, columns: list[int], open_ended: 
         disk=max(building, store + results + spilled),
         free_disk=_free_disk(session),
         block=layout.width,
+        precision=precision.name,
+        copies=copies,
         traffic=moved + 2 * results + int(_ITERATIONS * layout.traffic * sum(columns)),
         local=local,
         vectors_fit=layout.fits,

@@ -78,6 +78,16 @@ def add_multiple(start: Array, factors: Array, change: Array, target: Array, lan
 
 
 @kernel
+def add_taken(columns: Array, source: Array, taken: Array, target: Array, lanes: Lanes) -> None:
+    """`target += source[taken]`, in the columns whose entry of the mask `columns` is not 0."""
+    mask = load(columns, 0, lanes)
+    for row in range(len(target)):
+        prefetch(source, row_at(taken, min(row + _AHEAD, len(target) - 1)), lanes)
+        old = load(target, row, lanes)
+        store(target, row, where(mask, load(source, row_at(taken, row), lanes) + old, old))
+
+
+@kernel
 def subtract_means(means: Array, component: Array, block: Array, lanes: Lanes) -> None:
     """`block[i] -= means[component[i]]`."""
     for row in range(len(block)):

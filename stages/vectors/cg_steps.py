@@ -33,19 +33,19 @@ def reduce_residual(alpha: Array, q: Array, r: Array, out: Array, places: Array,
 def step_and_turn(
     alpha: Array, beta: Array, z: Array, places: Array, p: Array, x: Array, peaks: Array, lanes: Lanes
 ) -> None:
-    """x += α p, and then p = `z[places]` + β p. The `peaks` are raised to the largest |z| and |x|."""
+    """x += α p, and then p = `z[places]` + β p. β has p's precision. Raises the `peaks` to the largest |z| and |x|."""
     step = load(alpha, 0, lanes)
     kept = load(beta, 0, lanes)
     correction_peak = zero_like(z, lanes)
     solution_peak = load(peaks, SOLUTION_PEAK, lanes)
     for row in range(len(p)):
         prefetch(z, row_at(places, min(row + _AHEAD, len(p) - 1)), lanes)
-        direction = wide(load(p, row, lanes))
+        direction = load(p, row, lanes)
         solution = load(x, row, lanes)
-        solution = where(step, solution + step * direction, solution)
+        solution = where(step, add_product(step, direction, solution), solution)
         store(x, row, solution)
         correction = load(z, row_at(places, row), lanes)
-        store(p, row, add_product(kept, direction, wide(correction)))
+        store(p, row, kept * direction + correction)
         correction_peak = peak(correction, correction_peak)
         solution_peak = peak(solution, solution_peak)
     store(peaks, CORRECTION_PEAK, peak(wide(correction_peak), load(peaks, CORRECTION_PEAK, lanes)))

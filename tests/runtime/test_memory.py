@@ -1,8 +1,12 @@
-"""The arena and the plan. Peaks of whole runs are measured by benchmarks/out_of_core.py."""
+"""The arena, the plan, and the peak of a whole run."""
 
+import contextlib
 import dataclasses
 import json
 import shutil
+import sys
+import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -70,3 +74,23 @@ def test_plan_answers_without_writing(cli, here, monkeypatch):
     assert cli("run", "w.yaml").stderr.startswith("warning: this run may need")
     size = sum(path.stat().st_size for path in (here / "s.zarr").rglob("c.0"))
     assert 0.5 < plan["store"] / size < 2
+
+
+def anonymous_bytes(pid):
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return 1024 * sum(int(line.split()[1]) for line in lines if line.startswith(("RssAnon", "RssShmem")))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells anonymous memory from file pages in this way")
+def test_a_whole_run_keeps_to_its_budget(cli, here, spawn):
+    cli("generate", "grid", 90, 90, 90, "-o", "g.zarr")
+    L = gallery.grid((90, 90, 90))
+    np.save("b.npy", B := sides(L, 16))
+    words = "solve g.zarr b.npy -o x.npy --store s.zarr --memory 450MB --workers 1"
+    process, peak = spawn("-m", "schurwalk", *words.split(), stdout=None, stderr=None), 0
+    while process.poll() is None:
+        with contextlib.suppress(OSError):
+            peak = max(peak, anonymous_bytes(process.pid))
+        time.sleep(0.01)
+    assert process.returncode == 0 and 100e6 < peak <= 450e6
+    assert residuals(L, np.load("x.npy"), B).max() <= 1e-8

@@ -5,7 +5,9 @@ import json
 import os
 import re
 import shutil
+import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,7 +20,7 @@ from schurwalk import InputError, gallery
 from schurwalk.factorization.local.levels import LocalLevels
 from schurwalk.solver import output
 from schurwalk.store import disk
-from schurwalk.store.folders import open_folder
+from schurwalk.store.folders import LocalFolder, open_folder
 
 L = gallery.grid((30, 30), "random")
 B = sides(L, 40)
@@ -297,3 +299,20 @@ def test_a_matrix_in_memory_is_recognised(tmp_path):
     assert snapshot(tmp_path) == before
     with pytest.raises(InputError, match="another graph"):
         schurwalk.factorize(L * 1.0000001, tmp_path)
+
+
+def test_a_manifest_is_written_only_once_its_chunks_are_synced(job, monkeypatch):
+    def slow_sync(path):
+        time.sleep(0.002)
+        synced.add(Path(path))
+
+    def checked_write(folder, name, chunks, durable):
+        if durable:
+            unsynced.extend(set(folder.root.rglob("c.0")) - synced)
+        write(folder, name, chunks, durable)
+
+    synced, unsynced, write = set(), [], LocalFolder.write
+    monkeypatch.setattr(disk, "sync", slow_sync)
+    monkeypatch.setattr(LocalFolder, "write", checked_write)
+    schurwalk.factorize("g.txt", "s.zarr", workers=1)
+    assert sum(path.name == "c.0" for path in synced) > 10 and not unsynced

@@ -20,6 +20,8 @@ from .exact_rows import ExactRows
 
 # Levels end when the inner vertices are this share of the rim. Going on would only make the rim dense.
 _INNER_SHARE = 0.5
+# A large graph goes on all the same: what is left must be in a solve's memory, and is read twice in each iteration.
+_INNER_SHARE_IF_LARGE = 0.1
 
 
 class Eliminated(NamedTuple):
@@ -87,7 +89,8 @@ class LocalLevels:
         del rows
         if self._fewest is None:
             # Any that are inner go through one level, so that rounds make progress.
-            fewest = min(graph.waiting - 1, int(_INNER_SHARE * self._rim))
+            share = _INNER_SHARE_IF_LARGE if self._settings.is_large else _INNER_SHARE
+            fewest = min(graph.waiting - 1, int(share * self._rim))
         else:
             fewest = self._fewest - int(np.count_nonzero(self._kept))
         while graph.waiting > max(fewest, 0):

@@ -14,7 +14,7 @@ from ...store.arrays import ArraySet, look_up
 from ...store.store import Store
 from ...store.workspace import Workspace
 from ..settings import LevelSettings
-from .patches import GOOD_RIM, HOPELESS_RIM, Adjacency, best_cuts, find_patches
+from .patches import GOOD_RIM, GOOD_RIM_IF_LARGE, HOPELESS_RIM, Adjacency, best_cuts, find_patches
 from .renumbering import Ranking, joined_rows, shuffle_rows
 
 
@@ -75,7 +75,7 @@ def partitions_of(workspace: Workspace, graph: Graph, settings: LevelSettings) -
         rows, store = Adjacency(graph.parts, graph.bounds), workspace.store.under("order")
         cuts, rim = best_cuts(rows, settings.largest)
         plan = None
-        if rim > GOOD_RIM:
+        if rim > (GOOD_RIM_IF_LARGE if settings.is_large else GOOD_RIM):
             task = partial(_plan, store, workspace.store.under("factor"), graph, settings, rim)
             plan = workspace.runner.call("order", task)
         if plan is None:

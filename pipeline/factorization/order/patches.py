@@ -17,6 +17,8 @@ from ...store.arrays import ArraySet, in_turn
 # Shares of the vertices that are on a rim. Partitions grow until it is small, a new order is sought unless it is good,
 # and local levels gain nothing if it is hopeless.
 _SMALL_RIM, GOOD_RIM, HOPELESS_RIM = 0.08, 0.25, 0.55
+# On a graph that is large for its budget, the rims limit how many columns a solve can take at once.
+GOOD_RIM_IF_LARGE = 0.05
 # Partitions grow no further than to this number, which keeps some cores busy.
 _FEWEST_PARTS = 4
 _SAMPLED_PARTS = 4

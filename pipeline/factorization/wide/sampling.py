@@ -15,8 +15,8 @@ from ...stages.support.bits import ORDER, WALK
 from ...stages.walk_table import WalkTable, walk_table
 from ...store.arrays import ArraySet
 from ...store.buckets import Bucket, Buckets, buckets_for, into_buckets, load_buckets
+from ...store.ledger import Ledger
 from ...store.store import Store
-from ...store.workspace import Workspace
 from ..settings import LevelSettings
 from .selection import Selection
 
@@ -96,23 +96,23 @@ class _Walker:
 
 
 def sample(
-    workspace: Workspace, settings: LevelSettings, level: Level, chosen: Selection, depth: int
+    ledger: Ledger, settings: LevelSettings, level: Level, chosen: Selection, depth: int
 ) -> tuple[list[ArraySet], list[Buckets]]:
     """F's rows, and the sampled edges addressed to the next level's partitions."""
-    walker = _Walker(workspace.store, settings, replace(chosen, sources=[]), depth)
+    walker = _Walker(ledger.store, settings, replace(chosen, sources=[]), depth)
     tasks = [partial(walker.start, p, saved, level.bounds[p]) for p, saved in enumerate(level.parts)]
-    started = workspace.runner.map(
-        f"level {depth} sample", tasks, at_once=workspace.budget.at_once(level.entries // len(tasks))
-    )
+    at_once = ledger.workspace.budget.at_once(level.entries // len(tasks))
+    started = ledger.map(f"level {depth} sample", tasks, _Started, at_once=at_once)
     tables = {part: begun.table for part, begun in enumerate(started) if begun.table}
-    samples, walks = [begun.walked.samples for begun in started], [begun.walked.walks for begun in started]
+    samples = [begun.walked.samples for begun in started]
+    walks = [begun.walked.walks for begun in started]
     while count := sum(sent.offset[-1] for sent in walks):
         received = {part: sent for part in tables if (sent := buckets_for(walks, part))}
         if count < min(_FEW_WALKS, settings.partition):
             rounds = [partial(walker.resume, tables, received)]
         else:
             rounds = [partial(walker.resume, {p: tables[p]}, {p: sent}) for p, sent in received.items()]
-        resumed = workspace.runner.map(f"level {depth} walk", rounds)
+        resumed = ledger.map(f"level {depth} walk", rounds, _Walked, variant=len(samples))
         samples += [walked.samples for walked in resumed]
         walks = [walked.walks for walked in resumed]
     return [begun.eliminated for begun in started], samples

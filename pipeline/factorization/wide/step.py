@@ -11,8 +11,8 @@ from ...stages.merge import merge_level
 from ...stages.support.arrays import LevelRows, trimmed
 from ...store.arrays import ArraySet
 from ...store.buckets import Bucket, buckets_for, load_buckets
+from ...store.ledger import Ledger
 from ...store.store import Store
-from ...store.workspace import Workspace
 from ..settings import LevelSettings
 from .sampling import sample
 from .selection import RowRun, Selection, select
@@ -35,16 +35,18 @@ class _Source(NamedTuple):
     run: RowRun
 
 
-def eliminate_level(workspace: Workspace, settings: LevelSettings, level: Level, depth: int) -> Step:
-    store = workspace.store
-    chosen = workspace.runner.call(f"level {depth} select", partial(select, store, settings, level, depth))
-    eliminated, sent = sample(workspace, settings, level, chosen, depth)
-    lean, tasks = replace(chosen, sources=[]), []
+def eliminate_level(settings: LevelSettings, level: Level, depth: int, ledger: Ledger) -> Step:
+    """Tasks that the `ledger` remembers are not done again."""
+    store = ledger.store
+    (chosen,) = ledger.map(f"level {depth} select", [partial(select, store, settings, level, depth)], Selection)
+    eliminated, sent = sample(ledger, settings, level, chosen, depth)
+    lean = replace(chosen, sources=[])
+    tasks = []
     for part, runs in enumerate(chosen.sources):
         sources = [_Source(level.parts[run.part], level.origins[run.part], level.bounds[run.part], run) for run in runs]
         tasks.append(partial(_merge, store, settings.cap, lean, part, sources, buckets_for(sent, part)))
-    at_once = workspace.budget.at_once(level.entries // len(level.parts))
-    following = level_of(workspace.runner.map(f"level {depth} merge", tasks, at_once=at_once), chosen.bounds)
+    at_once = ledger.workspace.budget.at_once(level.entries // len(level.parts))
+    following = level_of(ledger.map(f"level {depth} merge", tasks, LevelPart, at_once=at_once), chosen.bounds)
     return Step(chosen.label, eliminated, following)
 
 

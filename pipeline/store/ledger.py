@@ -1,0 +1,153 @@
+"""Remembering the finished tasks of an unfinished stage, so that a killed run goes on from them.
+
+Ingest and a wide round are several passes of tasks, which hand records to each other as temporary arrays. With a
+ledger, the temporaries that do not fit in memory are files in the stage's folder, and each task's result is noted
+beside them. Nothing here is synced, as all has checksums: after a power cut, the stage at worst starts anew.
+"""
+
+import contextlib
+import json
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import xxhash
+
+from ..errors import InputError, plural
+from .arrays import ArraySet, Damage, ExchangedArrays, FiledArrays, ZarrArrays
+from .folders import LocalFolder
+from .manifests import array_sets_in, decode, digest, encode
+from .store import UNFINISHED_STAGE, Store
+from .workspace import Workspace
+
+Result = TypeVar("Result")
+# A stage that has all its temporaries in memory is worth remembering only after so many seconds.
+_LONG_STAGE = 30.0
+
+
+class Ledger:
+    """For the stage whose folder is the `workspace`'s. Its tasks save their temporaries into `store`.
+
+    It remembers nothing without a store on a local disk, or if the user has chosen another disk for scratch. Equal
+    names must stand for tasks with equal results.
+    """
+
+    def __init__(self, workspace: Workspace, possible: bool = True) -> None:
+        store = workspace.store
+        self.workspace = workspace
+        self._folder = store.folder if possible and _can_hold_temporaries(store) else None
+        self.store = replace(store, keeps_temporaries=self._folder is not None)
+        self._entries = f"{store.prefix}{UNFINISHED_STAGE}/temporary"
+        self._known = set(self._folder.names(self._entries)) if self._folder else set()
+        self._is_remembering = bool(self._known)
+        self._began = time.monotonic()
+
+    @classmethod
+    def run(cls, workspace: Workspace, stage: Callable[["Ledger"], Result]) -> Result:
+        """Do a `stage`, from what an earlier run left of it if that is intact. The caller commits it, and `clear`s."""
+        ledger = cls(workspace)
+        if ledger._known:
+            with contextlib.suppress(Damage):
+                return ledger._cleared_if_refused(stage)
+            workspace.progress.say("what an earlier run left of this stage is damaged, so it starts anew")
+        # The manifest of a finished stage is never here: the caller would have used it.
+        workspace.store.remove_all()
+        return cls(workspace)._cleared_if_refused(stage)
+
+    @staticmethod
+    def clear(store: Store) -> None:
+        """Delete a stage's ledger and its temporaries."""
+        store.remove(UNFINISHED_STAGE)
+        store.discard_temporary()
+
+    def call(self, name: str, task: Callable[[], Result], kind: type[Result]) -> Result:
+        """The result of a step that runs in this process, and may run further tasks."""
+        if (known := self._recall(name, kind)) is not None:
+            return known
+        result = task()
+        self._remember(name, result)
+        return result
+
+    def map(
+        self,
+        name: str,
+        tasks: Sequence[Callable[[], Result]],
+        kind: type[Result],
+        finished: Callable[[int], None] = lambda _: None,
+        at_once: int | None = None,
+        variant: Any = None,
+    ) -> list[Result]:
+        """As `Runner.map`, for the tasks that are not remembered. Those of another `variant` are other tasks."""
+        keys = [f"{name} {index} of {len(tasks)} {variant}" for index in range(len(tasks))]
+        results = {index: known for index, key in enumerate(keys) if (known := self._recall(key, kind)) is not None}
+        for index in results:
+            finished(index)
+        left = [index for index in range(len(tasks)) if index not in results]
+        if results and left:
+            self.workspace.progress.say(f"{name}: resuming after {plural(len(results), 'finished task')}")
+
+        def note(at: int, result: Result) -> None:
+            self._remember(keys[left[at]], result)
+            finished(left[at])
+
+        found = self.workspace.runner.map(name, [tasks[index] for index in left], note, at_once)
+        results.update(zip(left, found, strict=True))
+        return [results[index] for index in range(len(tasks))]
+
+    def drop(self, temporaries: Iterable[ArraySet]) -> None:
+        """Delete temporaries that no later task needs. Those without a name go by themselves."""
+        for arrays in temporaries:
+            if self._folder and isinstance(arrays, ExchangedArrays) and UNFINISHED_STAGE in arrays.name.split("/"):
+                self._folder.drop(arrays.name)
+
+    def _cleared_if_refused(self, stage: Callable[["Ledger"], Result]) -> Result:
+        """Bad input leaves nothing to go on from."""
+        try:
+            return stage(self)
+        except InputError:
+            self.clear(self.workspace.store)
+            raise
+
+    def _remember(self, key: str, result: Any) -> None:
+        if self._folder is None:
+            return
+        has_spilled = self.store.exchange is None and any(
+            isinstance(arrays, ExchangedArrays) for arrays in array_sets_in(result)
+        )
+        self._is_remembering |= has_spilled or time.monotonic() - self._began > _LONG_STAGE
+        if self._is_remembering:
+            plain = encode(result, self._filed)
+            entry = json.dumps({"result": plain, "checksum": digest(plain)}).encode()
+            self._folder.write(f"{self._entries}/{_file_name(key)}", [entry], durable=False)
+
+    def _filed(self, arrays: ArraySet) -> FiledArrays:
+        return self.store.file_temporary(arrays.load())
+
+    def _recall(self, key: str, kind: type[Result]) -> Result | None:
+        if self._folder is None or _file_name(key) not in self._known:
+            return None
+        try:
+            entry = json.loads(self._folder.read(f"{self._entries}/{_file_name(key)}"))
+            is_intact = entry["checksum"] == digest(entry["result"])
+        except (ValueError, KeyError, TypeError):
+            is_intact = False
+        if not is_intact:
+            raise Damage(f"the note on {key} is damaged")
+        result = decode(kind, entry["result"], self.store.arena, self._folder)
+        for arrays in array_sets_in(result):
+            # Temporaries are checked when they are read. These may go into the store unread.
+            if isinstance(arrays, ZarrArrays):
+                arrays.verify()
+                arrays.sync_soon()
+        return result
+
+
+def _can_hold_temporaries(store: Store) -> bool:
+    if not isinstance(store.folder, LocalFolder):
+        return False
+    return store.exchange is not None or store.arena.scratch == str(store.folder.root)
+
+
+def _file_name(key: str) -> str:
+    return xxhash.xxh3_128_hexdigest(key.encode())

@@ -1,0 +1,64 @@
+"""Syncing a store's files in the background, while the next ones are computed.
+
+A stage's data must be on the disk before its manifest is, and no sooner. Waiting for each file took a quarter of a
+build's time. Files that are synced side by side also share the file system's commits.
+"""
+
+import contextlib
+import os
+import threading
+from collections.abc import Iterable
+from concurrent.futures import Future
+from pathlib import Path
+
+from ..errors import writing
+from ..runtime.runner import thread_pool
+from . import disk
+
+_THREADS = 8
+
+
+class BackgroundSyncs:
+    """The syncs that were started for one folder. Any number of threads may use it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._process = os.getpid()
+        self._started: list[Future[None]] = []
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return BackgroundSyncs, ()
+
+    def start(self, paths: Iterable[Path]) -> None:
+        pool = thread_pool(_THREADS, "syncer")
+        with self._lock:
+            self._started = self._unsettled() + [pool.submit(_sync, path) for path in paths]
+
+    def finish(self) -> None:
+        """Wait for all that have been started, and raise the error of one that failed.
+
+        A failure stays, for every caller: what the system could not write may be lost, so no manifest may follow.
+        """
+        for future in self._outstanding():
+            future.result()
+
+    def wait(self) -> None:
+        """The same without the errors, before files are removed. Windows cannot remove one that is open."""
+        for future in self._outstanding():
+            future.exception()
+
+    def _outstanding(self) -> list[Future[None]]:
+        with self._lock:
+            return self._unsettled()
+
+    def _unsettled(self) -> list[Future[None]]:
+        """Those that are running or have failed. After a fork they are the parent's business."""
+        if self._process != os.getpid():
+            self._process = os.getpid()
+            self._started = []
+        return [future for future in self._started if not future.done() or future.exception()]
+
+
+def _sync(path: Path) -> None:
+    with writing(path), contextlib.suppress(FileNotFoundError):
+        disk.sync(path)
