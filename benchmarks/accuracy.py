@@ -6,11 +6,17 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 from common import heading, row
 
 sys.path.append(str(Path(__file__).parents[1] / "tests" / "helpers"))
 from extreme import TOLERANCE, trial
+from large import count_as_large
+
+
+def _count_as_large():
+    count_as_large(SimpleNamespace(setattr=setattr))
 
 
 def main():
@@ -18,11 +24,12 @@ def main():
     parser.add_argument("--graphs", type=int, default=300, help="for each range of weights")
     parser.add_argument("--preset", default="fast")
     parser.add_argument("--decades", type=int, nargs="*", default=[12, 30, 200])
+    parser.add_argument("--large", action="store_true", help="solve as on a graph that is large for its budget")
     options, wrong = parser.parse_args(), 0
     heading("decades", "task", "results", "converged", "their worst error", "marked, though right")
     for decades in options.decades:
         tasks = collections.defaultdict(list)
-        with ProcessPoolExecutor() as pool:
+        with ProcessPoolExecutor(initializer=_count_as_large if options.large else None) as pool:
             trials = pool.map(partial(trial, decades, preset=options.preset, workers=1), range(options.graphs))
             for seed, verdicts in enumerate(trials):
                 for verdict in verdicts:

@@ -23,6 +23,7 @@ import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import distributed
 import numpy as np
@@ -30,8 +31,11 @@ import zarr
 from common import COMMAND, heading, residual, row, sides, timed
 
 import schurwalk
-from schurwalk.passes.spread import Spread
+from schurwalk.operators.precision import precision_of
+from schurwalk.runtime import arena as arenas
+from schurwalk.runtime.cluster_team import Leader
 from schurwalk.runtime.runner import Runner
+from schurwalk.solver.history import History
 
 SIDE, ROUNDS, RUNS, MEMORY = 3873, 5, 20, "5GB"
 LOOPBACK = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
@@ -122,44 +126,49 @@ def speed():
     row("the machine: two small builds that share nothing", "", "", f"{statistics.median(ceilings):.2f}")
 
 
-def _peak(dask_worker):
-    (actor,) = dask_worker.state.actors.values()
-    arena = actor._function.operators.arena
-    return arena.limit - arena.free()
+def _held():
+    """The bytes in use in a process's arenas."""
+    return sum(arena.limit - arena.free() for arena in arenas._ARENAS.values())
 
 
 def shares():
-    def watched(spread, *arguments):
-        found = each(spread, *arguments)
-        passes.append(spread.traffic)
-        if len(passes) == 12:
-            arena = spread.operators.arena
-            held.extend([arena.limit - arena.free(), *cluster.client.run(_peak).values()])
-        return found
+    def watched(history, *arguments):
+        count_iteration(history, *arguments)
+        traffics.append(teams[-1].traffic)
+        if len(traffics) == 6:
+            held.extend([_held(), *cluster.client.run(_held).values()])
+
+    def noted(team, *arguments):
+        teams.append(team)
+        start_team(team, *arguments)
 
     def counted(runner, name, tasks, collect):
         counts.append(len(tasks))
         on_cluster(runner, name, tasks, collect)
 
-    (path, L, b), each, on_cluster, passes, held, counts = grid(SIDE), Spread.each, Runner._on_cluster, [], [], []
-    Spread.each, Runner._on_cluster = watched, counted
-    with Cluster(4) as cluster:
+    path, L, b = grid(SIDE)
+    count_iteration, start_team, on_cluster = History.count_iteration, Leader.__init__, Runner._on_cluster
+    teams, traffics, held, counts = [], [], [], []
+    with (
+        mock.patch.object(History, "count_iteration", watched),
+        mock.patch.object(Leader, "__init__", noted),
+        mock.patch.object(Runner, "_on_cluster", counted),
+        Cluster(4) as cluster,
+    ):
         chain = schurwalk.factorize(path, "store", scheduler=cluster.address, memory=MEMORY, fresh=True)
         assert residual(L, chain.solve(b).x, b) <= 1e-8
         operators = chain._factorized.operators
         chain.close()
-    Spread.each, Runner._on_cluster = each, on_cluster
-    vectors, traffic = (
-        sum(16 * part.count + 24 * (part.count - part.exact) for part in operators.parts),
-        passes[11] - passes[9],
-    )
+    iteration_bytes = precision_of(operators).iteration_bytes
+    vectors = sum(16 * part.count + iteration_bytes * (part.count - part.exact) for part in operators.partitions)
+    traffic = traffics[4] - traffics[3]
     heading("four workers", "figure")
     row(
         "the most that a worker holds; the client",
         f"{max(held[1:]) / sum(held):.0%}; {held[0] / sum(held):.0%} of {sum(held) / 1e9:.2f} GB",
     )
     row("an iteration's traffic", f"{traffic / 1e6:.1f} MB, or {traffic / vectors:.1%} of the vectors")
-    row("coarse vertices; partitions", f"{operators.coarse_vertices / len(b):.1%}; {len(operators.parts)}")
+    row("coarse vertices; partitions", f"{operators.coarse_vertices / len(b):.1%}; {len(operators.partitions)}")
     row("the build's tasks; its steps", f"{sum(counts):,}; {len(counts)}")
 
 

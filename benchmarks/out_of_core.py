@@ -17,25 +17,44 @@ from typing import NamedTuple
 import numpy as np
 import zarr
 from common import COMMAND, heading, installed_release, row
-from peers import RELEASE, RTOL
+from peers import RTOL
 from squeeze import Watched, only_free, watch
 
 
+class Run(NamedTuple):
+    """One `schurwalk solve`: from the file of edges, or from the store that the run before it left."""
+
+    columns: int = 1
+    from_store: bool = False
+    ram_is_short: bool = True
+    # By the last release, and not by this checkout.
+    release: bool = False
+    killed: bool = False
+
+
 class Case(NamedTuple):
-    """The words for `generate`, the budget, the gigabytes that stay free, and the runs to make."""
+    """The words for `generate`, the budget, the gigabytes that stay free, and the runs to make, by name."""
 
     family: str
     memory: str
     free: float
-    runs: tuple
+    runs: dict
 
 
+SHORT_AND_FREE = {"free": Run(ram_is_short=False), "short": Run()}
+BATCHES = {
+    "release": Run(16, release=True),
+    "short": Run(16),
+    "lone": Run(1, from_store=True),
+    "many": Run(64, from_store=True),
+}
 CASES = {
-    "shuffled": Case("grid 5000 5000 --shuffle", "700MB", 1.0, ("short", RELEASE, f"{RELEASE}, no budget")),
-    "cube": Case("grid 256 256 256", "1GB", 1.5, ("free", "short", "1 column", "16 columns")),
-    "neighbours": Case("nearest-neighbour 21400000", "1GB", 1.5, ("free", "short")),
-    "power-law": Case("power-law 20000000", "1GB", 1.5, ("free", "short")),
-    "billion": Case("grid 694 694 694", "4GB", 5.0, ("killed",)),
+    "batch": Case("grid 200 200 200", "700MB", 1.0, BATCHES),
+    "shuffled": Case("grid 5000 5000 --shuffle", "700MB", 1.0, {"release": Run(release=True), "short": Run()}),
+    "cube": Case("grid 256 256 256", "1GB", 1.5, SHORT_AND_FREE),
+    "neighbours": Case("nearest-neighbour 21400000", "1GB", 1.5, SHORT_AND_FREE),
+    "power-law": Case("power-law 20000000", "1GB", 1.5, SHORT_AND_FREE),
+    "billion": Case("grid 694 694 694", "4GB", 5.0, {"killed": Run(killed=True), "four": Run(4, from_store=True)}),
 }
 # In the middle of the first round.
 KILL = "ordered for locality", 240
@@ -70,26 +89,26 @@ def worst_residual(graph, sides):
     return max(np.linalg.norm(times_laplacian(graph, np.array(x)) - b) / np.linalg.norm(b) for b, x in pairs)
 
 
-def measure(name, case, run):
-    """Runs that count columns solve from the store that the run before them left."""
-    graph, columns = f"{name}.zarr", int(run.split()[0]) if "column" in run else None
-    sides = f"{name}-{columns or 1}.npy"
+def measure(name, case, run_name):
+    run = case.runs[run_name]
+    graph = f"{name}.zarr"
+    sides = f"{name}-{run.columns}.npy"
     if not Path(graph).exists():
         subprocess.run([*COMMAND, "generate", *case.family.split(), "-o", graph], check=True, capture_output=True)
     if not Path(sides).exists():
-        write_sides(graph, sides, columns or 1)
-    for stale in ("x.npy.partial", *["store"] * (not columns)):
-        shutil.rmtree(stale, ignore_errors=True)
+        write_sides(graph, sides, run.columns)
+    shutil.rmtree("x.npy.partial", ignore_errors=True)
     Path("x.npy").unlink(missing_ok=True)
-    words = [*COMMAND, "solve", "store" if columns else graph, sides, "-o", "x.npy", "--store", "store"]
-    words += ["--rtol", str(RTOL), *["--memory", case.memory] * ("no budget" not in run)]
-    environment = os.environ | {"PYTHONPATH": str(installed_release())} if RELEASE in run else None
-    with only_free(None if run == "free" or RELEASE in run else case.free):
+    if not run.from_store:
+        shutil.rmtree("store", ignore_errors=True)
+    words = [*COMMAND, "solve", "store" if run.from_store else graph, sides, "-o", "x.npy", "--store", "store"]
+    words += ["--rtol", str(RTOL), "--memory", case.memory]
+    environment = os.environ | {"PYTHONPATH": str(installed_release())} if run.release else None
+    with only_free(case.free if run.ram_is_short else None):
         free = shutil.disk_usage(".").free
-        first = watch(words, kill_after=KILL) if run == "killed" else Watched(0, 0, 0, 0, -signal.SIGKILL)
+        first = watch(words, kill_after=KILL) if run.killed else Watched(0, 0, 0, 0, -signal.SIGKILL)
         left = free - shutil.disk_usage(".").free
-        # That release keeps thousands of files open.
-        last = watch(words, environment, open_files=None) if RELEASE in run else watch(words)
+        last = watch(words, environment)
     assert (first.status, last.status) == (-signal.SIGKILL, 0)
     residual = worst_residual(graph, sides)
     assert residual <= RTOL
@@ -98,11 +117,12 @@ def measure(name, case, run):
     row(
         name,
         f"{info['edges'] / 1e6:.0f}M",
-        run,
+        run_name,
+        run.columns,
         f"{first.seconds + last.seconds:.0f}",
         max(json.loads(Path("x.npy.report.json").read_text())["iterations"]),
         f"{residual:.0e}",
-        f"{(first.moved + last.moved) / 1e9:.0f}",
+        f"{(first.moved + last.moved) / 1e9:.1f}",
         f"{max(first.memory, last.memory) / 1e9:.2f}",
         f"{max(first.disk, left + last.disk) / info['edges']:.0f}",
         f"{stored / info['edges']:.1f}",
@@ -116,7 +136,7 @@ def main():
     parser.add_argument("--folder", help="where the inputs are kept for another time")
     options = parser.parse_args()
     titles = "GB moved", "anonymous GB", "peak disk, bytes an edge", "store, bytes an edge"
-    heading("graph", "edges", "run", "s", "iterations", "residual", *titles)
+    heading("graph", "edges", "run", "columns", "s", "iterations", "residual", *titles)
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(options.folder or scratch):
         for name in options.cases:
             for run in options.runs or CASES[name].runs:

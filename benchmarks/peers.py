@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 RTOL = 1e-8
 MAXITER = 100_000
 # The last release, as a commit of this repository.
-RELEASE = "b015808"
+RELEASE = "4a3a043"
 
 
 class Solver(NamedTuple):

@@ -54,12 +54,11 @@ def _anonymous(pid):
     return 1024 * sum(int(line.split()[1]) for line in lines if line.startswith(("RssAnon", "RssShmem")))
 
 
-def watch(words, environment=None, kill_after=None, open_files=OPEN_FILES):
+def watch(words, environment=None, kill_after=None):
     """`kill_after` is the start of a line of output, and the seconds from it to a SIGKILL."""
     began, before, free, memory, disk = time.monotonic(), _moved(), shutil.disk_usage(".").free, 0, 0
     process = subprocess.Popen(words, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
-    if open_files:
-        resource.prlimit(process.pid, resource.RLIMIT_NOFILE, (open_files, open_files))
+    resource.prlimit(process.pid, resource.RLIMIT_NOFILE, (OPEN_FILES, OPEN_FILES))
 
     def relay():
         for line in process.stdout:

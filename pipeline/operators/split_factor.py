@@ -2,7 +2,16 @@
 
 `forward` turns currents into split values, and `backward` split values into potentials. `round_trip` does the second
 and then the first, and lets its caller turn the potentials into currents in between. With the matrix there, that is
-F⁻¹ L F⁻ᵀ, the operator on which conjugate gradients run.
+F⁻¹ L F⁻ᵀ, the operator on which split conjugate gradients run.
+
+A local chain eliminates its vertices in this order, and a vector of split values has these segments:
+
+    partition 0, ..., partition P − 1      one segment each, for the rows that its first round eliminates
+    the later rounds, one after the other  one segment for each piece of each group, numbered from P on
+
+What a partition does not eliminate is its *tail*. All tails together are the *coarse* vertices of the later rounds. A
+partition's *halo* is its neighbours in other partitions, which are all in the tails of those. A wide chain has only
+later rounds.
 """
 
 import abc

@@ -57,6 +57,7 @@ class Tally:
     """Some numbers for each column from each segment of a pass, and their sum or maximum over the whole team.
 
     Segments are added in their own order. So a sum has the same bits however threads and members shared the pass.
+    Asking for a total or a maximum is a call that the whole team must make.
     """
 
     def __init__(self, team: Team, segments: int, rows: int, width: int) -> None:

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
@@ -25,7 +26,8 @@ def for_each(
 
     `prefetch` is called for each item about one turn before its work, to start its reads.
     """
-    threads = min(threads, len(items))
+    # A helper would wait for ever for work that it had queued behind itself.
+    threads = 1 if threading.current_thread().name.startswith("schurwalk-helper") else min(threads, len(items))
     waiting = iter(range(len(items)))
 
     def take_items() -> None:

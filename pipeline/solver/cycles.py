@@ -3,6 +3,14 @@
 Within a cycle, a column's measures are only estimates. They decide when the cycle ends: when they meet the goal, or
 when the iteration's own residual has fallen as far as it can be trusted. Whether the run ends rests on the true
 residual.
+
+A column goes through these states:
+
+    iterating   `still_in_cycle` keeps it
+    waiting     its cycle has ended, but others of its block still iterate
+    judged      `unfinished` sees its true residual, and it iterates again or is finished
+
+One that is *giving up* is finished with its present cycle, whatever the true residual shows.
 """
 
 import math
@@ -45,7 +53,6 @@ class CycleStopping(Stopping):
         super().__init__(operators, targets, precision, history, exact_energy)
         width = len(targets.columns)
         self._running = np.zeros(width, bool)
-        # These end with the present cycle, whatever their true residual shows.
         self._giving_up = np.zeros(width, bool)
         self._cycle_length = np.zeros(width, np.int64)
         # The rows of `Measures` as they were last estimated.
@@ -75,10 +82,12 @@ class CycleStopping(Stopping):
         norm, correction_peak = np.array([estimates.norm, estimates.correction_peak]) * self._bias * _SAFETY
         expected = Measures(norm, estimates.energy, correction_peak, np.maximum(steps_peak, true.solution_peak))
 
-        distances = self._distances(columns, expected)
+        self._sharpen_least_eigenvalue(columns, expected)
+        distances = self._distances(expected)
+        self._count_patience(columns, distances)
         # An energy of 0 only says that the step has gained more than can be told.
         can_tell = columns & (estimates.energy != 0)
-        self._giving_up |= can_tell & self._is_hopeless(columns, distances, norm)
+        self._giving_up |= can_tell & self._is_hopeless(norm)
         self._giving_up |= columns & (self._history.iterations >= self._goal.maxiter)
         has_drifted = self._has_drifted(np.sqrt(true.energy / estimates.energy), distances.max(axis=0))
         return can_tell & ~self._giving_up & ~self._is_met(distances, norm) & ~has_drifted
@@ -103,15 +112,17 @@ class CycleStopping(Stopping):
         may_end = columns & (self._giving_up | (measures.norm <= self._tolerance))
         if may_end.any() and self._goal.max_error is not None:
             found = correction_peaks() + self._precision.packing_error * np.nan_to_num(bound)
-            np.copyto(measures.correction_peak, found, where=may_end)
-        is_met = may_end & self._is_met(self._distances(may_end, measures), measures.norm)
+            measures = self._record(may_end, measures._replace(correction_peak=found))
+        self._sharpen_least_eigenvalue(may_end, measures)
+        is_met = may_end & self._is_met(self._distances(measures), measures.norm)
         self._running = columns & ~self._giving_up & ~is_met
-        self._cycle_length[:] = 0
         self._learn_bias(measures, peak_was_found=may_end)
+        self._cycle_length[:] = 0
+        self._estimates[:] = 0
         return self._running
 
     def state(self) -> dict[str, Array]:
-        """All that later decisions depend on, for a checkpoint."""
+        """All that later decisions depend on, for a checkpoint. So whatever changes during a run must be an array."""
         arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         return arrays | {"iterations": self._history.iterations, "curve": np.array(self._history.curve)}
 
@@ -135,4 +146,3 @@ class CycleStopping(Stopping):
         bias = np.array([true.norm, true.correction_peak]) / comparable
         is_known = np.isfinite(bias) & [self._running, self._running & peak_was_found]
         np.copyto(self._bias, bias, where=is_known)
-        np.copyto(estimates.solution_peak, 0, where=self._running)

@@ -19,8 +19,8 @@ Three things differ from the textbook, and all save traffic with the disk.
 
 - An iteration is a single pass over the vectors and the chain. The step with α waits for the start of the next pass,
   and ⟨y, t⟩ after the step follows from sums that this pass has.
-- y, p, t and d have only 32 or 16 bits, so y drifts from the true residual. Each *cycle* of iterations therefore ends
-  with a reliable update (Clark et al., arXiv:0911.3191): x and its residual are brought up to date in float64.
+- y, p, t and d are usually kept in 16 bits, so y drifts from the true residual. Each *cycle* of iterations therefore
+  ends with a reliable update (Clark et al., arXiv:0911.3191): x and its residual are brought up to date in float64.
   This β, Hestenes and Stiefel's, bears that change of y. The usual ratio of ⟨y, y⟩ to its last value does not.
 - A block's columns share the passes and nothing else. Each has its own α and β, and decides alone when its cycle ends.
   It then waits, without the change of a bit, until the others have ended theirs.
@@ -61,35 +61,38 @@ def split_conjugate_gradients(system: SplitSystem, stopping: CycleStopping, chec
     while unfinished.any():
         alpha, beta = _cycle(system, stopping, unfinished, beta)
         residual = system.reliable_update(alpha, unfinished, checkpoints)
+        # Before the judging, which may take half a pass, and which a resumed run can do again.
         checkpoints.commit(stopping, beta)
         unfinished = stopping.unfinished(residual, system.correction_peaks)
 
 
 def _cycle(system: SplitSystem, stopping: CycleStopping, columns: Array, beta: Array) -> _LastStep:
     """Iterate on some `columns` until each wants its true residual. `beta` makes their first directions."""
-    alpha = np.zeros(system.width)
+    # The α of the step that each column has yet to take.
+    pending_step = np.zeros(system.width)
     iterating = columns
     while iterating.any():
-        sums = system.iterate(alpha, beta, iterating)
-        # The pass has taken the steps that waited.
-        alpha = np.where(iterating, 0.0, alpha)
-        step = sums.p_y / sums.p_t
-        iterating = stopping.without_breakdowns(iterating, step, sums.p_t / sums.y_y)
-        alpha = np.where(iterating, step, alpha)
+        sums = system.iterate(pending_step, beta, iterating)
+        pending_step = np.where(iterating, 0.0, pending_step)
+
+        alpha = sums.p_y / sums.p_t
+        # A column that breaks down ends its cycle here, with no step pending.
+        iterating = stopping.without_breakdowns(iterating, alpha, sums.p_t / sums.y_y)
+        pending_step = np.where(iterating, alpha, pending_step)
         stopping.note_step(iterating, alpha, beta, energy_gained=alpha * sums.p_y)
 
         # ⟨y, t⟩ after the step. Where rounding makes β negative, the last direction is of no use.
         y_t = sums.y_t - alpha * sums.t_t
         beta = np.where(iterating, np.fmax(-y_t / sums.p_t, 0), beta)
         iterating = stopping.still_in_cycle(iterating, _estimate(sums, alpha, system.rounding))
-    return _LastStep(alpha, beta)
+    return _LastStep(pending_step, beta)
 
 
 def _estimate(sums: InnerProducts, alpha: Array, rounding: float) -> Measures:
     """What a true residual would show after this step.
 
     The residual r = F y and the correction W r = F⁻ᵀ y are not at hand. But the pass has seen F t and F⁻ᵀ p, and y is a
-    vector of the same kind as t and p, only shorter.
+    vector of the same kind as t and p, only shorter. An energy that is lost in rounding is given as 0.
     """
     energy_after = sums.y_y - 2 * alpha * sums.y_t + alpha**2 * sums.t_t
     energy_after[~(energy_after > _CANCELLATION * rounding * sums.y_y)] = 0

@@ -74,7 +74,7 @@ class Run(NamedTuple):
 class Stopping:
     """For one run. If exact levels came before it, `exact_energy` is what those added to xᵀLx.
 
-    Each array has an entry for each column. They are all that the decisions depend on, beside the `history`.
+    Each array has an entry for each column. A method's `columns` are a mask of those that it is to judge.
     """
 
     def __init__(
@@ -86,6 +86,7 @@ class Stopping:
         self._goal = goal
         self._precision = precision
         self._factor = operators.factor
+        self._team = operators.team
         self._history = history
         self._spectra: dict[tuple[int, int], Quality | None] = {}
         self._patience = _patience(operators, targets, precision)
@@ -134,13 +135,14 @@ class Stopping:
         """Count an iteration of some columns, and return those that need another."""
         self._history.count_iteration(columns, measures.norm / self._targets.size, self._goal.rtol)
         measures = self._record(columns, measures)
-        distances = self._distances(columns, measures)
-        is_hopeless = self._is_hopeless(columns, distances, measures.norm)
-        return columns & ~self._is_met(distances, measures.norm) & ~is_hopeless
+        self._sharpen_least_eigenvalue(columns, measures)
+        distances = self._distances(measures)
+        self._count_patience(columns, distances)
+        return columns & ~self._is_met(distances, measures.norm) & ~self._is_hopeless(measures.norm)
 
     def result(self) -> Run:
         measures = Measures(*self._latest)
-        spectra = [self._spectrum(column) for column in range(len(self._gained))]
+        spectra = self._team.broadcast([self._spectrum(column) for column in range(len(self._gained))])
         return Run(measures, self._noise(measures.norm), self._gained, spectra, self._indefinite)
 
     def _record(self, columns: Array, measures: Measures) -> Measures:
@@ -149,10 +151,9 @@ class Stopping:
         np.copyto(self._latest, measures._replace(solution_peak=solution_peak), where=columns)
         return Measures(*self._latest)
 
-    def _distances(self, columns: Array, measures: Measures) -> Array:
+    def _distances(self, measures: Measures) -> Array:
         """Two rows: the factors by which the residual and the error miss their goals. Neither is below 1."""
         residual_distance = measures.norm / self._tolerance
-        self._sharpen_least_eigenvalue(columns & (residual_distance <= 1), measures)
         allowed = self._allowed_error(measures)
         reach = self._factor.reach
         # Noise counts here only where iterating can bring it under the bound.
@@ -165,10 +166,12 @@ class Stopping:
         owes_iterations = (self._history.iterations < self._goal.least) & (norm > self._floor)
         return (distances <= 1).all(axis=0) & ~owes_iterations
 
-    def _is_hopeless(self, columns: Array, distances: Array, norm: Array) -> Array:
+    def _count_patience(self, columns: Array, distances: Array) -> None:
         halved = columns & (distances < self._mark / 2)
         np.copyto(self._mark, distances, where=halved)
         self._waited = np.where(halved.any(axis=0), 0, self._waited + columns)
+
+    def _is_hopeless(self, norm: Array) -> Array:
         # Light rows may need more than the floor. But a diagonal would amplify what is outside the range of L.
         lowest = self._floor * _RUN_GAIN if self._factor.exact else self._floor
         return ~(norm > lowest) | (self._waited >= self._patience) | (self._history.iterations >= self._goal.maxiter)
@@ -180,12 +183,15 @@ class Stopping:
 
     def _sharpen_least_eigenvalue(self, columns: Array, measures: Measures) -> None:
         """Estimating the spectrum takes long, so it waits until its best outcome would end a column."""
+        columns = columns & (measures.norm <= self._tolerance)
         if self._goal.quality or not columns.any():
             return
         smallest = self._targets.smallest
         could_end = measures.correction_peak <= self._allowed_error(measures) * smallest / self._least
         for column in np.flatnonzero(columns & could_end).tolist():
             self._least[column] = _ERROR_MARGIN * trusted_spectrum(self._spectrum(column), smallest[column]).smallest
+        # Machines may differ in LAPACK's last bits, and a team's members must all decide alike.
+        self._least = self._team.broadcast(self._least)
 
     def _noise(self, norm: Array) -> Array:
         """The norm of the currents that rounding may hide in a residual of this norm."""

@@ -6,11 +6,13 @@ The inputs are made of whole numbers and powers of two, so that they are the sam
 import hashlib
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
 
 import schurwalk
+from schurwalk.runtime import budget
 
 RANDOM = np.random.default_rng(0)
 
@@ -52,6 +54,8 @@ def main(folder):
     show("resistances", chain.resistances([(0, 4899), (5, 6)]))
     show("currents", chain.currents(among=[0, 100, 4899]))
     show("a Schur complement", schurwalk.schur_complement(cube, [0, 9, 4095], 0.5).toarray())
+    with mock.patch.multiple(budget, _FEWEST_LARGE_VERTICES=0, _BLOCK_BYTES_A_VERTEX=2**62):
+        solve("vectors of 16 bits", cube, 16, partition_edges=2000, workers=1)
     # The last digits of eigenvectors depend on the BLAS.
     path = schurwalk.factorize(schurwalk.gallery.grid((2000,))).eigenvectors(2)
     assert np.allclose(path.values, 4 * np.sin(np.pi * np.array([1, 2]) / 4000) ** 2, rtol=1e-6, atol=0)
