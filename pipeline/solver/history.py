@@ -45,6 +45,7 @@ class History:
     def _time_left(self, residual: float, rtol: float | None) -> str:
         if not rtol or not rtol < residual < _FIRST_GAIN * self._first_residual:
             return ""
-        rate = math.log(residual / self._first_residual) / (time.monotonic() - self._began)
-        seconds = math.log(rtol / residual) / rate
+        gained = math.log(self._first_residual / residual)
+        still_to_gain = math.log(residual / rtol)
+        seconds = (time.monotonic() - self._began) * still_to_gain / gained
         return f", about {datetime.timedelta(seconds=round(seconds))} left for this block"
