@@ -40,6 +40,25 @@ L = schurwalk.gallery.grid((10, 10))
 b = L @ B[:100, 0]
 print([example, wider, float(np.median(timeit.repeat(lambda: schurwalk.solve(L, b), number=1, repeat=500)))])
 """
+# A batch on a cube of the given side. Prints the solve's seconds, the first time and at best, and the process's peak.
+BATCH = """
+import resource, sys, timeit
+import numpy as np, schurwalk
+
+L = schurwalk.gallery.grid((int(sys.argv[1]),) * 3)
+B = np.empty((L.shape[0], 16))
+for column in range(16):
+    B[:, column] = L @ np.random.default_rng(column).standard_normal(L.shape[0])
+small = schurwalk.gallery.grid((40, 40, 40))
+schurwalk.solve(small, small @ B[:64_000])
+chain = schurwalk.factorize(L, workers=2)
+seconds = timeit.repeat(lambda: chain.solve(B), number=1, repeat=2)
+began = timeit.default_timer()
+x = chain.solve(B).x
+seconds.append(timeit.default_timer() - began)
+assert all(np.linalg.norm(L @ x[:, j] - B[:, j]) <= 1e-8 * np.linalg.norm(B[:, j]) for j in range(16))
+print([seconds[0], min(seconds), 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss])
+"""
 
 
 def building():
@@ -70,6 +89,18 @@ def solving():
             f"{dimensions}D grid, 10M edges, one right-hand side: {t['two']:.2f} s; "
             f"two workers {t['one'] / t['two']:.2f} times as fast as one"
         )
+
+
+def batch():
+    for name, environment in (("this checkout", {}), (RELEASE, {"PYTHONPATH": str(installed_release())})):
+        for side in (80, 200):
+            printed = subprocess.check_output([sys.executable, "-c", BATCH, str(side)], env=os.environ | environment)
+            first, best, peak = json.loads(printed)
+            edges = 3 * side**2 * (side - 1)
+            print(
+                f"{name}, {side}³ grid, 16 columns: {first:.2f} s the first time, and {best:.2f} s at best, "
+                f"which is {1e9 * best / edges:.0f} ns an edge; peak {peak / 1e9:.1f} GB"
+            )
 
 
 def ingest():
@@ -146,7 +177,8 @@ def bandwidth():
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (building, solving, ingest, start_up, first_steps, bandwidth)}
+    every = building, solving, batch, ingest, start_up, first_steps, bandwidth
+    sections = {section.__name__: section for section in every}
     warm_up()
     for name in sys.argv[1:] or sections:
         with tempfile.TemporaryDirectory() as folder:

@@ -10,6 +10,7 @@ import numpy as np
 from ..model.factor import Factor, FactorPart, PivotSummary, RowGroup, factor_arrays
 from ..model.graph import Graph
 from ..model.level import Level
+from ..runtime.budget import partition_count
 from ..stages import assemble as kernels
 from ..stages.last_level import eliminate_exactly
 from ..stages.support.arrays import Array, EliminatedRows
@@ -18,9 +19,14 @@ from ..store.store import Store
 from ..store.workspace import Workspace
 from .local.joining import Leftovers
 from .local.tasks import LocalResult
+from .order.patches import even_cuts
+from .order.renumbering import joined_rows
 from .repair import repaired
 from .rounds import Round
 from .settings import LevelSettings
+
+# A piece of this size takes far longer to pass than to open, and a few of them fit the processor's cache.
+_PIECE_ENTRIES = 1 << 19
 
 
 class _Renumbered(NamedTuple):
@@ -48,7 +54,7 @@ def assemble(workspace: Workspace, graph: Graph, settings: LevelSettings, rounds
             groups.insert(0, runner.map("assemble", tasks))
             summaries.insert(0, [result.pivots for result in results])
         else:
-            pieces = enumerate(done.eliminated or [])
+            pieces = enumerate(_in_pieces(done.eliminated or [], settings.largest))
             wide = [
                 partial(_wide_rows, store, f"{name}-{p}", rows, later, offset, settings.rounded) for p, rows in pieces
             ]
@@ -116,8 +122,17 @@ def _local_rows(store: Store, name: str, result: LocalResult, first: int, left: 
     return RowGroup([store.save(name, rows)], store.save(f"{name}-pivots", result.group.pivots.load()))
 
 
-def _wide_rows(store: Store, name: str, saved: ArraySet, later: ArraySet, offset: int, rounded: bool) -> _Renumbered:
-    rows = EliminatedRows(**saved.load())
+def _in_pieces(eliminated: list[ArraySet], largest: int) -> list[list[ArraySet]]:
+    """Group a level's rows of F. Each partition has only a few, and a solve pays for every piece that it reads."""
+    entries = np.array([rows.length("label") + 1 for rows in eliminated])
+    cuts = even_cuts(entries, partition_count(entries.sum(), min(largest, _PIECE_ENTRIES)))
+    return [eliminated[begin:end] for begin, end in itertools.pairwise(cuts)]
+
+
+def _wide_rows(
+    store: Store, name: str, saved: list[ArraySet], later: ArraySet, offset: int, rounded: bool
+) -> _Renumbered:
+    rows = EliminatedRows(**joined_rows([arrays.load() for arrays in saved], store.arena))
     order = np.arange(len(rows.start) - 1, dtype=np.uint32)
     found = kernels.factor_rows(
         rows, order, later["position"], offset, rows.weight.dtype, rounded, store.arena.allocate

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..errors import plural
 from ..model.level import Level, LevelPart, level_of
+from ..runtime.threads import done_behind
 from ..stages.support.arrays import LevelInfo
 from ..store.arrays import ArraySet
 from ..store.ledger import Ledger
@@ -72,7 +73,7 @@ class Eliminator:
         if rounds:
             progress.say(f"resuming after {plural(sum(len(done.levels) for done in rounds), 'finished level')}")
         level = rounds[-1].next if rounds else self._begin(splitter(), rounds)
-        with progress.stage("levels"):
+        with progress.stage("levels"), done_behind(self.workspace.runner.threads) as later:
             while level.vertices > self.fewest:
                 index = len(rounds)
                 # A solve needs the input's rows from a first round that is local.
@@ -86,7 +87,9 @@ class Eliminator:
                     )
                 else:
                     done = self._wide(index, level, sum(len(done.levels) for done in rounds))
-                self._finish(rounds, done, [*level.parts, *level.origins])
+                self._finish(rounds, done)
+                # Deleting files can take a tenth of a round's time, and the next round need not wait for that.
+                later(self._discard, index, done, [*level.parts, *level.origins])
                 level = done.next
         return rounds, level
 
@@ -106,7 +109,8 @@ class Eliminator:
                     partial(self._local_round(0, partitions.bounds).from_input, splitter),
                     partial(self.shared.results, splitter, workspace.store) if self.shared else None,
                 )
-                self._finish(rounds, replace(done, order=partitions.order), [])
+                self._finish(rounds, replace(done, order=partitions.order))
+                self._discard(0, done, [])
                 workspace.store.remove("order")
             return done.next
         if stored := workspace.store.read("split", Level):
@@ -119,12 +123,15 @@ class Eliminator:
             )
         return level
 
-    def _finish(self, rounds: list[Round], done: Round, inputs: list[ArraySet]) -> None:
-        store, name = self.workspace.store, stage_name(len(rounds))
-        store.commit(name, done)
-        Ledger.clear(store.under(name))
-        results = done.leftovers.results if done.leftovers and (rounds or not self.shared) else []
+    def _discard(self, index: int, done: Round, inputs: list[ArraySet]) -> None:
+        """Delete a finished round's `inputs`, and what its tasks handed to each other."""
+        store = self.workspace.store
+        Ledger.clear(store.under(stage_name(index)))
+        results = done.leftovers.results if done.leftovers and (index or not self.shared) else []
         store.discard([*inputs, *(result.left for result in results)])
+
+    def _finish(self, rounds: list[Round], done: Round) -> None:
+        self.workspace.store.commit(stage_name(len(rounds)), done)
         depth = sum(len(earlier.levels) for earlier in rounds)
         rounds.append(done)
         first = done.levels[0]

@@ -27,6 +27,8 @@ def read_each_iteration(operators: Operators) -> list[ArraySet]:
 def read_at_the_ends(operators: Operators) -> list[ArraySet]:
     """What a block reads only before and after its iterations."""
     sets = [partition.stored.vertex for partition in operators.own_local]
+    if operators.local and operators.team.leads:
+        sets += [*filter(None, [operators.factor.order]), operators.graph.per_vertex]
     for partition in operators.own_local:
         if partition.exact_group:
             sets += [*partition.exact_group.sets, partition.matrix_arrays]

@@ -4,13 +4,13 @@ A wider block shares each reading of the chain among more columns. But the coars
 be in memory, and both grow with the width.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..runtime.arena import Arena
 from .holding import read_each_iteration, read_twice
 from .operators import Operators
-from .precision import Precision
+from .precision import FLOAT64, Precision
 
 WIDTHS = 16, 12, 8, 4, 1
 # In memory, reading the chain costs a block as much time as this many columns do.
@@ -88,6 +88,13 @@ class BlockLayout:
     def spare_residence(self, arena: Arena, rows: int) -> float:
         """That of a vector that only hard problems need, and which the layout therefore leaves out."""
         return 1.0 if 2 * self.at_once * rows * self.width * 8 < arena.free() else 0.0
+
+    def widened(self, arena: Arena, rows: int, precision: Precision) -> "BlockLayout":
+        """For an iteration in float64 on so many rows, where this layout was made for another `precision`."""
+        same_bytes = self.resident.iteration * precision.iteration_bytes / FLOAT64.iteration_bytes
+        # Each row then has about four values of float64.
+        resident = max(same_bytes, self.spare_residence(arena, 4 * rows))
+        return replace(self, resident=self.resident._replace(iteration=resident))
 
 
 class _Room:

@@ -4,15 +4,13 @@ That depends only on the graph and its factor, which a store fixes. So neither t
 say in a column's bytes.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.arena import Arena
 from ..runtime.budget import is_large
 from .operators import Operators
-from .vectors import PackedVector, Vector
+from .vectors import PackedVector
 
 # Rounding in float32 adds an error whose energy is about 1e-14 times the contrast, which is the heaviest pivot times
 # the largest resistance. The textbook iteration bears more of that than the split one, whose residual drifts by it.
@@ -30,10 +28,6 @@ class Precision(NamedTuple):
     dtype: type
     # Whether it is `split_cg.py`, which moves the fewest bytes, or `cg.py`, which makes the fewest passes.
     split: bool
-    # The rest is for the split form. Its residual may fall by `cycle_gain` before it must be replaced by the true one.
-    cycle_gain: float = np.inf
-    # The share of a vector's norm that keeping it in 16 bits may change.
-    packing_error: float = 0.0
 
     @property
     def is_float64(self) -> bool:
@@ -50,25 +44,14 @@ class Precision(NamedTuple):
     @property
     def iteration_bytes(self) -> float:
         """For each row of a column, in the vectors that an iteration reads and writes, apart from x."""
-        if not self.split:
-            return 2 * 8 + 2 * self.working_bytes
-        return 4 * (PackedVector.BYTES if self.packing_error else self.working_bytes)
-
-    def in_float64(self) -> "Precision":
-        """The same form, for a problem that needs all digits."""
-        return SPLIT_FLOAT64 if self.split else FLOAT64
-
-    def split_vector(self, arena: Arena, lengths: Sequence[int], width: int, resident: float) -> Vector | PackedVector:
-        if self.packing_error:
-            return PackedVector(arena, lengths, width, resident)
-        return Vector(arena, lengths, width, self.dtype, resident)
+        if self.split:
+            return 4 * PackedVector.BYTES
+        return 2 * 8 + 2 * self.working_bytes
 
 
 FLOAT32 = Precision("float32", np.float32, split=False)
 FLOAT64 = Precision("float64", np.float64, split=False)
-# Packing and float32 let the residual drift by about 1e-4 of where its cycle began.
-SPLIT_INT16 = Precision("int16", np.float32, split=True, cycle_gain=5e3, packing_error=2.0**-14)
-SPLIT_FLOAT64 = Precision("float64", np.float64, split=True)
+INT16 = Precision("int16", np.float32, split=True)
 
 
 def precision_of(operators: Operators) -> Precision:
@@ -79,11 +62,11 @@ def precision_of(operators: Operators) -> Precision:
     precision = precision_with(iterated, graph.nominal_budget, factor.reach * factor.heaviest)
     stored_wide = factor.rounds[-1][0].rows[0].fields["outer_weight"].row_bytes == 8
     dense = not factor.exact and 2 * graph.edges > _DENSE_DEGREE * graph.vertices
-    return precision.in_float64() if stored_wide or dense else precision
+    return FLOAT64 if stored_wide or dense else precision
 
 
 def precision_with(vertices: int, nominal_budget: int, contrast: float) -> Precision:
     """For an iteration on so many vertices."""
-    if is_large(vertices, nominal_budget):
-        return SPLIT_INT16 if contrast <= _INT16_CONTRAST else SPLIT_FLOAT64
+    if is_large(vertices, nominal_budget) and contrast <= _INT16_CONTRAST:
+        return INT16
     return FLOAT32 if contrast <= _FLOAT32_CONTRAST else FLOAT64

@@ -62,6 +62,10 @@ class SplitFactor(abc.ABC):
     def round_trip(self, source: SplitSource, convert: Convert, sink: SplitSink, *reads: Prefetchable) -> Array:
         """F⁻¹ times the currents that `convert` makes from F⁻ᵀ times the `source`. Returns the energy."""
 
+    def returns_at_once(self, segment: int) -> bool:
+        """Whether a round trip hands this segment to the sink in the same visit in which it read it."""
+        return segment < len(self._operators.local)
+
     def tally(self, rows: int = 1) -> Tally:
         """Room for some numbers from each segment."""
         return Tally(self._operators.team, len(self.lengths), rows, self._substitution.width)

@@ -12,10 +12,14 @@ import numpy as np
 
 from ..runtime.arena import Arena
 from ..runtime.scratch import Extent
+from ..runtime.uncached import outgrows_cache
 from ..stages.support.arrays import Array
 from ..stages.vectors import blocks, packing
 from ..stages.vectors.lanes import lanes_of
 from ..store.arrays import ArraySet
+
+# Around the page cache, a smaller segment would mostly wait for the disk to answer.
+_SMALL_SEGMENT = 1 << 18
 
 
 class Prefetchable(Protocol):
@@ -42,6 +46,7 @@ class Vector:
         self._views = [memory[begin:end] for begin, end in itertools.pairwise(starts)]
         self.whole = memory if len(self._views) == len(lengths) else None
         self._extents: dict[int, Extent] = {}
+        self._outgrows_cache = outgrows_cache((sum(lengths) - len(memory)) * self._row_bytes)
         self._written: set[int] = set()
         self._saved: dict[int, ArraySet] = {}
 
@@ -82,7 +87,8 @@ class Vector:
             self._views[index][begin : begin + len(rows)] = rows
             return
         if index not in self._extents:
-            self._extents[index] = self._arena.extent(self.lengths[index] * self._row_bytes)
+            size = self.lengths[index] * self._row_bytes
+            self._extents[index] = self._arena.extent(size, cached=size < _SMALL_SEGMENT or not self._outgrows_cache)
         self._extents[index].write(begin * self._row_bytes, rows)
 
     def add_multiple(self, index: int, factors: Array, change: "Vector") -> None:
@@ -90,10 +96,6 @@ class Vector:
         rows = self.read(index)
         blocks.add_multiple(rows, factors[None], change.read(index), rows, lanes_of(rows))
         self.write(index, rows)
-
-    def stored(self, index: int) -> Array:
-        """A segment in the form in which it is kept. `restore` takes a saved copy of that."""
-        return self.read(index)
 
     def write_saved(self, index: int, rows: Array, saved: ArraySet) -> None:
         """Replace a segment by rows that have been `saved`. On disk, that copy is then the only one."""
@@ -123,7 +125,7 @@ class Vector:
 
 
 class PackedVector:
-    """A vector of float32 that is kept in 16 bits. It is read and written in whole segments.
+    """A vector of float32 that is kept in 16 bits, as the segments of `packed`. It is read and written in whole ones.
 
     Writing rounds the rows in place, so that the writer goes on with the very values that a reader will get.
     """
@@ -133,25 +135,19 @@ class PackedVector:
     def __init__(self, arena: Arena, lengths: Sequence[int], width: int, resident: float) -> None:
         self.lengths = lengths
         self.width = width
+        self.packed = Vector(arena, [packing.packed_length(length) for length in lengths], width, np.int16, resident)
+        self.prefetch = self.packed.prefetch
         self._arena = arena
-        # A segment's integers are followed by its tiles' units.
-        packed_lengths = [length + -(-length // packing.TILE) for length in lengths]
-        self._packed = Vector(arena, packed_lengths, width, np.int16, resident)
-        self.stored = self._packed.stored
-        self.restore = self._packed.restore
-        self.clear = self._packed.clear
-        self.prefetch = self._packed.prefetch
 
     def blank(self, index: int) -> Array:
         return self._arena.allocate((self.lengths[index], self.width), np.float32)
 
     def read(self, index: int) -> Array:
         rows = self.blank(index)
-        packed = self._packed.read(index)
-        packing.unpack(packed[: len(rows)], packed[len(rows) :], rows, lanes_of(rows))
+        packing.unpack(self.packed.read(index), rows, lanes_of(rows))
         return rows
 
     def write(self, index: int, rows: Array) -> None:
-        packed = self._packed.blank(index)
-        packing.pack(rows, packed[: len(rows)], packed[len(rows) :], lanes_of(rows))
-        self._packed.write(index, packed)
+        packed = self.packed.blank(index)
+        packing.pack(rows, packed, lanes_of(rows))
+        self.packed.write(index, packed)

@@ -22,6 +22,7 @@ from ..stages.support.arrays import Array
 from .forks import renew_after_fork
 from .gaps import Gaps
 from .scratch import Extent, ScratchFile, scratch_name
+from .uncached import UncachedFile
 
 _SMALL = 1 << 15
 # MAP_NORESERVE, which Python names only from 3.13. Without it, Linux adds up neighbouring arenas, and refuses a fork
@@ -50,7 +51,8 @@ class Arena:
         _ARENAS[self._token] = self
         self._space: mmap.mmap | None = None
         self._gaps = Gaps(limit)
-        self._file: ScratchFile | None = None
+        # By whether they go through the page cache.
+        self._files: dict[bool, ScratchFile] = {}
         self._lock = threading.Lock()
         self._fetched: dict[Any, _Fetched] = {}
         renew_after_fork(self)
@@ -106,11 +108,12 @@ class Arena:
         """Whether arrays may stay for later."""
         return self.free() > self._for_tasks
 
-    def extent(self, size: int) -> Extent:
+    def extent(self, size: int, cached: bool = True) -> Extent:
+        """Room on the disk. Unless it is `cached`, its bytes go around the system's page cache."""
         with self._lock:
-            if self._file is None or self._file.shared:
-                self._file = ScratchFile(self.scratch)
-            return Extent(self._file, size)
+            if cached not in self._files or self._files[cached].shared:
+                self._files[cached] = ScratchFile(self.scratch) if cached else UncachedFile(self.scratch, self.allocate)
+            return Extent(self._files[cached], size)
 
     def fetched(self, key: Any, fetch: Callable[[], Array]) -> Array:
         """Bytes from far away. Later calls find them in the scratch file, if that had room."""

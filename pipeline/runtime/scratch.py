@@ -98,6 +98,10 @@ class ScratchFile:
             data = data[moved:]
             offset += moved
 
+    def prefetch(self, offset: int, size: int) -> None:
+        """Have the system start on a read that will come soon."""
+        start_reading(self.file.fileno(), offset, size)
+
     def free(self, offset: int, size: int) -> None:
         """Give a stretch back to the disk, where the file system can, and else only to later extents."""
         if self.shared:
@@ -155,7 +159,7 @@ class Extent:
         if size:
             start = at - at % BLOCK
             stop = block_count(at + size) * BLOCK
-            start_reading(self._scratch.file.fileno(), self._offset + start, stop - start)
+            self._scratch.prefetch(self._offset + start, stop - start)
 
     def _cut_at_blocks(self, at: int, data: memoryview) -> Iterator[tuple[int, memoryview, bool]]:
         """Cut `data` into a run of whole blocks and a part of a block at either end.

@@ -68,10 +68,7 @@ class _UsersNorms(NamedTuple):
 
 def precision_for(operators: Operators, goal: Goal) -> Precision:
     """That of a block's first run."""
-    if goal.richardson:
-        return FLOAT64
-    narrowest = precision_of(operators)
-    return narrowest.in_float64() if goal.precise else narrowest
+    return FLOAT64 if goal.richardson or goal.precise else precision_of(operators)
 
 
 def solve_block(

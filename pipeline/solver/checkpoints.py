@@ -1,7 +1,7 @@
 """Saving a run of `split_cg.py` at each true residual, so that a killed solve of a huge graph goes on from there.
 
 What is saved is x, the direction p, and the numbers behind the decisions. With those a run goes on to the very bytes
-that it would have reached. Where x is on disk anyway, the saved copy is the only one, so it costs no traffic.
+that it would have reached. Where a vector is on disk anyway, the saved copy is the only one, and costs no traffic.
 """
 
 import uuid
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..operators.operators import Operators
-from ..operators.vectors import PackedVector, Vector
+from ..operators.vectors import Vector
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet, Damage
@@ -26,7 +26,7 @@ _CHECKED_ROWS = 1 << 16
 class Checkpoints:
     """Saves nothing, for a run that is cheap to repeat."""
 
-    def restore(self, x: Vector, p: Vector | PackedVector, stopping: CycleStopping) -> Array | None:
+    def restore(self, x: Vector, p: Vector, stopping: CycleStopping) -> Array | None:
         """Bring back a saved run, if there is one, and return the β of its next iteration."""
         return None
 
@@ -34,8 +34,9 @@ class Checkpoints:
         """Write a segment of x during a reliable update."""
         x.write(index, rows)
 
-    def keep_direction(self, p: Vector | PackedVector, index: int) -> None:
-        """Called for each segment of p, just after a reliable update has read it."""
+    def write_direction(self, p: Vector, index: int, rows: Array) -> None:
+        """The same for p."""
+        p.write(index, rows)
 
     def commit(self, stopping: CycleStopping, beta: Array) -> None:
         """A reliable update has ended. From now on, a run would resume here."""
@@ -78,7 +79,7 @@ class SavedCheckpoints(Checkpoints):
         self._solution: list[_File] = []
         self._direction: list[_File] = []
 
-    def restore(self, x: Vector, p: Vector | PackedVector, stopping: CycleStopping) -> Array | None:
+    def restore(self, x: Vector, p: Vector, stopping: CycleStopping) -> Array | None:
         manifest = self._team.broadcast(self._manifest() if self._team.leads else None)
         if manifest is None:
             return None
@@ -98,12 +99,10 @@ class SavedCheckpoints(Checkpoints):
         return beta
 
     def write_solution(self, x: Vector, index: int, rows: Array) -> None:
-        file = self._save(str(index), rows)
-        x.write_saved(index, rows, file.arrays)
-        self._solution.append(file)
+        self._solution.append(self._write_saved(x, index, rows))
 
-    def keep_direction(self, p: Vector | PackedVector, index: int) -> None:
-        self._direction.append(self._save(str(index), p.stored(index)))
+    def write_direction(self, p: Vector, index: int, rows: Array) -> None:
+        self._direction.append(self._write_saved(p, index, rows))
 
     def commit(self, stopping: CycleStopping, beta: Array) -> None:
         solution = self._team.concatenate(self._solution)
@@ -128,6 +127,11 @@ class SavedCheckpoints(Checkpoints):
 
     def _save(self, name: str, array: Array) -> _File:
         return _File(name, self._store.under(self._generation).file_temporary({"rows": np.ascontiguousarray(array)}))
+
+    def _write_saved(self, vector: Vector, index: int, rows: Array) -> _File:
+        file = self._save(str(index), rows)
+        vector.write_saved(index, rows, file.arrays)
+        return file
 
     def _is_intact(self, file: _File) -> bool:
         try:

@@ -13,14 +13,13 @@ A column goes through these states:
 One that is *giving up* is finished with its present cycle, whatever the true residual shows.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..operators.operators import Operators
-from ..operators.precision import Precision
+from ..operators.precision import INT16
 from ..stages.support.arrays import Array
 from .history import History
 from .stopping import Measures, Stopping, Targets
@@ -28,6 +27,10 @@ from .stopping import Measures, Stopping, Targets
 # A true residual that comes too early costs more than two iterations, so the estimates of ‖r‖₂ and ‖W r‖∞ are raised
 # by about as much as they scatter on meshes.
 _SAFETY = np.array([[1.3], [2.8]])
+# Packing and float32 let the residual drift by about 1e-4 of where its cycle began, so it may fall only so many times.
+_MOST_GAIN = 5e3
+# The share of a vector's norm that keeping it in 16 bits may change.
+_PACKING_ERROR = 2.0**-14
 # Columns that end their cycles together need not wait for each other. So a cycle ends after a multiple of this many
 # iterations if it can, provided that it has gained this factor.
 _USUAL_LENGTH = 6
@@ -47,10 +50,8 @@ class TrueResidual(NamedTuple):
 class CycleStopping(Stopping):
     """Its latest measures are always those of a true residual."""
 
-    def __init__(
-        self, operators: Operators, targets: Targets, precision: Precision, history: History, exact_energy: Array
-    ) -> None:
-        super().__init__(operators, targets, precision, history, exact_energy)
+    def __init__(self, operators: Operators, targets: Targets, history: History, exact_energy: Array) -> None:
+        super().__init__(operators, targets, INT16, history, exact_energy)
         width = len(targets.columns)
         self._running = np.zeros(width, bool)
         self._giving_up = np.zeros(width, bool)
@@ -104,14 +105,10 @@ class CycleStopping(Stopping):
         self._giving_up |= columns & ~has_fallen & ~has_followed
         bound = self._peak_by_energy(residual.energy)
         measures = self._record(columns, Measures(residual.norm, residual.energy, bound, residual.solution_peak))
-        if self._precision.is_float64:
-            # Where rounding may swamp the error, a residual in this arithmetic would only mislead another cycle.
-            noise_is_small = self._noise(measures.norm) * self._factor.reach < self._allowed_error(measures) / 2
-            self._giving_up |= columns & ~noise_is_small
 
         may_end = columns & (self._giving_up | (measures.norm <= self._tolerance))
         if may_end.any() and self._goal.max_error is not None:
-            found = correction_peaks() + self._precision.packing_error * np.nan_to_num(bound)
+            found = correction_peaks() + _PACKING_ERROR * np.nan_to_num(bound)
             measures = self._record(may_end, measures._replace(correction_peak=found))
         self._sharpen_least_eigenvalue(may_end, measures)
         is_met = may_end & self._is_met(self._distances(measures), measures.norm)
@@ -132,12 +129,9 @@ class CycleStopping(Stopping):
 
     def _has_drifted(self, gained: Array, distance: Array) -> Array:
         """Whether a cycle should end for the sake of precision, now that it has `gained` some factor."""
-        most = self._precision.cycle_gain
-        if math.isinf(most):
-            return np.zeros(len(gained), bool)
         is_usual_end = (self._cycle_length % _USUAL_LENGTH == 0) & (gained >= _LEAST_GAIN)
-        can_reach_goal = gained * distance < most
-        return (gained >= most) | (is_usual_end & ~can_reach_goal)
+        can_reach_goal = gained * distance < _MOST_GAIN
+        return (gained >= _MOST_GAIN) | (is_usual_end & ~can_reach_goal)
 
     def _learn_bias(self, true: Measures, peak_was_found: Array) -> None:
         """Compare the last estimates with the truth, at equal energy."""

@@ -12,7 +12,7 @@ from ..columns.units import Yardstick
 from ..errors import indefinite
 from ..model.graph import Graph
 from ..operators.operators import Operators
-from ..operators.precision import Precision, precision_of
+from ..operators.precision import FLOAT64, Precision
 from ..stages.split import project_edges
 from ..stages.support.arrays import Array, MatrixRows
 from ..stages.support.bits import PROBE, stream
@@ -79,13 +79,13 @@ def measure_spectrum(
 
 def measure_quality(operators: Operators, seed: int) -> Quality:
     source = Source(partial(fill_projections, operators.graph, stream(seed, PROBE), 0))
-    return measure_spectrum(operators, source, _LANCZOS, precision_of(operators).in_float64()).quality
+    return measure_spectrum(operators, source, _LANCZOS, FLOAT64).quality
 
 
 def least_eigenvalue(operators: Operators, seed: int) -> float:
     """Of W L, where some weights are negative. The chain is then that of a larger matrix."""
     source = Source(partial(fill_projections, operators.graph, stream(seed, PROBE), 0))
-    spectrum = measure_spectrum(operators, source, _THOROUGH, precision_of(operators).in_float64(), UNMEASURED)
+    spectrum = measure_spectrum(operators, source, _THOROUGH, FLOAT64, UNMEASURED)
     if spectrum.indefinite:
         raise indefinite("the matrix", "conjugate gradients met a direction of negative energy")
     return min(max(spectrum.quality.smallest * spectrum.converged, UNMEASURED), 1.0)

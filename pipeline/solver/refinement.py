@@ -21,7 +21,6 @@ from ..operators.vectors import Vector
 from ..stages.support.arrays import Array
 from .chebyshev import Chebyshev
 from .checking import Check, Checker
-from .checkpoints import Checkpoints
 from .goal import Goal, Quality
 from .runs import Iteration
 from .solution import Bounds, Solution
@@ -173,9 +172,7 @@ class Refinement:
         if self._iteration.precision.is_float64:
             # From zero, another run in float64 would only repeat the first.
             going &= accuracy.max_error < _SOME_DIGITS
-        iteration = self._iteration._replace(
-            precision=self._iteration.precision.in_float64(), checkpoints=Checkpoints()
-        )
+        iteration = self._iteration.in_float64()
         while going.any():
             before = self._distance()
             self._drop_useless(going)

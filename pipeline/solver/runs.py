@@ -50,13 +50,19 @@ class Iteration(NamedTuple):
         np.maximum(peak, targets.solution_peak, out=run.measures.solution_peak)
         return x, run
 
+    def in_float64(self) -> "Iteration":
+        """The same for a correction, which needs all digits. Fewer of its wider vectors may fit in memory."""
+        rows = sum(partition.count - partition.exact for partition in self.operators.own)
+        layout = self.layout.widened(self.operators.arena, rows, self.precision)
+        return self._replace(layout=layout, precision=FLOAT64, checkpoints=Checkpoints())
+
     def _conjugate_gradients(self, b: Sides, targets: Targets, exact_energy: Array) -> tuple[Vector, Run]:
         resident = self.layout.resident
         factor = split_factor(self.operators, self._substitution(b.width, self.precision.dtype), resident.halos)
         matrix = ReducedMatrix(self.operators)
         if self.precision.split:
-            split_system = SplitSystem(matrix, factor, b, self.precision, resident)
-            cycles = CycleStopping(self.operators, targets, self.precision, self.history, exact_energy)
+            split_system = SplitSystem(matrix, factor, b, resident)
+            cycles = CycleStopping(self.operators, targets, self.history, exact_energy)
             split_conjugate_gradients(split_system, cycles, self.checkpoints)
             return split_system.x, cycles.result()
         system = PreconditionedSystem(matrix, factor, b, self.precision.dtype, resident)

@@ -19,7 +19,7 @@ Three things differ from the textbook, and all save traffic with the disk.
 
 - An iteration is a single pass over the vectors and the chain. The step with α waits for the start of the next pass,
   and ⟨y, t⟩ after the step follows from sums that this pass has.
-- y, p, t and d are usually kept in 16 bits, so y drifts from the true residual. Each *cycle* of iterations therefore
+- y, p, t and d are kept in 16 bits, so y drifts from the true residual. Each *cycle* of iterations therefore
   ends with a reliable update (Clark et al., arXiv:0911.3191): x and its residual are brought up to date in float64.
   This β, Hestenes and Stiefel's, bears that change of y. The usual ratio of ⟨y, y⟩ to its last value does not.
 - A block's columns share the passes and nothing else. Each has its own α and β, and decides alone when its cycle ends.
@@ -32,14 +32,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..operators.precision import INT16
 from ..stages.support.arrays import Array
 from .checkpoints import Checkpoints
 from .cycles import CycleStopping
 from .split_system import InnerProducts, SplitSystem
 from .stopping import Measures
 
-# The sum that gives the next ⟨y, y⟩ may be off by so many roundings of the present one.
-_CANCELLATION = 10
+# The sum that gives the next ⟨y, y⟩ may be off by this share of the present one, which is ten roundings.
+_CANCELLATION = 10 * INT16.rounding
 
 
 class _LastStep(NamedTuple):
@@ -84,20 +85,20 @@ def _cycle(system: SplitSystem, stopping: CycleStopping, columns: Array, beta: A
         # ⟨y, t⟩ after the step. Where rounding makes β negative, the last direction is of no use.
         y_t = sums.y_t - alpha * sums.t_t
         beta = np.where(iterating, np.fmax(-y_t / sums.p_t, 0), beta)
-        iterating = stopping.still_in_cycle(iterating, _estimate(sums, alpha, system.rounding))
+        iterating = stopping.still_in_cycle(iterating, _estimate(sums, alpha))
     return _LastStep(pending_step, beta)
 
 
-def _estimate(sums: InnerProducts, alpha: Array, rounding: float) -> Measures:
+def _estimate(sums: InnerProducts, alpha: Array) -> Measures:
     """What a true residual would show after this step.
 
     The residual r = F y and the correction W r = F⁻ᵀ y are not at hand. But the pass has seen F t and F⁻ᵀ p, and y is a
     vector of the same kind as t and p, only shorter. An energy that is lost in rounding is given as 0.
     """
     energy_after = sums.y_y - 2 * alpha * sums.y_t + alpha**2 * sums.t_t
-    energy_after[~(energy_after > _CANCELLATION * rounding * sums.y_y)] = 0
+    energy_after[~(energy_after > _CANCELLATION * sums.y_y)] = 0
     return Measures(
-        norm=np.sqrt(sums.current_squares * (energy_after / sums.t_t)),
+        norm=np.sqrt(sums.squares_per_energy * energy_after),
         energy=energy_after,
         correction_peak=sums.potential_peak * np.sqrt(energy_after / sums.y_y),
         solution_peak=alpha * sums.potential_peak,

@@ -1,9 +1,13 @@
 """The vectors of split conjugate gradients, and the passes over them. `split_cg.py` has the method.
 
-x and b are float64, and have a segment for each partition. y, p, t and d are split values, with a segment for each
-piece of the factor. The factor drives a pass: it reads one segment of split values just before it substitutes
-backwards, and hands one over just after it has substituted forwards. The vector updates happen at those two moments,
-while the segment is in memory anyway.
+x and b are float64, and have a segment for each partition. y, p, t and d are split values, packed in 16 bits, with a
+segment for each piece of the factor. The factor drives a pass: it reads one segment of split values just before it
+substitutes backwards, and hands one over just after it has substituted forwards. The vector updates happen at those two
+moments, while the segment is in memory anyway.
+
+Every second pass is *light*: it moves only y and t. Since p = y + β p, it finds t = A p as A y + β t, and it puts off
+the changes to p and d until the next pass. It has no p for the inner products either, but y does as well: the two
+differ by a multiple of the last direction, to which both y and t are orthogonal.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,10 +18,9 @@ import numpy as np
 from ..operators.layout import Residence
 from ..operators.matrix import Frame, Inlet, Outlet, ReducedMatrix
 from ..operators.partitions import Partition
-from ..operators.precision import Precision
 from ..operators.sides import Sides
 from ..operators.split_factor import LocalFactor, SplitFactor
-from ..operators.vectors import Prefetchable
+from ..operators.vectors import PackedVector, Prefetchable
 from ..runtime.team import Tally
 from ..stages.support.arrays import Array
 from ..stages.vectors import blocks, products, split_cg_steps
@@ -33,9 +36,17 @@ class InnerProducts(NamedTuple):
     y_y: Array
     y_t: Array
     t_t: Array
-    # Halfway through the product: the largest of the potentials F⁻ᵀ p, and the squared norm of their currents.
+    # Seen halfway through the product: the largest of the potentials F⁻ᵀ p, and for their currents c, ‖c‖² / ‖F⁻¹ c‖².
     potential_peak: Array
-    current_squares: Array
+    squares_per_energy: Array
+
+
+class _Step(NamedTuple):
+    """The α of the step that waits, the β of the direction after it, and a mask of the columns that take both."""
+
+    alpha: Array
+    beta: Array
+    moving: Array
 
 
 class _Computed(NamedTuple):
@@ -59,72 +70,52 @@ class _Receiver(NamedTuple):
 class SplitSystem:
     """L x = b for a `matrix` and a `factor` that approximates it, with the vectors of an iteration on F⁻¹ L F⁻ᵀ."""
 
-    def __init__(
-        self, matrix: ReducedMatrix, factor: SplitFactor, b: Sides, precision: Precision, resident: Residence
-    ) -> None:
+    def __init__(self, matrix: ReducedMatrix, factor: SplitFactor, b: Sides, resident: Residence) -> None:
+        arena = matrix.operators.arena
         self.width = b.width
-        self.rounding = precision.rounding
         self.x = matrix.potentials(b.width, resident.solution)
-        self.y, self.p, self.t, self.d = (
-            precision.split_vector(matrix.operators.arena, factor.lengths, b.width, resident.iteration)
-            for _ in range(4)
-        )
+        self._residual = PackedVector(arena, factor.lengths, b.width, resident.iteration)
+        self.y = self._residual.packed
+        self.p = PackedVector(arena, factor.lengths, b.width, resident.iteration).packed
+        self.t = PackedVector(arena, factor.lengths, b.width, resident.iteration).packed
+        self.d = PackedVector(arena, factor.lengths, b.width, resident.iteration).packed
         self._matrix = matrix
         self._factor = factor
         self._b = b
         self._operators = matrix.operators
-        self._dtype = precision.dtype
         self._lanes = (0,) * b.width
+        # What the last pass, if it was a light one, has not done to p and d.
+        self._put_off: _Step | None = None
 
     def iterate(self, alpha: Array, beta: Array, moving: Array) -> InnerProducts:
         """One pass: d += α p and y −= α t for the step that waits, then p = y + β p, and t = F⁻¹ L F⁻ᵀ p.
 
         Columns that are not `moving` stay as they are. In a cycle's first pass no step waits, and α is all zero.
         """
-        y, p, t, d = self.y, self.p, self.t, self.d
-        step_waits = bool(alpha.any())
-        alpha, beta, moving = (self._row(values) for values in (alpha, beta, moving))
-        norms = self._operators.tally(self.width, rows=2)
-        sums = self._factor.tally(rows=4)
-
-        def next_direction(index: int) -> Array:
-            residual = y.read(index)
-            direction = p.read(index)
-            if step_waits:
-                change = d.read(index)
-                split_cg_steps.step_and_turn(
-                    alpha, beta, moving, residual, direction, t.read(index), change, self._lanes
-                )
-                d.write(index, change)
-                y.write(index, residual)
-            else:
-                split_cg_steps.turn_direction(beta, moving, residual, direction, self._lanes)
-            p.write(index, direction)
-            return direction
-
-        def multiply(partition: Partition, potentials: Frame, currents: Inlet) -> None:
-            self._matrix.multiply_roughly(partition, potentials, currents, norms.of(partition.index))
-
-        def take_image(index: int, image: Array) -> None:
-            t.write(index, image)
-            split_cg_steps.inner_products(p.read(index), y.read(index), image, sums.of(index), self._lanes)
-
-        directions = _Computed(next_direction, [y, p, t, d] if step_waits else [y, p])
-        t_t = self._factor.round_trip(directions, multiply, _Receiver(t.blank, take_image), self._matrix)
-        totals, largest = norms.total_and_largest()
-        p_y, p_t, y_y, y_t = sums.total()
-        return InnerProducts(p_y, p_t, y_y, y_t, t_t, largest[products.PEAK], totals[products.SQUARES])
+        step = _Step(_as_row(alpha), _as_row(beta), _as_row(moving))
+        if alpha.any() and self._put_off is None:
+            self._put_off = step
+            return self._light_pass(step)
+        found = self._full_pass(step)
+        self._put_off = None
+        return found
 
     def reliable_update(self, alpha: Array, moving: Array, checkpoints: Checkpoints) -> TrueResidual:
         """x += F⁻ᵀ (d + α p) in the `moving` columns, d = 0, and y = F⁻¹ (b − L x). The checkpoints get x and p."""
-        alpha = self._row(alpha)
+        alpha = _as_row(alpha)
         moving = moving.astype(np.float64)[None]
         norms = self._operators.tally(self.width, rows=2)
+        put_off = self._put_off
+        self._put_off = None
 
         def whole_change(index: int) -> Array:
-            change = self.d.read(index)
-            blocks.add_multiple(change, alpha, self.p.read(index), change, self._lanes)
-            checkpoints.keep_direction(self.p, index)
+            p = self.p.read(index)
+            d = self.d.read(index)
+            change = self._unpacked_rows(index)
+            if put_off:
+                split_cg_steps.catch_up(*put_off, self.y.read(index), p, d, change, self._lanes)
+            checkpoints.write_direction(self.p, index, p)
+            split_cg_steps.last_step(alpha, p, d, change, self._lanes)
             return change
 
         def add_to_x(partition: Partition, change: Outlet) -> Array:
@@ -138,9 +129,10 @@ class SplitSystem:
             x = Frame.of(add_to_x(partition, change))
             self._matrix.residual(partition, x, self._b.rows(partition), residual, norms.of(partition.index))
 
-        changes = _Computed(whole_change, [self.d, self.p])
+        changes = _Computed(whole_change, [self.d, self.p, self.y] if put_off else [self.d, self.p])
         if isinstance(self._factor, LocalFactor):
-            energy = self._factor.round_trip_in_place(changes, add_and_measure, self.y, self.x, self._matrix, self._b)
+            reads = self.x, self._matrix, self._b
+            energy = self._factor.round_trip_in_place(changes, add_and_measure, self._residual, *reads)
             self.d.clear()
             return _true_residual(norms, energy)
         # Without halos, all of x must be new before any row's residual can be found.
@@ -158,7 +150,7 @@ class SplitSystem:
                 partition, frame_of(partition), self._b.rows(partition), residual, norms.of(partition.index)
             )
 
-        energy = self._factor.forward(measure, self.y, self.x, self._matrix, self._b)
+        energy = self._factor.forward(measure, self._residual, self.x, self._matrix, self._b)
         return _true_residual(norms, energy)
 
     def residual_of_zero(self) -> TrueResidual:
@@ -168,7 +160,7 @@ class SplitSystem:
         def copy(partition: Partition, residual: Inlet) -> None:
             products.residual_of_zero(self._b.rows(partition), *residual, norms.of(partition.index), self._lanes)
 
-        energy = self._factor.forward(copy, self.y, self._b)
+        energy = self._factor.forward(copy, self._residual, self._b)
         return _true_residual(norms, energy)
 
     def correction_peaks(self) -> Array:
@@ -178,12 +170,92 @@ class SplitSystem:
         def measure(partition: Partition, correction: Outlet) -> None:
             blocks.raise_peaks(correction.copy(self._operators.arena), peaks.of(partition.index), self._lanes)
 
-        self._factor.backward(self.y, measure)
+        self._factor.backward(self._residual, measure)
         return peaks.largest()[0]
 
-    def _row(self, values: Array) -> Array:
-        """A value for each column, as kernels take it."""
-        return values.astype(self._dtype)[None]
+    def _full_pass(self, step: _Step) -> InnerProducts:
+        """Either a cycle's first pass, in which no step waits, or one after a light pass."""
+        put_off = self._put_off
+        # The segments of p and y whose t is about to come, so that they need not be read again.
+        at_hand: dict[int, tuple[Array, Array]] = {}
+
+        def next_direction(index: int) -> Array:
+            y = self.y.read(index)
+            p = self.p.read(index)
+            direction = self._unpacked_rows(index)
+            if put_off:
+                d = self.d.read(index)
+                split_cg_steps.catch_up(*put_off, y, p, d, direction, self._lanes)
+                split_cg_steps.step_and_turn(*step, y, p, self.t.read(index), d, direction, self._lanes)
+                self.d.write(index, d)
+                self.y.write(index, y)
+            else:
+                split_cg_steps.turn(step.beta, step.moving, y, p, direction, self._lanes)
+            self.p.write(index, p)
+            if self._factor.returns_at_once(index):
+                at_hand[index] = p, y
+            return direction
+
+        def take_image(index: int, image: Array, sums: Array) -> None:
+            p, y = at_hand.pop(index, None) or (self.p.read(index), self.y.read(index))
+            t = self.t.blank(index)
+            split_cg_steps.keep_image(image, p, y, t, sums, self._lanes)
+            self.t.write(index, t)
+
+        reads = [self.y, self.p, self.t, self.d] if put_off else [self.y, self.p]
+        return self._multiply(_Computed(next_direction, reads), take_image)
+
+    def _light_pass(self, step: _Step) -> InnerProducts:
+        """y −= α t, and then t = A y + β t."""
+        at_hand: dict[int, tuple[Array, Array]] = {}
+
+        def next_residual(index: int) -> Array:
+            y = self.y.read(index)
+            t = self.t.read(index)
+            residual = self._unpacked_rows(index)
+            split_cg_steps.step_residual(step.alpha, step.moving, y, t, residual, self._lanes)
+            self.y.write(index, y)
+            if self._factor.returns_at_once(index):
+                at_hand[index] = y, t
+            return residual
+
+        def take_image(index: int, image: Array, sums: Array) -> None:
+            y, t = at_hand.pop(index, None) or (self.y.read(index), self.t.read(index))
+            split_cg_steps.extend_image(image, step.beta, y, t, sums, self._lanes)
+            self.t.write(index, t)
+
+        return self._multiply(_Computed(next_residual, [self.y, self.t]), take_image)
+
+    def _multiply(self, source: _Computed, take: Callable[[int, Array, Array], None]) -> InnerProducts:
+        """A = F⁻¹ L F⁻ᵀ times the `source`. `take` gets each segment of that, with room for its inner products."""
+        norms = self._operators.tally(self.width, rows=2)
+        sums = self._factor.tally(rows=5)
+
+        def multiply_rows(partition: Partition, potentials: Frame, currents: Inlet) -> None:
+            self._matrix.multiply_roughly(partition, potentials, currents, norms.of(partition.index))
+
+        sink = _Receiver(self._unpacked_rows, lambda index, image: take(index, image, sums.of(index)))
+        energy = self._factor.round_trip(source, multiply_rows, sink, self._matrix)
+        inner = sums.total()
+        totals, largest = norms.total_and_largest()
+        return InnerProducts(
+            p_y=inner[split_cg_steps.P_Y],
+            p_t=inner[split_cg_steps.P_T],
+            y_y=inner[split_cg_steps.Y_Y],
+            y_t=inner[split_cg_steps.Y_T],
+            t_t=inner[split_cg_steps.T_T],
+            potential_peak=largest[products.PEAK],
+            squares_per_energy=totals[products.SQUARES] / energy,
+        )
+
+    def _unpacked_rows(self, index: int) -> Array:
+        """Room for a segment of split values in float32, which is how the factor takes and gives them."""
+        return self._residual.blank(index)
+
+
+def _as_row(values: Array) -> Array:
+    """A value for each column, as kernels take it."""
+    return values.astype(np.float32)[None]
 
 
 def _true_residual(norms: Tally, energy: Array) -> TrueResidual:

@@ -18,6 +18,7 @@ _STAGES = Path(__file__).parents[1]
 _SHARED = (
     *sorted(_STAGES.glob("support/*.py")),
     _STAGES / "vectors/lanes.py",
+    _STAGES / "vectors/packing.py",
     _STAGES / "walk_table.py",
     _STAGES / "graphs/pool.py",
 )

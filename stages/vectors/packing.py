@@ -2,16 +2,18 @@
 
 A *tile* is 32 rows of one column. Its values are whole multiples of one `unit`, the power of two that leaves its
 largest value 15 bits. So the error is about 3e-5 of that value, and packing what was unpacked changes nothing. A unit
-is kept as the upper half of its float32, which has the whole exponent.
+is kept as the upper half of its float32, which has the whole exponent. In a *packed* block, each tile's row of units
+comes just before its rows of integers.
 """
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 
 from ..support.arrays import Array
-from ..support.jit import kernel
+from ..support.jit import inline, kernel
 from ..support.machine import intrinsic
 from .lanes import Lanes, VectorType, call_llvm, load, peak, store, zero_like
 
@@ -76,27 +78,50 @@ def _nearest_integer(typing: Any, value: Any) -> Any:
     return integers(value), emit
 
 
-@kernel
-def pack(values: Array, integers: Array, units: Array, lanes: Lanes) -> None:
-    """Fill in `integers` and `units`, and round `values` to what those hold."""
-    for tile in range(len(units)):
-        rows = range(tile * TILE, min((tile + 1) * TILE, len(values)))
-        largest = _LEAST_PEAK + zero_like(values, lanes)
-        for row in rows:
-            largest = peak(load(values, row, lanes), largest)
-        unit = _UNIT_OF_LEADING_BIT * _leading_bit(largest)
-        store(units, tile, _upper_half(unit))
-        inverse = 1.0 / unit
-        for row in rows:
-            whole = _nearest_integer(inverse * load(values, row, lanes))
-            store(integers, row, whole)
-            store(values, row, whole * unit)
+def packed_length(rows: int) -> int:
+    """The rows of a packed block that holds so many rows of values."""
+    return rows + -(-rows // TILE)
+
+
+@inline
+def tile_rows(first: int, count: int) -> range:
+    """The rows of the tile that begins at row `first`, in a block of `count` rows."""
+    return range(first, min(first + TILE, count))
+
+
+@inline
+def unpacked(packed: Array, row: int, lanes: Lanes) -> Any:
+    """One row of values."""
+    tile = np.uint64(row) // np.uint64(TILE)
+    unit = _from_upper_half(load(packed, tile * np.uint64(TILE + 1), lanes))
+    return load(packed, np.uint64(row) + tile + np.uint64(1), lanes) * unit
+
+
+@inline
+def pack_tile(values: Array, first: int, packed: Array, lanes: Lanes) -> None:
+    """Pack the tile that begins at row `first`, and round its `values` to what `packed` then holds."""
+    tile = first // TILE
+    largest = _LEAST_PEAK + zero_like(values, lanes)
+    for row in tile_rows(first, len(values)):
+        largest = peak(load(values, row, lanes), largest)
+    unit = _UNIT_OF_LEADING_BIT * _leading_bit(largest)
+    store(packed, first + tile, _upper_half(unit))
+    inverse = 1.0 / unit
+    for row in tile_rows(first, len(values)):
+        whole = _nearest_integer(inverse * load(values, row, lanes))
+        store(packed, row + tile + 1, whole)
+        store(values, row, whole * unit)
 
 
 @kernel
-def unpack(integers: Array, units: Array, values: Array, lanes: Lanes) -> None:
+def pack(values: Array, packed: Array, lanes: Lanes) -> None:
+    """Fill in `packed`, and round `values` to what it holds."""
+    for first in range(0, len(values), TILE):
+        pack_tile(values, first, packed, lanes)
+
+
+@kernel
+def unpack(packed: Array, values: Array, lanes: Lanes) -> None:
     """Fill in `values`."""
-    for tile in range(len(units)):
-        unit = _from_upper_half(load(units, tile, lanes))
-        for row in range(tile * TILE, min((tile + 1) * TILE, len(values))):
-            store(values, row, load(integers, row, lanes) * unit)
+    for row in range(len(values)):
+        store(values, row, unpacked(packed, row, lanes))

@@ -40,6 +40,6 @@ def test_packing_keeps_fifteen_bits_of_each_tile_and_changes_nothing_twice(width
     peaks = np.abs(given).reshape(4, 32, width).max(axis=1).repeat(32, axis=0)
     assert (np.abs(rounded - given[:100]) <= 2.0**-14 * peaks[:100]).all()
     assert np.array_equal(vector.read(0), rounded) and not np.array_equal(rounded, given[:100])
-    stored = vector.stored(0)
+    stored = vector.packed.read(0)
     vector.write(0, vector.read(0))
-    assert np.array_equal(vector.stored(0), stored) and stored.nbytes == 2 * (100 + 4) * width
+    assert np.array_equal(vector.packed.read(0), stored) and stored.nbytes == 2 * (100 + 4) * width

@@ -14,7 +14,7 @@ from warned import warned
 
 import schurwalk
 from schurwalk import gallery
-from schurwalk.operators.precision import SPLIT_FLOAT64, SPLIT_INT16, precision_of
+from schurwalk.operators.precision import FLOAT64, INT16, precision_of
 from schurwalk.solver.split_system import SplitSystem
 
 GRAPHS = {
@@ -68,7 +68,7 @@ def test_sixteen_bits_cost_few_iterations(name, monkeypatch):
     L = GRAPHS[name]()
     B = mixed_sides(L)
     chain = schurwalk.factorize(L, **OPTIONS)
-    assert precision_of(chain._factorized.operators) is SPLIT_INT16
+    assert precision_of(chain._factorized.operators) is INT16
     packed = chain.solve(B)
     monkeypatch.undo()
     textbook = chain.solve(B)
@@ -108,7 +108,7 @@ def test_badly_scaled_problems_against_extended_precision(decades, share):
 def test_uneven_weights_get_float64():
     L = gallery.grid((40, 40), "random", contrast=1e14)
     chain = schurwalk.factorize(L)
-    assert precision_of(chain._factorized.operators) is SPLIT_FLOAT64
+    assert precision_of(chain._factorized.operators) is FLOAT64
     assert chain.solve(sides(L, 1)).converged.all()
 
 

@@ -18,6 +18,8 @@ from ...store.store import Store
 from ..settings import LevelSettings
 
 _TOP_DEGREE = 4096
+# A level of a single partition is eliminated by one local round. That task runs alone, so it may be as large as two.
+_LAST_PARTITION = 2
 
 
 class RowRun(NamedTuple):
@@ -103,8 +105,8 @@ def _next_partitions(
     # Each copy at F starts a walk, and F holds about a half (greedy) or a twentieth (random) of them.
     walking = level.multi_edges / (1 if settings.options.select == "greedy" else 10)
     parts = partition_count(max(level.entries, walking) + terminals, settings.partition)
-    # One local round then ends the chain.
-    parts = 1 if settings.local and level.entries + terminals <= settings.partition else parts
+    if settings.local and level.entries + terminals <= _LAST_PARTITION * settings.partition:
+        parts = 1
     stays = [label[a:b] for a, b in itertools.pairwise(level.bounds)]
     loads = list(zip(level.parts, stays, strict=True)) if parts > 1 else []
     total = sum(five_dd.surviving_load(part.read("start"), mine, terminals) for part, mine in loads)

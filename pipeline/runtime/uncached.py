@@ -1,0 +1,92 @@
+"""A scratch file that goes around the system's page cache, for vectors that are too large for that.
+
+A pass reads and writes such a vector once, so caching it gains nothing. It would push out the chain, which may well
+fit, and filling and emptying the cache takes the system about as long as the pass's arithmetic takes us.
+"""
+
+import contextlib
+import os
+import sys
+from collections.abc import Callable
+
+import numpy as np
+
+from ..stages.support.arrays import Array
+from .limits import available_memory
+from .scratch import ScratchFile
+from .slicing import slices
+
+# Direct transfers must begin and end on the disk's sectors, in the file and in memory. None is larger than this.
+_SECTOR = 1 << 12
+# A disk is as fast as it gets with transfers of this size, and the processor's cache still holds one.
+_TRANSFER = 1 << 22
+# An iteration has about so many vectors, all of which the page cache would have to hold.
+_VECTORS = 8
+
+
+def outgrows_cache(size: int) -> bool:
+    """Whether a vector with `size` bytes on disk is better kept in an `UncachedFile`."""
+    return size > _TRANSFER and _VECTORS * size > available_memory()
+
+
+class UncachedFile(ScratchFile):
+    """Each transfer must begin on a sector, and owns the rest of its last one. An `Extent` sees to both.
+
+    Where the system or the disk has no direct transfers, this is an ordinary scratch file.
+    """
+
+    def __init__(self, folder: str | None, allocate: Callable[[int, type], Array]) -> None:
+        super().__init__(folder)
+        self._allocate = allocate
+        self.is_direct = self._try_direct()
+
+    def read(self, offset: int, data: memoryview) -> None:
+        if not self.is_direct:
+            super().read(offset, data)
+            return
+        buffer = self._aligned_buffer(min(len(data), _TRANSFER))
+        for span in slices(len(data), _TRANSFER):
+            size = span.stop - span.start
+            super().read(offset + span.start, buffer[: _whole_sectors(size)].data)
+            # Unlike a copy between memoryviews, NumPy's lets other threads run.
+            np.asarray(data[span])[:] = buffer[:size]
+
+    def write(self, offset: int, data: memoryview) -> None:
+        if not self.is_direct:
+            super().write(offset, data)
+            return
+        buffer = self._aligned_buffer(min(len(data), _TRANSFER))
+        for span in slices(len(data), _TRANSFER):
+            size = span.stop - span.start
+            buffer[:size] = np.asarray(data[span])
+            super().write(offset + span.start, buffer[: _whole_sectors(size)].data)
+
+    def prefetch(self, offset: int, size: int) -> None:
+        if not self.is_direct:
+            super().prefetch(offset, size)
+
+    def _try_direct(self) -> bool:
+        """Turn direct transfers on, and try one, as some file systems accept the flag and then refuse them."""
+        if sys.platform != "linux":
+            return False
+        import fcntl
+
+        descriptor = self.file.fileno()
+        flags = fcntl.fcntl(descriptor, fcntl.F_GETFL)
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(descriptor, fcntl.F_SETFL, flags | os.O_DIRECT)
+            sector = self._aligned_buffer(_SECTOR).data
+            super().write(0, sector)
+            super().read(0, sector)
+            return True
+        fcntl.fcntl(descriptor, fcntl.F_SETFL, flags)
+        return False
+
+    def _aligned_buffer(self, size: int) -> Array:
+        room = self._allocate(_whole_sectors(size) + _SECTOR, np.uint8)
+        skipped = -room.ctypes.data % _SECTOR
+        return room[skipped : skipped + _whole_sectors(size)]
+
+
+def _whole_sectors(size: int) -> int:
+    return -(-size // _SECTOR) * _SECTOR
