@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.budget import is_large
+from ..stages.vectors import packing
 from .operators import Operators
-from .vectors import PackedVector
 
 # Rounding in float32 adds an error whose energy is about 1e-14 times the contrast, which is the heaviest pivot times
 # the largest resistance. The textbook iteration bears more of that than the split one, whose residual drifts by it.
@@ -45,7 +45,7 @@ class Precision(NamedTuple):
     def iteration_bytes(self) -> float:
         """For each row of a column, in the vectors that an iteration reads and writes, apart from x."""
         if self.split:
-            return 4 * PackedVector.BYTES
+            return 4 * packing.BYTES_A_VALUE
         return 2 * 8 + 2 * self.working_bytes
 
 

@@ -31,7 +31,7 @@ class Preconditioner:
         self._factor = split_factor(operators, substitution, resident)
         exact_lengths = operators.lengths(lambda partition: partition.exact)
         self._exact_split = Vector(operators.arena, exact_lengths, self._width, np.float64, resident)
-        self._split = Vector(operators.arena, self._factor.lengths, self._width, np.float64, resident)
+        self._split = Vector(operators.arena, self._factor.room, self._width, np.float64, resident)
 
     @classmethod
     def plain(cls, operators: Operators, width: int, resident: float) -> "Preconditioner":

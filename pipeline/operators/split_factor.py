@@ -12,6 +12,9 @@ A local chain eliminates its vertices in this order, and a vector of split value
 What a partition does not eliminate is its *tail*. All tails together are the *coarse* vertices of the later rounds. A
 partition's *halo* is its neighbours in other partitions, which are all in the tails of those. A wide chain has only
 later rounds.
+
+The factor works in the segments that it is given, and so uses up those of a source. A partition's segment must have
+room for its tail, after its split values.
 """
 
 import abc
@@ -29,7 +32,7 @@ from .groups import Group
 from .matrix import Frame, Inlet, Outlet
 from .operators import Operators
 from .partitions import LocalPartition, Partition
-from .substitution import SplitSink, SplitSource, Substitution
+from .substitution import SegmentInPlace, SplitSink, SplitSource, Substitution
 from .vectors import Prefetchable, Vector
 
 # The caller's work on a partition: to fill in its currents, to use its potentials, or to make the one from the other.
@@ -39,16 +42,20 @@ Convert = Callable[[Partition, Frame, Inlet], Any]
 
 
 class SplitFactor(abc.ABC):
-    """A vector of split values has the segments `lengths`. A method's `reads` are those of the caller's function."""
+    """Segment i has `lengths[i]` split values, and needs `room[i]` rows.
+
+    A method's `reads` are what the caller's function will read.
+    """
 
     def __init__(self, operators: Operators, substitution: Substitution) -> None:
         self._operators = operators
         self._substitution = substitution
         self._arena = operators.arena
-        self.lengths = [part.group.count if part.index in operators.team.own else 0 for part in operators.local]
-        for groups in operators.rounds:
-            for group in groups:
-                self.lengths += [piece.count if operators.team.leads else 0 for piece in group.pieces]
+        team = operators.team
+        pieces = [piece for groups in operators.rounds for group in groups for piece in group.pieces]
+        later = [piece.count if team.leads else 0 for piece in pieces]
+        self.lengths = [part.group.count if part.index in team.own else 0 for part in operators.local] + later
+        self.room = [part.count - part.exact if part.index in team.own else 0 for part in operators.local] + later
 
     @abc.abstractmethod
     def forward(self, supply: Supply, sink: SplitSink, *reads: Prefetchable) -> Array:
@@ -61,6 +68,10 @@ class SplitFactor(abc.ABC):
     @abc.abstractmethod
     def round_trip(self, source: SplitSource, convert: Convert, sink: SplitSink, *reads: Prefetchable) -> Array:
         """F⁻¹ times the currents that `convert` makes from F⁻ᵀ times the `source`. Returns the energy."""
+
+    def blank(self, segment: int) -> Array:
+        """Room for a segment that no vector holds."""
+        return self._arena.allocate((self.room[segment], self._substitution.width), self._substitution.dtype)
 
     def returns_at_once(self, segment: int) -> bool:
         """Whether a round trip hands this segment to the sink in the same visit in which it read it."""
@@ -120,10 +131,12 @@ class LocalFactor(SplitFactor):
         energies = self.tally()
 
         def visit(partition: LocalPartition) -> None:
-            currents = self._rows(partition, self._substitution.current_width)
+            segment = sink.blank(partition.index)
+            currents = self._substitution.room_for_currents(segment)
             supply(partition, Inlet(currents, partition.places()))
-            self._substitution.forward(partition.group, currents, sink, energies)
+            self._substitution.forward(partition.group, currents, _split_values(partition, segment), energies)
             self._give_tail(partition, currents, coarse)
+            sink.write(partition.index, segment)
 
         self._sweep(visit, *reads)
         self._rims.collect(coarse)
@@ -133,9 +146,9 @@ class LocalFactor(SplitFactor):
         coarse = self._coarse_potentials(source)
 
         def visit(partition: LocalPartition) -> None:
-            work = self._rows(partition, self._substitution.width)
+            work = source.read(partition.index)
             self._take_tail(partition, coarse, work)
-            self._substitution.backward(partition.group, source, work)
+            self._substitution.backward(partition.group, _split_values(partition, work), work)
             halo = self._arena.allocate((partition.halo, work.shape[1]), work.dtype)
             self._take_halo(partition, coarse, halo)
             use(partition, Outlet(work, partition.places(), len(work), halo))
@@ -163,12 +176,13 @@ class LocalFactor(SplitFactor):
         def visit(partition: LocalPartition) -> None:
             group = partition.group.loaded()
             places = partition.places()
-            work = self._rows(partition, self._substitution.width)
+            work = source.read(partition.index)
             self._take_tail(partition, coarse, work)
-            self._substitution.backward(group, source, work)
+            self._substitution.backward(group, _split_values(partition, work), work)
             convert(partition, Outlet(work, places, len(work), halos.read(partition.index)), Inlet(work, places))
-            self._substitution.forward(group, work, sink, energies)
+            self._substitution.forward(group, work, _split_values(partition, work), energies)
             self._give_tail(partition, work, coarse)
+            sink.write(partition.index, work)
 
         self._sweep(visit, source, halos, *reads)
         self._rims.collect(coarse)
@@ -182,10 +196,6 @@ class LocalFactor(SplitFactor):
 
     def _sweep(self, visit: Callable[[LocalPartition], None], *reads: Prefetchable) -> None:
         self._operators.sweep_over(self._operators.own_local, visit, [self, *reads], self._operators.threads)
-
-    def _rows(self, partition: LocalPartition, width: int) -> Array:
-        """Room for a partition's values in the order of elimination, which ends with its tail."""
-        return self._arena.allocate((partition.count - partition.exact, width), self._substitution.dtype)
 
     def _coarse_potentials(self, source: SplitSource) -> Array:
         coarse = self._rims.allocate(self._substitution.width, self._substitution.dtype)
@@ -218,6 +228,11 @@ class LocalFactor(SplitFactor):
     def _give_tail(self, partition: LocalPartition, work: Array, coarse: Array) -> None:
         tail = work[partition.group.count :]
         blocks.move(tail, NO_INDEX, coarse, self._rims.tail(partition), len(tail), lanes_of(tail))
+
+
+def _split_values(partition: LocalPartition, segment: Array) -> SegmentInPlace:
+    """A segment has a partition's rows in the order of elimination, which ends with its tail."""
+    return SegmentInPlace(segment[: partition.group.count])
 
 
 class WideFactor(SplitFactor):
@@ -278,9 +293,8 @@ class DiagonalFactor(WideFactor):
 
     def backward(self, source: SplitSource, use: Use, *reads: Prefetchable) -> None:
         def visit(partition: Partition) -> None:
-            split = source.read(partition.index)
-            rows = self._arena.allocate(split.shape, split.dtype)
-            blocks.scale_rows(self._inverse_roots.read(partition.index)[:, 0], split, rows, lanes_of(rows))
+            rows = source.read(partition.index)
+            blocks.scale_rows(self._inverse_roots.read(partition.index)[:, 0], rows, rows, lanes_of(rows))
             use(partition, Outlet(rows, NO_INDEX, len(rows), halo=rows[:0]))
 
         self._operators.light_sweep(visit, source, self._inverse_roots, *reads)

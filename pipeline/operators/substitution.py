@@ -25,7 +25,7 @@ from .operators import Operators
 
 
 class SplitSource(Protocol):
-    """Split values by segment, such as a `Vector`. Each segment is read once, and not changed."""
+    """Split values by segment, such as a `Vector`. Each segment is read once, and may be overwritten."""
 
     def read(self, index: int) -> Array: ...
 
@@ -33,7 +33,7 @@ class SplitSource(Protocol):
 
 
 class SplitSink(Protocol):
-    """Takes split values by segment, as a `Vector` does. `write` gets the `blank` rows once they are filled in."""
+    """Takes split values by segment, as a `Vector` does. `write` gets the `blank` rows, or others like them."""
 
     def blank(self, index: int) -> Array: ...
 
@@ -79,6 +79,10 @@ class Substitution:
         self._operators = operators
         self._series = series
         self._lanes = (0,) * width
+
+    def room_for_currents(self, segment: Array) -> Array:
+        """Where the currents may wait that `forward` turns into a segment's split values."""
+        return segment
 
     def forward(self, group: Group, currents: Array, sink: SplitSink, energies: Tally) -> None:
         """Pass the group's `currents` on to the later rows of that array, and give its split values to the `sink`.
@@ -183,6 +187,9 @@ class ConservingSubstitution(Substitution):
     def __init__(self, operators: Operators, width: int) -> None:
         super().__init__(operators, width, np.float64, JacobiSeries.as_printed(operators.steps))
         self.current_width = 2 * width
+
+    def room_for_currents(self, segment: Array) -> Array:
+        return self._operators.arena.allocate((len(segment), self.current_width), self.dtype)
 
     def forward(self, group: Group, currents: Array, sink: SplitSink, energies: Tally) -> None:
         pivot = group.pivots.read("pivot")

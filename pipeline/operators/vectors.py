@@ -14,7 +14,7 @@ from ..runtime.arena import Arena
 from ..runtime.scratch import Extent
 from ..runtime.uncached import outgrows_cache
 from ..stages.support.arrays import Array
-from ..stages.vectors import blocks, packing
+from ..stages.vectors import blocks
 from ..stages.vectors.lanes import lanes_of
 from ..store.arrays import ArraySet
 
@@ -122,32 +122,3 @@ class Vector:
             self._saved[index].prefetch()
         elif index in self._extents and index in self._written:
             self._extents[index].prefetch(0, self.lengths[index] * self._row_bytes)
-
-
-class PackedVector:
-    """A vector of float32 that is kept in 16 bits, as the segments of `packed`. It is read and written in whole ones.
-
-    Writing rounds the rows in place, so that the writer goes on with the very values that a reader will get.
-    """
-
-    BYTES = 2 + 2 / packing.TILE
-
-    def __init__(self, arena: Arena, lengths: Sequence[int], width: int, resident: float) -> None:
-        self.lengths = lengths
-        self.width = width
-        self.packed = Vector(arena, [packing.packed_length(length) for length in lengths], width, np.int16, resident)
-        self.prefetch = self.packed.prefetch
-        self._arena = arena
-
-    def blank(self, index: int) -> Array:
-        return self._arena.allocate((self.lengths[index], self.width), np.float32)
-
-    def read(self, index: int) -> Array:
-        rows = self.blank(index)
-        packing.unpack(self.packed.read(index), rows, lanes_of(rows))
-        return rows
-
-    def write(self, index: int, rows: Array) -> None:
-        packed = self.packed.blank(index)
-        packing.pack(rows, packed, lanes_of(rows))
-        self.packed.write(index, packed)

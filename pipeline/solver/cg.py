@@ -73,7 +73,7 @@ class PreconditionedSystem:
         self._p = matrix.potentials(b.width, resident.iteration, dtype)
         self._r = matrix.currents(b.width, resident.iteration)
         self._q = matrix.currents(b.width, resident.iteration)
-        self._split = Vector(matrix.operators.arena, factor.lengths, b.width, dtype, resident.iteration)
+        self._split = Vector(matrix.operators.arena, factor.room, b.width, dtype, resident.iteration)
         self._matrix = matrix
         self._factor = factor
         self._b = b

@@ -20,10 +20,10 @@ from ..operators.matrix import Frame, Inlet, Outlet, ReducedMatrix
 from ..operators.partitions import Partition
 from ..operators.sides import Sides
 from ..operators.split_factor import LocalFactor, SplitFactor
-from ..operators.vectors import PackedVector, Prefetchable
+from ..operators.vectors import Prefetchable, Vector
 from ..runtime.team import Tally
 from ..stages.support.arrays import Array
-from ..stages.vectors import blocks, products, split_cg_steps
+from ..stages.vectors import blocks, packing, products, split_cg_steps
 from .checkpoints import Checkpoints
 from .cycles import TrueResidual
 
@@ -49,36 +49,46 @@ class _Step(NamedTuple):
     moving: Array
 
 
-class _Computed(NamedTuple):
-    """Split values that `read` computes, from the segments of some vectors."""
+class _Source(NamedTuple):
+    """Split values for the factor, which `fill(index, values)` computes from the segments of some `vectors`."""
 
-    read: Callable[[int], Array]
+    factor: SplitFactor
+    fill: Callable[[int, Array], None]
     vectors: Sequence[Prefetchable]
+
+    def read(self, index: int) -> Array:
+        segment = self.factor.blank(index)
+        self.fill(index, segment[: self.factor.lengths[index]])
+        return segment
 
     def prefetch(self, index: int) -> None:
         for vector in self.vectors:
             vector.prefetch(index)
 
 
-class _Receiver(NamedTuple):
-    """A sink for split values, made of its two functions."""
+class _Sink(NamedTuple):
+    """Hands the factor's split values to `take(index, values)`."""
 
-    blank: Callable[[int], Array]
-    write: Callable[[int, Array], None]
+    factor: SplitFactor
+    take: Callable[[int, Array], None]
+
+    def blank(self, index: int) -> Array:
+        return self.factor.blank(index)
+
+    def write(self, index: int, rows: Array) -> None:
+        self.take(index, rows[: self.factor.lengths[index]])
 
 
 class SplitSystem:
     """L x = b for a `matrix` and a `factor` that approximates it, with the vectors of an iteration on F⁻¹ L F⁻ᵀ."""
 
     def __init__(self, matrix: ReducedMatrix, factor: SplitFactor, b: Sides, resident: Residence) -> None:
-        arena = matrix.operators.arena
+        packed_lengths = [packing.packed_length(length) for length in factor.lengths]
         self.width = b.width
         self.x = matrix.potentials(b.width, resident.solution)
-        self._residual = PackedVector(arena, factor.lengths, b.width, resident.iteration)
-        self.y = self._residual.packed
-        self.p = PackedVector(arena, factor.lengths, b.width, resident.iteration).packed
-        self.t = PackedVector(arena, factor.lengths, b.width, resident.iteration).packed
-        self.d = PackedVector(arena, factor.lengths, b.width, resident.iteration).packed
+        self.y, self.p, self.t, self.d = (
+            Vector(matrix.operators.arena, packed_lengths, b.width, np.int16, resident.iteration) for _ in range(4)
+        )
         self._matrix = matrix
         self._factor = factor
         self._b = b
@@ -108,15 +118,13 @@ class SplitSystem:
         put_off = self._put_off
         self._put_off = None
 
-        def whole_change(index: int) -> Array:
+        def whole_change(index: int, change: Array) -> None:
             p = self.p.read(index)
             d = self.d.read(index)
-            change = self._unpacked_rows(index)
             if put_off:
                 split_cg_steps.catch_up(*put_off, self.y.read(index), p, d, change, self._lanes)
             checkpoints.write_direction(self.p, index, p)
             split_cg_steps.last_step(alpha, p, d, change, self._lanes)
-            return change
 
         def add_to_x(partition: Partition, change: Outlet) -> Array:
             x = self.x.read(partition.index)
@@ -129,10 +137,10 @@ class SplitSystem:
             x = Frame.of(add_to_x(partition, change))
             self._matrix.residual(partition, x, self._b.rows(partition), residual, norms.of(partition.index))
 
-        changes = _Computed(whole_change, [self.d, self.p, self.y] if put_off else [self.d, self.p])
+        changes = _Source(self._factor, whole_change, [self.d, self.p, self.y] if put_off else [self.d, self.p])
         if isinstance(self._factor, LocalFactor):
-            reads = self.x, self._matrix, self._b
-            energy = self._factor.round_trip_in_place(changes, add_and_measure, self._residual, *reads)
+            sink = _Sink(self._factor, self._pack_residual)
+            energy = self._factor.round_trip_in_place(changes, add_and_measure, sink, self.x, self._matrix, self._b)
             self.d.clear()
             return _true_residual(norms, energy)
         # Without halos, all of x must be new before any row's residual can be found.
@@ -150,7 +158,7 @@ class SplitSystem:
                 partition, frame_of(partition), self._b.rows(partition), residual, norms.of(partition.index)
             )
 
-        energy = self._factor.forward(measure, self._residual, self.x, self._matrix, self._b)
+        energy = self._factor.forward(measure, _Sink(self._factor, self._pack_residual), self.x, self._matrix, self._b)
         return _true_residual(norms, energy)
 
     def residual_of_zero(self) -> TrueResidual:
@@ -160,7 +168,7 @@ class SplitSystem:
         def copy(partition: Partition, residual: Inlet) -> None:
             products.residual_of_zero(self._b.rows(partition), *residual, norms.of(partition.index), self._lanes)
 
-        energy = self._factor.forward(copy, self._residual, self._b)
+        energy = self._factor.forward(copy, _Sink(self._factor, self._pack_residual), self._b)
         return _true_residual(norms, energy)
 
     def correction_peaks(self) -> Array:
@@ -170,7 +178,7 @@ class SplitSystem:
         def measure(partition: Partition, correction: Outlet) -> None:
             blocks.raise_peaks(correction.copy(self._operators.arena), peaks.of(partition.index), self._lanes)
 
-        self._factor.backward(self._residual, measure)
+        self._factor.backward(_Source(self._factor, self._unpack_residual, [self.y]), measure)
         return peaks.largest()[0]
 
     def _full_pass(self, step: _Step) -> InnerProducts:
@@ -179,10 +187,9 @@ class SplitSystem:
         # The segments of p and y whose t is about to come, so that they need not be read again.
         at_hand: dict[int, tuple[Array, Array]] = {}
 
-        def next_direction(index: int) -> Array:
+        def next_direction(index: int, direction: Array) -> None:
             y = self.y.read(index)
             p = self.p.read(index)
-            direction = self._unpacked_rows(index)
             if put_off:
                 d = self.d.read(index)
                 split_cg_steps.catch_up(*put_off, y, p, d, direction, self._lanes)
@@ -194,7 +201,6 @@ class SplitSystem:
             self.p.write(index, p)
             if self._factor.returns_at_once(index):
                 at_hand[index] = p, y
-            return direction
 
         def take_image(index: int, image: Array, sums: Array) -> None:
             p, y = at_hand.pop(index, None) or (self.p.read(index), self.y.read(index))
@@ -203,30 +209,28 @@ class SplitSystem:
             self.t.write(index, t)
 
         reads = [self.y, self.p, self.t, self.d] if put_off else [self.y, self.p]
-        return self._multiply(_Computed(next_direction, reads), take_image)
+        return self._multiply(_Source(self._factor, next_direction, reads), take_image)
 
     def _light_pass(self, step: _Step) -> InnerProducts:
         """y −= α t, and then t = A y + β t."""
         at_hand: dict[int, tuple[Array, Array]] = {}
 
-        def next_residual(index: int) -> Array:
+        def next_residual(index: int, residual: Array) -> None:
             y = self.y.read(index)
             t = self.t.read(index)
-            residual = self._unpacked_rows(index)
             split_cg_steps.step_residual(step.alpha, step.moving, y, t, residual, self._lanes)
             self.y.write(index, y)
             if self._factor.returns_at_once(index):
                 at_hand[index] = y, t
-            return residual
 
         def take_image(index: int, image: Array, sums: Array) -> None:
             y, t = at_hand.pop(index, None) or (self.y.read(index), self.t.read(index))
             split_cg_steps.extend_image(image, step.beta, y, t, sums, self._lanes)
             self.t.write(index, t)
 
-        return self._multiply(_Computed(next_residual, [self.y, self.t]), take_image)
+        return self._multiply(_Source(self._factor, next_residual, [self.y, self.t]), take_image)
 
-    def _multiply(self, source: _Computed, take: Callable[[int, Array, Array], None]) -> InnerProducts:
+    def _multiply(self, source: _Source, take: Callable[[int, Array, Array], None]) -> InnerProducts:
         """A = F⁻¹ L F⁻ᵀ times the `source`. `take` gets each segment of that, with room for its inner products."""
         norms = self._operators.tally(self.width, rows=2)
         sums = self._factor.tally(rows=5)
@@ -234,7 +238,7 @@ class SplitSystem:
         def multiply_rows(partition: Partition, potentials: Frame, currents: Inlet) -> None:
             self._matrix.multiply_roughly(partition, potentials, currents, norms.of(partition.index))
 
-        sink = _Receiver(self._unpacked_rows, lambda index, image: take(index, image, sums.of(index)))
+        sink = _Sink(self._factor, lambda index, image: take(index, image, sums.of(index)))
         energy = self._factor.round_trip(source, multiply_rows, sink, self._matrix)
         inner = sums.total()
         totals, largest = norms.total_and_largest()
@@ -248,9 +252,13 @@ class SplitSystem:
             squares_per_energy=totals[products.SQUARES] / energy,
         )
 
-    def _unpacked_rows(self, index: int) -> Array:
-        """Room for a segment of split values in float32, which is how the factor takes and gives them."""
-        return self._residual.blank(index)
+    def _pack_residual(self, index: int, values: Array) -> None:
+        y = self.y.blank(index)
+        packing.pack(values, y, self._lanes)
+        self.y.write(index, y)
+
+    def _unpack_residual(self, index: int, values: Array) -> None:
+        packing.unpack(self.y.read(index), values, self._lanes)
 
 
 def _as_row(values: Array) -> Array:

@@ -18,6 +18,7 @@ from ..support.machine import intrinsic
 from .lanes import Lanes, VectorType, call_llvm, load, peak, store, zero_like
 
 TILE = 32
+BYTES_A_VALUE = 2 + 2 / TILE
 _LARGEST_INTEGER = 32767.0
 # A value in [2ᵉ, 2ᵉ⁺¹) becomes an integer of 15 bits if the unit is 2ᵉ⁻¹⁴.
 _UNIT_OF_LEADING_BIT = 2.0**-14
