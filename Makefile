@@ -11,10 +11,11 @@ demo: $(VENV)/.installed
 test: $(VENV)/.test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --dist worksteal
 
-# The tests that concern files, locks, memory and threads, on a Windows Python under Wine.
+# The tests that concern files, locks, memory and threads, on a Windows Python under Wine. Files are slow there,
+# and one test can take five minutes. After fifteen, a test is taken to hang, and its stacks are printed.
 test-windows:
 	OMP_NUM_THREADS=1 SCHURWALK_SHARE_SECONDS=60 tests/systems/windows.sh -m pytest --numprocesses auto --dist worksteal \
-		-o faulthandler_timeout=300 \
+		-o faulthandler_timeout=900 \
 		tests/cli tests/formats tests/landscapes tests/outputs tests/rasters tests/stages tests/store tests/workflow \
 		tests/runtime/test_memory.py tests/runtime/test_scratch.py
 

@@ -1,6 +1,6 @@
 """Whole runs from a file of edges to solutions on disk, with RAM really short, and with all of it free.
 
-The billion edges need about 75 GB of disk, and the other cases 15 GB. Run nothing else beside this.
+The billion edges need about 75 GB of disk, the raster 45 GB, and the other cases 15 GB. Run nothing else beside this.
 """
 
 import argparse
@@ -42,14 +42,11 @@ class Case(NamedTuple):
 
 
 SHORT_AND_FREE = {"free": Run(ram_is_short=False), "short": Run()}
-BATCHES = {
-    "release": Run(16, release=True),
-    "short": Run(16),
-    "lone": Run(1, from_store=True),
-    "many": Run(64, from_store=True),
-}
+FROM_STORE = {"lone": Run(1, from_store=True), "many": Run(64, from_store=True)}
+BATCHES = {"release": Run(16, release=True), "short": Run(16), **FROM_STORE}
 CASES = {
     "batch": Case("grid 200 200 200", "700MB", 1.0, BATCHES),
+    "raster": Case("landscape 5000 5000", "700MB", 1.0, {"short": Run(), **FROM_STORE}),
     "shuffled": Case("grid 5000 5000 --shuffle", "700MB", 1.0, {"release": Run(release=True), "short": Run()}),
     "cube": Case("grid 256 256 256", "1GB", 1.5, SHORT_AND_FREE),
     "neighbours": Case("nearest-neighbour 21400000", "1GB", 1.5, SHORT_AND_FREE),
@@ -60,8 +57,39 @@ CASES = {
 KILL = "ordered for locality", 240
 
 
+def write_graph(name, case):
+    """The words that name it in a command. A landscape's lakes become towns, so that every cell has a row."""
+    is_raster = case.family.startswith("landscape")
+    graph = f"{name}.npy" if is_raster else f"{name}.zarr"
+    if not Path(graph).exists():
+        subprocess.run([*COMMAND, "generate", *case.family.split(), "-o", graph], check=True, capture_output=True)
+        if is_raster:
+            np.save(graph, np.nan_to_num(np.load(graph), nan=1000))
+    return [graph, "--format", "raster", "--weights", "resistance"] if is_raster else [graph]
+
+
+def times_stencil(resistance, x):
+    """With 8 neighbours, and the mean of two cells' conductances on each link."""
+    conductance = 1 / resistance.astype(float)
+    x = x.reshape(resistance.shape)
+    product = np.zeros(x.shape)
+    every, early, late = slice(None), slice(None, -1), slice(1, None)
+    for here, there, length in (
+        ((every, early), (every, late), 1),
+        ((early, every), (late, every), 1),
+        ((early, early), (late, late), 2**0.5),
+        ((early, late), (late, early), 2**0.5),
+    ):
+        current = (conductance[here] + conductance[there]) / (2 * length) * (x[here] - x[there])
+        product[here] += current
+        product[there] -= current
+    return product.ravel()
+
+
 def times_laplacian(graph, x):
-    """Straight from the file of edges."""
+    """Straight from the file of edges, or from the raster."""
+    if graph.endswith(".npy"):
+        return times_stencil(np.load(graph), x)
     edges, product, step = zarr.open_group(graph, mode="r"), np.zeros(len(x)), 1 << 24
     for begin in range(0, edges["source"].shape[0], step):
         u, v, weight = (edges[name][begin : begin + step] for name in ("source", "target", "weight"))
@@ -71,14 +99,20 @@ def times_laplacian(graph, x):
     return product
 
 
-def write_sides(graph, path, columns):
+def vertex_count(graph):
+    if graph.endswith(".npy"):
+        return np.load(graph, "r").size
     edges = zarr.open_group(graph, mode="r")
     step = 1 << 26
-    vertices = 1 + max(
+    return 1 + max(
         int(edges[name][at : at + step].max())
         for name in ("source", "target")
         for at in range(0, edges[name].shape[0], step)
     )
+
+
+def write_sides(graph, path, columns):
+    vertices = vertex_count(graph)
     B = np.lib.format.open_memmap(path, "w+", float, (vertices, columns), fortran_order=True)
     for column in range(columns):
         B[:, column] = times_laplacian(graph, np.random.default_rng(column).standard_normal(vertices))
@@ -91,17 +125,16 @@ def worst_residual(graph, sides):
 
 def measure(name, case, run_name):
     run = case.runs[run_name]
-    graph = f"{name}.zarr"
+    graph_words = write_graph(name, case)
+    graph = graph_words[0]
     sides = f"{name}-{run.columns}.npy"
-    if not Path(graph).exists():
-        subprocess.run([*COMMAND, "generate", *case.family.split(), "-o", graph], check=True, capture_output=True)
     if not Path(sides).exists():
         write_sides(graph, sides, run.columns)
     shutil.rmtree("x.npy.partial", ignore_errors=True)
     Path("x.npy").unlink(missing_ok=True)
     if not run.from_store:
         shutil.rmtree("store", ignore_errors=True)
-    words = [*COMMAND, "solve", "store" if run.from_store else graph, sides, "-o", "x.npy", "--store", "store"]
+    words = [*COMMAND, "solve", *(["store"] if run.from_store else graph_words), sides, "-o", "x.npy", "--store", "store"]
     words += ["--rtol", str(RTOL), "--memory", case.memory]
     environment = os.environ | {"PYTHONPATH": str(installed_release())} if run.release else None
     with only_free(case.free if run.ram_is_short else None):

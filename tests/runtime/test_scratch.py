@@ -2,11 +2,13 @@
 
 import copy
 import dataclasses
+import errno
 import gc
 import itertools
 import multiprocessing
 import os
 import pickle
+import sys
 import time
 import traceback
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +19,8 @@ from dense import residuals, sides
 
 import schurwalk
 from schurwalk import InputError, SchurwalkError, gallery
+from schurwalk.operators import vectors
+from schurwalk.runtime import uncached
 from schurwalk.runtime.arena import Arena
 from schurwalk.runtime.budget import Budget
 from schurwalk.runtime.checksums import BLOCK
@@ -43,9 +47,11 @@ def true_residual(chain, seed):
     return residuals(L, result.x, b).max()
 
 
+@pytest.mark.parametrize("cached", [True, False])
 @pytest.mark.parametrize("size", [10, BLOCK, 3 * BLOCK + 77])
-def test_any_stretch_of_an_extent_reads_as_it_was_written(size):
-    random, extent, model = np.random.default_rng(size), Arena(1 << 20).extent(size), np.zeros(size, np.uint8)
+def test_any_stretch_of_an_extent_reads_as_it_was_written(size, cached, monkeypatch):
+    monkeypatch.setattr(uncached, "_TRANSFER", 2 * BLOCK)
+    random, extent, model = np.random.default_rng(size), Arena(1 << 20).extent(size, cached), np.zeros(size, np.uint8)
     extent.write(0, model)
     marks = np.unique(np.clip([0, 1, size - 1, size, BLOCK - 1, BLOCK, BLOCK + 1, 2 * BLOCK, 2 * BLOCK + 9], 0, size))
     for _ in range(200):
@@ -54,6 +60,32 @@ def test_any_stretch_of_an_extent_reads_as_it_was_written(size):
         extent.write(begin, model[begin:end])
         begin, end = np.sort(random.choice(marks, 2))
         assert np.array_equal(extent.read(begin, np.empty(end - begin, np.uint8)), model[begin:end])
+
+
+def test_going_around_the_page_cache_changes_no_byte(monkeypatch):
+    chain, B = spilled_chain(monkeypatch), sides(L, 4)
+    expected = chain.solve(B).x
+    assert list(chain._workspace.arena._files) == [True]
+    monkeypatch.setattr(vectors, "outgrows_cache", lambda size: True)
+    monkeypatch.setattr(vectors, "_SMALL_SEGMENT", 0)
+    assert np.array_equal(chain.solve(B).x, expected)
+    assert list(chain._workspace.arena._files) == [True, False]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux gets direct transfers")
+def test_a_disk_that_refuses_direct_transfers_is_used_through_the_cache(monkeypatch):
+    import fcntl
+
+    def refusing(descriptor, *arguments):
+        if fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_DIRECT:
+            raise OSError(errno.EINVAL, "Invalid argument")
+        return write(descriptor, *arguments)
+
+    write = os.pwritev
+    monkeypatch.setattr(os, "pwritev", refusing)
+    extent, values = Arena(1 << 20).extent(800, cached=False), np.arange(100.0)
+    extent.write(0, values)
+    assert np.array_equal(extent.read(0, np.empty(100)), values)
 
 
 @pytest.mark.parametrize(("during", "reads"), [("solve", 0), ("solve", 7), ("solve", 300), ("unload", 0)])
