@@ -134,7 +134,16 @@ def measure(name, case, run_name):
     Path("x.npy").unlink(missing_ok=True)
     if not run.from_store:
         shutil.rmtree("store", ignore_errors=True)
-    words = [*COMMAND, "solve", *(["store"] if run.from_store else graph_words), sides, "-o", "x.npy", "--store", "store"]
+    words = [
+        *COMMAND,
+        "solve",
+        *(["store"] if run.from_store else graph_words),
+        sides,
+        "-o",
+        "x.npy",
+        "--store",
+        "store",
+    ]
     words += ["--rtol", str(RTOL), "--memory", case.memory]
     environment = os.environ | {"PYTHONPATH": str(installed_release())} if run.release else None
     with only_free(case.free if run.ram_is_short else None):

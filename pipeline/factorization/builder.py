@@ -80,7 +80,7 @@ def splitter_of(workspace: Workspace, graph: Graph, settings: LevelSettings, kep
     partitions = partitions_of(workspace, graph, settings)
     if settings.is_large:
         # The first round's tasks are the largest, and each reads its rows only once.
-        for rows in (*graph.parts, *partitions.parts):
+        for rows in (*graph.parts, *partitions.parts, graph.per_vertex):
             rows.release()
     return Splitter(partitions, settings, found, terminals)
 

@@ -187,6 +187,10 @@ class Eliminator:
         step = Ledger.run(mine, partial(eliminate_level, self._settings(index), level, depth))
         names = self.keep(index, level, step.label)
         step.label.release()
+        if self.settings.is_large:
+            # Only assembly needs them, and until then they would cut the arena into small pieces.
+            for rows in step.eliminated:
+                rows.release()
         info = level.info(level.vertices - step.next.vertices)
         return Round([info], [names], step.next, label=step.label, eliminated=step.eliminated)
 

@@ -1,6 +1,7 @@
 """Which arrays of the chain stay in memory between passes. The others are read and decoded each time."""
 
 from ..runtime.threads import for_each
+from ..runtime.uncached import chain_outgrows_cache
 from ..store.arrays import ArraySet
 from .operators import Operators
 
@@ -43,11 +44,16 @@ def held_bytes(operators: Operators) -> int:
 def hold(operators: Operators, room: int) -> None:
     """Keep in memory as much as fits in `room` bytes, and let go of the rest."""
     missing = []
+    streamed = []
     for arrays in read_each_iteration(operators) + read_at_the_ends(operators):
         if arrays.bytes > room:
             arrays.release()
+            streamed.append(arrays)
             continue
         room -= arrays.bytes
         if not arrays.resident:
             missing.append(arrays)
+    bypass = chain_outgrows_cache(sum(arrays.size for arrays in streamed))
+    for arrays in streamed:
+        arrays.bypass_cache(bypass)
     for_each(ArraySet.hold, missing, operators.threads, lambda arrays: arrays.prefetch())

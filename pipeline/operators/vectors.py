@@ -12,7 +12,7 @@ import numpy as np
 
 from ..runtime.arena import Arena
 from ..runtime.scratch import Extent
-from ..runtime.uncached import outgrows_cache
+from ..runtime.uncached import vector_outgrows_cache
 from ..stages.support.arrays import Array
 from ..stages.vectors import blocks
 from ..stages.vectors.lanes import lanes_of
@@ -46,7 +46,7 @@ class Vector:
         self._views = [memory[begin:end] for begin, end in itertools.pairwise(starts)]
         self.whole = memory if len(self._views) == len(lengths) else None
         self._extents: dict[int, Extent] = {}
-        self._outgrows_cache = outgrows_cache((sum(lengths) - len(memory)) * self._row_bytes)
+        self._outgrows_cache = vector_outgrows_cache((sum(lengths) - len(memory)) * self._row_bytes)
         self._written: set[int] = set()
         self._saved: dict[int, ArraySet] = {}
 

@@ -25,6 +25,8 @@ from .scratch import Extent, ScratchFile, scratch_name
 from .uncached import UncachedFile
 
 _SMALL = 1 << 15
+# The pages of a shorter gap are not worth handing back to the system.
+_SHORTEST_GAP = 1 << 20
 # MAP_NORESERVE, which Python names only from 3.13. Without it, Linux adds up neighbouring arenas, and refuses a fork
 # if together they are larger than the memory.
 _NO_RESERVE = 0x4000 if sys.platform == "linux" and platform.machine() in ("x86_64", "aarch64") else 0
@@ -76,7 +78,8 @@ class Arena:
         space = self._open() if self._space is None else self._space
         offset = self._gaps.take(padded)
         if offset is None:
-            return self._mapped(size).view(dtype).reshape(shape)
+            outside = self._in_place_of_gaps(space, padded)
+            return (self._mapped(size) if outside is None else outside[:size]).view(dtype).reshape(shape)
         lease = np.frombuffer(space, np.uint8, size, offset)
         weakref.finalize(lease, self._gaps.give_back, offset, padded).atexit = False
         return lease.view(dtype).reshape(shape)
@@ -127,6 +130,20 @@ class Arena:
                     entry.extent, entry.size = extent, len(data)
                 return data
         return entry.extent.read(0, self.allocate(entry.size, np.uint8))
+
+    def _in_place_of_gaps(self, space: mmap.mmap, size: int) -> Array | None:
+        """Memory outside the arena, if that has so much free, but in no one stretch. Those pages go to the system."""
+        if sys.platform != "linux" or not (pieces := self._gaps.take_pieces(size, _SHORTEST_GAP)):
+            return None
+        for offset, length in pieces:
+            first = -(-offset // mmap.PAGESIZE) * mmap.PAGESIZE
+            whole_pages = (offset + length - first) // mmap.PAGESIZE * mmap.PAGESIZE
+            if whole_pages > 0:
+                space.madvise(mmap.MADV_DONTNEED, first, whole_pages)
+        lease = np.frombuffer(_address_space(size), np.uint8)
+        for piece in pieces:
+            weakref.finalize(lease, self._gaps.give_back, *piece).atexit = False
+        return lease if len(lease) == size else None
 
     def _mapped(self, size: int) -> Array:
         with writing(scratch_name(self.scratch)), tempfile.TemporaryFile(dir=self.scratch) as file:

@@ -26,6 +26,22 @@ class Gaps:
                     return offset
         return None
 
+    def take_pieces(self, size: int, shortest: int) -> list[tuple[int, int]]:
+        """The offsets and lengths of some gaps, none under `shortest`, that add up to `size`. None if too few do."""
+        with self._lock:
+            self._collect()
+            if sum(room for _, room in self._gaps if room >= shortest) < size:
+                return []
+            self._used += size
+            pieces = []
+            for i, (offset, room) in enumerate(self._gaps):
+                if size and room >= shortest:
+                    taken = min(size, room)
+                    pieces.append((offset, taken))
+                    self._gaps[i] = offset + taken, room - taken
+                    size -= taken
+            return pieces
+
     def give_back(self, offset: int, size: int) -> None:
         self._freed.append((offset, size))
 

@@ -97,7 +97,8 @@ class Runner:
     def take_kept(self) -> Any:
         """What the workers keep, which no other thread then gets until it is put back."""
         with self._connecting:
-            kept, self.kept = self.kept, None
+            kept = self.kept
+            self.kept = None
         return kept
 
     def silent(self) -> "Runner":

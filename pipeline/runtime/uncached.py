@@ -1,17 +1,16 @@
-"""A scratch file that goes around the system's page cache, for vectors that are too large for that.
+"""Direct transfers, which go around the system's page cache, for vectors and chains that are too large for that.
 
-A pass reads and writes such a vector once, so caching it gains nothing. It would push out the chain, which may well
-fit, and filling and emptying the cache takes the system about as long as the pass's arithmetic takes us.
+A pass moves each of their bytes once, so caching gains nothing. It only pushes out what might have fitted, and filling
+and emptying the cache takes the system about as long as the pass's arithmetic takes us. Only Linux gets them.
 """
 
 import contextlib
 import os
 import sys
-from collections.abc import Callable
 
 import numpy as np
 
-from ..stages.support.arrays import Array
+from ..stages.support.arrays import Allocate, Array
 from .limits import available_memory
 from .scratch import ScratchFile
 from .slicing import slices
@@ -22,11 +21,31 @@ _SECTOR = 1 << 12
 _TRANSFER = 1 << 22
 # An iteration has about so many vectors, all of which the page cache would have to hold.
 _VECTORS = 8
+# Each sweep begins where the last one ended, so the cache is of use to a chain of up to so many times its size.
+_CHAIN_TO_CACHE = 3
 
 
-def outgrows_cache(size: int) -> bool:
+def vector_outgrows_cache(size: int) -> bool:
     """Whether a vector with `size` bytes on disk is better kept in an `UncachedFile`."""
     return size > _TRANSFER and _VECTORS * size > available_memory()
+
+
+def chain_outgrows_cache(size: int) -> bool:
+    """Whether a chain of which each iteration reads `size` bytes is better read with `read_directly`."""
+    return sys.platform == "linux" and size > _TRANSFER and size > _CHAIN_TO_CACHE * available_memory()
+
+
+def read_directly(path: str, allocate: Allocate) -> Array | None:
+    """A whole file, or None if it cannot be read in this way."""
+    if sys.platform != "linux":
+        return None
+    try:
+        with open(os.open(path, os.O_RDONLY | os.O_DIRECT), "rb", buffering=0) as file:
+            size = os.fstat(file.fileno()).st_size
+            buffer = _aligned_buffer(size, allocate)
+            return buffer[:size] if file.readinto(buffer.data) == size else None
+    except OSError:
+        return None
 
 
 class UncachedFile(ScratchFile):
@@ -35,7 +54,7 @@ class UncachedFile(ScratchFile):
     Where the system or the disk has no direct transfers, this is an ordinary scratch file.
     """
 
-    def __init__(self, folder: str | None, allocate: Callable[[int, type], Array]) -> None:
+    def __init__(self, folder: str | None, allocate: Allocate) -> None:
         super().__init__(folder)
         self._allocate = allocate
         self.is_direct = self._try_direct()
@@ -44,7 +63,7 @@ class UncachedFile(ScratchFile):
         if not self.is_direct:
             super().read(offset, data)
             return
-        buffer = self._aligned_buffer(min(len(data), _TRANSFER))
+        buffer = _aligned_buffer(min(len(data), _TRANSFER), self._allocate)
         for span in slices(len(data), _TRANSFER):
             size = span.stop - span.start
             super().read(offset + span.start, buffer[: _whole_sectors(size)].data)
@@ -55,7 +74,7 @@ class UncachedFile(ScratchFile):
         if not self.is_direct:
             super().write(offset, data)
             return
-        buffer = self._aligned_buffer(min(len(data), _TRANSFER))
+        buffer = _aligned_buffer(min(len(data), _TRANSFER), self._allocate)
         for span in slices(len(data), _TRANSFER):
             size = span.stop - span.start
             buffer[:size] = np.asarray(data[span])
@@ -75,17 +94,18 @@ class UncachedFile(ScratchFile):
         flags = fcntl.fcntl(descriptor, fcntl.F_GETFL)
         with contextlib.suppress(OSError):
             fcntl.fcntl(descriptor, fcntl.F_SETFL, flags | os.O_DIRECT)
-            sector = self._aligned_buffer(_SECTOR).data
+            sector = _aligned_buffer(_SECTOR, self._allocate).data
             super().write(0, sector)
             super().read(0, sector)
             return True
         fcntl.fcntl(descriptor, fcntl.F_SETFL, flags)
         return False
 
-    def _aligned_buffer(self, size: int) -> Array:
-        room = self._allocate(_whole_sectors(size) + _SECTOR, np.uint8)
-        skipped = -room.ctypes.data % _SECTOR
-        return room[skipped : skipped + _whole_sectors(size)]
+
+def _aligned_buffer(size: int, allocate: Allocate) -> Array:
+    room = allocate(_whole_sectors(size) + _SECTOR, np.uint8)
+    skipped = -room.ctypes.data % _SECTOR
+    return room[skipped : skipped + _whole_sectors(size)]
 
 
 def _whole_sectors(size: int) -> int:

@@ -203,7 +203,7 @@ class SplitSystem:
                 at_hand[index] = p, y
 
         def take_image(index: int, image: Array, sums: Array) -> None:
-            p, y = at_hand.pop(index, None) or (self.p.read(index), self.y.read(index))
+            p, y = at_hand.pop(index) if index in at_hand else (self.p.read(index), self.y.read(index))
             t = self.t.blank(index)
             split_cg_steps.keep_image(image, p, y, t, sums, self._lanes)
             self.t.write(index, t)
@@ -224,7 +224,7 @@ class SplitSystem:
                 at_hand[index] = y, t
 
         def take_image(index: int, image: Array, sums: Array) -> None:
-            y, t = at_hand.pop(index, None) or (self.y.read(index), self.t.read(index))
+            y, t = at_hand.pop(index) if index in at_hand else (self.y.read(index), self.t.read(index))
             split_cg_steps.extend_image(image, step.beta, y, t, sums, self._lanes)
             self.t.write(index, t)
 

@@ -19,9 +19,10 @@ from ..runtime.checksums import BLOCK, CHECKSUM_TYPE, block_checksums, block_cou
 from ..runtime.runner import checkpoint
 from ..runtime.scratch import Extent, bytes_of
 from ..runtime.slicing import slices
+from ..runtime.uncached import read_directly
 from ..stages.support.arrays import Array
 from . import chunks
-from .folders import Folder, is_url
+from .folders import Folder, LocalFolder, is_url
 
 
 def checksum(*parts: Any) -> str:
@@ -60,6 +61,14 @@ class Layout(NamedTuple):
     @property
     def bytes(self) -> int:
         return self.shape[0] * self.row_bytes
+
+    def blocks_of_rows(self, begin: int, end: int) -> tuple[int, int]:
+        """Among raw bytes: the first block of checksummed bytes that some rows touch, and the one after the last."""
+        return begin * self.row_bytes // BLOCK, block_count(end * self.row_bytes)
+
+    def bytes_of_blocks(self, first: int, last: int) -> tuple[int, int]:
+        """Where those blocks begin and end."""
+        return self.offset + first * BLOCK, self.offset + min(last * BLOCK, self.bytes)
 
 
 @dataclass(eq=False)
@@ -113,6 +122,12 @@ class ArraySet:
     def prefetch(self) -> None:
         """Start reading what is not held."""
 
+    def prefetch_rows(self, name: str, begin: int, end: int) -> None:
+        """The same for some rows of a temporary array."""
+
+    def bypass_cache(self, bypass: bool) -> None:
+        """Say whether a store's files are to be read around the system's page cache."""
+
     def digest(self) -> str:
         """Changes if the contents do."""
         return checksum(*(checksum(bytes_of(self.read(name))).encode() for name in self.fields))
@@ -150,6 +165,11 @@ class SpilledArrays(ArraySet):
 
     def prefetch(self) -> None:
         self.extent.prefetch(0, 0 if self.resident else self.bytes)
+
+    def prefetch_rows(self, name: str, begin: int, end: int) -> None:
+        layout = self.fields[name]
+        if layout.bytes:
+            self.extent.prefetch(layout.offset + begin * layout.row_bytes, (end - begin) * layout.row_bytes)
 
     def _fetch(self, name: str, layout: Layout, begin: int, end: int) -> Array:
         rows = self.arena.allocate((end - begin, *layout.shape[1:]), layout.dtype)
@@ -204,10 +224,13 @@ class ExchangedArrays(FiledArrays):
     def prefetch(self) -> None:
         self.folder.prefetch(self.name)
 
+    def prefetch_rows(self, name: str, begin: int, end: int) -> None:
+        layout = self.fields[name]
+        self.folder.prefetch(self.name, *layout.bytes_of_blocks(*layout.blocks_of_rows(begin, end)))
+
     def _fetch(self, name: str, layout: Layout, begin: int, end: int) -> Array:
-        first = begin * layout.row_bytes // BLOCK
-        last = block_count(end * layout.row_bytes)
-        data = self._bytes(self.name, layout.offset + first * BLOCK, layout.offset + min(last * BLOCK, layout.bytes))
+        first, last = layout.blocks_of_rows(begin, end)
+        data = self._bytes(self.name, *layout.bytes_of_blocks(first, last))
         if block_checksums(data.data, first) != self._checksums(name, first, last).tolist():
             raise Damage(f"{self.folder.location}/{self.name} was damaged on its way between tasks; repeat the command")
         wanted = data[begin * layout.row_bytes - first * BLOCK : end * layout.row_bytes - first * BLOCK]
@@ -224,6 +247,8 @@ class ExchangedArrays(FiledArrays):
 @dataclass(eq=False, kw_only=True)
 class ZarrArrays(FiledArrays):
     """As typed, compressed arrays in the Zarr group `name`."""
+
+    _is_read_directly = False
 
     @classmethod
     def write(cls, folder: Folder, name: str, arrays: Mapping[str, Array], arena: Arena) -> "ZarrArrays":
@@ -248,7 +273,12 @@ class ZarrArrays(FiledArrays):
         paths = [self._path(name, index) for name, layout in fields for index in range(len(layout.checksums))]
         self.folder.sync_soon(*paths, self.name, *(f"{self.name}/{name}" for name in self.fields))
 
+    def bypass_cache(self, bypass: bool) -> None:
+        self._is_read_directly = bypass
+
     def prefetch(self) -> None:
+        if self._is_read_directly:
+            return
         for name, layout in self.fields.items():
             for index in range(0 if name in self.held else len(layout.checksums)):
                 self.folder.prefetch(self._path(name, index))
@@ -284,11 +314,18 @@ class ZarrArrays(FiledArrays):
         path, crc = self._path(name, index), self.fields[name].checksums[index]
 
         def checked() -> Array:
-            if not chunks.intact(data := self._bytes(path), crc):
+            if not chunks.intact(data := self._chunk_bytes(path), crc):
                 raise damaged(self.folder, path, "does not match its checksum")
             return data
 
         return self._once((path, crc), checked)
+
+    def _chunk_bytes(self, path: str) -> Array:
+        if self._is_read_directly and isinstance(self.folder, LocalFolder):
+            data = read_directly(f"{self.folder.root}/{path}", self.arena.allocate)
+            if data is not None:
+                return data
+        return self._bytes(path)
 
     def _fetch(self, name: str, layout: Layout, begin: int, end: int) -> Array:
         rows = chunks.chunk_rows(layout.shape)

@@ -41,4 +41,7 @@ def buckets_for(sent: list[Buckets], part: int) -> list[Bucket]:
 
 
 def load_buckets(received: list[Bucket]) -> list[Array]:
+    """All reads are started first, as a disk answers many small ones at once nearly as fast as one."""
+    for bucket in received:
+        bucket.arrays.prefetch_rows("records", bucket.begin, bucket.end)
     return [bucket.arrays.read("records", bucket.begin, bucket.end) for bucket in received]

@@ -97,9 +97,10 @@ class LocalFolder(_Guarded):
             data = arena.allocate(end - begin, np.uint8)
             return data[: file.readinto(data.data)]
 
-    def prefetch(self, name: str) -> None:
+    def prefetch(self, name: str, begin: int = 0, end: int | None = None) -> None:
         with contextlib.suppress(OSError), open(f"{self.root}/{name}", "rb", buffering=0) as file:
-            start_reading(file.fileno(), 0, os.fstat(file.fileno()).st_size)
+            end = os.fstat(file.fileno()).st_size if end is None else end
+            start_reading(file.fileno(), begin, end - begin)
 
     def write(self, name: str, chunks: Iterable[Any], durable: bool) -> None:
         self._check_lease()
@@ -312,7 +313,7 @@ class RemoteFolder(_Guarded):
         with self._writing(name), contextlib.suppress(FileNotFoundError):
             self.fs.rm_file(f"{self.root}/{name}")
 
-    def prefetch(self, name: str) -> None:
+    def prefetch(self, name: str, begin: int = 0, end: int | None = None) -> None:
         return None
 
     def sync_names(self, *folders: str) -> None:

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import scipy.sparse as sp
 from dense import edge_lines, laplacian, residuals, sides
@@ -45,6 +46,26 @@ def test_spilling_changes_no_byte(here, monkeypatch, store, preset):
     monkeypatch.setattr(Budget, "of", lambda resources: dataclasses.replace(roomy(resources), arena=100_000))
     assert np.array_equal(schurwalk.solve("g.txt", B, store=store, scratch="scratch", **options).x, expected)
     assert not list((here / "scratch").iterdir())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there are pages handed back")
+def test_an_array_that_only_several_gaps_could_hold_stays_in_memory_and_in_the_budget(monkeypatch):
+    def resident():
+        return psutil.Process().memory_info().rss
+
+    arena = Arena(200 << 20)
+    monkeypatch.setattr(arena, "_mapped", None)
+    every = [arena.zeros(19 << 20, np.uint8) for _ in range(10)]
+    for stamp, array in enumerate(every):
+        array[:] = stamp
+    kept, before = every[1::2], resident()
+    del every
+    free = arena.free()
+    large = arena.zeros(90 << 20, np.uint8)
+    assert resident() < before + (30 << 20) and arena.free() <= free - large.nbytes
+    assert all((array == 2 * index + 1).all() for index, array in enumerate(kept))
+    del large
+    assert arena.free() == free
 
 
 def test_a_vertex_with_more_edges_than_a_partition():

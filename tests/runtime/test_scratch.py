@@ -16,15 +16,17 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from dense import residuals, sides
+from large import shrink_arena
 
 import schurwalk
 from schurwalk import InputError, SchurwalkError, gallery
-from schurwalk.operators import vectors
+from schurwalk.operators import holding, vectors
 from schurwalk.runtime import uncached
 from schurwalk.runtime.arena import Arena
 from schurwalk.runtime.budget import Budget
 from schurwalk.runtime.checksums import BLOCK
 from schurwalk.runtime.scratch import ScratchFile
+from schurwalk.store import arrays
 from schurwalk.store.folders import open_folder
 from schurwalk.store.store import Store
 
@@ -66,10 +68,25 @@ def test_going_around_the_page_cache_changes_no_byte(monkeypatch):
     chain, B = spilled_chain(monkeypatch), sides(L, 4)
     expected = chain.solve(B).x
     assert list(chain._workspace.arena._files) == [True]
-    monkeypatch.setattr(vectors, "outgrows_cache", lambda size: True)
+    monkeypatch.setattr(vectors, "vector_outgrows_cache", lambda size: True)
     monkeypatch.setattr(vectors, "_SMALL_SEGMENT", 0)
     assert np.array_equal(chain.solve(B).x, expected)
     assert list(chain._workspace.arena._files) == [True, False]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux gets direct transfers")
+def test_a_chain_that_is_read_directly_gives_the_same_bytes_and_shows_its_damage(here, monkeypatch):
+    b = sides(L, 1)
+    expected = schurwalk.factorize(L, "s", partition_edges=4000).solve(b).x
+    shrink_arena(monkeypatch, 400_000)
+    monkeypatch.setattr(holding, "chain_outgrows_cache", lambda size: True)
+    read = []
+    monkeypatch.setattr(arrays, "read_directly", lambda *given: read.append(given[0]) or uncached.read_directly(*given))
+    chain = schurwalk.open_chain("s")
+    assert np.array_equal(chain.solve(b).x, expected)
+    os.truncate(read[-1], 9)
+    with pytest.raises(InputError, match="does not match its checksum"):
+        chain.solve(b)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux gets direct transfers")

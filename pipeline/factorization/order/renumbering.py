@@ -93,11 +93,16 @@ def _send(store: Store, load: Callable[[int], Arrays], bounds: list[int], parts:
 
 
 def _receive(store: Store, part: int, received: list[_Sent]) -> ArraySet:
-    def read(sent: _Sent) -> Arrays:
-        (begin, end), entries = sent.offset.tolist(), sent.entry.tolist()
-        spans = {
-            name: entries if name in _PER_ENTRY else (begin, end + (name == "start")) for name in sent.arrays.fields
-        }
-        return {name: sent.arrays.read(name, *span) for name, span in spans.items()}
+    for sent in received:
+        for name, span in _spans(sent).items():
+            sent.arrays.prefetch_rows(name, *span)
+    parts = [{name: sent.arrays.read(name, *span) for name, span in _spans(sent).items()} for sent in received]
+    return store.save(f"rows-{part}", joined_rows(parts, store.arena))
 
-    return store.save(f"rows-{part}", joined_rows([read(sent) for sent in received], store.arena))
+
+def _spans(sent: _Sent) -> dict[str, tuple[int, int]]:
+    """The items of each array that go to one partition."""
+    begin, end = sent.offset.tolist()
+    first_entry, last_entry = sent.entry.tolist()
+    spans = dict.fromkeys(sent.arrays.fields, (begin, end))
+    return spans | dict.fromkeys(_PER_ENTRY, (first_entry, last_entry)) | {"start": (begin, end + 1)}
