@@ -12,6 +12,7 @@ from ..columns.translation import Translation
 from ..operators.layout import BlockLayout
 from ..operators.operators import Operators
 from ..operators.precision import FLOAT64, Precision, precision_of
+from ..runtime.budget import is_large
 from ..runtime.progress import Progress
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
@@ -118,8 +119,12 @@ def solve_block(
 def _checkpoints(
     operators: Operators, layout: BlockLayout, columns: range, job: Job, progress: Progress | None
 ) -> Checkpoints:
-    """A block that is all in memory is over too soon to be worth the writing."""
-    if job.checkpoints is None or layout.traffic == 0:
+    """A block of a small graph, or one that is all in memory, is over too soon to be worth the writing."""
+    if (
+        job.checkpoints is None
+        or layout.traffic == 0
+        or not is_large(operators.graph.vertices, operators.graph.nominal_budget)
+    ):
         return Checkpoints()
     place = job.checkpoints._replace(job=f"{job.checkpoints.job}: {columns}, in a block of {layout.width}")
     return SavedCheckpoints(operators, place, (progress or Progress()).say)

@@ -17,6 +17,8 @@ multiplies. So x takes its step one pass after r does.
 A block's columns share the passes and nothing else. One that is done gets α = 0, and keeps every bit of its x.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..operators.layout import Residence
@@ -28,37 +30,71 @@ from ..operators.vectors import Vector
 from ..runtime.team import Tally
 from ..stages.support.arrays import NO_INDEX, Array
 from ..stages.vectors import blocks, cg_steps, products
+from .checkpoints import Checkpoints
 from .stopping import Measures, Stopping
 
+# A checkpoint moves about half as many bytes as an iteration does.
+_ITERATIONS_A_CHECKPOINT = 6
 
-def conjugate_gradients(system: "PreconditionedSystem", stopping: Stopping) -> None:
+
+class _Direction(NamedTuple):
+    """For each column, what is known of the direction p before a step is taken along it."""
+
+    # Whether the column takes that step at all.
+    iterating: Array
+    # ⟨r, z⟩, and the β that made p.
+    energy: Array
+    beta: Array
+    # ⟨p, q⟩, which is pᵀLp, and pᵀW⁻¹p, beside which that is large or small.
+    curvature: Array
+    length: Array
+
+
+def conjugate_gradients(system: "PreconditionedSystem", stopping: Stopping, checkpoints: Checkpoints) -> None:
     """Improve `system.x`, which starts at zero, until `stopping` ends every column."""
-    alpha = np.zeros(system.width)
-    beta = np.zeros(system.width)
+    if saved := checkpoints.restore(system.lasting_vectors, stopping):
+        direction = _Direction(**saved)
+        system.multiply()
+    else:
+        direction = _first_direction(system, stopping)
+    iterations = 0
+    while direction.iterating.any():
+        direction = _iterate(system, stopping, direction)
+        iterations += 1
+        if checkpoints.is_saving and iterations % _ITERATIONS_A_CHECKPOINT == 0 and direction.iterating.any():
+            system.save(checkpoints)
+            checkpoints.commit(stopping, direction._asdict())
+
+
+def _first_direction(system: "PreconditionedSystem", stopping: Stopping) -> _Direction:
+    """p = W b."""
+    zero = np.zeros(system.width)
     norm, energy = system.start()
     iterating = stopping.begin(norm, energy)
-    _, _, curvature = system.turn_and_multiply(alpha, beta)
-    # pᵀW⁻¹p, beside which pᵀLp is large or small.
-    length = energy
-    while iterating.any():
-        alpha = energy / curvature
-        iterating = stopping.without_breakdowns(iterating, alpha, curvature / length)
-        alpha = np.where(iterating, alpha, 0.0)
-        stopping.note_step(iterating, alpha, beta, energy_gained=alpha * energy)
+    _, _, curvature = system.turn_and_multiply(alpha=zero, beta=zero)
+    return _Direction(iterating, energy, beta=zero, curvature=curvature, length=energy)
 
-        last_energy = energy
-        norm, energy = system.reduce_residual(alpha)
-        beta = np.where(iterating, energy / last_energy, 0.0)
-        length = energy + beta**2 * length
 
-        # After what is likely the last step, the product is not needed.
-        if may_end := stopping.residuals_suffice(iterating, norm):
-            correction_peak, solution_peak = system.turn(alpha, beta)
-        else:
-            correction_peak, solution_peak, curvature = system.turn_and_multiply(alpha, beta)
-        iterating = stopping.still_iterating(iterating, Measures(norm, energy, correction_peak, solution_peak))
-        if may_end and iterating.any():
-            curvature = system.multiply()
+def _iterate(system: "PreconditionedSystem", stopping: Stopping, last: _Direction) -> _Direction:
+    """Step along the `last` direction, and find the next."""
+    alpha = last.energy / last.curvature
+    iterating = stopping.without_breakdowns(last.iterating, alpha, last.curvature / last.length)
+    alpha = np.where(iterating, alpha, 0.0)
+    stopping.note_step(iterating, alpha, last.beta, energy_gained=alpha * last.energy)
+
+    norm, energy = system.reduce_residual(alpha)
+    beta = np.where(iterating, energy / last.energy, 0.0)
+
+    # After what is likely the last step, the product is not needed.
+    if may_end := stopping.residuals_suffice(iterating, norm):
+        correction_peak, solution_peak = system.turn(alpha, beta)
+        curvature = np.zeros(system.width)
+    else:
+        correction_peak, solution_peak, curvature = system.turn_and_multiply(alpha, beta)
+    iterating = stopping.still_iterating(iterating, Measures(norm, energy, correction_peak, solution_peak))
+    if may_end and iterating.any():
+        curvature = system.multiply()
+    return _Direction(iterating, energy, beta, curvature, length=energy + beta**2 * last.length)
 
 
 class PreconditionedSystem:
@@ -74,6 +110,8 @@ class PreconditionedSystem:
         self._r = matrix.currents(b.width, resident.iteration)
         self._q = matrix.currents(b.width, resident.iteration)
         self._split = Vector(matrix.operators.arena, factor.room, b.width, dtype, resident.iteration)
+        # All that one iteration hands to the next, apart from q = L p.
+        self.lasting_vectors = {"x": self.x, "p": self._p, "r": self._r}
         self._matrix = matrix
         self._factor = factor
         self._b = b
@@ -142,6 +180,15 @@ class PreconditionedSystem:
         self._factor.backward(self._split, update, self._p, self.x, self._matrix)
         correction_peak, solution_peak = peaks.largest()
         return correction_peak, solution_peak, curvatures.total()[0]
+
+    def save(self, checkpoints: Checkpoints) -> None:
+        """Make the lasting vectors part of the next checkpoint."""
+
+        def save_rows(partition: Partition) -> None:
+            for name, vector in self.lasting_vectors.items():
+                checkpoints.write(name, vector, partition.index, vector.read(partition.index))
+
+        self._operators.sweep(save_rows, *self.lasting_vectors.values())
 
     def _turn_rows(self, partition: Partition, z: Outlet, alpha: Array, beta: Array, peaks: Tally) -> Array:
         """Returns the partition's new p."""

@@ -1,7 +1,7 @@
-"""Saving a run of `split_cg.py` at each true residual, so that a killed solve of a huge graph goes on from there.
+"""Saving a run of conjugate gradients now and then, so that a killed solve of a huge graph goes on from there.
 
-What is saved is x, the direction p, and the numbers behind the decisions. With those a run goes on to the very bytes
-that it would have reached. Where a vector is on disk anyway, the saved copy is the only one, and costs no traffic.
+What is saved is the vectors that the next iteration needs, and the numbers behind the decisions. With those a run goes
+on to the very bytes that it would have reached. Where a vector is on disk anyway, the saved copy is the only one.
 """
 
 import uuid
@@ -17,29 +17,27 @@ from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet, Damage
 from ..store.store import Store
-from .cycles import CycleStopping
+from .stopping import Stopping
 
 # Rows that are checked at a time.
 _CHECKED_ROWS = 1 << 16
 
 
 class Checkpoints:
-    """Saves nothing, for a run that is cheap to repeat."""
+    """Saves nothing, for a run that is cheap to repeat. Vectors and numbers go by names that the run chooses."""
 
-    def restore(self, x: Vector, p: Vector, stopping: CycleStopping) -> Array | None:
-        """Bring back a saved run, if there is one, and return the β of its next iteration."""
+    is_saving = False
+
+    def restore(self, vectors: dict[str, Vector], stopping: Stopping) -> dict[str, Array] | None:
+        """Bring back a saved run, if there is one, and return the numbers that `commit` was given."""
         return None
 
-    def write_solution(self, x: Vector, index: int, rows: Array) -> None:
-        """Write a segment of x during a reliable update."""
-        x.write(index, rows)
+    def write(self, name: str, vector: Vector, index: int, rows: Array) -> None:
+        """Write a segment of a vector, which is also to be part of the next checkpoint."""
+        vector.write(index, rows)
 
-    def write_direction(self, p: Vector, index: int, rows: Array) -> None:
-        """The same for p."""
-        p.write(index, rows)
-
-    def commit(self, stopping: CycleStopping, beta: Array) -> None:
-        """A reliable update has ended. From now on, a run would resume here."""
+    def commit(self, stopping: Stopping, numbers: dict[str, Array]) -> None:
+        """All segments have been written. From now on, a run would resume here."""
 
 
 class CheckpointPlace(NamedTuple):
@@ -49,8 +47,16 @@ class CheckpointPlace(NamedTuple):
     job: str
 
 
-class _File(NamedTuple):
-    """One saved array, as `rows`. It is a segment, or has a `name`."""
+class _Segment(NamedTuple):
+    """One segment of the vector with some `name`."""
+
+    name: str
+    segment: int
+    arrays: ArraySet
+
+
+class _Numbers(NamedTuple):
+    """A small array with some `name`."""
 
     name: str
     arrays: ArraySet
@@ -58,17 +64,19 @@ class _File(NamedTuple):
 
 @dataclass(frozen=True)
 class _Manifest:
-    """The files of one checkpoint, which are all in the folder `generation`."""
+    """The files of one checkpoint, which are all in the folder `generation`. Each has one array, called `rows`."""
 
     job: str
     generation: str
-    solution: list[_File]
-    direction: list[_File]
-    state: list[_File]
+    segments: list[_Segment]
+    numbers: list[_Numbers]
+    stopping: list[_Numbers]
 
 
 class SavedCheckpoints(Checkpoints):
     """In files with checksums. They are not synced: one that a power cut has harmed only makes the block start anew."""
+
+    is_saving = True
 
     def __init__(self, operators: Operators, place: CheckpointPlace, say: Callable[[str], None]) -> None:
         self._team = operators.team
@@ -76,44 +84,40 @@ class SavedCheckpoints(Checkpoints):
         self._job = place.job
         self._say = say
         self._generation = self._new_generation()
-        self._solution: list[_File] = []
-        self._direction: list[_File] = []
+        self._segments: list[_Segment] = []
 
-    def restore(self, x: Vector, p: Vector, stopping: CycleStopping) -> Array | None:
+    def restore(self, vectors: dict[str, Vector], stopping: Stopping) -> dict[str, Array] | None:
         manifest = self._team.broadcast(self._manifest() if self._team.leads else None)
         if manifest is None:
             return None
-        solution = [file for file in manifest.solution if x.lengths[int(file.name)]]
-        direction = [file for file in manifest.direction if p.lengths[int(file.name)]]
-        is_intact = all(map(self._is_intact, [*solution, *direction, *manifest.state]))
+        # Those of the team's other members are empty here.
+        own = [saved for saved in manifest.segments if vectors[saved.name].lengths[saved.segment]]
+        files = [saved.arrays for saved in own] + [saved.arrays for saved in manifest.numbers + manifest.stopping]
+        is_intact = all(map(self._is_intact, files))
         if not all(self._team.concatenate([is_intact])):
             return None
-        for file in solution:
-            x.restore(int(file.name), file.arrays)
-        for file in direction:
-            p.restore(int(file.name), file.arrays)
-        arrays = {file.name: file.arrays.read("rows").copy() for file in manifest.state}
-        beta = arrays.pop("beta")
-        self._say(f"resuming a block after iteration {arrays['iterations'].max()}")
-        stopping.restore(arrays)
-        return beta
+        for saved in own:
+            vectors[saved.name].restore(saved.segment, saved.arrays)
+        state = _loaded(manifest.stopping)
+        self._say(f"resuming a block after iteration {state['iterations'].max()}")
+        stopping.restore(state)
+        return _loaded(manifest.numbers)
 
-    def write_solution(self, x: Vector, index: int, rows: Array) -> None:
-        self._solution.append(self._write_saved(x, index, rows))
+    def write(self, name: str, vector: Vector, index: int, rows: Array) -> None:
+        saved = self._save(rows)
+        vector.write_saved(index, rows, saved)
+        self._segments.append(_Segment(name, index, saved))
 
-    def write_direction(self, p: Vector, index: int, rows: Array) -> None:
-        self._direction.append(self._write_saved(p, index, rows))
-
-    def commit(self, stopping: CycleStopping, beta: Array) -> None:
-        solution = self._team.concatenate(self._solution)
-        direction = self._team.concatenate(self._direction)
+    def commit(self, stopping: Stopping, numbers: dict[str, Array]) -> None:
+        segments = self._team.concatenate(self._segments)
         if self._team.leads:
-            numbers = [self._save(name, array) for name, array in (stopping.state() | {"beta": beta}).items()]
-            self._store.commit("checkpoint", _Manifest(self._job, self._generation, solution, direction, numbers))
+            manifest = _Manifest(
+                self._job, self._generation, segments, self._save_each(numbers), self._save_each(stopping.state())
+            )
+            self._store.commit("checkpoint", manifest)
             self._remove_all_but("checkpoint", self._generation)
         self._generation = self._new_generation()
-        self._solution = []
-        self._direction = []
+        self._segments = []
 
     def _new_generation(self) -> str:
         return self._team.broadcast(f"run-{uuid.uuid4().hex}")
@@ -125,18 +129,16 @@ class SavedCheckpoints(Checkpoints):
             return None
         return manifest if manifest and manifest.job == self._job else None
 
-    def _save(self, name: str, array: Array) -> _File:
-        return _File(name, self._store.under(self._generation).file_temporary({"rows": np.ascontiguousarray(array)}))
+    def _save(self, array: Array) -> ArraySet:
+        return self._store.under(self._generation).file_temporary({"rows": np.ascontiguousarray(array)})
 
-    def _write_saved(self, vector: Vector, index: int, rows: Array) -> _File:
-        file = self._save(str(index), rows)
-        vector.write_saved(index, rows, file.arrays)
-        return file
+    def _save_each(self, arrays: dict[str, Array]) -> list[_Numbers]:
+        return [_Numbers(name, self._save(array)) for name, array in arrays.items()]
 
-    def _is_intact(self, file: _File) -> bool:
+    def _is_intact(self, file: ArraySet) -> bool:
         try:
-            for span in slices(file.arrays.length("rows"), _CHECKED_ROWS):
-                file.arrays.read("rows", span.start, span.stop)
+            for span in slices(file.length("rows"), _CHECKED_ROWS):
+                file.read("rows", span.start, span.stop)
         except Damage:
             return False
         return True
@@ -146,3 +148,7 @@ class SavedCheckpoints(Checkpoints):
         for name in self._store.folder.names(self._store.prefix):
             if name not in kept:
                 self._store.remove(name)
+
+
+def _loaded(saved: list[_Numbers]) -> dict[str, Array]:
+    return {name: arrays.read("rows").copy() for name, arrays in saved}

@@ -118,15 +118,6 @@ class CycleStopping(Stopping):
         self._estimates[:] = 0
         return self._running
 
-    def state(self) -> dict[str, Array]:
-        """All that later decisions depend on, for a checkpoint. So whatever changes during a run must be an array."""
-        arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
-        return arrays | {"iterations": self._history.iterations, "curve": np.array(self._history.curve)}
-
-    def restore(self, state: dict[str, Array]) -> None:
-        self._history.resume(state.pop("iterations"), state.pop("curve").tolist())
-        vars(self).update(state)
-
     def _has_drifted(self, gained: Array, distance: Array) -> Array:
         """Whether a cycle should end for the sake of precision, now that it has `gained` some factor."""
         is_usual_end = (self._cycle_length % _USUAL_LENGTH == 0) & (gained >= _LEAST_GAIN)

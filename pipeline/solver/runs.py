@@ -67,7 +67,7 @@ class Iteration(NamedTuple):
             return split_system.x, cycles.result()
         system = PreconditionedSystem(matrix, factor, b, self.precision.dtype, resident)
         stopping = Stopping(self.operators, targets, self.precision, self.history, exact_energy)
-        conjugate_gradients(system, stopping)
+        conjugate_gradients(system, stopping, self.checkpoints)
         return system.x, stopping.result()
 
     def _richardson(self, b: Sides, targets: Targets) -> tuple[Vector, Run]:

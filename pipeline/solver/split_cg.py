@@ -52,18 +52,18 @@ class _LastStep(NamedTuple):
 
 def split_conjugate_gradients(system: SplitSystem, stopping: CycleStopping, checkpoints: Checkpoints) -> None:
     """Improve `system.x`, which starts at zero, until `stopping` ends every column."""
-    beta = checkpoints.restore(system.x, system.p, stopping)
-    if beta is None:
+    if saved := checkpoints.restore({"x": system.x, "p": system.p}, stopping):
+        beta = saved["beta"]
+        unfinished = stopping.unfinished(system.true_residual(), system.correction_peaks)
+    else:
         beta = np.zeros(system.width)
         residual = system.residual_of_zero()
         unfinished = stopping.begin(residual.norm, residual.energy)
-    else:
-        unfinished = stopping.unfinished(system.true_residual(), system.correction_peaks)
     while unfinished.any():
         alpha, beta = _cycle(system, stopping, unfinished, beta)
         residual = system.reliable_update(alpha, unfinished, checkpoints)
         # Before the judging, which may take half a pass, and which a resumed run can do again.
-        checkpoints.commit(stopping, beta)
+        checkpoints.commit(stopping, {"beta": beta})
         unfinished = stopping.unfinished(residual, system.correction_peaks)
 
 

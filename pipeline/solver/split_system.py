@@ -123,14 +123,14 @@ class SplitSystem:
             d = self.d.read(index)
             if put_off:
                 split_cg_steps.catch_up(*put_off, self.y.read(index), p, d, change, self._lanes)
-            checkpoints.write_direction(self.p, index, p)
+            checkpoints.write("p", self.p, index, p)
             split_cg_steps.last_step(alpha, p, d, change, self._lanes)
 
         def add_to_x(partition: Partition, change: Outlet) -> Array:
             x = self.x.read(partition.index)
             for span, (rows, places) in change.stretches():
                 blocks.add_taken(moving, rows, places, x[span], self._lanes)
-            checkpoints.write_solution(self.x, partition.index, x)
+            checkpoints.write("x", self.x, partition.index, x)
             return x
 
         def add_and_measure(partition: Partition, change: Outlet, residual: Inlet) -> None:

@@ -145,6 +145,15 @@ class Stopping:
         spectra = self._team.broadcast([self._spectrum(column) for column in range(len(self._gained))])
         return Run(measures, self._noise(measures.norm), self._gained, spectra, self._indefinite)
 
+    def state(self) -> dict[str, Array]:
+        """All that later decisions depend on, for a checkpoint. So whatever changes during a run must be an array."""
+        arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return arrays | {"iterations": self._history.iterations, "curve": np.array(self._history.curve)}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        self._history.resume(state.pop("iterations"), state.pop("curve").tolist())
+        vars(self).update(state)
+
     def _record(self, columns: Array, measures: Measures) -> Measures:
         """Returns the latest measures of all columns."""
         solution_peak = np.maximum(measures.solution_peak, self._targets.solution_peak)

@@ -15,6 +15,7 @@ from warned import warned
 import schurwalk
 from schurwalk import gallery
 from schurwalk.operators.precision import FLOAT64, INT16, precision_of
+from schurwalk.solver.cg import PreconditionedSystem
 from schurwalk.solver.split_system import SplitSystem
 
 GRAPHS = {
@@ -38,8 +39,8 @@ def mixed_sides(L):
     return np.column_stack([sides(L, 1), np.eye(1, n, 5).T - np.eye(1, n, 800).T, np.zeros(n), L @ np.arange(n) ** 2.0])
 
 
-def count_calls(monkeypatch, name, failing_at=None):
-    calls, method = [], getattr(SplitSystem, name)
+def count_calls(monkeypatch, name, failing_at=None, system=SplitSystem):
+    calls, method = [], getattr(system, name)
 
     def counted(*arguments):
         calls.append(arguments)
@@ -47,7 +48,7 @@ def count_calls(monkeypatch, name, failing_at=None):
             raise KeyboardInterrupt
         return method(*arguments)
 
-    monkeypatch.setattr(SplitSystem, name, counted)
+    monkeypatch.setattr(system, name, counted)
     return calls
 
 
@@ -133,9 +134,9 @@ def streamed(here, monkeypatch):
     return chain, b
 
 
-def interrupt(chain, b, monkeypatch, name, at):
+def interrupt(chain, b, monkeypatch, name, at, system=SplitSystem):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        count_calls(patch, name, failing_at=at)
+        count_calls(patch, name, at, system)
         chain.solve(b, out="x.npy")
 
 
@@ -151,6 +152,30 @@ def test_an_interrupted_block_goes_on_from_its_last_true_residual(streamed, monk
     assert streamed[0].solve(streamed[1], out="x.npy").iterations == iterations
     assert len(repeated) == len(passes) - firsts[cycles]
     assert Path("x.npy").read_bytes() == Path("whole.npy").read_bytes() and not os.path.exists("x.npy.partial")
+
+
+UNFIT_FOR_SIXTEEN_BITS = {
+    "exact levels": lambda: gallery.grid((70, 70), "random", contrast=1e10),
+    "float64": lambda: gallery.grid((14, 14, 14), "random", contrast=1e15),
+    "dense diagonal": lambda: gallery.power_law(6000, 80),
+}
+
+
+@pytest.mark.parametrize("name", UNFIT_FOR_SIXTEEN_BITS)
+def test_the_textbook_iteration_goes_on_from_its_last_checkpoint(here, monkeypatch, name):
+    shrink_arena(monkeypatch, 150_000)
+    L = UNFIT_FOR_SIXTEEN_BITS[name]()
+    b = sides(L, 1)
+    chain = schurwalk.factorize(L, workers=1, copies=1, partition_edges=L.nnz // 12)
+    assert precision_of(chain._factorized.operators) is not INT16
+    with monkeypatch.context() as patch:
+        steps = count_calls(patch, "reduce_residual", system=PreconditionedSystem)
+        whole = chain.solve(b, out="whole.npy")
+    interrupt(chain, b, monkeypatch, "reduce_residual", 8, PreconditionedSystem)
+    repeated = count_calls(monkeypatch, "reduce_residual", system=PreconditionedSystem)
+    assert chain.solve(b, out="x.npy").iterations == whole.iterations
+    assert len(repeated) == len(steps) - 6
+    assert Path("x.npy").read_bytes() == Path("whole.npy").read_bytes()
 
 
 @pytest.mark.parametrize("fault", ["flipped bit", "missing file", "cut manifest", "other right-hand side"])
