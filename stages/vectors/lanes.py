@@ -119,6 +119,12 @@ def wide(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def as_precise_as(typing: Any, other: Any, value: Any) -> Any:
+    """`value` in the precision of the `other` vector."""
+    return other(other, value), lambda context, builder, _, args: _convert(context, builder, args[1], value, other)
+
+
+@intrinsic
 def add_product(typing: Any, factor: Any, value: Any, addend: Any) -> Any:
     """`factor * value + addend`, in the precision of `addend`. `factor` may be a scalar.
 
@@ -146,20 +152,22 @@ def zero_like(typing: Any, block: Any, lanes: Any) -> Any:
     return vector(block, lanes), lambda context, *_: context.get_value_type(vector)(None)
 
 
+def call_llvm(builder: Any, name: str, vector: VectorType, *values: Any) -> Any:
+    kind = ir.FunctionType(values[0].type, [value.type for value in values])
+    full_name = f"llvm.{name}.v{vector.padded}f{vector.dtype.bitwidth}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), values)
+
+
 @intrinsic
 def where(typing: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
     """`chosen` in the lanes where `mask` is not zero. Nothing of the other value gets through, not even a NaN."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("!=", args[0], args[0].type(None)), args[1], args[2])
+        mixed = builder.select(builder.fcmp_ordered("!=", args[0], args[0].type(None)), args[1], args[2])
+        # Without the fence, LLVM turns an update in place into a masked store, which is slow on AMD's processors.
+        return call_llvm(builder, "arithmetic.fence", chosen, mixed)
 
     return chosen(mask, chosen, otherwise), emit
-
-
-def call_llvm(builder: Any, name: str, vector: VectorType, *values: Any) -> Any:
-    kind = ir.FunctionType(values[0].type, [value.type for value in values])
-    full_name = f"llvm.{name}.v{vector.padded}f{vector.dtype.bitwidth}"
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), values)
 
 
 @intrinsic

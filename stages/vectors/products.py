@@ -13,7 +13,20 @@ import numpy as np
 from ..support.arrays import Array, MatrixRows, SideRows
 from ..support.jit import inline, kernel
 from ..support.machine import fetch, short_loops
-from .lanes import Lanes, add_product, component_at, load, peak, prefetch, row_at, store, wide, zero, zero_like
+from .lanes import (
+    Lanes,
+    add_product,
+    as_precise_as,
+    component_at,
+    load,
+    peak,
+    prefetch,
+    row_at,
+    store,
+    wide,
+    zero,
+    zero_like,
+)
 
 SQUARES, PEAK = range(2)
 # How far ahead things are fetched: the potentials of neighbours, the entries themselves, and the results' places.
@@ -33,8 +46,8 @@ def _outflow(rows: MatrixRows, ground: Array, scale: float, x: Array, row: int, 
     fetch(rows.weight, first_entry + _STREAM_AHEAD)
     for entry in range(first_entry, np.uint64(rows.start[np.uint64(row + 1)])):
         prefetch(x, rows.neighbour[min(entry + _ENTRIES_AHEAD, last_entry)], lanes)
-        rise = load(x, rows.neighbour[entry], lanes) - potential
-        total = add_product(rows.weight[entry] * -scale, rise, total)
+        drop = potential - as_precise_as(potential, load(x, rows.neighbour[entry], lanes))
+        total = add_product(rows.weight[entry] * scale, drop, total)
     return total
 
 
@@ -52,6 +65,7 @@ def multiply(
     short_loops()
     total = zero(lanes)
     for row in range(len(rows.start) - 1):
+        prefetch(out, row + _ROWS_AHEAD, lanes)
         potential = wide(load(x, first + row, lanes))
         current = _outflow(rows, ground, scale, x, row, potential, lanes)
         store(out, row, current)
