@@ -56,7 +56,6 @@ class LoadedSides:
         sums, peaks, squares = self._read(source)
         self.exponent = np.frexp(peaks)[1].clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
         self._factor = np.ldexp(np.ones((1, width)), -self.exponent)
-        self._transfer.place(self._values)
         self._means = operators.arena.zeros((len(sums), width), np.float64)
         sums *= self._factor
         if (overflowing := peaks > _LARGEST_ENTRY).any():
@@ -95,7 +94,6 @@ class LoadedSides:
         operators = self._operators
         loaded = Matrix(operators).currents(self.width, resident=0.0 if x.whole is None else 1.0)
         self._transfer.load(guess, self.columns, loaded)
-        self._transfer.place(loaded)
         exponent = -self.to_users()
 
         def scale(partition: Partition) -> None:

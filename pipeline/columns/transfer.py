@@ -1,7 +1,9 @@
 """Moving a block between the users' order of rows and the partitions of a solve.
 
 The leader of the team goes through the users' rows a slab at a time. It groups a slab's rows by partition, and each
-group is a *stretch* of that partition's segment. So a segment has the users' order until its rows are `placed`.
+group is a *stretch* of that partition's rows. The partition's matrix may have those rows in another order. In a segment
+that is in memory, each row goes straight to its place. On disk that would be a write for each row, so there a segment
+keeps the users' order while the slabs pass, and is reordered as a whole.
 """
 
 import itertools
@@ -13,6 +15,7 @@ import numpy as np
 from ..operators.operators import Operators
 from ..operators.partitions import Partition
 from ..operators.vectors import Vector
+from ..runtime.arena import Arena
 from ..runtime.runner import checkpoint
 from ..runtime.slicing import slices
 from ..stages.graphs import cells
@@ -28,10 +31,10 @@ _MESSAGE_BYTES = 1 << 23
 
 
 class _Stretch(NamedTuple):
-    """The `span` of a grouped slab, which stands from row `at` on in a partition's segment."""
+    """The `span` of a grouped slab, which is some `rows` of a partition, counted in the users' order."""
 
     partition: int
-    at: int
+    rows: slice
     span: slice
 
 
@@ -43,11 +46,65 @@ class _Slab(NamedTuple):
     stretches: list[_Stretch]
 
 
+class _Segments:
+    """This process's segments of a vector, as stretches of the users' rows are written to them or read from them."""
+
+    def __init__(self, operators: Operators, vector: Vector) -> None:
+        self._operators = operators
+        self._vector = vector
+        in_memory = (partition for partition in operators.own if vector.is_in_memory(partition.index))
+        # For each segment whose rows go to their places one by one, those places.
+        self._positions = {part.index: position for part in in_memory if len(position := part.position())}
+
+    @property
+    def as_one_array(self) -> Array | None:
+        """All of them, if they are in memory and have the order of their stretches."""
+        return None if self._positions else self._vector.whole
+
+    def write(self, stretches: list[tuple[_Stretch, Array]]) -> None:
+        for stretch, rows in stretches:
+            index = stretch.partition
+            if index in self._positions:
+                segment = self._vector.blank(index)
+                blocks.move(rows, NO_INDEX, segment, self._positions[index][stretch.rows], len(rows), lanes_of(rows))
+                self._vector.write(index, segment)
+            else:
+                self._vector.write(index, rows, stretch.rows.start)
+
+    def read(self, stretches: list[_Stretch]) -> list[Array]:
+        return [self._read_one(stretch.partition, stretch.rows) for stretch in stretches]
+
+    def to_partitions_order(self) -> None:
+        """Finish the segments on disk, after all their stretches have been written."""
+        self._reorder_on_disk(lambda rows, position: _moved(self._operators.arena, rows, NO_INDEX, position))
+
+    def to_users_order(self) -> None:
+        """Prepare the segments on disk for their stretches to be read."""
+        self._reorder_on_disk(lambda rows, position: _moved(self._operators.arena, rows, position, NO_INDEX))
+
+    def _read_one(self, index: int, rows: slice) -> Array:
+        if index in self._positions:
+            return _moved(self._operators.arena, self._vector.read(index), self._positions[index][rows], NO_INDEX)
+        return self._vector.read(index, rows.start, rows.stop)
+
+    def _reorder_on_disk(self, reordered: Callable[[Array, Array], Array]) -> None:
+        vector = self._vector
+
+        def reorder(partition: Partition) -> None:
+            index = partition.index
+            if not vector.is_in_memory(index) and len(position := partition.position()):
+                vector.write(index, reordered(vector.read(index, 0, partition.count), position))
+
+        if vector.whole is None:
+            self._operators.light_sweep(reorder)
+
+
 class Transfer:
     """For blocks of `width` columns. The whole team calls these methods, but only the leader's functions are used."""
 
     def __init__(self, operators: Operators, width: int) -> None:
         self._operators = operators
+        self._arena = operators.arena
         self._team = operators.team
         self._width = width
         # Each row's partition, unless partitions are ranges of the users' rows.
@@ -57,55 +114,44 @@ class Transfer:
         self, source: Source, columns: int, vector: Vector, see: Callable[[slice, Array], None] | None = None
     ) -> None:
         """Fill the first `columns` of a vector without halos, and the others with zeros. `see` is shown each slab."""
-        if not self._team.leads:
+        segments = _Segments(self._operators, vector)
+        if self._team.leads:
+            # Where the vector is all here and has the users' order, the source can write into it.
+            whole = segments.as_one_array if self._order is None and self._team.size == 1 else None
+            for slab in self._slabs(vector, source.granule):
+                block = self._block(slab.rows) if whole is None else whole[slab.rows]
+                block[:, columns:] = 0
+                source.fill(slab.rows, block[:, :columns])
+                if see:
+                    see(slab.rows, block)
+                block = _moved(self._arena, block, NO_INDEX, slab.places)
+                messages = [[(stretch, block[stretch.span]) for stretch in theirs] for theirs in self._by_member(slab)]
+                segments.write(self._team.scatter(messages))
+            self._team.broadcast(None)
+        else:
             while (message := self._team.scatter([])) is not None:
-                _write_stretches(vector, message)
-            return
-        # Where the vector is all here and has the users' order, the source can write into it.
-        whole = vector.whole if self._order is None and self._team.size == 1 else None
-        for slab in self._slabs(vector, source.granule):
-            block = self._block(slab.rows) if whole is None else whole[slab.rows]
-            block[:, columns:] = 0
-            source.fill(slab.rows, block[:, :columns])
-            if see:
-                see(slab.rows, block)
-            block = self._moved(block, NO_INDEX, slab.places)
-            messages = [[(stretch, block[stretch.span]) for stretch in theirs] for theirs in self._by_member(slab)]
-            _write_stretches(vector, self._team.scatter(messages))
-        self._team.broadcast(None)
+                segments.write(message)
+        segments.to_partitions_order()
 
     def unload(self, vector: Vector, take: Callable[[slice, Array], None]) -> None:
         """Hand each slab of a vector to `take`, in the users' order. The vector is of no more use afterwards."""
-        self._operators.light_sweep(lambda partition: self._unplace(vector, partition))
+        segments = _Segments(self._operators, vector)
+        segments.to_users_order()
         if not self._team.leads:
             while (stretches := self._team.scatter([])) is not None:
-                self._team.gather(_read_stretches(vector, stretches))
+                self._team.gather(segments.read(stretches))
             return
         for slab in self._slabs(vector, 0):
             own = self._team.scatter(self._by_member(slab))
-            pieces = [rows for theirs in self._team.gather(_read_stretches(vector, own)) for rows in theirs]
+            pieces = [rows for theirs in self._team.gather(segments.read(own)) for rows in theirs]
             grouped = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, out=self._block(slab.rows))
             del pieces
-            take(slab.rows, self._moved(grouped, slab.places, NO_INDEX))
+            take(slab.rows, _moved(self._arena, grouped, slab.places, NO_INDEX))
         self._team.broadcast(None)
-
-    def place(self, vector: Vector) -> None:
-        """Put each segment of a vector that was loaded into the order of its partition's matrix."""
-
-        def reorder(partition: Partition) -> None:
-            if len(position := partition.position()):
-                vector.write(partition.index, self._moved(vector.read(partition.index), NO_INDEX, position))
-
-        self._operators.light_sweep(reorder)
-
-    def _unplace(self, vector: Vector, partition: Partition) -> None:
-        if len(position := partition.position()):
-            rows = vector.read(partition.index, 0, partition.count)
-            vector.write(partition.index, self._moved(rows, position, NO_INDEX))
 
     def _slabs(self, vector: Vector, granule: int) -> Iterator[_Slab]:
         partitions = self._operators.partitions
-        filled = np.zeros(len(partitions), np.int64)
+        filled = [0] * len(partitions)
         for rows in self._slab_rows(vector, granule):
             checkpoint()
             places = NO_INDEX
@@ -119,9 +165,11 @@ class Transfer:
                 bounds = [partition.first for partition in partitions] + [self._operators.graph.vertices]
                 offsets = np.clip(bounds, rows.start, rows.stop) - rows.start
             counts = np.diff(offsets)
-            touched = np.flatnonzero(counts).tolist()
-            stretches = [_Stretch(index, int(filled[index]), slice(*offsets[index : index + 2])) for index in touched]
-            filled += counts
+            stretches = []
+            for index in np.flatnonzero(counts).tolist():
+                begin, end = offsets[index : index + 2].tolist()
+                stretches.append(_Stretch(index, slice(filled[index], filled[index] + end - begin), slice(begin, end)))
+                filled[index] += end - begin
             if stretches:
                 yield _Slab(rows, places, stretches)
 
@@ -148,21 +196,14 @@ class Transfer:
     def _block(self, rows: slice) -> Array:
         return self._operators.arena.allocate((rows.stop - rows.start, self._width), np.float64)
 
-    def _moved(self, block: Array, taken: Array, placed: Array) -> Array:
-        if not len(taken) and not len(placed):
-            return block
-        moved = self._block(slice(0, len(block)))
-        blocks.move(block, taken, moved, placed, len(block), lanes_of(block))
-        return moved
 
-
-def _write_stretches(vector: Vector, stretches: list[tuple[_Stretch, Array]]) -> None:
-    for stretch, rows in stretches:
-        vector.write(stretch.partition, rows, stretch.at)
-
-
-def _read_stretches(vector: Vector, stretches: list[_Stretch]) -> list[Array]:
-    return [vector.read(index, at, at + span.stop - span.start) for index, at, span in stretches]
+def _moved(arena: Arena, block: Array, taken: Array, placed: Array) -> Array:
+    """The rows `taken` from a block, in the places `placed`. An empty index stands for all rows, in order."""
+    if not len(taken) and not len(placed):
+        return block
+    moved = arena.allocate((len(taken) or len(block), block.shape[1]), np.float64)
+    blocks.move(block, taken, moved, placed, len(moved), lanes_of(block))
+    return moved
 
 
 def column_by_row(operators: Operators, values: Callable[[slice], Array]) -> Vector:
@@ -175,7 +216,5 @@ def column_by_row(operators: Operators, values: Callable[[slice], Array]) -> Vec
         for span in slices(len(block)):
             block[span, 0] = values(slice(rows.start + span.start, rows.start + span.stop))
 
-    transfer = Transfer(operators, 1)
-    transfer.load(Source(fill), 1, vector)
-    transfer.place(vector)
+    Transfer(operators, 1).load(Source(fill), 1, vector)
     return vector

@@ -55,9 +55,12 @@ class Vector:
         """Whether every segment has been written. Until then, `whole` means nothing."""
         return len(self._written) == len(self.lengths)
 
+    def is_in_memory(self, index: int) -> bool:
+        return index < len(self._views)
+
     def blank(self, index: int) -> Array:
         """Room for a segment whose old values are not wanted."""
-        if index < len(self._views):
+        if self.is_in_memory(index):
             return self._views[index]
         return self._arena.allocate((self.lengths[index], self.width), self.dtype)
 
@@ -66,7 +69,7 @@ class Vector:
         end = self.lengths[index] if end is None else end
         if index in self._saved:
             return self._saved[index].read("rows", begin, end)
-        if index < len(self._views):
+        if self.is_in_memory(index):
             if index not in self._written:
                 self._views[index][:] = 0
                 self._written.add(index)
@@ -82,7 +85,7 @@ class Vector:
             self.write(index, self.read(index))
         self._saved.pop(index, None)
         self._written.add(index)
-        if index < len(self._views):
+        if self.is_in_memory(index):
             # NumPy does nothing if these are the same memory.
             self._views[index][begin : begin + len(rows)] = rows
             return
@@ -99,14 +102,14 @@ class Vector:
 
     def write_saved(self, index: int, rows: Array, saved: ArraySet) -> None:
         """Replace a segment by rows that have been `saved`. On disk, that copy is then the only one."""
-        if index < len(self._views):
+        if self.is_in_memory(index):
             self.write(index, rows)
         else:
             self.restore(index, saved)
 
     def restore(self, index: int, saved: ArraySet) -> None:
         """Take a segment from a saved copy. One on disk is read from there until it is next written."""
-        if index < len(self._views):
+        if self.is_in_memory(index):
             self.write(index, saved.read("rows"))
         else:
             self._saved[index] = saved
