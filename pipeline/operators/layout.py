@@ -4,6 +4,7 @@ A wider block shares each reading of the chain among more columns. But the coars
 be in memory, and both grow with the width.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,7 +13,9 @@ from .holding import read_each_iteration, read_twice
 from .operators import Operators
 from .precision import FLOAT64, Precision
 
+# Kernels are compiled for each width, so there are few. The width 2 serves only where the disk has no room for 4.
 WIDTHS = 16, 12, 8, 4, 1
+_WIDTHS_ON_A_SHORT_DISK = 16, 12, 8, 4, 2, 1
 # In memory, reading the chain costs a block as much time as this many columns do.
 _CHAIN_COLUMNS = 4
 # So many threads on one block are as fast as this power of their number.
@@ -73,8 +76,8 @@ class Residence(NamedTuple):
 class BlockLayout:
     """`at_once` blocks of `width` columns, each on `threads`, with `held` bytes of the chain in memory.
 
-    `traffic` is the bytes that one column moves to and from the disk in an iteration. Unless it `fits`, even the
-    arrays that are read at random go to files.
+    `traffic` is the bytes that one column moves to and from the disk in an iteration, and `disk` the most that the
+    blocks take there. Unless it `fits` in memory, even the arrays that are read at random go to files.
     """
 
     width: int
@@ -83,6 +86,7 @@ class BlockLayout:
     resident: Residence
     held: int
     traffic: float
+    disk: float
     fits: bool
 
     def spare_residence(self, arena: Arena, rows: int) -> float:
@@ -147,18 +151,33 @@ def _layout(sizes: Sizes, width: int, at_once: int, threads: int, room: int, pre
         + _SIDE_MOVES * sides * (1 - resident.sides)
         + chain_traffic * (1 - held_chain) / width
     )
+    streamed = (
+        halos * (1 - resident.halos)
+        + iteration * (1 - resident.iteration)
+        + solution * (1 - resident.solution)
+        + sides * (1 - resident.sides)
+    )
+    # A checkpoint stays until the next is whole. It has x and p, and of the textbook iteration r too.
+    checkpoint = solution + iteration * (1 / 4 if precision.split else 1 / 2)
+    disk = columns * (streamed + checkpoint) if traffic else 0.0
     held = round(held_chain * sizes.chain + spare.left)
-    return BlockLayout(width, at_once, threads, resident, held, traffic, fits=needed <= room)
+    return BlockLayout(width, at_once, threads, resident, held, traffic, disk, fits=needed <= room)
 
 
-def choose_layout(sizes: Sizes, columns: int, workers: int, room: int, precision: Precision) -> BlockLayout:
-    """The layout with the least traffic. Among equals it is the quickest, and then the one with the most blocks."""
+def choose_layout(
+    sizes: Sizes, columns: int, workers: int, room: int, precision: Precision, short_disk: float = math.inf
+) -> BlockLayout:
+    """The layout with the least traffic. Among equals it is the quickest, and then the one with the most blocks.
+
+    It has `room` bytes of memory. If the disk is too short for that layout, `short_disk` is the bytes that it has free.
+    """
     columns = max(columns, 1)
+    widths: tuple[int, ...] = WIDTHS if short_disk == math.inf else _WIDTHS_ON_A_SHORT_DISK
     choices = []
     for most_at_once in sorted({1, min(workers, columns)}):
         columns_each = -(-columns // most_at_once)
-        widest = min((width for width in WIDTHS if width >= columns_each), default=WIDTHS[0])
-        for width in WIDTHS[WIDTHS.index(widest) :]:
+        widest = min((width for width in widths if width >= columns_each), default=widths[0])
+        for width in widths[widths.index(widest) :]:
             at_once = min(most_at_once, -(-columns // width))
             choices.append(_layout(sizes, width, at_once, workers // at_once, room, precision))
 
@@ -168,7 +187,7 @@ def choose_layout(sizes: Sizes, columns: int, workers: int, room: int, precision
         time = turns * (layout.width + _CHAIN_COLUMNS) / (layout.at_once * layout.threads**_SHARING)
         return layout.traffic * blocks * layout.width, time, -layout.at_once
 
-    fitting = [layout for layout in choices if layout.fits]
+    fitting = [layout for layout in choices if layout.fits and layout.disk <= short_disk]
     if fitting:
         return min(fitting, key=cost)
     return min(choices, key=lambda layout: layout.width * layout.at_once)

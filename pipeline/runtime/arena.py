@@ -6,6 +6,7 @@ import math
 import mmap
 import os
 import platform
+import shutil
 import sys
 import tempfile
 import threading
@@ -106,6 +107,13 @@ class Arena:
 
     def free(self) -> int:
         return self.limit - self._gaps.used()
+
+    def free_disk(self) -> float:
+        """The bytes that its scratch files can still take. Where the system does not say, a write will find out."""
+        try:
+            return shutil.disk_usage(self.scratch or tempfile.gettempdir()).free
+        except OSError:
+            return math.inf
 
     def roomy(self) -> bool:
         """Whether arrays may stay for later."""

@@ -25,7 +25,11 @@ def prepared(operators: Operators, columns: int, workers: int, precision: Precis
             rows.release()
     arena = operators.arena
     used_by_others = arena.limit - arena.free() - held_bytes(operators)
-    layout = choose_layout(Sizes.of(operators), columns, workers, usable_bytes(arena) - used_by_others, precision)
+    room = usable_bytes(arena) - used_by_others
+    sizes = Sizes.of(operators)
+    layout = choose_layout(sizes, columns, workers, room, precision)
+    if layout.disk and layout.disk > (free_disk := arena.free_disk()):
+        layout = choose_layout(sizes, columns, workers, room, precision, short_disk=free_disk)
     hold(operators.on_threads(workers), layout.held)
     return operators.on_threads(layout.threads), layout
 

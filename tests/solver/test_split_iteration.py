@@ -15,6 +15,8 @@ from warned import warned
 import schurwalk
 from schurwalk import gallery
 from schurwalk.operators.precision import FLOAT64, INT16, precision_of
+from schurwalk.runtime.arena import Arena
+from schurwalk.solver import planning
 from schurwalk.solver.cg import PreconditionedSystem
 from schurwalk.solver.split_system import SplitSystem
 
@@ -87,6 +89,24 @@ def test_bytes_depend_on_neither_columns_nor_workers_nor_memory(name, monkeypatc
     assert np.array_equal(np.column_stack([chain.solve(b).x for b in B.T]), together)
     shrink_arena(monkeypatch, 300_000)
     assert np.array_equal(schurwalk.solve(L, B, workers=3, **OPTIONS).x, together)
+
+
+def test_a_short_disk_gets_narrower_blocks_and_the_same_bytes(monkeypatch):
+    L = gallery.grid((100, 100))
+    B = sides(L, 4)
+    shrink_arena(monkeypatch, 500_000)
+    # So small a chain is held outside the arena, and letting go of it would make no room there.
+    monkeypatch.setattr(planning, "held_bytes", lambda _: 0)
+    chain = schurwalk.factorize(L, workers=1, **OPTIONS)
+    passes = count_calls(monkeypatch, "iterate")
+    expected = chain.solve(B).x
+    widths = [passes[-1][0].width]
+    # A column takes about 45 bytes a vertex here.
+    for free in (1_300_000, 0):
+        monkeypatch.setattr(Arena, "free_disk", lambda _, free=free: free)
+        assert np.array_equal(chain.solve(B).x, expected)
+        widths.append(passes[-1][0].width)
+    assert widths == [4, 2, 1]
 
 
 def test_a_shared_solve_has_the_same_bytes(client, here, monkeypatch):
