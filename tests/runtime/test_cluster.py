@@ -122,14 +122,16 @@ def test_a_shared_solve_has_the_same_bytes(client, name):
 
 @pytest.mark.parametrize("A", [STRIP, SHARED["ordered"][0]], ids=["as given", "ordered"])
 def test_columns_travel_in_messages_of_several_partitions(client, monkeypatch, A):
-    def watched(vector, stretches):
+    def watched(segments, stretches):
         messages.append([len(rows) for _, rows in stretches])
-        write(vector, stretches)
+        write(segments, stretches)
 
-    write, messages, b = transfer._write_stretches, [], sides(A, 4)
+    write = transfer._Segments.write
+    messages = []
+    b = sides(A, 4)
     right = schurwalk.solve(A, b, scheduler="threads", partition_edges=600).x
     chain = schurwalk.factorize(A, partition_edges=600)
-    monkeypatch.setattr(transfer, "_write_stretches", watched)
+    monkeypatch.setattr(transfer._Segments, "write", watched)
     monkeypatch.setattr(transfer, "_MESSAGE_BYTES", 1500 * b[0].nbytes)
     monkeypatch.setattr("schurwalk.solver.batch.is_worth_sharing", lambda *_: True)
     assert np.array_equal(chain.solve(b).x, right)
