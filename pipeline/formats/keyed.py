@@ -94,11 +94,21 @@ def _table(path: str | FrameTable, vertices: Vertices, text: TextOptions, holds:
     )
     if isinstance(table, TextTable):
         table.is_name = lambda word: _are_vertices([word], vertices)
+        _refuse_vertices_as_titles(table, vertices)
     guessed = table.header if isinstance(table, TextTable) and text.header is None else None
     if guessed and not usual(guessed) and _are_vertices(guessed[:1], vertices):
         # Not a header, then, but a line with a bad value.
         return _table(path, vertices, text.model_copy(update={"header": False}), holds)
     return table
+
+
+def _refuse_vertices_as_titles(table: TextTable, vertices: Vertices) -> None:
+    for line, fields in table.guessed_titles:
+        if _are_vertices(fields[:1], vertices):
+            raise InputError(
+                f"{table.name}, line {line}: {fields[0]!r:.60} is a vertex, but lacks the numbers of the other lines. "
+                "If the line is a title, begin it with '# '."
+            )
 
 
 def _names_vertices(holds: str, title: str) -> bool:

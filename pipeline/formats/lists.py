@@ -194,6 +194,7 @@ def read_list(table: Table, options: GraphOptions, names: bool) -> EdgeStream:
         if konect and weight is not None and options.weight_column is None:
             batches = _typed(table, batches, konect, options, weight)
         batches = _checked(table, batches, konect, names)
+        _doubt_titles(table, ends)
     if weight is not None and options.weight_column is None and not table.header:
         batches = _doubting_timestamps(table, batches)
     stream = EdgeStream(table.name, batches, vertices, claim=table.name, notes=table.notes, warnings=table.warnings)
@@ -205,6 +206,19 @@ def read_list(table: Table, options: GraphOptions, names: bool) -> EdgeStream:
     if konect and konect.layout == "sym":
         stream.undirected, stream.simple = True, konect.simple
     return stream
+
+
+def _doubt_titles(table: TextTable, ends: list[int]) -> None:
+    """Warn of a title that may be an edge between two names, whose weight is missing."""
+    if any(any(table.numeric[end : end + 1]) for end in ends):
+        return
+    for line, fields in table.guessed_titles:
+        if max(ends) < len(fields) <= table.width:
+            message = (
+                f"{table.name}, line {line} is taken for a title, but may be an edge without its weight. "
+                "If it is a title, begin it with '# '."
+            )
+            table.warnings.append(Doubt("header", message))
 
 
 def _doubt_folder_names(table: PartsTable) -> None:

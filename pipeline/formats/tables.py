@@ -83,7 +83,8 @@ class TextTable:
 
     `usual` recognises a header by its names. A table has at least `least` columns, after so many lines of `titles`.
     Blanks separate fields only with `spaces`. Columns count from the first after those that are `skipped` as empty.
-    If the names that the table may hold are known, the caller sets `is_name` to a test for them.
+    If the names that the table may hold are known, the caller sets `is_name` to a test for them. `guessed_titles` are
+    the lines that were passed over only because they lack numbers. One of them may be a row with an empty cell.
     """
 
     def __init__(
@@ -132,6 +133,7 @@ class TextTable:
         typical = [fields for fields in tail if len(fields) == self.width]
         self.numeric = [2 * sum(is_number(row[c]) for row in typical) > len(typical) for c in range(self.width)]
         self.header: list[str] | None = None
+        self.guessed_titles: Numbered = []
         self.first = titles + 1
         self._find_header(sample, options.header, usual)
         data = next((n for n, _ in sample if n >= self.first), len(self.head) + 1)
@@ -228,8 +230,10 @@ class TextTable:
                         "set delimiter"
                     )
                 return delimiter
+        # Rows whose later cells are empty, as all are in a sheet of one column.
+        has_blanks = any(len(line.split()) > 1 for line in lines)
         for delimiter in "\t;,":
-            if least == 1 and any(line.rstrip(" ").endswith(delimiter) for line in lines):
+            if (least == 1 or not has_blanks) and any(line.rstrip(" ").endswith(delimiter) for line in lines):
                 return delimiter
         return " " if spaces else "\n"
 
@@ -260,3 +264,5 @@ class TextTable:
             self.first = number + 1
             self.header = fields if len(fields) == self.width or usual(fields) else None
             self.notes.append(f"line {number} is {'the header' if self.header else 'a title'}")
+            if not stated and not usual(fields):
+                self.guessed_titles = sample[:found] if self.header else sample[: found + 1]

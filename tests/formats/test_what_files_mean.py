@@ -276,6 +276,35 @@ def test_an_empty_fixed_is_not_a_missing_one():
         schurwalk.factorize(gallery.grid((3,)), fixed={0: 1}).solve(fixed={})
 
 
+@pytest.mark.parametrize(("opening", "line"), [("ash,elm,\n", 1), ("one,other,weight\nash,elm,\n", 2)])
+def test_a_first_edge_without_its_weight_does_not_pass_for_a_title_in_silence(opening, line):
+    written(opening + "elm,oak,2\noak,fir,3\nfir,yew,4\n")
+    with warned("header", f"line {line}"):
+        assert weights("g") == {("elm", "oak"): 2, ("oak", "fir"): 3, ("fir", "yew"): 4}
+
+
+@pytest.mark.parametrize("title", ["Trees,,\n", "# ash,elm,\n", "Trees, surveyed\nsource,target,weight\n"])
+def test_a_plain_title_gets_no_warning(title):
+    written(title + "elm,oak,2\noak,fir,3\n")
+    assert weights("g") == {("elm", "oak"): 2, ("oak", "fir"): 3}
+
+
+@pytest.mark.parametrize("key", ["b", "ground", "fixed"])
+@pytest.mark.parametrize(
+    ("values", "line"),
+    [
+        ("ash,\nelm,1\noak,2\n", 1),
+        ("tree,volts\nash,\nelm,1\noak,2\n", 2),
+        ("vertex,value\nash,\nelm,1\n", 2),
+        ("vertex,value\nelm,1\nash,\n", 3),
+    ],
+)
+def test_a_vertex_with_an_empty_cell_is_refused_by_its_line(key, values, line):
+    given = {"b": {"ash": 1, "oak": -1}, key: written(values, "values.csv")}
+    with pytest.raises(InputError, match=f"values.csv, line {line}: .*'ash'"):
+        schurwalk.solve(written(PATH), given.pop("b"), **given)
+
+
 def test_a_source_on_an_island_is_named():
     written(PATH + "fir,yew\n")
     with warned("unbalanced", "vertex 'yew'"):
