@@ -26,7 +26,7 @@ class Precision(NamedTuple):
     name: str
     # That of the substitutions.
     dtype: type
-    # Whether it is `split_cg.py`, which moves the fewest bytes, or `cg.py`, which makes the fewest passes.
+    # Whether it is `split_cg.py`, which moves the fewest bytes, or `cg.py`, which does the least arithmetic.
     split: bool
 
     @property

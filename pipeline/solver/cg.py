@@ -1,4 +1,5 @@
-"""Preconditioned conjugate gradients, as in any textbook. This is the iteration for graphs whose vectors fit in memory.
+"""Preconditioned conjugate gradients, as in any textbook. This is the iteration for graphs whose vectors fit in memory,
+and for any problem that needs more than the 16 bits of `split_cg.py`. `operators/precision.py` chooses.
 
     r = b
     repeat

@@ -32,10 +32,11 @@ _MOST_GAIN = 5e3
 # The share of a vector's norm that keeping it in 16 bits may change.
 _PACKING_ERROR = 2.0**-14
 # Columns that end their cycles together need not wait for each other. So a cycle ends after a multiple of this many
-# iterations if it can, provided that it has gained this factor.
+# iterations if it has gained this factor, unless it can go on to the goal itself.
 _USUAL_LENGTH = 6
 _LEAST_GAIN = 30
-# A true residual with this many times the estimated energy has not followed the iteration.
+# A true residual has not followed the iteration if it has this many times the estimated energy, and has not fallen if
+# its energy is down by less than this factor.
 _LOST_TRACK = 4
 
 
@@ -85,9 +86,9 @@ class CycleStopping(Stopping):
 
         self._sharpen_least_eigenvalue(columns, expected)
         distances = self._distances(expected)
-        self._count_patience(columns, distances)
         # An energy of 0 only says that the step has gained more than can be told.
         can_tell = columns & (estimates.energy != 0)
+        self._count_patience(can_tell, distances)
         self._giving_up |= can_tell & self._is_hopeless(norm)
         self._giving_up |= columns & (self._history.iterations >= self._goal.maxiter)
         has_drifted = self._has_drifted(np.sqrt(true.energy / estimates.energy), distances.max(axis=0))

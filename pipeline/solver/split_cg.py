@@ -1,5 +1,5 @@
 """Conjugate gradients on the split-preconditioned system, with reliable updates. This is the iteration for
-large graphs, as it moves a third of the bytes that `cg.py` does, for a few passes more.
+large graphs, as it moves a third of the bytes that `cg.py` does, for a few iterations more.
 
 The factor is an approximate inverse W = F⁻ᵀ F⁻¹ of L. So A = F⁻¹ L F⁻ᵀ is symmetric and near the identity, and L x = b
 is solved by plain conjugate gradients on A:
@@ -18,12 +18,14 @@ is solved by plain conjugate gradients on A:
 Three things differ from the textbook, and all save traffic with the disk.
 
 - An iteration is a single pass over the vectors and the chain. The step with α waits for the start of the next pass,
-  and ⟨y, t⟩ after the step follows from sums that this pass has.
-- y, p, t and d are kept in 16 bits, so y drifts from the true residual. Each *cycle* of iterations therefore
-  ends with a reliable update (Clark et al., arXiv:0911.3191): x and its residual are brought up to date in float64.
-  This β, Hestenes and Stiefel's, bears that change of y. The usual ratio of ⟨y, y⟩ to its last value does not.
+  and ⟨y, t⟩ after the step follows from sums that this pass has. Every second pass leaves p and d on the disk, and
+  finds the same t, α and β from y alone: `split_system.py` says how.
+- y, p, t and d are kept in 16 bits, so y drifts from the true residual. Each *cycle* of iterations therefore ends
+  with a reliable update (Clark et al., arXiv:0911.3191): x gets its change, and y is set anew from b − L x, which is
+  found in float64. This β, Hestenes and Stiefel's, bears that change of y. The usual ratio of ⟨y, y⟩ to its last
+  value does not.
 - A block's columns share the passes and nothing else. Each has its own α and β, and decides alone when its cycle ends.
-  It then waits, without the change of a bit, until the others have ended theirs.
+  It then waits until the others have ended theirs, which changes no bit of its result.
 
 `SplitSystem` does the passes, and `CycleStopping` the deciding.
 """
@@ -39,7 +41,7 @@ from .cycles import CycleStopping
 from .split_system import InnerProducts, SplitSystem
 from .stopping import Measures
 
-# The sum that gives the next ⟨y, y⟩ may be off by this share of the present one, which is ten roundings.
+# The sum that gives the next ⟨y, y⟩ may be off by this share of the present one, which is ten roundings of float32.
 _CANCELLATION = 10 * INT16.rounding
 
 
@@ -92,8 +94,9 @@ def _cycle(system: SplitSystem, stopping: CycleStopping, columns: Array, beta: A
 def _estimate(sums: InnerProducts, alpha: Array) -> Measures:
     """What a true residual would show after this step.
 
-    The residual r = F y and the correction W r = F⁻ᵀ y are not at hand. But the pass has seen F t and F⁻ᵀ p, and y is a
-    vector of the same kind as t and p, only shorter. An energy that is lost in rounding is given as 0.
+    The residual r = F y and the correction W r = F⁻ᵀ y are not at hand. But the pass has seen the potentials and the
+    currents of its own product, and the new y is a vector of the same kind, only shorter. An energy that is lost in
+    rounding is given as 0.
     """
     energy_after = sums.y_y - 2 * alpha * sums.y_t + alpha**2 * sums.t_t
     energy_after[~(energy_after > _CANCELLATION * sums.y_y)] = 0

@@ -29,7 +29,7 @@ from .cycles import TrueResidual
 
 
 class InnerProducts(NamedTuple):
-    """What one iteration's pass finds, for each column."""
+    """What one iteration's pass finds, for each column. In a light pass, y stands in for p."""
 
     p_y: Array
     p_t: Array
@@ -100,7 +100,8 @@ class SplitSystem:
     def iterate(self, alpha: Array, beta: Array, moving: Array) -> InnerProducts:
         """One pass: d += α p and y −= α t for the step that waits, then p = y + β p, and t = F⁻¹ L F⁻ᵀ p.
 
-        Columns that are not `moving` stay as they are. In a cycle's first pass no step waits, and α is all zero.
+        A light pass leaves its changes of p and d to the next. Columns that are not `moving` take no step, and their t
+        means nothing afterwards. In a cycle's first pass no step waits, and α is all zero.
         """
         step = _Step(_as_row(alpha), _as_row(beta), _as_row(moving))
         if alpha.any() and self._put_off is None:

@@ -4,7 +4,7 @@ y, p, t and d are packed, as `packing.py` describes. A kernel works through them
 in float32 never leave the processor's cache.
 
 α, β and the mask `moving` are one row each, with an entry for each column. A column that is not moving keeps every
-bit, so it can wait for the others.
+bit of y, p and d, so it can wait for the others. Its t is overwritten, and its next cycle begins with a new one.
 """
 
 from typing import Any

@@ -16,7 +16,7 @@ import schurwalk
 from schurwalk import gallery
 from schurwalk.operators.precision import FLOAT64, INT16, precision_of
 from schurwalk.runtime.arena import Arena
-from schurwalk.solver import planning
+from schurwalk.solver import planning, split_cg
 from schurwalk.solver.cg import PreconditionedSystem
 from schurwalk.solver.split_system import SplitSystem
 
@@ -52,6 +52,26 @@ def count_calls(monkeypatch, name, failing_at=None, system=SplitSystem):
 
     monkeypatch.setattr(system, name, counted)
     return calls
+
+
+def test_an_estimate_that_is_lost_in_rounding_does_not_use_up_the_patience(monkeypatch):
+    estimate = split_cg._estimate
+    calls = itertools.count()
+
+    def lost_at_first(sums, alpha):
+        found = estimate(sums, alpha)
+        if next(calls) == 0:
+            return found._replace(norm=0 * found.norm, energy=0 * found.energy, correction_peak=0 * found.energy)
+        return found
+
+    monkeypatch.setattr(split_cg, "_estimate", lost_at_first)
+    monkeypatch.setattr("schurwalk.solver.stopping._PATIENCE", 4)
+    runs_in_float64 = count_calls(monkeypatch, "start", system=PreconditionedSystem)
+    L = GRAPHS["ordered, with wide rounds"]()
+    b = sides(L, 1)
+    result = schurwalk.solve(L, b, **OPTIONS)
+    assert residuals(L, result.x, b).max() <= 1e-8
+    assert not runs_in_float64
 
 
 @pytest.mark.parametrize("seed", range(8))
