@@ -95,8 +95,13 @@ def factorize(
     """
     keywords = options | {"preset": preset, "seed": seed, "memory": memory, "workers": workers}
     session, origin = _session(A, store, fresh, keywords)
-    with session:
-        return Chain(session.factorized, origin)
+    try:
+        with session:
+            return Chain(session.factorized, origin)
+    except BaseException:
+        # The caller gets no chain to close, and a traceback can keep a cluster's processes alive for long.
+        session.workspace.runner.close()
+        raise
 
 
 def raster(array_or_path: Any, neighbours: int | None = None, **options: Any) -> Raster:

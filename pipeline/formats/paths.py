@@ -114,6 +114,15 @@ def check_file(path: str, folder_too: bool = False) -> None:
         raise InputError(f"{path}: no permission to read it")
 
 
+def is_readable(path: str) -> bool:
+    """Whether this process finds a file or folder there, and may read it."""
+    try:
+        check_file(path, folder_too=True)
+    except InputError:
+        return False
+    return True
+
+
 class RemoteNpy:
     """A .npy file at a URL, read by ranges of rows, and in Fortran order of columns too."""
 

@@ -11,6 +11,7 @@ from ..doubts import Doubt
 from ..errors import InputError, plural
 from ..formats.edges import Edges, EdgeSource
 from ..formats.files import FileSource
+from ..formats.paths import absolute, is_readable
 from ..model.graph import MAX_VERTICES, AsGiven, balanced_bounds
 from ..model.vertices import Ids
 from ..options import GraphOptions
@@ -79,6 +80,9 @@ def read_lines(ledger: Ledger, source: EdgeSource, options: GraphOptions) -> Lin
     """In pieces at once, if it can be. The result is the same."""
     runner = ledger.workspace.runner
     store = ledger.store
+    if isinstance(source, FileSource):
+        path = absolute(source.name)
+        runner.require_shared(path, partial(is_readable, path))
     read_all = partial(_read, store, ledger.workspace.budget, source, options)
 
     def read(mode: str) -> Lines:

@@ -12,13 +12,16 @@ import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from ..errors import InputError, SchurwalkError
+from ..errors import InputError, SchurwalkError, some_of
 from .actors import Actors
 from .forks import only_here, renew_after_fork
 from .parcels import packed
 from .progress import Progress
+
+if TYPE_CHECKING:
+    from .installations import Installations
 
 T = TypeVar("T")
 _task = threading.local()
@@ -59,6 +62,7 @@ class Runner:
         self.close = weakref.finalize(self, only_here(self._owned.close))
         self._scheduler, self._connecting = scheduler, threading.Lock()
         self._client: Any = None
+        self._installations: Installations | None = None
         # What the workers keep from one solve to the next.
         self.kept: Any = None
         renew_after_fork(self)
@@ -88,8 +92,33 @@ class Runner:
 
     def addresses(self) -> list[str]:
         """Of the cluster's workers, once there is one."""
+        # A fault of the scheduler is told before a wait that may be long.
+        self._check_installations()
         self._client.wait_for_workers(1)
-        return sorted(self._client.nthreads())
+        addresses = sorted(self._client.nthreads())
+        self._check_installations()
+        return addresses
+
+    def require_shared(self, location: str, can_see: Callable[[], bool]) -> None:
+        """On a cluster, refuse to go on unless `can_see`, which looks for `location`, holds on every worker."""
+        if not self.remote:
+            return
+        answers = self._client.run(can_see, workers=self.addresses(), on_error="ignore")
+        if blind := [address for address, sees in sorted(answers.items()) if not sees]:
+            raise InputError(
+                f"the cluster's workers cannot see {location} ({len(blind):,} of {len(answers):,}: {some_of(blind)}). "
+                "Graph files, stores, outputs and the scratch folder must be on storage that they all share, under "
+                "the same full paths."
+            )
+
+    def _check_installations(self) -> None:
+        """Workers may join at any time, so each step on a cluster begins with this."""
+        # Importing this reads all our sources, which a run on threads need not do.
+        from .installations import Installations
+
+        if self._installations is None:
+            self._installations = Installations(self._client)
+        self._installations.check()
 
     def actors(self, addresses: list[str], makers: list[Callable[[], Callable[[Any], Any]]]) -> Actors:
         return Actors(self._client, addresses, makers)
@@ -133,7 +162,14 @@ class Runner:
         self.progress.show(name, 0, len(tasks))
         threads = min(self.threads, len(tasks), at_once or self.threads)
         if self.remote and not here:
-            self._on_cluster(name, tasks, collect)
+            self._check_installations()
+            try:
+                self._on_cluster(name, tasks, collect)
+            except Exception:
+                # A worker that joined meanwhile, with another schurwalk, would be the true cause.
+                if self.remote:
+                    self._check_installations()
+                raise
         elif threads > 1:
             self._on_threads(name, tasks, collect, threads)
         else:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
-from ..errors import InputError, plural, writing
+from ..errors import SchurwalkError, plural, writing
 from ..options import Resources
 from ..runtime.arena import Arena
 from ..runtime.budget import Budget
@@ -90,11 +90,7 @@ class Workspace:
         """A folder as the workers get it. They can write it until its `EXCHANGE` is removed."""
         fence = f"{EXCHANGE}/{uuid.uuid4().hex}"
         folder.write(f"{fence}/{FENCE_POST}", [b"shared"], durable=False)
-        if not self.runner.call("check", partial(_sees, folder, f"{fence}/{FENCE_POST}")):
-            raise InputError(
-                f"the cluster's workers cannot see {folder.location}. Stores, outputs and the scratch folder must be "
-                "on storage that they share."
-            )
+        self.runner.require_shared(folder.location, partial(_sees, folder, f"{fence}/{FENCE_POST}"))
         return folder.fenced(fence)
 
 
@@ -107,5 +103,5 @@ def _committed(store: Store, stage: str, task: Callable[[], T]) -> T:
 def _sees(folder: Any, name: str) -> bool:
     try:
         return folder.read(name) == b"shared"
-    except OSError:
+    except (OSError, SchurwalkError):
         return False
