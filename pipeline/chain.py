@@ -298,6 +298,7 @@ class Chain:
 
     def close(self) -> None:
         """Stop a cluster that `scheduler` started, or leave one that it joined. Later solves use threads."""
+        self._workspace.runner.drop_kept()
         self._workspace.runner.close()
 
 

@@ -128,8 +128,8 @@ class Potentials:
 
         def job(store: Store, span: range) -> Job:
             mine = injections.only((injections.column >= span.start) & (injections.column < span.stop))
-            sink = partial(_gathering, store, *entries.within(span), len(span))
-            return Job(Source(partial(mine.fill, span.start)), sink, frames=store if self.frames else None)
+            sink = _gathering(store, *entries.within(span), len(span))
+            return Job(Source.portable(partial(mine.fill, span.start)), sink, frames=store if self.frames else None)
 
         blocks = solve_saved(self.workspace.under(name), self.factorized.operators, goal, injections.width, job)
         first = len(self.outcomes)

@@ -21,6 +21,7 @@ from ..runtime.slicing import slices
 from ..session import Session, source_of
 from ..stages.support.arrays import Array
 from ..stages.vectors.products import multiply_column
+from ..store.folders import LocalFolder
 from ..store.workspace import Workspace
 
 _ZARR_CHUNK = 1 << 20
@@ -96,7 +97,8 @@ def write_random_rhs(path: str, columns: int, seed: int, out: str, progress: Pro
         graph = session.graph
     g = workspace.arena.allocate((graph.vertices, 1), np.float64)
     with delivery, delivery.publishing():
-        file = ColumnFile(Path(delivery.staged(out)), graph.vertices, columns)
+        staged = Path(delivery.staged(out))
+        file = ColumnFile(LocalFolder(str(staged.parent)), staged.name, graph.vertices, columns)
         file.create()
         for column in range(columns):
             random = np.random.default_rng([seed, column])

@@ -1,72 +1,110 @@
-"""Columns of solutions in a file. Only one process writes it: workers hand theirs over in files of their own."""
+"""Columns of solutions in a file, in chunks of rows that each have a checksum.
+
+No file ever has two writers, as some shared disks would mix up their bytes. In a Zarr array each chunk is a file, so
+workers write their own. A .npy file is written by the client, to which workers hand their rows in files of their own.
+"""
 
 import contextlib
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import xxhash
 
-from ..errors import SchurwalkError, writing
-from ..runtime.arena import reserve
+from ..errors import writing
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store import disk
 from ..store.arrays import ArraySet
 from ..store.chunks import METADATA, array_metadata
+from ..store.folders import LocalFolder
+from ..store.ownership import UNFINISHED
 from ..store.store import Store
 
-_CHUNK_ROWS = 1 << 22
+# A worker writes whole chunks. With smaller ones, making and syncing the files would take longer than filling them.
+CHUNK_ROWS = 1 << 20
 _NPY_HEADER = 128
+# So many rows of a block are turned into columns at a time, within the processor's cache.
+_TURNED_ROWS = 1 << 13
+_READ_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
 class ColumnFile:
-    """A Fortran-ordered .npy file, or a Zarr array chunked by column. Until sealed, it is neither."""
+    """A Fortran-ordered .npy file, or a Zarr array chunked by column, with some `name` in a `folder`.
 
-    path: Path
+    Until it is sealed, it is neither.
+    """
+
+    folder: LocalFolder
+    name: str
     rows: int
     columns: int
 
     @property
-    def zarr(self) -> bool:
+    def path(self) -> Path:
+        return self.folder.root / self.name
+
+    @property
+    def is_zarr(self) -> bool:
         return self.path.suffix.lower() == ".zarr"
 
     @property
-    def chunk(self) -> int:
-        return max(1, min(self.rows, _CHUNK_ROWS))
+    def chunk_rows(self) -> int:
+        return max(1, min(self.rows, CHUNK_ROWS))
 
-    def segments(self, column: int) -> Iterator[tuple[Path, int, slice]]:
-        """The file and offset of each stretch of a column."""
-        for index, span in enumerate(slices(self.rows, self.chunk)):
-            if self.zarr:
-                yield self.path / f"c.{index}.{column}", 0, span
-            else:
-                yield self.path, _NPY_HEADER + 8 * (column * self.rows + span.start), span
+    @property
+    def chunks(self) -> range:
+        """The numbers of each column's chunks."""
+        return range(-(-self.rows // self.chunk_rows))
+
+    def rows_of(self, chunk: int) -> slice:
+        return slice(chunk * self.chunk_rows, min((chunk + 1) * self.chunk_rows, self.rows))
 
     def create(self) -> None:
-        if self.zarr:
+        """Make it, or keep what an earlier run has left of it."""
+        if self.is_zarr:
             self.path.mkdir(exist_ok=True)
+            for unfinished in list(self.path.glob(f".*{UNFINISHED}")):
+                unfinished.unlink()
         else:
             with open(self.path, "ab") as file:
                 file.truncate(_NPY_HEADER + 8 * self.rows * self.columns)
 
-    def writer(self, span: range) -> "ColumnWriter":
-        return ColumnWriter(self, span)
+    def writer(self, columns: range) -> "ColumnWriter":
+        return ColumnWriter(self, columns)
 
-    def checksum(self, column: int) -> str:
+    @contextlib.contextmanager
+    def new_chunk(self, chunk: int, column: int) -> Iterator[IO[bytes]]:
+        """An open file, at the place of a chunk's values. In a Zarr array it is synced and named at the end."""
+        name, offset = self._place(chunk, column)
+        if self.is_zarr:
+            with self.folder.replacing(name, durable=True) as file:
+                yield file
+                # Zarr's last chunk is as long as the others.
+                file.truncate(8 * self.chunk_rows)
+        else:
+            with open(self.path, "r+b") as file:
+                file.seek(offset)
+                yield file
+
+    def checksum(self, chunk: int, column: int) -> str:
+        """That of as much of a chunk's values as can be read."""
+        name, offset = self._place(chunk, column)
+        rows = self.rows_of(chunk)
         digest = xxhash.xxh3_64()
-        with contextlib.suppress(OSError, ValueError):
-            for path, offset, span in self.segments(column):
-                digest.update(np.memmap(path, np.uint8, "r", offset, 8 * (span.stop - span.start)).data)
+        with contextlib.suppress(OSError), open(self.folder.root / name, "rb") as file:
+            file.seek(offset)
+            for span in slices(8 * (rows.stop - rows.start), _READ_BYTES):
+                digest.update(file.read(span.stop - span.start))
         return digest.hexdigest()
 
     def unseal(self) -> None:
         """Undo `seal`, after a result failed to take its name."""
-        if self.zarr and self.path.is_dir():
+        if self.is_zarr and self.path.is_dir():
             (self.path / METADATA).unlink(missing_ok=True)
             for chunk in list(self.path.glob("c.*")):
                 if chunk.name.count(".") == 1:
@@ -75,15 +113,12 @@ class ColumnFile:
     def seal(self, single: bool) -> None:
         """Make it a whole array: of one dimension if it is a `single` column."""
         shape = [self.rows] if single else [self.rows, self.columns]
-        if self.zarr:
+        if self.is_zarr:
             for chunk in list(self.path.glob("c.*.0")) if single else ():
                 chunk.replace(chunk.with_suffix(""))
+            chunk_shape = [self.chunk_rows, 1][: len(shape)]
             with disk.replacing(self.path / METADATA) as file:
-                file.write(
-                    array_metadata(
-                        shape, [self.chunk, 1][: len(shape)], "float64", False, ["vertex", "column"][: len(shape)]
-                    )
-                )
+                file.write(array_metadata(shape, chunk_shape, "float64", False, ["vertex", "column"][: len(shape)]))
             return
         header = io.BytesIO()
         np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": True, "shape": tuple(shape)})
@@ -92,66 +127,83 @@ class ColumnFile:
             file.write(header.getvalue())
         disk.sync(self.path)
 
+    def _place(self, chunk: int, column: int) -> tuple[str, int]:
+        """The name of a chunk's file in the folder, and where in that file it begins."""
+        if self.is_zarr:
+            return f"{self.name}/c.{chunk}.{column}", 0
+        return self.name, _NPY_HEADER + 8 * (column * self.rows + chunk * self.chunk_rows)
 
-class ColumnWriter:
-    """A sink for some columns. Its result is their checksums, once they are synced."""
 
-    def __init__(self, file: ColumnFile, span: range) -> None:
-        self._file, self._span, self._digests = file, span, [xxhash.xxh3_64() for _ in span]
+class _OpenChunk:
+    """The same chunk of several columns, while it is being written."""
 
-    def write(self, rows: slice, block: Array) -> None:
-        with writing(self._file.path):
-            for segments in zip(*map(self._file.segments, self._span), strict=True):
-                stretch = segments[0][2]
-                begin, end = max(stretch.start, rows.start), min(stretch.stop, rows.stop)
-                if begin < end:
-                    self._write(segments, begin - stretch.start, block[begin - rows.start : end - rows.start])
-
-    def _write(self, segments: Sequence[tuple[Path, int, slice]], at: int, block: Array) -> None:
+    def __init__(self, file: ColumnFile, chunk: int, columns: range) -> None:
+        self._digests = [xxhash.xxh3_64() for _ in columns]
         with contextlib.ExitStack() as stack:
-            fresh = self._file.zarr and not at
-            files = [stack.enter_context(open(path, "wb" if fresh else "r+b")) for path, _, _ in segments]
-            for file, (_, offset, _) in zip(files, segments, strict=True):
-                reserve(file, 8 * self._file.chunk) if fresh else file.seek(offset + 8 * at)
-            for rows in slices(len(block), 1 << 13):
-                for file, digest, values in zip(files, self._digests, block[rows].T.copy(), strict=True):
-                    file.write(values)
-                    digest.update(values)
+            self._files = [stack.enter_context(file.new_chunk(chunk, column)) for column in columns]
+            self._closing = stack.pop_all()
+
+    def append(self, block: Array) -> None:
+        for rows in slices(len(block), _TURNED_ROWS):
+            for file, digest, values in zip(self._files, self._digests, block[rows].T.copy(), strict=True):
+                file.write(values)
+                digest.update(values)
+        # After an error, nothing may be left to write when these files are closed at last.
+        for file in self._files:
+            file.flush()
 
     def close(self) -> list[str]:
-        with writing(self._file.path):
-            for path in {path for column in self._span for path, _, _ in self._file.segments(column)}:
-                disk.sync(path)
+        """Returns each column's checksum."""
+        self._closing.close()
         return [digest.hexdigest() for digest in self._digests]
 
 
-class Handed(NamedTuple):
-    """A block's slabs of rows, and its columns' checksums."""
+class ColumnWriter:
+    """A sink for some `columns` of a file. For each chunk that it has written, its result lists their checksums."""
 
-    slabs: list[ArraySet]
-    digests: list[str]
-
-    def pour(self, writer: ColumnWriter) -> list[str]:
-        done = 0
-        for slab in self.slabs:
-            writer.write(slice(done, done := done + slab.length("x")), slab.read("x"))
-        if writer.close() != self.digests:
-            raise SchurwalkError("a block of solutions was damaged on its way from a worker; repeat the command")
-        Store(self.slabs[0].arena).discard(self.slabs)
-        return self.digests
-
-
-class Handover:
-    """A sink on a worker. Each run of its task writes new files, so a second one harms nothing."""
-
-    def __init__(self, store: Store, width: int) -> None:
-        self._store, self._slabs, self._digests = store, list[ArraySet](), [xxhash.xxh3_64() for _ in range(width)]
+    def __init__(self, file: ColumnFile, columns: range) -> None:
+        self.granule = file.chunk_rows
+        self._file = file
+        self._columns = columns
+        self._open: _OpenChunk | None = None
+        self._checksums: list[list[str]] = []
 
     def write(self, rows: slice, block: Array) -> None:
-        self._slabs.append(self._store.save_temporary(self._store.arena.adopt({"x": block})))
-        for span in slices(len(block), 1 << 13):
-            for digest, values in zip(self._digests, block[span].T.copy(), strict=True):
-                digest.update(values)
+        with writing(self._file.path):
+            for chunk in range(rows.start // self.granule, -(-rows.stop // self.granule)):
+                whole = self._file.rows_of(chunk)
+                self._open = self._open or _OpenChunk(self._file, chunk, self._columns)
+                self._open.append(block[max(whole.start - rows.start, 0) : whole.stop - rows.start])
+                if whole.stop <= rows.stop:
+                    self._checksums.append(self._open.close())
+                    self._open = None
 
-    def close(self) -> Handed:
-        return Handed(self._slabs, [digest.hexdigest() for digest in self._digests])
+    def close(self) -> list[list[str]]:
+        with writing(self._file.path):
+            disk.sync(self._file.path)
+        return self._checksums
+
+
+class Handover(NamedTuple):
+    """A sink on a worker, which saves each slab in a new file of a `store`. Its result lists those `slabs`."""
+
+    store: Store
+    slabs: list[ArraySet]
+    granule: int = 1
+
+    def write(self, rows: slice, block: Array) -> None:
+        self.slabs.append(self.store.save_temporary(self.store.arena.adopt({"x": block})))
+
+    def close(self) -> list[ArraySet]:
+        return self.slabs
+
+
+def pour(slabs: list[ArraySet], writer: ColumnWriter) -> list[list[str]]:
+    """Write the slabs that workers have handed over, and delete them. Returns the writer's result."""
+    done = 0
+    for slab in slabs:
+        for span in slices(slab.length("x"), 1 << 16):
+            writer.write(slice(done + span.start, done + span.stop), slab.read("x", span.start, span.stop))
+        done += slab.length("x")
+        Store(slab.arena).discard([slab])
+    return writer.close()

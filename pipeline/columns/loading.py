@@ -9,12 +9,14 @@ import math
 
 import numpy as np
 
+from ..operators.component_sums import ComponentSums
 from ..operators.components import Components
 from ..operators.matrix import Matrix
 from ..operators.operators import Operators
 from ..operators.partitions import Partition
 from ..operators.vectors import Vector
 from ..runtime.slicing import slices
+from ..runtime.team import Tally
 from ..stages.support.arrays import NO_INDEX, Array, SideRows
 from ..stages.vectors import blocks, products
 from .streams import Sink, Source
@@ -117,23 +119,28 @@ class LoadedSides:
             blocks.scale_columns(factors, block, peaks, self._lanes)
             sink.write(rows, block[:, : self.columns])
 
-        self._transfer.unload(x, take)
-        return peaks[0]
+        self._transfer.unload(x, take, sink.granule)
+        return np.max(self._operators.team.all_gather(peaks[0]), axis=0)
 
     def _read(self, source: Source) -> tuple[Array, Array, Array]:
         """Returns the sums over each component, and each column's largest magnitude and sum of squares."""
-        per_vertex = self._operators.graph.per_vertex
-        sums = self._components.zero_sums(self.width)
-        peaks = np.zeros((1, self.width))
-        squares = np.zeros((1, self.width))
+        graph = self._operators.graph
+        sums = ComponentSums(self._operators, self.width)
+        peaks = Tally(self._operators.team, len(graph.spans), 1, self.width)
+        squares = Tally(self._operators.team, len(graph.spans), 1, self.width)
 
         def see(rows: slice, block: Array) -> None:
-            component = per_vertex.read("component", rows.start, rows.stop) if self._components.several else NO_INDEX
-            blocks.add_to_components(block, component, sums, peaks, self._lanes)
-            blocks.add_squares(block, squares, self._lanes)
+            component = NO_INDEX
+            if self._components.several:
+                component = graph.per_vertex.read("component", rows.start, rows.stop)
+            # Slabs depend on the budget and the team, and the input's partitions do not.
+            for index, span in graph.parts_in(rows):
+                within = slice(span.start - rows.start, span.stop - rows.start)
+                sums.add(block[within], component[within], peaks.of(index))
+                blocks.add_squares(block[within], squares.of(index), self._lanes)
 
         self._transfer.load(source, self.columns, self._values, see)
-        return self._operators.team.broadcast((sums, peaks[0], squares[0]))
+        return sums.total(), peaks.largest()[0], squares.total()[0]
 
     def _norms_from(self, whole: Array, removed: Array) -> Array:
         """By Pythagoras, from the norms of b as it came and of its means. Only where that is inexact is b read."""

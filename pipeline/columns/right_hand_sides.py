@@ -12,11 +12,11 @@ import numpy as np
 from ..errors import InputError
 from ..formats.columnar import readable
 from ..formats.files import is_array, open_array, open_stored_array
+from ..formats.fingerprints import Sighting, fingerprint_in_pieces
 from ..formats.frames import FrameTable, computed
 from ..formats.keyed import keyed_frame, keyed_values
 from ..formats.objects import check_real, real_array
 from ..formats.packed import RealParts, is_zarr, unpacked
-from ..formats.paths import absolute, fingerprint
 from ..formats.recognition import Format, recognise
 from ..ingest.labelled import doubt_first_column, labelled, rows_by_coordinate, rows_by_label, value_columns
 from ..model.vertices import Ids, Vertices
@@ -27,6 +27,7 @@ from ..rasters.points import listed_points
 from ..rasters.stranded import is_not_zero
 from ..rasters.terminals import rows_given
 from ..runtime.arena import Arena
+from ..runtime.runner import Runner
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet, checksum
@@ -37,11 +38,13 @@ from .streams import Source
 _TILE = 1 << 19
 # Each slab searches all the lines of a table.
 _KEYED_GRANULE = 1 << 22
+# A file's values are checked in runs of about so many rows.
+_CHECKED_ROWS = 1 << 20
 
 
 @dataclass(frozen=True)
 class Columns:
-    """`reader(span)` gives those columns, and can be sent to a worker. A `single` one is 1-D.
+    """`reader(span)` gives those columns. A `single` one is 1-D.
 
     Those given `by_id` owe nothing to the order of the graph's rows. An `image` came on a raster's cells. Each
     `complex` one that is `given` counts as two, its real and its imaginary part.
@@ -62,7 +65,7 @@ class Columns:
 
 
 def zero_columns(count: int, single: bool) -> Columns:
-    return Columns(count, single, lambda _: Source(partial(_fill_keyed, [], range(0))), lambda: "zero")
+    return Columns(count, single, lambda _: Source.portable(partial(_fill_keyed, [], range(0))), lambda: "zero")
 
 
 def open_columns(
@@ -86,19 +89,16 @@ def open_columns(
     if (on_raster := _on_raster(given, vertices, text, what, potentials=role == "x0")) is not None:
         by_row = Vertices(Ids(0), vertices.count, vertices.arena)
         return replace(open_columns(on_raster, by_row, workspace, text, role, parts), image=True)
-    if is_zarr(given) and workspace.runner.remote:
-        given = _portable(given, workspace.arena, what)
+    if is_zarr(given) and workspace.runner.remote and type(given.store).__name__ == "LocalStore":
+        # Workers can then read their own rows.
+        given = os.path.abspath(given.store.root / given.path)
     if isinstance(given, str):
         path = only_image_in(given) or given
         if not is_array(path, text):
             return _keyed(path, vertices, workspace.working(stored=False).store, text)
         if (by_id := rows_by_coordinate(path, vertices)) is not None:
             return _in_memory(open_stored_array(path), by_id, vertices, path, parts)
-        stored = _shaped(open_stored_array(path), path, vertices)
-        parts |= stored.dtype.kind == "c"
-        array = _checked(RealParts(stored) if parts else stored, path)
-        reader = partial(_source, partial(_fill_from_file, absolute(path), parts), _granule(array))
-        return Columns(_width(array), stored.ndim == 1, reader, partial(fingerprint, path), complex=parts)
+        return _in_file(path, vertices, workspace.runner, parts)
     if table := keyed_frame(given, what, vertices.count):
         return _keyed(table, vertices, workspace.working(stored=False).store, text)
     given = value_columns(given, what)
@@ -110,6 +110,27 @@ def open_columns(
         rows = rows_by_label(found, vertices, what)
     array = _as_array(found.values if found else given, workspace.arena, what)
     return _in_memory(array, rows, vertices, what, parts)
+
+
+def _in_file(path: str, vertices: Vertices, runner: Runner, parts: bool) -> Columns:
+    """A .npy or Zarr array with the graph's rows. Workers check and read their own rows, if they see the file."""
+    stored = _shaped(open_stored_array(path), path, vertices)
+    parts |= stored.dtype.kind == "c"
+    array = RealParts(stored) if parts else stored
+    sighting = Sighting.of(path)
+    granule = _granule(array)
+    runs = list(slices(vertices.count, max(_CHECKED_ROWS, granule) // max(granule, 1) * max(granule, 1)))
+    if len(runs) <= 1:
+        _checked(array, path)
+    else:
+        check = partial(_fault_in_file, sighting.path, parts)
+        faults = runner.each("check", check, runs, here=not runner.holds_everywhere(sighting.is_at_hand))
+        _refuse(path, next(filter(None, faults), None))
+
+    def reader(span: range) -> Source:
+        return Source(partial(_fill_from_file, sighting.path, parts, span), granule, sighting.is_at_hand)
+
+    return Columns(_width(array), stored.ndim == 1, reader, partial(fingerprint_in_pieces, path, runner), complex=parts)
 
 
 def _in_memory(array: Any, rows: Array | None, vertices: Vertices, what: str, parts: bool) -> Columns:
@@ -131,17 +152,6 @@ def _in_memory(array: Any, rows: Array | None, vertices: Vertices, what: str, pa
         )
 
     return Columns(_width(array), single, part, hashed, by_id=rows is not None, complex=parts)
-
-
-def _portable(array: Any, arena: Arena, what: str) -> Any:
-    """A Zarr array's full path, or else its values. A worker that cannot find its store would read zeros."""
-    if type(array.store).__name__ == "LocalStore":
-        return os.path.abspath(array.store.root / array.path)
-    array, copy = unpacked(array, what), arena.allocate(array.shape, complex if array.dtype.kind == "c" else np.float64)
-    check_real(array.dtype, what, True)
-    for span in slices(len(copy), array.chunks[0]):
-        copy[span] = array[span]
-    return copy
 
 
 def _on_raster(given: Any, vertices: Vertices, text: TextOptions, what: str, potentials: bool) -> Array | None:
@@ -221,26 +231,35 @@ def _shaped(array: Any, name: str, vertices: Vertices) -> Any:
 
 
 def _checked(array: Any, name: str) -> Any:
-    for rows, columns, tile in _tiles(array):
+    _refuse(name, _first_fault(array, slice(None)))
+    return array
+
+
+def _refuse(name: str, fault: str | None) -> None:
+    if fault:
+        raise InputError(f"{name}: {fault}; values must be finite, not NaN or infinite")
+
+
+def _first_fault(array: Any, among: slice) -> str | None:
+    """Where some rows have a value that is not finite, and which."""
+    for rows, columns, tile in _tiles(array, among=among):
         with np.errstate(all="ignore"):
             # A sum is the fastest look at every value.
             doubtful = not np.isfinite(np.einsum("ij->", tile))
         if doubtful and not (finite := np.isfinite(tile)).all():
             row, column = np.argwhere(~finite)[0]
-            raise InputError(
-                f"{name}: row {rows.start + row}, column {columns.start + column} is {tile[row, column]}; "
-                "values must be finite, not NaN or infinite"
-            )
-    return array
+            return f"row {rows.start + row}, column {columns.start + column} is {tile[row, column]}"
+    return None
+
+
+def _fault_in_file(path: str, parts: bool, among: slice) -> str | None:
+    array = open_stored_array(path)
+    return _first_fault(RealParts(array) if parts else array, among)
 
 
 def _granule(array: Any) -> int:
     """A sparse matrix is searched whole, and a chunk decoded whole."""
     return array.shape[0] if hasattr(array, "toarray") else (getattr(array, "chunks", None) or (0,))[0]
-
-
-def _source(fill: Callable[[range, slice, Array], None], granule: int, span: range) -> Source:
-    return Source(partial(fill, span), granule)
 
 
 def _fill(array: Any, span: range, among: slice, block: Array) -> None:
@@ -267,7 +286,9 @@ def _keyed(path: str | FrameTable, vertices: Vertices, store: Store, text: TextO
             *(array.ravel() for batch in batches for array in batch.load().values()),
         )
 
-    reader = partial(_source, partial(_fill_keyed, batches), _KEYED_GRANULE)
+    def reader(span: range) -> Source:
+        return Source.portable(partial(_fill_keyed, batches, span), _KEYED_GRANULE)
+
     return Columns(listed.columns, False, reader, hashed, listed.names, by_id=True)
 
 

@@ -1,9 +1,7 @@
 """Between the users' system and the graph's, a slab of rows at a time: fixed vertices, and all of `AsGiven`."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,95 +10,166 @@ from ..model.graph import AsGiven, Graph
 from ..model.vertices import Vertices
 from ..runtime.arena import Arena
 from ..runtime.slicing import slices
+from ..runtime.team import Team
 from ..stages.support.arrays import Array
 from .streams import Gather, Sink, Source
 
+# So many rows of a block make a temporary of 8 MB.
+_FEW_ROWS = 1 << 16
+
+
+class UsersNorms(NamedTuple):
+    """For each column, the norm of the users' b, and the share that was projected away before the solve saw it."""
+
+    size: Array
+    removed: Array
+
+
+def needs_translation(graph: Graph, fixed_values: Array | None) -> bool:
+    """Whether the users' system differs from the graph's."""
+    return fixed_values is not None or graph.given is not None or graph.ids.joined is not None
+
 
 class Translation:
-    """For one block of `width` columns. `values` are those of the fixed vertices.
+    """For one block of so many `columns`. Its `source` gives the graph's b, and it is itself the sink of the graph's x.
 
-    Once `source` has been read: `size` is the norm of the users' b, and `removed` the share that was projected away.
+    `fixed_values` are those of the fixed vertices. Some systems have rows of b that add to others, or a null space that
+    is not the graph's. Those need a survey of all of b first, and so a single member of a team reads and writes them.
     """
 
-    def __init__(self, graph: Graph, arena: Arena, source: Source, width: int, values: Array | None) -> None:
-        self._graph, self._arena, self._given = replace(graph, parts=[]), arena, graph.given or AsGiven()
-        self._users, self._width, self._values = source, width, values
-        self.source = source._replace(fill=self._fill)
-        self.size, self._lost = np.zeros((2, width))
-        # Where neither holds, the solver's own norms and means are the users'.
-        self._weighted = bool(self._given.scales or graph.ids.joined)
-        self.measures = self._weighted or self._given.boundary is not None
+    def __init__(
+        self, graph: Graph, arena: Arena, source: Source, sink: Sink, columns: int, fixed_values: Array | None
+    ) -> None:
+        self._graph = graph
+        self._arena = arena
+        self._users_source = source
+        self._users_sink = sink
+        self._columns = columns
+        self._fixed_values = fixed_values
+        self._given = graph.given or AsGiven()
+        self._vertices = Vertices(graph.ids, graph.vertices, arena)
+        joined = graph.ids.joined
+        boundary = self._given.boundary
 
-    @property
-    def _vertices(self) -> Vertices:
-        return Vertices(self._graph.ids, self._graph.vertices, self._arena)
+        self._is_weighted = bool(self._given.scales or joined)
+        self._has_own_norms = self._is_weighted or boundary is not None
+        self._has_own_null_space = self._is_weighted and bool(graph.share.any())
+        # The rows of b that add to others, and their values.
+        self._linked_rows = np.empty(0, np.int64)
+        if joined:
+            self._linked_rows = np.unique(joined["row"])
+        elif boundary:
+            self._linked_rows = np.unique(boundary["column"])
+        self._linked = arena.allocate((len(self._linked_rows), columns), np.float64)
+        # For each component, how much of its null vector b has; and the norm of all that.
+        self._along_null = arena.zeros((len(graph.share) if self._has_own_null_space else 0, columns), np.float64)
+        self._removed_norm = np.zeros(columns)
+        # The norms of the users' b on each partition that this process has read.
+        self._sizes: list[Array] = []
+        # The rows that others are joined to, and their solutions.
+        self._standing_rows = np.unique(joined["into"]) if joined else np.empty(0, np.int64)
+        standing_x = arena.allocate((len(self._standing_rows), columns), np.float64)
+        self._standing = Gather(standing_x, rows=self._standing_rows)
 
-    @property
-    def removed(self) -> Array:
-        return np.where(self._lost > 0, self._lost / np.hypot(self.size, self._lost), 0.0)
+        self._needs_survey = bool(joined or boundary or self._has_own_null_space)
+        self.source = source._replace(fill=self._fill, is_indivisible=self._needs_survey)
+        self.granule = max(graph.vertices, 2) if self._needs_survey else sink.granule
 
-    def _component(self, rows: Array) -> Array:
-        return self._graph.component[self._vertices.standing(rows)]
+    def norms(self, team: Team, width: int) -> UsersNorms | None:
+        """For a block of that `width`, once the team has read `source`. None if the solve's own are the users'."""
+        if not self._has_own_norms:
+            return None
+        size = _norm(np.zeros(self._columns), np.reshape(team.concatenate(self._sizes), (-1, self._columns)))
+        removed_norm = team.broadcast(self._removed_norm)
+        removed = np.where(removed_norm > 0, removed_norm / np.hypot(size, removed_norm), 0.0)
+        padding = 0, width - self._columns
+        return UsersNorms(np.pad(size, padding), np.pad(removed, padding))
+
+    def guess(self, source: Source) -> Source:
+        """The graph's x, from a source of the users'."""
+        return source._replace(fill=partial(self._fill_guess, source))
+
+    def write(self, rows: slice, block: Array) -> None:
+        graph = self._graph
+        if self._given.scales:
+            block *= self._given.right(rows)[:, None]
+        if self._given.boundary:
+            mine, at = _within(self._linked_rows, rows)
+            block[at] = self._linked[mine]
+        if graph.fixed and self._fixed_values is not None:
+            mine, at = _within(graph.fixed["row"], rows)
+            block[at] = self._fixed_values[mine]
+        if joined := graph.ids.joined:
+            self._standing.write(rows, block)
+            mine, at = _within(joined["row"], rows)
+            block[at] = self._standing.x[np.searchsorted(self._standing_rows, joined["into"][mine])]
+        self._users_sink.write(rows, block)
+
+    def close(self) -> list[Any]:
+        return self._users_sink.close()
+
+    def _fill(self, rows: slice, block: Array) -> None:
+        if self._needs_survey and rows.start == 0:
+            self._survey()
+        self._users_source.fill(rows, block)
+        if not (self._graph.given or self._is_weighted):
+            self._add_fixed_currents(rows, block)
+            return
+        for _, partition in self._graph.parts_in(rows):
+            self._sizes.append(np.zeros(self._columns))
+            for span in slices(partition.stop - partition.start, _FEW_ROWS):
+                few = slice(partition.start + span.start, partition.start + span.stop)
+                self._translate(few, block[few.start - rows.start : few.stop - rows.start])
 
     def _survey(self) -> None:
         """A first reading of b, for its rows that add to others, and its part outside the matrix's range."""
-        graph, given, arena, width = self._graph, self._given, self._arena, self._width
-        self._floats = self._weighted and bool(graph.share.any())
-        links = graph.ids.joined or given.boundary
-        self._read = np.unique(links["row" if graph.ids.joined else "column"]) if links else np.empty(0, np.int64)
-        self._gathered = arena.allocate((len(self._read), width), np.float64)
-        count = len(graph.share) * self._floats
-        self._along, mass = arena.zeros((count, width), np.float64), arena.zeros(count, np.float64)
-        for span in graph.spans if links or self._floats else ():
-            block = arena.allocate((span.stop - span.start, width), np.float64)
-            self._users.fill(span, block)
-            Gather(self._gathered, rows=self._read).write(span, block)
-            if self._floats:
-                null, component = given.left(span), self._component(np.arange(span.start, span.stop))
-                np.add.at(mass, component, null**2)
-                for column in range(width):
-                    np.add.at(self._along[:, column], component, null * block[:, column])
-        if given.boundary:
-            self._gathered /= given.boundary["diagonal"][
-                np.unique(given.boundary["column"], return_index=True)[1], None
-            ]
-        if self._floats:
-            self._along *= np.where(graph.share * mass > 0, 1 / mass, 0)[:, None]
-            self._lost = _norm(self._lost, self._along * np.sqrt(mass)[:, None])
-            self._gathered -= self._along[self._component(self._read)] * bool(graph.ids.joined)
-
-    def _fill(self, rows: slice, block: Array) -> None:
-        if not rows.start:
-            self._survey()
-        self._users.fill(rows, block)
-        for span in slices(len(block), 1 << 16) if self._graph.given or self._weighted else [slice(0, len(block))]:
-            self._translate(slice(rows.start + span.start, rows.start + span.stop), block[span])
+        graph = self._graph
+        null_squares = self._arena.zeros(len(self._along_null), np.float64)
+        for span in graph.spans:
+            block = self._arena.allocate((span.stop - span.start, self._columns), np.float64)
+            self._users_source.fill(span, block)
+            Gather(self._linked, rows=self._linked_rows).write(span, block)
+            if self._has_own_null_space:
+                null = self._given.left(span)
+                component = self._component(np.arange(span.start, span.stop))
+                np.add.at(null_squares, component, null**2)
+                for column in range(self._columns):
+                    np.add.at(self._along_null[:, column], component, null * block[:, column])
+        if boundary := self._given.boundary:
+            first_mentions = np.unique(boundary["column"], return_index=True)[1]
+            self._linked /= boundary["diagonal"][first_mentions, None]
+        if self._has_own_null_space:
+            self._along_null *= np.where(graph.share * null_squares > 0, 1 / null_squares, 0)[:, None]
+            self._removed_norm = _norm(self._removed_norm, self._along_null * np.sqrt(null_squares)[:, None])
+            if graph.ids.joined:
+                self._linked -= self._along_null[self._component(self._linked_rows)]
 
     def _translate(self, rows: slice, block: Array) -> None:
-        graph, given = self._graph, self._given
-        left = given.left(rows)[:, None] if graph.given or self._weighted else np.ones(1)
-        if self._floats:
-            block -= left * self._along[self._component(np.arange(rows.start, rows.stop))]
-        if joined := graph.ids.joined:
+        left = self._given.left(rows)[:, None]
+        if self._has_own_null_space:
+            block -= left * self._along_null[self._component(np.arange(rows.start, rows.stop))]
+        if joined := self._graph.ids.joined:
             block[_within(joined["row"], rows)[1]] = 0
             mine, at = _within(joined["into"], rows)
-            np.add.at(block, at, self._gathered[mine])
-        if graph.given:
-            block *= left
-        if self._values is not None:
-            assert graph.fixed is not None
-            right = given.scales["right"][graph.fixed["row"], None] if given.scales else 1
-            drive(graph, self._values / right, rows, block)
-        if self.measures:
-            self.size = _norm(self.size, block / left)
-        if boundary := given.boundary:
-            block[_within(self._read, rows)[1]] = 0
+            np.add.at(block, at, self._linked[mine])
+        block *= left
+        self._add_fixed_currents(rows, block)
+        if self._has_own_norms:
+            self._sizes[-1] = _norm(self._sizes[-1], block / left)
+        if boundary := self._given.boundary:
+            block[_within(self._linked_rows, rows)[1]] = 0
             mine, at = _within(boundary["row"], rows)
-            values = self._gathered[np.searchsorted(self._read, boundary["column"][mine])]
+            values = self._linked[np.searchsorted(self._linked_rows, boundary["column"][mine])]
             np.add.at(block, at, left[at] * boundary["weight"][mine, None] * values)
 
-    def guess(self, source: Source) -> Source:
-        return source._replace(fill=partial(self._fill_guess, source))
+    def _add_fixed_currents(self, rows: slice, block: Array) -> None:
+        values = self._fixed_values
+        if values is None:
+            return
+        assert self._graph.fixed is not None
+        if scales := self._given.scales:
+            values = values / scales["right"][self._graph.fixed["row"], None]
+        drive(self._graph, values, rows, block)
 
     def _fill_guess(self, source: Source, rows: slice, block: Array) -> None:
         source.fill(rows, block)
@@ -108,30 +177,8 @@ class Translation:
         for loose in filter(None, (self._graph.fixed, self._graph.ids.joined)):
             block[_within(loose["row"], rows)[1]] = 0
 
-    def sink(self, sink: Callable[[], Sink]) -> Sink:
-        joined = self._graph.ids.joined
-        self._sink, self._firsts = sink(), np.unique(joined["into"]) if joined else np.empty(0, np.int64)
-        self._passed = Gather(self._arena.allocate((len(self._firsts), self._width), np.float64), rows=self._firsts)
-        return self
-
-    def write(self, rows: slice, block: Array) -> None:
-        graph, given = self._graph, self._given
-        if given.scales:
-            block *= given.right(rows)[:, None]
-        if given.boundary:
-            mine, at = _within(self._read, rows)
-            block[at] = self._gathered[mine]
-        if graph.fixed and self._values is not None:
-            mine, at = _within(graph.fixed["row"], rows)
-            block[at] = self._values[mine]
-        if joined := graph.ids.joined:
-            self._passed.write(rows, block)
-            mine, at = _within(joined["row"], rows)
-            block[at] = self._passed.x[np.searchsorted(self._firsts, joined["into"][mine])]
-        self._sink.write(rows, block)
-
-    def close(self) -> Any:
-        return self._sink.close()
+    def _component(self, rows: Array) -> Array:
+        return self._graph.component[self._vertices.standing(rows)]
 
 
 def _within(listed: Array, rows: slice) -> tuple[Array, Array]:
@@ -141,5 +188,5 @@ def _within(listed: Array, rows: slice) -> tuple[Array, Array]:
 
 
 def _norm(so_far: Array, rows: Array) -> Array:
-    """It cannot overflow, and its rounding does not depend on the slabs."""
+    """It cannot overflow, and its rounding does not depend on how the rows were cut."""
     return np.hypot.reduce(np.vstack([so_far, rows]), axis=0)

@@ -1,5 +1,6 @@
 """The input graph as ingest leaves it."""
 
+import bisect
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -107,6 +108,11 @@ class Graph:
     @property
     def spans(self) -> list[slice]:
         return [slice(*span) for span in itertools.pairwise(self.bounds)]
+
+    def parts_in(self, rows: slice) -> Iterator[tuple[int, slice]]:
+        """The number and the rows of each partition that begins within some `rows`."""
+        for index in range(bisect.bisect_left(self.bounds, rows.start), bisect.bisect_left(self.bounds, rows.stop)):
+            yield index, slice(*self.bounds[index : index + 2])
 
     @property
     def recognised(self) -> str:

@@ -9,6 +9,7 @@ from ..runtime.runner import checkpoint
 from ..stages.support.arrays import NO_INDEX, Array
 from ..stages.vectors import blocks
 from ..stages.vectors.lanes import lanes_of
+from .component_sums import ComponentSums
 from .operators import Operators
 from .partitions import Partition
 from .vectors import Prefetchable, Vector
@@ -47,26 +48,17 @@ class Components:
         component[neighbour[leaving]] = own[rows]
         return component
 
-    def zero_sums(self, width: int) -> Array:
-        """Room for `blocks.add_to_components`."""
-        return self._operators.arena.zeros((max(len(self.share), 1), 3, width), np.float64)
-
     def sums(self, rows_of: Callable[[Partition], Array], width: int, source: Prefetchable) -> Array:
-        """The sums of `blocks.add_to_components`, over the rows that a function reads from a `source`."""
+        """The `ComponentSums` of the rows that a function reads from a `source`."""
         own = self._operators.own
+        sums = ComponentSums(self._operators, width)
         peaks = np.zeros((1, width))
-
-        def add_own_rows(sums: Array) -> None:
-            # Partitions add to the same sums, so they take turns.
-            for partition in own:
-                checkpoint()
-                if partition is not own[-1]:
-                    source.prefetch(partition.index + 1)
-                blocks.add_to_components(rows_of(partition), self.of(partition), sums, peaks, (0,) * width)
-
-        sums = self.zero_sums(width)
-        self._operators.team.in_turn(add_own_rows, sums)
-        return sums
+        for partition in own:
+            checkpoint()
+            if partition is not own[-1]:
+                source.prefetch(partition.index + 1)
+            sums.add(rows_of(partition), self.of(partition), peaks)
+        return sums.total()
 
     def means_from(self, sums: Array, share: Array | None = None) -> Array:
         """Each floating component's mean, and 0 for the others."""

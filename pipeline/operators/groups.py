@@ -6,7 +6,10 @@ Each piece has a *segment* of its own in the vectors that lie between the two ha
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ..model.factor import RowGroup
+from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 
 
@@ -50,6 +53,15 @@ class Group:
     @property
     def sets(self) -> list[ArraySet]:
         return [self.pivots, *(piece.rows for piece in self.pieces)]
+
+    @property
+    def bytes(self) -> int:
+        """In memory."""
+        return sum(arrays.bytes for arrays in self.sets)
+
+    @property
+    def positions(self) -> Array:
+        return np.arange(self.first, self.first + self.count, dtype=np.uint32)
 
     def loaded(self) -> "Group":
         """The same group in memory, for as long as the caller keeps it. Both halves of a pass can then use it."""

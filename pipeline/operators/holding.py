@@ -8,10 +8,7 @@ from .operators import Operators
 
 def read_twice(operators: Operators) -> list[ArraySet]:
     """The later rounds, which an iteration passes backwards and then forwards. The last ones come first."""
-    if not operators.team.leads:
-        return []
-    groups = [group for groups in operators.rounds for group in groups]
-    return [arrays for group in reversed(groups) for arrays in group.sets]
+    return [arrays for group in reversed(operators.later.groups) for arrays in group.sets]
 
 
 def read_each_iteration(operators: Operators) -> list[ArraySet]:
@@ -28,7 +25,8 @@ def read_each_iteration(operators: Operators) -> list[ArraySet]:
 def read_at_the_ends(operators: Operators) -> list[ArraySet]:
     """What a block reads only before and after its iterations."""
     sets = [partition.stored.vertex for partition in operators.own_local]
-    if operators.local and operators.team.leads:
+    # These have all vertices, and a member of a team reads only a stretch of them.
+    if operators.local and operators.team.size == 1:
         sets += [*filter(None, [operators.factor.order]), operators.graph.per_vertex]
     for partition in operators.own_local:
         if partition.exact_group:

@@ -48,18 +48,32 @@ class Sizes(NamedTuple):
         """Of this process's share."""
         own = operators.own
         sets = read_each_iteration(operators)
-        pieces = [piece.rows for groups in operators.rounds for group in groups for piece in group.pieces]
+        pieces = [piece.rows for group in operators.later.groups for piece in group.pieces]
         largest_rows = max(arrays.bytes for arrays in pieces + [part.group.sets[1] for part in operators.own_local])
         return cls(
             vertices=sum(partition.count for partition in own),
             reduced=sum(partition.count - partition.exact for partition in own),
-            coarse=operators.coarse_vertices * len(own) // len(operators.partitions),
+            coarse=operators.rims.rows + operators.later.working_rows,
             halos=sum(partition.halo for partition in own),
             partition=max((partition.count + partition.halo for partition in own), default=0),
             partition_bytes=largest_rows + max((partition.reduced_arrays.bytes for partition in own), default=0),
             chain=sum(arrays.bytes for arrays in sets),
             chain_traffic=sum(arrays.size or arrays.bytes for arrays in sets + read_twice(operators)),
             local=bool(operators.local),
+        )
+
+    def shared_among(self, members: int) -> "Sizes":
+        """About those of one member of a team, from those of the whole chain."""
+        if members == 1:
+            return self
+        return self._replace(
+            vertices=self.vertices // members,
+            reduced=self.reduced // members,
+            # A member also has an array to work in.
+            coarse=2 * self.coarse // members,
+            halos=self.halos // members,
+            chain=self.chain // members,
+            chain_traffic=self.chain_traffic // members,
         )
 
 
@@ -88,6 +102,14 @@ class BlockLayout:
     traffic: float
     disk: float
     fits: bool
+
+    def turns(self, columns: int) -> int:
+        """How many times `at_once` blocks must be solved, one after the other, for so many columns."""
+        return -(-columns // (self.width * self.at_once))
+
+    def passes(self, columns: int) -> float:
+        """How long so many columns take in memory, where one column alone on one thread takes 1."""
+        return self.turns(columns) * (self.width + _CHAIN_COLUMNS) / (1 + _CHAIN_COLUMNS) / self.threads**_SHARING
 
     def spare_residence(self, arena: Arena, rows: int) -> float:
         """That of a vector that only hard problems need, and which the layout therefore leaves out."""
@@ -122,8 +144,8 @@ def _working_bytes(sizes: Sizes, width: int, threads: int, precision: Precision)
     return at_random * width + threads * each_thread
 
 
-def _layout(sizes: Sizes, width: int, at_once: int, threads: int, room: int, precision: Precision) -> BlockLayout:
-    """Memory goes first to what would be moved most often."""
+def layout_of(sizes: Sizes, width: int, at_once: int, threads: int, room: int, precision: Precision) -> BlockLayout:
+    """Divide `room` bytes of memory, which go first to what would be moved most often."""
     columns = width * at_once
     needed = at_once * _working_bytes(sizes, width, threads, precision)
     spare = _Room(room - needed)
@@ -165,27 +187,32 @@ def _layout(sizes: Sizes, width: int, at_once: int, threads: int, room: int, pre
 
 
 def choose_layout(
-    sizes: Sizes, columns: int, workers: int, room: int, precision: Precision, short_disk: float = math.inf
+    sizes: Sizes,
+    columns: int,
+    workers: int,
+    room: int,
+    precision: Precision,
+    short_disk: float = math.inf,
+    side_by_side: bool = True,
 ) -> BlockLayout:
     """The layout with the least traffic. Among equals it is the quickest, and then the one with the most blocks.
 
     It has `room` bytes of memory. If the disk is too short for that layout, `short_disk` is the bytes that it has free.
+    Unless blocks may be `side_by_side`, all the `workers` share one.
     """
     columns = max(columns, 1)
     widths: tuple[int, ...] = WIDTHS if short_disk == math.inf else _WIDTHS_ON_A_SHORT_DISK
     choices = []
-    for most_at_once in sorted({1, min(workers, columns)}):
+    for most_at_once in sorted({1, min(workers, columns) if side_by_side else 1}):
         columns_each = -(-columns // most_at_once)
         widest = min((width for width in widths if width >= columns_each), default=widths[0])
         for width in widths[widths.index(widest) :]:
             at_once = min(most_at_once, -(-columns // width))
-            choices.append(_layout(sizes, width, at_once, workers // at_once, room, precision))
+            choices.append(layout_of(sizes, width, at_once, workers // at_once, room, precision))
 
     def cost(layout: BlockLayout) -> tuple[float, float, int]:
         blocks = -(-columns // layout.width)
-        turns = -(-blocks // layout.at_once)
-        time = turns * (layout.width + _CHAIN_COLUMNS) / (layout.at_once * layout.threads**_SHARING)
-        return layout.traffic * blocks * layout.width, time, -layout.at_once
+        return layout.traffic * blocks * layout.width, layout.passes(columns) / layout.at_once, -layout.at_once
 
     fitting = [layout for layout in choices if layout.fits and layout.disk <= short_disk]
     if fitting:

@@ -163,8 +163,7 @@ class Matrix:
             x.write(partition.index, halo, self.count(partition))
 
         operators.sweep_over(operators.own_local, give_tail, [x], operators.threads)
-        rims.collect(coarse)
-        rims.distribute(coarse)
+        rims.fetch_halos(coarse)
         operators.sweep_over(operators.own_local, take_halo, [], operators.threads)
 
 

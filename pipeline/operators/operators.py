@@ -12,8 +12,10 @@ from ..runtime.team import Tally, Team
 from ..runtime.threads import for_each
 from ..store.manifests import array_sets_in, digest
 from .groups import coarse_rounds
-from .partitions import Partition, input_partitions, local_partitions
-from .rims import Rims, SharedRims
+from .later_rounds import LaterRounds
+from .partitions import Partition, even_shares, input_partitions, local_partitions
+from .rims import Homes, Rims, SharedRims
+from .shared_rounds import SharedRounds
 from .vectors import Prefetchable
 
 SomePartition = TypeVar("SomePartition", bound=Partition)
@@ -25,8 +27,8 @@ class Operators:
     """`steps` are Jacobi's. `threads` share a pass, and a `team` the partitions. Neither changes a byte.
 
     `local` has the partitions of a local first round, if there was one, and `rounds` the groups of all later rounds.
-    `own` and `own_local` are the partitions that this process passes over. With a team, all members must make their
-    operators at the same time.
+    Member r of the team passes over the partitions `shares[r]`. This process's are `own` and `own_local`, and `later`
+    is its part of the later rounds. All members must make their operators at the same time.
     """
 
     def __init__(self, graph: Graph, factor: Factor, steps: int, arena: Arena, team: Team | None = None) -> None:
@@ -35,18 +37,25 @@ class Operators:
         self.steps = steps
         self.arena = arena
         self.threads = 1
+        self.team = team or Team()
         self.local = local_partitions(graph, factor)
         self.partitions: Sequence[Partition] = self.local or input_partitions(graph)
-        self.team = team or Team([range(len(self.partitions))])
-        self.own = self.partitions[self.team.own.start : self.team.own.stop]
-        self.own_local = self.local[self.team.own.start : self.team.own.stop]
         self.rounds = coarse_rounds(factor.rounds, itertools.count(len(self.local)))
         self.coarse_vertices = sum(group.count for groups in self.rounds for group in groups)
         self.has_exact_levels = any(partition.exact for partition in self.local)
-        if self.team.size > 1:
-            self.rims: Rims = SharedRims(arena, self.coarse_vertices, self.own_local, self.team)
-        else:
+        if self.team.size == 1:
+            self.shares = [range(len(self.partitions))]
             self.rims = Rims(arena, self.coarse_vertices)
+            self.later = LaterRounds(self.rounds)
+        else:
+            self.shares = even_shares(self.local, self.team.size)
+            homes = Homes(self.team, arena, self.local, self.shares)
+            self.rims = SharedRims(homes)
+            loads = [sum(self.local[index].load for index in share) for share in self.shares]
+            self.later = SharedRounds(self.rounds, homes, loads, steps)
+        self.share = self.shares[self.team.rank]
+        self.own = self.partitions[self.share.start : self.share.stop]
+        self.own_local = self.local[self.share.start : self.share.stop]
         self._directions = itertools.cycle((1, -1))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -103,4 +112,4 @@ class Operators:
 
     def lengths(self, rows: Callable[[Partition], int]) -> list[int]:
         """The segments of a vector that has so many `rows` for each partition. Those of other members are empty."""
-        return [rows(partition) if partition.index in self.team.own else 0 for partition in self.partitions]
+        return [rows(partition) if partition.index in self.share else 0 for partition in self.partitions]

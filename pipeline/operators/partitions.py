@@ -5,6 +5,7 @@ they are the partitions of the input.
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -94,6 +95,11 @@ class LocalPartition(Partition):
     def position(self) -> Array:
         return self.stored.vertex.read("position") if self._is_reordered else NO_INDEX
 
+    @property
+    def load(self) -> int:
+        """The bytes of the chain that an iteration reads for it, which is also a measure of its time."""
+        return self.group.bytes + self.reduced_arrays.bytes
+
     def places(self) -> Array:
         """Where each row that exact levels leave stands in the order of elimination. The tail comes last."""
         return self.stored.places.read("place")
@@ -119,3 +125,14 @@ def input_partitions(graph: Graph) -> list[Partition]:
         Partition(graph, index, span.start, span.stop - span.start, graph.parts[index])
         for index, span in enumerate(graph.spans)
     ]
+
+
+def even_shares(partitions: list[LocalPartition], members: int) -> list[range]:
+    """Runs of about equal loads, of which none is empty. Neighbours have most of their rims in common."""
+    loads = np.array([partition.load for partition in partitions])
+    middles = np.cumsum(loads) - loads / 2
+    cuts = [0]
+    for member in range(1, members):
+        even = int(np.searchsorted(middles, loads.sum() * member / members))
+        cuts.append(min(max(even, cuts[-1] + 1), len(partitions) - (members - member)))
+    return [range(*span) for span in itertools.pairwise([*cuts, len(partitions)])]

@@ -2,30 +2,32 @@
 
 They pass through a *coarse array*, which has a row for each vertex that the first round leaves. A partition reads the
 rows of its tail and its halo there, and writes those of its tail.
+
+In a team, a coarse vertex is *at home* with the member whose partition has it in its tail. A member's coarse array has
+only the vertices that are at home there, and copies of those in its halos.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..runtime.arena import Arena
 from ..runtime.team import Team
 from ..stages.support.arrays import NO_INDEX, Array
-from ..stages.vectors import blocks
-from ..stages.vectors.lanes import lanes_of
 from .partitions import LocalPartition
+from .routes import Lenders, Route
 
 
 class Rims:
-    """For one process, in which all partitions and the later rounds use the same coarse array."""
+    """For one process, in which all partitions and the later rounds use the same coarse array of so many `rows`."""
 
-    def __init__(self, arena: Arena, coarse_vertices: int) -> None:
+    def __init__(self, arena: Arena, rows: int) -> None:
+        self.rows = rows
         self._arena = arena
-        self._rows = coarse_vertices
 
     def allocate(self, width: int, dtype: Any) -> Array:
         """An uninitialised coarse array."""
-        return self._arena.allocate((self._rows, width), dtype)
+        return self._arena.allocate((self.rows, width), dtype)
 
     def tail(self, partition: LocalPartition) -> Array:
         """The rows of a coarse array that a partition's tail has."""
@@ -34,61 +36,64 @@ class Rims:
     def halo(self, partition: LocalPartition) -> Array:
         return partition.stored.links.read("halo")
 
-    def distribute(self, coarse: Array) -> None:
-        """Bring the leader's values to all partitions. The whole team calls this."""
-
-    def collect(self, coarse: Array) -> None:
-        """Bring the values of all tails to the leader. The whole team calls this."""
+    def fetch_halos(self, coarse: Array) -> None:
+        """Bring the values of the halos from their homes. The whole team calls this."""
 
 
-class _Reach(NamedTuple):
-    """The rising coarse positions that a member's partitions read, and those that they write."""
+class Homes:
+    """Where every coarse vertex is at home, if member r has the partitions `shares[r]`.
 
-    read: Array
-    written: Array
+    It takes two bytes for each coarse vertex of the whole graph, and is kept only until the routes are made.
+    """
+
+    def __init__(self, team: Team, arena: Arena, partitions: list[LocalPartition], shares: list[range]) -> None:
+        self.team = team
+        self.arena = arena
+        self.own = [partitions[index] for index in shares[team.rank]]
+        coarse_vertices = sum(partition.stored.links.length("tail") for partition in partitions)
+        # The rank of each position's home.
+        self.member = arena.allocate(coarse_vertices, np.uint16)
+        for rank, share in enumerate(shares):
+            for index in share:
+                self.member[partitions[index].stored.links.read("tail")] = rank
+        # The position of each row of this member's coarse array.
+        self.positions = rising([part.stored.links.read(name) for part in self.own for name in ("tail", "halo")])
+
+    def are_here(self, positions: Array) -> Array:
+        return self.member[positions] == self.team.rank
+
+    def rows_of(self, positions: Array) -> Array:
+        """Their rows in this member's coarse array."""
+        return np.searchsorted(self.positions, positions)
+
+    def route(self, positions: Array, rows: Array) -> Route:
+        """From the coarse arrays at the homes of some `positions`, to some `rows` of an array here."""
+        return Route(self.team, self.arena, Lenders(self.member.take, self.rows_of), positions, rows)
 
 
 class SharedRims(Rims):
-    """For a team. The leader's coarse array is whole, and another member's has only the rows that it reads."""
+    """For a member of a team."""
 
-    def __init__(self, arena: Arena, coarse_vertices: int, own: list[LocalPartition], team: Team) -> None:
-        tails = {partition.index: partition.stored.links.read("tail") for partition in own}
-        halos = {partition.index: partition.stored.links.read("halo") for partition in own}
-        reach = _Reach(_rising([*tails.values(), *halos.values()]), _rising(list(tails.values())))
-        super().__init__(arena, coarse_vertices if team.leads else len(reach.read))
-        self._team = team
-        self._tails = {index: _places(tail, reach.read) for index, tail in tails.items()}
-        self._halos = {index: _places(halo, reach.read) for index, halo in halos.items()}
-        self._written = _places(reach.written, reach.read)
-        self._reaches = team.gather(reach)
+    def __init__(self, homes: Homes) -> None:
+        super().__init__(homes.arena, len(homes.positions))
+        self._links = {}
+        for partition in homes.own:
+            rows = {name: homes.rows_of(positions) for name, positions in partition.stored.links.load().items()}
+            self._links[partition.index] = homes.arena.adopt(rows, dict.fromkeys(rows, np.uint32))
+        foreign = np.flatnonzero(~homes.are_here(homes.positions))
+        self._to_halos = homes.route(homes.positions[foreign], foreign)
 
     def tail(self, partition: LocalPartition) -> Array:
-        return self._tails[partition.index]
+        return self._links[partition.index]["tail"]
 
     def halo(self, partition: LocalPartition) -> Array:
-        return self._halos[partition.index]
+        return self._links[partition.index]["halo"]
 
-    def distribute(self, coarse: Array) -> None:
-        rows = self._team.scatter([self._picked(coarse, reach.read) for reach in self._reaches])
-        if not self._team.leads:
-            coarse[:] = rows
-
-    def collect(self, coarse: Array) -> None:
-        gathered = self._team.gather(self._picked(coarse, self._written))
-        for reach, rows in zip(self._reaches, gathered, strict=True):
-            blocks.move(rows, NO_INDEX, coarse, reach.written, len(rows), lanes_of(rows))
-
-    def _picked(self, coarse: Array, positions: Array) -> Array:
-        rows = self._arena.allocate((len(positions), coarse.shape[1]), coarse.dtype)
-        blocks.move(coarse, positions, rows, NO_INDEX, len(rows), lanes_of(rows))
-        return rows
+    def fetch_halos(self, coarse: Array) -> None:
+        self._to_halos.fetch(coarse, coarse)
 
 
-def _rising(positions: list[Array]) -> Array:
+def rising(positions: list[Array]) -> Array:
     """Each position once. NumPy's `unique` hashes, which takes ten times as long."""
     every = np.sort(np.concatenate([NO_INDEX, *positions]))
     return every[np.diff(every, prepend=-1) > 0]
-
-
-def _places(positions: Array, among: Array) -> Array:
-    return np.searchsorted(among, positions).astype(np.uint32)

@@ -28,7 +28,6 @@ from ..runtime.threads import for_each
 from ..stages.support.arrays import NO_INDEX, Array
 from ..stages.vectors import blocks
 from ..stages.vectors.lanes import lanes_of
-from .groups import Group
 from .matrix import Frame, Inlet, Outlet
 from .operators import Operators
 from .partitions import LocalPartition, Partition
@@ -51,11 +50,11 @@ class SplitFactor(abc.ABC):
         self._operators = operators
         self._substitution = substitution
         self._arena = operators.arena
-        team = operators.team
         pieces = [piece for groups in operators.rounds for group in groups for piece in group.pieces]
-        later = [piece.count if team.leads else 0 for piece in pieces]
-        self.lengths = [part.group.count if part.index in team.own else 0 for part in operators.local] + later
-        self.room = [part.count - part.exact if part.index in team.own else 0 for part in operators.local] + later
+        later = [piece.count if piece.segment in operators.later.segments else 0 for piece in pieces]
+        share = operators.share
+        self.lengths = [part.group.count if part.index in share else 0 for part in operators.local] + later
+        self.room = [part.count - part.exact if part.index in share else 0 for part in operators.local] + later
 
     @abc.abstractmethod
     def forward(self, supply: Supply, sink: SplitSink, *reads: Prefetchable) -> Array:
@@ -83,33 +82,8 @@ class SplitFactor(abc.ABC):
 
     def _later_rounds_forward(self, coarse: Array, sink: SplitSink, energies: Tally) -> Array:
         """Returns the total of the `energies`."""
-
-        def substitute(group: Group) -> None:
-            self._substitution.forward(group, coarse, sink, energies)
-
-        self._each_later_group(self._operators.rounds, substitute, Group.prefetch)
+        self._operators.later.forward(self._substitution, coarse, sink, energies)
         return energies.total()[0]
-
-    def _later_rounds_backward(self, source: SplitSource, coarse: Array) -> None:
-        def substitute(group: Group) -> None:
-            self._substitution.backward(group, source, coarse)
-
-        def prefetch(group: Group) -> None:
-            group.prefetch()
-            source.prefetch(group.pieces[0].segment)
-
-        self._each_later_group([groups[::-1] for groups in self._operators.rounds[::-1]], substitute, prefetch)
-
-    def _each_later_group(
-        self, rounds: list[list[Group]], work: Callable[[Group], None], prefetch: Callable[[Group], None]
-    ) -> None:
-        """One round after the other, on the leader. The groups of a round do not touch, so threads share them."""
-        if not self._operators.team.leads:
-            return
-        for index, groups in enumerate(rounds):
-            if index + 1 < len(rounds):
-                prefetch(rounds[index + 1][0])
-            for_each(work, groups, self._operators.threads, prefetch)
 
 
 class LocalFactor(SplitFactor):
@@ -139,7 +113,6 @@ class LocalFactor(SplitFactor):
             sink.write(partition.index, segment)
 
         self._sweep(visit, *reads)
-        self._rims.collect(coarse)
         return self._later_rounds_forward(coarse, sink, energies)
 
     def backward(self, source: SplitSource, use: Use, *reads: Prefetchable) -> None:
@@ -185,7 +158,6 @@ class LocalFactor(SplitFactor):
             sink.write(partition.index, work)
 
         self._sweep(visit, source, halos, *reads)
-        self._rims.collect(coarse)
         return self._later_rounds_forward(coarse, sink, energies)
 
     def prefetch(self, index: int) -> None:
@@ -199,8 +171,8 @@ class LocalFactor(SplitFactor):
 
     def _coarse_potentials(self, source: SplitSource) -> Array:
         coarse = self._rims.allocate(self._substitution.width, self._substitution.dtype)
-        self._later_rounds_backward(source, coarse)
-        self._rims.distribute(coarse)
+        self._operators.later.backward(self._substitution, source, coarse)
+        self._rims.fetch_halos(coarse)
         return coarse
 
     def _take_halo(self, partition: LocalPartition, coarse: Array, halo: Array) -> None:
@@ -246,7 +218,7 @@ class WideFactor(SplitFactor):
 
     def backward(self, source: SplitSource, use: Use, *reads: Prefetchable) -> None:
         coarse = self._operators.rims.allocate(self._substitution.width, self._substitution.dtype)
-        self._later_rounds_backward(source, coarse)
+        self._operators.later.backward(self._substitution, source, coarse)
 
         def visit(partition: Partition) -> None:
             positions = self._operators.factor.coarse_positions(partition.span)

@@ -76,6 +76,7 @@ class Substitution:
         self.width = width
         self.current_width = width
         self.dtype = dtype
+        self.threads = operators.threads
         self._operators = operators
         self._series = series
         self._lanes = (0,) * width
@@ -119,7 +120,7 @@ class Substitution:
             piece.rows.prefetch()
             source.prefetch(piece.segment)
 
-        for_each(substitute, group.pieces, self._operators.threads, prefetch)
+        for_each(substitute, group.pieces, self.threads, prefetch)
         if group.inner_edges:
             own[:] = self._jacobi_on_potentials(group, pivot, own, own_shares)
 
@@ -132,7 +133,7 @@ class Substitution:
         """Helpers pay only where there are several pieces, and those come from a disk."""
         if len(group.pieces) == 1 or all(piece.rows.resident for piece in group.pieces):
             return 1
-        return self._operators.threads
+        return self.threads
 
     def _jacobi_on_currents(self, group: Group, pivot: Array, given: Array) -> tuple[Array, Array]:
         """What the level keeps of its `given` currents b, by the forward series, and X Z b, which it passes on."""
@@ -164,7 +165,7 @@ class Substitution:
             span = piece.span
             kernel(inner, group.first, span.start, pivot, first[span], previous, following[span], self._lanes)
 
-        for_each(step, group.pieces, self._operators.threads, lambda piece: piece.rows.prefetch())
+        for_each(step, group.pieces, self.threads, lambda piece: piece.rows.prefetch())
         return following
 
     def _plus(self, start: Array, factor: float, change: Array) -> Array:

@@ -15,15 +15,20 @@ from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from ..errors import InputError, SchurwalkError, some_of
-from .actors import Actors
 from .forks import only_here, renew_after_fork
 from .parcels import packed
 from .progress import Progress
+from .slicing import slices
 
 if TYPE_CHECKING:
     from .installations import Installations
+    from .mailbox import WorkerTeam
+    from .remote_team import RemoteTeam
 
+Item = TypeVar("Item")
 T = TypeVar("T")
+# Many small items are shared among so many tasks for each worker, which is enough to even out their times.
+_TASKS_A_WORKER = 4
 _task = threading.local()
 
 
@@ -53,6 +58,14 @@ def _delayed(name: str, task: Callable[..., Any], *needed: Any) -> Any:
 
     key = f"{name.split()[-1]}-{uuid.uuid4().hex}"
     return dask.delayed(_Opaque(task), name=f"make-{key}", traverse=False)(*needed, dask_key_name=key)
+
+
+def _on_each(work: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+    results = []
+    for item in items:
+        checkpoint()
+        results.append(work(item))
+    return results
 
 
 class Runner:
@@ -111,6 +124,10 @@ class Runner:
                 "the same full paths."
             )
 
+    def holds_everywhere(self, check: Callable[[], bool]) -> bool:
+        """Whether a check holds on every worker of the cluster, if there is one."""
+        return not self.remote or all(self._client.run(check, workers=self.addresses(), on_error="ignore").values())
+
     def _check_installations(self) -> None:
         """Workers may join at any time, so each step on a cluster begins with this."""
         # Importing this reads all our sources, which a run on threads need not do.
@@ -120,8 +137,11 @@ class Runner:
             self._installations = Installations(self._client)
         self._installations.check()
 
-    def actors(self, addresses: list[str], makers: list[Callable[[], Callable[[Any], Any]]]) -> Actors:
-        return Actors(self._client, addresses, makers)
+    def start_team(self, addresses: list[str], loop: Callable[["WorkerTeam"], None]) -> "RemoteTeam":
+        """Have some of the cluster's workers run a loop together."""
+        from .remote_team import RemoteTeam
+
+        return RemoteTeam(self._client, addresses, loop)
 
     def take_kept(self) -> Any:
         """What the workers keep, which no other thread then gets until it is put back."""
@@ -130,15 +150,30 @@ class Runner:
             self.kept = None
         return kept
 
+    def drop_kept(self) -> None:
+        """Have the workers let go of what they keep."""
+        if (kept := self.take_kept()) and self.remote:
+            kept.disband()
+
     def silent(self) -> "Runner":
         # Connected first, or else each copy would start its own cluster.
         other = copy.copy(self) if self.remote else Runner("threads", self.threads, self.progress)
+        other.kept = None
         other.progress = Progress()
         other.progress.seconds = self.progress.seconds
         return other
 
     def call(self, name: str, task: Callable[[], T], here: bool = False) -> T:
         return self.map(name, [task], here=here)[0]
+
+    def each(self, name: str, work: Callable[[Item], T], items: Sequence[Item], here: bool = False) -> list[T]:
+        """`work` of each of many items, which need little memory, and are too small to be a task each."""
+        size = -(-len(items) // (_TASKS_A_WORKER * self.workers))
+        tasks = [partial(_on_each, work, items[span]) for span in slices(len(items), max(size, 1))]
+        kept = self.take_kept()
+        found = self.map(name, tasks, here=here)
+        self.kept = kept
+        return [result for results in found for result in results]
 
     def map(
         self,
@@ -163,6 +198,8 @@ class Runner:
         threads = min(self.threads, len(tasks), at_once or self.threads)
         if self.remote and not here:
             self._check_installations()
+            # The tasks need the memory in which the workers keep a chain.
+            self.drop_kept()
             try:
                 self._on_cluster(name, tasks, collect)
             except Exception:

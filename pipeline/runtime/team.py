@@ -1,10 +1,10 @@
 """The processes that share one solve. Each runs the same loop on its own partitions, and they meet in these calls.
 
-Every member must make the same calls in the same order. The class here is a team of one process, for which they cost
-nothing. `cluster_team.py` has the team of a Dask cluster.
+Every member must make the same calls in the same order. All calls are built from `send` and `receive`, which
+`mailbox.py` provides on Dask's workers. A team of one process never needs those, so for it the calls cost nothing.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,45 +12,79 @@ import numpy as np
 from ..stages.support.arrays import Array
 
 Value = TypeVar("Value")
+# Values that concern everyone travel along a tree with so many branches, so that no member talks to all the others.
+_BRANCHES = 4
 
 
 class Team:
-    """Member r has the partitions `shares[r]`, which rise with r. This process is member `rank`.
+    """It has `size` members, and this process is member `rank`. Member 0 leads: it does what only one must do."""
 
-    Member 0 leads: it reads the right-hand sides, solves the later rounds, and writes the solutions.
-    """
-
-    def __init__(self, shares: list[range], rank: int = 0) -> None:
-        self.shares = shares
+    def __init__(self, size: int = 1, rank: int = 0) -> None:
+        self.size = size
         self.rank = rank
-        self.size = len(shares)
-        self.own = shares[rank]
         self.leads = rank == 0
+        self._parent = (rank - 1) // _BRANCHES
+        self._children = range(size)[_BRANCHES * rank + 1 :][:_BRANCHES]
+
+    def send(self, receiver: int, value: Any) -> None:
+        """Start a copy of a value on its way to another member, without waiting for it to arrive."""
+        raise NotImplementedError
+
+    def receive(self, sender: int) -> Any:
+        """Wait for the next value from another member."""
+        raise NotImplementedError
+
+    def exchange(self, outgoing: Mapping[int, Any], senders: Iterable[int]) -> dict[int, Any]:
+        """Send each value to the member that is its key, and return one from each of the `senders`.
+
+        A member may be among its own receivers and senders. Its value is then not copied.
+        """
+        for receiver, value in outgoing.items():
+            if receiver != self.rank:
+                self.send(receiver, value)
+        return {sender: outgoing[sender] if sender == self.rank else self.receive(sender) for sender in senders}
+
+    def deliver(self, outgoing: Mapping[int, Value]) -> dict[int, Value]:
+        """An `exchange` in which no member knows beforehand who has something for it."""
+        receivers_of = self.all_gather(set(outgoing))
+        senders = [sender for sender, receivers in enumerate(receivers_of) if self.rank in receivers]
+        return self.exchange(outgoing, senders)
 
     def gather(self, value: Value) -> list[Value]:
         """The leader gets every member's value, by rank. The others get an empty list."""
-        return [value]
-
-    def scatter(self, values: Sequence[Any]) -> Any:
-        """Each member gets its own of the leader's `values`. Those of the others are ignored."""
-        return values[0]
+        by_rank = {self.rank: value}
+        for child in self._children:
+            by_rank |= self.receive(child)
+        if self.leads:
+            return [by_rank[rank] for rank in range(self.size)]
+        self.send(self._parent, by_rank)
+        return []
 
     def broadcast(self, value: Value) -> Value:
         """Everyone gets the leader's value."""
-        return self.scatter([value] * self.size)
+        if not self.leads:
+            value = self.receive(self._parent)
+        for child in self._children:
+            self.send(child, value)
+        return value
+
+    def all_gather(self, value: Value) -> list[Value]:
+        """Everyone gets every member's value, by rank."""
+        return self.broadcast(self.gather(value))
 
     def concatenate(self, items: list[Value]) -> list[Value]:
         """Everyone gets all members' items, by rank."""
-        return self.broadcast([item for theirs in self.gather(items) for item in theirs])
+        return [item for theirs in self.all_gather(items) for item in theirs]
 
     def in_turn(self, change: Callable[[Array], None], array: Array) -> None:
-        """One member after the other changes the array in place. Everyone ends with the result."""
-        for rank in range(self.size):
-            if rank == self.rank:
-                change(array)
-            if self.size > 1:
-                gathered = self.gather(array if rank == self.rank else None)
-                array[...] = self.broadcast(gathered[rank] if self.leads else None)
+        """One member after the other changes the leader's array in place. Everyone ends with the result."""
+        if not self.leads:
+            array[...] = self.receive(self.rank - 1)
+        change(array)
+        if self.size == 1:
+            return
+        self.send((self.rank + 1) % self.size, array)
+        array[...] = self.broadcast(self.receive(self.size - 1) if self.leads else None)
 
 
 class Tally:
@@ -75,10 +109,17 @@ class Tally:
         return self.total_and_largest()[1]
 
     def total_and_largest(self) -> tuple[Array, Array]:
+        table = self._table if self._team.size == 1 else self._table_of_all()
         found: Any = None
-        tables = self._team.gather(self._table)
         if self._team.leads:
-            table = sum(tables[1:], tables[0])
             # NumPy's own sum would add a single column in another order.
             found = table.cumsum(axis=0)[-1], table.max(axis=0)
         return self._team.broadcast(found)
+
+    def _table_of_all(self) -> Array:
+        """On the leader, the table with every member's segments filled in."""
+        filled = np.flatnonzero(self._table.any(axis=(1, 2)))
+        table = np.zeros(self._table.shape)
+        for segments, numbers in self._team.gather((filled, self._table[filled])):
+            table[segments] = numbers
+        return table

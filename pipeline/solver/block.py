@@ -1,13 +1,12 @@
 """One block of right-hand sides, from its source to its sink."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..columns.frames import save_frames
 from ..columns.loading import LoadedSides
-from ..columns.streams import Gather, Sink, Source
+from ..columns.streams import Sink, Source
 from ..columns.translation import Translation
 from ..operators.layout import BlockLayout
 from ..operators.operators import Operators
@@ -32,23 +31,19 @@ class Job(NamedTuple):
     """What to solve in one block, and what becomes of the solutions."""
 
     source: Source
-    # Makes the receiver of the solutions, in the process where the block is solved.
-    sink: Callable[[], Sink]
+    sink: Sink
     # The range of the solutions, if there are no sources of current.
     bounds: Bounds | None = None
     # Where the solutions are also to be saved as frames.
     frames: Store | None = None
     # Where the iteration starts.
     guess: Source | None = None
-    # With this, the source, the guess and the sink have the users' own system, which is not the graph's.
-    translation: Translation | None = None
+    # Whether the source, the guess and the sink have the users' own system, which is not the graph's.
+    is_translated: bool = False
+    # In that system, the potentials of the fixed vertices.
+    fixed_values: Array | None = None
     # Where the block may save its progress.
     checkpoints: CheckpointPlace | None = None
-
-    def for_members(self) -> "Job":
-        """The job as the other members of a team get it. Only the leader reads the sources and writes the sink."""
-        guess = _LEADERS_SOURCE if self.guess else None
-        return self._replace(source=_LEADERS_SOURCE, sink=_leaders_sink, guess=guess, translation=None)
 
 
 class Solved(NamedTuple):
@@ -56,15 +51,8 @@ class Solved(NamedTuple):
 
     columns: range
     outcomes: list[Outcome]
-    taken: Any
+    taken: list[Any]
     frames: list[ArraySet]
-
-
-class _UsersNorms(NamedTuple):
-    """For each column, the norm of the users' b, and the share that was projected away before the solve saw it."""
-
-    size: Array
-    removed: Array
 
 
 def precision_for(operators: Operators, goal: Goal) -> Precision:
@@ -77,16 +65,19 @@ def solve_block(
 ) -> Solved:
     """Solve some `columns`. Every member of the operators' team calls this, and the leader's result counts."""
     width = 1 if len(columns) == 1 else layout.width
-    translation = job.translation
-    source = translation.source if translation else job.source
-    guess = translation.guess(job.guess) if translation and job.guess else job.guess
-    sink = translation.sink(job.sink) if translation else job.sink()
+    source, guess, sink = job.source, job.guess, job.sink
+    translation = None
+    if job.is_translated:
+        translation = Translation(operators.graph, operators.arena, source, sink, len(columns), job.fixed_values)
+        source = translation.source
+        guess = guess and translation.guess(guess)
+        sink = translation
     history = History(width, progress.status if progress else None)
     checkpoints = _checkpoints(operators, layout, columns, job, progress)
     iteration = Iteration(operators, layout, precision_for(operators, goal), history, checkpoints)
     with np.errstate(all="ignore"):
         b = LoadedSides(operators, source, len(columns), width, layout.resident.sides)
-        users = operators.team.broadcast(_users_norms(translation, width))
+        users = translation.norms(operators.team, width) if translation else None
         norm = users.size if users else np.ldexp(b.size, b.exponent)
         removed = np.maximum(b.removed, users.removed) if users else b.removed
         refinement = Refinement(iteration, b, goal, job.bounds, users.size if users else None)
@@ -113,37 +104,19 @@ def solve_block(
         )
         for column in range(len(columns))
     ]
-    return Solved(columns, outcomes, sink.close(), frames)
+    return Solved(columns, outcomes, operators.team.concatenate(sink.close()), frames)
+
+
+def is_worth_checkpoints(operators: Operators) -> bool:
+    """A block of a small graph is over too soon to be worth the writing."""
+    return is_large(operators.graph.vertices, operators.graph.nominal_budget)
 
 
 def _checkpoints(
     operators: Operators, layout: BlockLayout, columns: range, job: Job, progress: Progress | None
 ) -> Checkpoints:
-    """A block of a small graph, or one that is all in memory, is over too soon to be worth the writing."""
-    if (
-        job.checkpoints is None
-        or layout.traffic == 0
-        or not is_large(operators.graph.vertices, operators.graph.nominal_budget)
-    ):
+    place = job.checkpoints
+    if place is None or not is_worth_checkpoints(operators) or not (layout.traffic or place.even_in_memory):
         return Checkpoints()
-    place = job.checkpoints._replace(job=f"{job.checkpoints.job}: {columns}, in a block of {layout.width}")
+    place = place._replace(job=f"{place.job}: {columns}, in a block of {layout.width}")
     return SavedCheckpoints(operators, place, (progress or Progress()).say)
-
-
-def _users_norms(translation: Translation | None, width: int) -> _UsersNorms | None:
-    """None where the solve's own norms are the users'."""
-    if translation is None or not translation.measures:
-        return None
-    padding = 0, width - len(translation.size)
-    return _UsersNorms(np.pad(translation.size, padding), np.pad(translation.removed, padding))
-
-
-def _read_by_leader(rows: slice, block: Array) -> None:
-    raise AssertionError("only a team's leader reads the sources")
-
-
-def _leaders_sink() -> Sink:
-    return Gather(np.empty((0, 0)))
-
-
-_LEADERS_SOURCE = Source(_read_by_leader)

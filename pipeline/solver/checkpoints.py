@@ -41,10 +41,19 @@ class Checkpoints:
 
 
 class CheckpointPlace(NamedTuple):
-    """A `store` that one block has to itself, and a hash of the `job`: all that the block's solutions depend on."""
+    """A `store` that one block has to itself, and a hash of the `job`: all that the block's solutions depend on.
+
+    On a cluster, which may lose a worker at any time, a block is saved `even_in_memory`.
+    """
 
     store: Store
     job: str
+    even_in_memory: bool = False
+
+
+def checkpoint_stage(columns: range) -> str:
+    """The name under which an unfinished block keeps its checkpoints."""
+    return f"unfinished-{columns.start}"
 
 
 class _Segment(NamedTuple):
@@ -114,8 +123,11 @@ class SavedCheckpoints(Checkpoints):
             manifest = _Manifest(
                 self._job, self._generation, segments, self._save_each(numbers), self._save_each(stopping.state())
             )
+            # Listed first: a worker that is paused after its commit must not delete what others have saved since.
+            older = self._names_apart_from("checkpoint", self._generation)
             self._store.commit("checkpoint", manifest)
-            self._remove_all_but("checkpoint", self._generation)
+            for name in older:
+                self._store.remove(name)
         self._generation = self._new_generation()
         self._segments = []
 
@@ -143,11 +155,9 @@ class SavedCheckpoints(Checkpoints):
             return False
         return True
 
-    def _remove_all_but(self, *kept: str) -> None:
+    def _names_apart_from(self, *kept: str) -> list[str]:
         assert self._store.folder is not None
-        for name in self._store.folder.names(self._store.prefix):
-            if name not in kept:
-                self._store.remove(name)
+        return [name for name in self._store.folder.names(self._store.prefix) if name not in kept]
 
 
 def _loaded(saved: list[_Numbers]) -> dict[str, Array]:

@@ -76,8 +76,8 @@ class Factorized:
 
     def solve_in_place(self, column: Array, goal: Goal) -> Outcome:
         """One column of the graph's own system, on this process's threads."""
-        job = Job(Source.of(column), partial(Gather, column))
-        return solve_columns(self.workspace.local(), self.operators, goal, [0], lambda *_: job)[0].outcomes[0]
+        job = Job(Source.of(column), Gather(column))
+        return solve_columns(self.workspace.local(), self.operators, goal, [0], lambda _: job)[0].outcomes[0]
 
     def precondition(self, columns: Array) -> Array:
         """W times some columns, in float64, between projections onto the range of L."""
@@ -92,11 +92,11 @@ class Factorized:
 def _precondition(operators: Operators, layout: BlockLayout, columns: Array, result: Array) -> None:
     """For one block, in the users' own system."""
     count = columns.shape[1]
-    translation = Translation(operators.graph, operators.arena, Source.of(columns), count, None)
+    translation = Translation(operators.graph, operators.arena, Source.of(columns), Gather(result), count, None)
     b = LoadedSides(operators, translation.source, count, layout.width, layout.resident.sides)
     x = Matrix(operators).potentials(layout.width, layout.resident.solution)
     preconditioner = Preconditioner.plain(operators, layout.width, layout.resident.iteration)
     preconditioner.forward(lambda partition, currents: np.copyto(currents, b.centred_rows(partition)), b)
     preconditioner.backward(lambda partition, potentials: x.write(partition.index, potentials))
     Components(operators).centre(x, np.ones(layout.width, bool), users_masses(operators))
-    b.unload(x, translation.sink(partial(Gather, result)))
+    b.unload(x, translation)

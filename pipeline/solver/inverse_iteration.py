@@ -17,7 +17,7 @@ from ..columns.streams import Gather, Source
 from ..options import SolveOptions
 from ..stages.support.arrays import Array
 from ..stages.support.bits import EIGEN, stream
-from .batch import Site, outcomes_of, solve_columns
+from .batch import outcomes_of, solve_columns
 from .block import Job
 from .eigenproblem import Eigenproblem
 from .factorized import Factorized
@@ -131,8 +131,8 @@ def _inverse_times(factorized: Factorized, problem: Eigenproblem, x: Array) -> t
     def fill(columns: range, rows: slice, block: Array) -> None:
         np.multiply(x[rows, columns.start : columns.stop], problem.mass[rows, None], out=block)
 
-    def job(columns: range, site: Site) -> Job:
-        return Job(Source(partial(fill, columns)), partial(Gather, y[:, columns.start : columns.stop]))
+    def job(columns: range) -> Job:
+        return Job(Source(partial(fill, columns)), Gather(y[:, columns.start : columns.stop]))
 
     goal = replace(factorized.goal(_SOLVES), strict=False)
     solved = solve_columns(factorized.workspace.local(), factorized.operators, goal, range(x.shape[1]), job)

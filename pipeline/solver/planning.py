@@ -14,6 +14,13 @@ def usable_bytes(arena: Arena) -> int:
     return arena.limit * 7 // 8
 
 
+def room_for_blocks(operators: Operators) -> int:
+    """The bytes of this process's arena that a solve can have, for its vectors and for the chain."""
+    arena = operators.arena
+    used_by_others = arena.limit - arena.free() - held_bytes(operators)
+    return usable_bytes(arena) - used_by_others
+
+
 def prepared(operators: Operators, columns: int, workers: int, precision: Precision) -> tuple[Operators, BlockLayout]:
     """Lay out the blocks in what this process's arena has free, and hold what else fits of the chain.
 
@@ -24,8 +31,7 @@ def prepared(operators: Operators, columns: int, workers: int, precision: Precis
         for rows in operators.graph.parts:
             rows.release()
     arena = operators.arena
-    used_by_others = arena.limit - arena.free() - held_bytes(operators)
-    room = usable_bytes(arena) - used_by_others
+    room = room_for_blocks(operators)
     sizes = Sizes.of(operators)
     layout = choose_layout(sizes, columns, workers, room, precision)
     if layout.disk and layout.disk > (free_disk := arena.free_disk()):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..columns.loading import LoadedSides
-from ..columns.streams import Gather, Source
+from ..columns.streams import Source
 from ..columns.units import Yardstick
 from ..errors import indefinite
 from ..model.graph import Graph
@@ -16,6 +16,7 @@ from ..operators.precision import FLOAT64, Precision
 from ..stages.split import project_edges
 from ..stages.support.arrays import Array, MatrixRows
 from ..stages.support.bits import PROBE, stream
+from ..store.arrays import ArraySet
 from ..store.store import Store
 from ..store.workspace import Workspace
 from .batch import SavedBlock, solve_saved
@@ -97,12 +98,26 @@ def sketch(
     """Solve for the projections. Each block's potentials are saved."""
 
     def job(store: Store, span: range) -> Job:
-        source = Source(partial(fill_projections, operators.graph, seed, span.start))
-        return Job(source, partial(_saving, store, operators.graph.vertices, span))
+        source = Source.portable(partial(fill_projections, operators.graph, seed, span.start))
+        return Job(source, _Saving(store, operators.graph.vertices, len(span)))
 
     return solve_saved(workspace, operators, goal, projections, job)
 
 
-def _saving(store: Store, vertices: int, span: range) -> Gather:
-    x = store.arena.allocate((vertices, len(span)), np.float64)
-    return Gather(x, lambda x: store.save("taken", {"sketch": x}))
+class _Saving:
+    """A sink that saves all the rows of a block as one array, since estimates read those at random."""
+
+    def __init__(self, store: Store, vertices: int, columns: int) -> None:
+        self.granule = max(vertices, 2)
+        self._store = store
+        self._shape = vertices, columns
+        # Only the member of a team that gets the rows needs room for them.
+        self._x: Array | None = None if vertices else np.empty(self._shape)
+
+    def write(self, rows: slice, block: Array) -> None:
+        if self._x is None:
+            self._x = self._store.arena.allocate(self._shape, np.float64)
+        self._x[rows] = block
+
+    def close(self) -> list[ArraySet]:
+        return [] if self._x is None else [self._store.save("taken", {"sketch": self._x})]

@@ -103,12 +103,18 @@ class LocalFolder(_Guarded):
             start_reading(file.fileno(), begin, end - begin)
 
     def write(self, name: str, chunks: Iterable[Any], durable: bool) -> None:
+        with self.replacing(name, durable) as file:
+            file.writelines(chunks)
+
+    @contextlib.contextmanager
+    def replacing(self, name: str, durable: bool) -> Iterator[IO[bytes]]:
+        """A file to write, which appears whole or not at all."""
         self._check_lease()
         # Written inside the fence, a file cannot take its name once that is gone.
         inside = None if self.fence is None else self.root / self.fence
         try:
             with disk.replacing(self.root / name, durable, inside) as file:
-                file.writelines(chunks)
+                yield file
         except SchurwalkError as error:
             raise (self._too_late() if inside and not inside.is_dir() else error) from None
 

@@ -16,7 +16,7 @@ from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
 from .arrays import ArraySet, ExchangedArrays, FiledArrays, SpilledArrays, ZarrArrays, damaged, laid_out
 from .chunks import METADATA, group_metadata
-from .folders import Folder
+from .folders import FENCE_POST, Folder
 from .lease import is_lock
 from .manifests import Identity, decode, digest, encode
 from .ownership import UNFINISHED, holds_manifest, is_leaving
@@ -62,6 +62,17 @@ class Store:
 
     def under(self, name: str) -> "Store":
         return replace(self, prefix=f"{self.prefix}{name}/")
+
+    def with_new_fence(self) -> "Store":
+        """The same for workers, who can write it until `remove_fence`, or until the folder's `EXCHANGE` is removed."""
+        assert self.folder is not None
+        fence = f"{EXCHANGE}/{uuid.uuid4().hex}"
+        self.folder.write(f"{fence}/{FENCE_POST}", [FENCE_POST.encode()], durable=False)
+        return replace(self, folder=self.folder.fenced(fence))
+
+    def remove_fence(self) -> None:
+        assert self.folder is not None and self.folder.fence is not None
+        self.folder.remove(self.folder.fence)
 
     def save(self, name: str, arrays: Mapping[str, Array]) -> ArraySet:
         """Put arrays in the store, where they outlive this process."""

@@ -1,14 +1,14 @@
 """Where a run happens: its budget, its workers and its store."""
 
+import contextlib
 import os
 import shutil
 import tempfile
-import uuid
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from ..errors import SchurwalkError, plural, writing
 from ..options import Resources
@@ -18,7 +18,7 @@ from ..runtime.forks import only_here
 from ..runtime.progress import Progress
 from ..runtime.runner import Runner
 from .folders import FENCE_POST, Folder, LocalFolder
-from .store import EXCHANGE, Store
+from .store import Store
 
 T = TypeVar("T")
 
@@ -88,10 +88,19 @@ class Workspace:
 
     def shared(self, folder: Folder) -> Folder:
         """A folder as the workers get it. They can write it until its `EXCHANGE` is removed."""
-        fence = f"{EXCHANGE}/{uuid.uuid4().hex}"
-        folder.write(f"{fence}/{FENCE_POST}", [b"shared"], durable=False)
-        self.runner.require_shared(folder.location, partial(_sees, folder, f"{fence}/{FENCE_POST}"))
-        return folder.fenced(fence)
+        fenced = Store(self.arena, folder).with_new_fence().folder
+        assert fenced is not None
+        self.runner.require_shared(folder.location, partial(_sees_fence, fenced))
+        return fenced
+
+    @contextlib.contextmanager
+    def shared_scratch(self) -> Iterator[Store]:
+        """A store in a new folder that all workers see. It is deleted afterwards."""
+        folder = self._temporary_folder()
+        try:
+            yield Store(self.arena, self.shared(folder))
+        finally:
+            shutil.rmtree(folder.root, ignore_errors=True)
 
 
 def _committed(store: Store, stage: str, task: Callable[[], T]) -> T:
@@ -100,8 +109,8 @@ def _committed(store: Store, stage: str, task: Callable[[], T]) -> T:
     return result
 
 
-def _sees(folder: Any, name: str) -> bool:
+def _sees_fence(folder: Folder) -> bool:
     try:
-        return folder.read(name) == b"shared"
+        return folder.read(f"{folder.fence}/{FENCE_POST}") == FENCE_POST.encode()
     except (OSError, SchurwalkError):
         return False

@@ -1,21 +1,19 @@
 """The task `solve`: a batch of right-hand sides, from memory or disk to memory or disk."""
 
 import contextlib
-import functools
 import mmap
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..columns.column_files import Handed, Handover
 from ..columns.right_hand_sides import Columns, open_columns, zero_columns
 from ..columns.streams import Gather, Sink
-from ..columns.translation import Translation
+from ..columns.translation import needs_translation
 from ..errors import InputError, SchurwalkError, plural
 from ..ingest.boundary import NO_FIXED_VERTEX, fixed_values
+from ..model.graph import Graph
 from ..model.vertices import Vertices
 from ..operators.operators import Operators
 from ..options import PathText, SolveOptions, TextOptions
@@ -24,9 +22,9 @@ from ..outputs.names import RASTERS, suffix_of
 from ..rasters.cells import as_image
 from ..rasters.files import check_raster_output
 from ..session import Session
-from ..solver.batch import Site, checkpoint_stage, outcomes_of, solve_columns
+from ..solver.batch import outcomes_of, solve_columns
 from ..solver.block import Job, Solved
-from ..solver.checkpoints import CheckpointPlace
+from ..solver.checkpoints import CheckpointPlace, checkpoint_stage
 from ..solver.factorized import Factorized
 from ..solver.goal import Goal, Outcome
 from ..solver.output import FORMATS, SolutionOutput
@@ -35,7 +33,6 @@ from ..solver.solution import Bounds
 from ..stages.support.arrays import Array
 from ..store.arrays import checksum
 from ..store.manifests import digest
-from ..store.store import Store
 from ..store.workspace import Workspace
 from .base import Done, Setting, Task, Work
 from .islands import stranded_sources
@@ -111,20 +108,20 @@ class Problem:
         if self.columns.complex and suffix_of(out) in RASTERS:
             raise InputError(f"{out} cannot hold complex solutions; write a .npy or .zarr array")
 
-    def job(self, operators: Operators, span: range, sink: Callable[[], Sink]) -> Job:
-        graph, values = operators.graph, None if self.values is None else self.values[:, span.start : span.stop]
-        job = Job(self.columns.reader(span), sink, guess=self.guess.reader(span) if self.guess else None)
-        if values is not None or graph.given or graph.ids.joined:
-            job = job._replace(translation=Translation(graph, operators.arena, job.source, len(span), values))
+    def job(self, graph: Graph, span: range, sink: Sink) -> Job:
+        values = None if self.values is None else self.values[:, span.start : span.stop]
+        job = Job(
+            self.columns.reader(span),
+            sink,
+            guess=self.guess.reader(span) if self.guess else None,
+            is_translated=needs_translation(graph, values),
+            fixed_values=values,
+        )
         plain = graph.given is None or graph.given.plain
         if self.sourceless and plain and graph.grounds in ("none", "positive") and values is not None and len(values):
             every = np.vstack([values, np.zeros((int(graph.grounds == "positive"), len(span)))])
             job = job._replace(bounds=Bounds(every.min(axis=0), every.max(axis=0)))
         return job
-
-
-def _returning(vertices: int, columns: int) -> Gather:
-    return Gather(np.empty((vertices, columns)), np.asarray)
 
 
 def solve_problem(
@@ -163,16 +160,10 @@ def _in_memory(workspace: Workspace, operators: Operators, goal: Goal, problem: 
         pages = np.array_split(x.reshape(-1)[:: mmap.PAGESIZE // x.itemsize], workspace.runner.threads)
         workspace.runner.map("solve", [partial(share.fill, 0) for share in pages], here=True)
 
-    def job(span: range, site: Site) -> Job:
-        if site is Site.WORKER:
-            return problem.job(operators, span, partial(_returning, len(x), len(span)))
-        return problem.job(operators, span, partial(Gather, x[:, span.start : span.stop]))
+    def job(span: range) -> Job:
+        return problem.job(operators.graph, span, Gather(x[:, span.start : span.stop]))
 
-    def collect(solved: Solved) -> None:
-        if solved.taken is not None:
-            x[:, solved.columns.start : solved.columns.stop] = solved.taken
-
-    return x, outcomes_of(solve_columns(workspace, operators, goal, range(x.shape[1]), job, collect))
+    return x, outcomes_of(solve_columns(workspace, operators, goal, range(x.shape[1]), job))
 
 
 def _to_disk(
@@ -181,31 +172,22 @@ def _to_disk(
     graph = operators.graph
     columns = problem.columns
     job_hash = _job_hash(operators, goal, problem)
-    solutions = SolutionOutput(delivery, job_hash, graph.vertices, columns)
+    solutions = SolutionOutput(workspace, delivery, job_hash, graph.vertices, columns)
     if (outcomes := solutions.earlier_outcomes()) is not None:
         workspace.progress.say(f"{delivery.main} is up to date")
         return outcomes
 
-    work_store = Store(workspace.arena, solutions.folder)
-    folder_for_workers = functools.cache(partial(workspace.shared, solutions.folder))
-
-    def job(span: range, site: Site) -> Job:
-        if site is Site.WORKER:
-            handover = Store(workspace.arena, None, folder_for_workers())
-            return problem.job(operators, span, partial(Handover, handover, len(span)))
-        store = Store(workspace.arena, folder_for_workers()) if site is Site.SHARED else work_store
-        place = CheckpointPlace(store.under(checkpoint_stage(span)), job_hash)
-        return problem.job(operators, span, partial(solutions.file.writer, span))._replace(checkpoints=place)
+    def job(span: range) -> Job:
+        place = CheckpointPlace(solutions.store.under(checkpoint_stage(span)), job_hash)
+        return problem.job(graph, span, solutions.sink(span))._replace(checkpoints=place)
 
     def record(solved: Solved) -> None:
-        if isinstance(solved.taken, Handed):
-            solved = solved._replace(taken=solved.taken.pour(solutions.file.writer(solved.columns)))
         solutions.record(solved)
-        work_store.remove(checkpoint_stage(solved.columns))
+        solutions.store.remove(checkpoint_stage(solved.columns))
         first, last = solved.columns[0], solved.columns[-1]
         workspace.progress.say(f"solved columns {first} to {last} ({len(solutions.outcomes):,} of {columns.count:,})")
 
-    solutions.resume()
+    solutions.begin()
     if solutions.outcomes:
         workspace.progress.say(f"resuming after {plural(len(solutions.outcomes), 'finished column')}")
     left = [column for column in range(columns.count) if column not in solutions.outcomes]

@@ -67,6 +67,25 @@ def floating_shares(component: Array, grounded: Array, share: Array) -> None:
 
 
 @kernel
+def list_present(component: Array, slots: Array, present: Array, place: Array) -> int:
+    """List the components of some rows in `present`, give each row its `place` in that list, and return its length.
+
+    `slots` has a zero for each component of the graph, and has that again afterwards.
+    """
+    count = 0
+    for row in range(len(component)):
+        mine = component[row]
+        if slots[mine] == 0:
+            present[count] = mine
+            count += 1
+            slots[mine] = count
+        place[row] = slots[mine] - 1
+    for listed in range(count):
+        slots[present[listed]] = 0
+    return count
+
+
+@kernel
 def cluster(source: Array, target: Array, most: int, above: Array) -> tuple[int, int]:
     """Join the ends of each rising edge, unless that makes more than `most` vertices.
 

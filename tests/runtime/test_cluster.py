@@ -1,6 +1,5 @@
 """Worker processes and object storage, all on loopback."""
 
-import itertools
 import json
 import pickle
 import socket
@@ -16,10 +15,7 @@ from dense import edge_lines, sides
 
 import schurwalk
 from schurwalk import InputError, gallery
-from schurwalk.columns import transfer
-from schurwalk.runtime.cluster_team import Leader
 from schurwalk.runtime.runner import Runner
-from schurwalk.solver import shared
 from schurwalk.store.folders import open_folder
 
 L = gallery.grid((60, 60), "random", shuffle=True)
@@ -95,72 +91,6 @@ def test_an_active_client_is_used(client):
     assert {"eliminate", "solve"} <= set(client.cluster.scheduler.task_prefixes)
     client.close()
     assert np.array_equal(chain.solve(B).x, expected.solve(B).x)
-
-
-STRIP = gallery.grid((400, 12), "random", contrast=100)
-SHARED = {
-    "ordered": (gallery.grid((70, 70), shuffle=True), {"fixed": {3: 1.0}}),
-    "badly scaled": (gallery.grid((400, 12), "random", contrast=1e22), {}),
-    "scaled rows, apart": (sp.diags_array(np.arange(1.0, 4810)) @ sp.block_diag([STRIP, gallery.grid((3, 3))]), {}),
-}
-
-
-@pytest.mark.filterwarnings("ignore::schurwalk.SchurwalkWarning")
-@pytest.mark.parametrize("name", SHARED)
-def test_a_shared_solve_has_the_same_bytes(client, name):
-    A, options = SHARED[name][0], SHARED[name][1] | {"partition_edges": 1200}
-    chain, expected, b = (
-        schurwalk.factorize(A, **options),
-        schurwalk.factorize(A, scheduler="threads", **options),
-        sides(A, 1),
-    )
-    for keys in ({}, {"x0": expected.solve(b, 1e-3).x}):
-        found, right = chain.solve(b, **keys), expected.solve(b, **keys)
-        assert np.array_equal(found.x, right.x) and found.residual == right.residual
-    assert chain._workspace.runner.kept.team.traffic and "solve" not in client.cluster.scheduler.task_prefixes
-
-
-@pytest.mark.parametrize("A", [STRIP, SHARED["ordered"][0]], ids=["as given", "ordered"])
-def test_columns_travel_in_messages_of_several_partitions(client, monkeypatch, A):
-    def watched(segments, stretches):
-        messages.append([len(rows) for _, rows in stretches])
-        write(segments, stretches)
-
-    write = transfer._Segments.write
-    messages = []
-    b = sides(A, 4)
-    right = schurwalk.solve(A, b, scheduler="threads", partition_edges=600).x
-    chain = schurwalk.factorize(A, partition_edges=600)
-    monkeypatch.setattr(transfer._Segments, "write", watched)
-    monkeypatch.setattr(transfer, "_MESSAGE_BYTES", 1500 * b[0].nbytes)
-    monkeypatch.setattr("schurwalk.solver.batch.is_worth_sharing", lambda *_: True)
-    assert np.array_equal(chain.solve(b).x, right)
-    sizes = [sum(message) for message in messages if message]
-    assert sum(sizes) == len(b) and 2 < len(sizes) <= 6 and max(sizes) <= 2 * 1500
-
-
-def test_workers_keep_only_their_shares_and_one_may_go(client, monkeypatch):
-    def noted(operators, room):
-        shares.append(operators)
-        hold(operators, room)
-
-    def losing(team, value):
-        if next(calls) == 20:
-            client.sync(client.cluster.workers[0].close)
-        return gather(team, value)
-
-    shares, hold = [], shared.hold
-    monkeypatch.setattr(shared, "hold", noted)
-    chain, b = schurwalk.factorize(STRIP, partition_edges=1200), sides(STRIP, 1)
-    first = chain.solve(b).x
-    on_workers = [operators for operators in shares if not operators.team.leads]
-    assert len(on_workers) == 2
-    for operators in on_workers:
-        held = [partition.index for partition in operators.local if partition.group.pivots.resident]
-        assert held == list(operators.team.own)
-    calls, gather = itertools.count(), Leader.gather
-    monkeypatch.setattr(Leader, "gather", losing)
-    assert np.array_equal(chain.solve(b).x, first) and chain._workspace.runner.kept.team.size == 2
 
 
 def test_a_store_on_s3(job, cli, bucket):

@@ -2,7 +2,6 @@
 
 import json
 import os
-import threading
 import time
 from pathlib import Path
 
@@ -57,22 +56,16 @@ print(schurwalk.solve(schurwalk.gallery.grid((20, 20), "random"), [1, -1] * 200,
     assert ours == theirs != ""
 
 
-class Peeking:
-    """Right-hand sides that end the solve when a worker first reads them, and tell how many it wanted."""
+def test_the_threads_of_a_worker_share_its_budget(monkeypatch):
+    def refusing(operators, order):
+        raise schurwalk.SchurwalkError(sum(len(columns) for columns, _ in order.blocks))
 
-    shape, ndim, dtype, chunks = (90_000, 64), 2, np.dtype(float), (90_000, 64)
-
-    def __getitem__(self, where):
-        if threading.current_thread() is not threading.main_thread():
-            raise SystemError(where[1].stop - where[1].start)
-        return np.zeros(self.shape)[where]
-
-
-def test_the_threads_of_a_worker_share_its_budget():
+    monkeypatch.setattr("schurwalk.solver.member._laid_out", refusing)
     settings = {"processes": False, "n_workers": 1, "threads_per_worker": 4, "host": "127.0.0.1", "protocol": "tcp"}
     with distributed.Client(dashboard_address="127.0.0.1:0", **settings):
         chain = schurwalk.factorize(schurwalk.gallery.grid((300, 300)), memory="450MB", workers=1)
-        with pytest.raises((SystemError, schurwalk.InputError)) as stopped:
-            chain.solve(Peeking())
+        with pytest.raises(schurwalk.SchurwalkError) as stopped:
+            chain.solve(np.zeros((90_000, 64)))
+    (columns_at_once,) = stopped.value.args
     # Of the budget 150 MB are for arrays, and a column takes over 32 bytes a vertex.
-    assert 4 * int(str(stopped.value).split()[-1]) * 32 * 90_000 < 150e6
+    assert 4 <= columns_at_once < 150e6 / (32 * 90_000)

@@ -135,7 +135,7 @@ def test_a_shared_solve_has_the_same_bytes(client, here, monkeypatch):
     b = sides(L, 1)
     chain = schurwalk.factorize(L, **OPTIONS)
     chain.solve(b, out="x.npy")
-    assert chain._workspace.runner.kept.team.traffic
+    assert [len(team.workers) for team in chain._workspace.runner.kept.teams] == [2]
     assert np.array_equal(np.load("x.npy"), schurwalk.solve(L, b, scheduler="threads", **OPTIONS).x)
 
 

@@ -1,0 +1,117 @@
+"""The users' rows in slabs, and where each slab's rows stand in the partitions of a solve.
+
+Each member of a team takes one run of the users' rows. It groups a slab's rows by partition, and each group is a
+*stretch* of that partition's rows.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..operators.operators import Operators
+from ..runtime.runner import checkpoint
+from ..runtime.slicing import slices
+from ..stages.graphs import cells
+from ..stages.support.arrays import NO_INDEX, Array
+
+
+class Stretch(NamedTuple):
+    """The `span` of a grouped slab, which is some `rows` of a partition, counted in the users' order."""
+
+    partition: int
+    rows: slice
+    span: slice
+
+
+class Slab(NamedTuple):
+    """Some of the users' `rows`, and the `places` that they take once they are grouped. Those may be empty.
+
+    Its `stretches` are listed by the rank of the member that has their partitions.
+    """
+
+    rows: slice
+    places: Array
+    stretches: dict[int, list[Stretch]]
+
+
+def run_of_rows(operators: Operators, possible_ends: Array) -> slice:
+    """This member's run of the users' rows. The `possible_ends` rise from 0 to the number of vertices.
+
+    Where partitions are ranges of the users' rows, a run is as near as can be to the member's own partitions.
+    """
+    ends = []
+    for share in operators.shares[1:]:
+        even = operators.partitions[share.start].first
+        ends.append(int(possible_ends[np.abs(possible_ends - even).argmin()]))
+    if len(possible_ends) <= 2:
+        # A single run is the leader's.
+        ends = [operators.graph.vertices] * len(ends)
+    rank = operators.team.rank
+    return slice(*[0, *ends, operators.graph.vertices][rank : rank + 2])
+
+
+def slabs_in_turn(operators: Operators, run: slice, wanted_rows: int) -> Iterator[Slab]:
+    """The slabs of this member's `run`. The whole team goes through its runs together, in as many turns.
+
+    A slab has as many of the input's partitions as fit in `wanted_rows`, and at least one. A member with fewer slabs
+    than another ends with empty ones.
+    """
+    spans = _spans(operators.graph.bounds, run, wanted_rows)
+    turns = max(operators.team.all_gather(len(spans)))
+    filled = _rows_before(operators, run)
+    member_of = [rank for rank, share in enumerate(operators.shares) for _ in share]
+    for rows in spans:
+        checkpoint()
+        places, offsets = _grouped(operators, rows)
+        stretches: dict[int, list[Stretch]] = {}
+        for index in np.flatnonzero(np.diff(offsets)).tolist():
+            begin, end = offsets[index : index + 2].tolist()
+            stretch = Stretch(index, slice(filled[index], filled[index] + end - begin), slice(begin, end))
+            stretches.setdefault(member_of[index], []).append(stretch)
+            filled[index] += end - begin
+        yield Slab(rows, places, stretches)
+    for _ in range(turns - len(spans)):
+        yield Slab(slice(run.stop, run.stop), NO_INDEX, {})
+
+
+def is_ordered(operators: Operators) -> bool:
+    """Whether the partitions of a solve are scattered over the users' rows. Otherwise they are ranges of those."""
+    return bool(operators.local and operators.factor.order)
+
+
+def _spans(bounds: list[int], run: slice, wanted_rows: int) -> list[slice]:
+    ends = [bound for bound in bounds if run.start < bound < run.stop] + [run.stop]
+    cuts = [run.start]
+    for end, following in itertools.pairwise(ends):
+        if following - cuts[-1] > wanted_rows:
+            cuts.append(end)
+    return [slice(begin, end) for begin, end in itertools.pairwise([*cuts, run.stop]) if begin < end]
+
+
+def _rows_before(operators: Operators, run: slice) -> list[int]:
+    """For each partition, how many of its rows are in the runs of earlier members."""
+    team = operators.team
+    counts = np.zeros(len(operators.partitions), np.int64)
+    # No run comes after the last member's.
+    if team.rank + 1 < team.size:
+        for span in slices(run.stop - run.start, 1 << 20):
+            counts += np.diff(_grouped(operators, slice(run.start + span.start, run.start + span.stop))[1])
+    earlier = team.all_gather(counts)[: team.rank]
+    return sum(earlier, np.zeros_like(counts)).tolist()
+
+
+def _grouped(operators: Operators, rows: slice) -> tuple[Array, Array]:
+    """The places that some rows take when they are grouped, and where each partition's group begins and ends."""
+    partitions = operators.partitions
+    order = operators.factor.order
+    if order is None or not is_ordered(operators):
+        bounds = [partition.first for partition in partitions] + [operators.graph.vertices]
+        return NO_INDEX, np.clip(bounds, rows.start, rows.stop) - rows.start
+    places = operators.arena.allocate(rows.stop - rows.start, np.uint32)
+    places[:] = order.read("partition", rows.start, rows.stop)
+    counts = sum(np.bincount(places[span], minlength=len(partitions)) for span in slices(len(places)))
+    offsets = np.append(0, np.cumsum(counts))
+    cells.rank_in_groups(places, offsets.copy(), places)
+    return places, offsets
