@@ -1,6 +1,6 @@
-"""One solve on worker processes, with a real scheduler on loopback.
+"""Builds and solves on worker processes, with a real scheduler on loopback.
 
-python benchmarks/cluster.py [speed] [shares] [faults] [downloads] [--folder DIR]
+python benchmarks/cluster.py [client] [shares] [speed] [steps] [faults] [downloads] [--folder DIR]
 
 `downloads` needs moto, of the extra `test`.
 """
@@ -8,168 +8,215 @@ python benchmarks/cluster.py [speed] [shares] [faults] [downloads] [--folder DIR
 import argparse
 import collections
 import contextlib
+import json
 import logging
 import os
 import re
 import shutil
 import signal
-import socket
 import statistics
 import subprocess
 import sys
 import tempfile
 import threading
 import time
-import uuid
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
-import distributed
 import numpy as np
 import zarr
 from common import COMMAND, heading, residual, row, sides, timed
+from loopback import Cluster
 
 import schurwalk
-from schurwalk.operators.precision import precision_of
-from schurwalk.runtime import arena as arenas
-from schurwalk.runtime.cluster_team import Leader
 from schurwalk.runtime.runner import Runner
-from schurwalk.solver.history import History
 
-SIDE, ROUNDS, RUNS, MEMORY = 3873, 5, 20, "5GB"
-LOOPBACK = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
-
-
-class Cluster(contextlib.ExitStack):
-    def __init__(self, workers):
-        super().__init__()
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            port = probe.getsockname()[1]
-        self.address, self.workers = f"tcp://127.0.0.1:{port}", []
-        self._start("scheduler", "--port", str(port))
-        self.client = self.enter_context(distributed.Client(self.address, timeout=60, set_as_default=False))
-        self.fill(workers)
-
-    def _start(self, *words):
-        # The key tells the mock of S3 who asks.
-        own = os.environ | {"AWS_ACCESS_KEY_ID": uuid.uuid4().hex}
-        process = subprocess.Popen(
-            [sys.executable, "-m", "dask", *words, *LOOPBACK], env=own, stderr=subprocess.DEVNULL
-        )
-        self.callback(lambda: (process.kill(), process.wait()))
-        return process
-
-    def fill(self, count):
-        self.workers = [worker for worker in self.workers if worker.poll() is None]
-        words = "worker", self.address, "--nthreads", "1", "--no-nanny", "--memory-limit", "0"
-        self.workers += [self._start(*words) for _ in range(count - len(self.workers))]
-        self.client.wait_for_workers(count, 60)
+FLAT = 3873, 3873
+CUBE = 170, 170, 170
+MEMORY = "5GB"
+ROUNDS = 5
+RUNS = 20
+PROJECTED_WORKERS = 100
 
 
-def grid(side):
-    if not Path(path := f"grid-{side}.parquet").exists():
-        subprocess.run([*COMMAND, "generate", "grid", str(side), str(side), "-o", path], check=True, stdout=sys.stderr)
-    L = schurwalk.gallery.grid((side, side))
-    return path, L, sides(L, 1)
+def grid(*shape, shuffle=False):
+    """A file of its edges, and its Laplacian."""
+    path = f"grid-{'-'.join(map(str, shape))}{'-shuffled' if shuffle else ''}.parquet"
+    if not Path(path).exists():
+        words = ["generate", "grid", *map(str, shape), "-o", path, *(["--shuffle"] if shuffle else [])]
+        subprocess.run([*COMMAND, *words], check=True, stdout=sys.stderr)
+    return path, schurwalk.gallery.grid(shape, shuffle=shuffle)
 
 
-def _solved(chain, b):
-    """Seconds from file to file, and the solution."""
-    np.save("b.npy", b)
-    os.sync()
-    seconds, x = timed(chain.solve, "b.npy", out="x.npy")[0], np.load("x.npy")
-    for name in ("x.npy", "x.npy.report.json"):
-        os.remove(name)
-    return seconds, x
+def remove_result(path):
+    shutil.rmtree(path)
+    os.remove(f"{path}.report.json")
 
 
-def _ceiling(cluster, path):
-    """The speed-up of work that shares nothing: the same build on each worker, in its own memory."""
-
-    def build():
-        began = time.perf_counter()
-        schurwalk.factorize(path, scheduler="threads", workers=1)
-        return time.perf_counter() - began
-
-    def on(addresses):
-        return max(cluster.client.gather([cluster.client.submit(build, workers=[at], pure=False) for at in addresses]))
-
-    both = list(cluster.client.nthreads())
-    on(both)
-    return [2 * on(both[:1]) / on(both) for _ in range(2)]
-
-
-def speed():
-    (path, L, b), small, seconds = grid(SIDE), grid(1500), {1: [], 2: []}
-    ceilings = []
-    for workers in [1, 2] * ROUNDS:
-        with Cluster(workers) as cluster:
-            options = {"scheduler": cluster.address, "memory": MEMORY, "fresh": True}
-            with contextlib.closing(schurwalk.factorize(small[0], "warm", **options)) as chain:
-                _solved(chain, small[2])
-            build, chain = timed(schurwalk.factorize, path, "store", **options)
-            (first, x), (again, _) = _solved(chain, b), _solved(chain, b)
-            assert residual(L, x, b) <= 1e-8
-            seconds[workers].append((build, first, again))
-            chain.close()
-            ceilings += _ceiling(cluster, os.path.abspath(small[0])) if workers == 2 else []
-        shutil.rmtree("store")
-        print(workers, seconds[workers][-1], file=sys.stderr)
-    heading("30M edges", "one worker, s", "two", "speed-up")
-    for at, name in enumerate(
-        ("build, from Parquet into a store", "one solve, with loading the chain", "the next solve")
-    ):
-        one, two = (statistics.median(found[at] for found in seconds[workers]) for workers in (1, 2))
-        row(name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
-    row("the machine: two small builds that share nothing", "", "", f"{statistics.median(ceilings):.2f}")
+def client():
+    """What the client of a solve from Zarr to Zarr uses, in a process of its own."""
+    heading("grid", "columns", "client's peak, MB", "its start-up, CPU s", "after that", "the workers'", "share")
+    script = Path(__file__).with_name("cluster_client.py")
+    for side, columns in ((85, 1), (170, 1), (170, 16), (240, 1)):
+        path, L = grid(side, side, side)
+        schurwalk.factorize(path, f"store-{side}", memory="2GB", scheduler="threads")
+        b = zarr.create_array("b.zarr", data=sides(L, columns), chunks=(1 << 20, 1), overwrite=True)
+        with Cluster(4) as cluster:
+            workers = [str(worker.pid) for worker in cluster.workers]
+            command = [sys.executable, script, cluster.address, f"store-{side}", "b.zarr", "x.zarr", *workers]
+            # The first solve has the workers import and load the kernels, which would flatter the client.
+            for _ in range(2):
+                used = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+                assert residual(L, zarr.open_array("x.zarr")[:], b[:]) <= 1e-8
+                remove_result("x.zarr")
+        seconds = (f"{used[name]:.2f}" for name in ("start_up", "client", "workers"))
+        row(f"{side}³", columns, f"{used['peak'] / 1e6:.0f}", *seconds, f"{used['client'] / used['workers']:.1%}")
 
 
-def _held():
-    """The bytes in use in a process's arenas."""
-    return sum(arena.limit - arena.free() for arena in arenas._ARENAS.values())
+def _watch_worker(dask_worker):
+    """From now on, note the most that this worker's arena holds, and what it has sent at each iteration."""
+    from schurwalk.runtime.arena import Arena
+    from schurwalk.runtime.mailbox import WorkerTeam
+    from schurwalk.solver.history import History
+
+    seen = dask_worker.seen = {"held": 0, "sent": 0, "by iteration": []}
+    allocate, send, count_iteration = Arena.allocate, WorkerTeam.send, History.count_iteration
+
+    def allocating(arena, *arguments):
+        array = allocate(arena, *arguments)
+        seen["held"] = max(seen["held"], arena.limit - arena.free())
+        return array
+
+    def sending(team, *arguments):
+        send(team, *arguments)
+        seen["sent"] = team.sent_bytes
+
+    def counting(history, *arguments):
+        count_iteration(history, *arguments)
+        seen["by iteration"].append(seen["sent"])
+
+    Arena.allocate, WorkerTeam.send, History.count_iteration = allocating, sending, counting
 
 
 def shares():
-    def watched(history, *arguments):
-        count_iteration(history, *arguments)
-        traffics.append(teams[-1].traffic)
-        if len(traffics) == 6:
-            held.extend([_held(), *cluster.client.run(_held).values()])
+    """The most that a worker holds and sends, for one column."""
+    heading("grid", "partitions", "workers", "most held, MB", "times workers", "most sent in an iteration, MB")
+    for shape, options in ((FLAT, {}), (CUBE, {}), (CUBE, {"partition_edges": 250_000})):
+        path, L = grid(*shape)
+        chain = schurwalk.factorize(path, "store", memory=MEMORY, scheduler="threads", fresh=True, **options)
+        partitions = len(chain._factorized.operators.partitions)
+        zarr.create_array("b.zarr", data=sides(L, 1), chunks=(1 << 20, 1), overwrite=True)
+        right = chain.solve("b.zarr").x
+        del chain, L
+        for workers in (2, 4, 8, 16):
+            with Cluster(workers) as cluster:
+                cluster.client.run(_watch_worker)
+                with contextlib.closing(
+                    schurwalk.open_chain("store", scheduler=cluster.address, memory=MEMORY)
+                ) as chain:
+                    chain.solve("b.zarr", out="x.zarr")
+                seen = cluster.client.run(lambda dask_worker: dask_worker.seen).values()
+            assert np.array_equal(zarr.open_array("x.zarr")[:], right)
+            remove_result("x.zarr")
+            held = max(found["held"] for found in seen) / 1e6
+            sent = max(np.median(np.diff(found["by iteration"])) for found in seen) / 1e6
+            name = f"{shape[0]}{'²' if len(shape) == 2 else '³'}"
+            row(name, partitions, workers, f"{held:.0f}", f"{held * workers:.0f}", f"{sent:.2f}")
 
-    def noted(team, *arguments):
-        teams.append(team)
-        start_team(team, *arguments)
 
-    def counted(runner, name, tasks, collect):
-        counts.append(len(tasks))
-        on_cluster(runner, name, tasks, collect)
+def _solve_seconds(chain, rhs, out="x.zarr"):
+    """From Zarr to Zarr."""
+    os.sync()
+    seconds = timed(chain.solve, rhs, out=out)[0]
+    remove_result(out)
+    return seconds
 
-    path, L, b = grid(SIDE)
-    count_iteration, start_team, on_cluster = History.count_iteration, Leader.__init__, Runner._on_cluster
-    teams, traffics, held, counts = [], [], [], []
-    with (
-        mock.patch.object(History, "count_iteration", watched),
-        mock.patch.object(Leader, "__init__", noted),
-        mock.patch.object(Runner, "_on_cluster", counted),
-        Cluster(4) as cluster,
-    ):
-        chain = schurwalk.factorize(path, "store", scheduler=cluster.address, memory=MEMORY, fresh=True)
-        assert residual(L, chain.solve(b).x, b) <= 1e-8
-        operators = chain._factorized.operators
-        chain.close()
-    iteration_bytes = precision_of(operators).iteration_bytes
-    vectors = sum(16 * part.count + iteration_bytes * (part.count - part.exact) for part in operators.partitions)
-    traffic = traffics[4] - traffics[3]
-    heading("four workers", "figure")
-    row(
-        "the most that a worker holds; the client",
-        f"{max(held[1:]) / sum(held):.0%}; {held[0] / sum(held):.0%} of {sum(held) / 1e9:.2f} GB",
-    )
-    row("an iteration's traffic", f"{traffic / 1e6:.1f} MB, or {traffic / vectors:.1%} of the vectors")
-    row("coarse vertices; partitions", f"{operators.coarse_vertices / len(b):.1%}; {len(operators.partitions)}")
-    row("the build's tasks; its steps", f"{sum(counts):,}; {len(counts)}")
+
+def _job_seconds(path, rhs, name, **options):
+    """Of a build into a store, of a solve that must load the chain, and of the next solve."""
+    os.sync()
+    build, chain = timed(schurwalk.factorize, path, name, memory=MEMORY, **options)
+    chain.close()
+    with contextlib.closing(schurwalk.open_chain(name, memory=MEMORY, **options)) as chain:
+        seconds = build, _solve_seconds(chain, rhs, f"{name}.zarr"), _solve_seconds(chain, rhs, f"{name}.zarr")
+    shutil.rmtree(name)
+    return seconds
+
+
+def _sharing_nothing(cluster, path, rhs, workers):
+    """The same job's seconds, if each of so many workers does all of it on its own, at the same time."""
+    folder = os.getcwd()
+    job = partial(_job_seconds, f"{folder}/{path}", f"{folder}/{rhs}", scheduler="threads", workers=1)
+    addresses = list(cluster.client.nthreads())[:workers]
+    futures = [cluster.client.submit(job, f"{folder}/own-{at}", workers=[to]) for at, to in enumerate(addresses)]
+    return np.mean(cluster.client.gather(futures), axis=0)
+
+
+def speed(shape=FLAT):
+    """Two workers over one, beside what the machine gives to two processes that share nothing."""
+    jobs = {}
+    for name, size in (("warm", (1000, 1000)), ("timed", shape)):
+        path, L = grid(*size)
+        zarr.create_array(f"{name}.zarr", data=sides(L, 1), chunks=(1 << 20, 1), overwrite=True)
+        jobs[name] = path, f"{name}.zarr"
+    del L
+    shared = {1: [], 2: []}
+    apart = {1: [], 2: []}
+    for workers in [1, 2] * ROUNDS:
+        with Cluster(workers) as cluster:
+            cluster.client.run(sys.path.append, str(Path(__file__).resolve().parent))
+            _job_seconds(*jobs["warm"], "store", scheduler=cluster.address)
+            shared[workers].append(_job_seconds(*jobs["timed"], "store", scheduler=cluster.address))
+            apart[workers].append(_sharing_nothing(cluster, *jobs["timed"], workers))
+        print(workers, np.round(shared[workers][-1], 1), np.round(apart[workers][-1], 1), file=sys.stderr)
+    heading("step", "one worker, s", "two", "speed-up", "of two that share nothing", "ratio")
+    for at, name in enumerate(("build, from Parquet into a store", "one solve, with loading the chain", "the next")):
+        one, two = (statistics.median(found[at] for found in shared[workers]) for workers in (1, 2))
+        alone, beside = (statistics.median(found[at] for found in apart[workers]) for workers in (1, 2))
+        most = 2 * alone / beside
+        row(name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", f"{most:.2f}", f"{one / two / most:.2f}")
+
+
+def _timed_task(task):
+    began = time.perf_counter()
+    return task(), time.perf_counter() - began
+
+
+def steps():
+    """The single tasks of a build that is laid out for many workers, and the share of its time that they would take.
+
+    One worker runs all tasks, one after the other. The others' time is then divided by the number of workers.
+    """
+    on_cluster = Runner._on_cluster
+
+    def timing(runner, name, tasks, collect):
+        def note(index, result):
+            kind = "shared" if len(tasks) > 1 else name.split()[-1]
+            seconds[kind] += result[1]
+            counts[kind] += 1
+            collect(index, result[0])
+
+        on_cluster(runner, name, [partial(_timed_task, task) for task in tasks], note)
+
+    heading("grid", "tasks", "their seconds", "the client's", f"single tasks: seconds, share on {PROJECTED_WORKERS}")
+    for name, shape, shuffle in (("3873²", FLAT, False), ("240³", (240,) * 3, False), ("3873², shuffled", FLAT, True)):
+        with (
+            Cluster(1) as cluster,
+            mock.patch.object(Runner, "_on_cluster", timing),
+            mock.patch.object(Runner, "workers", PROJECTED_WORKERS),
+        ):
+            for path in (grid(100, 100, 100, shuffle=True)[0], grid(*shape, shuffle=shuffle)[0]):
+                seconds, counts = collections.Counter(), collections.Counter()
+                began = time.process_time()
+                schurwalk.factorize(path, "store", scheduler=cluster.address, memory=MEMORY).close()
+                in_client = time.process_time() - began
+                shutil.rmtree("store")
+        work = seconds.total()
+        projected = seconds.pop("shared") / PROJECTED_WORKERS + seconds.total()
+        single = "; ".join(f"{kind} {taken:.2f}, {taken / projected:.0%}" for kind, taken in seconds.most_common())
+        row(name, f"{counts.total():,}", f"{work:.0f}", f"{in_client:.1f}", single)
 
 
 def _meddle(cluster, random, seconds, done):
@@ -191,7 +238,7 @@ def faults():
     def build():
         chains.append(schurwalk.factorize(path, "store", scheduler=cluster.address, **options))
 
-    path, L, _ = grid(500)
+    path, L = grid(500, 500)
     np.save("b.npy", B := sides(L, 48))
     options, tally, seconds, chains = {"partition_edges": 40_000, "fresh": True}, collections.Counter(), {}, []
     right = schurwalk.factorize(path, scheduler="threads", **options).solve(B).x
@@ -250,7 +297,7 @@ def _counting_s3():
 
 
 def downloads():
-    path, L, _ = grid(1000)
+    path, L = grid(1000, 1000)
     np.save("b.npy", B := sides(L, 128))
     heading("128 columns from S3, two workers", "solved", "objects that each fetched", "the most times")
     with _counting_s3() as asked:
@@ -260,7 +307,7 @@ def downloads():
             with Cluster(2) as cluster:
                 chain = schurwalk.open_chain("s3://graphs/store", scheduler=cluster.address, memory=memory)
                 assert residual(L, chain.solve("b.npy").x, B) <= 1e-8
-                way = "shared" if chain._workspace.runner.kept else "in separate blocks"
+                way = "shared" if len(chain._workspace.runner.kept.teams) == 1 else "in separate blocks"
                 chain.close()
             workers = {key: count for key, count in asked.items() if key[0] != "client"}
             objects = " and ".join(map(str, collections.Counter(owner for owner, _ in workers).values()))
@@ -268,10 +315,10 @@ def downloads():
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (speed, shares, faults, downloads)}
+    cases = {case.__name__: case for case in (client, shares, speed, steps, faults, downloads)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(cases))
-    parser.add_argument("--folder", help="for about 5 GB of files")
+    parser.add_argument("--folder", help="for about 10 GB of files")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=arguments.folder) as folder, contextlib.chdir(folder):
         for name in arguments.cases:

@@ -8,7 +8,6 @@ import os
 import sys
 import time
 
-import psutil
 import zarr  # noqa: F401  (importing it is part of the start-up)
 from loopback import processor_seconds
 
@@ -25,7 +24,7 @@ def main(address, store, rhs, out, *workers):
     workers = [int(worker) for worker in workers]
     chain = schurwalk.open_chain(store, scheduler=address, memory="2GB")
     # This connects, and checks the workers.
-    chain._workspace.runner.remote and chain._workspace.runner.addresses()
+    assert chain._workspace.runner.remote and chain._workspace.runner.addresses()
     start_up = processor_seconds([os.getpid()])
     workers_before = processor_seconds(workers)
     began = time.perf_counter()
@@ -33,7 +32,7 @@ def main(address, store, rhs, out, *workers):
     used = {
         "seconds": time.perf_counter() - began,
         "start_up": start_up,
-        "client": processor_seconds([psutil.Process().pid]) - start_up,
+        "client": processor_seconds([os.getpid()]) - start_up,
         "workers": processor_seconds(workers) - workers_before,
         "peak": peak_bytes(),
     }

@@ -14,6 +14,7 @@ from .factorization.builder import FINISHED_STAGES, build, tidy
 from .factorization.format1 import migrate, raised_weights, stored_factor
 from .formats.edges import EdgeSource
 from .formats.files import FileSource
+from .formats.fingerprints import IN_PIECES
 from .formats.frames import FrameSource, is_frame, is_square
 from .formats.networks import NetworkSource, is_network
 from .formats.objects import MatrixSource
@@ -235,7 +236,10 @@ class Session(contextlib.ExitStack):
             if self.folder is None:
                 return ingest(self.writable(), source, self.graph_options, self._solve)
             store.refuse_strangers()
-            identity = self._identity(source.fingerprint())
+            if isinstance(source, FileSource):
+                identity = self._identity(source.fingerprint_in_pieces(self.workspace.runner))
+            else:
+                identity = self._identity(source.fingerprint())
             if not self._fresh and (graph := self._resumed(identity)) and not self._outdated():
                 return graph
             workspace = self.writable()
@@ -272,6 +276,8 @@ class Session(contextlib.ExitStack):
         root, manifest = self.workspace.store.root(), self.workspace.store.read("input", Graph)
         if manifest is None and self.workspace.store.stages() in ([], ["input"], ["input", EXCHANGE], [EXCHANGE]):
             return None
+        if isinstance(self.source, FileSource) and not root.source.startswith(IN_PIECES):
+            identity = self._identity(self.source.fingerprint())
         if root.format_version < 3 and (root.source, root.graph) != (identity.source, identity.graph):
             # Those formats hashed a folder with all that a file manager had left in it.
             with_leavings = self._identity(self.source.fingerprint(leavings=True), leavings=True)

@@ -1,7 +1,10 @@
 """Choosing a 5-DD set F: every vertex of F has at most a fifth of its weight inside F (Definition 3.1).
 
-`room` is the state of a selection, one weight per vertex and one for the ground. It is infinite outside F.
+`room` is the state of a selection, with one weight for each vertex that it decides on. It is infinite outside F. Three
+more entries end it, which stand for all earlier vertices, for all later ones, and for the ground.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,33 +13,60 @@ from .support.bits import mix, uniform
 from .support.jit import inline, kernel
 
 FREE = np.float32(np.inf)
+# The last entries of `room`, and how many those are.
+EARLIER, LATER, _GROUND = -3, -2, -1
+OUTSIDE = 3
 _ROUND_DOWN = 1 - 2.0**-22
 _WINDOW = 1024
 
 
-@kernel
-def take_greedily(rows: LevelRows, first: int, order: Array, confined: bool, room: Array) -> None:
-    """Visit rows in `order`, and take each one that keeps F 5-DD.
+class Run(NamedTuple):
+    """A selection decides on the vertices from `first` on, in a level whose `ground` has this number."""
 
-    `room[v]` is the weight that v in F may still gain inside F. With `confined`, no edge inside F leaves
+    first: int
+    ground: int
+
+
+@inline
+def _entry(room: Array, run: Run, vertex: int) -> np.uint64:
+    """That of `room` which stands for a vertex."""
+    own = np.uint32(vertex - run.first)
+    if own < len(room) - OUTSIDE:
+        return np.uint64(own)
+    if vertex == run.ground:
+        return np.uint64(len(room) + _GROUND)
+    return np.uint64(len(room) + (EARLIER if vertex < run.first else LATER))
+
+
+@kernel
+def take_greedily(rows: LevelRows, first: int, order: Array, confined: bool, run: Run, room: Array) -> None:
+    """Visit the rows of a partition in `order`, and take each one that keeps F 5-DD.
+
+    The `room` of a vertex in F is the weight that it may still gain inside F. With `confined`, no edge inside F leaves
     this partition, so that no walk does.
     """
     count = len(rows.start) - 1
     for row in order:
-        total, inside, blocked = 0.0, 0.0, False
+        total = 0.0
+        inside = 0.0
+        blocked = False
+        # This loop has no branch on `taken`, which no processor could foresee.
         for i in range(rows.start[row], rows.start[row + 1]):
-            u, weight = rows.neighbour[i], rows.weight[i]
-            taken = room[u] != FREE
+            neighbour = rows.neighbour[i]
+            weight = rows.weight[i]
+            their_room = room[_entry(room, run, neighbour)]
+            taken = their_room != FREE
             total += weight
             inside += weight * np.float32(taken)
-            blocked |= (room[u] < weight) | (confined & taken & (np.uint32(u - first) >= count))
+            blocked |= (their_room < weight) | (confined & taken & (np.uint32(neighbour - first) >= count))
         if blocked | (5 * inside > total):
             continue
-        room[first + row] = (total / 5 - inside) * _ROUND_DOWN
+        room[first + row - run.first] = (total / 5 - inside) * _ROUND_DOWN
         if inside > 0:
             for i in range(rows.start[row], rows.start[row + 1]):
-                u = rows.neighbour[i]
-                room[u] = (np.float64(room[u]) - rows.weight[i]) * _ROUND_DOWN
+                own = np.uint32(rows.neighbour[i] - run.first)
+                if own < len(room) - OUTSIDE:
+                    room[own] = (np.float64(room[own]) - rows.weight[i]) * _ROUND_DOWN
 
 
 @kernel
@@ -124,9 +154,12 @@ def assign_labels(start: Array, room: Array, terminal: int, taken: int, cursor: 
 
 
 @kernel
-def surviving_load(start: Array, label: Array, ground: int) -> int:
-    """The rows of C in a partition, plus their entries."""
-    load = 0
+def count_left(start: Array, label: Array, terminals: int) -> tuple[int, int]:
+    """How many of some rows are in C, and those rows with their entries."""
+    left = 0
+    entries = 0
     for row in range(len(label)):
-        load += (_degree(start, row) + 1) * (label[row] < ground)
-    return load
+        if label[row] < terminals:
+            left += 1
+            entries += _degree(start, row)
+    return left, left + entries

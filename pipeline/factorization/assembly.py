@@ -19,8 +19,8 @@ from ..store.store import Store
 from ..store.workspace import Workspace
 from .local.joining import Leftovers
 from .local.tasks import LocalResult
+from .order.joined_rows import joined_rows
 from .order.patches import even_cuts
-from .order.renumbering import joined_rows
 from .repair import repaired
 from .rounds import Round
 from .settings import LevelSettings

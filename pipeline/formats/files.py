@@ -12,12 +12,14 @@ from ..doubts import Doubt
 from ..errors import InputError
 from ..options import GraphOptions, TextOptions
 from ..runtime.arena import Arena
+from ..runtime.runner import Runner
 from ..store.folders import is_url
 from ..store.manifests import digest
 from . import counted
 from .columnar import ParquetTable, ZarrTable, readable
 from .comments import KONECT
 from .edges import EdgeStream, Piece
+from .fingerprints import IN_PIECES, fingerprint_in_pieces
 from .lists import Table, is_edge_column, names_two_ends, read_list
 from .matrix_market import load_matrix_market, read_matrix_market
 from .npz import load_npz, read_npz
@@ -119,8 +121,14 @@ class FileSource:
         return other
 
     def fingerprint(self, leavings: bool = False) -> str:
-        """Stores of formats 1 and 2 counted a file manager's `leavings` too."""
-        contents = fingerprint(self.name, leavings)
+        """As stores of formats 1 and 2 have it, some of which counted a file manager's `leavings` too."""
+        return self._with_meaning(fingerprint(self.name, leavings))
+
+    def fingerprint_in_pieces(self, runner: Runner) -> str:
+        """The one of later stores, which workers can share."""
+        return IN_PIECES + self._with_meaning(fingerprint_in_pieces(self.name, runner))
+
+    def _with_meaning(self, contents: str) -> str:
         if self._format is not Format.PARTS:
             return contents
         # A folder that earlier releases read wrongly must not pass for the graph of their store.

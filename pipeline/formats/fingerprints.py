@@ -14,6 +14,8 @@ from .paths import absolute, check_file, files_in, inside, is_readable, opened
 # Files are hashed in pieces of this size. It has a say in the result, and so must not change.
 _PIECE_BYTES = 1 << 24
 _READ_BYTES = 1 << 20
+# In a store, this tells such a hash from that of one stream.
+IN_PIECES = "pieces:"
 
 
 class Sighting(NamedTuple):

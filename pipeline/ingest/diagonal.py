@@ -1,12 +1,15 @@
 """The last step of ingest: which components have a ground, by the matrix's diagonal or by the user's word."""
 
 import math
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..doubts import Doubt, keeping
 from ..errors import InputError, indefinite, plural
-from ..model.graph import Graph, find_components, per_vertex
+from ..model.adjacency import Adjacency
+from ..model.graph import Graph, per_vertex
 from ..model.vertices import Vertices
 from ..options import GraphOptions
 from ..runtime.arena import Arena
@@ -14,11 +17,13 @@ from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.store import Store
+from ..store.workspace import Workspace
 from .boundary import column_names, cut_fixed, read_boundary
+from .components import Components, components_of, save_floating
 from .doubts import doubt_floating, unsettled
 from .first_pass import GraphOutline
 from .rows import SummedRows
-from .weights import weight_range
+from .weights import WeightRange, weight_range
 
 _EPSILON = float(np.finfo(np.float64).eps)
 # A file that prints six digits can leave a row this far short of dominance.
@@ -36,15 +41,13 @@ def falls_short(outline: GraphOutline, diagonal: Array, total: Array) -> Array:
     return diagonal < (1 - shortfall(outline)) * total
 
 
-def finish_graph(store: Store, outline: GraphOutline, rows: list[SummedRows], options: GraphOptions) -> Graph:
-    arena, bounds, parts = store.arena, outline.bounds, [found.part for found in rows]
-    vertices = Vertices(outline.ids, bounds[-1], arena)
-    edges = sum(part.length("weight") for part in parts) // 2
-    component, count = find_components(parts, bounds, arena)
-    ground = np.zeros(0)
-    if outline.kind != "adjacency":
-        ground = _excess(outline, rows, component, count, vertices, arena)
-    elif outline.from_matrix and options.kind is None and options.weights == "conductance" and _like_system(rows):
+def finish_graph(workspace: Workspace, outline: GraphOutline, rows: list[SummedRows], options: GraphOptions) -> Graph:
+    """The graph of some `rows`, with its components and its grounds."""
+    runner = workspace.runner
+    adjacency = Adjacency([found.part for found in rows], outline.bounds)
+    components = components_of(workspace, adjacency)
+    may_be_system = outline.from_matrix and options.kind is None and options.weights == "conductance"
+    if outline.kind == "adjacency" and may_be_system and runner.call("components", partial(_like_system, rows)):
         outline.warnings.append(
             Doubt(
                 "diagonal",
@@ -53,46 +56,96 @@ def finish_graph(store: Store, outline: GraphOutline, rows: list[SummedRows], op
                 "negative entries off the diagonal, or kind: sddm. If it is a graph, set kind: adjacency.",
             )
         )
-    fixed, grounds, loose = None, None, count
-    couplings: list[ArraySet] = []
     if options.ground is not None or options.fixed is not None:
-        ground = arena.grown(ground, vertices.count)
-        if outline.given and outline.given.boundary:
-            raise InputError(f"{outline.name} has rows that state boundary values, so it takes no ground or fixed")
-        scales = outline.given.scales if outline.given else None
-        with keeping(outline.warnings):
-            given = read_boundary(options, vertices, ground, scales)
-        if given:
-            grounds = "mixed" if ground.min() < 0 else "positive" if ground.any() else "none"
-            parts, couplings = cut_fixed(store, parts, bounds, given.row, ground)
-            fixed = store.save("fixed", given._asdict())
-            component, loose = find_components(parts, bounds, arena)
-    heaviest = max(found.heaviest for found in rows)
-    if not math.isfinite(heaviest + float(ground.max(initial=0))):
-        raise InputError(f"{outline.name}: the weights at some vertex add up to more than float64 holds")
-    weights = weight_range(min(found.lightest for found in rows), heaviest, ground)
-    arrays = per_vertex(component, loose, ground, arena)
+        # Boundary conditions may be files and objects that mean something else on a worker.
+        return _with_boundary(workspace, outline, rows, components, options)
+    if outline.kind != "adjacency":
+        return runner.call("components", partial(_with_diagonal, workspace.store, outline, rows, components, options))
+    weights = _weights(outline, rows, np.zeros(0))
+    return _graph(outline, rows, components, save_floating(workspace, adjacency, components), weights, options)
+
+
+def _with_diagonal(
+    store: Store, outline: GraphOutline, rows: list[SummedRows], components: Components, options: GraphOptions
+) -> Graph:
+    ground = _excess(outline, rows, components, store.arena)
+    weights = _weights(outline, rows, ground)
+    arrays = per_vertex(components.of_vertex.whole(), components.number, ground, store.arena)
+    return _graph(outline, rows, components, store.save("vertices", arrays), weights, options)
+
+
+def _with_boundary(
+    workspace: Workspace, outline: GraphOutline, rows: list[SummedRows], components: Components, options: GraphOptions
+) -> Graph:
+    store = workspace.store
+    arena = store.arena
+    vertices = Vertices(outline.ids, outline.bounds[-1], arena)
+    ground = np.zeros(0) if outline.kind == "adjacency" else _excess(outline, rows, components, arena)
+    ground = arena.grown(ground, vertices.count)
+    if outline.given and outline.given.boundary:
+        raise InputError(f"{outline.name} has rows that state boundary values, so it takes no ground or fixed")
+    with keeping(outline.warnings):
+        given = read_boundary(options, vertices, ground, outline.given.scales if outline.given else None)
+    parts = [found.part for found in rows]
+    couplings: list[ArraySet] = []
+    fixed = None
+    grounds = None
+    loose = components
+    if given:
+        grounds = "mixed" if ground.min() < 0 else "positive" if ground.any() else "none"
+        # Only their number is still needed.
+        store.discard(components.of_vertex.sets)
+        parts, couplings = cut_fixed(workspace, Adjacency(parts, outline.bounds), given.row, ground)
+        fixed = store.save("fixed", given._asdict())
+        loose = components_of(workspace, Adjacency(parts, outline.bounds))
+    weights = _weights(outline, rows, ground)
+    arrays = per_vertex(loose.of_vertex.whole(), loose.number, ground, arena)
     if options.fixed is not None:
-        outline.warnings += doubt_floating(outline.name, component, arrays["share"], vertices)
-    return Graph(
-        vertices=vertices.count,
-        edges=edges,
-        components=count - (outline.ids.joined.length("row") if outline.ids.joined else 0),
-        given=outline.given,
-        bounds=bounds,
+        outline.warnings += doubt_floating(outline.name, arrays["component"], arrays["share"], vertices)
+    return replace(
+        _graph(outline, rows, components, store.save("vertices", arrays), weights, options),
         parts=parts,
-        per_vertex=store.save("vertices", arrays),
-        scale=weights.scale,
-        decades=weights.decades,
-        largest=outline.largest,
-        budget=outline.budget,
         grounds=grounds,
-        partition=outline.partition,
-        ids=outline.ids,
         fixed=fixed,
         fixed_names=column_names(options, vertices),
         fixed_empty=(options.fixed is not None and fixed is None) or None,
         couplings=couplings,
+    )
+
+
+def _weights(outline: GraphOutline, rows: list[SummedRows], ground: Array) -> WeightRange:
+    heaviest = max(found.heaviest for found in rows)
+    if not math.isfinite(heaviest + float(ground.max(initial=0))):
+        raise InputError(f"{outline.name}: the weights at some vertex add up to more than float64 holds")
+    return weight_range(min(found.lightest for found in rows), heaviest, ground)
+
+
+def _graph(
+    outline: GraphOutline,
+    rows: list[SummedRows],
+    components: Components,
+    by_vertex: ArraySet,
+    weights: WeightRange,
+    options: GraphOptions,
+) -> Graph:
+    """One without fixed vertices."""
+    return Graph(
+        vertices=outline.bounds[-1],
+        edges=sum(found.part.length("weight") for found in rows) // 2,
+        components=components.number - (outline.ids.joined.length("row") if outline.ids.joined else 0),
+        given=outline.given,
+        bounds=outline.bounds,
+        parts=[found.part for found in rows],
+        per_vertex=by_vertex,
+        scale=weights.scale,
+        decades=weights.decades,
+        largest=outline.largest,
+        budget=outline.budget,
+        partition=outline.partition,
+        ids=outline.ids,
+        fixed=None,
+        fixed_names=None,
+        couplings=[],
         notes=outline.notes,
         warnings=unsettled(outline.warnings, options),
     )
@@ -111,14 +164,15 @@ def _like_system(rows: list[SummedRows]) -> bool:
     return any(found.heaviest for found in rows) and (dominant or least < (1 - _SHORTFALL) * most)
 
 
-def _excess(
-    outline: GraphOutline, rows: list[SummedRows], component: Array, count: int, vertices: Vertices, arena: Arena
-) -> Array:
+def _excess(outline: GraphOutline, rows: list[SummedRows], components: Components, arena: Arena) -> Array:
     """Each row's diagonal less its other entries: its conductance to ground.
 
     A component is a Laplacian if all its rows balance within the rounding of their sums. Otherwise it is
     taken as given. Rounding to a coarser type than float64 counts only where it left some row short.
     """
+    component = components.of_vertex.whole()
+    count = components.number
+    vertices = Vertices(outline.ids, outline.bounds[-1], arena)
     ground = arena.allocate(vertices.count, np.float64)
     unbalanced, far, short, lacking = (arena.zeros(count, np.bool_) for _ in range(4))
     for found, first in zip(rows, outline.bounds, strict=False):

@@ -51,7 +51,7 @@ def made_dominant(
     if not any(falls_short(outline, **balance).any() for balance in balances):
         return rows
     with np.errstate(all="ignore"):
-        scaling = _Scaling(workspace.store, outline, rows)
+        scaling = _Scaling(workspace, outline, rows)
         if not (scaling.active.any() and scaling.find(solve, workspace.progress)):
             return rows
         scaled = scaling.finished()
@@ -62,7 +62,10 @@ def made_dominant(
 class _Scaling:
     """Only the `active` components are scaled."""
 
-    def __init__(self, store: Store, outline: GraphOutline, rows: list[SummedRows]) -> None:
+    def __init__(self, workspace: Workspace, outline: GraphOutline, rows: list[SummedRows]) -> None:
+        store = workspace.store
+        # For the graphs of single steps, which are not kept.
+        self._local = workspace.local()
         self._store, self._outline, self._parts, arena = store, outline, [found.part for found in rows], store.arena
         self._spans = [slice(*span) for span in itertools.pairwise(outline.bounds)]
         self._given, self._label = outline.given or AsGiven(), Vertices(outline.ids, outline.bounds[-1], arena).label
@@ -147,14 +150,14 @@ class _Scaling:
 
     def _step(self, going: Array, solve: Solve) -> bool:
         """Solved for the change of r, so that the solver's error shrinks with it."""
-        (low, high), store, component = self._spread, Store(self._store.arena), self._component
+        (low, high), store, component = self._spread, self._local.store, self._component
         shift, change = low - (high - low) / 100, store.arena.allocate((len(self._r), 1), np.float64)
         for span in self._spans:
             mine = component[span]
             change[span, 0] = going[mine] * (high[mine] - self._e[span]) * self._diagonal[span] * self._r[span] ** 2
         rows = self._scaled(store, "rows", lambda s: np.where(going[component[s]], self._e[s] - shift[component[s]], 1))
         outline = replace(self._outline, kind="sddm", notes=[], warnings=[], given=AsGiven(signed=self._given.signed))
-        converged = solve(finish_graph(store, outline, rows, GraphOptions()), change)
+        converged = solve(finish_graph(self._local, outline, rows, GraphOptions()), change)
         if not np.isfinite(change).all() or (self._given.signed and not (converged and change.min() > -1)):
             return False
         # What is smaller is the solver's error.

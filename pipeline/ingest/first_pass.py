@@ -12,18 +12,18 @@ from ..errors import InputError, plural
 from ..formats.edges import Edges, EdgeSource
 from ..formats.files import FileSource
 from ..formats.paths import absolute, is_readable
-from ..model.graph import MAX_VERTICES, AsGiven, balanced_bounds
+from ..model.graph import MAX_VERTICES, AsGiven
 from ..model.vertices import Ids
 from ..options import GraphOptions
 from ..runtime.budget import Budget, partition_count
 from ..runtime.runner import checkpoint
-from ..runtime.slicing import slices
 from ..stages.graphs.symmetrize import pack_edges, renumber_edges
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.ledger import Ledger
 from ..store.store import Store
-from .numbering import Numbering, with_cheapest_ids
+from .counting import Batches, number_in_tasks
+from .numbering import Numbering, RowNumbers, with_cheapest_ids
 
 _PIECES_PER_WORKER = 8
 
@@ -93,7 +93,10 @@ def read_lines(ledger: Ledger, source: EdgeSource, options: GraphOptions) -> Lin
             with contextlib.suppress(InputError):
                 if count > 1:
                     pieces = ledger.map("read", tasks, _Piece, variant=mode)
-                    lines = runner.call("read", partial(read_all, mode, pieces))
+                    if mode != "names" and runner.has_many_workers:
+                        lines = _numbered_in_tasks(ledger, _Reader(store, source, options, mode), pieces)
+                    else:
+                        lines = runner.call("read", partial(read_all, mode, pieces))
                     # Those with numbers of their own have been copied.
                     ledger.drop(batch for piece in pieces if piece.strings for batch in piece.batches)
                     return lines
@@ -122,7 +125,16 @@ def _read(
     store: Store, budget: Budget, source: EdgeSource, options: GraphOptions, mode: str, pieces: list[_Piece] | None
 ) -> Lines:
     reader = _Reader(store, source, options, mode)
-    return reader.finish(budget, reader.batches() if pieces is None else reader.joined(pieces))
+    batches = reader.batches() if pieces is None else reader.joined(pieces)
+    kind = reader.kind()
+    return reader.finish(budget, kind, reader.numbering.finish(batches), batches)
+
+
+def _numbered_in_tasks(ledger: Ledger, reader: "_Reader", pieces: list[_Piece]) -> Lines:
+    reader.add_up(pieces)
+    kind = reader.kind()
+    by_piece = [Batches(piece.batches, piece.strings) for piece in pieces]
+    return reader.finish(ledger.workspace.budget, kind, *number_in_tasks(ledger, reader.numbering, by_piece))
 
 
 class _Reader:
@@ -136,18 +148,25 @@ class _Reader:
     def batches(self) -> list[ArraySet]:
         return [self._pack(edges) for edges in self.stream.batches if len(edges.source)]
 
-    def joined(self, pieces: list[_Piece]) -> list[ArraySet]:
-        numbering, batches = self.numbering, list[ArraySet]()
-        numbering.lines, numbering.highest = sum(p.lines for p in pieces), max(p.highest for p in pieces)
+    def add_up(self, pieces: list[_Piece]) -> None:
+        """Take note of what the tasks have found, as if this had read their pieces."""
+        numbering = self.numbering
+        numbering.lines = sum(piece.lines for piece in pieces)
+        numbering.highest = max(piece.highest for piece in pieces)
         doubts = {warning for piece in pieces for warning in piece.warnings} - set(self.stream.warnings)
         if doubts or not numbering.lines or not self.stream.plausible(numbering.lines):
             raise InputError(f"{self.stream.name} must be read as a whole")
         for piece in pieces:
-            self.loops, self.shorts, self.first = (
-                self.loops + piece.loops,
-                self.shorts + piece.shorts,
-                piece.first | self.first,
-            )
+            self.loops += piece.loops
+            self.shorts += piece.shorts
+            self.first = piece.first | self.first
+
+    def joined(self, pieces: list[_Piece]) -> list[ArraySet]:
+        """The batches of all the pieces, with the same provisional numbers."""
+        self.add_up(pieces)
+        numbering = self.numbering
+        batches = []
+        for piece in pieces:
             codes = numbering.interner.add(**piece.strings.load()) if piece.strings else None
             for batch in piece.batches:
                 if codes is not None:
@@ -159,14 +178,11 @@ class _Reader:
             raise InputError(f"{self.stream.name} has more vertices than the limit, {MAX_VERTICES:,}")
         return batches
 
-    def finish(self, budget: Budget, batches: list[ArraySet]) -> Lines:
+    def finish(self, budget: Budget, kind: str, rows: RowNumbers, batches: list[ArraySet]) -> Lines:
         stream = self.stream
-        kind = self._kind()
-        degree, ids, rank = self.numbering.finish(batches)
-        entries = 2 * self.numbering.lines + len(degree)
+        entries = 2 * self.numbering.lines + rows.vertices
         partition = budget.partition_entries(entries)
-        loads = (degree[span] + 1 for span in slices(len(degree)))
-        bounds = balanced_bounds(loads, entries, partition_count(entries, partition), len(degree))
+        bounds = rows.bounds(entries, partition_count(entries, partition))
         outline = GraphOutline(
             stream.name,
             kind,
@@ -174,7 +190,7 @@ class _Reader:
             partition,
             budget.largest_partition,
             budget.nominal,
-            ids,
+            rows.ids,
             stream.precision,
             self.matrix,
             stream.notes,
@@ -185,7 +201,7 @@ class _Reader:
         return Lines(
             outline,
             batches,
-            None if rank is None else self.store.save_temporary({"rank": rank}),
+            rows.rank,
             stream.mirrored,
             stream.undirected,
             stream.simple,
@@ -241,7 +257,7 @@ class _Reader:
             return np.where(np.isinf(inverse), np.inf, inverse)
         return np.require(weight, np.float64, ["C", "W"])
 
-    def _kind(self) -> str:
+    def kind(self) -> str:
         first = self.first
         kind: str | None = self.options.kind
         if not self.matrix:

@@ -9,7 +9,7 @@ import numpy as np
 from ..doubts import Doubt
 from ..errors import InputError, plural
 from ..formats.edges import Edges, EdgeStream, NotIntegers
-from ..model.graph import MAX_VERTICES
+from ..model.graph import MAX_VERTICES, balanced_bounds
 from ..model.vertices import Ids, Interner, arrow_strings, string_buffers
 from ..options import GraphOptions
 from ..runtime.slicing import slices
@@ -46,6 +46,18 @@ class Numbered(NamedTuple):
     degree: Array
     ids: Ids
     rank: Array | None
+
+
+class RowNumbers(NamedTuple):
+    """How many rows there are, their ids, and the `rank` that maps provisional numbers to rows, unless they are rows.
+
+    `bounds(total, parts)` cuts the rows into so many partitions, where rows and entries are a `total`.
+    """
+
+    vertices: int
+    ids: Ids
+    rank: ArraySet | None
+    bounds: Callable[[int, int], list[int]]
 
 
 class Numbering:
@@ -100,23 +112,32 @@ class Numbering:
                 f"are past the limit of {_SPARE_VERTICES:,} plus 100 an entry"
             )
 
-    def finish(self, batches: list[ArraySet]) -> Numbered:
+    def finish(self, batches: list[ArraySet]) -> RowNumbers:
         """Number the rows, once all the `batches` of records have been read."""
         self.check_claim()
         degree = self.arena.zeros(self.provisional_count, np.uint32)
         for batch in in_turn(batches):
             count_ends(batch.read("records"), 0, degree)
-        return self.number(degree)
+        degree, ids, rank = self.number(degree)
+
+        def bounds(total: int, parts: int) -> list[int]:
+            return balanced_bounds((degree[span] + 1 for span in slices(len(degree))), total, parts, len(degree))
+
+        return RowNumbers(len(degree), ids, None if rank is None else self.store.save_temporary({"rank": rank}), bounds)
 
     def number(self, degree: Array) -> Numbered:
         """`degree` counts the lines of each provisional number. One without any is no vertex, unless it is declared."""
-        stream = self.stream
-        if stream.vertices is not None:
-            ids = self._save_ids(stream.labels) if stream.labels else Ids(stream.base)
-            merged = self.store.save("merged", stream.merged) if stream.merged else None
-            stream.labels = None
-            return Numbered(degree, replace(ids, grid=stream.grid, merged=merged), None)
+        if self.stream.vertices is not None:
+            return Numbered(degree, self.declared_ids(), None)
         return self._number_undeclared(degree)
+
+    def declared_ids(self) -> Ids:
+        """Those of a source that declares its vertices."""
+        stream = self.stream
+        ids = self._save_ids(stream.labels) if stream.labels else Ids(stream.base)
+        merged = self.store.save("merged", stream.merged) if stream.merged else None
+        stream.labels = None
+        return replace(ids, grid=stream.grid, merged=merged)
 
     def _number_undeclared(self, degree: Array) -> Numbered:
         arena = self.arena

@@ -54,10 +54,7 @@ def _ingested(source: EdgeSource, options: GraphOptions, solve: Solve, ledger: L
     outline, rows = copied or _shuffle(ledger, source, options)
     if outline.kind in ("matrix", "sddm"):
         rows = made_dominant(workspace, outline, rows, solve)
-    # Boundary conditions may be files and objects that mean something else on a worker.
-    bounded = options.ground is not None or options.fixed is not None
-    finish = partial(finish_graph, workspace.store, outline, rows, options)
-    graph = workspace.runner.call("components", finish, here=bounded)
+    graph = finish_graph(workspace, outline, rows, options)
     return _Ingested(graph, [found.part for found in rows] if graph.fixed else [])
 
 

@@ -175,12 +175,20 @@ def per_vertex(component: Array, count: int, ground: Array, arena: Arena) -> dic
 
 def balanced_bounds(loads: Iterator[Array], total: float, parts: int, vertices: int) -> list[int]:
     """Cut the vertices, whose `loads` come in runs and sum to `total`, into at most `parts` equal ranges."""
+    if not vertices:
+        return [0, 0]
     goals = total * np.arange(1, parts) / parts
-    cuts, seen, passed = {0, vertices}, 0, 0
-    for load in loads if parts > 1 else ():
+    return sorted({0, vertices, *cuts_at_goals(loads if parts > 1 else iter(()), goals, 0, 0)})
+
+
+def cuts_at_goals(loads: Iterator[Array], goals: Array, vertices_before: int, load_before: int) -> list[int]:
+    """The ends of the vertices at which the running sum of some runs of `loads` reaches one of the `goals`."""
+    cuts = []
+    for load in loads:
         if len(load):
             running = np.cumsum(load, dtype=np.int64)
-            here = goals[(goals > passed) & (goals <= passed + running[-1])]
-            cuts.update((seen + 1 + np.searchsorted(running, (here - passed).astype(np.int64))).tolist())
-            seen, passed = seen + len(load), passed + int(running[-1])
-    return sorted(cuts) if vertices else [0, 0]
+            here = goals[(goals > load_before) & (goals <= load_before + running[-1])]
+            cuts += (vertices_before + 1 + np.searchsorted(running, (here - load_before).astype(np.int64))).tolist()
+            vertices_before += len(load)
+            load_before += int(running[-1])
+    return cuts

@@ -29,6 +29,7 @@ Item = TypeVar("Item")
 T = TypeVar("T")
 # Many small items are shared among so many tasks for each worker, which is enough to even out their times.
 _TASKS_A_WORKER = 4
+_MANY_WORKERS = 4
 _task = threading.local()
 
 
@@ -98,6 +99,11 @@ class Runner:
     @property
     def workers(self) -> int:
         return max(1, sum(self._client.nthreads().values())) if self.remote else self.threads
+
+    @property
+    def has_many_workers(self) -> bool:
+        """Whether a sweep over the graph is better shared, though that makes about four times as much work of it."""
+        return self.workers >= _MANY_WORKERS
 
     @property
     def threads_per_worker(self) -> int:

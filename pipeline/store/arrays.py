@@ -262,10 +262,14 @@ class ZarrArrays(FiledArrays):
                 saved.size += sum(map(len, data))
                 sums.append(crc)
             saved.fields[key] = Layout(array.dtype.name, list(array.shape), checksums=sums)
-        for path, metadata in saved._metadata().items():
-            folder.write(path, [metadata], durable=False)
+        saved.write_metadata()
         saved.sync_soon()
         return saved
+
+    def write_metadata(self) -> None:
+        """That of Zarr. We never read it, as the manifest has all that we need."""
+        for path, metadata in self._metadata().items():
+            self.folder.write(path, [metadata], durable=False)
 
     def sync_soon(self) -> None:
         """Have the chunks and their names on the disk before the next manifest is."""

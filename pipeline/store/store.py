@@ -100,6 +100,16 @@ class Store:
         name = f"{self.prefix}{UNFINISHED_STAGE}/kept/{uuid.uuid4().hex}"
         return ExchangedArrays.write(self.folder, name, arrays, self.arena)
 
+    def place_for(self, name: str | None) -> tuple[Folder, str]:
+        """On a cluster, where `save` would put arrays of some name, and `save_temporary` those without one."""
+        assert self.exchange is not None
+        if self.folder is not None and name is not None:
+            return self.folder, self.prefix + name
+        if self.folder is not None and self.keeps_temporaries:
+            return self.folder, f"{self.prefix}{UNFINISHED_STAGE}/kept/{uuid.uuid4().hex}"
+        group = "temporary" if name is None else "kept"
+        return self.exchange, f"{EXCHANGE}/{self.prefix}{group}/{uuid.uuid4().hex}"
+
     def discard_temporary(self) -> None:
         if self.exchange is not None:
             self.exchange.remove(f"{EXCHANGE}/{self.prefix}temporary")

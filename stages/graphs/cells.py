@@ -3,6 +3,8 @@
 A vertex's state is one word: its distance from its cell's seed, over the cell's number.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..support.arrays import Array, MatrixRows
@@ -18,62 +20,95 @@ _AHEAD = 48
 _HOP = np.uint64(2**CELL_BITS)
 
 
+class Seeding(NamedTuple):
+    """With some `odds`, a vertex without a cell seeds one, and counts as `hops` away from that cell's middle.
+
+    With no hops any vertex may, as one cell would otherwise run ahead of the sweep. The new cells are numbered from
+    `next_cell` on, in steps of `stride`.
+    """
+
+    seed: np.uint64
+    odds: float
+    hops: int
+    next_cell: int
+    stride: int
+
+
+class States(NamedTuple):
+    """Those of all vertices `before` a sweep, and those that it makes for its `own` vertices, from `first` on."""
+
+    before: Array
+    own: Array
+    first: int
+
+
 @kernel
 def grow(
-    start: Array,
-    neighbour: Array,
-    first: int,
-    backwards: bool,
-    seed: np.uint64,
-    odds: float,
-    hops: int,
-    cells: int,
-    state: Array,
+    start: Array, neighbour: Array, first: int, backwards: bool, seeding: Seeding, states: States
 ) -> tuple[int, int]:
-    """Give each row the nearest cell among its neighbours'. With `odds`, one without any seeds a cell, `hops` away.
+    """Give each row the nearest cell among its neighbours', or let it seed one.
 
-    With no hops any row may, as one cell would otherwise run ahead of the sweep. Returns the number of cells, and how
-    many of these rows have none.
+    Returns the number of the next cell, and how many of these rows have none.
     """
     short_loops()
-    unreached, ahead = 0, -_AHEAD if backwards else _AHEAD
+    before, own = states.before, states.own
+    next_cell = seeding.next_cell
+    unreached = 0
+    ahead = -_AHEAD if backwards else _AHEAD
     for step in range(len(start) - 1):
         row = len(start) - 2 - step if backwards else step
         nearest = UNREACHED
         for i in range(start[row], start[row + 1]):
-            fetch(state, neighbour[np.uint64(min(max(i + ahead, 0), len(neighbour) - 1))])
-            nearest = min(nearest, state[neighbour[i]])
-        found = min(np.uint64(state[first + row]), np.uint64(nearest) + _HOP)
-        if (found >= UNREACHED or not hops) and cells < CELL and uniform(mix(seed, first + row)) < odds:
-            found = np.uint64(hops) * _HOP + np.uint64(cells)
-            cells += 1
-        state[first + row] = found
+            coming = neighbour[np.uint64(min(max(i + ahead, 0), len(neighbour) - 1))]
+            if np.uint32(coming - states.first) < len(own):
+                fetch(own, np.uint32(coming - states.first))
+            else:
+                fetch(before, coming)
+            place = np.uint32(neighbour[i] - states.first)
+            nearest = min(nearest, own[place] if place < len(own) else before[neighbour[i]])
+        place = np.uint32(first + row - states.first)
+        found = min(np.uint64(own[place]), np.uint64(nearest) + _HOP)
+        may_seed = (found >= UNREACHED or not seeding.hops) and next_cell < CELL
+        if may_seed and uniform(mix(seeding.seed, first + row)) < seeding.odds:
+            found = np.uint64(seeding.hops) * _HOP + np.uint64(next_cell)
+            next_cell += seeding.stride
+        own[place] = found
         unreached += found >= UNREACHED
-    return cells, unreached
+    return next_cell, unreached
 
 
 @kernel
-def contract(start: Array, neighbour: Array, first: int, cell: Array, load: Array, pairs: Array, room: int) -> int:
-    """Add the rows' entries to their cells' `load`, and the pairs of cells that touch to the hash set `pairs`.
-
-    Returns the `room` that is left for more pairs.
-    """
+def contract(start: Array, neighbour: Array, first: int, cell: Array, pairs: Array, room: int) -> int:
+    """Add the pairs of cells that some rows join to the hash set `pairs`. Returns the `room` that is left for more."""
     short_loops()
-    mask, last = np.uint64(len(pairs) - 1), np.uint64(0)
+    mask = np.uint64(len(pairs) - 1)
+    last = np.uint64(0)
     for row in range(len(start) - 1):
         mine = cell[first + row]
-        load[mine] += start[row + 1] - start[row] + 1
         for i in range(start[row], start[row + 1]):
             fetch(cell, neighbour[np.uint64(min(i + _AHEAD, len(neighbour) - 1))])
             other = cell[neighbour[i]]
             pair = pack(mine, other)
             if mine < other and room > 0 and pair != last:
-                slot, last = np.uint64(high(pair * GOLDEN)) & mask, pair
+                last = pair
+                slot = np.uint64(high(pair * GOLDEN)) & mask
                 while pairs[slot] != 0 and pairs[slot] != pair:
                     slot = (slot + np.uint64(1)) & mask
-                room -= pairs[slot] == 0
+                if pairs[slot] == 0:
+                    room -= 1
                 pairs[slot] = pair
     return room
+
+
+@kernel
+def keep_distinct(rising: Array) -> int:
+    """Move one of each value to the front, and return how many there are."""
+    count = min(len(rising), 1)
+    for i in range(1, len(rising)):
+        if rising[i] != rising[count - 1]:
+            rising[count] = rising[i]
+            count += 1
+    return count
 
 
 @kernel
@@ -113,7 +148,7 @@ def bisect(start: Array, neighbour: Array, load: Array, parts: int) -> Array:
     A set is cut where the distances from two far ends differ equally, which gives a flat cut.
     """
     mark, near, far, partition = np.zeros((4, len(load)), np.int32)
-    waiting, stamp = [(np.arange(len(load), dtype=np.uint32), 0, parts)], 0
+    waiting, stamp = [(np.flatnonzero(load).astype(np.uint32), 0, parts)], 0
     while waiting:
         members, first, count = waiting.pop()
         if count == 1 or len(members) < 2:

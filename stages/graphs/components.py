@@ -38,6 +38,53 @@ def join(start: Array, neighbour: Array, first: int, parent: Array) -> None:
 
 
 @kernel
+def hook(start: Array, neighbour: Array, first: int, earliest: Array, parent: Array) -> int:
+    """Give each of a partition's vertices an earlier one of its component as its `parent`. Returns the roots' number.
+
+    What is connected inside the partition hangs on its first vertex, and that on the set's `earliest` neighbour. A set
+    without an earlier neighbour makes a root. In place of a parent, a root gets a *mark* that is no less than itself:
+    the roots' marks, in order, are the partition's last vertices.
+    """
+    count = len(parent)
+    for row in range(count):
+        parent[row] = row
+        earliest[row] = first + row
+        mine = row
+        for i in range(start[row], start[row + 1]):
+            if neighbour[i] < first:
+                earliest[mine] = min(earliest[mine], neighbour[i])
+            elif neighbour[i] < first + row:
+                theirs = _root(parent, neighbour[i] - first)
+                parent[max(mine, theirs)] = min(mine, theirs)
+                earliest[min(mine, theirs)] = min(earliest[mine], earliest[theirs])
+                mine = min(mine, theirs)
+    roots = 0
+    for row in range(count - 1, -1, -1):
+        if parent[row] != row:
+            parent[row] += first
+        elif earliest[row] < first:
+            parent[row] = earliest[row]
+        else:
+            roots += 1
+            parent[row] = first + count - roots
+    return roots
+
+
+@kernel
+def climb(parent: Array, first: int, bounds: Array, mark_to_tree: Array, tree: Array) -> None:
+    """The `tree` of each vertex from `first` on: its root's mark, less the `mark_to_tree` of that mark's partition."""
+    for row in range(len(tree)):
+        fetch(parent, parent[first + min(row + _AHEAD, len(tree) - 1)])
+        vertex = np.int64(first + row)
+        if first <= parent[vertex] < vertex:
+            tree[row] = tree[parent[vertex] - first]
+            continue
+        while parent[vertex] < vertex:
+            vertex = np.int64(parent[vertex])
+        tree[row] = parent[vertex] - mark_to_tree[np.searchsorted(bounds, vertex, "right") - 1]
+
+
+@kernel
 def flatten(parent: Array) -> None:
     """Replace parents by each component's first vertex."""
     for v in range(len(parent)):

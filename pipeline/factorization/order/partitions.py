@@ -1,21 +1,23 @@
 """The partitions of the first round: the input's own, several of them together, or those of a new order."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import plural
+from ...model.adjacency import Adjacency
 from ...model.graph import Graph
 from ...stages.support.arrays import Array, MatrixRows
 from ...stages.support.bits import CELLS
 from ...store.arrays import ArraySet, look_up
-from ...store.store import Store
+from ...store.pieces import save_in_pieces
 from ...store.workspace import Workspace
 from ..settings import LevelSettings
-from .patches import GOOD_RIM, GOOD_RIM_IF_LARGE, HOPELESS_RIM, Adjacency, best_cuts, find_patches
-from .renumbering import Ranking, joined_rows, shuffle_rows
+from .cells import grow_cells
+from .joined_rows import joined_rows
+from .patches import GOOD_RIM, GOOD_RIM_IF_LARGE, HOPELESS_RIM, best_cuts, find_patches
+from .renumbering import Ranking, ranked, shuffle_rows
 
 
 class InputPart(NamedTuple):
@@ -72,16 +74,20 @@ def partitions_of(workspace: Workspace, graph: Graph, settings: LevelSettings) -
     if given.local or not settings.local or graph.vertices <= settings.options.last_level:
         return given
     with workspace.progress.stage("order"):
-        rows, store = Adjacency(graph.parts, graph.bounds), workspace.store.under("order")
+        rows = Adjacency(graph.parts, graph.bounds)
+        store = workspace.store.under("order")
         cuts, rim = best_cuts(rows, settings.largest)
-        plan = None
+        ranking = None
         if rim > (GOOD_RIM_IF_LARGE if settings.is_large else GOOD_RIM):
-            task = partial(_plan, store, workspace.store.under("factor"), graph, settings, rim)
-            plan = workspace.runner.call("order", task)
-        if plan is None:
+            ranking = _better_order(workspace.under("order"), graph, settings, rim)
+        if ranking is None:
+            store.discard_temporary()
             bounds = np.take(graph.bounds, cuts).tolist()
             return replace(given, bounds=bounds, cuts=cuts, local=True) if rim < HOPELESS_RIM else given
-        order, ranking = plan
+        # A solve needs each vertex's partition.
+        partition = ranking.partition.as_column()._replace(dtype=np.uint16 if len(graph.parts) < 2**15 else np.uint32)
+        order = save_in_pieces(workspace.under("factor"), "order", {"partition": partition})
+        store.discard(ranking.partition.sets)
         parts = shuffle_rows(workspace.under("order"), given.arrays, rows, ranking)
         ordered = Partitions(ranking.bounds, list(range(len(parts) + 1)), parts, graph.per_vertex, True, order)
         workspace.store.commit("order", ordered)
@@ -90,14 +96,9 @@ def partitions_of(workspace: Workspace, graph: Graph, settings: LevelSettings) -
     return ordered
 
 
-def _plan(
-    store: Store, factor: Store, graph: Graph, settings: LevelSettings, rim: float
-) -> tuple[ArraySet, Ranking] | None:
-    """A solve needs each vertex's partition, and the shuffle its new number."""
-    rows, seed = Adjacency(graph.parts, graph.bounds), settings.stream(CELLS)
-    found = find_patches(rows, settings.largest, rim, seed, store.arena, graph.per_vertex)
-    if found is None:
-        return None
-    dtype = np.uint16 if len(graph.parts) < 2**15 else np.uint32
-    order = factor.save("order", store.arena.adopt({"partition": found}, {"partition": dtype}))
-    return order, Ranking.of(found, store)
+def _better_order(workspace: Workspace, graph: Graph, settings: LevelSettings, rim: float) -> Ranking | None:
+    """One with a much smaller share of its vertices on a `rim`, if there is any."""
+    rows = Adjacency(graph.parts, graph.bounds)
+    cells = grow_cells(workspace, rows, settings.stream(CELLS), graph.per_vertex)
+    patches = find_patches(workspace, rows, cells, settings.largest, rim)
+    return ranked(workspace, cells, patches) if patches else None

@@ -1,18 +1,21 @@
 """Finding partitions that are compact patches, so that few vertices are on a rim. Users never see their order."""
 
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.arena import Arena
-from ...runtime.slicing import slices
+from ...model.adjacency import Adjacency, contracted, totals_by_label
+from ...runtime.slicing import even_runs
 from ...stages.graphs import cells as kernels
-from ...stages.graphs.shuffle import group_by_row
 from ...stages.support.arrays import Array
-from ...stages.support.bits import stream
-from ...store.arrays import ArraySet, in_turn
+from ...store.arrays import ArraySet
+from ...store.pieces import Stacked
+from ...store.store import Store
+from ...store.workspace import Workspace
+from .cells import Cells
+from .joined_rows import joined_rows
 
 # Shares of the vertices that are on a rim. Partitions grow until it is small, a new order is sought unless it is good,
 # and local levels gain nothing if it is hopeless.
@@ -22,25 +25,15 @@ GOOD_RIM_IF_LARGE = 0.05
 # Partitions grow no further than to this number, which keeps some cores busy.
 _FEWEST_PARTS = 4
 _SAMPLED_PARTS = 4
-# The first sweep seeds this many cells for each partition. Each later one seeds what is left more densely.
-_CELLS_PER_PART, _DENSER = 64, 2
-# A cell of a mesh touches about 15 others, and one of an expander hundreds. The smaller table is tried first.
-_PAIRS_PER_CELL = 9, 24
+# A cell of a mesh touches about 15 others, and one of an expander hundreds. Each pair counts for two cells.
+_MOST_PAIRS_A_CELL = 24
 
 
-class Adjacency(NamedTuple):
-    """Partitions with `start` and `neighbour`."""
+class Patches(NamedTuple):
+    """The `partition` of each cell, and how many partitions there are."""
 
-    parts: list[ArraySet]
-    bounds: list[int]
-
-    def sweep(self, backwards: bool = False) -> Iterator[tuple[Array, Array, int]]:
-        step = -1 if backwards else 1
-        for part, first in zip(in_turn(self.parts[::step]), self.bounds[:-1][::step], strict=True):
-            yield part.read("start"), part.read("neighbour"), first
-
-    def loads(self) -> Array:
-        return np.diff(self.bounds) + [part.length("neighbour") for part in self.parts]
+    of_cell: ArraySet
+    number: int
 
 
 def even_cuts(loads: Array, count: int) -> Array:
@@ -90,74 +83,36 @@ def best_cuts(rows: Adjacency, largest: int) -> tuple[list[int], float]:
     )
 
 
-def _grow_cells(rows: Adjacency, seed: np.uint64, arena: Arena, per_vertex: ArraySet) -> tuple[Array, int]:
-    """Each vertex's cell, and how many there are. Fast-growing parts of the graph get large cells."""
-    state, size = arena.allocate(rows.bounds[-1], np.uint32), rows.bounds[-1] / len(rows.parts)
-    state[:] = kernels.UNREACHED
-    cells = _gather_small_components(per_vertex, state, int(size) // _CELLS_PER_PART, arena)
-    odds = _CELLS_PER_PART / size
-    for sweep in itertools.count():
-        unreached = 0
-        for start, neighbour, first in rows.sweep(sweep % 2 == 1):
-            draws = stream(int(seed), sweep), odds, 2 * sweep
-            cells, missed = kernels.grow(start, neighbour, first, sweep % 2 == 1, *draws, cells, state)
-            unreached += missed
-        if (not unreached and sweep) or odds > 1:
-            break
-        odds *= _DENSER
-    state &= kernels.CELL
-    return np.minimum(state, cells - 1, out=state), cells
-
-
-def _gather_small_components(per_vertex: ArraySet, state: Array, size: int, arena: Arena) -> int:
-    """Components below a cell's `size` share cells, or else there would be one for each."""
-    count = per_vertex.length("share")
-    if count < 2:
-        return 0
-    sizes = arena.zeros(count, np.int64)
-    for span in slices(len(state), 1 << 22):
-        np.add.at(sizes, per_vertex.read("component", span.start, span.stop), 1)
-    small = sizes < size
-    cell = np.cumsum(np.multiply(sizes, small, out=sizes), out=sizes)
-    cell //= max(size, 1)
-    for span in slices(len(state), 1 << 20):
-        component = per_vertex.read("component", span.start, span.stop)
-        np.copyto(state[span], cell[component], "unsafe", where=small[component])
-    return int(cell[-1]) + 1
-
-
-def _touching(rows: Adjacency, cell: Array, cells: int, most: int, arena: Arena) -> tuple[Array, Array] | None:
-    """Records of the cells that touch, and the cells' loads. None if there are `most` such pairs."""
-    room, load, pairs = most, np.zeros(cells, np.int64), arena.zeros(1 << (5 * most // 4).bit_length(), np.uint64)
-    for start, neighbour, first in rows.sweep():
-        if not (room := kernels.contract(start, neighbour, first, cell, load, pairs, room)):
-            return None
-    records = arena.zeros((most - room, 2), np.uint64)
-    records[:, 0] = pairs[pairs > 0]
-    return records, load
-
-
-def find_patches(
-    rows: Adjacency, largest: int, rim: float, seed: np.uint64, arena: Arena, per_vertex: ArraySet
-) -> Array | None:
-    """Each vertex's partition.
-
-    None if no order beats the present `rim`, as on an expander.
-    """
-    cell, cells = _grow_cells(rows, seed, arena, per_vertex)
-    tries = (_touching(rows, cell, cells, most * cells, arena) for most in _PAIRS_PER_CELL)
-    if not (touching := next(filter(None, tries), None)):
+def find_patches(workspace: Workspace, rows: Adjacency, cells: Cells, largest: int, rim: float) -> Patches | None:
+    """Cut the graph of the cells into partitions. None if no order beats the present `rim`, as on an expander."""
+    bounds = [run.start for run in even_runs(cells.number, len(cells.runs))] + [cells.number]
+    touching = contracted(workspace, cells.runs, cells.of_vertex, bounds, _MOST_PAIRS_A_CELL * cells.number)
+    if touching is None:
         return None
-    records, load = touching
-    start, entries = group_by_row([records], 0, cells, arena.allocate)
+    loads = totals_by_label(workspace, rows, cells.of_vertex.read, cells.number, with_entries=True)
+    task = partial(_bisected, workspace.store, rows, cells.of_vertex, touching, loads, largest, rim)
+    return workspace.runner.call("order", task)
+
+
+def _bisected(
+    store: Store,
+    rows: Adjacency,
+    cell: Stacked,
+    touching: Adjacency,
+    cell_loads: Callable[[], Array],
+    largest: int,
+    rim: float,
+) -> Patches | None:
+    load = cell_loads()
+    if touching.entries >= 2 * _MOST_PAIRS_A_CELL * np.count_nonzero(load):
+        return None
+    graph = joined_rows([part.load() for part in touching.parts], store.arena)
     # With a power of two, any halving of their number joins the two sides of a cut.
-    of_cell = kernels.bisect(start, entries[:, 0].astype(np.uint32), load, 1 << (len(rows.parts) - 1).bit_length())
+    of_cell = kernels.bisect(graph["start"], graph["neighbour"], load, 1 << (len(rows.parts) - 1).bit_length())
     of_cell = np.unique(of_cell[load > 0]).searchsorted(of_cell)
     loads = np.bincount(of_cell, load)
-    cuts, found = _grown(loads, largest, _sampled_rims(rows, lambda ids: of_cell[cell[ids]]))
+    cuts, found = _grown(loads, largest, _sampled_rims(rows, lambda ids: of_cell[cell.whole()[ids]]))
     if found >= min(HOPELESS_RIM, 0.8 * rim) or loads.max() > 2 * max(largest, rows.loads().max()):
         return None
-    of_cell = (np.searchsorted(cuts, of_cell, side="right") - 1).astype(np.uint32)
-    for span in slices(len(cell)):
-        cell[span] = of_cell[cell[span]]
-    return cell
+    partition = (np.searchsorted(cuts, of_cell, side="right") - 1).astype(np.uint32)
+    return Patches(store.save_temporary({"partition": partition}), len(cuts) - 1)

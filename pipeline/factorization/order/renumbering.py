@@ -6,35 +6,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.arena import Arena
+from ...model.adjacency import Adjacency
 from ...runtime.slicing import slices
 from ...stages.graphs.cells import move_rows, rank_in_groups
 from ...stages.support.arrays import Array, MatrixRows
-from ...store.arrays import ArraySet, laid_out
+from ...store.arrays import ArraySet
+from ...store.pieces import Stacked
 from ...store.store import Store
 from ...store.workspace import Workspace
-from .patches import Adjacency
+from .cells import Cells
+from .joined_rows import Arrays, joined_rows
+from .patches import Patches
 
-Arrays = dict[str, Array]
 # Beside these and `start`, a partition's arrays have an item for each row, or none at all.
 _PER_ENTRY = "neighbour", "weight"
 
 
 class Ranking(NamedTuple):
-    """The new partitions, and each vertex's new number."""
+    """The `bounds` of the new partitions, and each vertex's `partition` and new number."""
 
     bounds: list[int]
-    rank: ArraySet
-
-    @classmethod
-    def of(cls, partition: Array, store: Store) -> "Ranking":
-        """From each vertex's partition, which is overwritten. Vertices keep their order inside it."""
-        count, vertices = int(partition.max()) + 1, len(partition)
-        sizes = sum(np.bincount(partition[span], minlength=count) for span in slices(vertices))
-        bounds = np.append(0, np.cumsum(sizes))
-        rank_in_groups(partition, bounds.copy(), partition)
-        rank = ArraySet(laid_out({"rank": partition}), store.arena, {"rank": partition})
-        return cls(bounds.tolist(), store.save_temporary(rank.held) if store.exchange else rank)
+    partition: Stacked
+    rank: Stacked
 
 
 class _Sent(NamedTuple):
@@ -45,17 +38,33 @@ class _Sent(NamedTuple):
     entry: Array
 
 
-def joined_rows(parts: list[Arrays], arena: Arena) -> Arrays:
-    if len(parts) == 1 and parts[0]["start"][0] == 0:
-        return parts[0]
-    columns = {name: [part[name] for part in parts] for name in parts[0]}
-    columns["start"] = [np.zeros(1, np.uint32), *map(np.diff, columns["start"])]
-    joined = {
-        name: np.concatenate(arrays, out=arena.allocate(sum(map(len, arrays)), arrays[0].dtype))
-        for name, arrays in columns.items()
-    }
-    np.cumsum(joined["start"], out=joined["start"])
-    return joined
+def ranked(workspace: Workspace, cells: Cells, patches: Patches) -> Ranking:
+    """Vertices keep their order inside a partition."""
+    store = workspace.store
+    partition_of = Stacked([patches.of_cell], "partition")
+    tasks = [partial(_partitions, store, partition_of, patches.number, piece) for piece in cells.of_vertex.sets]
+    pieces, counts = zip(*workspace.runner.map("order", tasks), strict=True)
+    bounds = np.append(0, np.cumsum(np.sum(counts, axis=0)))
+    cursors = bounds[:-1] + np.cumsum(counts, axis=0) - counts
+    ranks = workspace.runner.map("order", [partial(_ranks, store, *own) for own in zip(pieces, cursors, strict=True)])
+    return Ranking(bounds.tolist(), Stacked(list(pieces), "partition"), Stacked(ranks, "rank"))
+
+
+def _partitions(store: Store, of_cell: Stacked, count: int, cells: ArraySet) -> tuple[ArraySet, Array]:
+    """The partition of each vertex in a piece of the cells, and how many vertices each partition gets from it."""
+    cell = cells.read("cell")
+    partition = store.arena.allocate(len(cell), np.uint32)
+    sizes = np.zeros(count, np.int64)
+    for span in slices(len(cell)):
+        partition[span] = of_cell.whole()[cell[span]]
+        sizes += np.bincount(partition[span], minlength=count)
+    return store.save_temporary({"partition": partition}), sizes
+
+
+def _ranks(store: Store, partitions: ArraySet, cursor: Array) -> ArraySet:
+    rank = store.arena.allocate(partitions.length("partition"), np.uint32)
+    rank_in_groups(partitions.read("partition"), cursor.copy(), rank)
+    return store.save_temporary({"rank": rank})
 
 
 def shuffle_rows(
@@ -78,7 +87,7 @@ def shuffle_rows(
 
 
 def _send(store: Store, load: Callable[[int], Arrays], bounds: list[int], parts: range, ranking: Ranking) -> _Sent:
-    arena, rank = store.arena, ranking.rank["rank"]
+    arena, rank = store.arena, ranking.rank.whole()
     arrays, mine = joined_rows([load(part) for part in parts], arena), rank[bounds[parts.start] : bounds[parts.stop]]
     # Sorting numbers is several times as fast as sorting their indices.
     order = np.sort(mine.astype(np.uint64) << np.uint64(32) | np.arange(len(mine), dtype=np.uint64)).astype(np.uint32)

@@ -1,25 +1,42 @@
-"""Choosing a level's F in one streaming sweep, and laying out the next level's partitions."""
+"""Choosing a level's F, and laying out the next level's partitions.
+
+One task sweeps a run of the level's partitions. It cannot know what the other runs take, so it assumes the worst of
+them, which costs a few vertices along its borders. The runs depend only on the level, and not on the workers.
+"""
 
 import itertools
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...model.graph import balanced_bounds
 from ...model.level import Level
 from ...runtime.arena import Arena
 from ...runtime.budget import partition_count
+from ...runtime.slicing import even_runs, fixed_runs
 from ...stages import five_dd
-from ...stages.support.arrays import Array
+from ...stages.support.arrays import Array, LevelRows
 from ...stages.support.bits import SELECT
-from ...store.arrays import ArraySet
+from ...store.arrays import ArraySet, in_turn
+from ...store.ledger import Ledger
+from ...store.pieces import Column, Stacked, save_in_pieces
 from ...store.store import Store
+from ..order.patches import even_cuts
 from ..settings import LevelSettings
 
 _TOP_DEGREE = 4096
 # A level of a single partition is eliminated by one local round. That task runs alone, so it may be as large as two.
 _LAST_PARTITION = 2
+# Shares of a level's entries that join two partitions. Below the first, keeping those edges out of F costs little.
+# Above the second, most vertices would be on the border of their run, so the level is swept as a whole.
+_FEW_CROSSING = 0.15
+_MOSTLY_CROSSING = 0.5
+_PARTITIONS_A_RUN = 8
+# Runs that take a smaller share of the vertices have been too cautious, as they are if the heavy edges join them.
+_LEAST_TAKEN = 0.05
+# The next level's partitions may begin at so many places in each of this level's.
+_STRETCHES = 32
 
 
 class RowRun(NamedTuple):
@@ -46,43 +63,87 @@ class Selection:
     confined: bool
 
 
-def select(store: Store, settings: LevelSettings, level: Level, depth: int) -> Selection:
+class _Stretch(NamedTuple):
+    """Some `rows` of a partition: how many of them are `left` for the next level, and those with their entries."""
+
+    rows: RowRun
+    left: int
+    load: int
+
+
+class _Chosen(NamedTuple):
+    """A run's labels, which number its own C from 0 and then its own F. Each of its partitions has `taken` so many."""
+
+    label: ArraySet
+    taken: list[int]
+    stretches: list[_Stretch]
+
+
+def select(ledger: Ledger, settings: LevelSettings, level: Level, depth: int) -> Selection:
+    is_greedy = settings.options.select == "greedy"
+    confined = len(level.parts) == 1 or (is_greedy and level.crossing < _FEW_CROSSING * level.entries)
+
+    def choose(runs: list[range]) -> list[_Chosen]:
+        tasks = [partial(_choose, ledger.store, settings, level, depth, confined, run) for run in runs]
+        return ledger.map(f"level {depth} select", tasks, _Chosen)
+
+    whole = [range(len(level.parts))]
+    has_locality = is_greedy and level.crossing < _MOSTLY_CROSSING * level.entries
+    chosen = choose(fixed_runs(len(level.parts), _PARTITIONS_A_RUN) if has_locality else whole)
+    if len(chosen) > 1 and sum(sum(run.taken) for run in chosen) < _LEAST_TAKEN * level.vertices:
+        chosen = choose(whole)
+    counts = [count for run in chosen for count in run.taken]
+    terminals = level.vertices - sum(counts)
+    label = save_in_pieces(ledger.workspace, "label", {"label": _level_labels(chosen, terminals)})
+    bounds, sources = _next_partitions(settings, level, [stretch for run in chosen for stretch in run.stretches])
+    return Selection(label, list(itertools.accumulate(counts, initial=terminals + 1)), bounds, sources, confined)
+
+
+def _choose(store: Store, settings: LevelSettings, level: Level, depth: int, confined: bool, run: range) -> _Chosen:
     arena = store.arena
-    room = arena.allocate(level.vertices + 1, settings.dtype)
+    first = level.bounds[run.start]
+    spans = [slice(level.bounds[part] - first, level.bounds[part + 1] - first) for part in run]
+    vertices = spans[-1].stop
+    room = arena.allocate(vertices + five_dd.OUTSIDE, settings.dtype)
     room[:] = five_dd.FREE
-    greedy = settings.options.select == "greedy"
-    # Where ids have locality, few edges cross, and keeping them out of F costs little.
-    confined = len(level.parts) == 1 or (greedy and level.crossing < 0.15 * level.entries)
-    if greedy:
-        _take_greedily(level, confined, room, arena)
+    if settings.options.select == "greedy":
+        _take_greedily(level, run, confined, room, arena)
     else:
         _take_at_random(level, settings, depth, room, arena)
-    counts = [five_dd.count_taken(room[a:b]) for a, b in itertools.pairwise(level.bounds)]
-    terminals = level.vertices - sum(counts)
-    label = arena.allocate(level.vertices + 1, np.uint32)
-    taken = list(itertools.accumulate(counts, initial=terminals + 1))
-    label[-1], cursor = terminals, np.empty(64, np.int64)
-    for part, (first, last), next_taken in zip(level.parts, itertools.pairwise(level.bounds), taken, strict=False):
-        next_terminal = first - (next_taken - taken[0])
-        five_dd.assign_labels(
-            part.read("start"), room[first:last], next_terminal, next_taken, cursor, label[first:last]
-        )
-    bounds, sources = _next_partitions(settings, level, label, counts)
-    return Selection(store.save("label", {"label": label}), taken, bounds, sources, confined)
+
+    taken = [five_dd.count_taken(room[span]) for span in spans]
+    terminals = vertices - sum(taken)
+    label = arena.allocate(vertices, np.uint32)
+    stretches = []
+    for part, span, taken_before in zip(run, spans, itertools.accumulate(taken, initial=0), strict=False):
+        start = level.parts[part].read("start")
+        first_labels = span.start - taken_before, terminals + taken_before
+        five_dd.assign_labels(start, room[span], *first_labels, np.empty(64, np.int64), label[span])
+        for rows in even_runs(span.stop - span.start, _STRETCHES):
+            left, load = five_dd.count_left(start[rows.start :], label[span][rows.start : rows.stop], terminals)
+            stretches.append(_Stretch(RowRun(part, rows.start, rows.stop), left, load))
+    return _Chosen(store.save_temporary({"label": label}), taken, stretches)
 
 
-def _take_greedily(level: Level, confined: bool, room: Array, arena: Arena) -> None:
+def _take_greedily(level: Level, run: range, confined: bool, room: Array, arena: Arena) -> None:
     """Low degrees first, as they add the fewest edges and the least variance. The others wait their turn."""
-    counts = np.zeros((len(level.parts), _TOP_DEGREE + 1), np.int64)
-    for part, origins, count in zip(level.parts, level.origins, counts, strict=True):
-        five_dd.count_degrees(part.read("start"), origins.read("kept"), count)
+    counts = np.zeros((len(run), _TOP_DEGREE + 1), np.int64)
+    for part, count in zip(run, counts, strict=True):
+        five_dd.count_degrees(level.parts[part].read("start"), level.origins[part].read("kept"), count)
     running = np.cumsum(counts.sum(axis=0))
     median = int(np.searchsorted(running, running[-1] / 2))
     most = median + median // 6 + 1
-    for (rows, first), origins, count in zip(level.rows(), level.origins, counts[:, : most + 1], strict=True):
+    # Where no edge inside F may cross, it is enough that the later of two runs keeps off their border.
+    room[five_dd.EARLIER] = np.finfo(room.dtype).max
+    room[five_dd.LATER] = five_dd.FREE if confined else room[five_dd.EARLIER]
+    where = five_dd.Run(level.bounds[run.start], level.vertices)
+    parts = in_turn(level.parts[run.start : run.stop])
+    for part, saved, count in zip(run, parts, counts[:, : most + 1], strict=True):
+        rows = LevelRows(**saved.load())
         order = arena.allocate(count.sum(), np.uint32)
-        five_dd.order_by_degree(rows.start, origins.read("kept"), _TOP_DEGREE, np.cumsum(count) - count, order)
-        five_dd.take_greedily(rows, first, order, confined, room)
+        kept = level.origins[part].read("kept")
+        five_dd.order_by_degree(rows.start, kept, _TOP_DEGREE, np.cumsum(count) - count, order)
+        five_dd.take_greedily(rows, level.bounds[part], order, confined, where, room)
 
 
 def _take_at_random(level: Level, settings: LevelSettings, depth: int, room: Array, arena: Arena) -> None:
@@ -98,28 +159,62 @@ def _take_at_random(level: Level, settings: LevelSettings, depth: int, room: Arr
             return
 
 
+class _Shift(NamedTuple):
+    """A run's own labels below `terminals` are of its C. What to add to those, and to those of its F."""
+
+    terminals: int
+    of_terminals: int
+    of_taken: int
+
+
+def _level_labels(chosen: list[_Chosen], terminals: int) -> Column:
+    """The labels of the whole level. The last is the ground's."""
+    own_labels = Stacked([run.label for run in chosen], "label")
+    shifts = []
+    taken_before = 0
+    for run, first in zip(chosen, own_labels.bounds, strict=False):
+        own_terminals = run.label.length("label") - sum(run.taken)
+        shifts.append(_Shift(own_terminals, first - taken_before, terminals + 1 + taken_before - own_terminals))
+        taken_before += sum(run.taken)
+    return Column(np.uint32, len(own_labels) + 1, partial(_shifted, own_labels, shifts, terminals))
+
+
+def _shifted(own_labels: Stacked, shifts: list[_Shift], ground: int, span: slice) -> Array:
+    labels = np.full(span.stop - span.start, ground, np.uint32)
+    for shift, (first, last) in zip(shifts, itertools.pairwise(own_labels.bounds), strict=True):
+        begin = max(first, span.start)
+        end = min(last, span.stop)
+        if begin < end:
+            own = own_labels.read(slice(begin, end))
+            added = np.where(own < shift.terminals, np.uint32(shift.of_terminals), np.uint32(shift.of_taken))
+            labels[begin - span.start : end - span.start] = own + added
+    return labels
+
+
 def _next_partitions(
-    settings: LevelSettings, level: Level, label: Array, counts: list[int]
+    settings: LevelSettings, level: Level, stretches: list[_Stretch]
 ) -> tuple[list[int], list[list[RowRun]]]:
-    terminals = int(label[-1])
+    """Their bounds, and the rows of this level that each takes."""
+    left_before = np.cumsum([0, *(stretch.left for stretch in stretches)])
+    terminals = int(left_before[-1])
     # Each copy at F starts a walk, and F holds about a half (greedy) or a twentieth (random) of them.
     walking = level.multi_edges / (1 if settings.options.select == "greedy" else 10)
     parts = partition_count(max(level.entries, walking) + terminals, settings.partition)
     if settings.local and level.entries + terminals <= _LAST_PARTITION * settings.partition:
         parts = 1
-    stays = [label[a:b] for a, b in itertools.pairwise(level.bounds)]
-    loads = list(zip(level.parts, stays, strict=True)) if parts > 1 else []
-    total = sum(five_dd.surviving_load(part.read("start"), mine, terminals) for part, mine in loads)
-    runs = ((np.diff(part.read("start")) + 1)[mine < terminals] for part, mine in loads)
-    bounds = balanced_bounds(runs, total, parts, terminals)
-    sources: list[list[RowRun]] = [[] for _ in bounds[1:]]
-    first = 0
-    for old, (mine, gone) in enumerate(zip(stays, counts, strict=True)):
-        last = first + len(mine) - gone
-        inside = [cut for cut in bounds if first < cut < last]
-        rows = np.flatnonzero(mine < terminals)[np.array(inside) - first].tolist() if inside else []
-        new = int(np.searchsorted(bounds, first, side="right")) - 1
-        for offset, (begin, end) in enumerate(itertools.pairwise([0, *rows, len(mine)])):
-            sources[min(new + offset, len(sources) - 1)].append(RowRun(old, begin, end))
-        first = last
-    return bounds, sources
+    cuts = [0]
+    for cut in even_cuts(np.array([stretch.load for stretch in stretches]), parts).tolist():
+        if left_before[cuts[-1]] < left_before[cut] < terminals:
+            cuts.append(cut)
+    cuts.append(len(stretches))
+    sources = [_joined([stretch.rows for stretch in stretches[begin:end]]) for begin, end in itertools.pairwise(cuts)]
+    return left_before[cuts].tolist(), sources
+
+
+def _joined(runs: list[RowRun]) -> list[RowRun]:
+    """One for each partition, from some that follow each other."""
+    joined = []
+    for part, group in itertools.groupby(runs, key=lambda run: run.part):
+        of_part = list(group)
+        joined.append(RowRun(part, of_part[0].begin, of_part[-1].end))
+    return joined

@@ -38,7 +38,7 @@ class _Source(NamedTuple):
 def eliminate_level(settings: LevelSettings, level: Level, depth: int, ledger: Ledger) -> Step:
     """Tasks that the `ledger` remembers are not done again."""
     store = ledger.store
-    (chosen,) = ledger.map(f"level {depth} select", [partial(select, store, settings, level, depth)], Selection)
+    chosen = select(ledger, settings, level, depth)
     eliminated, sent = sample(ledger, settings, level, chosen, depth)
     lean = replace(chosen, sources=[])
     tasks = []

@@ -1,0 +1,131 @@
+"""Which vertices of a graph are neighbours, and passes over that which many workers can share."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.slicing import even_runs, slices
+from ..stages.graphs import cells
+from ..stages.graphs.shuffle import group_by_row
+from ..stages.support.arrays import Array
+from ..store.arrays import ArraySet, in_turn
+from ..store.buckets import Bucket, Buckets, buckets_for, into_buckets, load_buckets
+from ..store.pieces import Stacked
+from ..store.store import Store
+from ..store.workspace import Workspace
+
+# Each task that adds up by label has a sum for every label, so more of them would cost more than they save.
+_MOST_ADDERS = 8
+
+
+class Adjacency(NamedTuple):
+    """Partitions with `start` and `neighbour`. Partition p has the vertices `bounds[p]:bounds[p + 1]`."""
+
+    parts: list[ArraySet]
+    bounds: list[int]
+
+    @property
+    def entries(self) -> int:
+        return sum(part.length("neighbour") for part in self.parts)
+
+    @property
+    def span(self) -> slice:
+        return slice(self.bounds[0], self.bounds[-1])
+
+    def only(self, run: range) -> "Adjacency":
+        """A run of its partitions. Their vertices and neighbours keep their numbers."""
+        return Adjacency(self.parts[run.start : run.stop], self.bounds[run.start : run.stop + 1])
+
+    def sweep(self, backwards: bool = False) -> Iterator[tuple[Array, Array, int]]:
+        """Each partition's `start` and `neighbour`, and its first vertex."""
+        step = -1 if backwards else 1
+        for part, first in zip(in_turn(self.parts[::step]), self.bounds[:-1][::step], strict=True):
+            yield part.read("start"), part.read("neighbour"), first
+
+    def loads(self) -> Array:
+        """Each partition's rows and entries."""
+        return np.diff(self.bounds) + [part.length("neighbour") for part in self.parts]
+
+
+def contracted(
+    workspace: Workspace, runs: list[Adjacency], label: Stacked, bounds: list[int], most_pairs: int
+) -> Adjacency | None:
+    """The graph whose vertices are the labels, and whose edges join those that touch, in partitions with `bounds`.
+
+    Each of the `runs` of the old graph is a task. The result is None if one of them finds `most_pairs` edges.
+    """
+    store = workspace.store
+    tasks = [partial(_touching_labels, store, run, label, bounds, most_pairs) for run in runs]
+    sent = [buckets for buckets in workspace.runner.map("contract", tasks) if buckets]
+    parts = None
+    if len(sent) == len(runs):
+        spans = enumerate(itertools.pairwise(bounds))
+        receivers = [partial(_distinct_rows, store, buckets_for(sent, part), *span) for part, span in spans]
+        parts = workspace.runner.map("contract", receivers)
+    store.discard(buckets.arrays for buckets in sent if buckets.arrays)
+    return Adjacency(parts, bounds) if parts else None
+
+
+def _touching_labels(
+    store: Store, rows: Adjacency, label: Stacked, bounds: list[int], most_pairs: int
+) -> Buckets | None:
+    room = min(most_pairs, rows.entries + 1)
+    pairs = store.arena.zeros(1 << (5 * room // 4).bit_length(), np.uint64)
+    left = room
+    for start, neighbour, first in rows.sweep():
+        left = cells.contract(start, neighbour, first, label.whole(), pairs, left)
+        if not left:
+            return None
+    records = store.arena.zeros((room - left, 2), np.uint64)
+    found = 0
+    for span in slices(len(pairs)):
+        filled = pairs[span][pairs[span] > 0]
+        records[found : found + len(filled), 0] = filled
+        found += len(filled)
+    return into_buckets(store, records, bounds, both_ends=True)
+
+
+def _distinct_rows(store: Store, received: list[Bucket], first: int, last: int) -> ArraySet:
+    """Several tasks may have found the same edge. Sorted, the rows do not depend on how those shared the work."""
+    arena = store.arena
+    pairs = arena.allocate(sum(bucket.end - bucket.begin for bucket in received), np.uint64)
+    np.concatenate([pairs[:0], *(records[:, 0] for records in load_buckets(received))], out=pairs)
+    pairs.sort()
+    records = arena.zeros((cells.keep_distinct(pairs), 2), np.uint64)
+    records[:, 0] = pairs[: len(records)]
+    start, entries = group_by_row([records], first, last - first, arena.allocate)
+    return store.save_temporary(arena.adopt({"start": start, "neighbour": entries[:, 0]}, {"neighbour": np.uint32}))
+
+
+def totals_by_label(
+    workspace: Workspace, rows: Adjacency, label: Callable[[slice], Array], count: int, with_entries: bool
+) -> Callable[[], Array]:
+    """For each of `count` labels, how many vertices have it, and perhaps their entries too.
+
+    `label` gives those of some vertices. The result adds up the tasks' totals, in the process that needs them.
+    """
+    adders = min(workspace.runner.workers, _MOST_ADDERS)
+    runs = [rows.only(run) for run in even_runs(len(rows.parts), adders)]
+    tasks = [partial(_totals, workspace.store, run, label, count, with_entries) for run in runs]
+    return partial(_sum_of, workspace.runner.map("count", tasks))
+
+
+def _totals(store: Store, rows: Adjacency, label: Callable[[slice], Array], count: int, with_entries: bool) -> ArraySet:
+    totals = store.arena.zeros(count, np.int64)
+    for part, (first, last) in zip(rows.parts, itertools.pairwise(rows.bounds), strict=True):
+        labels = label(slice(first, last))
+        start = part.read("start") if with_entries else None
+        for span in slices(len(labels)):
+            entries = 0 if start is None else np.diff(start[span.start : span.stop + 1]).astype(np.int64)
+            np.add.at(totals, labels[span], entries + 1)
+    return store.save_temporary({"total": totals})
+
+
+def _sum_of(sets: list[ArraySet]) -> Array:
+    totals = sets[0].arena.zeros(sets[0].length("total"), np.int64)
+    for arrays in sets:
+        totals += arrays.read("total")
+    return totals

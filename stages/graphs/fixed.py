@@ -1,0 +1,40 @@
+"""Cutting fixed vertices loose from a partition."""
+
+from typing import NamedTuple
+
+from ..support.arrays import Array, MatrixRows
+from ..support.jit import kernel
+
+
+class Couplings(NamedTuple):
+    """Edges from a free `row` to a vertex that is `fixed`, which is given by its place among those."""
+
+    row: Array
+    fixed: Array
+    weight: Array
+
+
+@kernel
+def cut_loose(rows: MatrixRows, first: int, fixed_index: Array, free: MatrixRows, couplings: Couplings) -> int:
+    """Sort the entries into those between `free` vertices and the `couplings`, and return how many those are.
+
+    `fixed_index` counts the fixed vertices from 1, and is 0 at the others. Their own rows become empty.
+    """
+    kept = 0
+    cut = 0
+    free.start[0] = 0
+    for row in range(len(rows.start) - 1):
+        if fixed_index[first + row] == 0:
+            for i in range(rows.start[row], rows.start[row + 1]):
+                neighbour = rows.neighbour[i]
+                if fixed_index[neighbour] == 0:
+                    free.neighbour[kept] = neighbour
+                    free.weight[kept] = rows.weight[i]
+                    kept += 1
+                else:
+                    couplings.row[cut] = first + row
+                    couplings.fixed[cut] = fixed_index[neighbour] - 1
+                    couplings.weight[cut] = rows.weight[i]
+                    cut += 1
+        free.start[row + 1] = kept
+    return cut
