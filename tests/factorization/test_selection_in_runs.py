@@ -34,6 +34,7 @@ def selected(L, monkeypatch):
         parts.append(save_level_part(workspace.store, part, rows, origins, first, vertices))
     size = A.nnz // PARTITIONS
     settings = LevelSettings(check(ChainOptions, {}), 1, 1, vertices, 1.0, size, size, False, "float32", False, False)
+    monkeypatch.setattr(selection, "_PARTITIONS_A_RUN", 8)
     runs, choose = [], selection._choose
     monkeypatch.setattr(selection, "_choose", lambda *arguments: runs.append(arguments[-1]) or choose(*arguments))
     return A, selection.select(Ledger(workspace), settings, level_of(parts, bounds), 0), runs

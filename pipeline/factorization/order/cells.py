@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.adjacency import Adjacency, totals_by_label
-from ...runtime.slicing import fixed_runs, slices
+from ...runtime.slicing import even_runs, slices
 from ...stages.graphs import cells as kernels
 from ...stages.support.arrays import Array
 from ...stages.support.bits import stream
@@ -24,15 +24,15 @@ from ...store.workspace import Workspace
 # The first sweep seeds this many cells for each partition. Each later one seeds what is left so many times as densely.
 _CELLS_A_PARTITION = 64
 _DENSER = 2
-_PARTITIONS_A_RUN = 2
+# A run has at least so many partitions. Shorter runs make cells less round, and so the rims longer.
+_PARTITIONS_A_RUN = 16
 
 
 class Cells(NamedTuple):
-    """Each vertex's cell, in one piece for each of some `runs` of partitions. Some of the `number` may be empty."""
+    """Each vertex's cell, in one piece for each run of partitions. Some of the `number` may be empty."""
 
     of_vertex: Stacked
     number: int
-    runs: list[Adjacency]
 
 
 class _Swept(NamedTuple):
@@ -47,7 +47,8 @@ def grow_cells(workspace: Workspace, rows: Adjacency, seed: np.uint64, per_verte
     """Fast-growing parts of the graph get large cells."""
     store = workspace.store
     runner = workspace.runner
-    runs = [rows.only(run) for run in fixed_runs(len(rows.parts), _PARTITIONS_A_RUN)]
+    run_count = max(len(rows.parts) // _PARTITIONS_A_RUN, 1)
+    runs = [rows.only(run) for run in even_runs(len(rows.parts), run_count)]
     partition_size = rows.bounds[-1] / len(rows.parts)
     gathered, count = _gather_small_components(workspace, rows, per_vertex, int(partition_size) // _CELLS_A_PARTITION)
     tasks = [partial(_first_state, store, per_vertex, gathered, run.span) for run in runs]
@@ -68,7 +69,7 @@ def grow_cells(workspace: Workspace, rows: Adjacency, seed: np.uint64, per_verte
         odds *= _DENSER
     cell = Stacked(runner.map("order", [partial(_cells_in, store, piece, count) for piece in state.sets]), "cell")
     store.discard(state.sets)
-    return Cells(cell, count, runs)
+    return Cells(cell, count)
 
 
 def _gather_small_components(

@@ -27,6 +27,8 @@ _FEWEST_PARTS = 4
 _SAMPLED_PARTS = 4
 # A cell of a mesh touches about 15 others, and one of an expander hundreds. Each pair counts for two cells.
 _MOST_PAIRS_A_CELL = 24
+# The pairs of so many partitions fit a task's memory, even if every edge makes one.
+_PARTITIONS_A_TASK = 2
 
 
 class Patches(NamedTuple):
@@ -85,8 +87,11 @@ def best_cuts(rows: Adjacency, largest: int) -> tuple[list[int], float]:
 
 def find_patches(workspace: Workspace, rows: Adjacency, cells: Cells, largest: int, rim: float) -> Patches | None:
     """Cut the graph of the cells into partitions. None if no order beats the present `rim`, as on an expander."""
-    bounds = [run.start for run in even_runs(cells.number, len(cells.runs))] + [cells.number]
-    touching = contracted(workspace, cells.runs, cells.of_vertex, bounds, _MOST_PAIRS_A_CELL * cells.number)
+    # Where one task has grown all the cells, one can hold their pairs, and it soon sees if they are too many.
+    tasks = 1 if len(cells.of_vertex.sets) == 1 else len(rows.parts) // _PARTITIONS_A_TASK
+    runs = [rows.only(run) for run in even_runs(len(rows.parts), tasks)]
+    bounds = [run.start for run in even_runs(cells.number, tasks)] + [cells.number]
+    touching = contracted(workspace, runs, cells.of_vertex, bounds, _MOST_PAIRS_A_CELL * cells.number)
     if touching is None:
         return None
     loads = totals_by_label(workspace, rows, cells.of_vertex.read, cells.number, with_entries=True)
