@@ -76,7 +76,7 @@ def _touching_labels(
     pairs = store.arena.zeros(1 << (5 * room // 4).bit_length(), np.uint64)
     left = room
     for start, neighbour, first in rows.sweep():
-        left = cells.contract(start, neighbour, first, label.whole(), pairs, left)
+        left = cells.contract(start, neighbour, first, label.around(rows.span, neighbour), pairs, left)
         if not left:
             return None
     records = store.arena.zeros((room - left, 2), np.uint64)

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from types import MethodType
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 
@@ -58,14 +58,25 @@ def _arguments(value: Any) -> Iterator[Any]:
         yield value.__self__ if isinstance(value, MethodType) else value
 
 
-def packed(tasks: Sequence[Callable[[], Any]]) -> tuple[Callable[[], Common], list[Callable[[Common], Any]]]:
-    """What makes the common objects, and the tasks, which take them. The scheduler sees only bytes."""
+class Parcels(NamedTuple):
+    """The bytes of what some tasks have in `common`, and those of the rest of each of the `tasks`."""
+
+    common: bytes
+    tasks: list[bytes]
+
+
+def packed(tasks: Sequence[Callable[[], Any]]) -> Parcels:
+    """The scheduler then sees only bytes. Objects it would unpack, and pack again for each task."""
     last = {id(value) for value in _arguments(tasks[-1])}
     common = [value for value in _arguments(tasks[0]) if id(value) in last]
     place = {id(value): index for index, value in enumerate(common)}
     each = [Packer(lambda value: place.get(id(value))).pack(task) for task in tasks]
-    return partial(Common, cloudpickle.dumps(common)), [partial(_run, task) for task in each]
+    return Parcels(cloudpickle.dumps(common), each)
 
 
-def _run(task: bytes, common: Common) -> Any:
+def common_from(*pieces: bytes) -> Common:
+    return Common(b"".join(pieces))
+
+
+def run_packed(task: bytes, common: Common) -> Any:
     return Unpacker(task, common.__getitem__).load()()

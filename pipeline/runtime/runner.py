@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from ..errors import InputError, SchurwalkError, some_of
 from .forks import only_here, renew_after_fork
-from .parcels import packed
+from .parcels import Common, Parcels, common_from, packed, run_packed
 from .progress import Progress
 from .slicing import slices
 
@@ -30,6 +30,8 @@ T = TypeVar("T")
 # Many small items are shared among so many tasks for each worker, which is enough to even out their times.
 _TASKS_A_WORKER = 4
 _MANY_WORKERS = 4
+# What Dask adds to each task in a graph.
+_TASK_BYTES = 500
 _task = threading.local()
 
 
@@ -202,7 +204,7 @@ class Runner:
 
         self.progress.show(name, 0, len(tasks))
         threads = min(self.threads, len(tasks), at_once or self.threads)
-        if self.remote and not here:
+        if tasks and self.remote and not here:
             self._check_installations()
             # The tasks need the memory in which the workers keep a chain.
             self.drop_kept()
@@ -223,14 +225,7 @@ class Runner:
     def _on_cluster(self, name: str, tasks: Sequence[Callable[[], T]], collect: Callable[[int, T], None]) -> None:
         from distributed import KilledWorker, as_completed
 
-        # Dask would run fewer tasks all on the worker that has what they need.
-        if len(tasks) > 2 * self.workers:
-            make, taking = packed(tasks)
-            common = _delayed("common", make)
-            delayed = [_delayed(name, task, common) for task in taking]
-        else:
-            delayed = [_delayed(name, task) for task in tasks]
-        futures = self._client.compute(delayed, optimize_graph=False)
+        futures = self._submitted(name, packed(tasks))
         index = {future.key: i for i, future in enumerate(futures)}
         try:
             for future in as_completed(futures, loop=self._client.loop):
@@ -242,6 +237,27 @@ class Runner:
             raise SchurwalkError(f"workers died again and again in '{name}': see their logs") from None
         finally:
             self._client.cancel([futures[left] for left in index.values()])
+
+    def _submitted(self, name: str, parcels: Parcels) -> list[Any]:
+        """Dask's futures of some tasks. They go in several graphs if one would be large enough to stall it."""
+        import dask
+
+        most = dask.utils.parse_bytes(dask.config.get("distributed.admin.large-graph-warning-threshold")) // 4
+        if len(parcels.common) > most:
+            pieces = [partial(bytes, parcels.common[span]) for span in slices(len(parcels.common), most)]
+            sent = [self._client.persist(_delayed("common", piece), optimize_graph=False) for piece in pieces]
+            common = _delayed("common", common_from, *sent)
+        elif len(parcels.tasks) > 2 * self.workers:
+            common = _delayed("common", partial(common_from, parcels.common))
+        else:
+            # Dask would run so few tasks all on the worker that has made what they need.
+            common = Common(parcels.common)
+        per_graph = max(most // (max(map(len, parcels.tasks)) + _TASK_BYTES), 1)
+        futures = []
+        for span in slices(len(parcels.tasks), per_graph):
+            delayed = [_delayed(name, partial(run_packed, task), common) for task in parcels.tasks[span]]
+            futures += self._client.compute(delayed, optimize_graph=False)
+        return futures
 
     def _connect(self, scheduler: str | None, workers: int) -> Any:
         if scheduler is None and "distributed" not in sys.modules:

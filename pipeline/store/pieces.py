@@ -28,7 +28,9 @@ class Stacked:
         self.name = name
         self.bounds = list(itertools.accumulate((arrays.length(name) for arrays in sets), initial=0))
         self.dtype = sets[0].fields[name].dtype
-        self._whole: Array | None = None
+        # Room for all items, and the pieces that have been read into it.
+        self._items: Array | None = None
+        self._filled: set[int] = set()
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -39,8 +41,8 @@ class Stacked:
 
     def read(self, span: slice) -> Array:
         """Some of its items, which must not be changed."""
-        if self._whole is not None:
-            return self._whole[span]
+        if self._items is not None and len(self._filled) == len(self.sets):
+            return self._items[span]
         stretches = [
             (arrays, first, max(span.start, first), min(span.stop, last))
             for arrays, (first, last) in zip(self.sets, itertools.pairwise(self.bounds), strict=True)
@@ -56,10 +58,26 @@ class Stacked:
 
     def whole(self) -> Array:
         """For reading at random. The tasks of one process share it, until this object goes."""
+        return self.around(slice(0, len(self)))
+
+    def around(self, span: slice, *indices: Array) -> Array:
+        """As `whole`, but perhaps filled in only from the least to the largest of a `span` and some `indices`.
+
+        Where a graph has locality, a task so reads only the pieces that its rows refer to.
+        """
+        low = min([span.start, *(int(some.min()) for some in indices if len(some))])
+        high = max([span.stop, *(int(some.max()) + 1 for some in indices if len(some))])
         with self._lock:
-            if self._whole is None:
-                self._whole = self.read(slice(0, len(self)))
-            return self._whole
+            if self._items is None and len(self.sets) == 1:
+                self._items = self.sets[0].read(self.name)
+                self._filled.add(0)
+            if self._items is None:
+                self._items = self.sets[0].arena.allocate(len(self), self.dtype)
+            for piece, (first, last) in enumerate(itertools.pairwise(self.bounds)):
+                if first < high and low < last and piece not in self._filled:
+                    self._items[first:last] = self.sets[piece].read(self.name)
+                    self._filled.add(piece)
+            return self._items
 
     def as_column(self) -> "Column":
         return Column(self.dtype, len(self), self.read)

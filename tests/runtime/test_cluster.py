@@ -6,6 +6,7 @@ import socket
 import subprocess
 import time
 
+import dask
 import distributed
 import fsspec
 import numpy as np
@@ -91,6 +92,16 @@ def test_an_active_client_is_used(client):
     assert {"eliminate", "solve"} <= set(client.cluster.scheduler.task_prefixes)
     client.close()
     assert np.array_equal(chain.solve(B).x, expected.solve(B).x)
+
+
+def test_tasks_that_name_many_partitions_go_in_small_graphs(client):
+    options = {"partition_edges": 400, "last_level": 1000}
+    # The tests take any warning for an error.
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "30kB"}):
+        chain = schurwalk.factorize(gallery.grid((1500, 4)), **options)
+    on_threads = schurwalk.factorize(gallery.grid((1500, 4)), scheduler="threads", **options)
+    assert len(pickle.dumps(chain._factorized.factor)) > 30_000
+    assert chain._factorized.operators.digest() == on_threads._factorized.operators.digest()
 
 
 def test_a_store_on_s3(job, cli, bucket):

@@ -114,10 +114,10 @@ def _first_state(store: Store, per_vertex: ArraySet, of_component: ArraySet | No
 
 
 def _sweep(store: Store, before: Stacked, backwards: bool, rows: Adjacency, seeding: kernels.Seeding) -> _Swept:
-    own = store.arena.adopt({"state": before.whole()[rows.span]})
-    states = kernels.States(before.whole(), own["state"], rows.span.start)
+    own = store.arena.adopt({"state": before.around(rows.span)[rows.span]})
     unreached = 0
     for start, neighbour, first in rows.sweep(backwards):
+        states = kernels.States(before.around(rows.span, neighbour), own["state"], rows.span.start)
         next_cell, missed = kernels.grow(start, neighbour, first, backwards, seeding, states)
         seeding = seeding._replace(next_cell=next_cell)
         unreached += missed

@@ -87,8 +87,11 @@ def shuffle_rows(
 
 
 def _send(store: Store, load: Callable[[int], Arrays], bounds: list[int], parts: range, ranking: Ranking) -> _Sent:
-    arena, rank = store.arena, ranking.rank.whole()
-    arrays, mine = joined_rows([load(part) for part in parts], arena), rank[bounds[parts.start] : bounds[parts.stop]]
+    arena = store.arena
+    arrays = joined_rows([load(part) for part in parts], arena)
+    own = slice(bounds[parts.start], bounds[parts.stop])
+    rank = ranking.rank.around(own, arrays["neighbour"])
+    mine = rank[own]
     # Sorting numbers is several times as fast as sorting their indices.
     order = np.sort(mine.astype(np.uint64) << np.uint64(32) | np.arange(len(mine), dtype=np.uint64)).astype(np.uint32)
     old = MatrixRows(*map(arrays.pop, MatrixRows._fields))
