@@ -120,10 +120,12 @@ def shares():
                 seen = cluster.client.run(lambda dask_worker: dask_worker.seen).values()
             assert np.array_equal(zarr.open_array("x.zarr")[:], right)
             remove_result("x.zarr")
+            # With fewer partitions than workers, some are idle.
+            seen = [found for found in seen if found["by iteration"]]
             held = max(found["held"] for found in seen) / 1e6
             sent = max(np.median(np.diff(found["by iteration"])) for found in seen) / 1e6
             name = f"{shape[0]}{'²' if len(shape) == 2 else '³'}"
-            row(name, partitions, workers, f"{held:.0f}", f"{held * workers:.0f}", f"{sent:.2f}")
+            row(name, partitions, len(seen), f"{held:.0f}", f"{held * len(seen):.0f}", f"{sent:.2f}")
 
 
 def _solve_seconds(chain, rhs, out="x.zarr"):
