@@ -168,7 +168,6 @@ def speed(shape=FLAT):
     apart = {1: [], 2: []}
     for workers in [1, 2] * ROUNDS:
         with Cluster(workers) as cluster:
-            cluster.client.run(sys.path.append, str(Path(__file__).resolve().parent))
             _job_seconds(*jobs["warm"], "store", scheduler=cluster.address)
             shared[workers].append(_job_seconds(*jobs["timed"], "store", scheduler=cluster.address))
             apart[workers].append(_sharing_nothing(cluster, *jobs["timed"], workers))

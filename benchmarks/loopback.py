@@ -37,6 +37,9 @@ class Cluster(contextlib.ExitStack):
     def _start(self, *words):
         # The key tells the mock of S3 who asks.
         environment = os.environ | {"AWS_ACCESS_KEY_ID": uuid.uuid4().hex}
+        # A benchmark may hand its own functions to the workers.
+        folders = [os.path.dirname(os.path.abspath(__file__)), os.environ.get("PYTHONPATH")]
+        environment["PYTHONPATH"] = os.pathsep.join(filter(None, folders))
         command = [sys.executable, "-m", "dask", *words, *LOOPBACK]
         process = subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL)
         self.callback(process.wait)
