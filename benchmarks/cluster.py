@@ -299,11 +299,11 @@ def _counting_s3():
 
 def downloads():
     path, L = grid(1000, 1000)
-    np.save("b.npy", B := sides(L, 128))
-    heading("128 columns from S3, two workers", "solved", "objects that each fetched", "the most times")
+    heading("columns from S3, on two workers", "solved", "objects that each fetched", "the most times")
     with _counting_s3() as asked:
         schurwalk.factorize(path, "s3://graphs/store", partition_edges=250_000)
-        for memory in ("2GB", "440MB"):
+        for columns, memory in ((128, "2GB"), (128, "440MB"), (1, "440MB")):
+            np.save("b.npy", B := sides(L, columns))
             asked.clear()
             with Cluster(2) as cluster:
                 chain = schurwalk.open_chain("s3://graphs/store", scheduler=cluster.address, memory=memory)
@@ -312,7 +312,7 @@ def downloads():
                 chain.close()
             workers = {key: count for key, count in asked.items() if key[0] != "client"}
             objects = " and ".join(map(str, collections.Counter(owner for owner, _ in workers).values()))
-            row(f"`memory: {memory}`", way, objects, max(workers.values()))
+            row(f"{columns}, with `memory: {memory}`", way, objects, max(workers.values()))
 
 
 if __name__ == "__main__":
