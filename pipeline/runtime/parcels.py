@@ -78,5 +78,5 @@ def common_from(*pieces: bytes) -> Common:
     return Common(b"".join(pieces))
 
 
-def run_packed(task: bytes, common: Common) -> Any:
-    return Unpacker(task, common.__getitem__).load()()
+def run_packed(tasks: list[bytes], common: Common) -> list[Any]:
+    return [Unpacker(task, common.__getitem__).load()() for task in tasks]

@@ -30,6 +30,10 @@ T = TypeVar("T")
 # Many small items are shared among so many tasks for each worker, which is enough to even out their times.
 _TASKS_A_WORKER = 4
 _MANY_WORKERS = 4
+# A task of Dask's costs its scheduler and the client about 10 ms, which is as long as many of ours take. A lost worker
+# takes a whole bundle with it, so those stay small.
+_BUNDLES_A_WORKER = 12
+_LARGEST_BUNDLE = 5
 # What Dask adds to each task in a graph.
 _TASK_BYTES = 500
 _task = threading.local()
@@ -69,6 +73,12 @@ def _on_each(work: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
         checkpoint()
         results.append(work(item))
     return results
+
+
+def _bundles(tasks: int, workers: int) -> list[slice]:
+    """The runs of tasks that each go to a cluster as one, so that there are still enough to keep all workers busy."""
+    size = min(max(tasks // (_BUNDLES_A_WORKER * workers), 1), _LARGEST_BUNDLE)
+    return list(slices(tasks, size))
 
 
 class Runner:
@@ -225,21 +235,23 @@ class Runner:
     def _on_cluster(self, name: str, tasks: Sequence[Callable[[], T]], collect: Callable[[int, T], None]) -> None:
         from distributed import KilledWorker, as_completed
 
-        futures = self._submitted(name, packed(tasks))
+        bundles = _bundles(len(tasks), self.workers)
+        futures = self._submitted(name, packed(tasks), bundles)
         index = {future.key: i for i, future in enumerate(futures)}
         try:
             for future in as_completed(futures, loop=self._client.loop):
-                result = future.result()
+                results = future.result()
                 # While it is held, a result that dies with its worker is made again.
                 future.release()
-                collect(index.pop(future.key), result)
+                for task, result in enumerate(results, bundles[index.pop(future.key)].start):
+                    collect(task, result)
         except KilledWorker:
             raise SchurwalkError(f"workers died again and again in '{name}': see their logs") from None
         finally:
             self._client.cancel([futures[left] for left in index.values()])
 
-    def _submitted(self, name: str, parcels: Parcels) -> list[Any]:
-        """Dask's futures of some tasks. They go in several graphs if one would be large enough to stall it."""
+    def _submitted(self, name: str, parcels: Parcels, bundles: list[slice]) -> list[Any]:
+        """Dask's futures of some `bundles`. They go in several graphs if one would be large enough to stall it."""
         import dask
 
         most = dask.utils.parse_bytes(dask.config.get("distributed.admin.large-graph-warning-threshold")) // 4
@@ -247,15 +259,15 @@ class Runner:
             pieces = [partial(bytes, parcels.common[span]) for span in slices(len(parcels.common), most)]
             sent = [self._client.persist(_delayed("common", piece), optimize_graph=False) for piece in pieces]
             common = _delayed("common", common_from, *sent)
-        elif len(parcels.tasks) > 2 * self.workers:
+        elif len(bundles) > 2 * self.workers:
             common = _delayed("common", partial(common_from, parcels.common))
         else:
             # Dask would run so few tasks all on the worker that has made what they need.
             common = Common(parcels.common)
-        per_graph = max(most // (max(map(len, parcels.tasks)) + _TASK_BYTES), 1)
+        per_graph = max(most // (max(sum(map(len, parcels.tasks[bundle])) for bundle in bundles) + _TASK_BYTES), 1)
         futures = []
-        for span in slices(len(parcels.tasks), per_graph):
-            delayed = [_delayed(name, partial(run_packed, task), common) for task in parcels.tasks[span]]
+        for span in slices(len(bundles), per_graph):
+            delayed = [_delayed(name, partial(run_packed, parcels.tasks[bundle]), common) for bundle in bundles[span]]
             futures += self._client.compute(delayed, optimize_graph=False)
         return futures
 
