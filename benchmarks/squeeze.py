@@ -54,8 +54,11 @@ def _anonymous(pid):
     return 1024 * sum(int(line.split()[1]) for line in lines if line.startswith(("RssAnon", "RssShmem")))
 
 
-def watch(words, environment=None, kill_after=None):
-    """`kill_after` is the start of a line of output, and the seconds from it to a SIGKILL."""
+def watch(words, environment=None, kill_after=None, lines=None):
+    """`kill_after` is the start of a line of output, and the seconds from it to a SIGKILL.
+
+    The list `lines` gets each line of output, with the seconds at which it came.
+    """
     began, before, free, memory, disk = time.monotonic(), _moved(), shutil.disk_usage(".").free, 0, 0
     process = subprocess.Popen(words, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
     resource.prlimit(process.pid, resource.RLIMIT_NOFILE, (OPEN_FILES, OPEN_FILES))
@@ -65,6 +68,8 @@ def watch(words, environment=None, kill_after=None):
             seconds, moved = time.monotonic() - began, (_moved() - before) / 1e9
             figures = f"{seconds:5.0f} s {moved:6.1f} GB moved {disk / 1e9:5.1f} GB taken"
             print(figures, line, end="", file=sys.stderr, flush=True)
+            if lines is not None:
+                lines.append((seconds, line))
             if kill_after and line.startswith(kill_after[0]):
                 threading.Timer(kill_after[1], process.kill).start()
 

@@ -11,7 +11,7 @@ from .errors import InputError, SchurwalkError
 
 if TYPE_CHECKING:
     from . import gallery
-    from .api import factorize, open_chain, raster, schur_complement, solve, sparsify
+    from .api import conductivity, factorize, open_chain, raster, schur_complement, solve, sparsify
     from .chain import Chain
     from .solver.results import SolveResult
     from .workflow.execution import circuitscape, run
@@ -24,6 +24,7 @@ __all__ = [
     "SchurwalkWarning",
     "SolveResult",
     "circuitscape",
+    "conductivity",
     "factorize",
     "gallery",
     "open_chain",

@@ -1,14 +1,21 @@
 """The functions that Python users call."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from .chain import Chain, Origin, reopen
+from .conduction.sample import sample_source
 from .doubts import warn
 from .errors import InputError
+from .formats.edges import EdgeSource
 from .options import (
     ChainOptions,
     Fraction,
+    FractionOrZero,
     GraphOptions,
     Options,
     Resources,
@@ -18,13 +25,20 @@ from .options import (
     local_path,
     split_options,
 )
+from .outputs.delivery import Delivery
 from .outputs.guards import Protected
+from .outputs.names import check_suffix
 from .rasters.files import is_raster_file
 from .rasters.source import Raster
 from .rasters.terminals import terminals_of
+from .runtime import costs
+from .runtime.forecast import BUILD, INGEST, SOLVE
+from .runtime.showing import showing
 from .session import Session, files_of_run, source_of
 from .solver.results import SolveResult
 from .store.workspace import Workspace
+from .tasks.base import Setting, expect_works
+from .tasks.conductivity import Conductivity, ConductivityTask
 from .tasks.schur import reduce
 from .tasks.sparsify import check_sparsifiable, sparsified
 
@@ -35,8 +49,21 @@ class _Accuracy(Options):
     epsilon: Fraction = 0.2
 
 
-def _session(graph: Any, store: Location | None, fresh: bool, keywords: dict[str, Any]) -> tuple[Session, Origin]:
-    """The session for a graph and its keyword arguments, and what a chain of it has to remember."""
+class _AccuracyOrExact(Options):
+    epsilon: FractionOrZero = 0.2
+
+
+@contextlib.contextmanager
+def _session(
+    call: str, graph: Any, keywords: dict[str, Any], as_sample: ConductivityTask | None = None
+) -> Iterator[tuple[Session, Origin]]:
+    """The open session for a graph and its keyword arguments, and what a chain of it has to remember.
+
+    Its progress is shown meanwhile, if the `call` asks for that. After an error, its cluster is left.
+    """
+    store = keywords.pop("store", None)
+    fresh = keywords.pop("fresh", False)
+    progress = keywords.pop("progress", None)
     if isinstance(graph, Raster):
         keywords = graph.options | {key: value for key, value in keywords.items() if value is not None}
         graph = graph.data
@@ -45,7 +72,13 @@ def _session(graph: Any, store: Location | None, fresh: bool, keywords: dict[str
         raise InputError(f"store should be a path or a URL, not {store!r:.60}")
     chain_keys = {key: value for key, value in keywords.items() if key in ChainOptions.model_fields}
     location = None if store is None else local_path(store)
-    source = source_of(graph, graph_options)
+    workspace = Workspace.open(resources)
+    source: EdgeSource | str
+    if as_sample:
+        source, graph_options, grid = sample_source(graph, graph_options, workspace.arena)
+        as_sample.check_image(grid)
+    else:
+        source = source_of(graph, graph_options)
     origin = Origin(
         files_of_run(graph, graph_options, location),
         resources,
@@ -53,7 +86,17 @@ def _session(graph: Any, store: Location | None, fresh: bool, keywords: dict[str
         nodes=getattr(source, "nodes", None),
         order_doubt=getattr(source, "order_doubt", None),
     )
-    return Session(source, location, graph_options, chain_keys, Workspace.open(resources), fresh), origin
+    try:
+        with (
+            showing(workspace.progress, progress, call),
+            Session(source, location, graph_options, chain_keys, workspace, fresh) as session,
+        ):
+            workspace.progress.expect({INGEST: 1, BUILD: 1}, is_whole=call == "factorize")
+            yield session, origin
+    except BaseException:
+        # The caller gets no chain to close, and a traceback can keep a cluster's processes alive for long.
+        workspace.runner.close()
+        raise
 
 
 def factorize(
@@ -65,6 +108,7 @@ def factorize(
     workers: int | None = None,
     *,
     fresh: bool = False,
+    progress: bool | None = None,
     **options: Any,
 ) -> Chain:
     """Build the chain of a graph, or resume it from `store`.
@@ -83,6 +127,8 @@ def factorize(
         A budget such as "2GB". By default, half of what is available.
     fresh
         Delete what `store` holds, and build again.
+    progress
+        Show what is being done, and the time left.
     **options
         Graph, chain and resource options, as in a workflow.
 
@@ -94,21 +140,16 @@ def factorize(
     array([ 1.,  0., -1.])
     """
     keywords = options | {"preset": preset, "seed": seed, "memory": memory, "workers": workers}
-    session, origin = _session(A, store, fresh, keywords)
-    try:
-        with session:
-            return Chain(session.factorized, origin)
-    except BaseException:
-        # The caller gets no chain to close, and a traceback can keep a cluster's processes alive for long.
-        session.workspace.runner.close()
-        raise
+    keywords |= {"store": store, "fresh": fresh, "progress": progress}
+    with _session("factorize", A, keywords) as (session, origin):
+        return Chain(session.factorized, origin)
 
 
 def raster(array_or_path: Any, neighbours: int | None = None, **options: Any) -> Raster:
-    """A 2D or 3D array, a GeoTIFF or an ASCII grid, to stand wherever a graph can.
+    """A 2D or 3D array, or the file or folder of an image, to stand wherever a graph can.
 
     Each cell is linked to its `neighbours`: 8 by default or 4, and in 3D 6. The options are the graph's keys, such as
-    `weights`, `average`, `mask` and `nodata`.
+    `weights`, `average`, `mask`, `nodata` and `spacing`.
 
     Examples
     --------
@@ -136,27 +177,86 @@ def solve(A: Any, B: Any = None, rtol: float | None = None, **options: Any) -> S
     """`factorize(A).solve(B)`, with the keyword arguments of both."""
     solving: dict[str, Any] = {key: options.pop(key, None) for key in ("epsilon", "maxiter")} | {"rtol": rtol}
     split_options(solving, SolveOptions)
-    out = options.pop("out", None)
-    x0 = options.pop("x0", None)
-    chain = factorize(A, **options)
-    try:
-        return chain.solve(B, out=out, x0=x0, **solving)
-    finally:
-        chain.close()
+    solving |= {key: options.pop(key, None) for key in ("out", "x0", "at", "pairs", "currents", "flux")}
+    with _session("solve", A, options) as (session, origin):
+        if isinstance(B, np.ndarray) and solving["at"] is None:
+            # Any other form tells its columns only once it is read, after the build.
+            rows = session.graph.ids.grid.cells if session.graph.ids.grid else session.graph.vertices
+            session.workspace.progress.expect({BUILD: 1, SOLVE: costs.batch_units(B.size / max(rows, 1))})
+        with contextlib.closing(Chain(session.factorized, origin)) as chain:
+            return chain.solve(B, progress=False, **solving)
 
 
 def schur_complement(A: Any, terminals: Any, epsilon: float = 0.2, **options: Any) -> Any:
     """A sparse approximation S̃ of the Schur complement S onto `terminals`: e^−ε S ≼ S̃ ≼ e^ε S, very likely.
 
-    `terminals` are ids, or a file of them. The result is a SciPy CSR array with rows in their order: a Laplacian,
-    or SDDM if the graph has a ground. The options are those of `factorize`.
+    With `epsilon=0` it is S itself, from one solve for each terminal. `terminals` are ids, or a file of them. The
+    result is a SciPy CSR array with rows in their order: a Laplacian, or SDDM if the graph has a ground. The options
+    are those of `factorize`.
     """
-    (accuracy,) = split_options({"epsilon": epsilon}, _Accuracy)
-    session, _ = _session(A, options.pop("store", None), options.pop("fresh", False), options)
-    with session:
+    (accuracy,) = split_options({"epsilon": epsilon}, _AccuracyOrExact)
+    with _session("schur_complement", A, options) as (session, _):
         session.callback(session.workspace.runner.close)
         rows = terminals_of(terminals, session.vertices, TextOptions(), "terminals").rows
+        session.workspace.progress.expect({BUILD: 1, SOLVE: 0 if accuracy.epsilon else costs.batch_units(len(rows))})
         return reduce(session.writable(), session.graph, session.options, rows, accuracy.epsilon).matrix
+
+
+def conductivity(
+    image: Any,
+    axis: int | str = 0,
+    spacing: Any = None,
+    *,
+    rtol: float | None = None,
+    out: Location | None = None,
+    flux: Location | bool | None = None,
+    plot: Location | None = None,
+    **options: Any,
+) -> Conductivity:
+    """The effective conductivity of a 2D or 3D image, between electrodes on two opposite faces.
+
+    Parameters
+    ----------
+    image
+        An array, a TIFF stack, a folder of slices, or a .npy, Zarr or OME-Zarr file. A cell's value is its
+        conductivity. A mask of 0 and 255 counts as one of 0 and 1.
+    axis
+        The axis of the array along which the current flows, or "all".
+    spacing
+        A cell's sides, along each axis. By default they are those that the file states, or else equal.
+    rtol
+        That of the solves, 1e-8 by default.
+    out
+        A .json file for the figures.
+    flux
+        A file for the current per area in each cell, or True to get it as an array.
+    plot
+        A picture of the flux in a slice.
+    **options
+        Those of `factorize`. With a `store`, a repeated call resumes.
+
+    Returns
+    -------
+    An object with the attributes `conductivity`, `tortuosity`, `converged`, `porosity` and `flux`.
+
+    Examples
+    --------
+    >>> import schurwalk
+    >>> layers = [[1, 1], [3, 3]]
+    >>> schurwalk.conductivity(layers, axis="all").conductivity.round(6)
+    array([1.5, 2. ])
+    """
+    keys = {"axis": axis, "rtol": rtol, "out": out, "flux": None if isinstance(flux, bool) else flux, "plot": plot}
+    (task,) = split_options(keys, ConductivityTask)
+    for path, suffixes in task.results:
+        check_suffix(path, suffixes)
+    with _session("conductivity", image, options | {"spacing": spacing}, task) as (session, origin):
+        session.callback(session.workspace.runner.close)
+        delivery = Delivery([path for path, _ in task.results], origin.protected, session.workspace.arena.scratch)
+        with delivery, delivery.publishing():
+            work = task.prepare(Setting.of(session.graph, session.workspace, session.options))
+            expect_works(session.workspace.progress, [work])
+            return task.measure(session, delivery, keep_flux=flux is True)[0]
 
 
 def sparsify(A: Any, epsilon: float = 0.5, **options: Any) -> Any:
@@ -166,8 +266,7 @@ def sparsify(A: Any, epsilon: float = 0.5, **options: Any) -> Any:
     The options are those of `factorize`.
     """
     (accuracy,) = split_options({"epsilon": epsilon}, _Accuracy)
-    session, origin = _session(A, options.pop("store", None), options.pop("fresh", False), options)
-    with session:
+    with _session("sparsify", A, options) as (session, origin):
         session.callback(session.workspace.runner.close)
         check_sparsifiable(session.graph)
         if origin.order_doubt:

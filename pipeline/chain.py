@@ -1,32 +1,37 @@
 """The chain: a factorized graph, and all that can be asked of it."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
+from .columns.right_hand_sides import open_columns
 from .doubts import accepting, keeping, warn
 from .errors import InputError, plural
 from .model.level import level_table
+from .model.whole_rows import Links, whole_edges
 from .options import (
     GraphOptions,
     Options,
+    PathText,
     Projections,
     Resources,
     Samples,
     SolveOptions,
     TextOptions,
-    local_path,
     split_options,
 )
 from .outputs.delivery import Delivery
 from .outputs.guards import Protected
 from .outputs.names import TABLES, check_suffix, suffix_of
 from .rasters.cells import as_image
-from .rasters.terminals import pairs_given
+from .rasters.terminals import pairs_given, sensors_of
+from .runtime.costs import Size
+from .runtime.showing import showing
 from .session import Session
 from .solver.factorized import Factorized
 from .solver.goal import Quality
@@ -35,11 +40,13 @@ from .solver.results import SolveResult
 from .stages.support.arrays import Array, LevelInfo
 from .store.folders import LocalFolder
 from .store.workspace import Workspace
+from .tasks import flows
 from .tasks.base import Setting
 from .tasks.currents import chosen_pairs, pair_currents
 from .tasks.eigenvectors import EigenOptions, Eigenpairs, eigenpairs
+from .tasks.problem import Problem
 from .tasks.resistances import between, of_edges
-from .tasks.solve import Problem, solve_problem
+from .tasks.solving import Wanted, solve_problem
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -47,6 +54,12 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 class _Counts(Options):
     projections: Projections | None = None
     sample: Samples | None = None
+
+
+class _Files(Options):
+    out: PathText | None = None
+    currents: PathText | None = None
+    flux: PathText | None = None
 
 
 class Origin(NamedTuple):
@@ -151,6 +164,11 @@ class Chain:
         fixed: Any = None,
         x0: Any = None,
         out: str | os.PathLike[str] | None = None,
+        at: Any = None,
+        pairs: Any = None,
+        currents: str | os.PathLike[str] | None = None,
+        flux: str | os.PathLike[str] | None = None,
+        progress: bool | None = None,
     ) -> SolveResult:
         """Solve L x = b for each column b of B. x has mean zero on each component without a ground.
 
@@ -158,7 +176,7 @@ class Chain:
         ----------
         B
             (n,) or (n, k), real or complex: a NumPy, SciPy, Zarr or Dask array; a mapping, Series or data frame by
-            id; or a path. Optional with fixed vertices.
+            id; or a path. A sparse one stays sparse. Optional with fixed vertices.
         rtol
             The bound on ‖b − Lx‖₂/‖b‖₂. It is 1e-8 unless `epsilon` is given.
         epsilon
@@ -171,21 +189,45 @@ class Chain:
             A guess to start from, in any form that B can have.
         out
             A file for the solutions, which then never are in memory together. A repeated call resumes.
+        at
+            Ids, or a file of them. The result then has only their rows, in that order. Sparse sources at fewer
+            sensors take only one solve for each sensor.
+        pairs
+            In the place of B: for each pair of ids, one ampere from the first to the second.
+        currents, flux
+            With `out`, files for each vertex's current, and for the signed flux.
+        progress
+            Show what is being done, and the time left.
         """
         (options,) = split_options({"rtol": rtol, "epsilon": epsilon, "maxiter": maxiter}, SolveOptions)
-        setting = Setting.of(self._graph, self._workspace, self._factorized.options)
-        problem = Problem.of(setting, B, fixed, x0, TextOptions())
-        path = None if out is None else local_path(out)
-        by_id = problem.columns.by_id or (B is None and suffix_of(path or "") in TABLES)
-        if not by_id:
-            self._warn_of_order()
-        if path is None:
-            return solve_problem(self._factorized, problem, options, None)
-        check_suffix(path, FORMATS)
-        problem.check_output(path, self._vertices)
-        protected = self._origin.protected.including(B, fixed, x0)
-        with Delivery([path], protected, self._workspace.arena.scratch) as delivery, delivery.publishing():
-            return solve_problem(self._factorized, problem, options, delivery)
+        (files,) = split_options({"out": out, "currents": currents, "flux": flux}, _Files)
+        if files.out is None and (files.currents or files.flux):
+            raise InputError("currents and flux are files that go with out. For an array, use chain.flux(x).")
+        with self._showing(progress, "solve"):
+            setting = Setting.of(self._graph, self._workspace, self._factorized.options)
+            problem = Problem.of(setting, TextOptions(), rhs=B, pairs=pairs, fixed=fixed, x0=x0)
+            sensors = None if at is None else sensors_of(at, self._vertices, TextOptions())
+            wanted = Wanted(sensors, files.currents, files.flux)
+            answers_by_id = at is not None or suffix_of(files.out or "") in TABLES
+            if not (problem.columns.by_id or (B is None and answers_by_id)):
+                self._warn_of_order()
+            if files.out is None:
+                return solve_problem(self._factorized, problem, options, wanted, None).result
+            paths = [path for path in (files.out, files.currents, files.flux) if path]
+            for path in paths:
+                check_suffix(path, FORMATS)
+            wanted.check_graph(self._graph)
+            wanted.check(files.out, problem, self._vertices)
+            protected = self._origin.protected.including(B, pairs, fixed, x0, at)
+            with Delivery(paths, protected, self._workspace.arena.scratch) as delivery, delivery.publishing():
+                return solve_problem(self._factorized, problem, options, wanted, delivery).result
+
+    @contextlib.contextmanager
+    def _showing(self, wanted: bool | None, call: str) -> Iterator[None]:
+        progress = self._workspace.progress
+        with showing(progress, wanted, call):
+            progress.size(Size(self._graph.vertices, self._graph.edges, self._workspace.arena.limit))
+            yield
 
     def _warn_of_order(self) -> None:
         """For a result whose rows count by position."""
@@ -213,14 +255,16 @@ class Chain:
         return LinearOperator((n, n), apply, apply, apply, np.float64, apply)
 
     @_with_accepted_warnings
-    def resistances(self, pairs: Any, rtol: float | None = None) -> Array:
+    def resistances(self, pairs: Any, rtol: float | None = None, *, progress: bool | None = None) -> Array:
         """The effective resistance of each pair of ids, `inf` where no path joins them. `pairs` may be a file.
 
         One that rounding puts out of reach is NaN, with a warning.
         """
         (options,) = split_options({"rtol": rtol}, SolveOptions)
         rows = pairs_given(pairs, self._vertices, TextOptions())
-        return next(between(self._workspace.working(stored=False), self._factorized, options, rows).batches).resistance
+        with self._showing(progress, "resistances"):
+            found = between(self._workspace.working(stored=False), self._factorized, options, rows)
+        return next(found.batches).resistance
 
     @_with_accepted_warnings
     def currents(
@@ -232,6 +276,7 @@ class Chain:
         rtol: float | None = None,
         maximum: bool = False,
         edges: bool = False,
+        progress: bool | None = None,
     ) -> Array:
         """Drive one ampere between each pair, and sum each vertex's current. That of a raster has its shape.
 
@@ -248,18 +293,25 @@ class Chain:
         if maximum and edges:
             raise InputError("maximum is for vertices, so it does not go with edges")
         rows = chosen_pairs(self._vertices, TextOptions(), self._factorized.options.seed, among, pairs, asked.sample)
-        flows, _ = pair_currents(self._workspace.working(stored=False), self._factorized, options, rows, edges)
+        with self._showing(progress, "currents"):
+            summed, _ = pair_currents(self._workspace.working(stored=False), self._factorized, options, rows, edges)
         if edges:
             # The last batch has the edges of fixed vertices, which `edge_list` lacks.
-            batches: list[Any] = list(flows.on_edges())[:-1] or [np.empty((3, 0))]
+            batches: list[Any] = list(summed.on_edges())[:-1] or [np.empty((3, 0))]
             u, v, current = map(np.concatenate, zip(*batches, strict=True))
             return current[np.lexsort((v, u))]
-        found = flows.at_vertices(maximum)
+        found = summed.at_vertices(maximum)
         return as_image(self._vertices, found) if self._graph.ids.grid else found.copy()
 
     @_with_accepted_warnings
     def eigenvectors(
-        self, k: int, normalized: bool = False, *, rtol: float | None = None, maxiter: int | None = None
+        self,
+        k: int,
+        normalized: bool = False,
+        *,
+        rtol: float | None = None,
+        maxiter: int | None = None,
+        progress: bool | None = None,
     ) -> Eigenpairs:
         """The k least eigenvalues beyond the null space, rising, and their eigenvectors as orthonormal columns.
 
@@ -274,25 +326,51 @@ class Chain:
         """
         keys = {"k": k, "normalized": normalized, "rtol": rtol, "maxiter": maxiter}
         self._warn_of_order()
-        found = eigenpairs(self._factorized, *split_options(keys, EigenOptions))
+        with self._showing(progress, "eigenvectors"):
+            found = eigenpairs(self._factorized, *split_options(keys, EigenOptions))
         vectors = as_image(self._vertices, found.vectors) if self._graph.ids.grid else np.array(found.vectors)
         return Eigenpairs(found.values, vectors, found.residual, found.converged, found.iterations)
 
-    def edge_list(self) -> tuple[Array, Array, Array]:
-        """The ids of both ends of each edge, and its weight: the upper triangle, row by row."""
+    def edge_list(self, fixed: bool = False) -> tuple[Array, Array, Array]:
+        """The ids of both ends of each edge, and its weight: the upper triangle, row by row.
+
+        The edges at fixed vertices are left out, unless `fixed` is set.
+        """
         self._graph.require_plain("edges")
-        u, v, weight, _ = (np.concatenate(column) for column in zip(*self._graph.upper_edges(), strict=True))
+        if fixed and self._graph.fixed:
+            flows.check_graph_for_flux(self._graph)
+            u, v, weight = Links.joined(list(whole_edges(self._graph)))
+        else:
+            u, v, weight, _ = (np.concatenate(column) for column in zip(*self._graph.upper_edges(), strict=True))
         return self.vertices[u], self.vertices[v], weight
 
     @_with_accepted_warnings
-    def leverage_scores(self, projections: int | None = None) -> Array:
+    def flux(self, x: Any) -> Array:
+        """weight · (x[source] − x[target]) for each edge of `edge_list(fixed=True)`, and each column of x.
+
+        `x` is in any form that a solution or a right-hand side can have, a path too.
+
+        >>> import schurwalk
+        >>> chain = schurwalk.factorize(schurwalk.gallery.grid((3,)), fixed={0: 1, 2: 0})
+        >>> chain.flux(chain.solve().x)
+        array([0.5, 0.5])
+        """
+        flows.check_graph_for_flux(self._graph)
+        potentials = open_columns(x, self._vertices, self._workspace, TextOptions(), "x")
+        flux = np.empty((self._graph.edges, potentials.count))
+        flows.edge_flux(self._graph, potentials, flux, self._workspace.arena)
+        return potentials.shaped(flux)
+
+    @_with_accepted_warnings
+    def leverage_scores(self, projections: int | None = None, *, progress: bool | None = None) -> Array:
         """Weight times effective resistance for each edge of `edge_list()`.
 
         They are estimates from at least 128 random projections, each within about √(2/projections) of itself.
         A graph with fewer vertices than that default gets exact ones.
         """
         (asked,) = split_options({"projections": projections}, _Counts)
-        found = of_edges(self._workspace.working(stored=False), self._factorized, SolveOptions(), asked.projections)
+        with self._showing(progress, "leverage_scores"):
+            found = of_edges(self._workspace.working(stored=False), self._factorized, SolveOptions(), asked.projections)
         weight = np.concatenate([edges.weight for edges in self._graph.upper_edges()])
         return weight * np.concatenate([batch.resistance for batch in found.batches])
 

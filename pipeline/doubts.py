@@ -41,6 +41,7 @@ Acceptable = Literal[
     "repeats",
     "rounding",
     "setting",
+    "slices",
     "spellings",
     "stored",
     "unbalanced",

@@ -90,14 +90,30 @@ def _words(value: Any) -> Any:
     return re.split(r"[,\s]+", value.strip()) if isinstance(value, str) else value
 
 
+def _sides(value: Any) -> Any:
+    if isinstance(value, str):
+        return re.split(r"[,x\s]+", value.strip())
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _two_or_three(sides: list[float]) -> list[float]:
+    if len(sides) not in (2, 3):
+        raise ValueError("should have one side for each axis, as in 2,1,1")
+    return sides
+
+
 Count = Annotated[int, BeforeValidator(_number), Field(ge=1)]
 Copies = Annotated[Count, Field(le=10**6)]
 # Beyond these, a run could only fill the disk or the memory.
 Projections = Annotated[Count, Field(le=10**6)]
 Samples = Annotated[Count, Field(le=10**9)]
 Fraction = Annotated[float, BeforeValidator(_number), Field(gt=0, lt=1)]
+FractionOrZero = Annotated[float, BeforeValidator(_number), Field(ge=0, lt=1)]
 PathText = Annotated[str, BeforeValidator(_path), Field(min_length=1)]
 Column = Count | str
+# Within these bounds, no product of three sides leaves float64.
+Side = Annotated[float, BeforeValidator(_number), Field(ge=1e-50, le=1e50)]
+Spacing = Annotated[list[Side], BeforeValidator(_sides), AfterValidator(_two_or_three)]
 Accepted = Annotated[list[Acceptable], BeforeValidator(_words)]
 
 
@@ -149,9 +165,10 @@ class GraphOptions(TextOptions, WarningOptions):
     mask: Annotated[Any, BeforeValidator(_path)] = None
     polygons: Annotated[Any, BeforeValidator(_path)] = None
     reclass: Annotated[Any, BeforeValidator(_path)] = None
+    spacing: Spacing | None = None
 
 
-RASTER_KEYS = "neighbours", "average", "nodata", "mask", "polygons", "reclass"
+RASTER_KEYS = "neighbours", "average", "nodata", "mask", "polygons", "reclass", "spacing"
 
 
 _FAST = {

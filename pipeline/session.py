@@ -29,6 +29,8 @@ from .outputs.guards import Protected
 from .rasters.files import input_fingerprint, is_raster_file
 from .rasters.layers import array_layer
 from .rasters.source import RasterSource
+from .runtime.costs import Size
+from .runtime.forecast import BUILD, INGEST
 from .solver.factorized import Factorized
 from .solver.projections import UNMEASURED
 from .stages.support.arrays import Array
@@ -139,15 +141,20 @@ class Session(contextlib.ExitStack):
     def _open_graph(self) -> Graph:
         graph = self._stored_graph() if self.source is None else self._ingested(self.source)
         self._use_store_for_scratch()
+        self.workspace.progress.size(Size(graph.vertices, graph.edges, self.workspace.arena.limit))
+        self.workspace.progress.skip(INGEST, 1)
         counts = (
             plural(graph.vertices, "vertex", "vertices"),
             plural(graph.edges, "edge"),
             plural(graph.components, "component"),
         )
         self.workspace.progress.say("; ".join([f"graph: {', '.join(counts)}", *graph.notes]))
+        self._warn_of(graph)
+        return graph
+
+    def _warn_of(self, graph: Graph) -> None:
         for doubt in unsettled(graph.warnings, self.graph_options):
             warn(doubt.code, doubt.message)
-        return graph
 
     @property
     def vertices(self) -> Vertices:
@@ -156,6 +163,8 @@ class Session(contextlib.ExitStack):
     def _factorize(self) -> Factorized:
         graph, store = self.graph, self.workspace.store
         factor = stored_factor(store)
+        if factor:
+            self.workspace.progress.skip(BUILD, 1)
         if self.source is not None and factor:
             self.workspace.progress.say("the stored chain is complete")
             if store.root().format_version > 1 and set(store.stages()) - set(FINISHED_STAGES):
@@ -181,6 +190,27 @@ class Session(contextlib.ExitStack):
                 "vouched for. Use a direct solver, or scipy.sparse.linalg.cg.",
             )
         return Factorized(self.workspace, graph, factor, self.options, not raised_weights(graph, factor))
+
+    def stored_graph(self) -> Graph | None:
+        """The graph, if the store has it, made from this very source with these options. Nothing is written."""
+        if self.source is None:
+            return self.graph
+        if self.folder is None or not is_store(self.folder):
+            return None
+        if self._graph is None:
+            with contextlib.suppress(InputError):
+                self._graph = self._resumed(self._identity_of(self.source))
+            if self._graph:
+                self._warn_of(self._graph)
+        return self._graph
+
+    def stored_chain(self) -> Factorized | None:
+        """Likewise the chain, if it is finished."""
+        graph = self.stored_graph()
+        factor = stored_factor(self.workspace.store) if graph else None
+        if graph is None or factor is None:
+            return None
+        return Factorized(self.workspace.local(), graph, factor, self.options, not raised_weights(graph, factor))
 
     def writable(self) -> Workspace:
         """The workspace for work that is stored, unless a finished store stands for the graph: it may be read-only."""
@@ -236,10 +266,7 @@ class Session(contextlib.ExitStack):
             if self.folder is None:
                 return ingest(self.writable(), source, self.graph_options, self._solve)
             store.refuse_strangers()
-            if isinstance(source, FileSource):
-                identity = self._identity(source.fingerprint_in_pieces(self.workspace.runner))
-            else:
-                identity = self._identity(source.fingerprint())
+            identity = self._identity_of(source)
             if not self._fresh and (graph := self._resumed(identity)) and not self._outdated():
                 return graph
             workspace = self.writable()
@@ -293,6 +320,11 @@ class Session(contextlib.ExitStack):
             self.options = self.options.model_copy(update={"copies": 2})
         self._compare(root.chain, self._identity(root.source).chain)
         return manifest
+
+    def _identity_of(self, source: EdgeSource) -> Identity:
+        if isinstance(source, FileSource):
+            return self._identity(source.fingerprint_in_pieces(self.workspace.runner))
+        return self._identity(source.fingerprint())
 
     def _identity(self, source: str, leavings: bool = False) -> Identity:
         options = self.graph_options

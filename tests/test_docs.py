@@ -1,6 +1,7 @@
 """The examples in the README, in docs/ and in docstrings run as they are written."""
 
 import doctest
+import json
 import re
 import shlex
 import shutil
@@ -11,10 +12,12 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
+import scipy.sparse.linalg
 import zarr
 from dense import residuals
 from jobs import SOUTH, WEST, read_numbers, write_grid
 from locations import ROOT
+from rocks import direct_conductivity, stencil
 
 import schurwalk
 from schurwalk import api, chain
@@ -86,11 +89,6 @@ def test_usage_page(cli, here):
 
 
 def test_landscapes_page(cli, here):
-    names = run_python("docs/landscapes.md")
-    image, volts = names["image"], names["volts"]
-    # Parallel bars conduct less, and planes in series more.
-    assert np.mean(1 / np.mean(1 / image, axis=0)) < names["conductivity"] < 1 / np.mean(1 / image.mean(axis=(1, 2)))
-    assert names["current"] == pytest.approx(((volts[9] - volts[8]) * 2 / (1 / image[8] + 1 / image[9])).sum(), 1e-5)
     write_grid("cover.tif", np.array([[41.0, 52, 41], [23, 24, 23]]), "tif")
     (here / "reserves.csv").write_text(f"id,x,y\n1,{WEST + 1},{SOUTH + 40}\n2,{WEST + 80},{SOUTH + 40}\n")
     table, *commands = map(shlex.split, examples("docs/landscapes.md", "sh")[0].replace("\\\n", "").splitlines())
@@ -99,6 +97,19 @@ def test_landscapes_page(cli, here):
         cli(*words[1:])
     assert read_numbers("current.tif") == pytest.approx(np.array([[1, 1, 1], [-9999] * 3]))
     assert np.loadtxt("resistances.csv", delimiter=",", skiprows=1) == pytest.approx([1, 2, 4 / 1.05])
+    write_grid("walls.tif", np.array([[1, np.nan, 0], [np.nan] * 3]), "tif")
+    cli(*shlex.split(examples("docs/landscapes.md", "sh")[-1].replace("\\\n", ""))[1:])
+    assert read_numbers("flow.tif")[0] == pytest.approx([1.05 / 4] * 3)
+
+
+def test_images_page(cli, here):
+    shutil.copytree(ROOT / "data", here / "data")
+    found = types.SimpleNamespace(**run_python("docs/images.md"))
+    right = direct_conductivity(found.pores, 0, (1, 1, 1))
+    assert 1 / found.formation_factor == pytest.approx(right) and found.currents == pytest.approx([40 * right] * 40)
+    assert (5 * right < found.wet.conductivity[0] < 5 * found.pores.mean()) and found.wet.converged.all()
+    cli(*shlex.split(*examples("docs/images.md", "sh"))[1:])
+    assert json.loads((here / "rock.json").read_text())["conductivity"][0] == found.found.conductivity
 
 
 def test_worked_examples():
@@ -109,6 +120,11 @@ def test_worked_examples():
 
     found = types.SimpleNamespace(**run_python("docs/examples.md"))
     assert found.u == pytest.approx(skfem.solve(found.A, found.b), abs=1e-6) and sp.triu(found.A, 1).max() > 0.1
+    cells = np.ravel_multi_index(np.transpose(found.electrodes), found.earth.shape)
+    B = np.zeros((found.earth.size, len(found.dipoles)))
+    B[cells[np.array(np.triu_indices(24, 1))], np.arange(len(found.dipoles))] = [[1], [-1]]
+    x = np.vstack([np.zeros(B.shape[1]), scipy.sparse.linalg.spsolve(stencil(found.earth, (0.5, 1))[1:, 1:], B[1:])])
+    assert found.volts == pytest.approx((x - x.mean(axis=0))[cells], abs=1e-6 * np.abs(x).max())
     theirs = random_walker(found.image, found.seeds, mode="bf", return_full_prob=True)
     assert found.chance.T.reshape(theirs.shape) == pytest.approx(theirs, abs=1e-5)
     assert np.array_equal(found.segments, 1 + theirs.argmax(axis=0)) and 2500 < (found.segments == 1).sum() < 3100
@@ -144,7 +160,7 @@ def test_every_example_is_run_here():
     """The one for SLURM needs a cluster, so it is only compiled."""
     found = {(page.name, language) for page in PAGES for language in ("python", "yaml") if examples(page, language)}
     python = {
-        (name, "python") for name in ("README.md", "python.md", "store.md", "scale.md", "landscapes.md", "examples.md")
+        (name, "python") for name in ("README.md", "python.md", "store.md", "scale.md", "images.md", "examples.md")
     }
     assert found == python | {("README.md", "yaml"), ("usage.md", "yaml")}
     (slurm,) = examples("docs/scale.md", "python")

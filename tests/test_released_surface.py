@@ -20,7 +20,7 @@ CHAIN = (
 TEXT = "header delimiter decimal encoding"
 GRAPH = (
     f"format kind weights symmetrize source_column target_column weight_column ids ground ground_weights fixed {TEXT}"
-    " accept neighbours average nodata mask polygons reclass"
+    " accept neighbours average nodata mask polygons reclass spacing"
 )
 ONE_TASK = "--store --fresh -q --quiet --" + " --".join(f"{RESOURCES} {CHAIN} {GRAPH}".replace("_", "-").split())
 
@@ -29,7 +29,11 @@ COMMANDS = {
     "run": ("workflow", "--set --fresh -q --quiet"),
     "plan": ("workflow", "--set --json"),
     "build": ("graph", ONE_TASK),
-    "solve": ("graph rhs", f"-o --out --rtol --epsilon --maxiter --x0 {ONE_TASK}"),
+    "solve": (
+        "graph rhs",
+        f"-o --out --rtol --epsilon --maxiter --x0 --pairs --at --currents --flux --boundary-currents {ONE_TASK}",
+    ),
+    "conductivity": ("image", f"--axis -o --out --flux --plot --rtol {ONE_TASK}"),
     "resistances": ("graph", f"--pairs --among --edges --projections -o --out --rtol {ONE_TASK}"),
     "currents": ("graph", f"--among --pairs --sample -o --out --maximum --edge-currents --plot --rtol {ONE_TASK}"),
     "circuitscape": (
@@ -54,8 +58,9 @@ KEYS = {
     "graph.generate": "family shape weights contrast n k degree dimensions seed shuffle",
     "resources": RESOURCES,
     "chain": f"projections {CHAIN}",
-    "tasks": "solve resistances schur currents circuitscape eigenvectors sparsify",
-    "tasks.solve": f"rhs fixed x0 out rtol epsilon maxiter {TEXT}",
+    "tasks": "solve resistances schur currents circuitscape eigenvectors sparsify conductivity",
+    "tasks.solve": f"rhs fixed x0 out rtol epsilon maxiter pairs at currents flux boundary_currents {TEXT}",
+    "tasks.conductivity": "axis rtol out flux plot",
     "tasks.resistances": f"pairs among edges projections rtol out {TEXT}",
     "tasks.currents": f"among pairs sample maximum edge_currents plot rtol out {TEXT}",
     "tasks.circuitscape": "job accept",
@@ -73,7 +78,7 @@ WORDS = {
     "graph.accept": (
         "floating order spellings alignment bands barrier bipartite chunks columns comment components diagonal "
         "directions disk empty encoding format header island memory names nodata notes path position projection "
-        "repaired repeats rounding setting stored unbalanced unused weight-column weights"
+        "repaired repeats rounding setting stored unbalanced unused weight-column weights slices"
     ),
     "graph.decimal": ". ,",
     "graph.ground_weights": "conductance resistance",
@@ -99,6 +104,8 @@ SIGNATURES = {
     "circuitscape": lambda job, store=None, *, fresh=False, **resources: 0,
     "gallery.landscape": lambda shape, *, seed=0: 0,
     "Chain.currents": lambda self, among=None, *, pairs=None, sample=None, rtol=None, maximum=False, edges=False: 0,
+    "conductivity": lambda image, axis=0, spacing=None, *, rtol=None, out=None, flux=None, plot=None, **options: 0,
+    "Chain.flux": lambda self, x: 0,
     "sparsify": lambda A, epsilon=0.5, **options: 0,
     "Chain.eigenvectors": lambda self, k, normalized=False, *, rtol=None, maxiter=None: 0,
     "gallery.grid": lambda shape, weights="uniform", *, contrast=None, seed=0, shuffle=False: 0,
@@ -183,3 +190,11 @@ def test_results_and_errors(cli, here):
     assert all(set(keys.split()) <= set(json.loads(text)) for keys, text in printed.items())
     assert issubclass(schurwalk.InputError, ValueError) and issubclass(schurwalk.InputError, schurwalk.SchurwalkError)
     assert issubclass(schurwalk.SchurwalkWarning, UserWarning)
+
+
+def test_keywords_that_were_added_later():
+    added = dict.fromkeys(["factorize", "run", "circuitscape", "Chain.resistances", "Chain.currents"], "progress")
+    added |= {"Chain.eigenvectors": "progress", "Chain.leverage_scores": "progress", "Chain.edge_list": "fixed"}
+    added |= {"Chain.solve": "at pairs currents flux progress", "SolveResult": "boundary_currents"}
+    for name, keywords in added.items():
+        assert set(keywords.split()) <= set(inspect.signature(operator.attrgetter(name)(schurwalk)).parameters)

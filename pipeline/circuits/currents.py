@@ -1,5 +1,6 @@
 """Currents and voltages on the whole graph, from saved potentials: one task for each frame."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -21,7 +22,7 @@ from ..runtime.slicing import slices
 from ..solver.goal import Outcome
 from ..solver.results import cause_of_miss
 from ..stages.support.arrays import Array, MatrixRows
-from ..stages.vectors.currents import GROUP, Currents, Tiles, add_currents, flow_space
+from ..stages.vectors.currents import GROUP, Currents, Tiles, add_currents, dissipated_power, flow_space
 from ..store.arrays import ArraySet, checksum, in_turn
 from ..store.manifests import digest
 from ..store.store import Store
@@ -143,6 +144,12 @@ def _frame_voltages(store: Store, frame: _Frame, difference: Differences) -> Arr
     return store.save_temporary({"voltage": voltage})
 
 
+def _frame_power(frame: _Frame, column: int) -> float:
+    block = int(np.searchsorted(frame.firsts, column, "right")) - 1
+    x = frame.blocks[block].read("x")[:, column - frame.firsts[block] :]
+    return math.fsum(dissipated_power(part.matrix().rows, x, first_row(part)) for part in frame.parts)
+
+
 @dataclass(frozen=True)
 class Flows:
     """What a pass found. `at_fixed` has the fixed vertices' currents, and `to_fixed` those of their edges."""
@@ -231,6 +238,11 @@ class Meter:
             for span, mine in self.component_of(reference):
                 voltage[span] -= offset * mine
         return voltage
+
+    def power(self, column: int) -> float:
+        """What one column dissipates in the edges: the sum of weight · drop². The grounds do not count."""
+        tasks = [partial(_frame_power, frame, column) for frame in self._frames(False)]
+        return math.fsum(self._unsaved.runner.map("power", tasks))
 
     def component_of(self, row: int) -> Iterator[tuple[slice, Array]]:
         """Some rows at a time, and which of them are in its component."""

@@ -23,6 +23,11 @@ def pairs_of(count: int) -> Iterator[tuple[Array, Array]]:
         yield i + span.start, j
 
 
+def solves_for(pairs: Array) -> int:
+    """One for each pair, or for each of their ends if those are fewer."""
+    return min(len(pairs), len(np.unique(pairs)))
+
+
 class _Columns(NamedTuple):
     """For each column: the drop between its two ends, and bounds on its error in the L-norm and in any entry."""
 

@@ -101,7 +101,7 @@ def run(workflow: str, settings: Sequence[str], fresh: bool, quiet: bool) -> Non
 @_settings
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with sizes in bytes.")
 def plan(workflow: str, settings: Sequence[str], as_json: bool) -> None:
-    """Predict the memory, disk and partitions of a WORKFLOW. Nothing is written."""
+    """Predict the time, memory, disk and partitions of a WORKFLOW. Nothing is written."""
     with command() as progress:
         import json
 
@@ -129,18 +129,38 @@ def build(graph: str, **options: Any) -> None:
 @click.option("--epsilon", metavar="NUMBER", help="Bound on the relative error in the L-norm.")
 @click.option("--maxiter", metavar="N", help="The most iterations of a column. [default: 2000]")
 @click.option("--x0", metavar="FILE", help="A guess to start from, in any form that RHS can have.")
+@click.option("--pairs", metavar="FILE", help="In the place of RHS: one ampere between the two vertices of each line.")
+@click.option("--at", metavar="FILE", help="Sensors, one on each line. Only their rows of the solutions are kept.")
+@click.option("--currents", metavar="FILE", help="Each vertex's current: an array, a table or a raster.")
+@click.option("--flux", metavar="FILE", help="The signed flux: a table of edges, or an array of each cell's vector.")
+@click.option("--boundary-currents", metavar="FILE", help="The net current out of each fixed vertex.")
 @_one_task_options
 def solve(graph: str, rhs: str | None, **options: Any) -> None:
     """Solve L x = b for each column of RHS.
 
     GRAPH is a graph file or a finished store. RHS has a row for each vertex (.npy, Zarr, Matrix Market or .npz), or is
-    a table whose lines are a vertex and its values. With --fixed it may be left out.
+    a table whose lines are a vertex and its values, or one with the header column,vertex,value. With --fixed or --pairs
+    it may be left out.
     """
-    _run_one(
-        graph,
-        options,
-        solve={"rhs": rhs} | {key: options[key] for key in ("out", "rtol", "epsilon", "maxiter", "x0")},
-    )
+    keys = "out", "rtol", "epsilon", "maxiter", "x0", "pairs", "at", "currents", "flux", "boundary_currents"
+    _run_one(graph, options, solve={"rhs": rhs} | {key: options[key] for key in keys})
+
+
+@main.command()
+@click.argument("image")
+@click.option("--axis", metavar="0|1|2|all", help="The axis along which the current flows. [default: 0]")
+@click.option("-o", "--out", metavar="FILE.json", help="The figures, which are also printed.")
+@click.option("--flux", metavar="FILE", help="The current per area in each cell: .npy, .zarr, or in 2D .tif.")
+@click.option("--plot", metavar="FILE.png", help="Draw the flux in a slice.")
+@_rtol
+@_one_task_options
+def conductivity(image: str, **options: Any) -> None:
+    """The effective conductivity and the tortuosity of a 2D or 3D IMAGE.
+
+    IMAGE is a TIFF stack, a folder of slices, or a .npy, Zarr or OME-Zarr file. A cell's value is its conductivity,
+    and a mask of 0 and 255 counts as one of 0 and 1.
+    """
+    _run_one(image, options, conductivity={key: options[key] for key in ("axis", "out", "flux", "plot", "rtol")})
 
 
 @main.command()
@@ -199,7 +219,7 @@ def circuitscape(job: str, store: str | None, fresh: bool, quiet: bool, **option
 @click.argument("graph")
 @click.argument("terminals")
 @_out("A Laplacian (.mtx, with the ids in comments) or an edge list (.csv, .parquet).")
-@click.option("--epsilon", metavar="NUMBER", help="The spectral error to aim at. [default: 0.2]")
+@click.option("--epsilon", metavar="NUMBER", help="The spectral error to aim at, or 0 for none. [default: 0.2]")
 @_one_task_options
 def schur(graph: str, terminals: str, **options: Any) -> None:
     """Reduce GRAPH to its Schur complement on TERMINALS, a file with one vertex on each line."""
@@ -234,14 +254,19 @@ def sparsify(graph: str, **options: Any) -> None:
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option("--plot", metavar="FILE.png", help="Draw the levels and the last solve's convergence.")
 def info(store: str, as_json: bool, plot: str | None) -> None:
-    """Describe a STORE, finished or not."""
+    """Describe a STORE or a result, finished or not."""
     with command(quiet=True):
-        from . import inspection
+        from . import inspection, results
 
-        found = inspection.describe(store)
-        if plot:
-            inspection.plot(store, found, plot)
-    click.echo(inspection.as_json(found) if as_json else inspection.render(store, found))
+        if results.is_result(store):
+            described = results.describe(store, plot)
+            text = inspection.as_json(described) if as_json else results.render(store, described)
+        else:
+            found = inspection.describe(store)
+            if plot:
+                inspection.plot(store, found, plot)
+            text = inspection.as_json(found) if as_json else inspection.render(store, found)
+    click.echo(text)
 
 
 @main.command()

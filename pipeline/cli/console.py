@@ -7,11 +7,13 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..doubts import SchurwalkWarning
 from ..errors import InputError, SchurwalkError
-from ..runtime.progress import Bars, Log, Progress
+
+if TYPE_CHECKING:
+    from ..runtime.progress import Progress
 
 FAULT, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
 
@@ -25,19 +27,23 @@ def _terminate(number: int, frame: Any) -> None:
 
 
 @contextlib.contextmanager
-def command(quiet: bool = False, resumable: str = "") -> Iterator[Progress]:
+def command(quiet: bool = False, resumable: str = "") -> Iterator["Progress"]:
     """`resumable` says what survives an interrupt."""
     try:
         with contextlib.ExitStack() as stack:
             if threading.current_thread() is threading.main_thread():
                 stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _terminate))
-            progress = Progress() if quiet else Bars() if sys.stderr.isatty() else Log()
-            stack.callback(progress.close)
+            # These import numba, for which --help should not wait.
+            from ..runtime.displays import Display, suitable_display
+            from ..runtime.progress import Progress
+
+            progress = Progress()
+            if not quiet:
+                stack.enter_context(progress.shown(suitable_display()))
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("always", SchurwalkWarning)
-            speaker = Log() if quiet else progress
+            speaker = Display() if quiet else progress
             warnings.showwarning = lambda message, *_, **__: speaker.say(_warning_line(message))
-            stack.enter_context(_announcing_compilation(progress))
             yield progress
     except KeyboardInterrupt as stop:
         _leave(f"stopped. {resumable}".strip(), 143 if isinstance(stop, _Terminated) else 130)
@@ -62,20 +68,3 @@ def _warning_line(warning: Warning | str) -> str:
 def _leave(message: str, status: int) -> None:
     print(message, file=sys.stderr, flush=True)
     raise SystemExit(status)
-
-
-def _announcing_compilation(progress: Progress) -> Any:
-    from numba.core import event
-
-    class Announcer(event.Listener):
-        said = False
-
-        def on_start(self, started: Any) -> None:
-            if not self.said:
-                self.said = True
-                progress.say("compiling kernels for this machine; later runs use the cache")
-
-        def on_end(self, ended: Any) -> None:
-            return None
-
-    return event.install_listener("numba:compile", Announcer())

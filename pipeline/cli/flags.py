@@ -42,6 +42,7 @@ FLAGS: dict[str, dict[str, tuple[str, str]]] = {
         "fixed": ("FILE", "Lines of a vertex and its given values, one for each right-hand side."),
         "neighbours": ("4|8|6", "Of a raster's cell. [default: 8, and 6 in 3D]"),
         "average": ("conductance|resistance", "What is averaged along a link between cells. [default: conductance]"),
+        "spacing": ("A,B[,C]", "The sides of a raster's cell, along each axis. [default: 1]"),
         "nodata": ("NUMBER", "One more value that marks a barrier."),
         "mask": ("FILE", "A raster; cells are barriers unless it is above 0."),
         "polygons": ("FILE", "A raster; cells with the same value above 0 are one vertex."),

@@ -5,7 +5,8 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import InputError, plural
+from ..conduction.axis import axis_stage
+from ..errors import InputError, plural, some_of
 from ..factorization.builder import FINISHED_STAGES
 from ..factorization.format1 import stored_factor, stored_levels
 from ..model.graph import Graph
@@ -23,14 +24,17 @@ from ..store.chunks import METADATA
 from ..store.folders import open_folder
 from ..store.manifests import Identity, array_sets_in, encode
 from ..store.store import EXCHANGE, Store
-from ..tasks.solve import LastSolve
+from ..tasks.solving import LastSolve
 
 _ARENA = 1 << 26
 
 
 @dataclass(frozen=True)
 class StoreInfo:
-    """What `info` prints. The graph's counts are None before ingest ends, and the factor's before assembly."""
+    """What `info` prints. The graph's counts are None before ingest ends, and the factor's before assembly.
+
+    The store of an image has no chain of its own, but one for each of its finished `axes`.
+    """
 
     format_version: int
     complete: bool
@@ -44,6 +48,7 @@ class StoreInfo:
     bytes: int
     chain: dict[str, Any]
     notes: list[str]
+    axes: list[int]
 
 
 def _open(location: str) -> tuple[Store, Identity]:
@@ -67,15 +72,18 @@ def describe(location: str) -> StoreInfo:
         bytes=sum(arrays.size for arrays in array_sets_in([graph, store.read("factor", object)])),
         chain=root.chain,
         notes=graph.notes + [doubt.message for doubt in graph.warnings] if graph else [],
+        axes=[axis for axis in range(3) if store.read(axis_stage(axis), object) is not None],
     )
 
 
-def as_json(info: StoreInfo) -> str:
+def as_json(info: Any) -> str:
     return json.dumps(encode(info), indent=1)
 
 
 def render(location: str, info: StoreInfo) -> str:
     state = "complete" if info.complete else "unfinished: repeat the command to resume"
+    if info.axes and not info.complete:
+        state = f"with the conductivity along {plural(len(info.axes), 'axis', 'axes')}: {some_of(info.axes)}"
     lines = [f"store   {location} (format {info.format_version}, {state})"]
     if info.vertices is not None and info.edges is not None and info.components is not None:
         counts = (
@@ -87,7 +95,7 @@ def render(location: str, info: StoreInfo) -> str:
     lines.append("chain   " + ", ".join(f"{key} {value}" for key, value in info.chain.items()))
     if info.complete:
         lines.append(f"factor  {info.factor_entries:,} entries; {show_bytes(info.bytes)} with the graph")
-    return "\n".join([*lines, level_table(info.levels)])
+    return "\n".join([*lines, level_table(info.levels)] if info.levels or not info.axes else lines)
 
 
 def plot(location: str, info: StoreInfo, out: str) -> None:
@@ -123,6 +131,8 @@ def verify(location: str, progress: Progress) -> str:
     faults, manifests = [], {}
     for stage in store.stages():
         try:
+            for inner in ("electrodes", "factor") if stage.startswith("axis-") else ():
+                manifests[f"~{stage}/{inner}"] = store.under(stage).read(inner, object)
             if stage != EXCHANGE and (manifest := store.read(stage, object)) is not None:
                 manifests[stage] = manifest
             elif stage.startswith("round-"):
@@ -152,7 +162,8 @@ def verify(location: str, progress: Progress) -> str:
             faults.append(str(error))
     if faults:
         raise InputError("\n".join(faults))
-    state = "complete" if "factor" in manifests else "unfinished"
+    axes = [stage for stage in store.stages() if stage.startswith("axis-")]
+    state = "complete" if "factor" in manifests or (axes and set(axes) <= set(manifests)) else "unfinished"
     return (
         f"{location}: {state}, and intact ({plural(len(needed), 'array')}, {show_bytes(sum(p.size for p in needed))})"
     )

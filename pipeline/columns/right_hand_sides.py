@@ -15,8 +15,10 @@ from ..formats.files import is_array, open_array, open_stored_array
 from ..formats.fingerprints import Sighting, fingerprint_in_pieces
 from ..formats.frames import FrameTable, computed
 from ..formats.keyed import keyed_frame, keyed_values
+from ..formats.long_tables import long_values
 from ..formats.objects import check_real, real_array
 from ..formats.packed import RealParts, is_zarr, unpacked
+from ..formats.paths import fingerprint
 from ..formats.recognition import Format, recognise
 from ..ingest.labelled import doubt_first_column, labelled, rows_by_coordinate, rows_by_label, value_columns
 from ..model.vertices import Ids, Vertices
@@ -33,6 +35,7 @@ from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet, checksum
 from ..store.store import Store
 from ..store.workspace import Workspace
+from . import sparse
 from .streams import Source
 
 _TILE = 1 << 19
@@ -40,6 +43,9 @@ _TILE = 1 << 19
 _KEYED_GRANULE = 1 << 22
 # A file's values are checked in runs of about so many rows.
 _CHECKED_ROWS = 1 << 20
+_RIGHT_HAND_SIDE = "the right-hand side"
+# A table of more values than this does not count as sparse.
+_FEW_VALUES = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,8 @@ class Columns:
     """`reader(span)` gives those columns. A `single` one is 1-D.
 
     Those given `by_id` owe nothing to the order of the graph's rows. An `image` came on a raster's cells. Each
-    `complex` one that is `given` counts as two, its real and its imaginary part.
+    `complex` one that is `given` counts as two, its real and its imaginary part. If they came as a list of entries,
+    `sparse()` gives them all as one of the matrices of `sparse.py`.
     """
 
     count: int
@@ -58,14 +65,49 @@ class Columns:
     by_id: bool = False
     image: bool = False
     complex: bool = False
+    sparse: Callable[[], Any] | None = None
 
     @property
     def given(self) -> int:
-        return self.count // (1 + self.complex)
+        return self.count // 2 if self.complex else self.count
+
+    def shaped(self, values: Array) -> Array:
+        """Rows of values for these columns, as their users had them: complex, or without a second axis."""
+        values = np.ascontiguousarray(values).view(complex) if self.complex else values
+        return values[:, 0] if self.single else values
+
+    def titles(self, stem: str, beside: tuple[str, ...] = ("vertex",)) -> list[str]:
+        """For a table with a column for each of these, and some others `beside` them. Their own names come first."""
+        if self.names and len({*beside, *self.names}) == len(beside) + self.count:
+            return self.names
+        names = [stem] if self.given == 1 else [f"{stem}{column}" for column in range(self.given)]
+        return [f"{name}_{part}" for name in names for part in ("real", "imag")] if self.complex else names
 
 
 def zero_columns(count: int, single: bool) -> Columns:
     return Columns(count, single, lambda _: Source.portable(partial(_fill_keyed, [], range(0))), lambda: "zero")
+
+
+def sparse_columns(matrix: Any, single: bool = False, parts: bool = False) -> Columns:
+    """Of a matrix from `sparse.py`. With `parts`, its columns are the real and imaginary parts of those given."""
+    return Columns(
+        matrix.shape[1],
+        single,
+        partial(sparse.source_of_columns, matrix),
+        partial(sparse.fingerprint, matrix, parts),
+        complex=parts,
+        sparse=lambda: matrix,
+    )
+
+
+def columns_in_file(path: str) -> Columns:
+    """Of a .npy or Zarr array of float64 that we have written, and so need not check."""
+    array = open_stored_array(path)
+
+    def reader(span: range) -> Source:
+        return Source(partial(_fill_from_file, path, False, span), _granule(array))
+
+    return Columns(_width(array), array.ndim == 1, reader, partial(fingerprint, path))
 
 
 def open_columns(
@@ -73,12 +115,13 @@ def open_columns(
     vertices: Vertices,
     workspace: Workspace,
     text: TextOptions,
-    role: str = "the right-hand side",
+    role: str = _RIGHT_HAND_SIDE,
     parts: bool = False,
 ) -> Columns:
     """Check every value now, so that a bad one stops the run before the work and not after it.
 
-    `role` is what messages call them, unless they come from a file. With `parts`, a real array counts as complex too.
+    `role` is what messages call them, unless they come from a file. Any but the default is one of potentials. With
+    `parts`, a real array counts as complex too.
     """
     what = role
     given = computed(given)
@@ -86,7 +129,10 @@ def open_columns(
         given = what = local_path(given)
     if isinstance(given, str) and recognise(given, text.encoding) in (Format.MATRIX_MARKET, Format.NPZ):
         given = open_array(given, text, vertices.arena)
-    if (on_raster := _on_raster(given, vertices, text, what, potentials=role == "x0")) is not None:
+    are_potentials = role != _RIGHT_HAND_SIDE
+    if long_table := _from_long_table(given, vertices, text, what):
+        return long_table
+    if (on_raster := _on_raster(given, vertices, text, what, are_potentials)) is not None:
         by_row = Vertices(Ids(0), vertices.count, vertices.arena)
         return replace(open_columns(on_raster, by_row, workspace, text, role, parts), image=True)
     if is_zarr(given) and workspace.runner.remote and type(given.store).__name__ == "LocalStore":
@@ -101,6 +147,8 @@ def open_columns(
         return _in_file(path, vertices, workspace.runner, parts)
     if table := keyed_frame(given, what, vertices.count):
         return _keyed(table, vertices, workspace.working(stored=False).store, text)
+    if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(given):
+        return _from_scipy(given, vertices, what, parts)
     given = value_columns(given, what)
     doubt_first_column(given, vertices, what)
     found, rows = labelled(given), None
@@ -110,6 +158,24 @@ def open_columns(
         rows = rows_by_label(found, vertices, what)
     array = _as_array(found.values if found else given, workspace.arena, what)
     return _in_memory(array, rows, vertices, what, parts)
+
+
+def _from_scipy(given: Any, vertices: Vertices, what: str, parts: bool) -> Columns:
+    _shaped(given, what, vertices)
+    parts |= given.dtype.kind == "c"
+    single = given.ndim == 1
+    matrix = sparse.canonical(given.tocoo().reshape((vertices.count, 1)) if single else given, parts)
+    sparse.refuse_non_finite(matrix, what)
+    return sparse_columns(matrix, single, parts)
+
+
+def _from_long_table(given: Any, vertices: Vertices, text: TextOptions, what: str) -> Columns | None:
+    table = given if isinstance(given, str) else keyed_frame(given, what, vertices.count)
+    if table is None or (listed := long_values(table, vertices, text)) is None:
+        return None
+    matrix = sparse.from_entries(listed.row, listed.column, listed.value, (vertices.count, len(listed.names)))
+    sparse.refuse_non_finite(matrix, what)
+    return replace(sparse_columns(matrix), names=listed.names, by_id=True)
 
 
 def _in_file(path: str, vertices: Vertices, runner: Runner, parts: bool) -> Columns:
@@ -181,8 +247,6 @@ def _aligned(array: Any, rows: Array, vertices: Vertices, what: str) -> Array:
 
 
 def _as_array(given: Any, arena: Arena, what: str) -> Any:
-    if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(given):
-        return given.toarray() if given.ndim == 1 else given.tocsc()
     if hasattr(given, "dask"):
         # Computed once, since every block and check would otherwise compute it again.
         given = given.compute_chunk_sizes() if np.isnan(given.size) else given
@@ -216,7 +280,7 @@ def _tiles(array: Any, span: range | None = None, among: slice | None = None) ->
             rows = slice(max(top, first), min(top + height, last))
             with readable("the right-hand side", "an array"):
                 tile = array[rows][:, None] if array.ndim == 1 else array[rows, columns]
-            yield rows, columns, tile.toarray() if hasattr(tile, "toarray") else tile
+            yield rows, columns, tile
 
 
 def _shaped(array: Any, name: str, vertices: Vertices) -> Any:
@@ -258,8 +322,8 @@ def _fault_in_file(path: str, parts: bool, among: slice) -> str | None:
 
 
 def _granule(array: Any) -> int:
-    """A sparse matrix is searched whole, and a chunk decoded whole."""
-    return array.shape[0] if hasattr(array, "toarray") else (getattr(array, "chunks", None) or (0,))[0]
+    """A chunk is decoded whole."""
+    return (getattr(array, "chunks", None) or (0,))[0]
 
 
 def _fill(array: Any, span: range, among: slice, block: Array) -> None:
@@ -289,7 +353,14 @@ def _keyed(path: str | FrameTable, vertices: Vertices, store: Store, text: TextO
     def reader(span: range) -> Source:
         return Source.portable(partial(_fill_keyed, batches, span), _KEYED_GRANULE)
 
-    return Columns(listed.columns, False, reader, hashed, listed.names, by_id=True)
+    def as_matrix() -> Any:
+        rows, values = (np.concatenate([batch.read(name) for batch in batches]) for name in ("row", "value"))
+        line, column = np.nonzero(values)
+        return sparse.from_entries(rows[line], column, values[line, column], (vertices.count, listed.columns))
+
+    is_short = listed.columns * sum(batch.length("row") for batch in batches) <= _FEW_VALUES
+    columns = Columns(listed.columns, False, reader, hashed, listed.names, by_id=True)
+    return replace(columns, sparse=as_matrix) if is_short else columns
 
 
 def _fill_keyed(batches: list[ArraySet], span: range, rows: slice, block: Array) -> None:

@@ -10,6 +10,8 @@ from ..model.factor import Factor
 from ..model.graph import Graph
 from ..operators.operators import Operators
 from ..options import ChainOptions, SolveOptions, check
+from ..runtime import costs
+from ..runtime.forecast import BUILD
 from ..solver.batch import outcomes_of
 from ..solver.factorized import Factorized
 from ..solver.projections import least_eigenvalue, sketch
@@ -28,26 +30,36 @@ from .splitting import Sketch, Splitter, subsampled
 
 # Leverage scores need only be right within a constant factor.
 _SKETCH_ERROR = 1e-2
-FINISHED_STAGES = "input", "factor", "levels", "last-solve"
+FINISHED_STAGES = "input", "factor", "levels", "last-solve", "sample", "axis-0", "axis-1", "axis-2"
 _AFTER_PROBE = "order", "leverage", "sketch", "split", "round"
 
 
 def build(workspace: Workspace, graph: Graph, options: ChainOptions, shared: SharedRound | None = None) -> Factor:
-    store, progress = workspace.store, workspace.progress
-    if stored := store.read("factor", Factor):
+    """The chain of a graph. Whatever the workspace's store has of it is not built again."""
+    units = costs.builds_with_copies(LevelSettings.of(options, graph).copies)
+    if stored := workspace.store.read("factor", Factor):
+        workspace.progress.skip(BUILD, units)
         return stored
+    with workspace.progress.working(BUILD, units):
+        return _build(workspace, graph, options, shared)
+
+
+def _build(workspace: Workspace, graph: Graph, options: ChainOptions, shared: SharedRound | None) -> Factor:
+    store = workspace.store
+    progress = workspace.progress
     # Rows go into `factor` long before its manifest does. Without this mark, that would look like damage.
     store.commit("building", {})
     factor, mine = None, workspace.under("factor")
     if options.stop_early and not any(stage.startswith(_AFTER_PROBE) for stage in store.stages()):
-        with progress.stage("probe"):
+        # This ends at once on a graph that needs levels. Any other is likely to need no more than this.
+        with progress.stage("probe"), progress.part(BUILD, "", share=0, rest=costs.PROBING):
             if factor := diagonal_factor(mine, graph, options.seed):
                 progress.say("the graph is well conditioned: its diagonal is the whole chain")
     if factor is None:
         settings = LevelSettings.of(options, graph)
         eliminator = Eliminator(workspace, settings, options.last_level, chain=True, shared=shared)
         rounds, last = eliminator.run(partial(splitter_of, workspace, graph, settings))
-        with progress.stage("assembly"):
+        with progress.stage("assembly"), progress.part(BUILD, "", costs.ASSEMBLY, rest=0):
             if names := eliminator.keep(len(rounds), last, None):
                 store.commit("levels", KeptLevels([*(found for done in rounds for found in done.kept_levels), names]))
             factor = assemble(mine, graph, settings, rounds, last)

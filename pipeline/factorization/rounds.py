@@ -13,6 +13,8 @@ import numpy as np
 
 from ..errors import plural
 from ..model.level import Level, LevelPart, level_of
+from ..runtime import costs
+from ..runtime.forecast import BUILD
 from ..runtime.threads import done_behind
 from ..stages.support.arrays import LevelInfo
 from ..store.arrays import ArraySet
@@ -49,6 +51,11 @@ def stage_name(index: int) -> str:
     return f"round-{index:04d}"
 
 
+def _eliminating(index: int) -> str:
+    """The activity of a local round's main tasks."""
+    return f"round {index} eliminate"
+
+
 def stored_rounds(store: Store) -> Iterator[Round]:
     for index in itertools.count():
         if not (found := store.read(stage_name(index), Round)):
@@ -77,17 +84,18 @@ class Eliminator:
             while level.vertices > self.fewest:
                 index = len(rounds)
                 # A solve needs the input's rows from a first round that is local.
-                if index and self._has_room(level):
-                    local = self._local_round(index, level.bounds)
-                    done = self._local(
-                        index,
-                        level.bounds,
-                        [part.length("neighbour") for part in level.parts],
-                        partial(local.from_level, level),
-                    )
-                else:
-                    done = self._wide(index, level, sum(len(done.levels) for done in rounds))
-                self._finish(rounds, done)
+                is_local = index > 0 and self._has_room(level)
+                first = rounds[0].levels[0] if rounds else level
+                edges = level.edges / max(first.edges, 1)
+                share = costs.later_round(edges, is_local)
+                with progress.part(BUILD, _eliminating(index), share, costs.later_rounds(edges) - share):
+                    if is_local:
+                        sizes = [part.length("neighbour") for part in level.parts]
+                        local = self._local_round(index, level.bounds)
+                        done = self._local(index, level.bounds, sizes, partial(local.from_level, level))
+                    else:
+                        done = self._wide(index, level, sum(len(done.levels) for done in rounds))
+                    self._finish(rounds, done)
                 # Deleting files can take a tenth of a round's time, and the next round need not wait for that.
                 later(self._discard, index, done, [*level.parts, *level.origins])
                 level = done.next
@@ -101,7 +109,11 @@ class Eliminator:
         """A local first round splits as it goes. A wide one needs level 0 saved."""
         workspace, partitions = self.workspace, splitter.partitions
         if partitions.local and self.settings.vertices > self.fewest:
-            with workspace.progress.stage("split and first levels"):
+            rest = costs.after_first_round(partitions.rim)
+            with (
+                workspace.progress.stage("split and first levels"),
+                workspace.progress.part(BUILD, _eliminating(0), costs.FIRST_ROUND, rest),
+            ):
                 done = self._local(
                     0,
                     partitions.bounds,
@@ -172,7 +184,7 @@ class Eliminator:
 
         def run(parts: Iterable[int]) -> list[LocalResult]:
             tasks = [partial(task, part) for part in parts]
-            return mine.resumable(f"round {index} eliminate", tasks, LocalResult, mine.budget.at_once(max(sizes)))
+            return mine.resumable(_eliminating(index), tasks, LocalResult, mine.budget.at_once(max(sizes)))
 
         leftovers = Leftovers(known(run) if known else run(range(len(bounds) - 1)), bounds)
         cuts = leftovers.groups(self._settings(index).partition, self.settings.largest)

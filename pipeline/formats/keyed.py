@@ -32,7 +32,7 @@ class KeyedValues(NamedTuple):
     batches: Iterator[tuple[Array, Array]]
 
 
-def _id_column(header: list[str] | None) -> int | None:
+def id_column(header: list[str] | None) -> int | None:
     """Beside a column such as "node", one called "id" numbers the rows."""
     titles = list(map(heading, header or []))
     found = [column for column, title in enumerate(titles) if _ID.fullmatch(title)]
@@ -59,14 +59,14 @@ def keyed_frame(given: Any, what: str, rows: int = -1) -> FrameTable | None:
         return None
     table = FrameTable(given, what)
     words = not table.numeric[0] and (not is_pandas(given) or given.dtypes.iloc[0].kind != "c")
-    if _id_column(table.header) is not None or words:
+    if id_column(table.header) is not None or words:
         return table
     if is_pandas(given):
         return None
     return table if table.index or given.shape[0] != rows else None
 
 
-def _table(path: str | FrameTable, vertices: Vertices, text: TextOptions, holds: str) -> Any:
+def keyed_table(path: str | FrameTable, vertices: Vertices, text: TextOptions, holds: str) -> Any:
     """`holds` is values, pairs or terminals."""
     if isinstance(path, FrameTable):
         return path
@@ -77,7 +77,7 @@ def _table(path: str | FrameTable, vertices: Vertices, text: TextOptions, holds:
         # A vertex may well be called "source" or "node".
         if holds == "pairs":
             return names_two_ends(fields) and not _are_vertices(fields[:2], vertices)
-        column = _id_column(fields)
+        column = id_column(fields)
         if column is None:
             return False
         return not _are_vertices([fields[column]], vertices) or (holds == "values" and not is_number(fields[-1]))
@@ -98,7 +98,7 @@ def _table(path: str | FrameTable, vertices: Vertices, text: TextOptions, holds:
     guessed = table.header if isinstance(table, TextTable) and text.header is None else None
     if guessed and not usual(guessed) and _are_vertices(guessed[:1], vertices):
         # Not a header, then, but a line with a bad value.
-        return _table(path, vertices, text.model_copy(update={"header": False}), holds)
+        return keyed_table(path, vertices, text.model_copy(update={"header": False}), holds)
     return table
 
 
@@ -115,10 +115,10 @@ def _names_vertices(holds: str, title: str) -> bool:
     """Whether a column in the folder names of part files is one of ids."""
     if holds == "pairs":
         return is_edge_column(GraphOptions(), title, numeric=False)
-    return _id_column([title]) is not None
+    return id_column([title]) is not None
 
 
-def _rows_of(rows: Any, column: int, vertices: Vertices) -> Array:
+def rows_in_column(rows: Any, column: int, vertices: Vertices) -> Array:
     if not vertices.named:
         return vertices.rows(rows.integers(column), rows.place)
     import pyarrow.compute as pc
@@ -138,7 +138,7 @@ def _rows_of(rows: Any, column: int, vertices: Vertices) -> Array:
 
 def _key_column(table: Any, vertices: Vertices) -> int:
     """The column with a usual name for ids, or else a data frame's index, or else the first."""
-    named = _id_column(table.header)
+    named = id_column(table.header)
     if named is not None or len(table.index) != 1:
         return named or 0
     (index,) = table.index
@@ -149,7 +149,7 @@ def _key_column(table: Any, vertices: Vertices) -> int:
     if rows is None or not rows.holds_floats(0):
         return 0
     try:
-        found = _rows_of(rows, 0, vertices)
+        found = rows_in_column(rows, 0, vertices)
     except InputError:
         return index
     if len(np.unique(found)) < len(found):
@@ -189,7 +189,7 @@ def keyed_values(path: str | FrameTable, vertices: Vertices, text: TextOptions, 
     """A table of a vertex and its values. Those may be `infinite`, but never NaN."""
     import pyarrow as pa
 
-    table = _table(path, vertices, text, "values")
+    table = keyed_table(path, vertices, text, "values")
     width = len(table.header) if table.header else table.width
     if width < 2:
         raise InputError(
@@ -208,7 +208,7 @@ def keyed_values(path: str | FrameTable, vertices: Vertices, text: TextOptions, 
     def batches() -> Iterator[tuple[Array, Array]]:
         seen = vertices.arena.zeros(vertices.count, np.bool_)
         for rows in table.rows([key, *columns], vertices.named):
-            found = _rows_of(rows, key, vertices)
+            found = rows_in_column(rows, key, vertices)
             again = np.ones(len(found), bool)
             again[np.unique(found, return_index=True)[1]] = False
             if (again := again | seen[found]).any():
@@ -222,7 +222,7 @@ def keyed_values(path: str | FrameTable, vertices: Vertices, text: TextOptions, 
                     f"{rows.place(at)}: the value {values[at, column]} is not a finite number (NaN or infinite)"
                 )
             yield found, values
-        _pass_on_warnings(table)
+        pass_on_warnings(table)
 
     titles = table.header and [table.header[column] for column in columns]
     if titles and isinstance(table, TextTable):
@@ -230,7 +230,7 @@ def keyed_values(path: str | FrameTable, vertices: Vertices, text: TextOptions, 
     return KeyedValues(len(columns), titles, batches())
 
 
-def _pass_on_warnings(table: Any) -> None:
+def pass_on_warnings(table: Any) -> None:
     """Of a table that has been read. A guessed encoding was right, as every name in it was found."""
     for doubt in table.warnings:
         if doubt.code != "encoding":
@@ -258,22 +258,23 @@ def _doubt_ends(table: Any, ends: list[int], vertices: Vertices) -> None:
 
 
 def read_pairs(path: str | FrameTable, vertices: Vertices, text: TextOptions) -> Array:
-    table = _table(path, vertices, text, "pairs")
+    table = keyed_table(path, vertices, text, "pairs")
     ends = end_columns(table)
     _doubt_ends(table, ends, vertices)
     pairs = [
-        np.column_stack([_rows_of(rows, end, vertices) for end in ends]) for rows in table.rows(ends, vertices.named)
+        np.column_stack([rows_in_column(rows, end, vertices) for end in ends])
+        for rows in table.rows(ends, vertices.named)
     ]
     if not pairs:
         raise InputError(f"{table.name} lists no pairs")
-    _pass_on_warnings(table)
+    pass_on_warnings(table)
     return np.concatenate(pairs)
 
 
 def _terminal_column(table: Any) -> int:
     """The column with a usual title, or else the first that is not a data frame's row numbers."""
     header = table.header[: table.width]
-    named = _id_column(header)
+    named = id_column(header)
     if named is not None:
         return named
     titled = [column for column, title in enumerate(header) if not is_untitled_index(title)]
@@ -288,11 +289,11 @@ def _terminal_column(table: Any) -> int:
 
 def read_terminals(path: str | FrameTable, vertices: Vertices, text: TextOptions) -> Array:
     """One vertex a line, or all on one line."""
-    table = _table(path, vertices, text, "terminals")
+    table = keyed_table(path, vertices, text, "terminals")
     lines = table.head[-2:] if isinstance(table, TextTable) and not vertices.named else []
     # Lines such as 7,0 and 8,000e+00 are ids with a decimal comma.
     if len(lines) == 2 and all(re.fullmatch(r"\d+,(0+|\d+e.*)", line.strip(), re.IGNORECASE) for line in lines):
-        table = _table(path, vertices, text.model_copy(update={"delimiter": ";"}), "terminals")
+        table = keyed_table(path, vertices, text.model_copy(update={"delimiter": ";"}), "terminals")
     columns = [_terminal_column(table)] if table.header else list(range(table.width))
     found: list[Array] = []
     for rows in table.rows(columns, vertices.named):
@@ -301,8 +302,8 @@ def read_terminals(path: str | FrameTable, vertices: Vertices, text: TextOptions
                 f"{rows.place(0)}: {len(columns)} fields, but terminals come one on each line. "
                 "Quote a name that holds a comma."
             )
-        found += [_rows_of(rows, column, vertices) for column in columns]
+        found += [rows_in_column(rows, column, vertices) for column in columns]
     if not found:
         raise InputError(f"{table.name} lists no vertices")
-    _pass_on_warnings(table)
+    pass_on_warnings(table)
     return np.concatenate(found)

@@ -124,5 +124,5 @@ class RealParts:
     def __getitem__(self, where: tuple[slice, slice]) -> Array:
         rows, (first, last, _) = where[0], where[1].indices(self.shape[1])
         tile = self._array[rows][:, None] if self._array.ndim == 1 else self._array[rows, first // 2 : (last + 1) // 2]
-        parts = np.ascontiguousarray(tile.toarray() if hasattr(tile, "toarray") else tile, complex).view(np.float64)
+        parts = np.ascontiguousarray(tile, complex).view(np.float64)
         return parts[:, first % 2 :][:, : last - first]

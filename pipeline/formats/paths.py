@@ -62,6 +62,18 @@ def files_in(path: str, leavings: bool = False) -> dict[str, int]:
     return {name: sizes[name] for name in names if leavings or not is_leaving(name)}
 
 
+def names_in(folder: str) -> list[str]:
+    """The names right inside a folder, in order, without hidden ones and what file managers have left there."""
+    if is_url(folder):
+        names = [name.rstrip("/").rpartition("/")[2] for name in _remote(folder, "ls", detail=False)]
+    else:
+        try:
+            names = os.listdir(folder)
+        except OSError as error:
+            raise InputError(f"{folder} cannot be read: {error.strerror}") from None
+    return sorted(name for name in names if not (name.startswith(".") or is_leaving(name)))
+
+
 def _local_sizes(folder: str, prefix: str, above: frozenset[str]) -> Iterator[tuple[str, int]]:
     """Links are followed, unless they lead back to one of the folders `above`."""
     real = os.path.realpath(folder)

@@ -13,7 +13,7 @@ import zlib
 from ..errors import InputError
 from ..store.chunks import METADATA
 from ..store.ownership import holds_manifest
-from .paths import check_file, inside, is_file, is_folder, opened, read_start
+from .paths import check_file, inside, is_file, is_folder, names_in, opened, read_start
 from .text import TextFile, decompressed
 
 
@@ -23,6 +23,8 @@ class Format(enum.Enum):
     STORE = "a schurwalk store"
     ZARR_ARRAY = "a Zarr array"
     ZARR_GROUP = "a Zarr group"
+    OME_ZARR = "an OME-Zarr image"
+    SLICES = "a folder of slices"
     PARTS = "a folder of part files"
     PARQUET = "a Parquet table"
     NPY = "a dense NumPy array"
@@ -36,7 +38,8 @@ class Format(enum.Enum):
 
 
 ARRAY_FORMATS = Format.NPY, Format.ZARR_ARRAY, Format.NPZ, Format.MATRIX_MARKET
-RASTER_FORMATS = Format.TIFF, Format.ASCII_GRID
+RASTER_FORMATS = Format.TIFF, Format.ASCII_GRID, Format.OME_ZARR, Format.SLICES
+SLICE_SUFFIXES = ".tif", ".tiff", ".png", ".bmp", ".npy"
 
 _BINARY = {
     # PAR1 is also a gene, and may begin a list of names.
@@ -118,10 +121,20 @@ def _folder_format(path: str) -> Format:
         metadata = read_start(inside(path, METADATA), _LONGEST_METADATA)
         if holds_manifest(metadata):
             return Format.STORE
-        return Format.ZARR_GROUP if re.search(rb'"node_type"\s*:\s*"group"', metadata) else Format.ZARR_ARRAY
+        return _group_format(metadata) if re.search(rb'"node_type"\s*:\s*"group"', metadata) else Format.ZARR_ARRAY
     if is_file(inside(path, ".zarray")):
         return Format.ZARR_ARRAY
-    return Format.ZARR_GROUP if is_file(inside(path, ".zgroup")) else Format.PARTS
+    if is_file(inside(path, ".zgroup")):
+        attributes = inside(path, ".zattrs")
+        return _group_format(read_start(attributes, _LONGEST_METADATA) if is_file(attributes) else b"")
+    names = names_in(path)
+    images = sum(name.lower().endswith(SLICE_SUFFIXES) for name in names)
+    return Format.SLICES if 2 * images > len(names) else Format.PARTS
+
+
+def _group_format(attributes: bytes) -> Format:
+    is_image = re.search(rb'"(multiscales|bioformats2raw\.layout)"\s*:', attributes)
+    return Format.OME_ZARR if is_image else Format.ZARR_GROUP
 
 
 def _decompressed_start(path: str) -> bytes:

@@ -1,13 +1,7 @@
-"""Boundary conditions: conductances to ground, and vertices with fixed values.
+"""Reading boundary conditions: conductances to ground, and vertices with fixed values."""
 
-A fixed vertex is cut out of the graph. Its edges become grounds of its neighbours, and the currents that
-its value drives through them join the right-hand side.
-"""
-
-import itertools
 import os
 from collections.abc import Iterable, Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +15,6 @@ from ..formats.keyed import keyed_frame, keyed_values
 from ..formats.objects import check_real, real_array
 from ..formats.packed import is_zarr, unpacked
 from ..formats.paths import RemoteNpy
-from ..model.adjacency import Adjacency
 from ..model.graph import Graph
 from ..model.vertices import Vertices
 from ..options import GraphOptions, TextOptions, local_path
@@ -29,12 +22,8 @@ from ..rasters.cells import values_on_cells
 from ..rasters.stranded import is_given, is_not_zero
 from ..rasters.terminals import rows_given
 from ..runtime.slicing import slices
-from ..stages.graphs.fixed import Couplings, cut_loose
-from ..stages.support.arrays import Array, MatrixRows, trimmed
+from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
-from ..store.pieces import Stacked
-from ..store.store import Store
-from ..store.workspace import Workspace
 from .labelled import doubt_first_column, labelled, paired, rows_by_coordinate, rows_by_label, value_columns
 
 NO_FIXED_VERTEX = "was given, but is empty: it fixes no vertex"
@@ -212,48 +201,6 @@ def _add_grounds(options: GraphOptions, vertices: Vertices, ground: Array) -> Ar
 def _stretch(array: Any, span: slice) -> Array:
     with readable("ground", "an array"):
         return array[span].astype(float).ravel()
-
-
-def cut_fixed(
-    workspace: Workspace, rows: Adjacency, fixed: Array, ground: Array
-) -> tuple[list[ArraySet], list[ArraySet]]:
-    """The partitions without edges at fixed vertices, and the cut edges as (row, index in `fixed`, weight).
-
-    Those edges are added to the `ground`.
-    """
-    store = workspace.store
-    index = store.arena.zeros(rows.bounds[-1], np.uint32)
-    index[fixed] = np.arange(1, len(fixed) + 1)
-    shared_index = Stacked([store.save_temporary({"index": index})], "index")
-    del index
-    tasks = [
-        partial(_cut_partition, store, shared_index, *own) for own in zip(itertools.count(), rows.parts, rows.bounds)
-    ]
-    at_once = workspace.budget.at_once(rows.entries // len(tasks))
-    free, cut = zip(*workspace.runner.map("cut", tasks, at_once=at_once), strict=True)
-    couplings = [coupling for coupling in cut if coupling]
-    for coupling in couplings:
-        np.add.at(ground, coupling.read("row"), coupling.read("weight"))
-    # Any ground keeps the lone vertex out of the projection. Its solution is overwritten.
-    ground[fixed] = ground.max() or 1.0
-    return list(free), couplings
-
-
-def _cut_partition(
-    store: Store, fixed_index: Stacked, part: int, saved: ArraySet, first: int
-) -> tuple[ArraySet, ArraySet | None]:
-    """Its free rows, and its couplings if it has any."""
-    allocate = store.arena.allocate
-    rows = MatrixRows(**saved.load())
-    entries = len(rows.weight)
-    free = MatrixRows._make(allocate(len(array), array.dtype) for array in rows)
-    couplings = Couplings(allocate(entries, np.uint32), allocate(entries, np.uint32), allocate(entries, np.float64))
-    cut = cut_loose(rows, first, fixed_index.whole(), free, couplings)
-    saved_free = store.save(f"free-{part}", trimmed(free)._asdict())
-    if not cut:
-        return saved_free, None
-    arrays = {name: array[:cut] for name, array in couplings._asdict().items()}
-    return saved_free, store.save(f"coupling-{part}", store.arena.adopt(arrays))
 
 
 def fixed_values(fixed: ArraySet | None, vertices: Vertices, given: Any, text: TextOptions) -> Array | None:

@@ -18,8 +18,9 @@ from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.store import Store
 from ..store.workspace import Workspace
-from .boundary import column_names, cut_fixed, read_boundary
+from .boundary import column_names, read_boundary
 from .components import Components, components_of, save_floating
+from .cutting import CutRows, cut_fixed
 from .doubts import doubt_floating, unsettled
 from .first_pass import GraphOutline
 from .rows import SummedRows
@@ -86,8 +87,7 @@ def _with_boundary(
         raise InputError(f"{outline.name} has rows that state boundary values, so it takes no ground or fixed")
     with keeping(outline.warnings):
         given = read_boundary(options, vertices, ground, outline.given.scales if outline.given else None)
-    parts = [found.part for found in rows]
-    couplings: list[ArraySet] = []
+    cut = CutRows([found.part for found in rows], couplings=[], ties=[])
     fixed = None
     grounds = None
     loose = components
@@ -95,21 +95,22 @@ def _with_boundary(
         grounds = "mixed" if ground.min() < 0 else "positive" if ground.any() else "none"
         # Only their number is still needed.
         store.discard(components.of_vertex.sets)
-        parts, couplings = cut_fixed(workspace, Adjacency(parts, outline.bounds), given.row, ground)
-        fixed = store.save("fixed", given._asdict())
-        loose = components_of(workspace, Adjacency(parts, outline.bounds))
+        fixed = store.save("fixed", given._asdict() | {"ground": ground[given.row]})
+        cut = cut_fixed(workspace, Adjacency(cut.parts, outline.bounds), given.row, ground)
+        loose = components_of(workspace, Adjacency(cut.parts, outline.bounds))
     weights = _weights(outline, rows, ground)
     arrays = per_vertex(loose.of_vertex.whole(), loose.number, ground, arena)
     if options.fixed is not None:
         outline.warnings += doubt_floating(outline.name, arrays["component"], arrays["share"], vertices)
     return replace(
         _graph(outline, rows, components, store.save("vertices", arrays), weights, options),
-        parts=parts,
+        parts=cut.parts,
         grounds=grounds,
         fixed=fixed,
         fixed_names=column_names(options, vertices),
         fixed_empty=(options.fixed is not None and fixed is None) or None,
-        couplings=couplings,
+        couplings=cut.couplings,
+        ties=cut.ties if fixed else None,
     )
 
 

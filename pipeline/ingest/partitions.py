@@ -14,6 +14,8 @@ from ..model.graph import Graph, balanced_bounds
 from ..model.vertices import Ids, Vertices
 from ..options import GraphOptions
 from ..runtime.budget import partition_count
+from ..runtime.costs import Size
+from ..runtime.forecast import INGEST
 from ..runtime.slicing import slices
 from ..stages.graphs import symmetrize as kernels
 from ..stages.support.arrays import MatrixRows
@@ -29,12 +31,15 @@ from .shorts import with_shorts_joined
 from .symmetric_form import symmetric_form
 
 _RULES = {"max": kernels.MAX, "sum": kernels.SUM, "mean": kernels.MEAN}
+# The steps' usual shares of the time.
+_READING, _SORTING, _SYMMETRIZING, _FINISHING = 0.45, 0.12, 0.38, 0.05
 
 
 def ingest(workspace: Workspace, source: EdgeSource, options: GraphOptions, solve: Solve) -> Graph:
     """Goes on from what the store has of an unfinished ingest. `solve` serves a matrix that must be scaled."""
     mine = workspace.under("input")
-    graph, replaced = Ledger.run(mine, partial(_ingested, source, options, solve))
+    with workspace.progress.working(INGEST):
+        graph, replaced = Ledger.run(mine, partial(_ingested, source, options, solve))
     workspace.store.commit("input", graph)
     workspace.store.discard(replaced)
     Ledger.clear(mine.store)
@@ -54,20 +59,28 @@ def _ingested(source: EdgeSource, options: GraphOptions, solve: Solve, ledger: L
     outline, rows = copied or _shuffle(ledger, source, options)
     if outline.kind in ("matrix", "sddm"):
         rows = made_dominant(workspace, outline, rows, solve)
-    graph = finish_graph(workspace, outline, rows, options)
+    with workspace.progress.part(INGEST, "", _FINISHING, rest=0):
+        graph = finish_graph(workspace, outline, rows, options)
     return _Ingested(graph, [found.part for found in rows] if graph.fixed else [])
 
 
 def _shuffle(ledger: Ledger, source: EdgeSource, options: GraphOptions) -> tuple[GraphOutline, list[SummedRows]]:
     workspace = ledger.workspace
-    lines = ledger.call("lines", partial(read_lines, ledger, source, options), Lines)
+    progress = workspace.progress
+    with progress.part(INGEST, "read", _READING, rest=_SORTING + _SYMMETRIZING + _FINISHING):
+        lines = ledger.call("lines", partial(read_lines, ledger, source, options), Lines)
     outline = lines.outline
-    sent = sorted_lines(ledger, lines.batches, lines.rank, outline)
+    entries = sum(batch.length("records") for batch in lines.batches)
+    edges = entries // 2 if outline.from_matrix and not lines.mirrored else entries
+    progress.size(Size(outline.bounds[-1], edges, workspace.arena.limit))
+    with progress.part(INGEST, "sort", _SORTING, rest=_SYMMETRIZING + _FINISHING):
+        sent = sorted_lines(ledger, lines.batches, lines.rank, outline)
     if outline.kind == "adjacency":
         rule = kernels.MAX if lines.mirrored else _RULES[_rule(lines, options)]
     else:
         rule = kernels.MIRROR if lines.mirrored else kernels.MATCH
-    rows, tallies = symmetric_rows(ledger, outline, sent, rule)
+    with progress.part(INGEST, "symmetrize", _SYMMETRIZING, rest=_FINISHING):
+        rows, tallies = symmetric_rows(ledger, outline, sent, rule)
     _report(workspace, lines, options, tallies)
     if outline.kind != "adjacency" and (lines.irregular or any(tally.unequal for tally in tallies)):
         workspace.store.discard([found.part for found in rows])

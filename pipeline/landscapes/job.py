@@ -25,6 +25,8 @@ from ..rasters.files import input_fingerprint
 from ..rasters.layers import Layer
 from ..rasters.merging import merge_cells
 from ..rasters.source import Landscape, RasterSource
+from ..runtime import costs
+from ..runtime.forecast import BUILD, INGEST, SOLVE
 from ..session import Session
 from ..solver.factorized import Factorized
 from ..solver.goal import Outcome
@@ -142,10 +144,12 @@ class CircuitscapeJob:
         self._sums = state.sums.load() if state.sums else {}
         if state.groups:
             progress.say(f"resuming after {state.groups:,} of {plural(len(groups), 'graph')}")
-        for group in groups[state.groups :]:
-            self._run_group(group, len(groups) == 1)
-            if len(groups) > 1:
-                progress.status(f"solved {state.groups:,} of {len(groups):,} graphs, one for each set of regions")
+        if len(groups) > 1:
+            self._run_groups(groups)
+        elif groups and not state.groups:
+            solves = min(len(groups[0].trials), len(self._focal.ids) if self._focal else 1)
+            progress.expect({INGEST: 1, BUILD: 1, SOLVE: costs.batch_units(solves)}, is_whole=not self.outputs.any_maps)
+            self._run_group(groups[0], only=True)
         with progress.stage("maps"):
             self._finish(groups)
         trials = plural(
@@ -153,6 +157,16 @@ class CircuitscapeJob:
         )
         description = f"{settings.scenario}: {trials}, on {plural(len(groups), 'graph')}"
         return Finished(self.outputs.path, description, state.outcomes, *self._sizes)
+
+    def _run_groups(self, groups: list[Group]) -> None:
+        """They take about as long each, so the time left goes by their count."""
+        progress = self._workspace.progress
+        left = groups[self._state.groups :]
+        with progress.working(SOLVE):
+            for done, group in enumerate(left, 1):
+                self._run_group(group, only=False)
+                progress.status(f"solved {self._state.groups:,} of {len(groups):,} graphs, one for each set of regions")
+                progress.reach(SOLVE, done / len(left))
 
     def _save(self, always: bool = False) -> None:
         if not always and time.monotonic() - self._saved < _SECONDS_BETWEEN_SAVES:

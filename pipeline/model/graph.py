@@ -72,7 +72,8 @@ class Graph:
     floats, else 0. `scale` centres the weights around 1, and `decades` is how many they span. `partition` is the
     entries per partition, and `largest` the most that later rounds may join. Format 1 has neither that nor `decades`.
     With fixed vertices, `grounds` says what other grounds there are: none, positive or mixed. `fixed_empty` is set if
-    the key `fixed` was given, but lists no vertex. Formats 1 and 2 have no `budget`.
+    the key `fixed` was given, but lists no vertex. `couplings` are the edges from free vertices to fixed ones, and
+    `ties` those between fixed ones. Formats 1 and 2 have neither `ties` nor a `budget`.
     """
 
     vertices: int
@@ -95,6 +96,7 @@ class Graph:
     given: AsGiven | None = None
     fixed_empty: bool | None = None
     budget: int | None = None
+    ties: list[ArraySet] | None = None
 
     @property
     def nominal_budget(self) -> int:

@@ -1,8 +1,8 @@
 """Where a raster's cells lie."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,16 +16,35 @@ _ON_BORDER = 1e-9
 @dataclass(frozen=True)
 class Grid:
     """Cells count from 0 in C order. With the `transform` (a, b, c, d, e, f), the corner of column j and row i is at
-    x = aj + bi + c, y = dj + ei + f. `crs` is the projection, as WKT.
+    x = aj + bi + c, y = dj + ei + f. `crs` is the projection, as WKT. `spacing` has a cell's sides, if they were given.
     """
 
     shape: list[int]
     transform: list[float] | None = None
     crs: str | None = None
+    # Stores know an array by a hash that includes the text of its grid, which must therefore stay as it is.
+    spacing: list[float] | None = field(default=None, repr=False, compare=False)
 
     @property
     def cells(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def sides(self) -> list[float]:
+        return self.spacing or [1.0] * len(self.shape)
+
+    @property
+    def face_areas(self) -> list[float]:
+        """For each axis, the area of the face between a cell and the next one on that axis."""
+        return [math.prod(self.sides) / side for side in self.sides]
+
+    def link_length(self, step: Sequence[int]) -> float:
+        """What a conductivity is divided by on the link to the neighbour that is a `step` away.
+
+        Across a face, that is the distance over the face's area. A diagonal between square cells has √2.
+        """
+        squared_distance = sum((by * side) ** 2 for by, side in zip(step, self.sides, strict=True))
+        return math.hypot(*step) * (squared_distance / (math.prod(self.sides) * sum(map(abs, step))))
 
     def describe(self, cell: int) -> str:
         words = ("plane", "row", "column")[-len(self.shape) :]

@@ -17,7 +17,7 @@ from .work_folder import WorkFolder
 
 
 class Delivery(contextlib.ExitStack):
-    """The writer of one task's `results`, which are paths or URLs. The first is the main one.
+    """The writer of one task's `results`, which are paths or URLs. The first, if there is any, is the main one.
 
     Making it checks that they may be written, and entering it locks them. While `publishing`, the task writes each to
     `staged(result)`, and any files that go with it into the same folder. Until that ends, and if anything fails, the
@@ -44,9 +44,15 @@ class Delivery(contextlib.ExitStack):
             Protected().including(*results[:index]).check(result)
         self._folders = {result: WorkFolder(result.rstrip("/" + os.sep), scratch) for result in results}
         self._elsewhere: dict[Path, Path] = {}
-        self.main = results[0]
-        # Where the task may save its steps.
-        self.work = self._folders[results[0]]
+
+    @property
+    def main(self) -> str:
+        return next(iter(self._folders))
+
+    @property
+    def work(self) -> WorkFolder:
+        """Where the task may save its steps."""
+        return self._folders[self.main]
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as entered:
@@ -76,7 +82,7 @@ class Delivery(contextlib.ExitStack):
     @contextlib.contextmanager
     def publishing(self) -> Iterator[None]:
         """Write the staged files inside this block. If it ends well they take their names, and the locks go."""
-        with writing(self.work.out):
+        with writing(self.work.out) if self._folders else contextlib.nullcontext():
             yield
             self._publish()
         self.close()
@@ -126,7 +132,7 @@ class Delivery(contextlib.ExitStack):
 
     def _clear_switch(self) -> None:
         """A switch that could be neither made nor undone keeps its files in all the work folders."""
-        if not self.work.has_open_switch():
+        if self._folders and not self.work.has_open_switch():
             for work in self._folders.values():
                 work.clear_switch(keep_new=self._resumes)
 

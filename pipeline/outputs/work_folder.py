@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..errors import InputError, SchurwalkError, writing
+from ..runtime.arena import Arena
 from ..store.folders import Folder, LocalFolder, RemoteFolder, is_url
 from ..store.lease import is_lock
 from ..store.manifests import digest
@@ -78,10 +79,15 @@ class WorkFolder:
     def with_steps(self, workspace: Workspace, job: str) -> Workspace:
         """A workspace whose store is this folder. `job` hashes all that the steps depend on; another's are dropped."""
         store = Store(workspace.arena, self.local)
-        if store.read(_MARK, _Job) != _Job(job):
+        if self.job_of_steps(workspace.arena) != job:
             self.clear()
             store.commit(_MARK, _Job(job))
         return replace(workspace, store=store).working(stored=True)
+
+    def job_of_steps(self, arena: Arena) -> str | None:
+        """The hash that `with_steps` was given, if the folder has steps."""
+        mark = Store(arena, self.local).read(_MARK, _Job)
+        return mark.digest if mark else None
 
     def clear(self) -> None:
         """Delete all our work. The mark goes first, so that what a kill leaves is not taken for whole steps."""

@@ -59,7 +59,8 @@ def as_image(vertices: Vertices, values: Array) -> Array:
     assert vertices.ids.grid is not None
     image = np.empty((vertices.ids.grid.cells, *values.shape[1:]))
     for span, rows in cell_rows(vertices):
-        image[span] = values[rows]
+        # An image without any vertex has no value to stand in for its barriers.
+        image[span] = values[rows] if len(values) else np.nan
         image[span][rows < 0] = np.nan
     return image.reshape(*vertices.ids.grid.shape, *values.shape[1:])
 

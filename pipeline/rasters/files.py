@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,10 +25,12 @@ from .ascii_grid import check_ascii_grid, read_ascii_grid, write_ascii_grid
 from .beside import Beside, read_beside
 from .geotiff import Tiff, need_rasterio, write_tiff
 from .layers import Layer, array_layer, masked
+from .ome_zarr import OmeImage
+from .slices import stack_of_slices
 
 
 def is_raster_file(path: str, encoding: str | None = None) -> bool:
-    """By its content, a TIFF or an ASCII grid."""
+    """By its content, a TIFF, an ASCII grid, an OME-Zarr image or a folder of slices."""
     return recognise(path, encoding) in RASTER_FORMATS
 
 
@@ -44,6 +47,10 @@ def open_bands(given: Any, what: str, arena: Arena, nodata: float | None = None,
     if found in ARRAY_FORMATS:
         array = open_array(path, TextOptions(), arena)
         return [array_layer(array.tocsr() if hasattr(array, "tocsr") else array, path, nodata)]
+    if found is Format.OME_ZARR:
+        return [array_layer(OmeImage(path), path, nodata)]
+    if found is Format.SLICES or (found is Format.PARTS and stack):
+        return [stack_of_slices(path, partial(open_layer, what=what, arena=arena, nodata=nodata), nodata)]
     if found not in RASTER_FORMATS:
         raise InputError(f"{path} is no raster, but {found.value}. A raster is a TIFF, an ASCII grid or an array.")
     beside = read_beside(path)
@@ -91,6 +98,15 @@ def only_image_in(path: str) -> str | None:
     return inside(path, names[0]) if names else None
 
 
+def stated_sides(path: str) -> list[float] | None:
+    """The sides of a cell, if an OME-Zarr image or the description of a TIFF has them."""
+    path = local_path(path)
+    found = recognise(path)
+    if found is Format.TIFF:
+        return Tiff(path, Beside(), stack=True).sides
+    return OmeImage(path).sides if found is Format.OME_ZARR else None
+
+
 def input_fingerprint(path: str, stack: bool = False, leavings: bool = False) -> str:
     """A hash of any input file. For a raster, it also covers what the side files change in its cells or its place.
 
@@ -103,7 +119,7 @@ def input_fingerprint(path: str, stack: bool = False, leavings: bool = False) ->
     except InputError:
         # Its reader knows the encoding, and says what is wrong.
         return contents
-    if found not in RASTER_FORMATS:
+    if found not in (Format.TIFF, Format.ASCII_GRID):
         return contents
     with keeping([]):
         beside = read_beside(path)

@@ -27,7 +27,7 @@ from ..stages.support.arrays import Array
 from ..store.folders import is_url
 from .beside import Beside
 from .layers import NODATA, STRIP, Layer, checked_grid, with_nulls
-from .stacks import PLANES_TAG, bands_are_planes, check_stack
+from .stacks import PLANES_TAG, bands_are_planes, check_stack, sides_in_tiff
 
 # No side files, no network, and a cache of blocks that fits beside the arena.
 _SETTINGS = {
@@ -44,12 +44,12 @@ def need_rasterio(path: str) -> Any:
     try:
         import rasterio
     except ImportError:
-        raise InputError(f"{path}: TIFF files need rasterio: pip install 'schurwalk[raster]'") from None
+        raise InputError(f"{path}: images need rasterio: pip install 'schurwalk[raster]'") from None
     return rasterio
 
 
 @contextlib.contextmanager
-def _gdal(path: str) -> Iterator[Any]:
+def gdal(path: str) -> Iterator[Any]:
     rasterio = need_rasterio(path)
     with rasterio.Env(**_SETTINGS), warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
@@ -73,7 +73,7 @@ class Tiff:
         self._path = path
         self._beside = beside
         name = self._local_name()
-        with _gdal(path) as rasterio, readable(path, "a GeoTIFF"), rasterio.open(name, driver="GTiff") as source:
+        with gdal(path) as rasterio, readable(path, "a GeoTIFF"), rasterio.open(name, driver="GTiff") as source:
             check_real(source.dtypes[0].partition("_")[0], path)
             self._shape = source.shape
             # Smaller copies and masks stand between the pages, and have numbers too.
@@ -88,12 +88,14 @@ class Tiff:
                 bands = [band for band in source.indexes if band == 1 or source.colorinterp[band - 1].name != "alpha"]
                 self._rasters = [[_Plane(page, band) for page in pages] for band in bands]
             own = None if source.transform.is_identity else list(source.transform[:6])
+            tags = source.tags()
             crs = beside.crs or (source.crs and source.crs.to_wkt())
         planes = len(self._rasters[0])
         if planes > 1:
             self.grid = checked_grid(path, (planes, *self._shape))
         else:
             self.grid = checked_grid(path, self._shape, beside.transform or own or beside.world, crs)
+        self.sides = sides_in_tiff(tags, len(self.grid.shape))
         # Whether side files place it elsewhere than it says itself.
         self.moved = planes == 1 and self.grid.transform != own
 
@@ -118,7 +120,7 @@ class Tiff:
 
     def _pieces(self, planes: list[_Plane], nodata: float | None) -> Iterator[Array]:
         for page, band in planes:
-            with _gdal(self._path) as rasterio, readable(self._path, "a GeoTIFF"):
+            with gdal(self._path) as rasterio, readable(self._path, "a GeoTIFF"):
                 source = rasterio.open(page, driver="GTiff")
             with source:
                 if source.shape != self._shape:
@@ -138,7 +140,7 @@ class Tiff:
         outranked = "nodata" in flags and band in self._beside.nodata
         masked = not (outranked or ("alpha" in flags and self._by_bands))
         for span in slices(rows, height):
-            with _gdal(self._path), readable(self._path, "a GeoTIFF"):
+            with gdal(self._path), readable(self._path, "a GeoTIFF"):
                 values = source.read(band, window=((span.start, span.stop), (0, columns)), masked=masked)
             for part in slices(len(values), strip):
                 yield with_nulls(values[part], marks) * scale + offset
@@ -150,7 +152,7 @@ def write_tiff(path: str, bands: list[Layer], dtype: Any) -> None:
     rows, columns = grid.shape[-2:]
     path = os.path.abspath(path)
     written = xxhash.xxh3_64()
-    with _gdal(path) as rasterio:
+    with gdal(path) as rasterio:
         profile = {"driver": "GTiff", "compress": "lzw", "interleave": "band", "bigtiff": "if_safer", "nodata": NODATA}
         profile |= {"height": rows, "width": columns, "count": len(bands) * grid.cells // (rows * columns)}
         profile |= {"transform": grid.transform and rasterio.Affine(*grid.transform), "crs": _crs(rasterio, grid, path)}

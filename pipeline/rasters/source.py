@@ -1,9 +1,8 @@
 """A raster as a graph. Each cell that is no barrier is a vertex, whose id is its number in C order."""
 
-import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -48,15 +47,19 @@ class Landscape:
     """A raster's `conductance`, and the cells and ids of its `polygons`.
 
     The conductance is 0 at barriers. It is infinite where a polygon covers a resistance of 0. `warnings` are those
-    that reading the rasters gave.
+    that reading the rasters gave. A raster that `is_sample` may be all barrier, but has no value below 0. The cells of
+    one that is to be read only `once` are not kept.
     """
 
-    def __init__(self, data: Any, options: GraphOptions, arena: Arena) -> None:
+    def __init__(
+        self, data: Any, options: GraphOptions, arena: Arena, is_sample: bool = False, once: bool = False
+    ) -> None:
+        self._is_sample = is_sample
         self.warnings: list[Doubt] = []
         with keeping(self.warnings):
             habitat = open_layer(data, "the raster", arena, options.nodata, stack=options.format == "raster")
         self.name = habitat.name
-        self.grid = habitat.grid
+        self.grid = replace(habitat.grid, spacing=options.spacing)
         # The coordinates of an xarray array serve only to check the rasters that are laid over it.
         self._placed_grid = placed(habitat, data).grid
         self._by_resistance = options.average == "resistance"
@@ -64,6 +67,8 @@ class Landscape:
         neighbours = options.neighbours or (8 if dimensions == 2 else 6)
         if (dimensions, neighbours) not in _STEPS:
             raise InputError(f"{self.name} has {dimensions} dimensions, so a cell cannot have {neighbours} neighbours")
+        if len(self.grid.sides) != dimensions:
+            raise InputError(f"{self.name} has {dimensions} dimensions, but spacing has {len(self.grid.sides)} sides")
         if options.kind not in (None, "adjacency"):
             raise InputError(f"{self.name} is a raster, not a matrix, so it cannot be of kind {options.kind}")
         self.steps = _STEPS[dimensions, neighbours]
@@ -78,10 +83,13 @@ class Landscape:
             if options.polygons is not None:
                 self.polygons = self._overlay(options.polygons, "the polygons", arena).listed(is_positive)
             values = self._values(habitat, options, arena)
-            self.conductance = values.mapped(partial(self._conductances, options.weights)).held(arena)
-        if not any(values.any() for _, values in self.conductance.strips()):
+            conductance = values.mapped(partial(self._conductances, options.weights))
+            self.conductance = conductance if once else conductance.held(arena)
+        if not is_sample and not any(values.any() for _, values in self.conductance.strips()):
             raise InputError(f"{self.name}: every cell is a barrier")
         self.note = f"{' x '.join(map(str, self.grid.shape))} cells with {neighbours} neighbours"
+        if options.spacing:
+            self.note += f" and the sides {' x '.join(f'{side:g}' for side in options.spacing)}"
         if options.weights != "none":
             self.note += f", whose values are {options.weights}s"
 
@@ -107,7 +115,8 @@ class Landscape:
         beside, back = np.unique(
             np.ravel_multi_index(tuple(places[barrier, step].T), self.grid.shape), return_inverse=True
         )
-        weight = self.mean(np.zeros(1), self.conductance.at(beside)[back]) / np.linalg.norm(steps[step], axis=1)
+        lengths = np.array([self.grid.link_length(each) for each in steps.tolist()])
+        weight = self.mean(np.zeros(1), self.conductance.at(beside)[back]) / lengths[step]
         return barrier[weight > 0], beside[back][weight > 0], weight[weight > 0]
 
     def mean(self, g: Array, h: Array) -> Array:
@@ -119,6 +128,11 @@ class Landscape:
             return np.where(np.isinf(mean), 2 * np.minimum(g, h), mean) if self.polygons else mean
 
     def _conductances(self, weights: str, span: slice, values: Array) -> Array:
+        if self._is_sample and (negative := values < 0).any():
+            raise InputError(
+                f"{self.name}: the cell at {self.grid.describe(span.start + int(negative.argmax()))} has the value "
+                f"{values[negative][0]:g}, but a conductivity cannot be negative. If that marks no data, set nodata."
+            )
         if weights == "none":
             return np.where(values > 0, 1.0, 0.0)
         found = values
@@ -162,26 +176,36 @@ def _reclassified(old: Array, new: Array, span: slice, values: Array) -> Array:
 
 
 class RasterSource:
-    """`data` may be a `Landscape` that was read already. Each of the `regions` lists the cells of one vertex."""
+    """`data` may be a `Landscape` that was read already. Each of the `regions` lists the cells of one vertex.
+
+    See `Landscape` for `is_sample`.
+    """
 
     in_memory = True
 
-    def __init__(self, data: Any, options: GraphOptions, regions: Sequence[Array] = ()) -> None:
-        self._data, self._options, self._regions = data, options, regions
+    def __init__(
+        self, data: Any, options: GraphOptions, regions: Sequence[Array] = (), is_sample: bool = False
+    ) -> None:
+        self.data = data
+        self.options = options
+        self._regions = regions
+        self._is_sample = is_sample
         self.name = (
             os.fspath(data) if isinstance(data, str | os.PathLike) else getattr(data, "name", "") or "the raster"
         )
 
     def fingerprint(self, leavings: bool = False) -> str:
-        if isinstance(self._data, str | os.PathLike):
-            return input_fingerprint(local_path(self._data), self._options.format == "raster", leavings)
-        if not isinstance(self._data, Landscape):
-            return array_layer(self._data, self.name).digest()
-        lists = [*(self._data.polygons or ()), *self._regions]
-        return digest([self._data.conductance.digest(), *(checksum(np.ascontiguousarray(found)) for found in lists)])
+        if isinstance(self.data, str | os.PathLike):
+            return input_fingerprint(local_path(self.data), self.options.format == "raster", leavings)
+        if not isinstance(self.data, Landscape):
+            return array_layer(self.data, self.name).digest()
+        lists = [*(self.data.polygons or ()), *self._regions]
+        return digest([self.data.conductance.digest(), *(checksum(np.ascontiguousarray(found)) for found in lists)])
 
     def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream:
-        land = self._data if isinstance(self._data, Landscape) else Landscape(self._data, self._options, arena)
+        land = self.data
+        if not isinstance(land, Landscape):
+            land = Landscape(self.data, self.options, arena, self._is_sample)
         merged = merge_cells(land.conductance, land.polygons, self._regions)
         count = sum(int(np.count_nonzero(own)) for _, _, own in _own_cells(land, merged))
         ids, done = arena.allocate(count, np.int64), 0
@@ -232,7 +256,7 @@ def _links(land: Landscape, merged: Merged, merged_rows: Array) -> Iterator[Edge
             g, h = conductance[begin:][near], conductance[begin:][far]
             weight = land.mean(g, h)
             linked = (u >= 0) & (v >= 0) & (u != v) & (weight > 0)
-            u, v, weight = u[linked], v[linked], weight[linked] / math.hypot(*step)
+            u, v, weight = u[linked], v[linked], weight[linked] / land.grid.link_length(step)
             if land.polygons and (touching := np.isinf(weight)).any():
                 raise _touching_shorts(land, merged.cells[np.argmax(merged_rows == u[touching][0])])
             yield Edges(np.minimum(u, v), np.maximum(u, v), weight, lambda _: land.name)

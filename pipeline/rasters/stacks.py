@@ -9,6 +9,13 @@ from ..errors import InputError
 
 # Marks our own 3D results, which have a band for each plane.
 PLANES_TAG = "SCHURWALK_BANDS", "planes"
+_METRES = {
+    **dict.fromkeys(["nm", "nanometer"], 1e-9),
+    **dict.fromkeys(["µm", "um", "\\u00B5m", "micron", "micrometer"], 1e-6),
+    **dict.fromkeys(["mm", "millimeter"], 1e-3),
+    **dict.fromkeys(["cm", "centimeter"], 1e-2),
+    **dict.fromkeys(["m", "meter"], 1.0),
+}
 
 
 def bands_are_planes(tags: dict[str, str], bands: int, shape: tuple[int, int]) -> bool:
@@ -53,3 +60,30 @@ def _array_shape(tags: dict[str, str]) -> list[int]:
     with contextlib.suppress(ValueError, KeyError, TypeError, OverflowError, RecursionError):
         return [int(length) for length in json.loads(tags["TIFFTAG_IMAGEDESCRIPTION"])["shape"]]
     return []
+
+
+def sides_in_tiff(tags: dict[str, str], dimensions: int) -> list[float] | None:
+    """The sides of a cell, in the order of the axes, if ImageJ or OME has stated them."""
+    description = tags.get("TIFFTAG_IMAGEDESCRIPTION", "")
+    with contextlib.suppress(ValueError, KeyError, ZeroDivisionError):
+        if description.startswith("ImageJ="):
+            keys = dict(re.findall(r"^(\w+)=(.*)$", description, re.MULTILINE))
+            unit = keys.get("unit")
+            width = 1 / float(tags["TIFFTAG_XRESOLUTION"]), unit
+            height = 1 / float(tags["TIFFTAG_YRESOLUTION"]), keys.get("yunit", unit)
+            depth = [(float(keys["spacing"]), keys.get("zunit", unit))] if dimensions == 3 else []
+            return sides_in_one_unit([*depth, height, width])
+        sizes = dict(reversed(re.findall(r'PhysicalSize([XYZ](?:Unit)?)="([^"]*)"', description)))
+        return sides_in_one_unit([(float(sizes[axis]), sizes.get(f"{axis}Unit", "µm")) for axis in "ZYX"[-dimensions:]])
+    return None
+
+
+def sides_in_one_unit(sides: list[tuple[float, str | None]]) -> list[float] | None:
+    """From each side and its unit. None if they are no lengths, or if their units cannot be compared."""
+    if not all(0 < side < math.inf for side, _ in sides):
+        return None
+    if len({unit for _, unit in sides}) == 1:
+        return [side for side, _ in sides]
+    if all(unit in _METRES for _, unit in sides):
+        return [side * _METRES[str(unit)] for side, unit in sides]
+    return None

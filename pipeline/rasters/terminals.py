@@ -32,26 +32,50 @@ class Terminals(NamedTuple):
         return self.numbers[order[np.searchsorted(self.rows, rows, sorter=order)]]
 
 
+class Sensors(NamedTuple):
+    """Rows in the user's order, which may repeat, and perhaps the `numbers` that the user gave them."""
+
+    rows: Array
+    numbers: Array | None = None
+
+    def labels(self, vertices: Vertices, span: slice) -> Any:
+        return vertices.labels(self.rows[span]) if self.numbers is None else self.numbers[span]
+
+
 def terminals_of(given: Any, vertices: Vertices, text: TextOptions, what: str) -> Terminals:
+    what = local_path(given) if isinstance(given, str | os.PathLike) else what
+    rows, numbers = _listed(given, vertices, text, what)
+    if numbers is None:
+        return Terminals(distinct_terminals(rows, vertices, what))
+    return _numbered(rows, numbers, what)
+
+
+def sensors_of(given: Any, vertices: Vertices, text: TextOptions) -> Sensors:
+    """The key `at`, which takes the forms that terminals do. Those on a raster of numbers come by rising number."""
+    what = local_path(given) if isinstance(given, str | os.PathLike) else "at"
+    sensors = _listed(given, vertices, text, what)
+    if not len(sensors.rows):
+        raise InputError(f"{what} lists no vertices")
+    return sensors
+
+
+def _listed(given: Any, vertices: Vertices, text: TextOptions, what: str) -> Sensors:
     if is_frame(given):
-        return Terminals(distinct_terminals(read_terminals(FrameTable(given, what), vertices, text), vertices, what))
+        return Sensors(read_terminals(FrameTable(given, what), vertices, text))
     given = given.to_pylist() if hasattr(given, "to_pylist") else given
     if isinstance(given, str | os.PathLike):
-        given = what = local_path(given)
+        given = local_path(given)
     elif not hasattr(given, "__iter__"):
         raise InputError(f"{what} should be a sequence of ids, not {given!r:.60}")
     if found := rasters_of(given, vertices, text, what, is_positive, several=False):
         cells, numbers = first_band(found.layers).listed(is_positive)
-        return _numbered(vertices.rows(cells, lambda _: what), numbers, what)
+        order = np.argsort(numbers, kind="stable")
+        return Sensors(vertices.rows(cells[order], lambda _: what), numbers[order])
     if points := listed_points(given, vertices, text, "id"):
-        if points.values.size:
-            return _numbered(points.rows, points.values[:, 0], what)
-        rows = points.rows
-    elif isinstance(given, str):
-        rows = read_terminals(given, vertices, text)
-    else:
-        rows = rows_given(list(given), vertices, what)
-    return Terminals(distinct_terminals(rows, vertices, what))
+        return Sensors(points.rows, points.values[:, 0] if points.values.size else None)
+    if isinstance(given, str):
+        return Sensors(read_terminals(given, vertices, text))
+    return Sensors(rows_given(list(given), vertices, what))
 
 
 def _numbered(rows: Array, numbers: Array, what: str) -> Terminals:

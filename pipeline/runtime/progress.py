@@ -1,27 +1,92 @@
-"""Telling the user what is going on: bars on a terminal, plain lines in a log, nothing from Python."""
+"""What a run tells of itself: the times of its stages, and while it is `shown`, what it does and how long it needs."""
 
 import contextlib
-import sys
+import threading
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
-# The seconds after which a log says that work goes on.
-_SILENCE = 15
+from . import costs
+from .compiling import NOTICE, Compilations
+from .displays import Display, State
+from .forecast import SOLVE, Forecast
+
+_REFRESH_SECONDS = 0.25
+
+
+class Iterated(NamedTuple):
+    """The block of some `columns` has made so many `iterations`, which are about this `share` of its work."""
+
+    columns: range
+    iterations: int
+    residual: float
+    share: float
+
+
+class _Part(NamedTuple):
+    """A step of the running work, which is this `share` of it, and after which that much is the `rest`."""
+
+    activity: str
+    share: float
+    rest: float
+
+
+class _Watch:
+    """All that is kept only while progress is shown."""
+
+    def __init__(self, display: Display) -> None:
+        self.display = display
+        self.compilations = Compilations(lambda: display.say(NOTICE))
+        self.forecast = Forecast(self.compilations.clock, costs.unsized_unit_seconds())
+        self.activity = ""
+        # The kinds of the work that is running, from the outermost on. Only that one is forecast.
+        self.kinds: list[str] = []
+        # Of that work: the share that this run has done, its present step, and of a solve each block's columns done.
+        self.done = 0.0
+        self.part: _Part | None = None
+        self.columns = 0
+        self.blocks: dict[range, float] = {}
+        self._began = time.monotonic()
+
+    def refresh_until(self, stop: threading.Event) -> None:
+        while not stop.wait(_REFRESH_SECONDS):
+            self.display.refresh(State(self.activity, time.monotonic() - self._began, self.forecast.time_left()))
 
 
 class Progress:
-    """Silent. It keeps the time of each stage."""
+    """`seconds` has the time of each stage. All other methods do nothing unless it is `shown`."""
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
         self._nested = 0
+        self._watch: _Watch | None = None
+
+    @property
+    def is_shown(self) -> bool:
+        return self._watch is not None
+
+    @contextlib.contextmanager
+    def shown(self, display: Display) -> Iterator[None]:
+        """A thread keeps the `display` up to date, however long a step takes."""
+        watch = self._watch = _Watch(display)
+        stop = threading.Event()
+        thread = threading.Thread(target=watch.refresh_until, args=(stop,), name="schurwalk-progress", daemon=True)
+        thread.start()
+        try:
+            with watch.compilations.listening():
+                yield
+        finally:
+            self._watch = None
+            stop.set()
+            thread.join()
+            display.close()
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Time a stage. One inside another counts towards the outer one."""
         began = time.perf_counter()
         self._nested += 1
+        self.status(name)
         try:
             yield
         finally:
@@ -32,7 +97,8 @@ class Progress:
     @contextlib.contextmanager
     def diverted(self, only: bool) -> Iterator[list[str]]:
         """Collect what is said. If `only`, warnings alone are shown as well."""
-        lines, say = list[str](), self.say
+        lines: list[str] = []
+        say = self.say
 
         def collect(line: str) -> None:
             lines.append(line)
@@ -46,55 +112,104 @@ class Progress:
             del self.say
 
     def say(self, line: str) -> None:
-        return None
-
-    def show(self, activity: str, done: int, total: int) -> None:
-        return None
-
-    def status(self, line: str) -> None:
-        """How a long task is going. It may be called often."""
-        return None
-
-    def close(self) -> None:
-        return None
-
-
-class Log(Progress):
-    def __init__(self) -> None:
-        super().__init__()
-        self._spoke = time.monotonic()
-
-    def say(self, line: str) -> None:
-        self._spoke = time.monotonic()
-        print(line, file=sys.stderr, flush=True)
-
-    def show(self, activity: str, done: int, total: int) -> None:
-        if done and time.monotonic() - self._spoke > _SILENCE:
-            self.say(f"{activity}: {done} of {total} tasks")
+        """A line that stays."""
+        if watch := self._watch:
+            watch.display.say(line)
 
     def status(self, line: str) -> None:
-        if time.monotonic() - self._spoke > _SILENCE:
-            self.say(line)
-
-
-class Bars(Progress):
-    def __init__(self) -> None:
-        from rich.console import Console
-        from rich.progress import Progress as RichProgress
-
-        super().__init__()
-        self._bars: Any = RichProgress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-        self._task = self._bars.add_task("starting", total=None)
-        self._bars.start()
-
-    def say(self, line: str) -> None:
-        self._bars.console.print(line, markup=False, highlight=False, soft_wrap=True)
+        """What is going on. It may be called often."""
+        if watch := self._watch:
+            watch.activity = line
 
     def show(self, activity: str, done: int, total: int) -> None:
-        self._bars.update(self._task, description=activity, completed=done, total=total)
+        """So many of an activity's tasks are done."""
+        if not (watch := self._watch):
+            return
+        watch.activity = f"{activity}: {done:,} of {total:,} tasks" if total > 1 else activity
+        if (part := watch.part) and part.activity == activity and done and len(watch.kinds) == 1:
+            watch.forecast.report(watch.done + part.share * done / total, part.share * (1 - done / total) + part.rest)
 
-    def status(self, line: str) -> None:
-        self._bars.update(self._task, description=line)
+    def size(self, job: costs.Size) -> None:
+        """The graph's size has become known."""
+        if watch := self._watch:
+            watch.forecast.size(costs.unit_seconds(job))
 
-    def close(self) -> None:
-        self._bars.stop()
+    def expect(self, units: dict[str, float], other_seconds: float = 0.0, is_whole: bool = True) -> None:
+        """See `Forecast.expect`."""
+        if watch := self._watch:
+            watch.forecast.expect(units, other_seconds, is_whole)
+
+    def skip(self, kind: str, units: float) -> None:
+        """Some of the expected work has been done by an earlier run."""
+        if (watch := self._watch) and not watch.kinds:
+            watch.forecast.skip(kind, units)
+
+    def skip_columns(self, count: int) -> None:
+        self.skip(SOLVE, count)
+
+    @contextlib.contextmanager
+    def working(self, kind: str, units: float = 1.0) -> Iterator[None]:
+        """Work of one of the forecast's kinds. Work inside other work counts as part of that."""
+        if not (watch := self._watch):
+            yield
+            return
+        watch.kinds.append(kind)
+        if len(watch.kinds) == 1:
+            watch.done = 0.0
+            watch.forecast.begin(kind, units)
+        try:
+            yield
+        finally:
+            watch.kinds.pop()
+            if not watch.kinds:
+                watch.forecast.end(1.0 if kind == SOLVE else watch.done)
+
+    @contextlib.contextmanager
+    def part(self, kind: str, activity: str, share: float, rest: float) -> Iterator[None]:
+        """A step of the running work, whose tasks are those of the `activity`.
+
+        It is about this `share` of one unit, and that much is the `rest`. So steps that a resumed run leaves out count
+        for nothing.
+        """
+        if not (watch := self._watch) or watch.kinds != [kind]:
+            yield
+            return
+        watch.part = _Part(activity, share, rest)
+        watch.forecast.report(watch.done, share + rest)
+        try:
+            yield
+        finally:
+            watch.done += watch.part.share if watch.part else share
+            watch.part = None
+            watch.forecast.report(watch.done, rest)
+
+    def resume(self, activity: str, finished: int, total: int, what: str) -> None:
+        """An earlier run has finished some of an activity's tasks, which are `what` in words."""
+        self.say(f"{activity}: resuming after {what}")
+        if (watch := self._watch) and (part := watch.part) and part.activity == activity:
+            watch.part = part._replace(share=part.share * (1 - finished / total))
+
+    def reach(self, kind: str, share: float) -> None:
+        """For work without parts: this share of it is done."""
+        if (watch := self._watch) and watch.kinds == [kind]:
+            watch.done = share
+            watch.forecast.report(share, 1 - share)
+
+    @contextlib.contextmanager
+    def solving(self, columns: int) -> Iterator[None]:
+        """One batch, whose blocks tell of each iteration."""
+        if watch := self._watch:
+            watch.columns = columns
+            watch.blocks = {}
+        with self.working(SOLVE, costs.batch_units(columns)):
+            yield
+
+    def iterated(self, news: Iterated) -> None:
+        self.status(f"solve: iteration {news.iterations}, residual {news.residual:.1e}")
+        self.block_reached(news.columns, news.share)
+
+    def block_reached(self, columns: range, share: float) -> None:
+        """A block has done this share of its work."""
+        if (watch := self._watch) and watch.columns:
+            watch.blocks[columns] = max(watch.blocks.get(columns, 0.0), share * len(columns))
+            self.reach(SOLVE, min(sum(list(watch.blocks.values())) / watch.columns, 1.0))

@@ -34,6 +34,24 @@ def solve_columns(
     finished: Callable[[Solved], None] = lambda _: None,
 ) -> list[Solved]:
     """Solve some rising `columns`. `job` makes the job of each block, and `finished` sees each as it ends."""
+    progress = workspace.progress
+
+    def note(solved: Solved) -> None:
+        finished(solved)
+        progress.block_reached(solved.columns, 1.0)
+
+    with progress.solving(len(columns)):
+        return _solve_blocks(workspace, operators, goal, columns, job, note)
+
+
+def _solve_blocks(
+    workspace: Workspace,
+    operators: Operators,
+    goal: Goal,
+    columns: Sequence[int],
+    job: Callable[[range], Job],
+    finished: Callable[[Solved], None],
+) -> list[Solved]:
     runner = workspace.runner
     if runner.remote:
         # A run on threads need not import all that.
@@ -59,6 +77,7 @@ def solve_saved(
     done = {block.first + at for block in blocks for at in range(len(block.outcomes))}
     if done:
         workspace.progress.say(f"resuming after {plural(len(done), 'finished column')}")
+        workspace.progress.skip_columns(len(done))
 
     def job_with_checkpoints(columns: range) -> Job:
         found = job(store.under(f"block-{columns.start}"), columns)

@@ -1,5 +1,6 @@
 """One block of right-hand sides, from its source to its sink."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..operators.layout import BlockLayout
 from ..operators.operators import Operators
 from ..operators.precision import FLOAT64, Precision, precision_of
 from ..runtime.budget import is_large
-from ..runtime.progress import Progress
+from ..runtime.progress import Iterated, Progress
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.store import Store
@@ -72,7 +73,7 @@ def solve_block(
         source = translation.source
         guess = guess and translation.guess(guess)
         sink = translation
-    history = History(width, progress.status if progress else None)
+    history = History(width, partial(_report, progress, columns) if progress and progress.is_shown else None)
     checkpoints = _checkpoints(operators, layout, columns, job, progress)
     iteration = Iteration(operators, layout, precision_for(operators, goal), history, checkpoints)
     with np.errstate(all="ignore"):
@@ -101,10 +102,15 @@ def solve_block(
             norm=float(norm[column]),
             sensitive=bool(sensitive[column]),
             history=history.curve if column == 0 else [],
+            peak=float(largest[column]),
         )
         for column in range(len(columns))
     ]
     return Solved(columns, outcomes, operators.team.concatenate(sink.close()), frames)
+
+
+def _report(progress: Progress, columns: range, iterations: int, residual: float, share: float) -> None:
+    progress.iterated(Iterated(columns, iterations, residual, share))
 
 
 def is_worth_checkpoints(operators: Operators) -> bool:

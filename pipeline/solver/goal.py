@@ -78,7 +78,8 @@ class Goal:
 class Outcome(NamedTuple):
     """One column's result, as in `SolveResult`. `removed` is the share of b that was projected away.
 
-    If it is `sensitive`, that share was only rounding, and yet x depends on it. `norm` is that of the rest of b.
+    If it is `sensitive`, that share was only rounding, and yet x depends on it. `norm` is that of the rest of b, and
+    `peak` the largest magnitude in x.
     """
 
     iterations: int
@@ -90,3 +91,4 @@ class Outcome(NamedTuple):
     sensitive: bool
     norm: float
     history: list[float]
+    peak: float = math.nan

@@ -1,51 +1,53 @@
 """How far the columns of a block have come, over all the runs that it takes."""
 
-import datetime
 import math
-import time
 from collections.abc import Callable
 
 import numpy as np
 
 from ..stages.support.arrays import Array
 
-# Until the residual has fallen this far, its rate says little of the time that is left.
-_FIRST_GAIN = 0.5
+# The rate at which the residual falls is that of so many of the last iterations. The first ones gain far more.
+_RECENT = 5
+# Before there are that many, it is taken to fall by this factor in each.
+_USUAL_GAIN = 3.0
+# Reading b and writing x each take as long as so many iterations.
+_TRANSFER = 1.5
 
 
 class History:
     """Each column's `iterations`, and the `curve` of the first column's relative residuals, which is enough for a plot.
 
-    `report` is told of each iteration.
+    After each iteration, `report` gets their number, the worst residual, and the share of the work that is done.
     """
 
-    def __init__(self, width: int, report: Callable[[str], None] | None = None) -> None:
+    def __init__(self, width: int, report: Callable[[int, float, float], None] | None = None) -> None:
         self.iterations = np.zeros(width, np.int64)
         self.curve: list[float] = []
         self._report = report
-        self._began = time.monotonic()
-        self._first_residual = 1.0
+        self._worst: list[float] = []
 
     def resume(self, iterations: Array, curve: list[float]) -> None:
         """Go on from where another process was."""
         self.iterations[:] = iterations
         self.curve = curve
-        self._first_residual = min([1.0, *curve])
 
     def count_iteration(self, columns: Array, relative: Array, rtol: float | None) -> None:
         """Some `columns` have made an iteration, which left these `relative` residuals."""
         self.iterations += columns
         if columns[0]:
             self.curve.append(float(relative[0]))
-        if self._report and 0 < (worst := relative[columns].max(initial=0)) < math.inf:
-            self._report(
-                f"solve: iteration {self.iterations.max()}, residual {worst:.1e}{self._time_left(worst, rtol)}"
-            )
+        if self._report and 0 < (worst := float(relative[columns].max(initial=0))) < math.inf:
+            self._worst.append(worst)
+            done = _TRANSFER + len(self._worst)
+            self._report(int(self.iterations.max()), worst, done / (done + self._iterations_left(rtol) + _TRANSFER))
 
-    def _time_left(self, residual: float, rtol: float | None) -> str:
-        if not rtol or not rtol < residual < _FIRST_GAIN * self._first_residual:
-            return ""
-        gained = math.log(self._first_residual / residual)
-        still_to_gain = math.log(residual / rtol)
-        seconds = (time.monotonic() - self._began) * still_to_gain / gained
-        return f", about {datetime.timedelta(seconds=round(seconds))} left for this block"
+    def _iterations_left(self, rtol: float | None) -> float:
+        """Without an `rtol`, the residual is taken to go as far as by default."""
+        gain = math.log(_USUAL_GAIN)
+        if len(self._worst) > _RECENT:
+            recent_gain = math.log(self._worst[-1 - _RECENT] / self._worst[-1]) / _RECENT
+            # A residual that stalls for a while says little, so the mean rate bounds the recent one.
+            mean_gain = math.log(self._worst[0] / min(self._worst)) / (len(self._worst) - 1)
+            gain = max(recent_gain, mean_gain / 2, 1e-3)
+        return max(math.log(self._worst[-1] / (rtol or 1e-8)), 0.0) / gain

@@ -61,7 +61,7 @@ class Lobpcg:
             list(itertools.islice(panels, panel_count)) for _ in range(6)
         )
 
-    def run(self, rtol: float, maxiter: int, report: Callable[[str], None]) -> tuple[Array, int]:
+    def run(self, rtol: float, maxiter: int, report: Callable[[int, float], None]) -> tuple[Array, int]:
         """Iterate until the residuals are `rtol` of the largest value. Returns the values, and the steps taken."""
         every_column = np.ones(len(self._x) * self._width, bool)
         self._operators.sweep(partial(self._draw_residuals, every_column))
@@ -84,7 +84,7 @@ class Lobpcg:
                 values, residual = self._advance()
                 if hopeless or residual.max() <= rtol:
                     break
-            report(f"eigenvectors: iteration {step}, residual {residual.max():.1e}")
+            report(step, float(residual.max()))
         return values[: self._count] / self._operators.graph.scale, step
 
     def write(self, result: Array) -> None:

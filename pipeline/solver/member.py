@@ -8,7 +8,7 @@ from ..operators.holding import hold
 from ..operators.layout import BlockLayout, Sizes, layout_of
 from ..operators.operators import Operators
 from ..runtime.mailbox import CLIENT, WorkerTeam
-from ..runtime.progress import Progress
+from ..runtime.progress import Iterated, Progress
 from ..runtime.runner import Runner
 from .block import Job, precision_for, solve_block
 from .errands import on_arrival
@@ -31,7 +31,6 @@ class Remark(NamedTuple):
     """A `line` for the client's `Progress`."""
 
     line: str
-    is_status: bool
 
 
 class _Relay(Progress):
@@ -42,14 +41,18 @@ class _Relay(Progress):
         self._team = team
         self._told = -_STATUS_EVERY
 
-    def say(self, line: str) -> None:
-        self._team.tell_client(Remark(line, is_status=False))
+    @property
+    def is_shown(self) -> bool:
+        return True
 
-    def status(self, line: str) -> None:
+    def say(self, line: str) -> None:
+        self._team.tell_client(Remark(line))
+
+    def iterated(self, news: Iterated) -> None:
         self._team.check()
         if time.monotonic() - self._told >= _STATUS_EVERY:
             self._told = time.monotonic()
-            self._team.tell_client(Remark(line, is_status=True))
+            self._team.tell_client(news)
 
 
 def follow_orders(whole: Operators, team: WorkerTeam) -> None:

@@ -16,6 +16,7 @@ from ..columns.streams import Gather
 from ..errors import InputError, SchurwalkError
 from ..operators.operators import Operators
 from ..runtime.mailbox import WorkerLost
+from ..runtime.progress import Iterated
 from ..runtime.remote_team import LOOK_EVERY, News, RemoteTeam
 from ..store.store import Store
 from ..store.workspace import Workspace
@@ -202,8 +203,8 @@ class ClusterSolve:
                 raise contents
             case RowsWanted() | RowsSolved():
                 team.answer(news.rank, done_for_member(contents, assignment.jobs[contents.columns]), self._inbox)
-            case Remark(line, is_status=True):
-                self._workspace.progress.status(line)
+            case Iterated():
+                self._workspace.progress.iterated(contents)
             case Remark(line):
                 self._workspace.progress.say(line)
             case Solved():

@@ -4,10 +4,8 @@ They gather in the result's work folder, with a journal of the finished blocks. 
 in the result's format, beside a report on each column.
 """
 
-import contextlib
 import json
-import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -16,26 +14,27 @@ import numpy as np
 from ..columns.column_files import ColumnFile, Handover, pour
 from ..columns.right_hand_sides import Columns
 from ..columns.streams import Sink
-from ..errors import InputError, SchurwalkError
+from ..errors import SchurwalkError
 from ..formats.fingerprints import fingerprint_in_pieces
-from ..formats.paths import opened
 from ..model.vertices import Vertices
 from ..outputs.delivery import Delivery
-from ..outputs.names import ARRAYS, RASTERS, REPORT, TABLES, suffix_of
+from ..outputs.names import ARRAYS, RASTERS, TABLES, suffix_of
 from ..outputs.switch import remove_local
-from ..outputs.writers import write_array, write_report
+from ..outputs.writers import write_array
 from ..rasters.cells import on_cells, write_by_vertex
 from ..rasters.files import write_raster
 from ..runtime.slicing import slices
+from ..stages.support.arrays import Array
 from ..store import disk
 from ..store.folders import LocalFolder
 from ..store.store import EXCHANGE, Store
 from ..store.workspace import Workspace
 from .block import Solved
 from .goal import Outcome
+from .reports import write_outcomes
+from .unfinished import JOURNAL, JournalEntry, journal_entries
 
 FORMATS = (*ARRAYS, *TABLES, *RASTERS)
-_REPORTED = [name for name in Outcome._fields if name != "history"]
 # Reading so many values takes less time than starting tasks.
 _FEW_VALUES = 1 << 21
 
@@ -54,11 +53,10 @@ class SolutionOutput:
         self._out = out = delivery.main
         self._job = job
         self._sides = sides
-        self._image = suffix_of(out) in RASTERS or (sides.image and suffix_of(out) in ARRAYS)
         # Whether the file of columns is the result itself.
-        self._direct = suffix_of(out) in ARRAYS and not (self._image or sides.complex)
+        self._direct = suffix_of(out) in ARRAYS and not (_is_image(out, sides) or sides.complex)
         self.folder = delivery.work.local
-        self._journal = self.folder.root / "journal"
+        self._journal = self.folder.root / JOURNAL
         name = "x.zarr" if suffix_of(out) == ".zarr" and self._direct else "x.npy"
         self.file = ColumnFile(self.folder, name, rows, sides.count)
         self.store = Store(workspace.arena, self.folder)
@@ -66,28 +64,13 @@ class SolutionOutput:
         # For each of those columns, the checksums of its chunks.
         self._checksums: dict[int, list[str]] = {}
 
-    def earlier_outcomes(self) -> list[Outcome] | None:
-        """Those in the report, if this very job wrote the result that is there, and it has not changed since."""
-        out = self._delivery.work.out
-        try:
-            with opened(out + REPORT) as file:
-                report = json.load(file)
-            if report["job"] != self._job or report["contents"] != fingerprint_in_pieces(out, self._runner):
-                return None
-            columns = list(zip(*(report[name] for name in _REPORTED), strict=True))
-        except (InputError, OSError, ValueError, KeyError, TypeError):
-            return None
-        outcomes = [
-            Outcome._make([*(math.nan if value is None else value for value in column), []]) for column in columns
-        ]
-        return outcomes if len(outcomes) == self.file.columns else None
-
     def begin(self) -> None:
         """Take up the blocks in the work folder that belong to this job and are intact, and get ready for the rest."""
         if self._runner.remote:
             self.store = Store(self._workspace.arena, self._workspace.shared(self.folder))
         self.file.unseal()
-        noted = {column: (checksums, outcome) for column, checksums, outcome in self._journal_entries()}
+        mine = (entry for entry in journal_entries(self.folder) if entry.job == self._job)
+        noted = {entry.column: (entry.checksums, entry.outcome) for entry in mine if entry.column < self.file.columns}
         for column, checksums in self._checksums_on_disk(noted).items():
             if checksums == noted[column][0]:
                 self._checksums[column], self.outcomes[column] = noted[column]
@@ -115,8 +98,8 @@ class SolutionOutput:
             journal.write(self._journal_lines(solved.columns))
         disk.sync(self._journal)
 
-    def stage(self, vertices: Vertices) -> list[Outcome]:
-        """Check every column once more, and stage the result and its report. Returns the columns' outcomes."""
+    def finish(self) -> list[Outcome]:
+        """Check every column once more, and make their file a whole array. Returns the columns' outcomes."""
         self.folder.remove(EXCHANGE)
         for column, checksums in self._checksums_on_disk(self._checksums).items():
             if checksums != self._checksums[column]:
@@ -124,37 +107,28 @@ class SolutionOutput:
                     f"column {column} in {self.folder.location} was damaged after it was solved; repeat the command"
                 )
         self.file.seal(self._sides.single and self._direct)
+        return [self.outcomes[column] for column in range(self.file.columns)]
+
+    def stage(self, vertices: Vertices) -> None:
+        """After `finish`, stage the solutions as the result, with their report."""
         staged = self._delivery.staged(self._out)
         if self._direct:
             self._delivery.adopt(self._out, self.file.path)
-        elif self._image:
-            columns = np.load(self.file.path, mmap_mode="r").T
-            write_raster(staged, [on_cells(vertices, column) for column in columns], single=self._sides.single)
-        elif suffix_of(self._out) in TABLES:
-            self._write_table(staged, vertices)
         else:
-            self._write_complex(staged)
+            x = np.load(self.file.path, mmap_mode="r" if self.file.rows * self.file.columns else None)
+            write_like_sides(staged, vertices, self._sides, "x", x)
         outcomes = [self.outcomes[column] for column in range(self.file.columns)]
         contents = fingerprint_in_pieces(str(self.file.path) if self._direct else staged, self._runner)
-        columns = {name: [getattr(outcome, name) for outcome in outcomes] for name in _REPORTED}
-        write_report(staged, {"job": self._job, "contents": contents} | columns)
-        return outcomes
+        write_outcomes(staged, self._job, contents, outcomes)
 
     @property
     def _is_handed_over(self) -> bool:
         return self.store.folder is not self.folder and not self.file.is_zarr
 
     def _journal_lines(self, columns: Iterable[int]) -> bytes:
-        entries = ([self._job, column, self._checksums[column], self.outcomes[column]] for column in columns)
+        total = self.file.columns
+        entries = (JournalEntry(self._job, at, self._checksums[at], self.outcomes[at], total) for at in columns)
         return "".join(json.dumps(entry) + "\n" for entry in entries).encode()
-
-    def _journal_entries(self) -> Iterator[tuple[int, list[str], Outcome]]:
-        """This job's columns with their checksums and outcomes. A kill may have cut the last line short."""
-        for line in self._journal.read_bytes().splitlines(keepends=True) if self._journal.exists() else ():
-            with contextlib.suppress(ValueError, TypeError):
-                job, column, checksums, outcome = json.loads(line)
-                if line.endswith(b"\n") and job == self._job and column in range(self.file.columns):
-                    yield column, checksums, Outcome(*outcome)
 
     def _checksums_on_disk(self, columns: Iterable[int]) -> dict[int, list[str]]:
         """For each of some columns, those of its chunks. A cluster's workers read a large Zarr array."""
@@ -169,21 +143,26 @@ class SolutionOutput:
             found[column].append(checksum)
         return found
 
-    def _write_table(self, path: str, vertices: Vertices) -> None:
-        x = np.load(self.file.path, mmap_mode="r" if self.file.rows * self.file.columns else None)
-        names = self._sides.names
-        if not names or len({"vertex", *names}) != self.file.columns + 1:
-            names = ["x"] if self._sides.given == 1 else [f"x{column}" for column in range(self._sides.given)]
-            if self._sides.complex:
-                names = [f"{name}_{part}" for name in names for part in ("real", "imag")]
-        write_by_vertex(path, vertices, names, x)
 
-    def _write_complex(self, path: str) -> None:
-        parts = np.load(self.file.path, mmap_mode="r")
-        shape = (len(parts),) if self._sides.single else (len(parts), self._sides.given)
-        spans = slices(len(parts), max(1, (1 << 18) // parts.shape[1]))
-        slabs = (np.ascontiguousarray(parts[span]).view(complex).reshape(-1, *shape[1:]) for span in spans)
-        write_array(path, shape, slabs, "<c16")
+def write_like_sides(path: str, vertices: Vertices, sides: Columns, stem: str, values: Array) -> None:
+    """Write a value for each vertex and each column of `sides`, in their form. `stem` begins a table's titles."""
+    if _is_image(path, sides):
+        write_raster(path, [on_cells(vertices, column) for column in values.T], single=sides.single)
+    elif suffix_of(path) in TABLES:
+        write_by_vertex(path, vertices, sides.titles(stem), values)
+    else:
+        write_columns(path, sides, values)
+
+
+def write_columns(path: str, sides: Columns, values: Array) -> None:
+    """An array of any number of rows, which is complex or 1-D if the `sides` are."""
+    shape = (len(values),) if sides.single else (len(values), sides.given)
+    spans = list(slices(len(values), max(1, (1 << 18) // max(sides.count, 1)))) or [slice(0, 0)]
+    write_array(path, shape, (sides.shaped(values[span]) for span in spans), "<c16" if sides.complex else "<f8")
+
+
+def _is_image(path: str, sides: Columns) -> bool:
+    return suffix_of(path) in RASTERS or (sides.image and suffix_of(path) in ARRAYS)
 
 
 def _checksum_of(file: ColumnFile, chunk_and_column: tuple[int, int]) -> str:

@@ -24,7 +24,7 @@ class SolveResult:
     Attributes
     ----------
     x
-        The solutions, shaped like the right-hand sides. None if they went to a file.
+        The solutions, shaped like the right-hand sides, or their rows `at` some vertices. None if they went to a file.
     iterations
     residual
         ‖b − Lx‖₂/‖b‖₂, recomputed in float64, for the projected b.
@@ -34,6 +34,8 @@ class SolveResult:
         An estimate of ‖x − L⁺b‖_L/‖L⁺b‖_L.
     max_error
         An estimate of ‖x − L⁺b‖∞/‖x‖∞.
+    boundary_currents
+        With fixed vertices, the net current out of each, by rising row. It has a column for each right-hand side.
     """
 
     x: Any
@@ -42,6 +44,7 @@ class SolveResult:
     converged: Any
     error: Any
     max_error: Any = None
+    boundary_currents: Any = None
 
 
 def result_of(outcomes: list[Outcome], x: Array | None, single: bool = False) -> SolveResult:

@@ -83,6 +83,19 @@ class LocalFolder(_Guarded):
         except OSError as error:
             raise InputError(f"{Path(self.location, name)} cannot be a store: {error.strerror}") from None
 
+    def nearest_existing(self) -> Path:
+        """The folder itself, or else the one in which it would be made."""
+        return next(folder for folder in (self.root, *self.root.parents) if folder.exists())
+
+    def size(self) -> int:
+        """The bytes of all that it holds."""
+        size = 0
+        for path in self.root.rglob("*"):
+            # A lock's file comes and goes.
+            with contextlib.suppress(OSError):
+                size += path.stat().st_size
+        return size
+
     def read(self, name: str) -> bytes:
         return (self.root / name).read_bytes()
 

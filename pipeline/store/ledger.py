@@ -85,7 +85,7 @@ class Ledger:
             finished(index)
         left = [index for index in range(len(tasks)) if index not in results]
         if results and left:
-            self.workspace.progress.say(f"{name}: resuming after {plural(len(results), 'finished task')}")
+            self.workspace.progress.resume(name, len(results), len(tasks), plural(len(results), "finished task"))
 
         def note(at: int, result: Result) -> None:
             self._remember(keys[left[at]], result)

@@ -28,7 +28,8 @@ EXCHANGE = "scratch"
 UNFINISHED_STAGE = "unfinished"
 # `level-` is a stage of format 1.
 _STAGES = re.compile(
-    rf"input|building|order|leverage|sketch|split|(round|level)-\d+|levels|factor|last-solve|schur-[0-9a-f]{{16}}|{EXCHANGE}"
+    r"input|building|order|leverage|sketch|split|(round|level)-\d+|levels|factor|last-solve|schur-[0-9a-f]{16}"
+    rf"|sample|axis-[012]|{EXCHANGE}"
 )
 
 

@@ -66,7 +66,7 @@ class Workspace:
         results = {index: found for index, stage in enumerate(stages) if (found := self.store.read(stage, kind))}
         left = [index for index in range(len(tasks)) if index not in results]
         if results and left:
-            self.progress.say(f"{name}: resuming after {plural(len(results), 'finished partition')}")
+            self.progress.resume(name, len(results), len(tasks), plural(len(results), "finished partition"))
         committing = [partial(_committed, self.store, stages[index], tasks[index]) for index in left]
         results.update(zip(left, self.runner.map(name, committing, at_once=at_once), strict=True))
         return [results[index] for index in range(len(tasks))]

@@ -5,6 +5,7 @@ It may import `session` and the layers below it.
 
 from .base import Task
 from .circuitscape import CircuitscapeTask
+from .conductivity import ConductivityTask
 from .currents import CurrentsTask
 from .eigenvectors import EigenvectorsTask
 from .resistances import ResistancesTask
@@ -17,6 +18,7 @@ TASKS: dict[str, type[Task | CircuitscapeTask]] = {
     "solve": SolveTask,
     "resistances": ResistancesTask,
     "currents": CurrentsTask,
+    "conductivity": ConductivityTask,
     "schur": SchurTask,
     "eigenvectors": EigenvectorsTask,
     "sparsify": SparsifyTask,

@@ -9,8 +9,13 @@ from ..model.vertices import Vertices
 from ..options import ChainOptions, PathText, TextOptions
 from ..outputs.delivery import Delivery
 from ..outputs.names import suffix_of
+from ..outputs.work_folder import WorkFolder
+from ..runtime import costs
+from ..runtime.forecast import BUILD, SOLVE
+from ..runtime.progress import Progress
 from ..session import Session
 from ..solver.results import SolveResult
+from ..solver.unfinished import unfinished_work
 from ..store.arrays import ArraySet
 from ..store.workspace import Workspace
 
@@ -32,18 +37,35 @@ class Setting(NamedTuple):
     fixed_empty: bool
     workspace: Workspace
     options: ChainOptions
+    edges: int
 
     @classmethod
     def of(cls, graph: Graph, workspace: Workspace, options: ChainOptions) -> "Setting":
         vertices = Vertices(graph.ids, graph.vertices, workspace.arena)
-        return cls(vertices, graph.fixed, graph.fixed_names, bool(graph.fixed_empty), workspace, options)
+        return cls(vertices, graph.fixed, graph.fixed_names, bool(graph.fixed_empty), workspace, options, graph.edges)
 
 
 class Work(NamedTuple):
-    """A task whose inputs have been read. `do` stages its results, and keeps so many `columns` of vectors on disk."""
+    """A task whose inputs have been read. `do` stages its results, and keeps so many `columns` of vectors on disk.
+
+    For estimates of time and disk, it makes so many `solves` in so many `batches`, and so many `builds` of its own, of
+    which the store keeps some. Its `other_seconds` are those of `costs.py`. `finished` gives the share of all that
+    which earlier runs have done, for a session whose store has the graph.
+    """
 
     do: Callable[[Session, Delivery], Done]
     columns: int = 0
+    solves: float = 0
+    batches: int = 1
+    builds: float = 0
+    kept_chains: int = 0
+    other_seconds: float = 0
+    finished: Callable[[Session], float] | None = None
+
+    @property
+    def units(self) -> dict[str, float]:
+        """As a `Forecast` counts them."""
+        return {BUILD: self.builds, SOLVE: costs.batch_units(self.solves, self.batches)}
 
 
 class Task(TextOptions):
@@ -78,3 +100,19 @@ def check_edge_list(out: str, graph: Graph) -> None:
     """Refuse to write a graph with a ground as anything but a matrix."""
     if suffix_of(out) != ".mtx" and graph.grounded:
         raise InputError(f"{out}: this graph has a ground, which an edge list cannot hold; write a .mtx file")
+
+
+def saved_share(out: str, solves: int, session: Session) -> float:
+    """The share of so many solves that waits in the work folder of `out`, as steps of the store's chain."""
+    factorized = session.stored_chain()
+    found = unfinished_work(WorkFolder(out, session.workspace.arena.scratch), session.workspace.arena)
+    if factorized is None or found is None or found.job != factorized.operators.digest():
+        return 0.0
+    return min(found.columns / max(solves, 1), 1.0)
+
+
+def expect_works(progress: Progress, works: list[Work], builds: float = 0) -> None:
+    """Tell the forecast that these are all that is still to begin, after so many `builds`."""
+    units = {kind: sum(work.units[kind] for work in works) for kind in (BUILD, SOLVE)}
+    units[BUILD] += builds
+    progress.expect(units, sum(work.other_seconds for work in works))

@@ -7,7 +7,7 @@ import numpy as np
 import pydantic
 
 from ..circuits.currents import Flows, Meter, judged_currents
-from ..circuits.dipoles import DipoleSolver
+from ..circuits.dipoles import DipoleSolver, solves_for
 from ..circuits.potentials import Potentials
 from ..doubts import warn
 from ..errors import InputError, plural
@@ -20,6 +20,7 @@ from ..rasters.cells import write_by_vertex
 from ..rasters.files import check_raster_output
 from ..rasters.picture import check_plot, plot_currents
 from ..rasters.terminals import pairs_given, terminals_of
+from ..runtime import costs
 from ..session import Session
 from ..solver.factorized import Factorized
 from ..solver.goal import Outcome
@@ -27,7 +28,7 @@ from ..solver.results import result_of
 from ..stages.support.arrays import Array
 from ..stages.support.bits import PAIRS, stream
 from ..store.workspace import Workspace
-from .base import Done, Setting, Task, Work
+from .base import Done, Setting, Task, Work, saved_share
 
 _FORMATS = (*ARRAYS, *TABLES, *RASTERS)
 
@@ -59,7 +60,10 @@ class CurrentsTask(Task):
         if self.plot:
             check_plot(self.plot)
         pairs = chosen_pairs(setting.vertices, self, setting.options.seed, self.among, self.pairs, self.sample)
-        return Work(partial(self._write, pairs), _solves_for(pairs))
+        solves = solves_for(pairs)
+        seconds = costs.currents(setting.edges, len(pairs), solves)
+        finished = partial(saved_share, self.out, solves)
+        return Work(partial(self._write, pairs), solves, solves=solves, other_seconds=seconds, finished=finished)
 
     def _write(self, pairs: Array, session: Session, delivery: Delivery) -> Done:
         factorized = session.factorized
@@ -82,11 +86,6 @@ class CurrentsTask(Task):
         if self.plot:
             description += f"; drawn in {self.plot}"
         return Done(description, result_of(outcomes, None))
-
-
-def _solves_for(pairs: Array) -> int:
-    """One for each pair, or for each of their ends if those are fewer."""
-    return min(len(pairs), len(np.unique(pairs)))
 
 
 def chosen_pairs(vertices: Vertices, text: TextOptions, seed: int, among: Any, pairs: Any, sample: int | None) -> Array:

@@ -19,6 +19,8 @@ from ..outputs.names import ARRAYS, RASTERS, TABLES
 from ..outputs.writers import write_report
 from ..rasters.cells import write_by_vertex
 from ..rasters.files import check_raster_output
+from ..runtime import costs
+from ..runtime.forecast import SOLVE
 from ..session import Session
 from ..solver.eigenproblem import Eigenproblem
 from ..solver.factorized import ERROR_FACTOR, Factorized
@@ -28,6 +30,7 @@ from ..solver.results import SolveResult
 from ..stages.support.arrays import Array
 from .base import Done, Setting, Task, Work
 
+_SOLVES_A_VECTOR = 8
 _SHOWN = 8
 # With at most so many vertices for each of LOBPCG's columns, LAPACK is faster, as measured on 400 to 2,500.
 _DENSE_VERTICES_A_COLUMN = 40
@@ -77,7 +80,7 @@ class EigenvectorsTask(Task, EigenOptions):
             raise InputError(
                 f"k is {self.k:,}, but this graph has {plural(setting.vertices.count, 'vertex', 'vertices')}"
             )
-        return Work(self._write, self.k)
+        return Work(self._write, self.k, solves=_solves_like(self.k))
 
     def _write(self, session: Session, delivery: Delivery) -> Done:
         factorized = session.factorized
@@ -89,6 +92,11 @@ class EigenvectorsTask(Task, EigenOptions):
         shown = [f"{value:.6g}" for value in found.values[:_SHOWN]] + (["..."] if self.k > _SHOWN else [])
         result = SolveResult(None, np.full(self.k, found.iterations), found.residual, found.converged, None)
         return Done(f"{'normalized values' if self.normalized else 'values'} {', '.join(shown)}", result)
+
+
+def _solves_like(count: int) -> float:
+    """So many eigenpairs take about as long as this many right-hand sides."""
+    return _SOLVES_A_VECTOR * (count + guard_count(count))
 
 
 def _checked_problem(graph: Graph, vertices: Vertices, options: EigenOptions) -> Eigenproblem:
@@ -158,7 +166,15 @@ def _first_pairs(
     operators = operators.on_threads(workspace.runner.threads)
     uniform = problem.mass.min() == problem.mass.max() == 1
     method = Lobpcg(operators, options.k, None if uniform else problem.mass.__getitem__, factorized.options.seed)
-    values, iterations = method.run(options.rtol, options.maxiter, workspace.progress.status)
+    progress = workspace.progress
+
+    def report(step: int, residual: float) -> None:
+        progress.status(f"eigenvectors: iteration {step}, residual {residual:.1e}")
+        gained = math.log(residual) / math.log(options.rtol) if residual > 0 else 1.0
+        progress.reach(SOLVE, min(max(gained, 0.01 * min(step, 10)), 0.99))
+
+    with progress.working(SOLVE, costs.batch_units(_solves_like(options.k))):
+        values, iterations = method.run(options.rtol, options.maxiter, report)
     method.write(vectors)
     return values - shift, iterations
 

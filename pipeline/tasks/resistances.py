@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pydantic
 
-from ..circuits.dipoles import DipoleSolver, pairs_of
+from ..circuits.dipoles import DipoleSolver, pairs_of, solves_for
 from ..circuits.potentials import Potentials
 from ..errors import plural
 from ..options import Fraction, PathText, Projections, SolveOptions, exactly_one
@@ -17,6 +17,7 @@ from ..outputs.delivery import Delivery
 from ..outputs.names import TABLES
 from ..outputs.writers import write_table
 from ..rasters.terminals import pairs_given, terminals_of
+from ..runtime import costs
 from ..runtime.slicing import slices
 from ..session import Session
 from ..solver.factorized import DEFAULT_RTOL, Factorized
@@ -24,7 +25,7 @@ from ..solver.goal import Outcome
 from ..solver.results import result_of, warn_of_misses
 from ..stages.support.arrays import Array
 from ..store.workspace import Workspace
-from .base import Done, Setting, Task, Work
+from .base import Done, Setting, Task, Work, saved_share
 from .estimates import Estimates
 
 _LEAST_PROJECTIONS = 128
@@ -53,14 +54,21 @@ class ResistancesTask(Task):
     def prepare(self, setting: Setting) -> Work:
         vertices = setting.vertices
         if self.pairs:
-            find = partial(between, pairs=pairs_given(self.pairs, vertices, self))
-            return Work(partial(self._write, find, vertices.labels))
+            pairs = pairs_given(self.pairs, vertices, self)
+            find = partial(between, pairs=pairs)
+            return self._work(Work(partial(self._write, find, vertices.labels)), solves_for(pairs), len(pairs))
         if self.among:
             terminals = terminals_of(self.among, vertices, self, "among")
             find = partial(among, terminals=terminals.rows)
-            return Work(partial(self._write, find, partial(terminals.labels, vertices)))
+            work = Work(partial(self._write, find, partial(terminals.labels, vertices)))
+            return self._work(work, len(terminals.rows) - 1, math.comb(len(terminals.rows), 2))
         find = partial(of_edges, projections=self.projections)
-        return Work(partial(self._write, find, vertices.labels), self.projections or _LEAST_PROJECTIONS)
+        projections = self.projections or _LEAST_PROJECTIONS
+        return self._work(Work(partial(self._write, find, vertices.labels), projections), projections, setting.edges)
+
+    def _work(self, work: Work, solves: int, lines: int) -> Work:
+        finished = partial(saved_share, self.out, solves)
+        return work._replace(solves=solves, other_seconds=costs.table(3 * lines), finished=finished)
 
     def _write(
         self, find: Callable[..., "Resistances"], labels: Callable[[Array], Any], session: Session, delivery: Delivery

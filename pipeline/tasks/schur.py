@@ -1,4 +1,7 @@
-"""The task `schur`. Algorithm 6, ApproxSchur: the level loop with the terminals kept, until only they are left."""
+"""The task `schur`: the exact complement, or Algorithm 6, ApproxSchur.
+
+That is the level loop with the terminals kept, until only they are left.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,19 +10,24 @@ from typing import Any
 
 import numpy as np
 
+from ..circuits import kron
 from ..errors import InputError, SchurwalkError, plural
-from ..factorization.builder import splitter_of
+from ..factorization.builder import build, splitter_of
 from ..factorization.rounds import Eliminator
 from ..factorization.settings import LevelSettings
 from ..model.graph import Graph
 from ..model.level import Level
 from ..model.vertices import Vertices
-from ..options import ChainOptions, Fraction, PathText
+from ..options import ChainOptions, FractionOrZero, PathText
 from ..outputs.delivery import Delivery
 from ..outputs.names import TABLES, suffix_of
 from ..outputs.writers import write_matrix_market, write_table
 from ..rasters.terminals import terminals_of
+from ..runtime import costs
+from ..runtime.forecast import BUILD
 from ..session import Session
+from ..solver.factorized import Factorized
+from ..solver.results import SolveResult, result_of
 from ..stages.support.arrays import Array
 from ..store.arrays import checksum
 from ..store.manifests import digest
@@ -36,22 +44,25 @@ class SchurTask(Task):
     needs_chain = False
 
     terminals: PathText
-    epsilon: Fraction = 0.2
+    epsilon: FractionOrZero = 0.2
 
     def check_graph(self, session: Session) -> None:
         check_edge_list(self.out, session.graph)
 
     def prepare(self, setting: Setting) -> Work:
         rows = terminals_of(self.terminals, setting.vertices, self, "terminals").rows
-        copies_for(self.epsilon, setting.vertices.count, len(rows), setting.options.walks)
-        return Work(partial(self._write, rows))
+        if self.epsilon == 0:
+            kron.check_size(len(rows), setting.workspace.budget)
+            return Work(partial(self._write, rows), solves=len(rows), builds=1)
+        copies = copies_for(self.epsilon, setting.vertices.count, len(rows), setting.options.walks)
+        return Work(partial(self._write, rows), builds=costs.builds_with_copies(copies))
 
     def _write(self, rows: Array, session: Session, delivery: Delivery) -> Done:
         import scipy.sparse
 
         labels = session.vertices.labels
         with session.workspace.progress.stage("schur"):
-            reduced = reduce(session.writable(), session.graph, session.options, rows, self.epsilon)
+            reduced = reduce(session.writable(), session.graph, session.options, rows, self.epsilon, delivery)
             path = delivery.staged(self.out)
             if suffix_of(path) == ".mtx":
                 lower = scipy.sparse.tril(reduced.matrix, 0, "coo")
@@ -61,27 +72,23 @@ class SchurTask(Task):
                 lower = scipy.sparse.tril(reduced.matrix, -1, "coo")
                 columns = [labels(rows[lower.col]), labels(rows[lower.row]), -lower.data]
                 write_table(path, ["source", "target", "weight"], [columns])
-        description = (
-            f"{plural(len(rows), 'terminal')}, an estimate aimed at epsilon {self.epsilon:g} "
-            f"({reduced.copies:,} copies, {plural(reduced.levels, 'level')})"
-        )
-        return Done(description, None)
+        return Done(f"{plural(len(rows), 'terminal')}, {reduced.method}", reduced.solves)
 
 
 @dataclass(frozen=True)
 class _Begun:
-    """The manifest of a Schur complement's stage."""
+    """The manifest of a Schur complement's stage. An exact one has no copies."""
 
     copies: int
 
 
 @dataclass(frozen=True)
 class Reduced:
-    """The Schur complement, a SciPy CSR array in the order of the terminals."""
+    """The Schur complement, a SciPy CSR array in the order of the terminals, and how it was found."""
 
     matrix: Any
-    copies: int
-    levels: int
+    method: str
+    solves: SolveResult | None = None
 
 
 def copies_for(epsilon: float, vertices: int, terminals: int, walks: str) -> int:
@@ -96,7 +103,15 @@ def copies_for(epsilon: float, vertices: int, terminals: int, walks: str) -> int
     return math.ceil(spread / epsilon**2)
 
 
-def reduce(workspace: Workspace, graph: Graph, options: ChainOptions, terminals: Array, epsilon: float) -> Reduced:
+def reduce(
+    workspace: Workspace,
+    graph: Graph,
+    options: ChainOptions,
+    terminals: Array,
+    epsilon: float,
+    delivery: Delivery | None = None,
+) -> Reduced:
+    """It resumes from the workspace's store. The solves of an exact one resume from a `delivery`'s work folder too."""
     graph.require_plain("Schur complements")
     vertices = Vertices(graph.ids, graph.vertices, workspace.arena)
     terminals = vertices.standing(terminals)
@@ -104,22 +119,58 @@ def reduce(workspace: Workspace, graph: Graph, options: ChainOptions, terminals:
         raise InputError(f"zero resistances make two terminals one vertex, {vertices.label(twice[0])}; list only one")
     if graph.fixed and len(both := np.intersect1d(terminals, graph.fixed["row"])):
         raise InputError(f"the terminal {vertices.label(both[0])} is a fixed vertex")
-    kept, asked = np.sort(terminals), LevelSettings.of(options, graph)
+    if epsilon == 0:
+        return _exact(workspace, graph, options, terminals, delivery)
+    return _approximate(workspace, graph, options, terminals, epsilon)
+
+
+def _begin_stage(workspace: Workspace, terminals: Array, copies: int) -> Workspace:
+    stage = f"schur-{digest([checksum(terminals), copies])}"
+    # Without this mark, what is there is the rest of a removal that a kill cut short.
+    if workspace.store.read(stage, _Begun) is None:
+        workspace.store.remove(stage)
+        workspace.store.commit(stage, _Begun(copies))
+    return workspace.under(stage)
+
+
+def _exact(
+    workspace: Workspace, graph: Graph, options: ChainOptions, terminals: Array, delivery: Delivery | None
+) -> Reduced:
+    kron.check_size(len(terminals), workspace.budget)
+    mine = _begin_stage(workspace, np.ascontiguousarray(terminals), copies=0)
+    interior = kron.Interior.of(mine, graph, terminals)
+
+    def solver() -> tuple[Workspace, Factorized]:
+        inner = interior.as_graph(graph)
+        chain = mine.under("chain")
+        factorized = Factorized(chain, inner, build(chain, inner, options), options)
+        if delivery is None or workspace.store.folder is not None:
+            return mine.under("solves"), factorized
+        job = digest([factorized.operators.digest(), checksum(np.ascontiguousarray(terminals)), repr(options)])
+        return delivery.work.with_steps(workspace, job), factorized
+
+    matrix, outcomes = kron.kron_reduction(graph, terminals, interior, solver)
+    mine.store.remove_all()
+    return Reduced(matrix, f"exact, from {plural(len(outcomes), 'solve')}", result_of(outcomes, None))
+
+
+def _approximate(
+    workspace: Workspace, graph: Graph, options: ChainOptions, terminals: Array, epsilon: float
+) -> Reduced:
+    kept = np.sort(terminals)
+    asked = LevelSettings.of(options, graph)
     copies = max(copies_for(epsilon, graph.vertices, len(terminals), options.walks), asked.copies)
     for _ in range(_ATTEMPTS):
         settings = replace(asked, copies=copies, cap=max(copies, asked.cap))
-        stage = f"schur-{digest([checksum(kept), copies])}"
-        # Without this mark, what is there is the rest of a removal that a kill cut short.
-        if workspace.store.read(stage, _Begun) is None:
-            workspace.store.remove(stage)
-            workspace.store.commit(stage, _Begun(copies))
-        mine = workspace.under(stage)
+        mine = _begin_stage(workspace, kept, copies)
         eliminator = Eliminator(mine, settings, len(terminals), chain=False)
-        rounds, last = eliminator.run(partial(splitter_of, mine, graph, settings, kept))
+        with workspace.progress.working(BUILD, costs.builds_with_copies(copies)):
+            rounds, last = eliminator.run(partial(splitter_of, mine, graph, settings, kept))
         matrix, parts = _matrix(last, terminals, graph.scale)
-        workspace.store.remove(stage)
+        mine.store.remove_all()
         if parts == _parts_expected(graph, terminals):
-            return Reduced(matrix, copies, sum(len(done.levels) for done in rounds))
+            levels = plural(sum(len(done.levels) for done in rounds), "level")
+            return Reduced(matrix, f"an estimate aimed at epsilon {epsilon:g} ({copies:,} copies, {levels})")
         workspace.progress.say(f"sampling with {copies:,} copies cut the terminals apart; trying more")
         copies *= 4
     raise SchurwalkError(

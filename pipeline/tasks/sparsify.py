@@ -17,6 +17,7 @@ from ..options import Fraction
 from ..outputs.delivery import Delivery
 from ..outputs.names import TABLES, suffix_of
 from ..outputs.writers import write_matrix_market, write_table
+from ..runtime import costs
 from ..runtime.slicing import slices
 from ..session import Session
 from ..solver.factorized import Factorized
@@ -55,7 +56,7 @@ class SparsifyTask(Task):
         check_edge_list(self.out, session.graph)
 
     def prepare(self, setting: Setting) -> Work:
-        return Work(self._write, _PROJECTIONS)
+        return Work(self._write, _PROJECTIONS, solves=_PROJECTIONS, other_seconds=costs.sparsifier(setting.edges))
 
     def _write(self, session: Session, delivery: Delivery) -> Done:
         factorized = session.factorized

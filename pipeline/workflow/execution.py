@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Sequence
 from typing import Any
 
+from ..conduction.sample import sample_source
 from ..errors import InputError
 from ..formats.edges import EdgeSource
 from ..formats.paths import check_file
@@ -12,28 +13,46 @@ from ..options import GraphOptions
 from ..outputs.delivery import Delivery
 from ..outputs.guards import Protected
 from ..outputs.names import check_suffix
+from ..rasters.source import RasterSource
+from ..runtime.forecast import BUILD, INGEST
 from ..runtime.progress import Progress
+from ..runtime.showing import showing
 from ..session import Session, files_of_run, source_of
 from ..solver.results import result_of
 from ..store.workspace import Workspace
-from ..tasks.base import Setting, Task, Work
+from ..tasks.base import Setting, Task, Work, expect_works
+from ..tasks.conductivity import ConductivityTask
 from .plan import Plan, make_plan, warn_of_disk_for_build, warn_of_disk_for_tasks
 from .schema import Workflow, load
 from .summary import Summary, TaskResult
 
 
-def run(workflow: Any, *, fresh: bool = False) -> Summary:
-    """Run a workflow, given as the path of a YAML file or as a mapping. Finished stages are not redone."""
-    return execute(workflow, (), fresh, Progress())
+def run(workflow: Any, *, fresh: bool = False, progress: bool | None = None) -> Summary:
+    """Run a workflow, given as the path of a YAML file or as a mapping. Finished stages are not redone.
+
+    With `progress`, it shows what it is doing, and the time left.
+    """
+    told = Progress()
+    with showing(told, progress, "run"):
+        return execute(workflow, (), fresh, told)
 
 
-def circuitscape(job: Any, store: Any = None, *, fresh: bool = False, accept: Any = None, **resources: Any) -> Summary:
+def circuitscape(
+    job: Any,
+    store: Any = None,
+    *,
+    fresh: bool = False,
+    accept: Any = None,
+    progress: bool | None = None,
+    **resources: Any,
+) -> Summary:
     """Run a Circuitscape job, given as the path of its .ini file, with any of the resource options.
 
     `accept` lists the codes of warnings that are not to be shown.
     """
     task = {"job": job, "accept": accept}
-    return run({"store": store, "resources": resources, "tasks": [{"circuitscape": task}]}, fresh=fresh)
+    workflow = {"store": store, "resources": resources, "tasks": [{"circuitscape": task}]}
+    return run(workflow, fresh=fresh, progress=progress)
 
 
 def plan(given: Any, settings: Sequence[str], progress: Progress) -> Plan:
@@ -55,6 +74,8 @@ def execute(given: Any, settings: Sequence[str], fresh: bool, progress: Progress
     with _open_session(workflow, chain_keys, fresh, progress) as session:
         session.callback(session.workspace.runner.close)
         warned = warn_of_disk_for_build(session, workflow)
+        needs_chain = not workflow.tasks or any(entry.task.needs_chain for entry in workflow.tasks)
+        progress.expect({INGEST: 1, BUILD: 1}, is_whole=not workflow.tasks)
         graph = session.graph
         # Every input is read and every output locked before the chain is built, so that a refusal costs no time.
         with progress.stage("inputs"):
@@ -63,10 +84,13 @@ def execute(given: Any, settings: Sequence[str], fresh: bool, progress: Progress
             session.enter_context(delivery)
         if not warned:
             warn_of_disk_for_tasks(session, works)
-        needs_chain = not workflow.tasks or any(entry.task.needs_chain for entry in workflow.tasks)
-        levels = list(session.factorized.factor.levels) if needs_chain else []
+        levels = []
+        if needs_chain:
+            expect_works(progress, works, builds=1)
+            levels = list(session.factorized.factor.levels)
         results = []
-        for entry, work, delivery in zip(workflow.tasks, works, deliveries, strict=True):
+        for index, (entry, work, delivery) in enumerate(zip(workflow.tasks, works, deliveries, strict=True)):
+            expect_works(progress, works[index:])
             with delivery.publishing():
                 done = work.do(session, delivery)
             results.append(TaskResult(entry.kind, entry.task.out, done.description, done.result))
@@ -101,15 +125,41 @@ def _deliveries(workflow: Workflow, workflow_file: Any) -> list[Delivery]:
 def _open_session(workflow: Workflow, chain_keys: dict[str, Any], fresh: bool, progress: Progress) -> Session:
     """Check that the inputs are there, and then open the graph or the store."""
     graph = workflow.graph
+    options = graph or GraphOptions()
+    of_images = [entry.task for entry in workflow.tasks if isinstance(entry.task, ConductivityTask)]
     source: EdgeSource | str | None = workflow.store
-    if graph is not None:
-        source = generated_source(graph.generate, graph) if graph.generate else source_of(graph.path, graph)
+    if graph is not None and graph.generate:
+        source = generated_source(graph.generate, graph)
+    elif graph is not None:
+        source = source_of(graph.path, graph.model_copy(update={"format": "raster"}) if of_images else graph)
     for path in workflow.inputs:
         if path != source:
             check_file(path, folder_too=True)
     assert source is not None
     workspace = Workspace.open(workflow.resources, progress)
-    return Session(source, workflow.store, graph or GraphOptions(), chain_keys, workspace, fresh)
+    if of_images:
+        source, options = _as_sample(source, options, of_images, len(workflow.tasks), workspace)
+    return Session(source, workflow.store, options, chain_keys, workspace, fresh)
+
+
+def _as_sample(
+    source: EdgeSource | str, stated: GraphOptions, of_images: list[ConductivityTask], tasks: int, workspace: Workspace
+) -> tuple[EdgeSource, GraphOptions]:
+    """Conductivity sets some of the graph's keys. Other tasks must not get a graph that they did not ask for."""
+    if not isinstance(source, RasterSource | str):
+        raise InputError(f"conductivity is that of an image, but {source.name} is none")
+    image, options = (source, stated) if isinstance(source, str) else (source.data, source.options)
+    sample = sample_source(image, options, workspace.arena)
+    for task in of_images:
+        task.check_image(sample.grid)
+    by_default = {"neighbours": 6 if len(sample.grid.shape) == 3 else None}
+    for key in ("neighbours", "average", "spacing") if tasks > len(of_images) else ():
+        if (needed := getattr(sample.options, key)) != (getattr(stated, key) or by_default.get(key)):
+            raise InputError(
+                f"conductivity reads the image with {key}: {needed}, and the other tasks would get that graph too. "
+                "State that key under graph, or give them a workflow of their own."
+            )
+    return sample.source, sample.options
 
 
 def _prepared(task: Task, session: Session) -> Work:

@@ -1,8 +1,7 @@
 """What a workflow will need, from one pass over the graph's lines and before any heavy work."""
 
-import contextlib
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,12 +15,15 @@ from ..operators.layout import Sizes, choose_layout
 from ..operators.operators import Operators
 from ..operators.precision import FLOAT64, Precision, precision_of, precision_with
 from ..runtime.budget import ENTRY_BYTES, PROCESS_BYTES, TASK_BYTES, partition_count, show_bytes
+from ..runtime.compiling import Compilations
+from ..runtime.displays import show_seconds
 from ..session import Session
 from ..store.folders import LocalFolder
 from ..store.store import is_store
 from ..store.workspace import Workspace
 from ..tasks.base import Setting, Task, Work
 from ..tasks.solve import SolveTask
+from .duration import Job, seconds_left
 from .schema import Workflow
 
 # Bytes for each edge and each vertex, measured on grids, meshes and networks. docs/scale.md has the figures. In the
@@ -42,6 +44,8 @@ _DENSEST_FILE = 0.1
 # For each row of a column beside the iteration's own vectors: b and x, or else b, and x and p in two checkpoints.
 _SOLUTION_BYTES = 16
 _CHECKPOINTED_BYTES = 30
+# Ingest reads the lines in this share of the time that a survey takes, which also looks at their locality.
+_READING_OF_SURVEY = 0.7
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,7 @@ class Plan:
     """`memory` is an upper bound in bytes. `disk`, the peak of store, scratch and results, is an estimate.
 
     So are the `traffic` with the disk, and whether the graph is `local`. `vectors_fit` is of those read at random.
+    `seconds` is an estimate of the time on this machine, without the work that earlier runs have done.
     """
 
     vertices: int
@@ -67,6 +72,7 @@ class Plan:
     traffic: int
     local: bool
     vectors_fit: bool
+    seconds: float = 0.0
 
     def __str__(self) -> str:
         free = "" if self.free_disk is None else f"; {show_bytes(self.free_disk)} are free"
@@ -77,38 +83,49 @@ class Plan:
             f"memory      at most {show_bytes(self.memory)}, of a budget of {show_bytes(self.budget)}\n"
             f"disk        about {show_bytes(self.disk)} at the peak{free}\n"
             f"            then {show_bytes(self.store)} for the store and {show_bytes(self.results)} for the results\n"
-            f"traffic     about {show_bytes(self.traffic)} read and written, less what the system caches"
+            f"traffic     about {show_bytes(self.traffic)} read and written, less what the system caches\n"
+            f"time        about {show_seconds(max(self.seconds, 1))} for what is not yet done"
         )
 
 
 def make_plan(session: Session, tasks: list[Task]) -> Plan:
     """Read the graph's lines once, check every other input against its vertices, and warn of what will not fit."""
     workspace = session.workspace.local()
-    if session.source is None:
+    if session.folder and session.source:
+        session.workspace.store.refuse_strangers()
+    reading = None
+    if session.stored_graph():
         survey = _survey_of(session)
         setting = Setting.of(session.graph, workspace, session.options)
         for task in tasks:
             task.check_graph(session)
     else:
-        if session.folder:
-            session.workspace.store.refuse_strangers()
-        survey, vertices = survey_source(session.source, session.graph_options, workspace.store, thorough=True)
+        assert session.source is not None
+        compilations = Compilations(lambda: None)
+        with compilations.listening():
+            began = compilations.clock()
+            survey, vertices = survey_source(session.source, session.graph_options, workspace.store, thorough=True)
+            reading = _READING_OF_SURVEY * (compilations.clock() - began)
         assert vertices is not None
-        setting = _setting_of(vertices, session, workspace)
-    plan = _estimate(session, survey, [task.prepare(setting).columns for task in tasks], _open_ended(tasks))
+        setting = _setting_of(vertices, survey.edges, session, workspace)
+    works = [task.prepare(setting) for task in tasks]
+    plan = _estimate(session, survey, works, _open_ended(tasks))
+    needs_chain = not tasks or any(task.needs_chain for task in tasks)
+    job = Job(survey, setting.vertices.ids.grid, reading, needs_chain, works, plan.traffic)
+    plan = replace(plan, seconds=seconds_left(session, job))
     _warn_if_short(plan)
     _warn_if_scattered(plan)
     return plan
 
 
-def _setting_of(vertices: Vertices, session: Session, workspace: Workspace) -> Setting:
+def _setting_of(vertices: Vertices, edges: int, session: Session, workspace: Workspace) -> Setting:
     """Read the grounds and the fixed values, as ingest would."""
     options = session.graph_options
     ground = workspace.arena.zeros(0 if options.ground is None else vertices.count, np.float64)
     fixed = read_boundary(options, vertices, ground, None)
     saved = fixed and workspace.store.save_temporary(fixed._asdict())
     empty = options.fixed is not None and fixed is None
-    return Setting(vertices, saved, column_names(options, vertices), empty, workspace, session.options)
+    return Setting(vertices, saved, column_names(options, vertices), empty, workspace, session.options, edges)
 
 
 def _open_ended(tasks: list[Task]) -> bool:
@@ -130,16 +147,23 @@ def _survey_of(session: Session) -> Survey:
     )
 
 
+def _has_chain(session: Session) -> bool:
+    return session.folder is not None and session.workspace.store.read("factor", object) is not None
+
+
 def _free_disk(session: Session) -> int | None:
     if not isinstance(session.folder, LocalFolder):
         return None
-    root = session.folder.root
-    return shutil.disk_usage(next(folder for folder in (root, *root.parents) if folder.exists())).free
+    return shutil.disk_usage(session.folder.nearest_existing()).free
+
+
+def _row_bytes(survey: Survey) -> int:
+    return int(2 * survey.edges * (survey.neighbour_bytes + survey.weight_bytes))
 
 
 def _store_bytes(survey: Survey, growth: float) -> int:
     """The input's rows, the same in the factor's order, and the levels."""
-    rows = 2 * survey.edges * (survey.neighbour_bytes + survey.weight_bytes)
+    rows = _row_bytes(survey)
     if not survey.local:
         # Without locality, most graphs stop early, and their chain is little more than their rows.
         return int(rows + 8 * survey.vertices)
@@ -161,8 +185,8 @@ def _precision(session: Session, survey: Survey) -> Precision:
     return precision_with(iterated, session.workspace.budget.nominal, contrast)
 
 
-def _estimate(session: Session, survey: Survey, columns: list[int], open_ended: bool) -> Plan:
-    """`columns` are those that each task keeps on disk."""
+def _estimate(session: Session, survey: Survey, works: list[Work], open_ended: bool) -> Plan:
+    columns = [work.columns for work in works]
     precision = _precision(session, survey)
     vertices = survey.vertices
     edges = survey.edges
@@ -199,12 +223,15 @@ def _estimate(session: Session, survey: Survey, columns: list[int], open_ended: 
     solving = 2 * int(column_bytes * vertices) * layout.width * budget.workers
     arenas = scaled(_IN_MEMORY) + solving + budget.workers * ENTRY_BYTES * min(partition, entries) * copies
     fixed = budget.processes * PROCESS_BYTES + budget.workers * TASK_BYTES
-    store = stored if session.folder else 0
+    # Each of a task's own chains has the rows in its order, and the levels.
+    one_chain = stored - _row_bytes(survey)
+    chains = sum(work.kept_chains for work in works)
+    store = stored + max(chains - 1, 0) * one_chain if session.folder else 0
     results = 8 * vertices * sum(columns)
     spilled = max(0, int(column_bytes * vertices * layout.width) - budget.arena) if columns else 0
     building = 0
-    if session.source and (session.folder or arenas > budget.arena):
-        building = scaled(_BUILDING) + int(4 * edges * survey.weight_bytes)
+    if session.source and (session.folder or arenas > budget.arena) and not _has_chain(session):
+        building = scaled(_BUILDING) + int(4 * edges * survey.weight_bytes) + store - min(store, stored)
     moved = scaled(_MOVED) if building and scaled(_CHAIN) > budget.arena - budget.for_tasks else building
     return Plan(
         vertices=vertices,
@@ -248,19 +275,14 @@ def warn_of_disk_for_build(session: Session, workflow: Workflow) -> bool:
 def warn_of_disk_for_tasks(session: Session, works: list[Work]) -> None:
     """The same for the results, before a chain is built."""
     if _free_disk(session) is not None and "factor" not in session.workspace.store.stages():
-        plan = _estimate(session, _survey_of(session), [work.columns for work in works], False)
+        plan = _estimate(session, _survey_of(session), works, False)
         _warn_if_short(plan, _held(session))
 
 
 def _held(session: Session) -> int:
     """The bytes that the store has already."""
     assert isinstance(session.folder, LocalFolder)
-    size = 0
-    for path in session.folder.root.rglob("*"):
-        # A lock's file comes and goes.
-        with contextlib.suppress(OSError):
-            size += path.stat().st_size
-    return size
+    return session.folder.size()
 
 
 def _warn_if_short(plan: Plan, held: int = 0) -> bool:

@@ -53,6 +53,12 @@ class GraphSection(GraphOptions):
 class _Entry(Options):
     """An item of `tasks`: one key, which names its kind."""
 
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _without_keys(cls, given: Any) -> Any:
+        """A task that needs none of its keys may stand by its name alone."""
+        return {"conductivity": {}} if given in ("conductivity", {"conductivity": None}) else given
+
     @pydantic.model_validator(mode="after")
     def _one_kind(self) -> "_Entry":
         exactly_one(self, *TASKS)

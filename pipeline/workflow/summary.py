@@ -11,10 +11,13 @@ from ..stages.support.arrays import LevelInfo
 
 @dataclass(frozen=True)
 class TaskResult:
-    """`kind` is its key in the workflow. `result` describes the solves behind it, without their x."""
+    """`kind` is its key in the workflow. `result` describes the solves behind it, without their x.
+
+    `out` is None for a task that needs no file, and was given none.
+    """
 
     kind: str
-    out: str
+    out: str | None
     description: str
     result: SolveResult | None
 
@@ -50,10 +53,12 @@ class Summary:
                 )
             )
         for task in self.tasks:
-            lines.append((task.kind, task.description))
+            first, *more = task.description.splitlines()
+            lines += [(task.kind, first), *(("", line) for line in more)]
             if task.result and np.size(task.result.iterations):
                 lines.append(("", _convergence(task.result)))
-            lines.append(("", f"written to {task.out}"))
+            if task.out:
+                lines.append(("", f"written to {task.out}"))
         lines.append(
             (
                 "time",

@@ -38,3 +38,20 @@ def cut_loose(rows: MatrixRows, first: int, fixed_index: Array, free: MatrixRows
                     cut += 1
         free.start[row + 1] = kept
     return cut
+
+
+@kernel
+def find_ties(rows: MatrixRows, first: int, fixed_index: Array, ties: Couplings) -> int:
+    """List the entries between two fixed vertices, which `cut_loose` drops, and return how many there are."""
+    count = 0
+    for row in range(len(rows.start) - 1):
+        if fixed_index[first + row] == 0:
+            continue
+        for i in range(rows.start[row], rows.start[row + 1]):
+            place = fixed_index[rows.neighbour[i]]
+            if place != 0:
+                ties.row[count] = first + row
+                ties.fixed[count] = place - 1
+                ties.weight[count] = rows.weight[i]
+                count += 1
+    return count

@@ -98,3 +98,16 @@ def add_currents(
             store(flows, spare * groups, total)
             for lane in range(GROUP):
                 found.along[start + i] += flows[spare, lane]
+
+
+@kernel
+def dissipated_power(rows: MatrixRows, x: Array, first: int) -> float:
+    """Half of the sum of weight · (drop in the first column of x)² over some rows' entries. Row 0 is `x[first]`."""
+    total = 0.0
+    for row in range(len(rows.start) - 1):
+        in_row = 0.0
+        for i in range(rows.start[row], rows.start[row + 1]):
+            drop = x[first + row, 0] - x[rows.neighbour[i], 0]
+            in_row += rows.weight[i] * drop * drop
+        total += in_row
+    return total / 2

@@ -116,7 +116,7 @@ def test_users_files_in_a_result_or_its_work_folder_are_not_deleted(chain, monke
     Path("y.npy.partial/notes.txt").write_text("mine")
     with pytest.raises(InputError, match="in the way"):
         chain.solve(B, out="y.npy")
-    monkeypatch.setattr(output, "write_report", lambda *_: Path("z.npy.partial/notes.txt").write_text("mine"))
+    monkeypatch.setattr(output, "write_outcomes", lambda *_: Path("z.npy.partial/notes.txt").write_text("mine"))
     chain.solve(B, out="z.npy")
     assert [path.read_text() for path in Path().rglob("notes.txt")] == ["mine"] * 3
 

@@ -1,6 +1,4 @@
-"""What a solve says of the time that it still needs."""
-
-import time
+"""How much of its work a block says that it has done."""
 
 import numpy as np
 import pytest
@@ -8,13 +6,21 @@ import pytest
 from schurwalk.solver.history import History
 
 
-# The clock of Windows ticks so seldom that an iteration can take no time at all.
-@pytest.mark.parametrize(("elapsed", "left"), [(0.0, "0:00:00"), (20.0, "0:01:00")])
-def test_the_time_left_follows_the_rate_so_far(monkeypatch, elapsed, left):
-    lines = []
-    with monkeypatch.context() as patch:
-        patch.setattr(time, "monotonic", lambda: 100.0)
-        history = History(1, lines.append)
-        patch.setattr(time, "monotonic", lambda: 100.0 + elapsed)
-        history.count_iteration(np.array([True]), np.array([1e-2]), rtol=1e-8)
-    assert lines == [f"solve: iteration 1, residual 1.0e-02, about {left} left for this block"]
+def shares_told(residuals):
+    told = []
+    history = History(1, lambda iterations, residual, share: told.append(share))
+    for residual in residuals:
+        history.count_iteration(np.array([True]), np.array([residual]), rtol=1e-8)
+    return told
+
+
+@pytest.mark.parametrize("iterations", [16, 200])
+@pytest.mark.parametrize("first", [1, 1e-2])
+def test_half_the_iterations_are_half_the_work_though_the_first_gains_most(iterations, first):
+    told = shares_told(np.geomspace(first, 1e-8, iterations))
+    assert told[iterations // 2 - 1] == pytest.approx(0.5, abs=0.02)
+    assert 0.9 < told[-1] < 1
+
+
+def test_a_residual_that_stalls_or_rises_leaves_most_of_the_work():
+    assert 0 < shares_told([1.0] * 10 + [3.0] * 10)[-1] < 0.1

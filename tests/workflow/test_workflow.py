@@ -8,8 +8,9 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 import scipy.sparse.csgraph
-from dense import laplacian, residuals, schur, spectral_distance
+from dense import laplacian, pinv, residuals, schur, spectral_distance
 from locations import ROOT
+from rocks import direct_conductivity
 from samples import SAVED
 
 import schurwalk
@@ -51,6 +52,22 @@ def test_batch_workflow_from_python(shipped):
     assert summary.converged and residuals(L, np.load(summary.tasks[0].out), B).max() <= 1e-8
     reduced = scipy.io.mmread("out/mesh-reduced.mtx").toarray()
     assert spectral_distance(reduced, schur(L, np.loadtxt("data/ports.txt", int) - 1)) <= 0.2
+
+
+def test_survey_workflow(cli, shipped):
+    assert "66 right-hand sides at 12 vertices, from 12 solves" in cli("run", "workflows/survey.yaml").stdout
+    green = pinv(mesh()[0])[np.loadtxt("data/electrodes.txt", int) - 1]
+    into, out_of = np.loadtxt("data/dipoles.csv", int, delimiter=",", skiprows=1).T - 1
+    volts = np.loadtxt("out/survey.csv", delimiter=",", skiprows=1)[:, 1:]
+    np.testing.assert_allclose(volts, green[:, into] - green[:, out_of], atol=1e-7)
+
+
+def test_rock_workflow(cli, shipped):
+    assert json.loads(cli("plan", "workflows/rock.yaml", "--json").stdout)["vertices"] == 0.35 * 40**3
+    cli("run", "workflows/rock.yaml")
+    found = json.loads((shipped / "out/rock.json").read_text())
+    assert found["conductivity"][2] == pytest.approx(direct_conductivity(np.load("data/rock.npy"), 2, (1, 1, 1)))
+    assert (shipped / "out/rock.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_paper_workflow(cli, shipped):

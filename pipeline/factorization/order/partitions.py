@@ -8,6 +8,8 @@ import numpy as np
 from ...errors import plural
 from ...model.adjacency import Adjacency
 from ...model.graph import Graph
+from ...runtime import costs
+from ...runtime.forecast import BUILD
 from ...stages.support.arrays import Array, MatrixRows
 from ...stages.support.bits import CELLS
 from ...store.arrays import ArraySet, look_up
@@ -33,7 +35,7 @@ class InputPart(NamedTuple):
 class Partitions:
     """Partition p is `parts[cuts[p]:cuts[p + 1]]`. With an `order`, those hold the per-vertex arrays too.
 
-    `local` says that few enough vertices are on a rim.
+    `local` says that few enough vertices are on a rim. Their share is about `rim`, if that is known.
     """
 
     bounds: list[int]
@@ -42,6 +44,7 @@ class Partitions:
     per_vertex: ArraySet
     local: bool
     order: ArraySet | None = None
+    rim: float | None = None
 
     @property
     def entries(self) -> list[int]:
@@ -74,25 +77,31 @@ def partitions_of(workspace: Workspace, graph: Graph, settings: LevelSettings) -
     if given.local or not settings.local or graph.vertices <= settings.options.last_level:
         return given
     with workspace.progress.stage("order"):
-        rows = Adjacency(graph.parts, graph.bounds)
-        store = workspace.store.under("order")
-        cuts, rim = best_cuts(rows, settings.largest)
-        ranking = None
+        cuts, rim = best_cuts(Adjacency(graph.parts, graph.bounds), settings.largest)
         if rim > (GOOD_RIM_IF_LARGE if settings.is_large else GOOD_RIM):
-            ranking = _better_order(workspace.under("order"), graph, settings, rim)
-        if ranking is None:
-            store.discard_temporary()
-            bounds = np.take(graph.bounds, cuts).tolist()
-            return replace(given, bounds=bounds, cuts=cuts, local=True) if rim < HOPELESS_RIM else given
-        # A solve needs each vertex's partition.
-        partition = ranking.partition.as_column()._replace(dtype=np.uint16 if len(graph.parts) < 2**15 else np.uint32)
-        order = save_in_pieces(workspace.under("factor"), "order", {"partition": partition})
-        store.discard(ranking.partition.sets)
-        parts = shuffle_rows(workspace.under("order"), given.arrays, rows, ranking)
-        ordered = Partitions(ranking.bounds, list(range(len(parts) + 1)), parts, graph.per_vertex, True, order)
-        workspace.store.commit("order", ordered)
-        store.discard_temporary()
-    workspace.progress.say(f"ordered for locality: {plural(len(ordered.parts), 'partition')}")
+            rest = costs.FIRST_ROUND + costs.after_first_round(None)
+            with workspace.progress.part(BUILD, "", costs.ORDERING, rest):
+                if ranking := _better_order(workspace.under("order"), graph, settings, rim):
+                    return _reordered(workspace, graph, given, ranking)
+        workspace.store.under("order").discard_temporary()
+    if rim >= HOPELESS_RIM:
+        return given
+    return replace(given, bounds=np.take(graph.bounds, cuts).tolist(), cuts=cuts, local=True, rim=float(rim))
+
+
+def _reordered(workspace: Workspace, graph: Graph, given: Partitions, ranking: Ranking) -> Partitions:
+    """Move the rows to the partitions of a new order, and finish the stage `order`."""
+    store = workspace.store.under("order")
+    # A solve needs each vertex's partition.
+    partition = ranking.partition.as_column()._replace(dtype=np.uint16 if len(graph.parts) < 2**15 else np.uint32)
+    order = save_in_pieces(workspace.under("factor"), "order", {"partition": partition})
+    store.discard(ranking.partition.sets)
+    parts = shuffle_rows(workspace.under("order"), given.arrays, Adjacency(graph.parts, graph.bounds), ranking)
+    cuts = list(range(len(parts) + 1))
+    ordered = Partitions(ranking.bounds, cuts, parts, graph.per_vertex, True, order, ranking.rim)
+    workspace.store.commit("order", ordered)
+    store.discard_temporary()
+    workspace.progress.say(f"ordered for locality: {plural(len(parts), 'partition')}")
     return ordered
 
 

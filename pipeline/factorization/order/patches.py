@@ -32,10 +32,11 @@ _PARTITIONS_A_TASK = 2
 
 
 class Patches(NamedTuple):
-    """The `partition` of each cell, and how many partitions there are."""
+    """The `partition` of each cell, how many partitions there are, and the share of the vertices on a `rim`."""
 
     of_cell: ArraySet
     number: int
+    rim: float
 
 
 def even_cuts(loads: Array, count: int) -> Array:
@@ -120,4 +121,4 @@ def _bisected(
     if found >= min(HOPELESS_RIM, 0.8 * rim) or loads.max() > 2 * max(largest, rows.loads().max()):
         return None
     partition = (np.searchsorted(cuts, of_cell, side="right") - 1).astype(np.uint32)
-    return Patches(store.save_temporary({"partition": partition}), len(cuts) - 1)
+    return Patches(store.save_temporary({"partition": partition}), len(cuts) - 1, float(found))

@@ -23,11 +23,12 @@ _PER_ENTRY = "neighbour", "weight"
 
 
 class Ranking(NamedTuple):
-    """The `bounds` of the new partitions, and each vertex's `partition` and new number."""
+    """The `bounds` of the new partitions, and each vertex's `partition` and new number. See `Patches` for `rim`."""
 
     bounds: list[int]
     partition: Stacked
     rank: Stacked
+    rim: float
 
 
 class _Sent(NamedTuple):
@@ -47,7 +48,7 @@ def ranked(workspace: Workspace, cells: Cells, patches: Patches) -> Ranking:
     bounds = np.append(0, np.cumsum(np.sum(counts, axis=0)))
     cursors = bounds[:-1] + np.cumsum(counts, axis=0) - counts
     ranks = workspace.runner.map("order", [partial(_ranks, store, *own) for own in zip(pieces, cursors, strict=True)])
-    return Ranking(bounds.tolist(), Stacked(list(pieces), "partition"), Stacked(ranks, "rank"))
+    return Ranking(bounds.tolist(), Stacked(list(pieces), "partition"), Stacked(ranks, "rank"), patches.rim)
 
 
 def _partitions(store: Store, of_cell: Stacked, count: int, cells: ArraySet) -> tuple[ArraySet, Array]:

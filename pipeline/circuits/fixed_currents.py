@@ -1,0 +1,61 @@
+"""The currents that the fixed vertices must supply to keep their values."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..model.graph import Graph
+from ..model.whole_rows import grounds_of_fixed
+from ..runtime.arena import Arena
+from ..runtime.slicing import slices
+from ..stages.support.arrays import Array
+from ..store.arrays import ArraySet
+
+# So many edges make a temporary of 8 MB for a block of 16 columns.
+_FEW_EDGES = 1 << 16
+
+
+def rows_beside_fixed(graph: Graph) -> Array:
+    """The rising rows whose potentials `fixed_currents` asks for."""
+    rows = [np.unique(coupling.read("row")) for coupling in graph.couplings]
+    return np.concatenate([np.empty(0, np.int64), *rows])
+
+
+def fixed_currents(graph: Graph, values: Array, potentials_at: Callable[[Array], Array], arena: Arena) -> Array:
+    """The net current out of each fixed vertex, by rising row: into its edges, and into its own ground.
+
+    `values` are those of `graph.fixed`, for some columns. `potentials_at` gives those columns' solutions at some
+    rising rows of one partition. The currents are the fixed rows of A x, or of −A x if A was negated.
+    """
+    assert graph.fixed is not None
+    fixed = graph.fixed.read("row")
+    scales = graph.given.scales if graph.given else None
+    if scales:
+        values = values / scales["right"][fixed, None]
+    currents = arena.allocate(values.shape[::-1], np.float64).T
+    np.multiply(grounds_of_fixed(graph)[:, None], values, out=currents)
+    by_row = np.argsort(fixed)
+
+    def at_free(rows: Array) -> Array:
+        return potentials_at(rows) / scales["right"][rows, None] if scales else potentials_at(rows)
+
+    def at_fixed(rows: Array) -> Array:
+        return values[by_row[np.searchsorted(fixed, rows, sorter=by_row)]]
+
+    for coupling in graph.couplings:
+        _add_edges(coupling, values, at_free, currents)
+    for ties in graph.ties or []:
+        _add_edges(ties, values, at_fixed, currents)
+    if scales:
+        currents /= scales["left"][fixed, None]
+    return currents[by_row]
+
+
+def _add_edges(edges: ArraySet, values: Array, potentials_at: Callable[[Array], Array], currents: Array) -> None:
+    row = edges.read("row")
+    fixed = edges.read("fixed")
+    weight = edges.read("weight")
+    for span in slices(len(row), _FEW_EDGES):
+        drops = values[fixed[span]] - potentials_at(row[span].astype(np.int64))
+        for column in range(values.shape[1]):
+            np.add.at(currents[:, column], fixed[span], weight[span] * drops[:, column])

@@ -1,0 +1,207 @@
+"""Kron reduction: the exact Schur complement of a graph onto some terminals, from one solve for each of them.
+
+The terminals are cut out of the graph, as fixed vertices are. With one of them at 1 V and the others at 0, the current
+that arrives at each other terminal is the weight of their edge in the complement. One more solve, with the ground at
+1 V, gives their grounds. Each diagonal entry is then a sum of positive numbers, and loses no digit.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..columns import sparse
+from ..columns.streams import Sink, Source
+from ..doubts import warn
+from ..errors import InputError, plural
+from ..ingest.components import components_of
+from ..ingest.cutting import CutRows, cut_fixed
+from ..model.adjacency import Adjacency
+from ..model.graph import Graph, per_vertex
+from ..options import SolveOptions
+from ..runtime.budget import Budget, show_bytes
+from ..solver.block import Job
+from ..solver.factorized import DEFAULT_RTOL, ERROR_FACTOR, Factorized
+from ..solver.goal import Goal, Outcome
+from ..stages.support.arrays import Array
+from ..store.arrays import ArraySet
+from ..store.workspace import Workspace
+from .readings import Reading, Readings, solve_and_read
+
+# An entry's error is a few times that of a solve, so the solves aim lower than the entries do.
+_FIRST_RTOL = DEFAULT_RTOL / 100
+# About what float64 can give.
+_FINEST_ERROR = 1e-15
+# The readings, the dense complement and its errors, and the sparse result with the lists that it is made from.
+_BYTES_AN_ENTRY = 56
+
+
+def check_size(terminals: int, budget: Budget) -> None:
+    needed = _BYTES_AN_ENTRY * terminals**2
+    if needed > budget.arena:
+        raise InputError(
+            f"the exact complement on {plural(terminals, 'terminal')} is dense, and takes about {show_bytes(needed)}, "
+            f"which is too much for a memory budget of {show_bytes(budget.total)}. Raise memory, list fewer terminals, "
+            "or give an epsilon above 0."
+        )
+
+
+@dataclass(frozen=True)
+class Interior:
+    """The manifest of a graph whose terminals were cut loose: its rows, and the arrays of `Graph.per_vertex`."""
+
+    rows: CutRows
+    per_vertex: ArraySet
+
+    @classmethod
+    def of(cls, workspace: Workspace, graph: Graph, terminals: Array) -> "Interior":
+        store = workspace.store
+        if stored := store.read("interior", cls):
+            return stored
+        mine = workspace.under("interior")
+        ground = store.arena.zeros(graph.vertices, np.float64)
+        if graph.grounded:
+            ground[:] = graph.per_vertex.read("ground")
+        rows = cut_fixed(mine, Adjacency(graph.parts, graph.bounds), terminals, ground)
+        components = components_of(mine, Adjacency(rows.parts, graph.bounds))
+        arrays = per_vertex(components.of_vertex.whole(), components.number, ground, store.arena)
+        interior = cls(rows, mine.store.save("vertices", arrays))
+        store.commit("interior", interior)
+        return interior
+
+    def as_graph(self, graph: Graph) -> Graph:
+        """The system of the other vertices. Solves with it take no account of what was fixed before."""
+        return replace(graph, parts=self.rows.parts, per_vertex=self.per_vertex, fixed=None, couplings=[], ties=None)
+
+
+class Complement(NamedTuple):
+    """A SciPy CSR array in the order of the terminals, and the solves behind it."""
+
+    matrix: Any
+    outcomes: list[Outcome]
+
+
+def kron_reduction(
+    graph: Graph, terminals: Array, interior: Interior, solver: Callable[[], tuple[Workspace, Factorized]]
+) -> Complement:
+    """`solver()` gives the chain of the `interior`, and the place for its solves. Without couplings it is not asked."""
+    import scipy.sparse
+
+    count = len(terminals)
+    weights = _edges(interior.rows.ties, graph.vertices, count)[terminals].toarray()
+    grounds = graph.per_vertex.read("ground")[terminals] if graph.grounded else np.zeros(count)
+    outcomes: list[Outcome] = []
+    if interior.rows.couplings:
+        paths = _Paths(*solver(), graph, terminals, _edges(interior.rows.couplings, graph.vertices, count))
+        outcomes = paths.add_to(weights, grounds)
+    diagonal = weights.sum(axis=1) + grounds
+    np.negative(weights, out=weights)
+    np.fill_diagonal(weights, diagonal)
+    return Complement(scipy.sparse.csr_array(weights), outcomes)
+
+
+def _edges(saved: list[ArraySet], rows: int, terminals: int) -> Any:
+    """Cut edges as a matrix, with a column for each terminal."""
+    row, terminal, weight = (
+        np.concatenate([np.empty(0, kind), *(arrays.read(name) for arrays in saved)])
+        for name, kind in (("row", np.int64), ("fixed", np.int64), ("weight", np.float64))
+    )
+    return sparse.from_entries(row, terminal, weight, (rows, terminals))
+
+
+class _Paths:
+    """What flows between the terminals through the other vertices, to which the `couplings` lead."""
+
+    def __init__(
+        self, workspace: Workspace, factorized: Factorized, graph: Graph, terminals: Array, couplings: Any
+    ) -> None:
+        self._workspace = workspace
+        self._factorized = factorized
+        self._graph = graph
+        self._terminals = terminals
+        self._couplings = couplings
+        beside = np.unique(couplings.indices).astype(np.int64)
+        into_terminals = sparse.on_rows(couplings, beside).T
+        self._reading = Reading(beside, len(terminals), lambda _, x: into_terminals @ x)
+        self._goal = replace(factorized.goal(SolveOptions(rtol=_FIRST_RTOL)), strict=False, centred=False)
+
+    def add_to(self, weights: Array, grounds: Array) -> list[Outcome]:
+        """Add to the terminals' own `weights` and `grounds`. Warns if some entry may be off by more than a solve may.
+
+        With xᵢ for the solution of terminal i and δ for the error of another, the current from that other into i is
+        off by xᵢᵀAδ, which is at most the product of their A-norms. It is judged against the two diagonal entries.
+        """
+        count = len(self._terminals)
+        # The last column is the ground's.
+        every = np.arange(count + 1 if self._graph.grounded else count)
+        currents = self._workspace.arena.zeros((count, count + 1), np.float64)
+        outcomes = self._solve("first", every, self._goal, currents)
+        errors = self._errors(currents, outcomes, weights, grounds)
+        if len(coarse := every[errors > DEFAULT_RTOL]):
+            finest = replace(self._goal, rtol=_FINEST_ERROR, max_error=_FINEST_ERROR)
+            for column, outcome in zip(coarse, self._solve("finest", coarse, finest, currents), strict=True):
+                outcomes[column] = outcome
+            errors = self._errors(currents, outcomes, weights, grounds)
+
+        between = currents[:, :count]
+        # Each edge is seen from both ends. That from the more accurate solve counts.
+        rank = np.argsort(np.argsort([outcome.error for outcome in outcomes[:count]], kind="stable"))
+        weights += np.maximum(np.where(rank < rank[:, None], between, between.T), 0)
+        np.fill_diagonal(weights, 0)
+        grounds += currents[:, count]
+        is_right = errors <= ERROR_FACTOR * DEFAULT_RTOL
+        if not is_right.all():
+            warn(
+                "not-converged",
+                f"the exact complement did not converge: {plural(int(np.sum(~is_right)), 'row')} may be off by "
+                f"up to {errors.max():.3g} of the diagonal. Rounding in float64 puts a better one out of reach.",
+            )
+        return [outcome._replace(converged=bool(right)) for outcome, right in zip(outcomes, is_right, strict=True)]
+
+    def _errors(self, currents: Array, outcomes: list[Outcome], weights: Array, grounds: Array) -> Array:
+        """For each solve, a bound on the error of what it gives, as a share of the complement's diagonal."""
+        count = len(self._terminals)
+        # A terminal's current into itself is the energy of its solution.
+        energy = np.abs(currents.diagonal())
+        others = np.ones(currents.shape, bool)
+        np.fill_diagonal(others, False)
+        diagonal = np.abs(currents).sum(axis=1, where=others) + weights.sum(axis=1) + np.abs(grounds)
+        # A terminal that is alone in a component without a ground has a row of exact zeros.
+        gain = np.sqrt(np.divide(energy, diagonal, out=np.zeros(count), where=diagonal > 0))
+        error = np.array([outcome.error if self._goal.trusted else np.inf for outcome in outcomes])
+        with np.errstate(invalid="ignore"):
+            bounds = np.where(gain > 0, error[:count] * gain * gain.max(), 0.0)
+        if len(outcomes) == count:
+            return bounds
+        # The ground's solution is at most 1 V, so an error in its entries moves a current by no more than this.
+        coupling = np.asarray(self._couplings.sum(axis=0))
+        share = np.divide(coupling, diagonal, out=np.zeros(count), where=diagonal > 0)
+        of_ground = outcomes[count]
+        return np.append(bounds, of_ground.max_error * of_ground.peak * share.max())
+
+    def _solve(self, name: str, columns: Array, goal: Goal, currents: Array) -> list[Outcome]:
+        """Some rising columns, whose readings go into `currents`."""
+        count = len(self._terminals)
+        workspace = self._workspace.under(name)
+        sources = self._couplings[:, columns[columns < count]]
+
+        def of_terminals(span: range, sink: Sink) -> Job:
+            return Job(sparse.source_of_columns(sources, span), sink)
+
+        found = [self._read(workspace.under("terminals"), goal, sources.shape[1], of_terminals)]
+        if columns[-1] == count:
+            ground = Source(self._fill_ground)
+            found.append(self._read(workspace.under("ground"), goal, 1, lambda _, sink: Job(ground, sink)))
+        currents[:, columns] = np.hstack([readings.values for readings in found])
+        return [outcome for readings in found for outcome in readings.outcomes]
+
+    def _read(self, workspace: Workspace, goal: Goal, count: int, job: Callable[[range, Sink], Job]) -> Readings:
+        return solve_and_read(workspace, self._factorized.operators, goal, count, job, self._reading)
+
+    def _fill_ground(self, rows: slice, block: Array) -> None:
+        """The currents that the ground drives at 1 V. Terminals and fixed vertices are no unknowns, and get none."""
+        graph = self._graph
+        block[:, 0] = graph.per_vertex.read("ground", rows.start, rows.stop)
+        for loose in (self._terminals, graph.fixed["row"] if graph.fixed else self._terminals[:0]):
+            block[loose[(loose >= rows.start) & (loose < rows.stop)] - rows.start] = 0

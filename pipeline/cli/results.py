@@ -1,0 +1,150 @@
+"""`info` on a result: what its file and its report say, and how far an unfinished one has come."""
+
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, plural
+from ..formats.files import open_stored_array
+from ..formats.paths import files_in, is_file, is_folder
+from ..formats.recognition import Format, recognise
+from ..options import local_path
+from ..outputs.names import ARRAYS, REPORT, suffix_of
+from ..outputs.work_folder import WorkFolder
+from ..runtime.arena import Arena
+from ..runtime.budget import show_bytes
+from ..runtime.progress import Progress
+from ..runtime.runner import Runner
+from ..solver.reports import is_unchanged, read_report
+from ..solver.unfinished import unfinished_work
+from ..store.ownership import UNFINISHED
+
+_ARENA = 1 << 26
+_SHOWN_COLUMNS = 5
+
+
+@dataclass(frozen=True)
+class Report:
+    """A result's report in short. It `matches` unless the result was changed after it was written."""
+
+    columns: int
+    not_converged: list[int]
+    worst_residual: float | None
+    worst_max_error: float | None
+    most_iterations: int | None
+    matches: bool
+
+
+@dataclass(frozen=True)
+class Unfinished:
+    """So many `solved` columns wait in the work folder, which has so many `bytes`. Only a solve states its `total`."""
+
+    solved: int
+    total: int | None
+    bytes: int
+
+
+@dataclass(frozen=True)
+class ResultInfo:
+    """A result is `complete` if its file is there, and no run has begun to replace it."""
+
+    complete: bool
+    bytes: int | None
+    shape: list[int] | None
+    report: Report | None
+    unfinished: Unfinished | None
+
+
+def is_result(location: str) -> bool:
+    """Whether a name is that of a result, of its report or of its work folder, and not that of a store."""
+    out = _result_of(location)
+    if is_file(out + REPORT) or is_folder(out + UNFINISHED):
+        return True
+    return is_file(out) or (is_folder(out) and recognise(out) is Format.ZARR_ARRAY)
+
+
+def describe(location: str, plot: str | None) -> ResultInfo:
+    out = _result_of(location)
+    if plot:
+        raise InputError(f"{out} is a result, but --plot draws the levels of a store")
+    exists = is_file(out) or is_folder(out)
+    unfinished = _unfinished(out)
+    if not exists and unfinished is None:
+        raise InputError(f"{out}: no such result, though it has a report")
+    return ResultInfo(
+        complete=exists and unfinished is None,
+        bytes=sum(files_in(out).values()) if exists else None,
+        shape=list(open_stored_array(out).shape) if exists and suffix_of(out) in ARRAYS else None,
+        report=_report(out) if exists else None,
+        unfinished=unfinished,
+    )
+
+
+def render(location: str, info: ResultInfo) -> str:
+    state = "complete" if info.complete else "unfinished: repeat the command to resume, unless it is still running"
+    lines = [f"result  {_result_of(location)} ({state})"]
+    if unfinished := info.unfinished:
+        solved = plural(unfinished.solved, "column")
+        solved += f" of {unfinished.total:,}" if unfinished.total else ""
+        lines.append(f"solved  {solved}; the work folder has {show_bytes(unfinished.bytes)}")
+    if info.bytes is not None:
+        shape = "" if info.shape is None else f", an array of the shape {tuple(info.shape)}"
+        lines.append(f"{'file ' if info.complete else 'older'}   {show_bytes(info.bytes)}{shape}")
+        lines += _report_lines(info.report) if info.report else ["report  none"]
+    return "\n".join(lines)
+
+
+def _result_of(location: str) -> str:
+    return local_path(location).rstrip("/" + os.sep).removesuffix(UNFINISHED).removesuffix(REPORT)
+
+
+def _unfinished(out: str) -> Unfinished | None:
+    work = WorkFolder(out, None)
+    found = unfinished_work(work, Arena(_ARENA))
+    if found is None:
+        # The steps of a result at a URL are on the machine that ran it.
+        return Unfinished(0, None, 0) if is_folder(out + UNFINISHED) else None
+    return Unfinished(found.columns, found.total, work.local.size())
+
+
+def _report(out: str) -> Report | None:
+    report = read_report(out)
+    if report is None or not isinstance(report.get("converged"), list):
+        return None
+    iterations = _worst(report.get("iterations"))
+    return Report(
+        columns=len(report["converged"]),
+        not_converged=[column for column, converged in enumerate(report["converged"]) if not converged],
+        worst_residual=_worst(report.get("residual")),
+        worst_max_error=_worst(report.get("max_error")),
+        most_iterations=None if iterations is None else int(iterations),
+        matches="contents" not in report or is_unchanged(out, report, Runner("threads", 1, Progress())),
+    )
+
+
+def _worst(figures: Any) -> float | None:
+    """None if there are none, or if one is not finite, which a report has as null."""
+    try:
+        worst = float(np.max(np.array(figures, float)))
+    except (TypeError, ValueError):
+        return None
+    return worst if math.isfinite(worst) else None
+
+
+def _report_lines(report: Report) -> list[str]:
+    if not report.matches:
+        return ["report  does not belong to this file, which was changed after it was written"]
+    verdict = "all converged"
+    if missed := report.not_converged:
+        named = ", ".join(map(str, missed[:_SHOWN_COLUMNS])) + (", ..." if len(missed) > _SHOWN_COLUMNS else "")
+        verdict = f"{len(missed):,} did NOT converge: {named}"
+    figures = {
+        "at most {} iterations": report.most_iterations,
+        "worst residual {:.2g}": report.worst_residual,
+        "worst estimated error {:.2g}": report.worst_max_error,
+    }
+    shown = ", ".join(words.format(figure) for words, figure in figures.items() if figure is not None)
+    return [f"report  {plural(report.columns, 'column')}, {verdict}", *([f"        {shown}"] if shown else [])]

@@ -1,0 +1,153 @@
+"""A sample between the electrodes of one axis: the inlet at 1 V on its first face, and the outlet at 0 on its last.
+
+An electrode is no vertex. Its half cells are grounds of the cells in its face, and the inlet's volt drives a current
+through those. So all axes share the graph's rows, and differ only in their grounds.
+
+The conductance is taken as the power that the potentials dissipate. The true potentials dissipate the least, so the
+error is the square of the solve's in the L-norm, and no small current is the difference of two large ones.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..circuits.currents import Meter
+from ..circuits.flux import flux_in_cells
+from ..circuits.potentials import Differences, Entries, Injections, Potentials
+from ..factorization.builder import build
+from ..ingest.weights import weight_range
+from ..model.graph import Graph, per_vertex
+from ..options import ChainOptions, SolveOptions
+from ..solver.factorized import Factorized
+from ..solver.goal import Outcome
+from ..stages.support.arrays import Array
+from ..store.arrays import ArraySet
+from ..store.workspace import Workspace
+from .sample import Face, Sample
+
+# About what float64 can give.
+_FINEST_RTOL = 1e-15
+
+
+def axis_stage(axis: int) -> str:
+    return f"axis-{axis}"
+
+
+class Contacts(NamedTuple):
+    """The `row` of each cell that touches an electrode, and the `conductance` of the half cell between them."""
+
+    row: Array
+    conductance: Array
+
+    def only(self, wanted: Array) -> "Contacts":
+        return Contacts(self.row[wanted], self.conductance[wanted])
+
+
+@dataclass(frozen=True)
+class Measured:
+    """The manifest of an axis: the sample's `conductance`, and an estimate of its relative `error`.
+
+    `outcomes` has the solve at `rtol` that it is from, or none if no path leads through the sample.
+    """
+
+    conductance: float
+    error: float
+    rtol: float | None
+    outcomes: list[Outcome]
+
+
+@dataclass(frozen=True)
+class _Grounds:
+    """The manifest of the fields in which an axis's graph differs from the image's."""
+
+    per_vertex: ArraySet
+    scale: float
+    decades: float
+
+
+class AxisCircuit:
+    """Only pores that join the two electrodes touch them. All others float, and carry nothing."""
+
+    def __init__(self, workspace: Workspace, graph: Graph, sample: Sample, axis: int, options: ChainOptions) -> None:
+        self._workspace = workspace.under(axis_stage(axis))
+        self._graph = graph
+        self._axis = axis
+        self._options = options
+        inlet = self._contacts(sample.inlets[axis])
+        outlet = self._contacts(sample.outlets[axis])
+        component = graph.per_vertex.read("component")
+        through = np.intersect1d(component[inlet.row], component[outlet.row])
+        self._inlet = inlet.only(np.isin(component[inlet.row], through))
+        self._outlet = outlet.only(np.isin(component[outlet.row], through))
+
+    def measure(self, rtol: float | None, flux: Array | None) -> Measured:
+        """If `flux` is given, it gets a row for each vertex, with the current per area along each axis."""
+        if not len(self._inlet.row):
+            if flux is not None:
+                flux[...] = 0
+            return Measured(0.0, 0.0, rtol, [])
+        graph = self._between_electrodes()
+        factorized = Factorized(self._workspace, graph, build(self._workspace, graph, self._options), self._options)
+        potentials = Potentials(self._workspace, factorized, SolveOptions(rtol=rtol), frames=True)
+        allowed = potentials.goal.max_error or 0
+        column, conductance, error = self._solve(potentials, None)
+        if not error <= allowed:
+            # Good conductors at the inlet can take most of the solve's norm, and leave the rest too coarse.
+            column, conductance, error = self._solve(potentials, _FINEST_RTOL)
+        if flux is not None:
+            self._fill_flux(Meter(potentials).voltages(Differences.of([column]), None), flux)
+        outcome = potentials.outcomes[column]._replace(converged=bool(error <= allowed))
+        return Measured(conductance, error, rtol, [outcome])
+
+    def _contacts(self, face: Face) -> Contacts:
+        grid = self._graph.ids.grid
+        assert grid is not None
+        half_cell = grid.sides[self._axis] / 2
+        return Contacts(face.cells.read("row"), face.cells.read("value") * (grid.face_areas[self._axis] / half_cell))
+
+    def _between_electrodes(self) -> Graph:
+        store = self._workspace.store
+        if (grounds := store.read("electrodes", _Grounds)) is None:
+            grounds = self._grounds()
+            store.commit("electrodes", grounds)
+        return replace(self._graph, per_vertex=grounds.per_vertex, scale=grounds.scale, decades=grounds.decades)
+
+    def _grounds(self) -> _Grounds:
+        graph = self._graph
+        arena = self._workspace.arena
+        ground = arena.zeros(graph.vertices, np.float64)
+        for contacts in (self._inlet, self._outlet):
+            ground[contacts.row] += contacts.conductance
+        lightest, heaviest = math.inf, 0.0
+        if graph.edges:
+            # The edges' weights lie evenly around the inverse of the scale.
+            spread = 10 ** ((graph.decades or 0) / 2)
+            lightest = 1 / spread / graph.scale
+            heaviest = spread / graph.scale
+        weights = weight_range(lightest, heaviest, ground)
+        arrays = per_vertex(graph.per_vertex.read("component"), graph.per_vertex.length("share"), ground, arena)
+        return _Grounds(self._workspace.store.save("electrodes/vertices", arrays), weights.scale, weights.decades)
+
+    def _solve(self, potentials: Potentials, rtol: float | None) -> tuple[int, float, float]:
+        """The new column of the potentials, the conductance that it gives, and the relative error of that."""
+        inlet = self._inlet
+        outlet = self._outlet
+        driven = Injections(1, inlet.row, np.zeros(len(inlet.row), np.int64), inlet.conductance)
+        (column,), (at_faces,) = potentials.solve(driven, Entries(np.append(inlet.row, outlet.row)[None]), rtol)
+        at_inlet, at_outlet = np.split(at_faces, [len(inlet.row)])
+        in_contacts = np.sum(inlet.conductance * (1 - at_inlet) ** 2) + np.sum(outlet.conductance * at_outlet**2)
+        power = float(Meter(potentials).power(column) + in_contacts)
+        # The solve's error is a share of √(bᵀx).
+        excess = potentials.outcomes[column].error ** 2 * abs(float(np.sum(inlet.conductance * at_inlet)))
+        return int(column), power, excess / power if power > 0 else math.inf
+
+    def _fill_flux(self, x: Array, flux: Array) -> None:
+        grid = self._graph.ids.grid
+        assert grid is not None
+        flux_in_cells(self._graph, x[:, None], flux[:, None], self._workspace.arena)
+        # A cell's flux is the mean over its two faces, and the outer ones are no edges of the graph.
+        per_face = 1 / (2 * grid.face_areas[self._axis])
+        flux[self._inlet.row, self._axis] += per_face * self._inlet.conductance * (1 - x[self._inlet.row])
+        flux[self._outlet.row, self._axis] += per_face * self._outlet.conductance * x[self._outlet.row]

@@ -1,0 +1,144 @@
+"""Reading an image as a sample: how its cells become a graph, and what the graph does not tell of them."""
+
+import math
+import os
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..doubts import keeping
+from ..errors import InputError
+from ..model.grid import Grid
+from ..options import GraphOptions
+from ..rasters.files import open_layer, stated_sides
+from ..rasters.layers import Layer
+from ..rasters.source import Landscape, RasterSource
+from ..runtime.arena import Arena
+from ..session import source_of
+from ..stages.support.arrays import Array
+from ..store.arrays import ArraySet
+from ..store.store import Store
+
+# The pores of a mask in eight bits.
+_WHITE = 255
+# Stated sides that differ by less than this share are equal ones, printed with few digits.
+_SAME_SIDE = 1e-5
+
+
+class SampleSource(NamedTuple):
+    """An image as a graph, the full `options` of that, and the image's `grid`."""
+
+    source: RasterSource
+    options: GraphOptions
+    grid: Grid
+
+
+def sample_source(image: Any, options: GraphOptions, arena: Arena) -> SampleSource:
+    """Cells meet across faces only, as two half cells in series. Only the file's header is read."""
+    for key in ("ground", "fixed", "polygons"):
+        if getattr(options, key) is not None:
+            raise InputError(f"conductivity has its own electrodes, and sealed sides, so it takes no {key}")
+    if options.format not in (None, "raster"):
+        raise InputError(f"conductivity is that of an image, but format is {options.format}")
+    if options.neighbours == 8 or options.average == "conductance":
+        stated = "neighbours: 8" if options.neighbours == 8 else "average: conductance"
+        raise InputError(f"for conductivity, cells meet across faces only and in series, which rules out {stated}")
+    options = options.model_copy(update={"format": "raster", "average": "resistance"})
+    if isinstance(source_of(image, options), str):
+        raise InputError(f"{image} is a store, but conductivity needs the image. Give that, with this as its store.")
+    # Ingest gives the warnings.
+    with keeping([]):
+        grid = open_layer(image, "the image", arena, stack=True).grid
+        spacing = options.spacing or _unequal_sides(image)
+    options = options.model_copy(update={"neighbours": options.neighbours or 2 * len(grid.shape), "spacing": spacing})
+    return SampleSource(RasterSource(image, options, is_sample=True), options, grid)
+
+
+def _unequal_sides(image: Any) -> list[float] | None:
+    """Those that a file states, in units of the shortest."""
+    sides = stated_sides(os.fspath(image)) if isinstance(image, str | os.PathLike) else None
+    if sides is None or max(sides) <= (1 + _SAME_SIDE) * min(sides):
+        return None
+    return [side / min(sides) for side in sides]
+
+
+@dataclass(frozen=True)
+class Face:
+    """The manifest of a sample's outer face: the `row` and the `value` of each cell in it that conducts."""
+
+    cells: ArraySet
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The manifest of the stage `sample`. Its `inlets` and `outlets` are the first and the last layer on each axis.
+
+    A cell's conductivity is its value over `unit`, which is 255 in a mask of 0 and 255, and otherwise 1.
+    """
+
+    porosity: float
+    mean_value: float
+    unit: float
+    inlets: list[Face]
+    outlets: list[Face]
+
+    @classmethod
+    def of(cls, store: Store, source: RasterSource, options: GraphOptions) -> "Sample":
+        """From the store, or else from one more pass over the image."""
+        if stored := store.read("sample", cls):
+            return stored
+        with keeping([]):
+            survey = _Survey(Landscape(source.data, options, store.arena, is_sample=True, once=True).conductance)
+        is_as_saved = options.weights == "conductance" and options.reclass is None
+        mine = store.under("sample")
+        sample = cls(
+            porosity=survey.pores / survey.cells,
+            mean_value=math.fsum(survey.sums),
+            unit=_WHITE if is_as_saved and survey.is_white else 1,
+            inlets=[face.saved(mine, f"inlet-{axis}") for axis, face in enumerate(survey.inlets)],
+            outlets=[face.saved(mine, f"outlet-{axis}") for axis, face in enumerate(survey.outlets)],
+        )
+        store.commit("sample", sample)
+        return sample
+
+
+class _GrowingFace:
+    def __init__(self) -> None:
+        self._rows = [np.empty(0, np.int64)]
+        self._values = [np.empty(0)]
+
+    def add(self, rows: Array, values: Array) -> None:
+        self._rows.append(rows[values > 0])
+        self._values.append(values[values > 0])
+
+    def saved(self, store: Store, name: str) -> Face:
+        return Face(store.save(name, {"row": np.concatenate(self._rows), "value": np.concatenate(self._values)}))
+
+
+class _Survey:
+    """One pass over the cells' values. `sums` are each strip's share of their mean."""
+
+    def __init__(self, values: Layer) -> None:
+        shape = values.grid.shape
+        self.cells = values.grid.cells
+        self.pores = 0
+        self.sums: list[float] = []
+        self.is_white = True
+        self.inlets = [_GrowingFace() for _ in shape]
+        self.outlets = [_GrowingFace() for _ in shape]
+        for span, strip in values.strips():
+            self._add(span, strip.reshape(-1, *shape[1:]))
+
+    def _add(self, span: slice, strip: Array) -> None:
+        conducts = strip > 0
+        # The graph has a row for each cell that conducts, in their order.
+        rows = (self.pores - 1 + np.cumsum(conducts)).reshape(strip.shape)
+        self.pores += int(np.count_nonzero(conducts))
+        self.sums.append(float((strip / self.cells).sum()))
+        self.is_white = self.is_white and bool((strip[conducts] == _WHITE).all())
+        for axis in range(strip.ndim):
+            if axis > 0 or span.start == 0:
+                self.inlets[axis].add(rows.take(0, axis), strip.take(0, axis))
+            if axis > 0 or span.stop == self.cells:
+                self.outlets[axis].add(rows.take(-1, axis), strip.take(-1, axis))

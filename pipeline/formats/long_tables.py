@@ -1,0 +1,91 @@
+"""Sparse right-hand sides as a long table, whose lines are a `column`, a `vertex` and a `value`."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..doubts import if_meant, keeping, warn
+from ..errors import InputError
+from ..model.vertices import Vertices
+from ..options import TextOptions
+from ..stages.support.arrays import Array
+from .frames import FrameTable
+from .keyed import id_column, keyed_table, pass_on_warnings, rows_in_column, without_notes
+from .tables import heading, is_number, is_untitled_index
+
+
+class LongValues(NamedTuple):
+    """Each line's `row` in the graph, its `column` among those with these `names`, and its `value`."""
+
+    row: Array
+    column: Array
+    value: Array
+    names: list[str]
+
+
+class _Layout(NamedTuple):
+    """Which of a table's columns are the three."""
+
+    column: int
+    vertex: int
+    value: int
+
+
+def long_values(given: str | FrameTable, vertices: Vertices, text: TextOptions) -> LongValues | None:
+    """None unless `given` is a table whose header names the three, and which has no other column of numbers.
+
+    Each distinct entry under `column` is one right-hand side. Numbers come in rising order, and names in the order in
+    which they first appear.
+    """
+    table = None
+    # Whatever is wrong with a file of another kind, its own reader says.
+    with contextlib.suppress(InputError), keeping([]):
+        table = keyed_table(given, vertices, text, "values")
+    layout = _layout_of(table) if table and table.header else None
+    if table is None or layout is None:
+        return None
+    labels: dict[str, int] = {}
+    batches = [_read_batch(rows, layout, vertices, labels) for rows in table.rows(list(layout), vertices.named)]
+    if not batches:
+        raise InputError(f"{table.name} lists no vertex")
+    pass_on_warnings(table)
+    row, column, value = (np.concatenate(arrays) for arrays in zip(*batches, strict=True))
+    if not all(map(is_number, labels)):
+        return LongValues(row, column, value, list(labels))
+    numbers, rank = np.unique([_number(label) for label in labels], return_inverse=True)
+    if numbers[0] not in (0, 1) or (np.diff(numbers) != 1).any():
+        warn(
+            "columns",
+            f"{table.name}: the numbers under column do not count up from 0 or 1. Each that occurs is one right-hand "
+            f"side, in rising order, which makes {len(numbers):,}. {if_meant('columns')}",
+        )
+    return LongValues(row, rank[column], value, [f"x{number:.15g}" for number in numbers])
+
+
+def _layout_of(table: Any) -> _Layout | None:
+    titles = list(map(heading, table.header))
+    vertex = id_column(table.header)
+    if vertex is None or titles.count("column") != 1 or titles.count("value") != 1:
+        return None
+    layout = _Layout(titles.index("column"), vertex, titles.index("value"))
+    unused = [at for at, title in enumerate(table.header) if at not in layout and not is_untitled_index(title)]
+    others = [at for at in unused if at not in table.index]
+    if any(any(table.numeric[at : at + 1]) for at in others):
+        return None
+    return layout if set(without_notes(table, [layout.value, *others])).isdisjoint(others) else None
+
+
+def _read_batch(rows: Any, layout: _Layout, vertices: Vertices, labels: dict[str, int]) -> tuple[Array, Array, Array]:
+    """New entries under `column` are added to `labels`, which numbers them."""
+    encoded = rows.names(layout.column).dictionary_encode()
+    numbers = [labels.setdefault(label, len(labels)) for label in encoded.dictionary.to_pylist()]
+    values = np.array(rows.numbers(layout.value))
+    if (bad := ~np.isfinite(values)).any():
+        at = int(bad.argmax())
+        raise InputError(f"{rows.place(at)}: the value {values[at]} is not a finite number (NaN or infinite)")
+    return rows_in_column(rows, layout.vertex, vertices), np.take(numbers, encoded.indices.to_numpy()), values
+
+
+def _number(label: str) -> float:
+    return float(label.lower().replace(",", ".").replace("\u2212", "-").replace("d", "e"))

@@ -1,0 +1,126 @@
+"""A folder of 2D images as the planes of one 3D raster, as tomographs save them."""
+
+import itertools
+import posixpath
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from ..doubts import if_meant, warn
+from ..errors import InputError, plural, some_of
+from ..formats.columnar import readable
+from ..formats.paths import inside, names_in, opened
+from ..formats.recognition import SLICE_SUFFIXES
+from ..stages.support.arrays import Array
+from .geotiff import gdal
+from .layers import Layer, checked_grid, with_nulls
+
+_DRIVERS = {".png": "PNG", ".bmp": "BMP"}
+# The side files that a TIFF's own reader takes into account.
+_SIDE_FILE = re.compile(r".*\.(aux\.xml|ovr|msk|tfw|tifw|wld|prj)", re.IGNORECASE)
+
+
+def stack_of_slices(folder: str, open_slice: Callable[[str], Layer], nodata: float | None) -> Layer:
+    """The planes come in the order of the files' names, in which numbers count as numbers.
+
+    `open_slice` opens a TIFF or a .npy file. Every file's size is checked before any is read.
+    """
+    paths = [inside(folder, name) for name in _names_in_order(folder)]
+    planes = [_picture(path, nodata) if _suffix(path) in _DRIVERS else open_slice(path) for path in paths]
+    shape = planes[0].grid.shape
+    for path, plane in zip(paths, planes, strict=True):
+        if len(plane.grid.shape) != 2:
+            raise InputError(f"{path} has the shape {tuple(plane.grid.shape)}, but a slice has two dimensions")
+        if plane.grid.shape != shape:
+            raise InputError(
+                f"{folder}: its slices differ in size. {paths[0]} has the shape {tuple(shape)}, "
+                f"but {path} has {tuple(plane.grid.shape)}."
+            )
+
+    def pieces() -> Iterator[Array]:
+        return itertools.chain.from_iterable(plane.pieces() for plane in planes)
+
+    return Layer(folder, checked_grid(folder, (len(planes), *shape)), pieces)
+
+
+def _suffix(name: str) -> str:
+    return posixpath.splitext(name)[1].lower()
+
+
+def _names_in_order(folder: str) -> list[str]:
+    names = names_in(folder)
+    slices = sorted((name for name in names if _suffix(name) in SLICE_SUFFIXES), key=_words_and_numbers)
+    if not slices:
+        raise InputError(f"{folder} holds no slices: no name in it ends in one of {', '.join(SLICE_SUFFIXES)}")
+    patterns = {re.sub(r"\d+", "0", name): name for name in reversed(slices)}
+    if len({_suffix(name).replace(".tiff", ".tif") for name in slices}) > 1 or _has_stray(slices, patterns):
+        raise InputError(
+            f"{folder}: its images are not one series, as there are {some_of(sorted(patterns.values()))}. "
+            "Give the slices a folder of their own."
+        )
+    others = [name for name in names if _suffix(name) not in SLICE_SUFFIXES and not _SIDE_FILE.fullmatch(name)]
+    if others:
+        warn("slices", f"{folder}: no slices, and so left out, are {some_of(others)}. {if_meant('slices')}")
+    _doubt_gaps(folder, slices)
+    return slices
+
+
+def _words_and_numbers(name: str) -> list[str | int]:
+    """So that slice9 comes before slice10."""
+    return [int(piece) if at % 2 else piece.casefold() for at, piece in enumerate(re.split(r"(\d+)", name))]
+
+
+def _has_stray(slices: list[str], patterns: dict[str, str]) -> bool:
+    """Whether numbered files stand beside others, such as a preview, whose names differ in more than the number."""
+    return len({posixpath.splitext(pattern)[0].casefold() for pattern in patterns}) > 1 and len(patterns) < len(slices)
+
+
+def _doubt_gaps(folder: str, slices: list[str]) -> None:
+    """Warn unless the number in the names rises by the same step throughout."""
+    numbers = [[int(number) for number in re.findall(r"\d{1,18}", name)] for name in slices]
+    if len(set(map(len, numbers))) > 1:
+        return
+    varying = [column for column in zip(*numbers, strict=True) if len(set(column)) > 1]
+    steps = np.diff(varying[0]) if len(varying) == 1 else np.empty(0)
+    if len(set(steps.tolist())) > 1:
+        gaps = np.flatnonzero(steps > steps.min())
+        warn(
+            "slices",
+            f"{folder}: the numbers of its slices have {plural(len(gaps), 'gap')}, as between {slices[gaps[0]]} and "
+            f"{slices[gaps[0] + 1]}. They are stacked without any. {if_meant('slices')}",
+        )
+
+
+def _picture(path: str, nodata: float | None) -> Layer:
+    """A PNG or BMP file. It is small, and GDAL gets only its bytes."""
+    grid = checked_grid(path, _read_picture(path, only_shape=True).shape)
+    return Layer(path, grid, partial(_pieces_of_picture, path, nodata))
+
+
+def _pieces_of_picture(path: str, nodata: float | None) -> Iterator[Array]:
+    yield with_nulls(_read_picture(path, only_shape=False), [nodata])
+
+
+def _read_picture(path: str, only_shape: bool) -> Array:
+    """Its grey values. An alpha band hides the cells at which it is 0."""
+    driver = _DRIVERS[_suffix(path)]
+    with (
+        opened(path) as file,
+        gdal(path) as rasterio,
+        readable(path, f"a {driver} image"),
+        rasterio.MemoryFile(file.read()) as memory,
+        memory.open(driver=driver) as source,
+    ):
+        if only_shape:
+            return np.broadcast_to(0, source.shape)
+        kinds = [kind.name for kind in source.colorinterp]
+        colours = source.read([band for band in source.indexes if kinds[band - 1] != "alpha"])
+        if kinds[0] == "palette":
+            palette = source.colormap(1)
+            colours = np.array([palette[index][:3] for index in range(len(palette))]).T[:, colours[0]]
+        hidden = source.read(kinds.index("alpha") + 1) == 0 if "alpha" in kinds else False
+    if (colours != colours[0]).any():
+        raise InputError(f"{path} is in colour, but a slice has one value for each cell. Save it in grey.")
+    return np.ma.array(colours[0], mask=hidden)

@@ -1,0 +1,58 @@
+"""Noticing when numba compiles our kernels, which takes many seconds in a first run on a machine."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from numba.core import event
+
+NOTICE = "compiling kernels for this machine; later runs use the cache"
+_PACKAGE = __name__.partition(".")[0]
+
+
+class Compilations(event.Listener):
+    """While it listens, it calls `announce` before the first kernel is compiled, and counts the time of all."""
+
+    def __init__(self, announce: Callable[[], None]) -> None:
+        self._announce: Callable[[], None] | None = announce
+        self._lock = threading.Lock()
+        self._depth = 0
+        self._began = 0.0
+        self._seconds = 0.0
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        with event.install_listener("numba:compile", self):
+            yield
+
+    def clock(self) -> float:
+        """Seconds on a clock that stands still during compilation."""
+        with self._lock:
+            return (self._began if self._depth else time.monotonic()) - self._seconds
+
+    def on_start(self, started: Any) -> None:
+        if not _is_ours(started):
+            return
+        with self._lock:
+            announce = self._announce
+            self._announce = None
+            if not self._depth:
+                self._began = time.monotonic()
+            self._depth += 1
+        if announce:
+            announce()
+
+    def on_end(self, ended: Any) -> None:
+        with self._lock:
+            # A compilation may have begun before this was listening.
+            if _is_ours(ended) and self._depth:
+                self._depth -= 1
+                if not self._depth:
+                    self._seconds += time.monotonic() - self._began
+
+
+def _is_ours(compilation: Any) -> bool:
+    function = getattr(compilation.data["dispatcher"], "py_func", None)
+    return str(getattr(function, "__module__", "")).startswith(_PACKAGE)

@@ -1,0 +1,34 @@
+"""The argument `progress` of Python's long calls."""
+
+import contextlib
+import functools
+import logging
+import time
+from collections.abc import Iterator
+
+from ..errors import InputError
+from .compiling import NOTICE, Compilations
+from .displays import suitable_display
+from .progress import Progress
+
+
+@contextlib.contextmanager
+def showing(progress: Progress, wanted: bool | None, call: str) -> Iterator[None]:
+    """Show the `progress` of a `call` if that is `wanted`. By default only a compilation is told, once in a process."""
+    if wanted not in (None, True, False):
+        raise InputError(f"progress should be True or False, not {wanted!r:.60}")
+    if wanted is None:
+        with Compilations(_log_compilation).listening():
+            yield
+    elif wanted and not progress.is_shown:
+        began = time.monotonic()
+        with progress.shown(suitable_display()):
+            yield
+            progress.say(f"{call}: done in {time.monotonic() - began:.1f} s")
+    else:
+        yield
+
+
+@functools.cache
+def _log_compilation() -> None:
+    logging.getLogger("schurwalk").warning("schurwalk: %s", NOTICE)
