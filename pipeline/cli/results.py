@@ -74,6 +74,8 @@ def describe(location: str, plot: str | None) -> ResultInfo:
     unfinished = _unfinished(out)
     if not exists and unfinished is None:
         raise InputError(f"{out}: no such result, though it has a report")
+    if unfinished is None and not is_file(out + REPORT) and suffix_of(out) not in ARRAYS:
+        raise InputError(f"{out} is not a schurwalk store, nor an array, nor a result that has a report")
     return ResultInfo(
         complete=exists and unfinished is None,
         bytes=sum(files_in(out).values()) if exists else None,

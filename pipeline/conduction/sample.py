@@ -9,9 +9,10 @@ import numpy as np
 
 from ..doubts import keeping
 from ..errors import InputError
+from ..formats.paths import is_file, is_folder
 from ..model.grid import Grid
-from ..options import GraphOptions
-from ..rasters.files import open_layer, stated_sides
+from ..options import GraphOptions, local_path
+from ..rasters.files import is_raster_file, open_layer, stated_sides
 from ..rasters.layers import Layer
 from ..rasters.source import Landscape, RasterSource
 from ..runtime.arena import Arena
@@ -44,20 +45,27 @@ def sample_source(image: Any, options: GraphOptions, arena: Arena) -> SampleSour
     if options.neighbours == 8 or options.average == "conductance":
         stated = "neighbours: 8" if options.neighbours == 8 else "average: conductance"
         raise InputError(f"for conductivity, cells meet across faces only and in series, which rules out {stated}")
-    options = options.model_copy(update={"format": "raster", "average": "resistance"})
+    path = local_path(image) if isinstance(image, str | os.PathLike) else None
+    # Stating the format would also take the colours of a flat TIFF for planes.
+    stack = options.format == "raster" or path is None or not _announces_raster(path)
+    options = options.model_copy(update={"format": "raster" if stack else None, "average": "resistance"})
     if isinstance(source_of(image, options), str):
         raise InputError(f"{image} is a store, but conductivity needs the image. Give that, with this as its store.")
     # Ingest gives the warnings.
     with keeping([]):
-        grid = open_layer(image, "the image", arena, stack=True).grid
-        spacing = options.spacing or _unequal_sides(image)
+        grid = open_layer(image, "the image", arena, stack=stack).grid
+        spacing = options.spacing or (_unequal_sides(path, stack) if path else None)
     options = options.model_copy(update={"neighbours": options.neighbours or 2 * len(grid.shape), "spacing": spacing})
     return SampleSource(RasterSource(image, options, is_sample=True), options, grid)
 
 
-def _unequal_sides(image: Any) -> list[float] | None:
+def _announces_raster(path: str) -> bool:
+    return (is_file(path) or is_folder(path)) and is_raster_file(path)
+
+
+def _unequal_sides(path: str, stack: bool) -> list[float] | None:
     """Those that a file states, in units of the shortest."""
-    sides = stated_sides(os.fspath(image)) if isinstance(image, str | os.PathLike) else None
+    sides = stated_sides(path, stack)
     if sides is None or max(sides) <= (1 + _SAME_SIDE) * min(sides):
         return None
     return [side / min(sides) for side in sides]

@@ -181,10 +181,18 @@ class Eliminator:
         known: Callable[..., list[LocalResult]] | None = None,
     ) -> Round:
         mine = self.workspace.under(stage_name(index))
+        shares_left: list[float] = []
+
+        def foresee(_: int, result: LocalResult) -> None:
+            """The edges that the first round leaves decide how long the others take."""
+            cut = result.cut.length("row") / 2
+            shares_left.append((result.levels[-1].edges + cut) / max(result.levels[0].edges + cut, 1))
+            mine.progress.revise(_eliminating(0), costs.later_rounds(sum(shares_left) / len(shares_left)))
 
         def run(parts: Iterable[int]) -> list[LocalResult]:
             tasks = [partial(task, part) for part in parts]
-            return mine.resumable(_eliminating(index), tasks, LocalResult, mine.budget.at_once(max(sizes)))
+            at_once = mine.budget.at_once(max(sizes))
+            return mine.resumable(_eliminating(index), tasks, LocalResult, at_once, None if index else foresee)
 
         leftovers = Leftovers(known(run) if known else run(range(len(bounds) - 1)), bounds)
         cuts = leftovers.groups(self._settings(index).partition, self.settings.largest)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formats.edges import Edges, EdgeSource
+from ..formats.edges import EdgeSource
 from ..model.vertices import Vertices
 from ..options import GraphOptions
 from ..stages.graphs.components import cluster
@@ -23,13 +23,16 @@ _REFUSED = 0.3
 _FEWEST = 1 << 22
 # So many entries show how well a graph compresses.
 _SAMPLED = 1 << 16
+# They come from so many batches, as a raster has one for each direction of its links.
+_SAMPLED_BATCHES = 4
+_FLAT_DEGREE = 4.5
 
 
 class Survey(NamedTuple):
     """Upper bounds on a graph's size, which count repeats, and a guess at whether any order gives compact partitions.
 
     In a store, an entry's neighbour takes `neighbour_bytes` and its weight `weight_bytes`. The weights span
-    `decades`.
+    `decades`. Only a raster has `dimensions`.
     """
 
     vertices: int
@@ -38,6 +41,12 @@ class Survey(NamedTuple):
     neighbour_bytes: float = 0
     weight_bytes: float = 0
     decades: float = 0
+    dimensions: int | None = None
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it seems to have two dimensions or fewer, as maps, roads and 2D grids do."""
+        return self.dimensions == 2 if self.dimensions else 2 * self.edges <= _FLAT_DEGREE * self.vertices
 
 
 def survey_source(
@@ -55,14 +64,17 @@ def _survey(
     numbering = Numbering(store, stream, options, mode)
     locality = _Locality(store) if thorough else None
     appears = np.zeros(0, np.uint32)
-    entry_bytes = None
+    sample: list[tuple[Array, Array, Array]] = []
     lightest = math.inf
     heaviest = 0.0
     for edges in stream.batches:
         if not len(edges.source):
             continue
         ends = numbering.codes(edges)
-        entry_bytes = entry_bytes or _entry_bytes(edges, ends[1])
+        if len(sample) < _SAMPLED_BATCHES:
+            first = slice(_SAMPLED)
+            weight = np.ones(len(ends[0])) if edges.weight is None else edges.weight
+            sample.append((ends[0][first].copy(), ends[1][first].copy(), weight[first].astype(np.float64)))
         if edges.weight is not None and options.weights != "none":
             sizes = np.abs(edges.weight[ends[0] != ends[1]], dtype=np.float64)
             sizes = sizes[(sizes > 0) & (sizes < math.inf)]
@@ -84,19 +96,24 @@ def _survey(
         vertices = Vertices(numbered.ids, count, arena)
     edge_count = lines // 2 if stream.matrix and not stream.mirrored else lines
     decades = math.log10(heaviest) - math.log10(lightest) if heaviest else 0
-    neighbour_bytes, weight_bytes = entry_bytes or (0, 0)
+    neighbour_bytes, weight_bytes = _entry_bytes(sample) if sample else (0, 0)
     local = locality is None or locality.local
-    return Survey(count, edge_count, local, neighbour_bytes, weight_bytes, decades), vertices
+    dimensions = len(stream.grid.shape) if stream.grid else None
+    return Survey(count, edge_count, local, neighbour_bytes, weight_bytes, decades, dimensions), vertices
 
 
-def _entry_bytes(edges: Edges, neighbours: Array) -> tuple[float, float]:
-    """What a neighbour and a weight of this batch take once they are compressed."""
+def _entry_bytes(sample: list[tuple[Array, Array, Array]]) -> tuple[float, float]:
+    """What a neighbour and a weight take once they are compressed, from the ends and the weights of some edges."""
+    source, target, weight = (np.concatenate(arrays) for arrays in zip(*sample, strict=True))
+    # A store has each edge in the rows of both its ends.
+    row = np.concatenate([source, target])
+    neighbour = np.concatenate([target, source]).astype(np.uint32)
+    entries = np.lexsort((neighbour, row))[:_SAMPLED]
 
     def compressed(values: Array) -> float:
-        sample = np.array(values[:_SAMPLED])
-        return sum(map(len, encode_chunk(sample, len(sample))[0])) / len(sample)
+        return sum(map(len, encode_chunk(values, len(values))[0])) / len(values)
 
-    return compressed(neighbours), 0.0 if edges.weight is None else compressed(edges.weight)
+    return compressed(neighbour[entries]), compressed(np.tile(weight, 2)[entries])
 
 
 class _Locality:

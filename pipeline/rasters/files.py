@@ -98,12 +98,11 @@ def only_image_in(path: str) -> str | None:
     return inside(path, names[0]) if names else None
 
 
-def stated_sides(path: str) -> list[float] | None:
-    """The sides of a cell, if an OME-Zarr image or the description of a TIFF has them."""
-    path = local_path(path)
+def stated_sides(path: str, stack: bool) -> list[float] | None:
+    """The sides of a cell, if an OME-Zarr image or the description of a TIFF has them. See `Tiff` for `stack`."""
     found = recognise(path)
     if found is Format.TIFF:
-        return Tiff(path, Beside(), stack=True).sides
+        return Tiff(path, Beside(), stack).sides
     return OmeImage(path).sides if found is Format.OME_ZARR else None
 
 

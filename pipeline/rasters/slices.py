@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..doubts import if_meant, warn
+from ..doubts import Doubt, if_meant, keeping, warn
 from ..errors import InputError, plural, some_of
 from ..formats.columnar import readable
 from ..formats.paths import inside, names_in, opened
@@ -28,7 +28,12 @@ def stack_of_slices(folder: str, open_slice: Callable[[str], Layer], nodata: flo
     `open_slice` opens a TIFF or a .npy file. Every file's size is checked before any is read.
     """
     paths = [inside(folder, name) for name in _names_in_order(folder)]
-    planes = [_picture(path, nodata) if _suffix(path) in _DRIVERS else open_slice(path) for path in paths]
+    doubts: list[Doubt] = []
+    with keeping(doubts):
+        planes = [_picture(path, nodata) if _suffix(path) in _DRIVERS else open_slice(path) for path in paths]
+    # What holds for one slice mostly holds for all, so the first of each kind is enough.
+    for doubt in {doubt.code: doubt for doubt in reversed(doubts)}.values():
+        warn(*doubt)
     shape = planes[0].grid.shape
     for path, plane in zip(paths, planes, strict=True):
         if len(plane.grid.shape) != 2:

@@ -22,7 +22,7 @@ _BATCH_COLUMNS = 5
 _SOLVE_BYTES_AN_EDGE = 55
 _SOLVE_BYTES_A_VERTEX = 340
 # A solve that can hold none of those takes so many times as long, and the later rounds of a build that many.
-_STREAMED_SOLVE = 4.5
+_STREAMED_SOLVE = 5
 _STREAMED_ROUNDS = 2.2
 
 # The steps of a build, as shares of a usual one. Its first round leaves about so many edges for each on a rim.
@@ -103,7 +103,7 @@ def reading_cells(cells: int) -> float:
     return _NANOSECOND * 20 * cells
 
 
-def flux(edges: int, components: int) -> float:
+def flux(edges: int, components: float) -> float:
     """A pass over the edges for so many columns of results."""
     return _NANOSECOND * edges * (60 + 40 * components) if components else 0.0
 

@@ -17,6 +17,8 @@ _LONGEST_GUESS = 10.0
 _GUESS_SECONDS = 2.0
 # The time of an ingest depends on the format more than on the machine, so it says less of the other kinds.
 _WEIGHT_OF_INGEST = 0.3
+# Work that comes to less than this share of a unit was resumed, and says nothing of the size of the next.
+_LEAST_WHOLE = 0.6
 # Between two reports the time left counts down, but not below this share of what the last one gave.
 _LEAST_COUNTDOWN = 0.5
 
@@ -30,12 +32,16 @@ class TimeLeft(NamedTuple):
 
 @dataclass
 class _Account:
-    """Of one kind of work: the units still `to_begin`, those `done`, and the seconds `spent` on those."""
+    """Of one kind of work: the units still `to_begin`, those `done`, and the seconds `spent` on those.
+
+    Work that was announced as one unit has turned out to be `usual` units.
+    """
 
     unit_seconds: float
     to_begin: float = 0.0
     done: float = 0.0
     spent: float = 0.0
+    usual: float = 1.0
 
 
 @dataclass
@@ -108,6 +114,8 @@ class Forecast:
                 account = self._accounts[running.kind]
                 account.done += running.units * share_done
                 account.spent += self._idle_since - running.began
+                if share_done >= _LEAST_WHOLE:
+                    account.usual = share_done
             self._running = None
 
     def time_left(self) -> TimeLeft | None:
@@ -116,7 +124,10 @@ class Forecast:
             machine = self._pace_of_machine()
             if machine is None:
                 return None
-            seconds = sum(self._seconds_for(kind, found.to_begin, machine) for kind, found in self._accounts.items())
+            seconds = sum(
+                self._seconds_for(kind, account.to_begin * account.usual, machine)
+                for kind, account in self._accounts.items()
+            )
             other = self._other_seconds * machine
             if running := self._running:
                 as_reported = self._seconds_for(running.kind, running.units * running.left, machine)

@@ -15,12 +15,12 @@ _REFRESH_SECONDS = 0.25
 
 
 class Iterated(NamedTuple):
-    """The block of some `columns` has made so many `iterations`, which are about this `share` of its work."""
+    """The block of some `columns` has made so many `iterations`, and about this `share` of its work, if known."""
 
     columns: range
     iterations: int
     residual: float
-    share: float
+    share: float | None
 
 
 class _Part(NamedTuple):
@@ -64,6 +64,11 @@ class Progress:
     @property
     def is_shown(self) -> bool:
         return self._watch is not None
+
+    def clock(self) -> float:
+        """Seconds, without those of compilation. They count from no fixed time."""
+        watch = self._watch
+        return watch.compilations.clock() if watch else time.monotonic()
 
     @contextlib.contextmanager
     def shown(self, display: Display) -> Iterator[None]:
@@ -179,9 +184,15 @@ class Progress:
         try:
             yield
         finally:
-            watch.done += watch.part.share if watch.part else share
+            revised = watch.part or _Part(activity, share, rest)
             watch.part = None
-            watch.forecast.report(watch.done, rest)
+            watch.done += revised.share
+            watch.forecast.report(watch.done, revised.rest)
+
+    def revise(self, activity: str, rest: float) -> None:
+        """The tasks of the present step have shown what comes after it."""
+        if (watch := self._watch) and (part := watch.part) and part.activity == activity and len(watch.kinds) == 1:
+            watch.part = part._replace(rest=rest)
 
     def resume(self, activity: str, finished: int, total: int, what: str) -> None:
         """An earlier run has finished some of an activity's tasks, which are `what` in words."""
@@ -206,10 +217,11 @@ class Progress:
 
     def iterated(self, news: Iterated) -> None:
         self.status(f"solve: iteration {news.iterations}, residual {news.residual:.1e}")
-        self.block_reached(news.columns, news.share)
+        if news.share is not None:
+            self.block_reached(news.columns, news.share)
 
     def block_reached(self, columns: range, share: float) -> None:
         """A block has done this share of its work."""
         if (watch := self._watch) and watch.columns:
-            watch.blocks[columns] = max(watch.blocks.get(columns, 0.0), share * len(columns))
+            watch.blocks[columns] = share * len(columns)
             self.reach(SOLVE, min(sum(list(watch.blocks.values())) / watch.columns, 1.0))

@@ -73,7 +73,9 @@ def solve_block(
         source = translation.source
         guess = guess and translation.guess(guess)
         sink = translation
-    history = History(width, partial(_report, progress, columns) if progress and progress.is_shown else None)
+    history = History(width)
+    if progress and progress.is_shown:
+        history = History(width, partial(_report, progress, columns), progress.clock)
     checkpoints = _checkpoints(operators, layout, columns, job, progress)
     iteration = Iteration(operators, layout, precision_for(operators, goal), history, checkpoints)
     with np.errstate(all="ignore"):
@@ -109,7 +111,7 @@ def solve_block(
     return Solved(columns, outcomes, operators.team.concatenate(sink.close()), frames)
 
 
-def _report(progress: Progress, columns: range, iterations: int, residual: float, share: float) -> None:
+def _report(progress: Progress, columns: range, iterations: int, residual: float, share: float | None) -> None:
     progress.iterated(Iterated(columns, iterations, residual, share))
 
 

@@ -59,16 +59,24 @@ class Workspace:
         return replace(self, runner=Runner("threads", self.runner.threads, Progress()), store=Store(self.arena))
 
     def resumable(
-        self, name: str, tasks: Sequence[Callable[[], T]], kind: type[T], at_once: int | None = None
+        self,
+        name: str,
+        tasks: Sequence[Callable[[], T]],
+        kind: type[T],
+        at_once: int | None = None,
+        finished: Callable[[int, T], None] | None = None,
     ) -> list[T]:
-        """Run those of the tasks that an earlier run did not finish. Each result is a manifest of its own."""
+        """Run those of the tasks that an earlier run did not finish. Each result is a manifest of its own.
+
+        `finished` sees each new one as it comes.
+        """
         stages = [f"{name.split()[-1]}-{index}" for index in range(len(tasks))]
         results = {index: found for index, stage in enumerate(stages) if (found := self.store.read(stage, kind))}
         left = [index for index in range(len(tasks)) if index not in results]
         if results and left:
             self.progress.resume(name, len(results), len(tasks), plural(len(results), "finished partition"))
         committing = [partial(_committed, self.store, stages[index], tasks[index]) for index in left]
-        results.update(zip(left, self.runner.map(name, committing, at_once=at_once), strict=True))
+        results.update(zip(left, self.runner.map(name, committing, finished, at_once), strict=True))
         return [results[index] for index in range(len(tasks))]
 
     def working(self, stored: bool) -> "Workspace":

@@ -54,7 +54,7 @@ class Work(NamedTuple):
     """
 
     do: Callable[[Session, Delivery], Done]
-    columns: int = 0
+    columns: float = 0
     solves: float = 0
     batches: int = 1
     builds: float = 0

@@ -1,6 +1,5 @@
 """The task `solve`: its keys, and their checks. `solving.py` does the work."""
 
-import math
 from functools import partial
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from ..errors import plural
 from ..options import PathText, SolveOptions
 from ..outputs.delivery import Delivery
-from ..outputs.names import ARRAYS, TABLES, suffix_of
+from ..outputs.names import ARRAYS, DELIMITERS, TABLES, suffix_of
 from ..rasters.terminals import sensors_of
 from ..runtime import costs
 from ..session import Session
@@ -17,6 +16,9 @@ from .base import Done, Setting, Task, Work
 from .problem import Problem
 from .reciprocity import fewer_solves
 from .solving import Wanted, finished_share, solve_problem
+
+# A number in text takes about so many times its 8 bytes.
+_TEXT_OVER_BINARY = 2.6
 
 
 class SolveTask(Task, SolveOptions):
@@ -59,22 +61,32 @@ class SolveTask(Task, SolveOptions):
         return Work(solve, solves=distinct if is_reciprocal else count, finished=finished)
 
     def _whole_work(self, work: Work, setting: Setting) -> Work:
-        """With the time and the disk of the results that are made from the whole solutions."""
+        """With the time and the disk of the files that are made from the whole solutions."""
         vertices = setting.vertices.count
         grid = setting.vertices.ids.grid
-        in_cells = grid and self.flux and suffix_of(self.flux) not in TABLES
-        # For each solution, so many values go into each file.
-        values = {
-            self.out: 0 if self.at else vertices,
-            self.currents: vertices,
-            self.flux: grid.cells * len(grid.shape) if grid and in_cells else setting.edges,
-        }
-        values.pop(None, None)
-        in_tables = sum(count for path, count in values.items() if path and suffix_of(path) in TABLES)
-        passes = bool(self.currents) + (len(grid.shape) if grid and in_cells else bool(self.flux))
-        derived = sum(count for path, count in values.items() if path != self.out)
+        # For each solution, so many values go into each file, and so many passes over the edges make them.
+        values: dict[str, int] = {}
+        passes = 0
+        if self.at is None and suffix_of(self.out) not in ARRAYS:
+            values[self.out] = vertices
+        if self.currents:
+            values[self.currents] = vertices
+            passes += 1
+        if self.flux and grid and suffix_of(self.flux) not in TABLES:
+            values[self.flux] = grid.cells * len(grid.shape)
+            passes += len(grid.shape)
+        elif self.flux:
+            values[self.flux] = setting.edges
+            passes += 1
+        as_text = work.columns * sum(
+            count for path, count in values.items() if suffix_of(path) in (*DELIMITERS, ".asc")
+        )
+        on_disk = work.columns * sum(values.values()) + (_TEXT_OVER_BINARY - 1) * as_text
+        # The currents and the flux are whole before their files are written, in scratch if they do not fit.
+        largest = work.columns * max((count for path, count in values.items() if path != self.out), default=0)
+        if 8 * largest > setting.workspace.arena.limit / 2:
+            on_disk += largest
         return work._replace(
-            # A derived result waits in scratch while its file is written.
-            columns=work.columns + math.ceil(2 * work.columns * derived / max(vertices, 1)),
-            other_seconds=costs.flux(setting.edges, passes * work.columns) + costs.table(in_tables * work.columns),
+            columns=work.columns + on_disk / max(vertices, 1),
+            other_seconds=costs.flux(setting.edges, passes * work.columns) + costs.table(as_text),
         )

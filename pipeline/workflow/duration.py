@@ -1,10 +1,10 @@
 """How long a workflow will take on this machine: the rates of `costs.py`, scaled by a short probe."""
 
+import math
 from typing import NamedTuple
 
 from ..factorization.rounds import stored_rounds
 from ..ingest.survey import Survey
-from ..model.grid import Grid
 from ..runtime import costs
 from ..runtime.forecast import BUILD, SOLVE
 from ..session import Session
@@ -16,8 +16,6 @@ from . import probe
 _START_SECONDS = 2.0
 # A shorter job is not worth a probe, which may have to compile the kernels.
 _WORTH_A_PROBE = 3.0
-# Up to this mean degree a graph is taken to be flat, as roads and 2D grids are.
-_FLAT_DEGREE = 4.5
 # A build that saves nothing takes this share of the time.
 _UNSAVED = 0.8
 # A disk reads faster than it takes a synced write, and the system caches some of the traffic.
@@ -28,7 +26,6 @@ class Job(NamedTuple):
     """What is to be done. The graph's lines took `reading` seconds to read, or None if the store has the graph."""
 
     survey: Survey
-    grid: Grid | None
     reading: float | None
     needs_chain: bool
     works: list[Work]
@@ -38,25 +35,33 @@ class Job(NamedTuple):
 def seconds_left(session: Session, job: Job) -> float:
     """Without the work that the store and the results have from earlier runs."""
     size = costs.Size(job.survey.vertices, job.survey.edges, session.workspace.arena.limit)
+    shares = [1 - work.finished(session) if work.finished and job.reading is None else 1.0 for work in job.works]
+    left = _usual_seconds(session, job, size, shares)
+    if left > _WORTH_A_PROBE:
+        # The probe is in memory, and says nothing of the time that streaming adds.
+        in_memory = _usual_seconds(session, job, size._replace(room=math.inf), shares)
+        streaming = left - in_memory
+        if size.streamed:
+            share = left / _usual_seconds(session, job._replace(reading=0), size, [1.0] * len(shares))
+            traffic = _TRAFFIC_AT_WRITING_SPEED * job.traffic * share
+            streaming = max(streaming, traffic / probe.disk_speed(_scratch_folder(session)))
+        left = in_memory * probe.slowness(session.workspace.runner.workers) + streaming
+    return _START_SECONDS + (job.reading or 0) + left
+
+
+def _usual_seconds(session: Session, job: Job, size: costs.Size, shares: list[float]) -> float:
+    """On the machine of `costs.py`, for what follows the reading. `shares` are what is left of each task."""
     unit = costs.unit_seconds(size)
     one_build = unit[BUILD] * _build_share(session, job, size)
-    copies = session.options.split_copies(size.vertices, size.edges, job.survey.decades)
-    chain = one_build * costs.builds_with_copies(copies) if job.needs_chain else 0.0
-    tasks = [work.builds * one_build + work.units[SOLVE] * unit[SOLVE] + work.other_seconds for work in job.works]
-    whole = chain + sum(tasks)
+    seconds = sum(
+        share * (work.builds * one_build + work.units[SOLVE] * unit[SOLVE] + work.other_seconds)
+        for work, share in zip(job.works, shares, strict=True)
+    )
+    denser = costs.builds_with_copies(session.options.split_copies(size.vertices, size.edges, job.survey.decades))
+    chain = denser * one_build if job.needs_chain else 0.0
     if job.reading is None:
-        shares = [1 - work.finished(session) if work.finished else 1.0 for work in job.works]
-        left = sum(seconds * share for seconds, share in zip(tasks, shares, strict=True))
-        left += _chain_left(session, chain, unit[BUILD] * costs.builds_with_copies(copies))
-    else:
-        left = whole + costs.after_reading(size.edges)
-    seconds = left
-    if left > _WORTH_A_PROBE:
-        seconds *= probe.slowness(session.workspace.runner.workers)
-    if left > _WORTH_A_PROBE and size.streamed:
-        traffic = _TRAFFIC_AT_WRITING_SPEED * job.traffic * min(left / max(whole, left), 1)
-        seconds = max(seconds, traffic / probe.disk_speed(_scratch_folder(session)))
-    return _START_SECONDS + (job.reading or 0) + seconds
+        return seconds + _chain_left(session, chain, denser * unit[BUILD])
+    return seconds + chain + costs.after_reading(size.edges)
 
 
 def _build_share(session: Session, job: Job, size: costs.Size) -> float:
@@ -64,8 +69,7 @@ def _build_share(session: Session, job: Job, size: costs.Size) -> float:
     if not job.survey.local and session.options.stop_early:
         # Most graphs without locality need no more than their diagonal.
         return costs.PROBING
-    is_flat = len(job.grid.shape) == 2 if job.grid else 2 * size.edges <= _FLAT_DEGREE * size.vertices
-    return costs.whole_build(size, is_flat) * (1.0 if session.folder or size.streamed else _UNSAVED)
+    return costs.whole_build(size, job.survey.is_flat) * (1.0 if session.folder or size.streamed else _UNSAVED)
 
 
 def _chain_left(session: Session, whole: float, usual_build: float) -> float:

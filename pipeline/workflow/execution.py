@@ -131,9 +131,10 @@ def _open_session(workflow: Workflow, chain_keys: dict[str, Any], fresh: bool, p
     if graph is not None and graph.generate:
         source = generated_source(graph.generate, graph)
     elif graph is not None:
-        source = source_of(graph.path, graph.model_copy(update={"format": "raster"}) if of_images else graph)
+        # An image's options are completed before it becomes a source.
+        source = graph.path if of_images else source_of(graph.path, graph)
     for path in workflow.inputs:
-        if path != source:
+        if path != source or of_images:
             check_file(path, folder_too=True)
     assert source is not None
     workspace = Workspace.open(workflow.resources, progress)

@@ -1,5 +1,6 @@
 """What a workflow will need, from one pass over the graph's lines and before any heavy work."""
 
+import math
 import shutil
 from dataclasses import dataclass, replace
 
@@ -23,20 +24,16 @@ from ..store.store import is_store
 from ..store.workspace import Workspace
 from ..tasks.base import Setting, Task, Work
 from ..tasks.solve import SolveTask
+from .disk import MOST_BYTES_AN_EDGE, has_exact_levels, store_bytes
 from .duration import Job, seconds_left
 from .schema import Workflow
 
-# Bytes for each edge and each vertex, measured on grids, meshes and networks. docs/scale.md has the figures. In the
-# store and while building, the graph's own rows come on top of these.
-_FACTOR = 11, 12
-_BUILDING = 55, 25
+# Bytes for each edge and each vertex, measured on grids, meshes and networks.
 _IN_MEMORY = 400, 200
 _CHAIN = 55, 24
 _MOVED = 300, 100
 # The share of the vertices that the first round leaves of a 3D mesh, and a solve's usual length.
 _COARSE, _ITERATIONS = 0.15, 18
-# Up to this mean degree, exact levels take most vertices, and keep about three weights for each edge in full.
-_EXACT_DEGREE, _EXACT_WEIGHTS = 5.5, 3
 # The heaviest pivot times the largest resistance, on a mesh whose weights are all alike.
 _CONTRAST_OF_EVEN_WEIGHTS = 50
 # Fewer bytes than this hardly hold an edge, even compressed.
@@ -44,6 +41,8 @@ _DENSEST_FILE = 0.1
 # For each row of a column beside the iteration's own vectors: b and x, or else b, and x and p in two checkpoints.
 _SOLUTION_BYTES = 16
 _CHECKPOINTED_BYTES = 30
+# The estimate of the disk may be too low by this factor.
+_DISK_MARGIN = 1.3
 # Ingest reads the lines in this share of the time that a survey takes, which also looks at their locality.
 _READING_OF_SURVEY = 0.7
 
@@ -111,7 +110,7 @@ def make_plan(session: Session, tasks: list[Task]) -> Plan:
     works = [task.prepare(setting) for task in tasks]
     plan = _estimate(session, survey, works, _open_ended(tasks))
     needs_chain = not tasks or any(task.needs_chain for task in tasks)
-    job = Job(survey, setting.vertices.ids.grid, reading, needs_chain, works, plan.traffic)
+    job = Job(survey, reading, needs_chain, works, plan.traffic)
     plan = replace(plan, seconds=seconds_left(session, job))
     _warn_if_short(plan)
     _warn_if_scattered(plan)
@@ -138,12 +137,14 @@ def _survey_of(session: Session) -> Survey:
     graph = session.graph
     factor = stored_factor(session.workspace.store)
     entry_bytes = sum(part.size for part in graph.parts) / max(2 * graph.edges, 1)
+    grid = graph.ids.grid
     return Survey(
         graph.vertices,
         graph.edges,
         not factor or bool(factor.parts),
         weight_bytes=entry_bytes,
         decades=graph.decades or 0,
+        dimensions=len(grid.shape) if grid else None,
     )
 
 
@@ -157,22 +158,6 @@ def _free_disk(session: Session) -> int | None:
     return shutil.disk_usage(session.folder.nearest_existing()).free
 
 
-def _row_bytes(survey: Survey) -> int:
-    return int(2 * survey.edges * (survey.neighbour_bytes + survey.weight_bytes))
-
-
-def _store_bytes(survey: Survey, growth: float) -> int:
-    """The input's rows, the same in the factor's order, and the levels."""
-    rows = _row_bytes(survey)
-    if not survey.local:
-        # Without locality, most graphs stop early, and their chain is little more than their rows.
-        return int(rows + 8 * survey.vertices)
-    levels = _FACTOR[0] * survey.edges * growth + _FACTOR[1] * survey.vertices
-    if 2 * survey.edges <= _EXACT_DEGREE * survey.vertices:
-        levels += _EXACT_WEIGHTS * survey.weight_bytes * survey.edges
-    return int(2 * rows + levels)
-
-
 def _precision(session: Session, survey: Survey) -> Precision:
     """That of a finished store's chain, or else a guess from the graph's size and the range of its weights."""
     if session.options.iteration == "richardson":
@@ -180,13 +165,14 @@ def _precision(session: Session, survey: Survey) -> Precision:
     if session.source is None and (factor := stored_factor(session.workspace.store)):
         return precision_of(Operators(session.graph, factor, 1, session.workspace.arena))
     # Exact levels take about half of a sparse graph.
-    iterated = survey.vertices // 2 if 2 * survey.edges <= _EXACT_DEGREE * survey.vertices else survey.vertices
+    iterated = survey.vertices // 2 if has_exact_levels(survey) else survey.vertices
     contrast = _CONTRAST_OF_EVEN_WEIGHTS * 10.0 ** min(survey.decades, 100)
     return precision_with(iterated, session.workspace.budget.nominal, contrast)
 
 
 def _estimate(session: Session, survey: Survey, works: list[Work], open_ended: bool) -> Plan:
-    columns = [work.columns for work in works]
+    solves = sum(work.solves for work in works)
+    widest = max((math.ceil(work.solves / work.batches) for work in works), default=1)
     precision = _precision(session, survey)
     vertices = survey.vertices
     edges = survey.edges
@@ -203,7 +189,7 @@ def _estimate(session: Session, survey: Survey, works: list[Work], open_ended: b
     def scaled(rates: tuple[int, int]) -> int:
         return int(rates[0] * edges * growth + rates[1] * vertices)
 
-    stored = _store_bytes(survey, growth)
+    on_disk = store_bytes(survey, options, budget.arena)
     chain = scaled(_CHAIN) if local else 24 * edges + 16 * vertices
     coarse = int(_COARSE * vertices) if local else vertices
     sizes = Sizes(
@@ -214,24 +200,23 @@ def _estimate(session: Session, survey: Survey, works: list[Work], open_ended: b
         partition=vertices // parts,
         partition_bytes=chain // parts,
         chain=chain,
-        chain_traffic=max(stored, 8 * edges),
+        chain_traffic=max(on_disk.rows + on_disk.chain, 8 * edges),
         local=local,
     )
-    layout = choose_layout(sizes, max([1, *columns]), budget.workers, budget.arena * 7 // 8, precision)
+    layout = choose_layout(sizes, widest, budget.workers, budget.arena * 7 // 8, precision)
 
     column_bytes = precision.iteration_bytes + (_CHECKPOINTED_BYTES if precision.split else _SOLUTION_BYTES)
     solving = 2 * int(column_bytes * vertices) * layout.width * budget.workers
     arenas = scaled(_IN_MEMORY) + solving + budget.workers * ENTRY_BYTES * min(partition, entries) * copies
     fixed = budget.processes * PROCESS_BYTES + budget.workers * TASK_BYTES
-    # Each of a task's own chains has the rows in its order, and the levels.
-    one_chain = stored - _row_bytes(survey)
-    chains = sum(work.kept_chains for work in works)
-    store = stored + max(chains - 1, 0) * one_chain if session.folder else 0
-    results = 8 * vertices * sum(columns)
-    spilled = max(0, int(column_bytes * vertices * layout.width) - budget.arena) if columns else 0
+    # The first of a task's own chains stands in the place of the graph's.
+    further_chains = max(sum(work.kept_chains for work in works) - 1, 0) * on_disk.chain
+    store = on_disk.rows + on_disk.chain + further_chains if session.folder else 0
+    results = int(8 * vertices * sum(work.columns for work in works))
+    spilled = int(layout.disk) if solves else 0
     building = 0
     if session.source and (session.folder or arenas > budget.arena) and not _has_chain(session):
-        building = scaled(_BUILDING) + int(4 * edges * survey.weight_bytes) + store - min(store, stored)
+        building = on_disk.building + (further_chains if session.folder else 0)
     moved = scaled(_MOVED) if building and scaled(_CHAIN) > budget.arena - budget.for_tasks else building
     return Plan(
         vertices=vertices,
@@ -247,7 +232,7 @@ def _estimate(session: Session, survey: Survey, works: list[Work], open_ended: b
         block=layout.width,
         precision=precision.name,
         copies=copies,
-        traffic=moved + 2 * results + int(_ITERATIONS * layout.traffic * sum(columns)),
+        traffic=moved + 2 * results + int(_ITERATIONS * layout.traffic * solves),
         local=local,
         vectors_fit=layout.fits,
     )
@@ -264,7 +249,7 @@ def warn_of_disk_for_build(session: Session, workflow: Workflow) -> bool:
         return False
     if is_store(session.folder) and "factor" in session.workspace.store.stages():
         return False
-    if graph.path and sum(files_in(graph.path).values()) / _DENSEST_FILE * sum(_BUILDING) <= free:
+    if graph.path and sum(files_in(graph.path).values()) / _DENSEST_FILE * MOST_BYTES_AN_EDGE <= free:
         return False
     # Reading the graph for the build gives its warnings.
     with keeping([]):
@@ -286,9 +271,10 @@ def _held(session: Session) -> int:
 
 
 def _warn_if_short(plan: Plan, held: int = 0) -> bool:
-    if plan.free_disk is None or plan.disk <= plan.free_disk + held:
+    most = _DISK_MARGIN * plan.disk
+    if plan.free_disk is None or most <= plan.free_disk + held:
         return False
-    warn("disk", f"this run may need {show_bytes(plan.disk)} of disk, and only {show_bytes(plan.free_disk)} are free")
+    warn("disk", f"this run may need {show_bytes(most)} of disk, and only {show_bytes(plan.free_disk)} are free")
     return True
 
 

@@ -43,6 +43,7 @@ def test_results_of_other_tasks_and_names_that_are_none(cli, here, inputs):
     cli("eigenvectors", "g.txt", "-k", 3, "-o", "v.npy")
     assert "3 columns, all converged" in cli("info", "v.npy").stdout
     assert "report  none" in cli("info", "b.npy").stdout
+    assert "not a schurwalk store" in cli("info", "g.txt", status=2).stderr
     (here / "v.npy").unlink()
     assert "no such result" in cli("info", "v.npy", status=2).stderr
     assert "no such store" in cli("info", "nothing", status=2).stderr

@@ -6,7 +6,7 @@ import tifffile
 import zarr
 from PIL import Image
 from rocks import blobs, direct_conductivity
-from warned import warned
+from warned import recorded, warned
 
 import schurwalk
 from schurwalk import InputError
@@ -130,3 +130,16 @@ def test_spacing_is_a_key_of_every_raster():
     np.testing.assert_allclose(chain.edge_list()[2], [2, 0.5, 0.4 * 2**0.5, 0.4 * 2**0.5, 0.5, 2])
     with pytest.raises(InputError, match="spacing is a key for rasters"):
         schurwalk.factorize(schurwalk.gallery.grid((2, 2)), spacing=(2, 1))
+
+
+def test_the_colours_of_a_flat_tiff_are_no_planes(here):
+    def in_colour(path, plane):
+        Image.fromarray(plane).convert("RGB").save(path)
+
+    in_colour("flat.tif", np.array([[1, 1], [3, 3]], np.uint8))
+    with warned("bands", "flat.tif"):
+        assert schurwalk.conductivity("flat.tif", "all").conductivity == pytest.approx([1.5, 2])
+    save_slices(here / "scan", "{}.tif", in_colour)
+    with recorded() as warnings:
+        assert_is_the_rock("scan")
+    assert [warning.code for warning in warnings] == ["bands"]

@@ -109,7 +109,7 @@ def test_the_display_is_kept_up_to_date_during_a_long_step():
 
 @pytest.fixture
 def forecasts(monkeypatch):
-    """The time left at each report, with a clock that stands still, and so as shares of the work."""
+    """At each report: the kind of the running work, its units that are left, and those of each kind still to begin."""
     left = []
     report = Forecast.report
 
@@ -136,8 +136,7 @@ def test_a_workflow_foresees_all_its_tasks_and_a_resumed_one_only_what_is_left(c
     forecasts.clear()
     cli("run", "w.yaml")
     first = [left for _, left, to_begin in forecasts if to_begin == {INGEST: 0, BUILD: 0, SOLVE: batch}]
-    assert first == sorted(first, reverse=True) and len(first) > 10 and first[-1] == 0
-    assert batch - len(solved) > first[0] > (batch - len(solved)) / 2
+    assert len(first) > 10 and first[-1] == 0 and batch - len(solved) > max(first) > (batch - len(solved)) / 3
     assert forecasts[-1] == (SOLVE, 0, {INGEST: 0, BUILD: 0, SOLVE: 0})
 
 

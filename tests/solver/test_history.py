@@ -1,14 +1,18 @@
 """How much of its work a block says that it has done."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 from schurwalk.solver.history import History
 
 
-def shares_told(residuals):
+def shares_told(residuals, loading=1.0):
+    """Each iteration takes a second, after so many seconds of `loading`."""
     told = []
-    history = History(1, lambda iterations, residual, share: told.append(share))
+    times = itertools.chain([0.0], itertools.count(loading + 1))
+    history = History(1, lambda iterations, residual, share: told.append(share), lambda: next(times))
     for residual in residuals:
         history.count_iteration(np.array([True]), np.array([residual]), rtol=1e-8)
     return told
@@ -16,11 +20,22 @@ def shares_told(residuals):
 
 @pytest.mark.parametrize("iterations", [16, 200])
 @pytest.mark.parametrize("first", [1, 1e-2])
-def test_half_the_iterations_are_half_the_work_though_the_first_gains_most(iterations, first):
-    told = shares_told(np.geomspace(first, 1e-8, iterations))
-    assert told[iterations // 2 - 1] == pytest.approx(0.5, abs=0.02)
-    assert 0.9 < told[-1] < 1
+@pytest.mark.parametrize("loading", [1, 30])
+def test_the_time_left_is_that_of_the_iterations_left_though_the_first_gains_most(iterations, first, loading):
+    told = shares_told(np.geomspace(first, 1e-8, iterations), loading)
+    half = iterations // 2
+    left = (loading + half) * (1 / told[half - 1] - 1)
+    assert half <= left <= half + 5
+    assert 0.8 < told[-1] < 1
 
 
 def test_a_residual_that_stalls_or_rises_leaves_most_of_the_work():
     assert 0 < shares_told([1.0] * 10 + [3.0] * 10)[-1] < 0.1
+
+
+def test_a_clock_that_has_not_ticked_gives_no_share():
+    told = []
+    history = History(1, lambda iterations, residual, share: told.append(share), lambda: 100.0)
+    for residual in (1e-1, 1e-2, 1e-3, 1e-4):
+        history.count_iteration(np.array([True]), np.array([residual]), rtol=1e-8)
+    assert told == [None] * 4

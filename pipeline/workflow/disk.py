@@ -1,0 +1,65 @@
+"""The disk that a store and its build take. The rates were measured on grids, rasters, rocks, meshes and networks."""
+
+import math
+from typing import NamedTuple
+
+from ..ingest.survey import Survey
+from ..options import ChainOptions
+
+# In bytes for each edge. Pairs are for a flat graph, whose levels fill in little, and for any other.
+# The sampled levels, and what the rounds hand to each other while memory is ample, or while it is short.
+_LEVELS = 11, 17
+_ROUNDS = 4, 7
+_SPILLED_ROUNDS = 8, 16
+# Ingest has its lines as records, and sorted by both ends. They go to the disk unless they fit in half of the arena.
+_SPILLED_INGEST = 34
+_RECORDS = 48
+# Up to this mean degree, exact levels take most vertices. For each edge they keep so many weights and neighbours.
+_EXACT_DEGREE = 5.5
+_EXACT_WEIGHTS = 3.2
+_EXACT_NEIGHBOURS = 1.5
+# A flat graph whose ids compress badly gets a new order. While it moves, each edge has so many further neighbours.
+_MOVING_NEIGHBOURS = 4
+# No graph takes more than this for each edge, unless it fills in badly.
+MOST_BYTES_AN_EDGE = 100
+
+
+class StoreBytes(NamedTuple):
+    """Those of the graph's `rows`, of one `chain` beside them, and the peak while `building` that."""
+
+    rows: int
+    chain: int
+    building: int
+
+
+def has_exact_levels(survey: Survey) -> bool:
+    return 2 * survey.edges <= _EXACT_DEGREE * survey.vertices
+
+
+def store_bytes(survey: Survey, options: ChainOptions, arena: int) -> StoreBytes:
+    neighbour = survey.neighbour_bytes
+    if not survey.local:
+        # The sample has only the first vertices, whose numbers are short.
+        neighbour = max(neighbour, math.log2(max(survey.vertices, 1)) / 8)
+    rows = 2 * (neighbour + survey.weight_bytes)
+    spilled = max(1 - arena / 2 / (_RECORDS * max(survey.edges, 1)), 0.0)
+    chain = 0.0
+    rounds = 0.0
+    # Without locality, most graphs stop early, and their chain is only their diagonal.
+    if survey.local or not options.stop_early:
+        kind = 0 if survey.is_flat else 1
+        growth = _growth(survey, options)
+        chain = rows + _LEVELS[kind] * growth
+        if has_exact_levels(survey):
+            chain += _EXACT_WEIGHTS * survey.weight_bytes + _EXACT_NEIGHBOURS * neighbour
+        rounds = growth * (_ROUNDS[kind] + spilled * (_SPILLED_ROUNDS[kind] - _ROUNDS[kind]))
+        if survey.is_flat:
+            rounds += _MOVING_NEIGHBOURS * neighbour * (1 + spilled) / 2
+    building = rows + max(chain + rounds, spilled * _SPILLED_INGEST)
+    return StoreBytes(*(int(rate * survey.edges) for rate in (rows, chain, building)))
+
+
+def _growth(survey: Survey, options: ChainOptions) -> float:
+    """More copies make denser levels. Those that are all kept also make many more levels."""
+    copies = options.split_copies(survey.vertices, survey.edges, survey.decades)
+    return copies / 2 if options.keep_copies == "all" else max(1.0, copies / 3) ** 0.6
