@@ -1,7 +1,8 @@
 """How long work takes, in seconds on two cores of the machine of docs/benchmarks.md.
 
-The rates are from grids, rasters, meshes and networks of 10 to 15 million edges, with ample budgets and with 700 MB.
-`plan` scales them by a probe of the machine that it runs on, and a run by its own pace.
+The rates of ingest, build and solve are from grids, rasters, meshes and networks of 10 to 15 million edges, with ample
+budgets and with 700 MB. Those for cells, flux, currents, sparsifiers and tables are rough guesses. `plan` scales all of
+them by a probe of the machine that it runs on, and a run by its own pace.
 """
 
 from typing import NamedTuple

@@ -30,6 +30,7 @@ from ..solver.results import SolveResult
 from ..stages.support.arrays import Array
 from .base import Done, Setting, Task, Work
 
+# A rough guess, which only the estimates of time use.
 _SOLVES_A_VECTOR = 8
 _SHOWN = 8
 # With at most so many vertices for each of LOBPCG's columns, LAPACK is faster, as measured on 400 to 2,500.
