@@ -91,7 +91,7 @@ def _session(
             showing(workspace.progress, progress, call),
             Session(source, location, graph_options, chain_keys, workspace, fresh) as session,
         ):
-            workspace.progress.expect({INGEST: 1, BUILD: 1}, is_whole=call == "factorize")
+            workspace.progress.expect({INGEST: 1, BUILD: 1}, is_whole=False)
             yield session, origin
     except BaseException:
         # The caller gets no chain to close, and a traceback can keep a cluster's processes alive for long.
@@ -142,6 +142,8 @@ def factorize(
     keywords = options | {"preset": preset, "seed": seed, "memory": memory, "workers": workers}
     keywords |= {"store": store, "fresh": fresh, "progress": progress}
     with _session("factorize", A, keywords) as (session, origin):
+        # Nothing follows the build, so the time left is no mere lower bound.
+        session.workspace.progress.expect({INGEST: 1, BUILD: 1})
         return Chain(session.factorized, origin)
 
 
@@ -256,7 +258,8 @@ def conductivity(
         with delivery, delivery.publishing():
             work = task.prepare(Setting.of(session.graph, session.workspace, session.options))
             expect_works(session.workspace.progress, [work])
-            return task.measure(session, delivery, keep_flux=flux is True)[0]
+            found, _ = task.measure(session, delivery, keep_flux=flux is True)
+            return found
 
 
 def sparsify(A: Any, epsilon: float = 0.5, **options: Any) -> Any:

@@ -356,7 +356,7 @@ class Chain:
         array([0.5, 0.5])
         """
         flows.check_graph_for_flux(self._graph)
-        potentials = open_columns(x, self._vertices, self._workspace, TextOptions(), "x")
+        potentials = open_columns(x, self._vertices, self._workspace, TextOptions(), "x", are_potentials=True)
         flux = np.empty((self._graph.edges, potentials.count))
         flows.edge_flux(self._graph, potentials, flux, self._workspace.arena)
         return potentials.shaped(flux)

@@ -26,6 +26,7 @@ from ..stages.vectors.currents import GROUP, Currents, Tiles, add_currents, diss
 from ..store.arrays import ArraySet, checksum, in_turn
 from ..store.manifests import digest
 from ..store.store import Store
+from .fixed_currents import cut_edges
 from .potentials import ZERO, Differences, Potentials
 
 # A residual is current that is not accounted for. Rounding may leave this much of it, in a share of what is injected.
@@ -210,11 +211,9 @@ class Meter:
 
     def _of_fixed(self, differences: Differences, ends: Array) -> tuple[Currents, EdgeCurrents]:
         """Fixed vertices are cut out of the matrix, so their rows are made again from the edges that were cut."""
-        fixed, couplings, arena = self._potentials.fixed, self._operators.graph.couplings, self._unsaved.arena
-        row, index, weight = (
-            np.concatenate([np.empty(0, kind), *(coupling[name] for coupling in couplings)])
-            for name, kind in (("row", np.int64), ("fixed", np.int64), ("weight", np.float64))
-        )
+        fixed = self._potentials.fixed
+        arena = self._unsaved.arena
+        row, index, weight = cut_edges(self._operators.graph.couplings)
         order, beside = np.argsort(index, kind="stable"), np.unique(row)
         row, index, found = row[order], index[order], Currents._make(map(np.zeros, (len(fixed), len(fixed), len(row))))
         start = np.searchsorted(index, np.arange(len(fixed) + 1)).astype(np.uint32)

@@ -1,6 +1,7 @@
 """The currents that the fixed vertices must supply to keep their values."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,23 @@ from ..store.arrays import ArraySet
 
 # So many edges make a temporary of 8 MB for a block of 16 columns.
 _FEW_EDGES = 1 << 16
+
+
+class CutEdges(NamedTuple):
+    """Each edge leads from a `row` to the vertex with the index `fixed` among those that were cut out."""
+
+    row: Array
+    fixed: Array
+    weight: Array
+
+
+def cut_edges(saved: list[ArraySet]) -> CutEdges:
+    """Those of all partitions, in memory."""
+
+    def joined(name: str, dtype: type) -> Array:
+        return np.concatenate([np.empty(0, dtype), *(arrays.read(name) for arrays in saved)])
+
+    return CutEdges(joined("row", np.int64), joined("fixed", np.int64), joined("weight", np.float64))
 
 
 def rows_beside_fixed(graph: Graph) -> Array:

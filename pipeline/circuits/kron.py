@@ -27,6 +27,7 @@ from ..solver.goal import Goal, Outcome
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.workspace import Workspace
+from .fixed_currents import cut_edges
 from .readings import Reading, Readings, solve_and_read
 
 # An entry's error is a few times that of a solve, so the solves aim lower than the entries do.
@@ -103,10 +104,7 @@ def kron_reduction(
 
 def _edges(saved: list[ArraySet], rows: int, terminals: int) -> Any:
     """Cut edges as a matrix, with a column for each terminal."""
-    row, terminal, weight = (
-        np.concatenate([np.empty(0, kind), *(arrays.read(name) for arrays in saved)])
-        for name, kind in (("row", np.int64), ("fixed", np.int64), ("weight", np.float64))
-    )
+    row, terminal, weight = cut_edges(saved)
     return sparse.from_entries(row, terminal, weight, (rows, terminals))
 
 

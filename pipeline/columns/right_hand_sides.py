@@ -43,7 +43,6 @@ _TILE = 1 << 19
 _KEYED_GRANULE = 1 << 22
 # A file's values are checked in runs of about so many rows.
 _CHECKED_ROWS = 1 << 20
-_RIGHT_HAND_SIDE = "the right-hand side"
 # A table of more values than this does not count as sparse.
 _FEW_VALUES = 1 << 22
 
@@ -115,13 +114,15 @@ def open_columns(
     vertices: Vertices,
     workspace: Workspace,
     text: TextOptions,
-    role: str = _RIGHT_HAND_SIDE,
+    role: str = "the right-hand side",
     parts: bool = False,
+    *,
+    are_potentials: bool = False,
 ) -> Columns:
     """Check every value now, so that a bad one stops the run before the work and not after it.
 
-    `role` is what messages call them, unless they come from a file. Any but the default is one of potentials. With
-    `parts`, a real array counts as complex too.
+    `role` is what messages call them, unless they come from a file. With `parts`, a real array counts as complex too.
+    `are_potentials` says that the values are volts, and not currents.
     """
     what = role
     given = computed(given)
@@ -129,12 +130,12 @@ def open_columns(
         given = what = local_path(given)
     if isinstance(given, str) and recognise(given, text.encoding) in (Format.MATRIX_MARKET, Format.NPZ):
         given = open_array(given, text, vertices.arena)
-    are_potentials = role != _RIGHT_HAND_SIDE
     if long_table := _from_long_table(given, vertices, text, what):
         return long_table
     if (on_raster := _on_raster(given, vertices, text, what, are_potentials)) is not None:
         by_row = Vertices(Ids(0), vertices.count, vertices.arena)
-        return replace(open_columns(on_raster, by_row, workspace, text, role, parts), image=True)
+        columns = open_columns(on_raster, by_row, workspace, text, role, parts, are_potentials=are_potentials)
+        return replace(columns, image=True)
     if is_zarr(given) and workspace.runner.remote and type(given.store).__name__ == "LocalStore":
         # Workers can then read their own rows.
         given = os.path.abspath(given.store.root / given.path)

@@ -67,6 +67,14 @@ class _Grounds:
     decades: float
 
 
+class _Solved(NamedTuple):
+    """A new `column` of the potentials, the `conductance` that it gives, and the relative `error` of that."""
+
+    column: int
+    conductance: float
+    error: float
+
+
 class AxisCircuit:
     """Only pores that join the two electrodes touch them. All others float, and carry nothing."""
 
@@ -92,14 +100,14 @@ class AxisCircuit:
         factorized = Factorized(self._workspace, graph, build(self._workspace, graph, self._options), self._options)
         potentials = Potentials(self._workspace, factorized, SolveOptions(rtol=rtol), frames=True)
         allowed = potentials.goal.max_error or 0
-        column, conductance, error = self._solve(potentials, None)
-        if not error <= allowed:
+        solved = self._solve(potentials, None)
+        if not solved.error <= allowed:
             # Good conductors at the inlet can take most of the solve's norm, and leave the rest too coarse.
-            column, conductance, error = self._solve(potentials, _FINEST_RTOL)
+            solved = self._solve(potentials, _FINEST_RTOL)
         if flux is not None:
-            self._fill_flux(Meter(potentials).voltages(Differences.of([column]), None), flux)
-        outcome = potentials.outcomes[column]._replace(converged=bool(error <= allowed))
-        return Measured(conductance, error, rtol, [outcome])
+            self._fill_flux(Meter(potentials).voltages(Differences.of([solved.column]), None), flux)
+        outcome = potentials.outcomes[solved.column]._replace(converged=bool(solved.error <= allowed))
+        return Measured(solved.conductance, solved.error, rtol, [outcome])
 
     def _contacts(self, face: Face) -> Contacts:
         grid = self._graph.ids.grid
@@ -120,7 +128,8 @@ class AxisCircuit:
         ground = arena.zeros(graph.vertices, np.float64)
         for contacts in (self._inlet, self._outlet):
             ground[contacts.row] += contacts.conductance
-        lightest, heaviest = math.inf, 0.0
+        lightest = math.inf
+        heaviest = 0.0
         if graph.edges:
             # The edges' weights lie evenly around the inverse of the scale.
             spread = 10 ** ((graph.decades or 0) / 2)
@@ -130,8 +139,7 @@ class AxisCircuit:
         arrays = per_vertex(graph.per_vertex.read("component"), graph.per_vertex.length("share"), ground, arena)
         return _Grounds(self._workspace.store.save("electrodes/vertices", arrays), weights.scale, weights.decades)
 
-    def _solve(self, potentials: Potentials, rtol: float | None) -> tuple[int, float, float]:
-        """The new column of the potentials, the conductance that it gives, and the relative error of that."""
+    def _solve(self, potentials: Potentials, rtol: float | None) -> _Solved:
         inlet = self._inlet
         outlet = self._outlet
         driven = Injections(1, inlet.row, np.zeros(len(inlet.row), np.int64), inlet.conductance)
@@ -141,7 +149,7 @@ class AxisCircuit:
         power = float(Meter(potentials).power(column) + in_contacts)
         # The solve's error is a share of √(bᵀx).
         excess = potentials.outcomes[column].error ** 2 * abs(float(np.sum(inlet.conductance * at_inlet)))
-        return int(column), power, excess / power if power > 0 else math.inf
+        return _Solved(int(column), conductance=power, error=excess / power if power > 0 else math.inf)
 
     def _fill_flux(self, x: Array, flux: Array) -> None:
         grid = self._graph.ids.grid

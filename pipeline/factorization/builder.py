@@ -52,14 +52,14 @@ def _build(workspace: Workspace, graph: Graph, options: ChainOptions, shared: Sh
     factor, mine = None, workspace.under("factor")
     if options.stop_early and not any(stage.startswith(_AFTER_PROBE) for stage in store.stages()):
         # This ends at once on a graph that needs levels. Any other is likely to need no more than this.
-        with progress.stage("probe"), progress.part(BUILD, "", share=0, rest=costs.PROBING):
+        with progress.stage("probe"), progress.part(BUILD, share=0, rest=costs.PROBING):
             if factor := diagonal_factor(mine, graph, options.seed):
                 progress.say("the graph is well conditioned: its diagonal is the whole chain")
     if factor is None:
         settings = LevelSettings.of(options, graph)
         eliminator = Eliminator(workspace, settings, options.last_level, chain=True, shared=shared)
         rounds, last = eliminator.run(partial(splitter_of, workspace, graph, settings))
-        with progress.stage("assembly"), progress.part(BUILD, "", costs.ASSEMBLY, rest=0):
+        with progress.stage("assembly"), progress.part(BUILD, costs.ASSEMBLY, rest=0):
             if names := eliminator.keep(len(rounds), last, None):
                 store.commit("levels", KeptLevels([*(found for done in rounds for found in done.kept_levels), names]))
             factor = assemble(mine, graph, settings, rounds, last)

@@ -88,7 +88,7 @@ class Eliminator:
                 first = rounds[0].levels[0] if rounds else level
                 edges = level.edges / max(first.edges, 1)
                 share = costs.later_round(edges, is_local)
-                with progress.part(BUILD, _eliminating(index), share, costs.later_rounds(edges) - share):
+                with progress.part(BUILD, share, costs.later_rounds(edges) - share, _eliminating(index)):
                     if is_local:
                         sizes = [part.length("neighbour") for part in level.parts]
                         local = self._local_round(index, level.bounds)
@@ -112,7 +112,7 @@ class Eliminator:
             rest = costs.after_first_round(partitions.rim)
             with (
                 workspace.progress.stage("split and first levels"),
-                workspace.progress.part(BUILD, _eliminating(0), costs.FIRST_ROUND, rest),
+                workspace.progress.part(BUILD, costs.FIRST_ROUND, rest, _eliminating(0)),
             ):
                 done = self._local(
                     0,

@@ -32,7 +32,10 @@ from .symmetric_form import symmetric_form
 
 _RULES = {"max": kernels.MAX, "sum": kernels.SUM, "mean": kernels.MEAN}
 # The steps' usual shares of the time.
-_READING, _SORTING, _SYMMETRIZING, _FINISHING = 0.45, 0.12, 0.38, 0.05
+_READING = 0.45
+_SORTING = 0.12
+_SYMMETRIZING = 0.38
+_FINISHING = 0.05
 
 
 def ingest(workspace: Workspace, source: EdgeSource, options: GraphOptions, solve: Solve) -> Graph:
@@ -59,7 +62,7 @@ def _ingested(source: EdgeSource, options: GraphOptions, solve: Solve, ledger: L
     outline, rows = copied or _shuffle(ledger, source, options)
     if outline.kind in ("matrix", "sddm"):
         rows = made_dominant(workspace, outline, rows, solve)
-    with workspace.progress.part(INGEST, "", _FINISHING, rest=0):
+    with workspace.progress.part(INGEST, _FINISHING, rest=0):
         graph = finish_graph(workspace, outline, rows, options)
     return _Ingested(graph, [found.part for found in rows] if graph.fixed else [])
 
@@ -67,19 +70,19 @@ def _ingested(source: EdgeSource, options: GraphOptions, solve: Solve, ledger: L
 def _shuffle(ledger: Ledger, source: EdgeSource, options: GraphOptions) -> tuple[GraphOutline, list[SummedRows]]:
     workspace = ledger.workspace
     progress = workspace.progress
-    with progress.part(INGEST, "read", _READING, rest=_SORTING + _SYMMETRIZING + _FINISHING):
+    with progress.part(INGEST, _READING, rest=_SORTING + _SYMMETRIZING + _FINISHING, activity="read"):
         lines = ledger.call("lines", partial(read_lines, ledger, source, options), Lines)
     outline = lines.outline
     entries = sum(batch.length("records") for batch in lines.batches)
     edges = entries // 2 if outline.from_matrix and not lines.mirrored else entries
     progress.size(Size(outline.bounds[-1], edges, workspace.arena.limit))
-    with progress.part(INGEST, "sort", _SORTING, rest=_SYMMETRIZING + _FINISHING):
+    with progress.part(INGEST, _SORTING, rest=_SYMMETRIZING + _FINISHING, activity="sort"):
         sent = sorted_lines(ledger, lines.batches, lines.rank, outline)
     if outline.kind == "adjacency":
         rule = kernels.MAX if lines.mirrored else _RULES[_rule(lines, options)]
     else:
         rule = kernels.MIRROR if lines.mirrored else kernels.MATCH
-    with progress.part(INGEST, "symmetrize", _SYMMETRIZING, rest=_FINISHING):
+    with progress.part(INGEST, _SYMMETRIZING, rest=_FINISHING, activity="symmetrize"):
         rows, tallies = symmetric_rows(ledger, outline, sent, rule)
     _report(workspace, lines, options, tallies)
     if outline.kind != "adjacency" and (lines.irregular or any(tally.unequal for tally in tallies)):

@@ -126,13 +126,14 @@ def write_array(
         done += len(slab)
 
 
+def nulled(value: Any) -> Any:
+    """A value or a list of them, with None for each number that is not finite, as JSON has no such numbers."""
+    if isinstance(value, list):
+        return [nulled(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
 def write_report(result: str, columns: dict[str, Any]) -> None:
     """Write the report beside a result, as JSON. A number that is not finite becomes null."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, list):
-            return [plain(item) for item in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    report = {name: plain(value) for name, value in columns.items()}
+    report = {name: nulled(value) for name, value in columns.items()}
     Path(result + REPORT).write_bytes(json.dumps(report, indent=1).encode())

@@ -14,7 +14,7 @@ from ..model.vertices import Vertices
 from ..options import TextOptions, local_path
 from ..outputs.names import TABLES, suffix_of
 from ..outputs.writers import write_array, write_table
-from ..runtime.slicing import slices
+from ..runtime.slicing import row_slices
 from ..stages.support.arrays import Array
 from .coordinates import has_map_axes, placed
 from .files import first_band, is_raster_file, only_image_in, open_bands, write_raster
@@ -190,7 +190,7 @@ def values_on_cells(
 def write_by_vertex(path: str, vertices: Vertices, titles: list[str], values: Array) -> None:
     """A vector or some columns: as a table with ids, or else on the cells of a raster, or else as they are."""
     columns = values.reshape(len(values), len(titles))
-    spans = list(slices(len(values), max(1, (1 << 18) // len(titles)))) or [slice(0, 0)]
+    spans = row_slices(len(values), len(titles))
     if suffix_of(path) in TABLES:
         batches = ([vertices.labels(np.arange(span.start, span.stop)), *columns[span].T] for span in spans)
         write_table(path, ["vertex", *titles], batches)

@@ -1,10 +1,12 @@
 """A folder of 2D images as the planes of one 3D raster, as tomographs save them."""
 
+import contextlib
 import itertools
 import posixpath
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -100,16 +102,18 @@ def _doubt_gaps(folder: str, slices: list[str]) -> None:
 
 def _picture(path: str, nodata: float | None) -> Layer:
     """A PNG or BMP file. It is small, and GDAL gets only its bytes."""
-    grid = checked_grid(path, _read_picture(path, only_shape=True).shape)
-    return Layer(path, grid, partial(_pieces_of_picture, path, nodata))
+    with _opened_picture(path) as source:
+        shape = source.shape
+    return Layer(path, checked_grid(path, shape), partial(_pieces_of_picture, path, nodata))
 
 
 def _pieces_of_picture(path: str, nodata: float | None) -> Iterator[Array]:
-    yield with_nulls(_read_picture(path, only_shape=False), [nodata])
+    yield with_nulls(_grey_values(path), [nodata])
 
 
-def _read_picture(path: str, only_shape: bool) -> Array:
-    """Its grey values. An alpha band hides the cells at which it is 0."""
+@contextlib.contextmanager
+def _opened_picture(path: str) -> Iterator[Any]:
+    """As a data set of rasterio. A failure to read it becomes an error that names the file."""
     driver = _DRIVERS[_suffix(path)]
     with (
         opened(path) as file,
@@ -118,8 +122,12 @@ def _read_picture(path: str, only_shape: bool) -> Array:
         rasterio.MemoryFile(file.read()) as memory,
         memory.open(driver=driver) as source,
     ):
-        if only_shape:
-            return np.broadcast_to(0, source.shape)
+        yield source
+
+
+def _grey_values(path: str) -> Array:
+    """An alpha band hides the cells at which it is 0."""
+    with _opened_picture(path) as source:
         kinds = [kind.name for kind in source.colorinterp]
         colours = source.read([band for band in source.indexes if kinds[band - 1] != "alpha"])
         if kinds[0] == "palette":

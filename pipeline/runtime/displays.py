@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 from .forecast import TimeLeft
 
 # A log gets a line after this share of the time so far, within these bounds in seconds.
-_LOG_SHARE, _LOG_SOONEST, _LOG_LATEST = 0.05, 5, 60
+_LOG_SHARE = 0.05
+_LOG_SOONEST = 5
+_LOG_LATEST = 60
 _BAR_COLUMNS = 12
 
 

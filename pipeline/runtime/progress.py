@@ -26,7 +26,7 @@ class Iterated(NamedTuple):
 class _Part(NamedTuple):
     """A step of the running work, which is this `share` of it, and after which that much is the `rest`."""
 
-    activity: str
+    activity: str | None
     share: float
     rest: float
 
@@ -134,10 +134,10 @@ class Progress:
         if (part := watch.part) and part.activity == activity and done and len(watch.kinds) == 1:
             watch.forecast.report(watch.done + part.share * done / total, part.share * (1 - done / total) + part.rest)
 
-    def size(self, job: costs.Size) -> None:
+    def size(self, size: costs.Size) -> None:
         """The graph's size has become known."""
         if watch := self._watch:
-            watch.forecast.size(costs.unit_seconds(job))
+            watch.forecast.size(costs.unit_seconds(size))
 
     def expect(self, units: dict[str, float], other_seconds: float = 0.0, is_whole: bool = True) -> None:
         """See `Forecast.expect`."""
@@ -170,8 +170,8 @@ class Progress:
                 watch.forecast.end(1.0 if kind == SOLVE else watch.done)
 
     @contextlib.contextmanager
-    def part(self, kind: str, activity: str, share: float, rest: float) -> Iterator[None]:
-        """A step of the running work, whose tasks are those of the `activity`.
+    def part(self, kind: str, share: float, rest: float, activity: str | None = None) -> Iterator[None]:
+        """A step of the running work. If it has an `activity`, that one's tasks show how far it is.
 
         It is about this `share` of one unit, and that much is the `rest`. So steps that a resumed run leaves out count
         for nothing.

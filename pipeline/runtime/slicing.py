@@ -11,6 +11,12 @@ def slices(length: int, step: int = _STEP) -> Iterator[slice]:
     return (slice(begin, min(begin + step, length)) for begin in range(0, length, step))
 
 
+def row_slices(rows: int, width: int = 1) -> list[slice]:
+    """Likewise, for rows of `width` values each. No rows give one empty slice, so that a writer sees their types."""
+    step = max(1, _STEP // max(width, 1))
+    return list(slices(rows, step)) or [slice(0, 0)]
+
+
 def even_runs(length: int, count: int) -> list[range]:
     """`count` runs whose lengths differ by at most one, or as many as there are items."""
     count = min(count, length)

@@ -23,7 +23,7 @@ from ..outputs.switch import remove_local
 from ..outputs.writers import write_array
 from ..rasters.cells import on_cells, write_by_vertex
 from ..rasters.files import write_raster
-from ..runtime.slicing import slices
+from ..runtime.slicing import row_slices
 from ..stages.support.arrays import Array
 from ..store import disk
 from ..store.folders import LocalFolder
@@ -157,7 +157,7 @@ def write_like_sides(path: str, vertices: Vertices, sides: Columns, stem: str, v
 def write_columns(path: str, sides: Columns, values: Array) -> None:
     """An array of any number of rows, which is complex or 1-D if the `sides` are."""
     shape = (len(values),) if sides.single else (len(values), sides.given)
-    spans = list(slices(len(values), max(1, (1 << 18) // max(sides.count, 1)))) or [slice(0, 0)]
+    spans = row_slices(len(values), sides.count)
     write_array(path, shape, (sides.shaped(values[span]) for span in spans), "<c16" if sides.complex else "<f8")
 
 

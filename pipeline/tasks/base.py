@@ -105,8 +105,16 @@ def check_edge_list(out: str, graph: Graph) -> None:
 def saved_share(out: str, solves: int, session: Session) -> float:
     """The share of so many solves that waits in the work folder of `out`, as steps of the store's chain."""
     factorized = session.stored_chain()
-    found = unfinished_work(WorkFolder(out, session.workspace.arena.scratch), session.workspace.arena)
-    if factorized is None or found is None or found.job != factorized.operators.digest():
+    if factorized is None:
+        return 0.0
+    return share_in_work_folder(out, [factorized.operators.digest()], solves, session)
+
+
+def share_in_work_folder(out: str, jobs: list[str], solves: int, session: Session) -> float:
+    """The share of so many solves that waits in the work folder of `out`, if that has one of the `jobs`' hashes."""
+    arena = session.workspace.arena
+    found = unfinished_work(WorkFolder(out, arena.scratch), arena)
+    if found is None or found.job not in jobs:
         return 0.0
     return min(found.columns / max(solves, 1), 1.0)
 

@@ -1,7 +1,6 @@
 """The task `conductivity`: the effective conductivity and the tortuosity of an image, along one axis or all."""
 
 import json
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -19,6 +18,7 @@ from ..model.grid import Grid
 from ..options import Fraction, Options, PathText
 from ..outputs.delivery import Delivery
 from ..outputs.names import ARRAYS, PLOTS, RASTERS
+from ..outputs.writers import nulled
 from ..rasters.cells import as_image
 from ..rasters.picture import check_plot
 from ..rasters.source import RasterSource
@@ -195,16 +195,11 @@ def _length_over_area(grid: Grid, axis: int) -> float:
 
 def _write_json(path: str, axis: int | list[int], grid: Grid, found: Conductivity) -> None:
     """JSON has no infinity, so such a tortuosity is null."""
-
-    def plain(figures: Any) -> Any:
-        values = [value if math.isfinite(value) else None for value in np.ravel(figures).tolist()]
-        return values if np.ndim(figures) else values[0]
-
     document = {
         "axis": axis,
-        "conductivity": plain(found.conductivity),
-        "tortuosity": plain(found.tortuosity),
-        "converged": plain(found.converged),
+        "conductivity": nulled(np.asarray(found.conductivity).tolist()),
+        "tortuosity": nulled(np.asarray(found.tortuosity).tolist()),
+        "converged": np.asarray(found.converged).tolist(),
         "porosity": found.porosity,
         "shape": grid.shape,
         "spacing": grid.sides,

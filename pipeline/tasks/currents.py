@@ -63,7 +63,9 @@ class CurrentsTask(Task):
         solves = solves_for(pairs)
         seconds = costs.currents(setting.edges, len(pairs), solves)
         finished = partial(saved_share, self.out, solves)
-        return Work(partial(self._write, pairs), solves, solves=solves, other_seconds=seconds, finished=finished)
+        return Work(
+            partial(self._write, pairs), columns=solves, solves=solves, other_seconds=seconds, finished=finished
+        )
 
     def _write(self, pairs: Array, session: Session, delivery: Delivery) -> Done:
         factorized = session.factorized

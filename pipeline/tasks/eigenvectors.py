@@ -81,7 +81,7 @@ class EigenvectorsTask(Task, EigenOptions):
             raise InputError(
                 f"k is {self.k:,}, but this graph has {plural(setting.vertices.count, 'vertex', 'vertices')}"
             )
-        return Work(self._write, self.k, solves=_solves_like(self.k))
+        return Work(self._write, columns=self.k, solves=_solves_like(self.k))
 
     def _write(self, session: Session, delivery: Delivery) -> Done:
         factorized = session.factorized

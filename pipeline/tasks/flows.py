@@ -18,14 +18,12 @@ from ..outputs.writers import write_array, write_table
 from ..rasters.cells import cell_rows, on_cells
 from ..rasters.files import check_raster_output, write_raster
 from ..runtime.arena import Arena
-from ..runtime.slicing import slices
+from ..runtime.slicing import row_slices, slices
 from ..solver.output import write_columns
 from ..stages.support.arrays import Array
 
 # A pass over the edges serves so many columns, if they fit.
 _BLOCK = 16
-# So many values make a temporary of 2 MB.
-_FEW_VALUES = 1 << 18
 
 
 def check_graph_for_flux(graph: Graph) -> None:
@@ -127,7 +125,7 @@ def _image_slabs(vertices: Vertices, grid: Grid, values: Array) -> Iterator[Arra
         slab = vertices.arena.allocate((len(rows), *values.shape[1:]), np.float64)
         slab[...] = np.nan
         cells = np.flatnonzero(rows >= 0)
-        for span in slices(len(cells), max(1, _FEW_VALUES // max(slab[0].size, 1))):
+        for span in row_slices(len(cells), slab[0].size):
             slab[cells[span]] = values[rows[cells[span]]]
         yield slab.reshape(-1, *grid.shape[1:], *values.shape[1:])
 
@@ -135,7 +133,7 @@ def _image_slabs(vertices: Vertices, grid: Grid, values: Array) -> Iterator[Arra
 def _edge_batches(graph: Graph, vertices: Vertices, flux: Array) -> Iterator[list[Array]]:
     done = 0
     for edges in whole_edges(graph):
-        for span in list(slices(len(edges.source), max(1, _FEW_VALUES // max(flux.shape[1], 1)))) or [slice(0, 0)]:
+        for span in row_slices(len(edges.source), flux.shape[1]):
             values = flux[done + span.start : done + span.stop]
             yield [vertices.labels(edges.source[span]), vertices.labels(edges.target[span]), *values.T]
         done += len(edges.source)

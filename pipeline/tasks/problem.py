@@ -63,7 +63,9 @@ class Problem:
                 raise InputError(f"there are {sides}, but {values.shape[1]} columns of fixed values")
             values = np.broadcast_to(values, (len(values), columns.given))
             values = values.astype(complex, order="C").view(np.float64) if columns.complex else values
-        guess = None if x0 is None else open_columns(x0, vertices, workspace, text, "x0", columns.complex)
+        guess = None
+        if x0 is not None:
+            guess = open_columns(x0, vertices, workspace, text, "x0", columns.complex, are_potentials=True)
         if guess and (guess.count, guess.complex) != (columns.count, columns.complex):
             raise InputError(
                 f"there are {sides}, but x0 has {plural(guess.given, 'complex column' if guess.complex else 'column')}"

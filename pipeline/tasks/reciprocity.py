@@ -139,8 +139,13 @@ class _Survey:
         """In any entry of some solutions. One that has missed even the user's own goal proves nothing."""
         errors = []
         for solve in solves:
-            figures = np.array([[solve.residual], [0.0], [solve.error], [solve.max_error]])
-            is_sound = solve.converged or (self._goal.trusted and self._goal.distance(*figures)[0] <= 1)
+            distance = self._goal.distance(
+                residual=np.array(solve.residual),
+                floor=np.array(0.0),
+                error=np.array(solve.error),
+                max_error=np.array(solve.max_error),
+            )
+            is_sound = solve.converged or (self._goal.trusted and distance <= 1)
             errors.append((solve.max_error + _ROUNDING) * solve.peak if is_sound else np.inf)
         return float(np.max(errors))
 

@@ -18,7 +18,7 @@ from ..outputs.names import TABLES
 from ..outputs.writers import write_table
 from ..rasters.terminals import pairs_given, terminals_of
 from ..runtime import costs
-from ..runtime.slicing import slices
+from ..runtime.slicing import row_slices
 from ..session import Session
 from ..solver.factorized import DEFAULT_RTOL, Factorized
 from ..solver.goal import Outcome
@@ -151,7 +151,7 @@ def of_edges(
     def batches() -> Iterator[Batch]:
         for (rows, first), edges in zip(graph.rows(), graph.upper_edges(), strict=True):
             estimate = estimates.resistances(rows, first)[edges.entries]
-            for span in list(slices(len(estimate))) or [slice(0)]:
+            for span in row_slices(len(estimate)):
                 yield Batch(edges.source[span], edges.target[span], estimate[span])
 
     return Resistances(batches(), estimates.outcomes, projections)

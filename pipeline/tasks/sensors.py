@@ -47,8 +47,10 @@ def solve_at(
     x, outcomes, solves = by_reciprocity(workspace, factorized, goal, problem, sources, sensors)
     if unproven := [column for column, outcome in enumerate(outcomes) if not outcome.converged]:
         workspace.progress.say(f"reciprocity is not accurate enough for {plural(len(unproven), 'source')}")
-        values = None if problem.values is None else problem.values[:, :1]
-        values = None if values is None else np.broadcast_to(values, (len(values), len(unproven)))
+        values = problem.values
+        if values is not None:
+            # Reciprocity applies only if all columns have the same fixed values.
+            values = np.broadcast_to(values[:, :1], (len(values), len(unproven)))
         rest = replace(problem, columns=sparse_columns(sources[:, unproven]), values=values)
         direct = _directly(workspace.under("unproven"), factorized, goal, rest, sensors, with_currents=False)
         x[:, unproven] = direct.x
@@ -64,22 +66,23 @@ def _directly(
     """One solve for each column. The currents of any fixed vertices are read off with the sensors, and follow them."""
     graph = factorized.graph
     count = problem.columns.count
-    fixed = len(problem.values) if problem.values is not None and with_currents and knows_fixed_rows(graph) else 0
-    rows = np.union1d(sensors, rows_beside_fixed(graph)) if fixed else sensors
+    fixed_count = 0 if problem.values is None else len(problem.values)
+    reads_currents = with_currents and fixed_count > 0 and knows_fixed_rows(graph)
+    rows = np.union1d(sensors, rows_beside_fixed(graph)) if reads_currents else sensors
 
     def read(columns: range, x: Array) -> Array:
         def potentials_at(wanted: Array) -> Array:
             return x[np.searchsorted(rows, wanted)]
 
         values = problem.values_of(columns)
-        if values is None or not fixed:
+        if values is None or not reads_currents:
             return x
         return np.vstack([potentials_at(sensors), fixed_currents(graph, values, potentials_at, workspace.arena)])
 
-    reading = Reading(rows, len(sensors) + fixed, read)
+    reading = Reading(rows, len(sensors) + (fixed_count if reads_currents else 0), read)
     found = solve_and_read(workspace, factorized.operators, goal, count, partial(problem.job, graph), reading)
     x, currents = np.split(found.values, [len(sensors)])
-    return Answer(x, found.outcomes, currents if fixed else None, count)
+    return Answer(x, found.outcomes, currents if reads_currents else None, count)
 
 
 def _picked(workspace: Workspace, values: Array, rows: Array) -> Array:

@@ -55,7 +55,7 @@ class SolveTask(Task, SolveOptions):
         count = problem.columns.count
         finished = partial(finished_share, self.out, problem, self, wanted)
         if sensors is None or wanted.needs_whole_solutions:
-            return self._whole_work(Work(solve, count, solves=count, finished=finished), setting)
+            return self._whole_work(Work(solve, columns=count, solves=count, finished=finished), setting)
         distinct = len(np.unique(sensors.rows))
         is_reciprocal = problem.columns.sparse and not self.boundary_currents and fewer_solves(problem, distinct)
         return Work(solve, solves=distinct if is_reciprocal else count, finished=finished)

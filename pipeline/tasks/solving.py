@@ -21,12 +21,11 @@ from ..operators.holding import hold
 from ..options import SolveOptions, TextOptions
 from ..outputs.delivery import Delivery
 from ..outputs.names import RASTERS, TABLES, suffix_of
-from ..outputs.work_folder import WorkFolder
 from ..outputs.writers import write_table
 from ..rasters.cells import as_image
 from ..rasters.files import check_raster_output
 from ..rasters.terminals import Sensors
-from ..runtime.slicing import slices
+from ..runtime.slicing import row_slices
 from ..session import Session
 from ..solver.batch import outcomes_of, solve_columns
 from ..solver.block import Job, Solved
@@ -36,20 +35,18 @@ from ..solver.goal import Goal, Outcome
 from ..solver.output import SolutionOutput, write_columns, write_like_sides
 from ..solver.reports import earlier_outcomes, write_outcomes
 from ..solver.results import SolveResult, complex_outcome, result_of, warn_of_misses, warn_of_projection
-from ..solver.unfinished import unfinished_work
 from ..stages.support.arrays import Array
 from ..store.arrays import checksum
 from ..store.manifests import digest
 from ..store.store import Store
 from ..store.workspace import Workspace
 from . import flows
+from .base import share_in_work_folder
 from .islands import stranded_sources
 from .problem import Problem
 from .sensors import Answer, solve_at
 
 _LARGE_RESULT = 1 << 26
-# So many values make a temporary of 2 MB.
-_FEW_VALUES = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -149,11 +146,8 @@ def finished_share(out: str, problem: Problem, options: SolveOptions, wanted: Wa
     job = _job_hash(factorized, factorized.goal(options), problem, wanted)
     if earlier_outcomes(out, job, count, factorized.workspace.runner) is not None:
         return 1.0
-    found = unfinished_work(WorkFolder(out, session.workspace.arena.scratch), session.workspace.arena)
-    if found is None or found.job not in (job, _steps_hash(job, wanted)):
-        return 0.0
     solves = count if wanted.at is None or wanted.needs_whole_solutions else min(count, len(wanted.at.rows))
-    return min(found.columns / max(solves, 1), 1.0)
+    return share_in_work_folder(out, [job, _steps_hash(job, wanted)], solves, session)
 
 
 def _job_hash(factorized: Factorized, goal: Goal, problem: Problem, wanted: Wanted) -> str:
@@ -237,7 +231,7 @@ class _Files:
         """None if the file has what no input may have, such as a solution that overflowed."""
         vertices = self._factorized.vertices
         with contextlib.suppress(InputError), keeping([]):
-            x = open_columns(out, vertices, self._workspace, TextOptions(), "the solution")
+            x = open_columns(out, vertices, self._workspace, TextOptions(), "the solution", are_potentials=True)
             if x.count == self._sides.count:
                 return x
         return None
@@ -318,7 +312,7 @@ class _Files:
             write_columns(staged, self._sides, values)
             return staged
         key = "vertex" if listed.numbers is None else "id"
-        spans = slices(len(values), max(1, _FEW_VALUES // max(self._sides.count, 1)))
+        spans = row_slices(len(values), self._sides.count)
         batches = ([listed.labels(self._factorized.vertices, span), *values[span].T] for span in spans)
         write_table(staged, [key, *self._sides.titles(stem, (key,))], batches)
         return staged

@@ -56,7 +56,9 @@ class SparsifyTask(Task):
         check_edge_list(self.out, session.graph)
 
     def prepare(self, setting: Setting) -> Work:
-        return Work(self._write, _PROJECTIONS, solves=_PROJECTIONS, other_seconds=costs.sparsifier(setting.edges))
+        return Work(
+            self._write, columns=_PROJECTIONS, solves=_PROJECTIONS, other_seconds=costs.sparsifier(setting.edges)
+        )
 
     def _write(self, session: Session, delivery: Delivery) -> Done:
         factorized = session.factorized

@@ -6,12 +6,20 @@ from typing import NamedTuple
 from ..ingest.survey import Survey
 from ..options import ChainOptions
 
-# In bytes for each edge. Pairs are for a flat graph, whose levels fill in little, and for any other.
-# The sampled levels, and what the rounds hand to each other while memory is ample, or while it is short.
-_LEVELS = 11, 17
-_ROUNDS = 4, 7
-_SPILLED_ROUNDS = 8, 16
-# Ingest has its lines as records, and sorted by both ends. They go to the disk unless they fit in half of the arena.
+
+class _Fill(NamedTuple):
+    """In bytes for each edge: the sampled `levels`, and what the rounds hand on with `ample` or `short` memory."""
+
+    levels: int
+    ample: int
+    short: int
+
+
+# A flat graph's levels fill in little.
+_FLAT_FILL = _Fill(levels=11, ample=4, short=8)
+_OTHER_FILL = _Fill(levels=17, ample=7, short=16)
+# Ingest has its lines as records, and sorted by both ends, in so many bytes for each edge.
+# They go to the disk unless they fit in half of the arena.
 _SPILLED_INGEST = 34
 _RECORDS = 48
 # Up to this mean degree, exact levels take most vertices. For each edge they keep so many weights and neighbours.
@@ -47,12 +55,12 @@ def store_bytes(survey: Survey, options: ChainOptions, arena: int) -> StoreBytes
     rounds = 0.0
     # Without locality, most graphs stop early, and their chain is only their diagonal.
     if survey.local or not options.stop_early:
-        kind = 0 if survey.is_flat else 1
+        fill = _FLAT_FILL if survey.is_flat else _OTHER_FILL
         growth = _growth(survey, options)
-        chain = rows + _LEVELS[kind] * growth
+        chain = rows + fill.levels * growth
         if has_exact_levels(survey):
             chain += _EXACT_WEIGHTS * survey.weight_bytes + _EXACT_NEIGHBOURS * neighbour
-        rounds = growth * (_ROUNDS[kind] + spilled * (_SPILLED_ROUNDS[kind] - _ROUNDS[kind]))
+        rounds = growth * (fill.ample + spilled * (fill.short - fill.ample))
         if survey.is_flat:
             rounds += _MOVING_NEIGHBOURS * neighbour * (1 + spilled) / 2
     building = rows + max(chain + rounds, spilled * _SPILLED_INGEST)

@@ -80,7 +80,7 @@ def partitions_of(workspace: Workspace, graph: Graph, settings: LevelSettings) -
         cuts, rim = best_cuts(Adjacency(graph.parts, graph.bounds), settings.largest)
         if rim > (GOOD_RIM_IF_LARGE if settings.is_large else GOOD_RIM):
             rest = costs.FIRST_ROUND + costs.after_first_round(None)
-            with workspace.progress.part(BUILD, "", costs.ORDERING, rest):
+            with workspace.progress.part(BUILD, costs.ORDERING, rest):
                 if ranking := _better_order(workspace.under("order"), graph, settings, rim):
                     return _reordered(workspace, graph, given, ranking)
         workspace.store.under("order").discard_temporary()
