@@ -9,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
-from peers import RELEASE
 from scipy.sparse.csgraph import connected_components
 
 import schurwalk
 
+# The last release, as a commit of this repository.
+RELEASE = "4a3a043"
 COMMAND = [sys.executable, "-m", "schurwalk"]
 
 

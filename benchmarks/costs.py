@@ -14,8 +14,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
-from common import COMMAND, edge_count, installed_release, medians, sides, timed, warm_up
-from peers import RELEASE
+from common import COMMAND, RELEASE, edge_count, installed_release, medians, sides, timed, warm_up
 
 import schurwalk
 from schurwalk import gallery

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import zarr
 from common import COMMAND, heading, installed_release, row
-from peers import RTOL
+from peers.solvers import RTOL
 from squeeze import Watched, only_free, watch
 
 
