@@ -25,12 +25,15 @@ def main():
     parser.add_argument("--preset", default="fast")
     parser.add_argument("--decades", type=int, nargs="*", default=[12, 30, 200])
     parser.add_argument("--large", action="store_true", help="solve as on a graph that is large for its budget")
-    options, wrong = parser.parse_args(), 0
+    parser.add_argument("--update", action="store_true", help="get each chain by updating one for other weights")
+    options = parser.parse_args()
+    wrong = 0
     heading("decades", "task", "results", "converged", "their worst error", "marked, though right")
     for decades in options.decades:
         tasks = collections.defaultdict(list)
+        one_graph = partial(trial, decades, through_update=options.update, preset=options.preset, workers=1)
         with ProcessPoolExecutor(initializer=_count_as_large if options.large else None) as pool:
-            trials = pool.map(partial(trial, decades, preset=options.preset, workers=1), range(options.graphs))
+            trials = pool.map(one_graph, range(options.graphs))
             for seed, verdicts in enumerate(trials):
                 for verdict in verdicts:
                     tasks[verdict.task].append(verdict)
@@ -41,7 +44,7 @@ def main():
                         *(f"{v.task[0]}{'+' if v.converged else '-'}{v.error:.0e}" for v in verdicts),
                         file=sys.stderr,
                     )
-        for task, verdicts in tasks.items():
+        for task, verdicts in sorted(tasks.items()):
             errors = [verdict.error for verdict in verdicts if verdict.converged]
             needless = sum(verdict.error <= TOLERANCE for verdict in verdicts if not verdict.converged)
             wrong += sum(not error <= TOLERANCE for error in errors)

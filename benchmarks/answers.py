@@ -2,7 +2,8 @@
 
 python benchmarks/answers.py [survey] [rock] [large-rock] [forecasts] [--peers PYTHON] [--folder DIR]
 
-`rock` needs a Python that has TauFactor and PoreSpy. `large-rock` needs about 45 GB of disk. Run nothing beside this.
+`rock` needs a Python with TauFactor, PoreSpy and OpenPNM. `large-rock` needs about 45 GB of disk. Run nothing beside
+this.
 """
 
 import argparse
@@ -195,7 +196,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(cases))
     parser.add_argument("--peers", default=sys.executable, help="a Python that has TauFactor and PoreSpy")
-    parser.add_argument("--settings", nargs="*", default=["taufactor 1e-2", "taufactor 1e-3", "porespy 1e-5"])
+    parser.add_argument("--settings", nargs="*", default=["taufactor 1e-2", "porespy 1e-5"])
     parser.add_argument("--only", help="the forecast whose name has these words")
     parser.add_argument("--folder")
     arguments = parser.parse_args()

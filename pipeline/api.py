@@ -2,18 +2,14 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from .chain import Chain, Origin, reopen
-from .conduction.sample import sample_source
+from .chain import Chain, reopen
 from .doubts import warn
-from .errors import InputError
-from .formats.edges import EdgeSource
+from .opening import Origin, opened
 from .options import (
-    ChainOptions,
     Fraction,
     FractionOrZero,
     GraphOptions,
@@ -33,10 +29,7 @@ from .rasters.source import Raster
 from .rasters.terminals import terminals_of
 from .runtime import costs
 from .runtime.forecast import BUILD, INGEST, SOLVE
-from .runtime.showing import showing
-from .session import Session, files_of_run, source_of
 from .solver.results import SolveResult
-from .store.workspace import Workspace
 from .tasks.base import Setting, expect_works
 from .tasks.conductivity import Conductivity, ConductivityTask
 from .tasks.schur import reduce
@@ -53,52 +46,6 @@ class _AccuracyOrExact(Options):
     epsilon: FractionOrZero = 0.2
 
 
-@contextlib.contextmanager
-def _session(
-    call: str, graph: Any, keywords: dict[str, Any], as_sample: ConductivityTask | None = None
-) -> Iterator[tuple[Session, Origin]]:
-    """The open session for a graph and its keyword arguments, and what a chain of it has to remember.
-
-    Its progress is shown meanwhile, if the `call` asks for that. After an error, its cluster is left.
-    """
-    store = keywords.pop("store", None)
-    fresh = keywords.pop("fresh", False)
-    progress = keywords.pop("progress", None)
-    if isinstance(graph, Raster):
-        keywords = graph.options | {key: value for key, value in keywords.items() if value is not None}
-        graph = graph.data
-    graph_options, _, resources = split_options(keywords, GraphOptions, ChainOptions, Resources)
-    if not isinstance(store, str | os.PathLike | None):
-        raise InputError(f"store should be a path or a URL, not {store!r:.60}")
-    chain_keys = {key: value for key, value in keywords.items() if key in ChainOptions.model_fields}
-    location = None if store is None else local_path(store)
-    workspace = Workspace.open(resources)
-    source: EdgeSource | str
-    if as_sample:
-        source, graph_options, grid = sample_source(graph, graph_options, workspace.arena)
-        as_sample.check_image(grid)
-    else:
-        source = source_of(graph, graph_options)
-    origin = Origin(
-        files_of_run(graph, graph_options, location),
-        resources,
-        graph_options.accept,
-        nodes=getattr(source, "nodes", None),
-        order_doubt=getattr(source, "order_doubt", None),
-    )
-    try:
-        with (
-            showing(workspace.progress, progress, call),
-            Session(source, location, graph_options, chain_keys, workspace, fresh) as session,
-        ):
-            workspace.progress.expect({INGEST: 1, BUILD: 1}, is_whole=False)
-            yield session, origin
-    except BaseException:
-        # The caller gets no chain to close, and a traceback can keep a cluster's processes alive for long.
-        workspace.runner.close()
-        raise
-
-
 def factorize(
     A: Any,
     store: Location | None = None,
@@ -108,6 +55,7 @@ def factorize(
     workers: int | None = None,
     *,
     fresh: bool = False,
+    like: Location | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Chain:
@@ -127,6 +75,8 @@ def factorize(
         A budget such as "2GB". By default, half of what is available.
     fresh
         Delete what `store` holds, and build again.
+    like
+        The store of a chain on the same vertices, of which as much is kept as pays. See `Chain.update`.
     progress
         Show what is being done, and the time left.
     **options
@@ -140,11 +90,11 @@ def factorize(
     array([ 1.,  0., -1.])
     """
     keywords = options | {"preset": preset, "seed": seed, "memory": memory, "workers": workers}
-    keywords |= {"store": store, "fresh": fresh, "progress": progress}
-    with _session("factorize", A, keywords) as (session, origin):
+    keywords |= {"store": store, "fresh": fresh, "like": like, "progress": progress}
+    with opened("factorize", A, keywords) as (session, origin):
         # Nothing follows the build, so the time left is no mere lower bound.
         session.workspace.progress.expect({INGEST: 1, BUILD: 1})
-        return Chain(session.factorized, origin)
+        return Chain(session.factorized, origin, session.reuse)
 
 
 def raster(array_or_path: Any, neighbours: int | None = None, **options: Any) -> Raster:
@@ -180,7 +130,7 @@ def solve(A: Any, B: Any = None, rtol: float | None = None, **options: Any) -> S
     solving: dict[str, Any] = {key: options.pop(key, None) for key in ("epsilon", "maxiter")} | {"rtol": rtol}
     split_options(solving, SolveOptions)
     solving |= {key: options.pop(key, None) for key in ("out", "x0", "at", "pairs", "currents", "flux")}
-    with _session("solve", A, options) as (session, origin):
+    with opened("solve", A, options) as (session, origin):
         if isinstance(B, np.ndarray) and solving["at"] is None:
             # Any other form tells its columns only once it is read, after the build.
             rows = session.graph.ids.grid.cells if session.graph.ids.grid else session.graph.vertices
@@ -197,7 +147,7 @@ def schur_complement(A: Any, terminals: Any, epsilon: float = 0.2, **options: An
     are those of `factorize`.
     """
     (accuracy,) = split_options({"epsilon": epsilon}, _AccuracyOrExact)
-    with _session("schur_complement", A, options) as (session, _):
+    with opened("schur_complement", A, options) as (session, _):
         session.callback(session.workspace.runner.close)
         rows = terminals_of(terminals, session.vertices, TextOptions(), "terminals").rows
         session.workspace.progress.expect({BUILD: 1, SOLVE: 0 if accuracy.epsilon else costs.batch_units(len(rows))})
@@ -252,7 +202,7 @@ def conductivity(
     (task,) = split_options(keys, ConductivityTask)
     for path, suffixes in task.results:
         check_suffix(path, suffixes)
-    with _session("conductivity", image, options | {"spacing": spacing}, task) as (session, origin):
+    with opened("conductivity", image, options | {"spacing": spacing}, task) as (session, origin):
         session.callback(session.workspace.runner.close)
         delivery = Delivery([path for path, _ in task.results], origin.protected, session.workspace.arena.scratch)
         with delivery, delivery.publishing():
@@ -269,7 +219,7 @@ def sparsify(A: Any, epsilon: float = 0.5, **options: Any) -> Any:
     The options are those of `factorize`.
     """
     (accuracy,) = split_options({"epsilon": epsilon}, _Accuracy)
-    with _session("sparsify", A, options) as (session, origin):
+    with opened("sparsify", A, options) as (session, origin):
         session.callback(session.workspace.runner.close)
         check_sparsifiable(session.graph)
         if origin.order_doubt:

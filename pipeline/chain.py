@@ -3,9 +3,9 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -14,23 +14,23 @@ from .doubts import accepting, keeping, warn
 from .errors import InputError, plural
 from .model.level import level_table
 from .model.whole_rows import Links, whole_edges
+from .opening import Earlier, Origin, opened
 from .options import (
     GraphOptions,
     Options,
     PathText,
     Projections,
-    Resources,
     Samples,
     SolveOptions,
     TextOptions,
     split_options,
 )
 from .outputs.delivery import Delivery
-from .outputs.guards import Protected
 from .outputs.names import TABLES, check_suffix, suffix_of
 from .rasters.cells import as_image
 from .rasters.terminals import pairs_given, sensors_of
 from .runtime.costs import Size
+from .runtime.forecast import BUILD, INGEST
 from .runtime.showing import showing
 from .session import Session
 from .solver.factorized import Factorized
@@ -38,15 +38,17 @@ from .solver.goal import Quality
 from .solver.output import FORMATS
 from .solver.results import SolveResult
 from .stages.support.arrays import Array, LevelInfo
-from .store.folders import LocalFolder
 from .store.workspace import Workspace
 from .tasks import flows
 from .tasks.base import Setting
 from .tasks.currents import chosen_pairs, pair_currents
-from .tasks.eigenvectors import EigenOptions, Eigenpairs, eigenpairs
+from .tasks.eigenvectors import EigenOptions, Eigenpairs, checked_problem, eigenpairs
+from .tasks.logdet import LogDeterminant, LogdetOptions, log_determinant
 from .tasks.problem import Problem
 from .tasks.resistances import between, of_edges
+from .tasks.sample import SampleOptions, noise_problem
 from .tasks.solving import Wanted, solve_problem
+from .tasks.variances import Variances, VariancesOptions, estimate_variances
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -60,18 +62,6 @@ class _Files(Options):
     out: PathText | None = None
     currents: PathText | None = None
     flux: PathText | None = None
-
-
-class Origin(NamedTuple):
-    """What a chain remembers of the call that made it."""
-
-    # The graph's files and the store, which no result may replace.
-    protected: Protected
-    resources: Resources
-    accept: Sequence[str] | None
-    # A graph object's own nodes, and the warning for whoever relies on their order.
-    nodes: list[Any] | None = None
-    order_doubt: str | None = None
 
 
 def _with_accepted_warnings(method: Method) -> Method:
@@ -92,7 +82,8 @@ class Chain:
     a store can be pickled: the pickle holds the store's path, and opens it again.
     """
 
-    def __init__(self, factorized: Factorized, origin: Origin) -> None:
+    def __init__(self, factorized: Factorized, origin: Origin, reuse: str = "") -> None:
+        self._reuse = reuse
         self._factorized = factorized
         self._origin = origin
         self._workspace = factorized.workspace
@@ -101,13 +92,12 @@ class Chain:
         self._vertices = factorized.vertices
 
     def __reduce__(self) -> tuple[Any, ...]:
-        folder = self._workspace.store.folder
-        if folder is None:
+        location = self._workspace.store.location
+        if location is None:
             raise InputError(
                 "a chain without a store cannot be pickled, as it lives in this process's memory and scratch file. "
                 "Build it with factorize(A, store=PATH), or share it among threads."
             )
-        location = str(folder.root) if isinstance(folder, LocalFolder) else folder.location
         return _unpickled, (location, self._origin, self._factorized.operators.digest())
 
     def __copy__(self) -> "Chain":
@@ -151,6 +141,7 @@ class Chain:
         ending = "is solved exactly" if self._factor.exact else "is well conditioned, and stands as its diagonal"
         footer = f"The factor has {self.factor_entries:,} entries. The last level {ending}."
         footer += f"\nThe matrix: {self._graph.recognised}." * bool(self._graph.recognised)
+        footer += f"\nThe update {self._reuse}." * bool(self._reuse)
         return f"{self!r}\n{level_table(self._factor.levels)}\n{footer}"
 
     @_with_accepted_warnings
@@ -211,16 +202,22 @@ class Chain:
             answers_by_id = at is not None or suffix_of(files.out or "") in TABLES
             if not (problem.columns.by_id or (B is None and answers_by_id)):
                 self._warn_of_order()
-            if files.out is None:
-                return solve_problem(self._factorized, problem, options, wanted, None).result
-            paths = [path for path in (files.out, files.currents, files.flux) if path]
-            for path in paths:
-                check_suffix(path, FORMATS)
-            wanted.check_graph(self._graph)
-            wanted.check(files.out, problem, self._vertices)
-            protected = self._origin.protected.including(B, pairs, fixed, x0, at)
-            with Delivery(paths, protected, self._workspace.arena.scratch) as delivery, delivery.publishing():
-                return solve_problem(self._factorized, problem, options, wanted, delivery).result
+            return self._solve_problem(problem, options, wanted, files.out, inputs=(B, pairs, fixed, x0, at))
+
+    def _solve_problem(
+        self, problem: Problem, options: SolveOptions, wanted: Wanted, out: str | None, inputs: tuple[Any, ...]
+    ) -> SolveResult:
+        """Into memory, or into the file `out`. No result may replace one of the `inputs`."""
+        if out is None:
+            return solve_problem(self._factorized, problem, options, wanted, None).result
+        paths = [path for path in (out, wanted.currents, wanted.flux) if path]
+        for path in paths:
+            check_suffix(path, FORMATS)
+        wanted.check_graph(self._graph)
+        wanted.check(out, problem, self._vertices)
+        protected = self._origin.protected.including(*inputs)
+        with Delivery(paths, protected, self._workspace.arena.scratch) as delivery, delivery.publishing():
+            return solve_problem(self._factorized, problem, options, wanted, delivery).result
 
     @contextlib.contextmanager
     def _showing(self, wanted: bool | None, call: str) -> Iterator[None]:
@@ -233,6 +230,43 @@ class Chain:
         """For a result whose rows count by position."""
         if self._origin.order_doubt:
             warn("order", self._origin.order_doubt)
+
+    def update(self, A: Any, store: str | os.PathLike[str] | None = None, **options: Any) -> "Chain":
+        """A chain for a graph on the same vertices, with other weights, other grounds or some new edges.
+
+        It gives the answers that `factorize(A, store, **options)` would, and this chain stays as it is. While the
+        weights are near those that this chain was sampled from, it serves the new one as its preconditioner.
+
+        Parameters
+        ----------
+        A
+            Whatever `factorize` takes.
+        store
+            A folder or URL for the new chain, other than this one's.
+        **options
+            Those of `factorize`. The graph's, such as `ground` and `fixed`, must be given again. The chain's and the
+            resources are this chain's by default, and the two chains then share one budget and their workers.
+
+        Returns
+        -------
+        The new chain. Printing it says how much was kept.
+
+        Examples
+        --------
+        >>> import schurwalk
+        >>> L = schurwalk.gallery.grid((3,))
+        >>> schurwalk.factorize(L).update(2 * L).solve([1, 0, -1]).x.round(6) + 0
+        array([ 0.5,  0. , -0.5])
+        """
+        earlier = Earlier(self._factorized, self._origin.resources)
+        keywords = {"accept": self._origin.accept} | options | {"store": store}
+        with opened("update", A, keywords, earlier=earlier) as (session, origin):
+            for key in self._origin.boundary_keys:
+                if key not in options and key not in origin.boundary_keys:
+                    meant = f"If that is meant, give {key}=None."
+                    warn("unused", f"this chain was built with {key}, and its update has none. {meant}")
+            session.workspace.progress.expect({INGEST: 1, BUILD: 1})
+            return Chain(session.factorized, origin, session.reuse)
 
     def quality(self) -> Quality:
         """Lanczos estimates of the extreme eigenvalues of the preconditioned Laplacian."""
@@ -300,8 +334,7 @@ class Chain:
             batches: list[Any] = list(summed.on_edges())[:-1] or [np.empty((3, 0))]
             u, v, current = map(np.concatenate, zip(*batches, strict=True))
             return current[np.lexsort((v, u))]
-        found = summed.at_vertices(maximum)
-        return as_image(self._vertices, found) if self._graph.ids.grid else found.copy()
+        return self._shaped(summed.at_vertices(maximum))
 
     @_with_accepted_warnings
     def eigenvectors(
@@ -309,27 +342,161 @@ class Chain:
         k: int,
         normalized: bool = False,
         *,
+        mass: Any = None,
         rtol: float | None = None,
         maxiter: int | None = None,
         progress: bool | None = None,
     ) -> Eigenpairs:
-        """The k least eigenvalues beyond the null space, rising, and their eigenvectors as orthonormal columns.
+        """The k least eigenvalues of A v = λ M v beyond the null space, and their eigenvectors.
 
-        The pair also has each one's `residual`, ‖Lv − λv‖₂ over the largest of the values, and whether it has
-        `converged`: that residual meets `rtol`, 1e-6 by default, and the value is right to 100 times that share of
-        itself, however faint it is. With `normalized` they are those of D^-½ L D^-½.
+        Parameters
+        ----------
+        k
+            How many pairs.
+        normalized
+            Give those of D^-½ A D^-½, where D is the diagonal of A.
+        mass
+            M, which is the identity by default: a positive value for each vertex, in any form that a right-hand side
+            can have, or a sparse positive definite matrix. It may be a path. Fixed vertices' entries do not count.
+        rtol
+            The bound on each pair's residual ‖Av − λMv‖, over the largest of the values. It is 1e-6 by default.
+        maxiter
+            The most iterations, 2000 by default.
+        progress
+            Show what is being done, and the time left.
 
+        Returns
+        -------
+        values, vectors
+            The values rise, and the vectors are columns with vᵀMv = 1. The pair also has the attributes `residual`,
+            `iterations` and `converged`. A pair has converged if its residual meets `rtol`, and its value is right to
+            100 times that share of itself, however faint it is.
+
+        Examples
+        --------
         >>> import schurwalk
-        >>> values, vectors = schurwalk.factorize(schurwalk.gallery.grid((3,))).eigenvectors(2)
-        >>> values.round(6)
+        >>> chain = schurwalk.factorize(schurwalk.gallery.grid((3,)))
+        >>> chain.eigenvectors(2).values.round(6)
         array([1., 3.])
+        >>> chain.eigenvectors(2, mass=[0.5, 1, 0.5]).values.round(6)
+        array([2., 4.])
         """
-        keys = {"k": k, "normalized": normalized, "rtol": rtol, "maxiter": maxiter}
+        (options,) = split_options({"k": k, "normalized": normalized, "rtol": rtol, "maxiter": maxiter}, EigenOptions)
         self._warn_of_order()
         with self._showing(progress, "eigenvectors"):
-            found = eigenpairs(self._factorized, *split_options(keys, EigenOptions))
-        vectors = as_image(self._vertices, found.vectors) if self._graph.ids.grid else np.array(found.vectors)
-        return Eigenpairs(found.values, vectors, found.residual, found.converged, found.iterations)
+            problem = checked_problem(self._graph, self._vertices, self._workspace, options, mass, TextOptions())
+            found = eigenpairs(self._factorized, problem, options, self._workspace.local().store)
+        return Eigenpairs(found.values, self._shaped(found.vectors), found.residual, found.converged, found.iterations)
+
+    def _shaped(self, values: Array) -> Array:
+        """A copy of some values for each vertex. That of a raster has its shape."""
+        return as_image(self._vertices, values) if self._graph.ids.grid else np.array(values)
+
+    @_with_accepted_warnings
+    def logdet(self, probes: int = 16, *, seed: int = 0, progress: bool | None = None) -> LogDeterminant:
+        """The logarithm of the determinant, and its standard error.
+
+        One vertex of each component without a ground is left out, and so are fixed vertices. For a Laplacian, it is
+        therefore the logarithm of the weighted count of spanning trees. With up to 2,000 vertices it is exact.
+
+        Parameters
+        ----------
+        probes
+            How many random vectors to average over. Each takes about as long as a solve.
+        seed
+            Fixes those vectors.
+        progress
+            Show what is being done, and the time left.
+
+        Returns
+        -------
+        value, error
+
+        Examples
+        --------
+        >>> import math, schurwalk
+        >>> value, error = schurwalk.factorize(schurwalk.gallery.grid((3, 3))).logdet()
+        >>> round(math.exp(value))
+        192
+        """
+        (options,) = split_options({"probes": probes, "seed": seed}, LogdetOptions)
+        with self._showing(progress, "logdet"):
+            return log_determinant(self._factorized, options)
+
+    @_with_accepted_warnings
+    def sample(
+        self,
+        k: int,
+        seed: int = 0,
+        *,
+        rtol: float | None = None,
+        out: str | os.PathLike[str] | None = None,
+        progress: bool | None = None,
+    ) -> Array | None:
+        """Gaussian vectors with the mean 0 and the covariance A⁺. Each takes one solve.
+
+        Parameters
+        ----------
+        k
+            How many. The first ones are the same however many follow.
+        seed
+            Fixes the vectors.
+        rtol
+            That of the solves, 1e-8 by default.
+        out
+            A file for the vectors, which then never are in memory together. A repeated call resumes.
+        progress
+            Show what is being done, and the time left.
+
+        Returns
+        -------
+        An (n, k) array, or for a raster one of its shape with a last axis of k. It is 0 at fixed vertices. With `out`,
+        None.
+
+        Examples
+        --------
+        >>> import schurwalk
+        >>> samples = schurwalk.factorize(schurwalk.gallery.grid((2,)), ground=[1, 0]).sample(4000)
+        >>> samples.var(axis=1).round()
+        array([1., 2.])
+        """
+        options, files = split_options({"k": k, "seed": seed, "rtol": rtol, "out": out}, SampleOptions, _Files)
+        problem = noise_problem(self._graph, options)
+        if suffix_of(files.out or "") not in TABLES:
+            self._warn_of_order()
+        with self._showing(progress, "sample"):
+            return self._solve_problem(problem, options.solving, Wanted(), files.out, inputs=()).x
+
+    @_with_accepted_warnings
+    def variances(self, samples: int = 256, *, seed: int = 0, progress: bool | None = None) -> Variances:
+        """The diagonal of A⁺, which is the variance of `sample` at each vertex, and each entry's standard error.
+
+        Parameters
+        ----------
+        samples
+            How many solves to average over. A graph with no more vertices than that gets exact values.
+        seed
+            Fixes the random currents behind them.
+        progress
+            Show what is being done, and the time left.
+
+        Returns
+        -------
+        values, errors
+            Each has a value for each vertex, or the shape of a raster.
+
+        Examples
+        --------
+        >>> import schurwalk
+        >>> values, errors = schurwalk.factorize(schurwalk.gallery.grid((3,)), ground=[1, 0, 0]).variances()
+        >>> values.round(6)
+        array([1., 2., 3.])
+        """
+        (options,) = split_options({"samples": samples, "seed": seed}, VariancesOptions)
+        self._warn_of_order()
+        with self._showing(progress, "variances"):
+            table, _ = estimate_variances(self._factorized, options, self._workspace.local().store)
+        return Variances(*map(self._shaped, table.T))
 
     def edge_list(self, fixed: bool = False) -> tuple[Array, Array, Array]:
         """The ids of both ends of each edge, and its weight: the upper triangle, row by row.

@@ -107,6 +107,7 @@ Copies = Annotated[Count, Field(le=10**6)]
 # Beyond these, a run could only fill the disk or the memory.
 Projections = Annotated[Count, Field(le=10**6)]
 Samples = Annotated[Count, Field(le=10**9)]
+Seed = Annotated[int, BeforeValidator(_number), Field(ge=0, lt=2**64)]
 Fraction = Annotated[float, BeforeValidator(_number), Field(gt=0, lt=1)]
 FractionOrZero = Annotated[float, BeforeValidator(_number), Field(ge=0, lt=1)]
 PathText = Annotated[str, BeforeValidator(_path), Field(min_length=1)]
@@ -208,7 +209,7 @@ class ChainOptions(Options):
     """How the chain is built. What is not given comes from the preset."""
 
     preset: Literal["fast", "strong", "paper"] = "fast"
-    seed: Annotated[int, BeforeValidator(_number), Field(ge=0, lt=2**64)] = 0
+    seed: Seed = 0
     split: Literal["uniform", "leverage"]
     copies: Copies | Literal["auto", "paper"]
     subsample: Annotated[float, BeforeValidator(_number), Field(ge=1, allow_inf_nan=False)] = 1.0

@@ -12,6 +12,8 @@ from .doubts import accepting, warn
 from .errors import InputError, SchurwalkError, plural
 from .factorization.builder import FINISHED_STAGES, build, tidy
 from .factorization.format1 import migrate, raised_weights, stored_factor
+from .factorization.update.choice import updated
+from .factorization.update.same_vertices import check_same_vertices
 from .formats.edges import EdgeSource
 from .formats.files import FileSource
 from .formats.fingerprints import IN_PIECES
@@ -25,7 +27,7 @@ from .ingest.partitions import ingest
 from .model.graph import Graph
 from .model.vertices import Vertices
 from .options import RASTER_KEYS, ChainOptions, GraphOptions, SolveOptions, check, local_path
-from .outputs.guards import Protected
+from .outputs.guards import Protected, is_same_place
 from .rasters.files import input_fingerprint, is_raster_file
 from .rasters.layers import array_layer
 from .rasters.source import RasterSource
@@ -48,11 +50,16 @@ _REBUILD = "Choose another store, or rebuild this one with --fresh (in Python, f
 _HASHED = "ground", "fixed", "mask", "polygons", "reclass"
 
 
-def files_of_run(graph: Any, options: GraphOptions, store: str | None) -> Protected:
-    """The files behind a graph and its keys, and its store, which must not lie inside one of those."""
-    protected = Protected().including(graph, *(getattr(options, key) for key in _HASHED))
+def files_of_run(graph: Any, options: GraphOptions, store: str | None, like: str | None = None) -> Protected:
+    """The files behind a graph and its keys, and its store, which must not lie inside one of those.
+
+    `like` is the store of an earlier chain, which is only read.
+    """
+    protected = Protected().including(graph, like, *(getattr(options, key) for key in _HASHED))
     if store is None:
         return protected
+    if like and is_same_place(store, like):
+        raise InputError(f"{store} has the chain that is to be updated, which stays as it is; choose another store")
     protected.refuse_inside(store)
     return replace(protected, store=absolute(store))
 
@@ -77,6 +84,17 @@ def source_of(graph: Any, options: GraphOptions) -> EdgeSource | str:
     return MatrixSource(graph)
 
 
+def stored_chain_at(location: str, workspace: Workspace) -> Factorized:
+    """The chain of a finished store, which is only read, and without repeating its warnings."""
+    store = Store(workspace.arena, open_folder(location))
+    options = check(ChainOptions, store.root().chain)
+    graph = store.read("input", Graph)
+    factor = stored_factor(store)
+    if graph is None or factor is None:
+        raise InputError(f"the store {location} is not finished, so it has no chain to update")
+    return Factorized(replace(workspace, store=store), graph, factor, options)
+
+
 def _hashed(value: Any, stack: bool = False, leavings: bool = False) -> Any:
     """A boundary condition as something short that changes when it does. See `input_fingerprint` for the rest."""
     if value is None:
@@ -97,7 +115,9 @@ def _hashed(value: Any, stack: bool = False, leavings: bool = False) -> Any:
 class Session(contextlib.ExitStack):
     """A graph, and on demand its chain. A store's lock is held from the first write until the chain is built.
 
-    `chain_keys` are the chain options that the user gave, which a finished store must agree with.
+    `chain_keys` are the chain options that the user gave, which a finished store must agree with. With `like`, the
+    graph must have the vertices of that chain, whose options are the defaults. Once the chain is there, `reuse` says
+    how much of that one it has.
     """
 
     def __init__(
@@ -108,14 +128,24 @@ class Session(contextlib.ExitStack):
         chain_keys: Mapping[str, Any],
         workspace: Workspace,
         fresh: bool = False,
+        like: Factorized | None = None,
     ) -> None:
         super().__init__()
-        self.graph_options, self._chain_keys, self._fresh = graph_options, chain_keys, fresh
+        if like and chain_keys.get("preset") in (None, like.options.preset):
+            stated = {key: value for key, value in chain_keys.items() if value is not None}
+            chain_keys = like.options.model_dump(exclude={"keep_levels"}) | stated
+        self.graph_options = graph_options
+        self.reuse = ""
+        self._chain_keys = chain_keys
+        self._fresh = fresh
+        self._like = like
         self.options = check(ChainOptions, chain_keys)
         self.source = None if isinstance(source, str) else source
         if isinstance(source, str):
             if store is not None and os.path.abspath(store) != os.path.abspath(source):
                 raise InputError(f"{source} is a store already, so it takes no other store ({store})")
+            if like:
+                raise InputError(f"{source} is a store, which has its chain already; give the graph itself")
             if fresh:
                 raise InputError(f"--fresh would delete {source}, and there is no graph to build it again from")
             store = source
@@ -140,6 +170,11 @@ class Session(contextlib.ExitStack):
 
     def _open_graph(self) -> Graph:
         graph = self._stored_graph() if self.source is None else self._ingested(self.source)
+        if self._like and self.source:
+            vertices = Vertices(graph.ids, graph.vertices, self.workspace.arena)
+            if not check_same_vertices(self._like.vertices, vertices, bool(graph.from_matrix), self.source.name):
+                self._like = None
+                self.reuse = "built anew, as the vertices stand in another order"
         self._use_store_for_scratch()
         self.workspace.progress.size(Size(graph.vertices, graph.edges, self.workspace.arena.limit))
         self.workspace.progress.skip(INGEST, 1)
@@ -171,6 +206,11 @@ class Session(contextlib.ExitStack):
                 # A kill came between the last manifest and the tidying.
                 with contextlib.suppress(SchurwalkError):
                     tidy(self.writable().store)
+        elif self._like:
+            graph, factor, self.reuse = updated(self.writable(), graph, self.options, self._like)
+            self._graph = graph
+            self._like = None
+            self.workspace.progress.say(self.reuse)
         elif self.source is not None:
             factor = build(self.writable(), graph, self.options)
         if factor is None:

@@ -2,41 +2,63 @@
 
 import numpy as np
 
-from .support.arrays import Array, EliminatedRows, LevelRows, trimmed
+from .support.arrays import Allocate, Array, EliminatedRows, LevelRows, trimmed
 from .support.jit import kernel
 
 
-def eliminate_exactly(parts: list[LevelRows], vertices: int) -> tuple[EliminatedRows, Array]:
+def eliminate_exactly(parts: list[LevelRows], vertices: int, allocate: Allocate) -> tuple[EliminatedRows, Array]:
     """Rows of the exact factor, and each vertex's place among them.
 
-    A row holds its edges to later places and the ground at the time of its elimination.
+    A row holds its edges to later places and the ground at the time of its elimination. Their sum is its pivot.
     """
-    lengths, neighbour, given = map(
-        np.concatenate, zip(*((np.diff(rows.start), rows.neighbour, rows.weight) for rows in parts), strict=True)
-    )
-    row, place = np.arange(vertices).repeat(lengths), np.arange(vertices + 1, dtype=np.uint32)
+    degrees = np.concatenate([np.diff(rows.start) for rows in parts])
+    row = np.arange(vertices).repeat(degrees)
+    neighbour = np.concatenate([rows.neighbour for rows in parts])
+    weight = np.concatenate([rows.weight for rows in parts])
+
     # Faint vertices go first. Rounding errors gather at a component's last vertex, and must not cross a faint edge.
-    place[np.bincount(row, given, vertices).argsort(kind="stable")] = place[:-1].copy()
-    weight, most = np.zeros((vertices, vertices + 1)), vertices * (vertices + 1) // 2
-    weight[place[row], place[neighbour]] = given
-    found = EliminatedRows(np.zeros(vertices + 1, np.uint32), np.empty(most, np.uint32), np.empty(most))
-    _eliminate(weight, found)
+    faintest_first = np.bincount(row, weight, vertices).argsort(kind="stable")
+    place = np.arange(vertices + 1, dtype=np.uint32)
+    place[faintest_first] = np.arange(vertices)
+
+    # The last column is the ground.
+    dense = allocate((vertices, vertices + 1), np.float64)
+    dense[:] = 0
+    dense[place[row], place[neighbour]] = weight
+    most_entries = vertices * (vertices + 1) // 2
+    found = EliminatedRows(
+        start=np.zeros(vertices + 1, np.uint32),
+        label=allocate(most_entries, np.uint32),
+        weight=allocate(most_entries, np.float64),
+    )
+    _eliminate(dense, found)
     return trimmed(found), place[:-1]
 
 
 @kernel
 def _eliminate(weight: Array, rows: EliminatedRows) -> None:
-    # Pivots are sums of weights, never differences, so they are accurate at any contrast and are exactly
-    # zero at the last vertex of a component without a ground.
-    for v in range(len(weight)):
-        pivot, end = 0.0, np.int64(rows.start[v])
-        for u in range(v + 1, len(weight) + 1):
-            if weight[v, u] > 0:
-                rows.label[end], rows.weight[end] = u, weight[v, u]
-                pivot, end = pivot + weight[v, u], end + 1
-        rows.start[v + 1] = end
-        for u in range(v + 1, len(weight)):
-            if weight[v, u] > 0:
-                share, source, target = weight[v, u] / pivot, weight[v, u + 1 :], weight[u, u + 1 :]
-                for t in range(len(source)):
-                    target[t] += share * source[t]
+    """Gaussian elimination on the upper triangle of a dense matrix of weights.
+
+    Pivots are sums of weights, and never differences. So they are accurate at any contrast, and are exactly zero at
+    the last vertex of a component without a ground.
+    """
+    vertices = len(weight)
+    for vertex in range(vertices):
+        pivot = 0.0
+        end = np.int64(rows.start[vertex])
+        for neighbour in range(vertex + 1, vertices + 1):
+            if weight[vertex, neighbour] != 0:
+                rows.label[end] = neighbour
+                rows.weight[end] = weight[vertex, neighbour]
+                pivot += weight[vertex, neighbour]
+                end += 1
+        rows.start[vertex + 1] = end
+
+        # Each neighbour takes over its share of the vertex's other edges.
+        for neighbour in range(vertex + 1, vertices):
+            if weight[vertex, neighbour] != 0:
+                share = weight[vertex, neighbour] / pivot
+                source = weight[vertex, neighbour + 1 :]
+                target = weight[neighbour, neighbour + 1 :]
+                for other in range(len(source)):
+                    target[other] += share * source[other]

@@ -14,7 +14,7 @@ import scipy.io
 import scipy.sparse as sp
 import scipy.sparse.linalg
 import zarr
-from dense import residuals
+from dense import laplacian, residuals, resistance_matrix
 from jobs import SOUTH, WEST, read_numbers, write_grid
 from locations import ROOT
 from rocks import direct_conductivity, stencil
@@ -112,13 +112,52 @@ def test_images_page(cli, here):
     assert json.loads((here / "rock.json").read_text())["conductivity"][0] == found.found.conductivity
 
 
-def test_worked_examples():
+@pytest.fixture(scope="module")
+def worked():
+    return types.SimpleNamespace(**run_python("docs/examples.md"))
+
+
+def test_the_examples_of_changing_weights_and_statistics(worked):
+    import scipy.optimize
+    import scipy.stats
+
+    best = scipy.optimize.linprog(worked.price, A_eq=worked.incidence, b_eq=worked.supply, bounds=(0, 1))
+    assert worked.cost == pytest.approx(best.fun, abs=1e-3) and worked.flow == pytest.approx(best.x, abs=0.01)
+
+    def resistances(weights):
+        matrix = resistance_matrix(laplacian(400, worked.source, worked.target, weights))
+        return matrix[tuple(np.transpose(worked.probed))]
+
+    change = 1e-5 * worked.conductances * np.random.default_rng(0).standard_normal(len(worked.source))
+    difference = (resistances(worked.conductances + change) - resistances(worked.conductances - change)) / 2
+    assert change @ worked.gradient == pytest.approx(difference, rel=1e-4)
+
+    wet = worked.lake.ravel() > 0
+    cell = np.cumsum(wet) - 1
+    u, v = sp.triu(schurwalk.gallery.grid(worked.lake.shape), 1, "coo").coords
+    prior = laplacian(wet.sum(), *cell[np.array([u, v])[:, wet[u] & wet[v]]]).toarray() + 0.02 * np.eye(wet.sum())
+    precision = worked.precision.ravel()[wet]
+    measured = worked.measured.ravel()[wet]
+    covariance = np.linalg.inv(prior + np.diag(precision))
+    assert worked.mean.ravel()[wet] == pytest.approx(covariance @ (precision * measured), abs=1e-6)
+    assert (np.abs(worked.variance.ravel()[wet] - covariance.diagonal()) < 5 * worked.variance_error.ravel()[wet]).all()
+    scatter = (worked.scenarios - worked.mean[..., None]).reshape(-1, 20)[wet]
+    assert np.mean(scatter**2 / covariance.diagonal()[:, None]) == pytest.approx(1, abs=0.05)
+    seen = precision > 0
+    of_measurements = np.linalg.solve(prior, np.eye(len(prior))[:, seen])[seen] + np.diag(1 / precision[seen])
+    right = scipy.stats.multivariate_normal(cov=of_measurements).logpdf(measured[seen])
+    assert worked.likelihood == pytest.approx(
+        right, abs=2 * (worked.prior.logdet().error + worked.posterior.logdet().error)
+    )
+
+
+def test_worked_examples(worked):
     import networkx as nx
     import skfem
     from skimage.segmentation import random_walker
     from sklearn.cluster import spectral_clustering
 
-    found = types.SimpleNamespace(**run_python("docs/examples.md"))
+    found = worked
     assert found.u == pytest.approx(skfem.solve(found.A, found.b), abs=1e-6) and sp.triu(found.A, 1).max() > 0.1
     cells = np.ravel_multi_index(np.transpose(found.electrodes), found.earth.shape)
     B = np.zeros((found.earth.size, len(found.dipoles)))
@@ -137,10 +176,10 @@ def test_worked_examples():
     )
 
 
-def test_the_clustering_example_on_graphs_of_several_components():
+def test_the_clustering_example_on_graphs_of_several_components(worked):
     from sklearn.metrics import adjusted_rand_score
 
-    found = types.SimpleNamespace(**run_python("docs/examples.md"))
+    found = worked
     moons = found.make_moons(3000, noise=0.09, random_state=0)[1]
     clique = np.ones((30, 30)) - np.eye(30)
     for affinity, right in [

@@ -19,6 +19,7 @@ _RESUME = (
 
 _quiet = click.option("-q", "--quiet", is_flag=True, help="No progress; warnings and errors only.")
 _fresh = click.option("--fresh", is_flag=True, help="Delete the stored chain and build it again.")
+_like = click.option("--like", metavar="STORE", help="A chain on the same vertices, to keep as much of as pays.")
 _settings = click.option(
     "--set",
     "settings",
@@ -38,6 +39,8 @@ def _one_task_options(function: Callable[..., Any], sections: Sequence[str] = tu
         for name, (placeholder, text) in reversed(FLAGS[section].items()):
             function = click.option(f"--{name.replace('_', '-')}", metavar=placeholder, help=text)(function)
     store = click.option("--store", metavar="DIR", help="Keep the chain in this folder or URL, to resume and to reuse.")
+    if "graph" in sections:
+        function = _like(function)
     return store(_fresh(_quiet(function)))
 
 
@@ -57,7 +60,7 @@ def _run(workflow: Any, settings: Sequence[str], fresh: bool, quiet: bool) -> No
 
 def _run_one(graph: str, options: dict[str, Any], **task: dict[str, Any]) -> None:
     workflow: dict[str, Any] = {
-        section: _given({name: options[name] for name in flags}) for section, flags in FLAGS.items()
+        section: _given({name: options.get(name) for name in flags}) for section, flags in FLAGS.items()
     }
     if (
         re.fullmatch(r"-?[\d.]*\d\.?(e[-+]?\d+)?", options["ground"] or "", re.IGNORECASE)
@@ -65,7 +68,9 @@ def _run_one(graph: str, options: dict[str, Any], **task: dict[str, Any]) -> Non
     ):
         workflow["graph"]["ground"] = float(options["ground"])
     text = {name: options[name] for name in ("encoding", "decimal")}
-    workflow["graph"]["path"], workflow["store"] = graph, options["store"]
+    workflow["graph"]["path"] = graph
+    workflow["store"] = options["store"]
+    workflow["like"] = options["like"]
     workflow["tasks"] = [{kind: _given(keys | text)} for kind, keys in task.items()]
     _run(workflow, (), options["fresh"], options["quiet"])
 
@@ -230,13 +235,61 @@ def schur(graph: str, terminals: str, **options: Any) -> None:
 @click.argument("graph")
 @click.option("-k", "k", required=True, metavar="N", help="How many eigenpairs.")
 @click.option("--normalized", is_flag=True, help="Those of D^-1/2 L D^-1/2.")
+@click.option(
+    "--mass", metavar="FILE", help="M in A v = lambda M v: a value for each vertex, or a .mtx or .npz matrix."
+)
 @_out("The vectors: .npy, .zarr, a table with ids, or a raster. The values go to OUT.report.json.")
 @click.option("--rtol", metavar="NUMBER", help="Bound on each residual, over the largest value. [default: 1e-6]")
 @click.option("--maxiter", metavar="N", help="The most iterations. [default: 2000]")
 @_one_task_options
 def eigenvectors(graph: str, **options: Any) -> None:
     """The least eigenpairs of GRAPH beyond its null space."""
-    _run_one(graph, options, eigenvectors={key: options[key] for key in ("k", "normalized", "out", "rtol", "maxiter")})
+    keys = "k", "normalized", "mass", "out", "rtol", "maxiter"
+    _run_one(graph, options, eigenvectors={key: options[key] for key in keys})
+
+
+@main.command()
+@click.argument("graph")
+@click.option("--probes", metavar="N", help="How many random vectors to average over. [default: 16]")
+@click.option("-o", "--out", metavar="FILE.json", help="The value and its error, which are also printed.")
+@_one_task_options
+def logdet(graph: str, **options: Any) -> None:
+    """The logarithm of the determinant of GRAPH, with its standard error.
+
+    One vertex of each component without a ground is left out. --seed is that of the probes, and not of the chain.
+    """
+    seed = options.pop("seed")
+    _run_one(graph, options, logdet={"probes": options["probes"], "out": options["out"], "seed": seed})
+
+
+@main.command()
+@click.argument("graph")
+@click.option("-k", "k", required=True, metavar="N", help="How many vectors.")
+@_out("The vectors: .npy, .zarr, a table with ids, or a raster.")
+@_rtol
+@_one_task_options
+def sample(graph: str, **options: Any) -> None:
+    """Draw Gaussian vectors whose covariance is the inverse of GRAPH's matrix.
+
+    --seed is that of the vectors, and not of the chain.
+    """
+    seed = options.pop("seed")
+    _run_one(graph, options, sample={key: options[key] for key in ("k", "out", "rtol")} | {"seed": seed})
+
+
+@main.command()
+@click.argument("graph")
+@click.option("--samples", metavar="N", help="How many solves to average over. [default: 256]")
+@_out("The variances: .npy, .zarr, a raster, or a table with ids, which has their standard errors too.")
+@click.option("--errors", metavar="FILE", help="Likewise, the standard errors.")
+@_one_task_options
+def variances(graph: str, **options: Any) -> None:
+    """The diagonal of the inverse of GRAPH's matrix, with each entry's standard error.
+
+    --seed is that of the samples, and not of the chain.
+    """
+    seed = options.pop("seed")
+    _run_one(graph, options, variances={key: options[key] for key in ("samples", "out", "errors")} | {"seed": seed})
 
 
 @main.command()

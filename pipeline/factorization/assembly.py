@@ -86,7 +86,7 @@ def assemble(workspace: Workspace, graph: Graph, settings: LevelSettings, rounds
 
 
 def _last_level(store: Store, last: Level, offset: int, dtype: str) -> tuple[RowGroup, PivotSummary, ArraySet]:
-    eliminated, place = eliminate_exactly([rows for rows, _ in last.rows()], last.vertices)
+    eliminated, place = eliminate_exactly([rows for rows, _ in last.rows()], last.vertices, store.arena.allocate)
     order = np.arange(last.vertices, dtype=np.uint32)
     rows = kernels.factor_rows(eliminated, order, order, 0, dtype, False, store.arena.allocate)
     summary = PivotSummary.of(rows.pivot, kernels.reach(rows, last.vertices))

@@ -23,34 +23,42 @@ from .assembly import assemble
 from .early_stop import diagonal_factor
 from .kept_levels import KeptLevels
 from .local.sharing import SharedRound
-from .order.partitions import partitions_of
+from .order.partitions import Partitions, partitions_of
 from .rounds import Eliminator
 from .settings import LevelSettings
 from .splitting import Sketch, Splitter, subsampled
 
 # Leverage scores need only be right within a constant factor.
 _SKETCH_ERROR = 1e-2
-FINISHED_STAGES = "input", "factor", "levels", "last-solve", "sample", "axis-0", "axis-1", "axis-2"
-_AFTER_PROBE = "order", "leverage", "sketch", "split", "round"
+FINISHED_STAGES = "input", "factor", "levels", "last-solve", "logdet", "sample", "axis-0", "axis-1", "axis-2"
+_AFTER_ORDER = "leverage", "sketch", "split", "round"
 
 
-def build(workspace: Workspace, graph: Graph, options: ChainOptions, shared: SharedRound | None = None) -> Factor:
-    """The chain of a graph. Whatever the workspace's store has of it is not built again."""
+def build(
+    workspace: Workspace,
+    graph: Graph,
+    options: ChainOptions,
+    shared: SharedRound | None = None,
+    ordered: Partitions | None = None,
+) -> Factor:
+    """The chain of a graph, whose rows may be `ordered` already. What the store has of it is not built again."""
     units = costs.builds_with_copies(LevelSettings.of(options, graph).copies)
     if stored := workspace.store.read("factor", Factor):
         workspace.progress.skip(BUILD, units)
         return stored
     with workspace.progress.working(BUILD, units):
-        return _build(workspace, graph, options, shared)
+        return _build(workspace, graph, options, shared, ordered)
 
 
-def _build(workspace: Workspace, graph: Graph, options: ChainOptions, shared: SharedRound | None) -> Factor:
+def _build(
+    workspace: Workspace, graph: Graph, options: ChainOptions, shared: SharedRound | None, ordered: Partitions | None
+) -> Factor:
     store = workspace.store
     progress = workspace.progress
     # Rows go into `factor` long before its manifest does. Without this mark, that would look like damage.
     store.commit("building", {})
     factor, mine = None, workspace.under("factor")
-    if options.stop_early and not any(stage.startswith(_AFTER_PROBE) for stage in store.stages()):
+    if options.stop_early and not (ordered or "order" in store.stages() or has_levels(store)):
         # This ends at once on a graph that needs levels. Any other is likely to need no more than this.
         with progress.stage("probe"), progress.part(BUILD, share=0, rest=costs.PROBING):
             if factor := diagonal_factor(mine, graph, options.seed):
@@ -58,7 +66,7 @@ def _build(workspace: Workspace, graph: Graph, options: ChainOptions, shared: Sh
     if factor is None:
         settings = LevelSettings.of(options, graph)
         eliminator = Eliminator(workspace, settings, options.last_level, chain=True, shared=shared)
-        rounds, last = eliminator.run(partial(splitter_of, workspace, graph, settings))
+        rounds, last = eliminator.run(partial(splitter_of, workspace, graph, settings, ordered=ordered))
         with progress.stage("assembly"), progress.part(BUILD, costs.ASSEMBLY, rest=0):
             if names := eliminator.keep(len(rounds), last, None):
                 store.commit("levels", KeptLevels([*(found for done in rounds for found in done.kept_levels), names]))
@@ -68,11 +76,21 @@ def _build(workspace: Workspace, graph: Graph, options: ChainOptions, shared: Sh
                 factor = replace(
                     factor, smallest=workspace.runner.call("probe", partial(least_eigenvalue, operators, options.seed))
                 )
-    with progress.stage("assembly"):
-        store.commit("factor", factor)
-        tidy(store)
+    finish(workspace, factor)
     progress.say(f"assembled: {plural(len(factor.levels), 'level')}, {factor.entries:,} entries")
     return factor
+
+
+def has_levels(store: Store) -> bool:
+    """Whether an unfinished build has got further than the ordering."""
+    return any(stage.startswith(_AFTER_ORDER) for stage in store.stages())
+
+
+def finish(workspace: Workspace, factor: Factor) -> None:
+    """Make the factor that of the store."""
+    with workspace.progress.stage("assembly"):
+        workspace.store.commit("factor", factor)
+        tidy(workspace.store)
 
 
 def tidy(store: Store) -> None:
@@ -82,14 +100,20 @@ def tidy(store: Store) -> None:
             store.remove(stage)
 
 
-def splitter_of(workspace: Workspace, graph: Graph, settings: LevelSettings, kept: Array | None = None) -> Splitter:
+def splitter_of(
+    workspace: Workspace,
+    graph: Graph,
+    settings: LevelSettings,
+    kept: Array | None = None,
+    ordered: Partitions | None = None,
+) -> Splitter:
     found = (
         _leverage_sketch(workspace, graph, settings)
         if settings.options.split == "leverage" and not graph.signed
         else None
     )
     terminals = np.empty(0, np.int64) if kept is None else kept
-    partitions = partitions_of(workspace, graph, settings)
+    partitions = ordered or partitions_of(workspace, graph, settings)
     if settings.is_large:
         # The first round's tasks are the largest, and each reads its rows only once.
         for rows in (*graph.parts, *partitions.parts, graph.per_vertex):

@@ -135,6 +135,7 @@ def _graph(
         edges=sum(found.part.length("weight") for found in rows) // 2,
         components=components.number - (outline.ids.joined.length("row") if outline.ids.joined else 0),
         given=outline.given,
+        from_matrix=outline.from_matrix or None,
         bounds=outline.bounds,
         parts=[found.part for found in rows],
         per_vertex=by_vertex,

@@ -5,6 +5,7 @@ rounds are its *tail*. The tails together make the *coarse* graph, whose vertice
 later rounds eliminate them.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from ..stages.assemble import Renumbered
 from ..stages.support.arrays import Array, FactorRows, LevelInfo
 from ..store.arrays import ArraySet
+from .graph import Graph
 
 _SUFFIXES = "_start", "", "_weight"
 
@@ -59,6 +61,22 @@ class FactorPart:
 
 
 @dataclass(frozen=True)
+class Basis:
+    """The graph that a factor was sampled from, as `Graph` has it, and the factor's `reach` and `heaviest` then."""
+
+    bounds: list[int]
+    parts: list[ArraySet]
+    per_vertex: ArraySet
+    scale: float
+    reach: float
+    heaviest: float
+
+    @classmethod
+    def of(cls, graph: Graph, factor: "Factor") -> "Basis":
+        return cls(graph.bounds, graph.parts, graph.per_vertex, graph.scale, factor.reach, factor.heaviest)
+
+
+@dataclass(frozen=True)
 class Factor:
     """Each of the coarse `rounds` is a list of groups that do not touch.
 
@@ -68,6 +86,9 @@ class Factor:
     The last level is `exact`, or else only a diagonal. `repaired` counts the fragments that sampling cut off. No
     resistance within the factor is above `reach`, and no pivot above `heaviest`. `smallest` is the least eigenvalue of
     the preconditioned Laplacian, if it was measured.
+
+    A factor that an update has kept for other weights has a `basis`. Its `smallest` is then the most by which any
+    weight has fallen since.
     """
 
     levels: list[LevelInfo]
@@ -79,6 +100,12 @@ class Factor:
     reach: float
     heaviest: float
     smallest: float | None = None
+    basis: Basis | None = None
+
+    @property
+    def local_bounds(self) -> list[int]:
+        """Where each of the `parts` begins, and where the last ends."""
+        return list(itertools.accumulate((part.vertex.length("position") for part in self.parts), initial=0))
 
     @property
     def groups(self) -> list[RowGroup]:

@@ -73,7 +73,8 @@ class Graph:
     entries per partition, and `largest` the most that later rounds may join. Format 1 has neither that nor `decades`.
     With fixed vertices, `grounds` says what other grounds there are: none, positive or mixed. `fixed_empty` is set if
     the key `fixed` was given, but lists no vertex. `couplings` are the edges from free vertices to fixed ones, and
-    `ties` those between fixed ones. Formats 1 and 2 have neither `ties` nor a `budget`.
+    `ties` those between fixed ones. Formats 1 and 2 have neither `ties` nor a `budget`, and do not say whether the
+    graph came `from_matrix`.
     """
 
     vertices: int
@@ -97,6 +98,7 @@ class Graph:
     fixed_empty: bool | None = None
     budget: int | None = None
     ties: list[ArraySet] | None = None
+    from_matrix: bool | None = None
 
     @property
     def nominal_budget(self) -> int:

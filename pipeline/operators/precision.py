@@ -14,7 +14,7 @@ from .operators import Operators
 
 # Rounding in float32 adds an error whose energy is about 1e-14 times the contrast, which is the heaviest pivot times
 # the largest resistance. The textbook iteration bears more of that than the split one, whose residual drifts by it.
-_FLOAT32_CONTRAST = 1e13
+FLOAT32_CONTRAST = 1e13
 _INT16_CONTRAST = 1e8
 # Above this mean degree, a product with float64 is the quicker one, and rounding would cost a diagonal iterations.
 _DENSE_DEGREE = 64
@@ -69,4 +69,4 @@ def precision_with(vertices: int, nominal_budget: int, contrast: float) -> Preci
     """For an iteration on so many vertices."""
     if is_large(vertices, nominal_budget) and contrast <= _INT16_CONTRAST:
         return INT16
-    return FLOAT32 if contrast <= _FLOAT32_CONTRAST else FLOAT64
+    return FLOAT32 if contrast <= FLOAT32_CONTRAST else FLOAT64

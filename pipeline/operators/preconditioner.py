@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.threads import for_each
 from ..stages.support.arrays import NO_INDEX, Array
-from ..stages.vectors import blocks
+from ..stages.vectors import blocks, probes
 from ..stages.vectors.lanes import lanes_of
 from .exact_levels import ExactLevels
 from .matrix import Inlet, Outlet
@@ -39,6 +40,12 @@ class Preconditioner:
         return cls(operators, Substitution(operators, width, np.float64, series), resident)
 
     @classmethod
+    def symmetric(cls, operators: Operators, width: int, resident: float) -> "Preconditioner":
+        """One whose halves are each other's transposes, as `draw` needs."""
+        series = JacobiSeries.symmetric(operators.steps)
+        return cls(operators, Substitution(operators, width, np.float64, series), resident)
+
+    @classmethod
     def conserving(cls, operators: Operators, width: int, resident: float) -> "Preconditioner":
         """One that loses no current. A row of its currents has a high part for each column, and then a low part."""
         return cls(operators, ConservingSubstitution(operators, width), resident)
@@ -67,6 +74,20 @@ class Preconditioner:
 
         energy = self._factor.forward(supply_reduced, self._split, self._exact_levels, *reads)
         return energy + exact_energies.total()[0]
+
+    def draw(self, seed: np.uint64, first_column: int) -> None:
+        """In the place of `forward`, draw random signs. `backward` then gives potentials with the covariance W."""
+        segments = [
+            (vector, index) for vector in (self._split, self._exact_split) for index in range(len(vector.lengths))
+        ]
+
+        def draw_segment(number: int) -> None:
+            vector, index = segments[number]
+            rows = vector.blank(index)
+            probes.draw_signs(seed, number, first_column, rows)
+            vector.write(index, rows)
+
+        for_each(draw_segment, range(len(segments)), self._operators.threads)
 
     def backward(self, use: Callable[[Partition, Array], Any], *reads: Prefetchable) -> None:
         """`use` gets each partition's potentials, followed by those of its halo."""

@@ -63,6 +63,12 @@ class JacobiSeries(NamedTuple):
         coefficients = [math.comb(2 * power, power) / 4**power for power in range(steps + 1)]
         return cls(coefficients, coefficients)
 
+    @classmethod
+    def triangular(cls, steps: int) -> "JacobiSeries":
+        """Neither half applies Z to the level's own values. The determinant is then the product of the pivots."""
+        coefficients = [1.0] + [0.0] * steps
+        return cls(coefficients, coefficients)
+
 
 class Substitution:
     """On blocks of `width` columns, in ordinary arithmetic of the precision `dtype`.

@@ -41,7 +41,7 @@ class Protected:
         target = _canonical(out)
         for path in [*self.inputs, *filter(None, [self.store])]:
             other = _canonical(path)
-            if other == target or _same_file(out, path):
+            if is_same_place(out, path):
                 raise InputError(f"{out} is both an output and another file of this run; choose another name")
             if _below(other, target) or _below(other, target + UNFINISHED) or other == target + UNFINISHED:
                 raise InputError(f"writing {out} would remove {path}, which this run needs; choose another name")
@@ -58,6 +58,11 @@ class Protected:
         """Whether `path` is an input, or has the name of a side file of one."""
         names = [name for given in self.inputs for kind in side_files(given) for name in kind]
         return _canonical(path) in map(_canonical, [*self.inputs, *names])
+
+
+def is_same_place(one: str, other: str) -> bool:
+    """Whether two paths or URLs name one file or folder."""
+    return _canonical(one) == _canonical(other) or _same_file(one, other)
 
 
 def _file_behind(given: Any) -> str | None:

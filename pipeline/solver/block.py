@@ -1,5 +1,6 @@
 """One block of right-hand sides, from its source to its sink."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from ..columns.translation import Translation
 from ..operators.layout import BlockLayout
 from ..operators.operators import Operators
 from ..operators.precision import FLOAT64, Precision, precision_of
+from ..operators.vectors import Vector
 from ..runtime.budget import is_large
 from ..runtime.progress import Iterated, Progress
 from ..stages.support.arrays import Array
@@ -45,6 +47,8 @@ class Job(NamedTuple):
     fixed_values: Array | None = None
     # Where the block may save its progress.
     checkpoints: CheckpointPlace | None = None
+    # What looks at b and x before x goes to the sink, while both are in the solve's own order and units.
+    inspect: Callable[[LoadedSides, Vector], None] | None = None
 
 
 class Solved(NamedTuple):
@@ -88,6 +92,8 @@ def solve_block(
         converged = refinement.converged()
         x = refinement.solution.x
         frames = save_frames(job.frames, operators, x, b.to_users()[: len(columns)]) if job.frames else []
+        if job.inspect:
+            job.inspect(b, x)
         largest = b.unload(x, sink)
     # Undoing the scaling can overflow, or lose the digits.
     lost = ~np.isfinite(largest) | ((largest < _UNDERFLOW) & (b.size != 0))

@@ -1,4 +1,4 @@
-"""The eigenproblem L y = λ B y of a graph, with a diagonal B, and what its methods have in common."""
+"""The eigenproblem L y = λ B y of a graph, and what its methods have in common."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..model.graph import AsGiven, Graph
-from ..model.vertices import Vertices
+from ..model.graph import Graph
 from ..runtime.slicing import slices
 from ..stages.graphs.symmetrize import row_sums
 from ..stages.support.arrays import Array
+from .mass import Mass
 
 # Rounding a vector to float64, and multiplying it, leaves a residual of a few epsilons of the diagonal's share.
 _ROUNDING = 4 * float(np.finfo(np.float64).eps)
@@ -19,40 +19,34 @@ _TEMPORARY = 1 << 18
 
 
 class Residuals(NamedTuple):
-    """For each pair, ‖L y − λ B y‖ in the norm of B⁻¹, and how much of such a norm rounding can make or hide."""
+    """For each pair, ‖L y − λ B y‖ in the norm of B's inverse diagonal, and how much rounding can make or hide."""
 
     norm: Array
     rounding: Array
 
 
-class Eigenproblem:
-    """The users' eigenvectors are √B y. `mass` is B's diagonal: ones, or the degrees if it is `normalized`.
+def check_symmetric(graph: Graph) -> None:
+    if graph.given and not graph.given.symmetric:
+        raise InputError(f"eigenvectors need a symmetric matrix of one sign, but {graph.recognised}")
 
-    A row of mass 0 is no unknown, and is 0 in every vector. `rank` counts the eigenvalues beyond the null space.
+
+class Eigenproblem:
+    """`mass` is B. A row whose mass is 0 is no unknown, and is 0 in every vector.
+
+    `rank` counts the eigenvalues beyond the null space.
     """
 
-    def __init__(self, graph: Graph, vertices: Vertices, normalized: bool) -> None:
-        given = graph.given or AsGiven()
-        if not given.symmetric:
-            raise InputError(f"eigenvectors need a symmetric matrix of one sign, but {graph.recognised}")
+    def __init__(self, graph: Graph, mass: Mass) -> None:
         self.graph = graph
-        self.arena = vertices.arena
-        self.mass = self.arena.allocate(graph.vertices, np.float64)
-        if normalized:
-            # Scaled as the solver scales L, so that no product overflows.
-            for span, _, diagonal in self._partitions():
-                self.mass[span] = diagonal * graph.scale
-        else:
-            for span in graph.spans:
-                self.mass[span] = given.right(span) ** 2 * vertices.members(span)
-        if graph.fixed:
-            self.mass[graph.fixed["row"]] = 0
+        self.arena = mass.arena
+        self.mass = mass
         # The mass of each component without a ground, whose constants are the null space, and else 0.
         self._floating_mass = self.arena.zeros(len(graph.share), np.float64)
         for span in graph.spans:
-            np.add.at(self._floating_mass, graph.per_vertex.read("component", span.start, span.stop), self.mass[span])
+            component = graph.per_vertex.read("component", span.start, span.stop)
+            np.add.at(self._floating_mass, component, mass.row_sums[span])
         self._floating_mass[graph.share == 0] = 0
-        self.rank = int(np.count_nonzero(self.mass)) - int(np.count_nonzero(self._floating_mass))
+        self.rank = int(np.count_nonzero(mass.diagonal)) - int(np.count_nonzero(self._floating_mass))
 
     def stretches(self, columns: int) -> Iterator[slice]:
         """Runs of rows, so short that temporaries of so many columns are small."""
@@ -61,8 +55,9 @@ class Eigenproblem:
     def inner_products(self, left: Array, right: Array) -> Array:
         """leftᵀ B right."""
         sums = np.zeros((left.shape[1], right.shape[1]))
+        weighted = self.mass.times(right)
         for span in self.stretches(max(sums.shape)):
-            sums += (left[span] * self.mass[span, None]).T @ right[span]
+            sums += left[span].T @ weighted(span)
         return sums
 
     def reorder(self, vectors: Array, order: Array) -> None:
@@ -74,7 +69,7 @@ class Eigenproblem:
         """The largest eigenvalue, within a factor of 2."""
         largest = 0.0
         for span, _, diagonal in self._partitions():
-            mass = self.mass[span]
+            mass = self.mass.diagonal[span]
             largest = max(largest, float((diagonal[mass > 0] / mass[mass > 0]).max(initial=0)))
         return largest
 
@@ -84,11 +79,11 @@ class Eigenproblem:
         for column in vectors.T:
             means = self.arena.zeros(len(self._floating_mass), np.float64)
             for span in self.stretches(1):
-                np.add.at(means, component[span], self.mass[span] * column[span])
+                np.add.at(means, component[span], self.mass.row_sums[span] * column[span])
             np.divide(means, self._floating_mass, out=means, where=self._floating_mass > 0)
             means[self._floating_mass == 0] = 0
             for span in self.stretches(1):
-                column[span] = np.where(self.mass[span] > 0, column[span] - means[component[span]], 0)
+                column[span] = np.where(self.mass.diagonal[span] > 0, column[span] - means[component[span]], 0)
 
     def residuals(self, values: Array, vectors: Array) -> Residuals:
         """Of B-normalised vectors, by one pass over the graph."""
@@ -96,12 +91,13 @@ class Eigenproblem:
         unit = self.graph.scale
         squares = np.zeros(len(values))
         diagonal_squares = np.zeros(len(values))
+        weighted = self.mass.times(vectors)
         for span, weights, diagonal in self._partitions():
             for part in slices(len(diagonal), max(1, _TEMPORARY // len(values))):
                 rows = slice(span.start + part.start, span.start + part.stop)
-                mass = self.mass[rows, None]
+                mass = self.mass.diagonal[rows, None]
                 own = diagonal[part, None] * vectors[rows]
-                residual = own - weights[part] @ vectors - mass * values * vectors[rows]
+                residual = own - weights[part] @ vectors - values * weighted(rows)
                 factor = np.divide(unit, np.sqrt(mass), out=np.zeros_like(mass), where=mass > 0)
                 squares += np.square(factor * residual).sum(axis=0)
                 diagonal_squares += np.square(factor * own).sum(axis=0)
@@ -111,8 +107,8 @@ class Eigenproblem:
         """The least values by LAPACK, which is faster where a large share of them is wanted. Fills in `vectors`."""
         import scipy.linalg
 
-        unknown = self.mass > 0
-        root = np.sqrt(self.mass[unknown])
+        unknown = self.mass.diagonal > 0
+        root = np.sqrt(self.mass.diagonal[unknown])
         place = np.cumsum(unknown) - 1
         matrix = self.arena.zeros((len(root), len(root)), np.float64)
         for span, weights, diagonal in self._partitions():
@@ -125,18 +121,33 @@ class Eigenproblem:
         # Rounding could mix the null space with the faintest vectors, so it is moved above all the others.
         component = self.graph.component[unknown]
         floating = self._floating_mass[component]
-        null = np.divide(root, np.sqrt(floating), out=np.zeros_like(root), where=floating > 0)
-        above = 2 * max(np.abs(row).sum() for row in matrix)
+        null = np.divide(
+            self.mass.row_sums[unknown] / root, np.sqrt(floating), out=np.zeros_like(root), where=floating > 0
+        )
+        above = 2 * max(np.abs(row).sum() for row in matrix) / self.mass.least
         for span in slices(len(root), max(1, _TEMPORARY // len(root))):
             matrix[span] += above * np.where(component[span, None] == component, null[span, None] * null, 0)
         # Bisection finds some values faster than divide and conquer finds all, up to about an eighth of them.
-        method: dict[str, Any] = {"subset_by_index": (0, count - 1)} if 8 * count < len(root) else {"driver": "evd"}
+        method: dict[str, Any] = {"driver": "gvd" if self.mass.entries else "evd"}
+        if 8 * count < len(root):
+            method = {"subset_by_index": (0, count - 1)}
+        if self.mass.entries:
+            method |= {"b": self._dense_mass(place, root).T, "overwrite_b": True}
         values, found = scipy.linalg.eigh(matrix.T, overwrite_a=True, check_finite=False, **method)
         found = found[:, :count]
         found /= root[:, None]
         vectors[~unknown] = 0
         vectors[unknown] = found
         return values[:count]
+
+    def _dense_mass(self, place: Array, root: Array) -> Array:
+        """A consistent B, with each row in its `place`, and over the `root` of its diagonal on both sides."""
+        matrix = self.arena.zeros((len(root), len(root)), np.float64)
+        for batch in self.mass.entries:
+            np.add.at(matrix, (place[batch.read("row")], place[batch.read("column")]), batch.read("value"))
+        matrix /= root
+        matrix /= root[:, None]
+        return matrix
 
     def _partitions(self) -> Iterator[tuple[slice, Any, Array]]:
         """Each partition's rows, their weights as a SciPy array, and their diagonal."""

@@ -8,13 +8,13 @@ so the pairs are locked one scale after the other, and later steps are kept orth
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..columns.streams import Gather, Source
 from ..options import SolveOptions
+from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..stages.support.bits import EIGEN, stream
 from .batch import outcomes_of, solve_columns
@@ -29,6 +29,8 @@ _PATIENCE = 8
 _DROWNED = 1e-7
 # Locking a pair with a larger error than this would only mislead the later ones.
 _SOME_DIGITS = 1e-2
+# So many rows of a block make a temporary of 2 MB.
+_FEW_ROWS = 1 << 14
 
 
 class Refined(NamedTuple):
@@ -115,11 +117,11 @@ def _step(factorized: Factorized, problem: Eigenproblem, locked: Array, x: Array
     for span in problem.stretches(x.shape[1]):
         before = x[span] @ rotation
         after = y[span] @ rotation / inverse_values
-        squares += problem.mass[span] @ np.square(after - before)
+        squares += problem.mass.diagonal[span] @ np.square(after - before)
         x[span] = np.where(clear, after, before)
     return _Step(
         values=np.where(inverse_values > 0, 1 / inverse_values, 0),
-        distance=np.where(clear, np.sqrt(squares), np.inf),
+        distance=np.where(clear, np.sqrt(squares * problem.mass.largest), np.inf),
         noise=solver_errors @ np.abs(rotation) / np.abs(inverse_values),
     )
 
@@ -128,18 +130,21 @@ def _inverse_times(factorized: Factorized, problem: Eigenproblem, x: Array) -> t
     """L⁺ B x, and for each column a bound on the B-norm of its error."""
     y = problem.arena.allocate(x.shape, np.float64)
 
-    def fill(columns: range, rows: slice, block: Array) -> None:
-        np.multiply(x[rows, columns.start : columns.stop], problem.mass[rows, None], out=block)
-
     def job(columns: range) -> Job:
-        return Job(Source(partial(fill, columns)), Gather(y[:, columns.start : columns.stop]))
+        weighted = problem.mass.times(x[:, columns.start : columns.stop])
+
+        def fill(rows: slice, block: Array) -> None:
+            for span in slices(len(block), _FEW_ROWS):
+                block[span] = weighted(slice(rows.start + span.start, rows.start + span.stop))
+
+        return Job(Source(fill), Gather(y[:, columns.start : columns.stop]))
 
     goal = replace(factorized.goal(_SOLVES), strict=False)
     solved = solve_columns(factorized.workspace.local(), factorized.operators, goal, range(x.shape[1]), job)
     relative = np.array([outcome.max_error if goal.trusted else np.inf for outcome in outcomes_of(solved)])
     peaks = np.maximum(y.max(axis=0), -y.min(axis=0))
     problem.remove_null_space(y)
-    return y, relative * peaks * np.sqrt(problem.mass.sum())
+    return y, relative * peaks * np.sqrt(problem.mass.diagonal.sum() * problem.mass.largest)
 
 
 def make_orthogonal(problem: Eigenproblem, vectors: Array, refined: int, doubtful: Array) -> None:

@@ -1,8 +1,8 @@
-"""The least eigenpairs of L y = λ B y, for a diagonal B, by Knyazev's LOBPCG with the chain as its preconditioner.
+"""The least eigenpairs of L y = λ B y, by Knyazev's LOBPCG with the chain as its preconditioner.
 
 Each step takes the best vectors in the span of the last ones (X), their last change (P), and their preconditioned
-residuals (W). X and P stay B-orthonormal, as Hetmaniuk and Lehoucq keep them. Each of the three, and L times each, is
-some panels of columns.
+residuals (W). X and P stay B-orthonormal, as Hetmaniuk and Lehoucq keep them. Each of the three is some panels of
+columns, and so are L times each and D⁻¹B times each, where D is B's diagonal. For a diagonal B, the last are the first.
 """
 
 import itertools
@@ -14,7 +14,6 @@ import numpy as np
 
 from ..columns.streams import Gather
 from ..columns.transfer import Transfer
-from ..columns.units import masses_of
 from ..operators.layout import WIDTHS
 from ..operators.operators import Operators
 from ..operators.partitions import Partition
@@ -22,7 +21,9 @@ from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..stages.support.bits import EIGEN, stream
 from ..stages.vectors import panels as kernels
+from .mass import Mass
 from .panels import Panels, PanelSpace
+from .snapshots import Snapshots
 
 # Columns beyond those that are wanted make up for a small gap after the last.
 _GUARDS = 4
@@ -43,9 +44,9 @@ def guard_count(wanted: int) -> int:
 
 
 class Lobpcg:
-    """`mass` gives B by the rows of the input. Where it is 0, the vectors are too. None stands for the identity."""
+    """For the `count` least pairs. Where the `mass` is 0, the vectors are too."""
 
-    def __init__(self, operators: Operators, count: int, mass: Callable[[slice], Array] | None, seed: int) -> None:
+    def __init__(self, operators: Operators, count: int, mass: Mass, seed: int) -> None:
         columns = count + guard_count(count)
         panel_count = math.ceil(columns / WIDTHS[0])
         self._operators = operators
@@ -53,22 +54,38 @@ class Lobpcg:
         self._seed = seed
         self._step = 0
         self._width = 4 * math.ceil(columns / panel_count / 4)
-        masses = masses_of(operators, mass) if mass else None
-        self._space = PanelSpace(operators, self._width, 6 * panel_count, masses)
+        self._space = PanelSpace(operators, self._width, (9 if mass.entries else 6) * panel_count, mass)
         # The first are used most, and are the likeliest to be in memory.
         panels = iter(self._space.panels)
-        self._w, self._lw, self._x, self._lx, self._p, self._lp = (
-            list(itertools.islice(panels, panel_count)) for _ in range(6)
+        self._w, self._lw, self._x, self._lx, self._p, self._lp, bw, bx, bp = (
+            list(itertools.islice(panels, panel_count)) for _ in range(9)
         )
+        self._bw = bw or self._w
+        self._bx = bx or self._x
+        self._bp = bp or self._p
 
-    def run(self, rtol: float, maxiter: int, report: Callable[[int, float], None]) -> tuple[Array, int]:
-        """Iterate until the residuals are `rtol` of the largest value. Returns the values, and the steps taken."""
-        every_column = np.ones(len(self._x) * self._width, bool)
-        self._operators.sweep(partial(self._draw_residuals, every_column))
-        best = np.inf
-        waited = 0
-        for step in itertools.count(1):
-            self._step = step
+    def run(
+        self, rtol: float, maxiter: int, report: Callable[[int, float], None], snapshots: Snapshots
+    ) -> tuple[Array, int]:
+        """Iterate until the residuals are `rtol` of the largest value. Returns the values, and the steps taken.
+
+        Before a refresh, X and P are all that matters, so that is where a snapshot is made and resumed.
+        """
+        lasting = {f"panel-{at}": panel for at, panel in enumerate(self._x + self._p)}
+        if saved := snapshots.restore(lasting):
+            self._step = int(saved["step"].item())
+            best = saved["best"].item()
+            waited = int(saved["waited"].item())
+            values, residual = self._refresh()
+            is_done = residual.max() <= rtol
+        else:
+            every_column = np.ones(len(self._x) * self._width, bool)
+            self._operators.sweep(partial(self._draw_residuals, every_column))
+            best = np.inf
+            waited = 0
+            is_done = False
+        while not is_done:
+            self._step += 1
             self._find_search_directions()
             values, residual = self._advance()
             if residual.max() < best / 2:
@@ -76,16 +93,15 @@ class Lobpcg:
                 waited = 0
             else:
                 waited += 1
-            hopeless = step >= maxiter or waited > self._patience(values, residual) or np.isnan(values[0])
-            if hopeless or residual.max() <= rtol or step % _REFRESH == 0:
-                for panel in self._w + self._lw:
-                    panel.clear()
-                self._refresh_images()
-                values, residual = self._advance()
-                if hopeless or residual.max() <= rtol:
-                    break
-            report(step, float(residual.max()))
-        return values[: self._count] / self._operators.graph.scale, step
+            hopeless = self._step >= maxiter or waited > self._patience(values, residual) or np.isnan(values[0])
+            if hopeless or residual.max() <= rtol or self._step % _REFRESH == 0:
+                if not hopeless:
+                    numbers = {"step": self._step, "best": best, "waited": waited}
+                    snapshots.save_if_due(lasting, {name: np.array([number]) for name, number in numbers.items()})
+                values, residual = self._refresh()
+                is_done = hopeless or residual.max() <= rtol
+            report(self._step, float(residual.max()))
+        return values[: self._count] / self._operators.graph.scale, self._step
 
     def write(self, result: Array) -> None:
         """Fill in the vectors, by the rows of the input. The method cannot go on after that."""
@@ -102,10 +118,18 @@ class Lobpcg:
         at_floor = residual.max() * abs(last_wanted) <= _FLOOR * np.nanmax([0, *values])
         return _PATIENCE_AT_FLOOR if at_floor or last_wanted <= 0 else _PATIENCE
 
+    def _refresh(self) -> tuple[Array, Array]:
+        """A step without W, from images that are made anew. Returns what `_advance` does."""
+        for panel in self._w + self._lw + self._bw:
+            panel.clear()
+        self._refresh_images()
+        return self._advance()
+
     def _refresh_images(self) -> None:
-        """Make L X and L P anew, which ends the drift of their updates."""
-        for panel, image in zip(self._x + self._p, self._lx + self._lp, strict=True):
+        """Multiply X and P anew, which ends the drift of their images' updates."""
+        for panel, image, weighed in zip(self._x + self._p, self._lx + self._lp, self._bx + self._bp, strict=True):
             self._space.multiply(panel, image)
+            self._space.weigh(panel, weighed)
 
     def _draw_residuals(self, wanted: Array, partition: Partition) -> None:
         """Random residuals, for the columns that X lacks."""
@@ -121,24 +145,26 @@ class Lobpcg:
     def _find_search_directions(self) -> None:
         """W from the residuals, which are in the place of L W, and then L W."""
         space = self._space
-        for w, lw in zip(self._w, self._lw, strict=True):
+        for w, lw, bw in zip(self._w, self._lw, self._bw, strict=True):
             space.precondition(lw, w)
             # Beside a tiny eigenvalue, W is mostly X again, and the rest would drown in the Gram matrix.
-            overlap = space.inner_products(self._x, [w], weighted=True)
+            overlap = space.inner_products(self._bx, [w], weighted=True)
             without_overlap = np.vstack([np.eye(self._width), -overlap])
             self._operators.sweep(partial(space.recombine, [w, *self._x], without_overlap), w, *self._x)
             space.centre(w)
             space.multiply(w, lw)
+            space.weigh(w, bw)
 
     def _advance(self) -> tuple[Array, Array]:
         """The next X and P, and X's residuals in the place of L W. Returns the values, and the relative residuals."""
         space = self._space
         basis: Panels = self._x + self._p + self._w
         images: Panels = self._lx + self._lp + self._lw
+        weighed: Panels = basis if self._bx is self._x else self._bx + self._bp + self._bw
         # Any rounding in the null space would grow into an eigenvector.
         for panel in self._x + self._p:
             space.centre(panel)
-        gram = space.inner_products(basis, basis, weighted=True)
+        gram = space.inner_products(basis, weighed, weighted=True)
         values, coefficients = _rayleigh_ritz(gram, space.inner_products(basis, images, weighted=False))
         shifts = np.nan_to_num(values).reshape(len(self._x), 1, -1)
         squares = self._operators.tally(self._width, rows=len(self._x))
@@ -148,9 +174,10 @@ class Lobpcg:
             mass = space.mass(partition)
             x = space.recombine(basis, coefficients, partition)
             lx = space.recombine(images, coefficients, partition)
+            bx = x if weighed is basis else space.recombine(weighed, coefficients, partition)
             for at, (panel, r) in enumerate(zip(self._lw, lx[-len(self._lw) :], strict=True)):
                 sums = squares.of(partition.index)[at : at + 1]
-                kernels.residuals(x[at][own], lx[at][own], shifts[at], mass, r, sums, (0,) * self._width)
+                kernels.residuals(bx[at][own], lx[at][own], shifts[at], mass, r, sums, (0,) * self._width)
                 panel.write(partition.index, r)
             if np.isnan(values[-1]):
                 self._draw_residuals(np.isnan(values), partition)

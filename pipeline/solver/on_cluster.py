@@ -108,6 +108,7 @@ class ClusterSolve:
     def _take_kept_teams(self) -> None:
         kept: KeptTeams | None = self._runner.take_kept()
         for team in kept.teams if kept else []:
+            # An update shares its workers with the earlier chain, but never its factor.
             if kept and kept.operators.factor is self._operators.factor and team.is_intact:
                 self._idle.append(team)
             else:

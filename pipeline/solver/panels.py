@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from ..operators.components import Components, Masses
+from ..columns.streams import Gather, Source
+from ..columns.transfer import Transfer
+from ..columns.units import masses_of
+from ..operators.components import Components
 from ..operators.holding import held_bytes, hold
 from ..operators.layout import Sizes
 from ..operators.matrix import Matrix
@@ -12,21 +15,24 @@ from ..operators.preconditioner import Preconditioner
 from ..operators.vectors import Vector
 from ..stages.support.arrays import Array
 from ..stages.vectors import panels as kernels
+from .mass import Mass, times_entries
 
 Panels = list[Vector]
 
 
 class PanelSpace:
-    """Makes `count` panels of `width` columns, and does the algebra on them. Without `masses`, B is the identity.
+    """Makes `count` panels of `width` columns, and does the algebra on them.
 
     As many panels stay in memory as fit beside a pass, and then as much of the chain.
     """
 
-    def __init__(self, operators: Operators, width: int, count: int, masses: Masses | None) -> None:
+    def __init__(self, operators: Operators, width: int, count: int, mass: Mass) -> None:
         self.operators = operators
         self.width = width
         self._lanes = (0,) * width
-        self._masses = masses
+        self._mass = mass
+        self._diagonal = None if mass.is_identity else masses_of(operators, mass.diagonal.__getitem__)
+        self._row_sums = masses_of(operators, mass.row_sums.__getitem__) if mass.entries else self._diagonal
         self._matrix = Matrix(operators)
         self._components = Components(operators)
 
@@ -36,6 +42,9 @@ class PanelSpace:
         panel_bytes = max(1, row_bytes * (sizes.vertices + sizes.halos))
         each_thread = sizes.partition_bytes + (count + 5) * row_bytes * sizes.partition
         reserved = operators.threads * each_thread + 2 * row_bytes * sizes.coarse + arena.limit // 8
+        if mass.entries:
+            # `weigh` has a panel twice over.
+            reserved += 2 * panel_bytes
         # The preconditioner has a vector of its own.
         if arena.free() < (count + 1) * panel_bytes + reserved:
             hold(operators, 0)
@@ -46,11 +55,11 @@ class PanelSpace:
 
     def mass(self, partition: Partition) -> Array:
         """B's diagonal on a partition, or an empty array for ones."""
-        return self._masses.mass.read(partition.index)[:, 0] if self._masses else np.empty(0)
+        return self._diagonal.mass.read(partition.index)[:, 0] if self._diagonal else np.empty(0)
 
     def centre(self, panel: Vector) -> None:
         """Make it B-orthogonal to the null space of L."""
-        self._components.centre(panel, np.ones(self.width, bool), self._masses)
+        self._components.centre(panel, np.ones(self.width, bool), self._row_sums)
 
     def precondition(self, residuals: Vector, result: Vector) -> None:
         self._preconditioner.apply(residuals, result)
@@ -68,8 +77,34 @@ class PanelSpace:
 
         self.operators.sweep(multiply_rows, panel, self._matrix)
 
+    def weigh(self, panel: Vector, weighed: Vector) -> None:
+        """weighed = D⁻¹B · panel, where D is B's diagonal. If B has nothing else, the two are one vector.
+
+        B may couple rows that L does not, and halos lack those. So the product is taken in the order of the input.
+        """
+        if weighed is panel:
+            return
+        operators = self.operators
+        diagonal = self._mass.diagonal
+        transfer = Transfer(operators, self.width)
+        operators.light_sweep(lambda partition: weighed.write(partition.index, panel.read(partition.index)), panel)
+        whole = operators.arena.allocate((len(diagonal), self.width), np.float64)
+        transfer.unload(weighed, Gather(whole).write)
+        whole = times_entries(self._mass.entries, whole, operators.arena)
+        loaded = self._matrix.currents(self.width, resident=0.0 if weighed.whole is None else 1.0)
+        transfer.load(Source.of(whole), self.width, loaded)
+
+        def divide(partition: Partition) -> None:
+            rows = weighed.blank(partition.index)
+            mass = self.mass(partition)[:, None]
+            rows[:] = 0
+            np.divide(loaded.read(partition.index), mass, out=rows[: partition.count], where=mass > 0)
+            weighed.write(partition.index, rows)
+
+        operators.light_sweep(divide, loaded)
+
     def inner_products(self, left: Panels, right: Panels, weighted: bool) -> Array:
-        """leftᵀ right, with B in between if it is `weighted`. Where the sides are as long, that must be symmetric."""
+        """leftᵀ right, with D in between if it is `weighted`. Where the sides are as long, that must be symmetric."""
         symmetric = len(left) == len(right) > 1
         shape = len(right), len(left) * self.width, self.width
         sums = self.operators.tally(self.width, rows=shape[0] * shape[1])

@@ -21,10 +21,13 @@ def room_for_blocks(operators: Operators) -> int:
     return usable_bytes(arena) - used_by_others
 
 
-def prepared(operators: Operators, columns: int, workers: int, precision: Precision) -> tuple[Operators, BlockLayout]:
+def prepared(
+    operators: Operators, columns: int, workers: int, precision: Precision, side_by_side: bool = True
+) -> tuple[Operators, BlockLayout]:
     """Lay out the blocks in what this process's arena has free, and hold what else fits of the chain.
 
-    Returns the operators for one block, with their share of the threads.
+    Returns the operators for one block, with their share of the threads. That is all of them, unless blocks may run
+    `side_by_side`.
     """
     if operators.local:
         # A build leaves the input in memory, and local partitions have their own rows.
@@ -33,9 +36,9 @@ def prepared(operators: Operators, columns: int, workers: int, precision: Precis
     arena = operators.arena
     room = room_for_blocks(operators)
     sizes = Sizes.of(operators)
-    layout = choose_layout(sizes, columns, workers, room, precision)
+    layout = choose_layout(sizes, columns, workers, room, precision, side_by_side=side_by_side)
     if layout.disk and layout.disk > (free_disk := arena.free_disk()):
-        layout = choose_layout(sizes, columns, workers, room, precision, short_disk=free_disk)
+        layout = choose_layout(sizes, columns, workers, room, precision, free_disk, side_by_side)
     hold(operators.on_threads(workers), layout.held)
     return operators.on_threads(layout.threads), layout
 

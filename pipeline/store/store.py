@@ -16,7 +16,7 @@ from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
 from .arrays import ArraySet, ExchangedArrays, FiledArrays, SpilledArrays, ZarrArrays, damaged, laid_out
 from .chunks import METADATA, group_metadata
-from .folders import FENCE_POST, Folder
+from .folders import FENCE_POST, Folder, LocalFolder
 from .lease import is_lock
 from .manifests import Identity, decode, digest, encode
 from .ownership import UNFINISHED, holds_manifest, is_leaving
@@ -29,7 +29,7 @@ UNFINISHED_STAGE = "unfinished"
 # `level-` is a stage of format 1.
 _STAGES = re.compile(
     r"input|building|order|leverage|sketch|split|(round|level)-\d+|levels|factor|last-solve|schur-[0-9a-f]{16}"
-    rf"|sample|axis-[012]|{EXCHANGE}"
+    rf"|logdet|sample|axis-[012]|{EXCHANGE}"
 )
 
 
@@ -60,6 +60,13 @@ class Store:
     exchange: Folder | None = None
     prefix: str = ""
     keeps_temporaries: bool = False
+
+    @property
+    def location(self) -> str | None:
+        """Where it is, from any working directory."""
+        if isinstance(self.folder, LocalFolder):
+            return str(self.folder.root)
+        return self.folder.location if self.folder else None
 
     def under(self, name: str) -> "Store":
         return replace(self, prefix=f"{self.prefix}{name}/")

@@ -8,10 +8,13 @@ from .circuitscape import CircuitscapeTask
 from .conductivity import ConductivityTask
 from .currents import CurrentsTask
 from .eigenvectors import EigenvectorsTask
+from .logdet import LogdetTask
 from .resistances import ResistancesTask
+from .sample import SampleTask
 from .schur import SchurTask
 from .solve import SolveTask
 from .sparsify import SparsifyTask
+from .variances import VariancesTask
 
 # By the key that names them in a workflow.
 TASKS: dict[str, type[Task | CircuitscapeTask]] = {
@@ -21,6 +24,9 @@ TASKS: dict[str, type[Task | CircuitscapeTask]] = {
     "conductivity": ConductivityTask,
     "schur": SchurTask,
     "eigenvectors": EigenvectorsTask,
+    "logdet": LogdetTask,
+    "sample": SampleTask,
+    "variances": VariancesTask,
     "sparsify": SparsifyTask,
     "circuitscape": CircuitscapeTask,
 }

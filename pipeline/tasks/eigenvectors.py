@@ -1,4 +1,4 @@
-"""The task `eigenvectors`: the least eigenpairs beyond the null space, plain or normalized."""
+"""The task `eigenvectors`: the least eigenpairs beyond the null space, plain, normalized, or with a mass."""
 
 import math
 from dataclasses import replace
@@ -13,7 +13,7 @@ from ..factorization.builder import build
 from ..model.graph import Graph, per_vertex
 from ..model.vertices import Vertices
 from ..operators.operators import Operators
-from ..options import ChainOptions, Count, Fraction, Options, check
+from ..options import ChainOptions, Count, Fraction, Options, PathText, TextOptions, check
 from ..outputs.delivery import Delivery
 from ..outputs.names import ARRAYS, RASTERS, TABLES
 from ..outputs.writers import write_report
@@ -22,13 +22,19 @@ from ..rasters.files import check_raster_output
 from ..runtime import costs
 from ..runtime.forecast import SOLVE
 from ..session import Session
-from ..solver.eigenproblem import Eigenproblem
+from ..solver.eigenproblem import Eigenproblem, check_symmetric
 from ..solver.factorized import ERROR_FACTOR, Factorized
 from ..solver.inverse_iteration import Refined, make_orthogonal, refine
 from ..solver.lobpcg import Lobpcg, guard_count
+from ..solver.mass import degrees_as_mass, lumped_mass
 from ..solver.results import SolveResult
+from ..solver.snapshots import Snapshots
 from ..stages.support.arrays import Array
+from ..store.manifests import digest
+from ..store.store import Store
+from ..store.workspace import Workspace
 from .base import Done, Setting, Task, Work
+from .masses import read_mass
 
 # A rough guess, which only the estimates of time use.
 _SOLVES_A_VECTOR = 8
@@ -70,10 +76,15 @@ class Eigenpairs(tuple[Array, Array]):
 
 class EigenvectorsTask(Task, EigenOptions):
     suffixes = (*ARRAYS, *TABLES, *RASTERS)
-    inputs = ()
+    inputs = ("mass",)
+
+    mass: PathText | None = None
 
     def check_graph(self, session: Session) -> None:
-        _checked_problem(session.graph, session.vertices, self)
+        self._problem(session)
+
+    def _problem(self, session: Session) -> Eigenproblem:
+        return checked_problem(session.graph, session.vertices, session.workspace, self, self.mass, self)
 
     def prepare(self, setting: Setting) -> Work:
         check_raster_output(self.out, setting.vertices.ids.grid, self.k)
@@ -86,7 +97,11 @@ class EigenvectorsTask(Task, EigenOptions):
     def _write(self, session: Session, delivery: Delivery) -> Done:
         factorized = session.factorized
         with factorized.workspace.progress.stage("eigenvectors"):
-            found = eigenpairs(factorized, self)
+            problem = self._problem(session)
+            keys = [self.k, self.normalized, self.rtol, self.maxiter, factorized.options.seed]
+            job = digest([factorized.operators.digest(), "eigenvectors", keys, problem.mass.digest()])
+            steps = delivery.work.with_steps(factorized.workspace.local(), job)
+            found = eigenpairs(factorized, problem, self, steps.store)
             path = delivery.staged(self.out)
             write_by_vertex(path, factorized.vertices, [f"v{column}" for column in range(self.k)], found.vectors)
             write_report(path, {name: getattr(found, name).tolist() for name in ("values", "residual", "converged")})
@@ -100,8 +115,19 @@ def _solves_like(count: int) -> float:
     return _SOLVES_A_VECTOR * (count + guard_count(count))
 
 
-def _checked_problem(graph: Graph, vertices: Vertices, options: EigenOptions) -> Eigenproblem:
-    problem = Eigenproblem(graph, vertices, options.normalized)
+def checked_problem(
+    graph: Graph, vertices: Vertices, workspace: Workspace, options: EigenOptions, mass: Any, text: TextOptions
+) -> Eigenproblem:
+    """With the users' `mass`, if they gave one. It has at least as many eigenvalues as are wanted."""
+    check_symmetric(graph)
+    if options.normalized and mass is not None:
+        raise InputError("normalized takes the degrees as the mass, so it goes with no other mass")
+    if options.normalized:
+        problem = Eigenproblem(graph, degrees_as_mass(graph, vertices))
+    elif mass is None:
+        problem = Eigenproblem(graph, lumped_mass(graph, vertices, None))
+    else:
+        problem = Eigenproblem(graph, read_mass(mass, graph, vertices, workspace, text))
     if options.k > problem.rank:
         raise InputError(
             f"k is {options.k:,}, but this graph has {plural(problem.rank, 'eigenvalue')} beyond its null space"
@@ -109,22 +135,23 @@ def _checked_problem(graph: Graph, vertices: Vertices, options: EigenOptions) ->
     return problem
 
 
-def eigenpairs(factorized: Factorized, options: EigenOptions) -> Eigenpairs:
+def eigenpairs(factorized: Factorized, problem: Eigenproblem, options: EigenOptions, store: Store) -> Eigenpairs:
     """The least pairs, with warnings of those that are not to be trusted. The vectors are in the arena.
 
-    A first method finds all of them to a small share of L's norm. Those too faint for that are then refined.
+    A first method finds all of them to a small share of L's norm, and keeps snapshots in the `store`. Those too faint
+    for that are then refined.
     """
     graph = factorized.graph
-    problem = _checked_problem(graph, factorized.vertices, options)
     _warn_of_components(graph)
     count = options.k
     most_error = max(min(ERROR_FACTOR * options.rtol, math.sqrt(options.rtol)), _LEAST_ERROR)
     vectors = problem.arena.allocate((graph.vertices, count), np.float64)
     with np.errstate(all="ignore"):
-        values, iterations = _first_pairs(factorized, problem, options, vectors)
+        values, iterations = _first_pairs(factorized, problem, options, vectors, store)
         residuals = problem.residuals(values, vectors)
-        # Some eigenvalue lies within the norm of the residual of each value.
-        error = np.where(values > 0, (residuals.norm + residuals.rounding) / values, np.inf)
+        # Some eigenvalue lies within the residual's norm, in B⁻¹, of each value.
+        distance = (residuals.norm + residuals.rounding) / math.sqrt(problem.mass.least)
+        error = np.where(values > 0, distance / values, np.inf)
         # That bound is seldom reached, but rounding does move a value by about as much as it may.
         rounded = residuals.rounding > max(options.rtol, _LEAST_ERROR) * values
         unsure = np.flatnonzero(rounded | ~(error <= most_error))
@@ -143,19 +170,19 @@ def eigenpairs(factorized: Factorized, options: EigenOptions) -> Eigenpairs:
     converged = ((residual <= options.rtol) | at_floor) & (error <= most_error)
     if not converged.all():
         _warn_of_misses(options, iterations, residual[~converged], error[~converged])
-    _to_users_vectors(problem, factorized.vertices, vectors)
+    _to_users_vectors(problem, vectors)
     if options.normalized:
         values = values * graph.scale
     return Eigenpairs(values, factorized.vertices.spread(vectors), residual, converged, iterations)
 
 
 def _first_pairs(
-    factorized: Factorized, problem: Eigenproblem, options: EigenOptions, vectors: Array
+    factorized: Factorized, problem: Eigenproblem, options: EigenOptions, vectors: Array, store: Store
 ) -> tuple[Array, int]:
     """Fill in `vectors`. Returns their values, and the iterations that it took."""
     size = problem.graph.vertices
-    # LAPACK takes room for up to three matrices, and the arena is not asked for two of them.
-    fits = 4 * 8 * size**2 < problem.arena.free()
+    # LAPACK takes room for up to four matrices, and the arena is not asked for two of them.
+    fits = 5 * 8 * size**2 < problem.arena.free()
     if fits and size <= _DENSE_VERTICES_A_COLUMN * (options.k + guard_count(options.k)):
         return problem.dense_pairs(options.k, vectors), 1
     workspace = factorized.workspace
@@ -165,8 +192,9 @@ def _first_pairs(
         shift = _SHIFT * problem.largest_value()
         operators = _shifted(factorized, problem, shift)
     operators = operators.on_threads(workspace.runner.threads)
-    uniform = problem.mass.min() == problem.mass.max() == 1
-    method = Lobpcg(operators, options.k, None if uniform else problem.mass.__getitem__, factorized.options.seed)
+    method = Lobpcg(operators, options.k, problem.mass, factorized.options.seed)
+    # The chain of a shifted matrix has partitions that depend on the budget.
+    snapshots = Snapshots(operators, store.under("lobpcg"), operators.digest() if shift and store.folder else "")
     progress = workspace.progress
 
     def report(step: int, residual: float) -> None:
@@ -175,7 +203,7 @@ def _first_pairs(
         progress.reach(SOLVE, min(max(gained, 0.01 * min(step, 10)), 0.99))
 
     with progress.working(SOLVE, costs.batch_units(_solves_like(options.k))):
-        values, iterations = method.run(options.rtol, options.maxiter, report)
+        values, iterations = method.run(options.rtol, options.maxiter, report, snapshots)
     method.write(vectors)
     return values - shift, iterations
 
@@ -184,14 +212,14 @@ def _shifted(factorized: Factorized, problem: Eigenproblem, shift: float) -> Ope
     """L + shift · B, which has the same eigenvectors, with a chain of its own that is not kept.
 
     The graph's own chain magnifies the faintest vectors so much that rounding would leave nothing of the others, and
-    LOBPCG could pass some over.
+    LOBPCG could pass some over. A consistent B is taken by its diagonal, so its pairs come out near the right ones.
     """
     graph = factorized.graph
     workspace = factorized.workspace.local()
     ground = problem.arena.allocate(graph.vertices, np.float64)
     for span in graph.spans:
         # A row without mass is alone in its component, and any ground will do for it.
-        ground[span] = shift * np.where(problem.mass[span] > 0, problem.mass[span], 1)
+        ground[span] = shift * np.where(problem.mass.diagonal[span] > 0, problem.mass.diagonal[span], 1)
         if graph.grounded:
             ground[span] += graph.per_vertex.read("ground", span.start, span.stop)
     arrays = per_vertex(graph.component, len(graph.share), ground, problem.arena)
@@ -225,13 +253,13 @@ def _rising(values: Array, sure: Array) -> Array:
     return np.maximum.accumulate(np.minimum(values, next_sure).clip(0))
 
 
-def _to_users_vectors(problem: Eigenproblem, vertices: Vertices, vectors: Array) -> None:
-    """In place, y becomes √B y, with its largest entry positive."""
+def _to_users_vectors(problem: Eigenproblem, vectors: Array) -> None:
+    """In place, y becomes the users' v, with its largest entry positive."""
     columns = np.arange(vectors.shape[1])
     largest = np.zeros(len(columns))
     for span in problem.stretches(len(columns)):
         rows = vectors[span]
-        rows *= np.sqrt(problem.mass[span] / vertices.members(span).clip(1))[:, None]
+        rows *= problem.mass.factors(span)[:, None]
         peaks = rows[np.abs(rows).argmax(axis=0), columns]
         largest = np.where(np.abs(peaks) > np.abs(largest), peaks, largest)
     vectors *= np.where(largest < 0, -1, 1)

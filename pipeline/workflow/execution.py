@@ -17,7 +17,7 @@ from ..rasters.source import RasterSource
 from ..runtime.forecast import BUILD, INGEST
 from ..runtime.progress import Progress
 from ..runtime.showing import showing
-from ..session import Session, files_of_run, source_of
+from ..session import Session, files_of_run, source_of, stored_chain_at
 from ..solver.results import result_of
 from ..store.workspace import Workspace
 from ..tasks.base import Setting, Task, Work, expect_works
@@ -102,13 +102,16 @@ def execute(given: Any, settings: Sequence[str], fresh: bool, progress: Progress
         progress.seconds,
         session.folder.location if session.folder else None,
         graph.recognised,
+        session.reuse,
     )
 
 
 def _deliveries(workflow: Workflow, workflow_file: Any) -> list[Delivery]:
     """One for each task. This checks the name of every output, and writes nothing."""
     graph = workflow.graph
-    protected = files_of_run(graph.path if graph else workflow.store, graph or GraphOptions(), workflow.store)
+    protected = files_of_run(
+        graph.path if graph else workflow.store, graph or GraphOptions(), workflow.store, workflow.like
+    )
     protected = protected.including(workflow_file, *workflow.inputs)
     deliveries = []
     earlier_results = Protected()
@@ -140,7 +143,8 @@ def _open_session(workflow: Workflow, chain_keys: dict[str, Any], fresh: bool, p
     workspace = Workspace.open(workflow.resources, progress)
     if of_images:
         source, options = _as_sample(source, options, of_images, len(workflow.tasks), workspace)
-    return Session(source, workflow.store, options, chain_keys, workspace, fresh)
+    like = stored_chain_at(workflow.like, workspace) if workflow.like else None
+    return Session(source, workflow.store, options, chain_keys, workspace, fresh, like)
 
 
 def _as_sample(

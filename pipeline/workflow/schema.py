@@ -28,6 +28,7 @@ from .document import Document
 GRAPH_INPUTS = "path", "ground", "fixed", "mask", "polygons", "reclass"
 _PATHS = {
     "store",
+    "like",
     "scratch",
     "out",
     *GRAPH_INPUTS,
@@ -57,7 +58,10 @@ class _Entry(Options):
     @classmethod
     def _without_keys(cls, given: Any) -> Any:
         """A task that needs none of its keys may stand by its name alone."""
-        return {"conductivity": {}} if given in ("conductivity", {"conductivity": None}) else given
+        for kind in ("conductivity", "logdet"):
+            if given in (kind, {kind: None}):
+                return {kind: {}}
+        return given
 
     @pydantic.model_validator(mode="after")
     def _one_kind(self) -> "_Entry":
@@ -82,6 +86,7 @@ else:
 class Workflow(Options):
     graph: GraphSection | None = None
     store: PathText | None = None
+    like: PathText | None = None
     resources: Resources = Field(default_factory=Resources)
     chain: ChainOptions = Field(default_factory=lambda: check(ChainOptions, {}))
     tasks: list[Entry] = []
@@ -103,6 +108,9 @@ class Workflow(Options):
             raise ValueError(
                 "a circuitscape job names its own graph, so it goes with no graph and no other kind of task"
             )
+        uses_chain = not self.jobs and (not self.tasks or any(entry.task.needs_chain for entry in self.tasks))
+        if self.like and not (self.graph and uses_chain):
+            raise ValueError("like names an earlier chain, so it needs a graph, and a task that solves with it")
         if not (self.graph or self.store or self.jobs):
             raise ValueError("a workflow needs a graph, or a finished store")
         return self

@@ -26,7 +26,7 @@ class TaskResult:
 class Summary:
     """What a workflow did. `levels` is empty if it needed no chain. `seconds` is by stage.
 
-    `recognised` says in what a matrix differs from a Laplacian.
+    `recognised` says in what a matrix differs from a Laplacian, and `reuse` how much of the chain in `like` was kept.
     """
 
     vertices: int
@@ -36,6 +36,7 @@ class Summary:
     seconds: dict[str, float]
     store: str | None
     recognised: str = ""
+    reuse: str = ""
 
     @property
     def converged(self) -> bool:
@@ -52,6 +53,8 @@ class Summary:
                     plural(len(self.levels), "level") + (f", stored in {self.store}" if self.store else ""),
                 )
             )
+        if self.reuse:
+            lines.append(("update", self.reuse))
         for task in self.tasks:
             first, *more = task.description.splitlines()
             lines += [(task.kind, first), *(("", line) for line in more)]

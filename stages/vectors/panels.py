@@ -63,3 +63,11 @@ def residuals(x: Array, image: Array, values: Array, mass: Array, r: Array, sums
         store(r, row, found)
         squares = add_product((1 / weight if weight else 0.0) * found, found, squares)
     store(sums, 0, squares)
+
+
+@kernel
+def add_entries_times(row: Array, column: Array, value: Array, x: Array, product: Array) -> None:
+    """product += B x, for a matrix B that is a list of entries. x may have any width."""
+    for entry in range(len(row)):
+        for at in range(x.shape[1]):
+            product[row[entry], at] += value[entry] * x[column[entry], at]

@@ -127,8 +127,24 @@ def _verdicts(task, result, exact):
     ]
 
 
-def trial(decades, seed, **options):
-    """Solves, a `fixed` solve and resistances on one graph whose weights span up to `decades`."""
+def _earlier_weights(random, W, ground):
+    """Those of a graph that has since become this one: all moved by some factor, a few by far more, and a few new."""
+    upper = sp.triu(W, 1, "coo")
+    spread = random.choice([1.0, 1.2, 2.4, 2.4, 1e4])
+    common = 10 ** random.uniform(-3, 3)
+    weight = upper.data * common * spread ** random.uniform(-1, 1, upper.nnz)
+    few = random.integers(upper.nnz, size=random.choice([0, 0, 1, 5]))
+    weight[few] *= random.choice([0, 1e-4, 1e-2, 1e2])
+    earlier = sp.csr_array((weight, upper.coords), W.shape)
+    earlier.eliminate_zeros()
+    return earlier + earlier.T, ground * common * spread ** random.uniform(-1, 1, len(ground))
+
+
+def trial(decades, seed, through_update=False, **options):
+    """Solves, a `fixed` solve and resistances on one graph whose weights span up to `decades`.
+
+    With `through_update`, its chains are updates of other weights' chains. A task's name then says if one was kept.
+    """
     random = np.random.default_rng([decades, seed])
     upper = sp.triu(_structure(random, int(random.choice([12, 60, 150, 300, 600]))), 1, "coo")
     n, span = upper.shape[0], decades * min(1.0, random.uniform(0.6, 1.2))
@@ -141,14 +157,26 @@ def trial(decades, seed, **options):
     columns, ends = _right_hand_sides(random, W, ground, span), random.permutation(n)[:4]
     pairs = [(a, b) for a in ends for b in ends if a < b][: int(random.choice([2, 6]))]
     fixed = {int(v): float(random.random()) for v in random.permutation(n)[: int(random.integers(2, 2 + n // 5))]}
+    earlier_W, earlier_ground = _earlier_weights(random, W, ground)
+
+    def chain_with(**boundary):
+        if not through_update:
+            return schurwalk.factorize(W, ground=ground, **boundary, **options), ""
+        earlier = schurwalk.factorize(earlier_W, ground=earlier_ground, **boundary, **options)
+        later = earlier.update(W, ground=ground, **boundary)
+        return later, ", chain kept" if "kept the earlier chain" in str(later) else ", sampled anew"
+
     with warnings.catch_warnings(), gmpy2.context(precision=200 + 10 * decades):
         warnings.simplefilter("ignore", schurwalk.SchurwalkWarning)
-        chain = schurwalk.factorize(W, ground=ground, **options)
-        found = _verdicts("solve", chain.solve(np.column_stack(columns)), _pseudoinverse(W, ground, columns, span))
-        exact = exact_solutions(W, ground, [np.zeros(n)], fixed).astype(float)
-        found += _verdicts("fixed", schurwalk.solve(W, ground=ground, fixed=fixed, **options), exact)
+        chain, how = chain_with()
+        exact = _pseudoinverse(W, ground, columns, span)
+        found = _verdicts(f"solve{how}", chain.solve(np.column_stack(columns)), exact)
         X = exact_solutions(W, ground, [np.eye(n)[a] - np.eye(n)[b] for a, b in pairs])
         for (a, b), x, resistance in zip(pairs, X, chain.resistances(pairs), strict=True):
             if not np.isinf(resistance):
-                found.append(Verdict("resistance", not np.isnan(resistance), abs(resistance / float(x[a] - x[b]) - 1)))
+                error = abs(resistance / float(x[a] - x[b]) - 1)
+                found.append(Verdict(f"resistance{how}", not np.isnan(resistance), error))
+        chain, how = chain_with(fixed=fixed)
+        exact = exact_solutions(W, ground, [np.zeros(n)], fixed).astype(float)
+        found += _verdicts(f"fixed{how}", chain.solve(), exact)
     return found

@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ...model.factor import ExactLevels, FactorPart, PivotSummary, RowGroup, factor_arrays
+from ...model.factor import ExactLevels, FactorPart, PivotSummary, RowGroup
 from ...model.level import Level, Origins
-from ...stages.assemble import factor_rows, reach
-from ...stages.graphs.rims import Cut, renumber_matrix
+from ...stages.graphs.rims import Cut
 from ...stages.local_graph import whole_rows
 from ...stages.support.arrays import Array, LevelInfo, LevelRows, MatrixRows
 from ...store.arrays import ArraySet, look_up
@@ -20,6 +18,7 @@ from ..order.partitions import InputPart
 from ..settings import LevelSettings
 from ..splitting import Splitter
 from .levels import Eliminated, LocalLevels, Remainder
+from .solve_order import SolveOrder, save_factor_rows
 
 
 @dataclass(frozen=True)
@@ -92,16 +91,6 @@ class _Task:
     def _save(self, store: Store, name: str, arrays: dict[str, Array]) -> ArraySet:
         return store.save(f"{name}-{self.part}", arrays)
 
-    def _save_rows(
-        self, name: str, taken: Eliminated, place: Array, dtype: Any, rounded: bool
-    ) -> tuple[RowGroup | None, PivotSummary]:
-        if not (store := self.shared.factor):
-            return None, PivotSummary(0.0, 0.0, 0)
-        found = factor_rows(taken.rows, taken.order, place, 0, dtype, rounded, self.arena.allocate)
-        saved, pivots = self._save(store, name, factor_arrays(found)), {"pivot": found.pivot}
-        summary = PivotSummary.of(found.pivot, reach(found, self.count))
-        return RowGroup([saved], self._save(store, f"{name}-pivots", pivots)), summary
-
     def save(
         self, exact: Array, sampled: Eliminated, rest: Remainder, input_rows: Callable[[Array], Array]
     ) -> LocalResult:
@@ -114,7 +103,12 @@ class _Task:
             self.place[:-1] - np.uint32(len(exact)),
             self.place - np.uint32(self.count - len(left.vertices)),
         )
-        group, summary = self._save_rows("rows", sampled, place, settings.dtype, settings.rounded)
+        group = None
+        summary = PivotSummary(0.0, 0.0, 0)
+        if factor := self.shared.factor:
+            group, summary = save_factor_rows(
+                factor, "rows", self.part, sampled, place, settings.dtype, settings.rounded
+            )
         rows, across = whole_rows(left, among_left, self.arena.allocate), _by_row(cut, among_left)
         origins = {name: array[left.vertices] for name, array in self.origins._asdict().items()}
         return LocalResult(
@@ -133,32 +127,28 @@ class _Task:
         self, result: LocalResult, given: InputPart, reduced: InputPart, exact: Eliminated, cut: Cut
     ) -> LocalResult:
         """A solve's vectors have the exact rows first, and then the others in an order with locality."""
-        store, adopt, alive, first = self.shared.factor, self.arena.adopt, self.levels.alive, len(exact.vertices)
+        store = self.shared.factor
         assert store and result.group
-        order, position = np.concatenate([exact.vertices, alive]), self.arena.allocate(self.count, np.uint32)
-        position[order] = np.arange(self.count, dtype=np.uint32)
-        halo, outside = np.unique(_by_row(cut, position).neighbour, return_inverse=True)
-
-        def in_order(part: InputPart, skip: int) -> dict[str, Array]:
-            sizes = zip((self.count - skip + 1, len(part.rows.weight), len(part.rows.weight)), part.rows, strict=True)
-            moved = MatrixRows._make(self.arena.allocate(size, array.dtype) for size, array in sizes)
-            beyond, mine = (outside + self.count - skip).astype(np.uint32), order[skip:]
-            renumber_matrix(part.rows, self.shared.bounds[self.part], position - np.uint32(skip), mine, beyond, moved)
-            return moved._asdict() | adopt({"ground": part.ground[mine] if len(part.ground) else part.ground})
-
+        adopt = self.arena.adopt
+        alive = self.levels.alive
+        exact_count = len(exact.vertices)
+        position = self.arena.allocate(self.count, np.uint32)
+        position[np.concatenate([exact.vertices, alive])] = np.arange(self.count, dtype=np.uint32)
+        order = SolveOrder.of(position, self.shared.bounds[self.part], cut.row, cut.neighbour, self.arena)
+        by_vertex = {"component": given.component[order.vertices], "position": position}
         stored = FactorPart(
             group=result.group,
-            matrix=self._save(store, "matrix", in_order(given, 0)),
-            vertex=self._save(store, "vertex", adopt({"component": given.component[order], "position": position})),
-            places=self._save(store, "places", adopt({"place": self.place[alive] - np.uint32(first)})),
-            links=self._save(self.shared.store, "halo", {"halo": halo}),
+            matrix=self._save(store, "matrix", order.matrix(given.rows, given.ground, skipped=0)),
+            vertex=self._save(store, "vertex", adopt(by_vertex)),
+            places=self._save(store, "places", adopt({"place": self.place[alive] - np.uint32(exact_count)})),
+            links=self._save(self.shared.store, "halo", {"halo": order.halo}),
         )
-        if not first:
+        if not exact_count:
             return replace(result, part=stored)
-        group, summary = self._save_rows("exact", exact, position, np.float64, False)
-        assert group
-        levels = ExactLevels(group, self._save(store, "reduced", in_order(reduced, first)))
-        return replace(result, part=replace(stored, exact=levels), pivots=summary.then(result.pivots))
+        group, summary = save_factor_rows(store, "exact", self.part, exact, position, np.float64, rounded=False)
+        left = self._save(store, "reduced", order.matrix(reduced.rows, reduced.ground, skipped=exact_count))
+        stored = replace(stored, exact=ExactLevels(group, left))
+        return replace(result, part=stored, pivots=summary.then(result.pivots))
 
 
 def _by_row(cut: Cut, number: Array) -> Cut:

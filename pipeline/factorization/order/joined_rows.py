@@ -1,9 +1,12 @@
 """The rows of several partitions as one."""
 
+import itertools
+
 import numpy as np
 
 from ...runtime.arena import Arena
-from ...stages.support.arrays import Array
+from ...stages.support.arrays import Array, MatrixRows
+from ...store.arrays import ArraySet
 
 Arrays = dict[str, Array]
 
@@ -20,3 +23,14 @@ def joined_rows(parts: list[Arrays], arena: Arena) -> Arrays:
     }
     np.cumsum(joined["start"], out=joined["start"])
     return joined
+
+
+def rows_between(parts: list[ArraySet], bounds: list[int], first: int, last: int) -> MatrixRows:
+    """The rows `first:last` of a graph, whichever of its partitions they are in."""
+    stretches = []
+    for part, (begin, end) in zip(parts, itertools.pairwise(bounds), strict=True):
+        if begin < last and first < end:
+            start = part.read("start", max(first, begin) - begin, min(last, end) - begin + 1)
+            entries = {name: part.read(name, int(start[0]), int(start[-1])) for name in ("neighbour", "weight")}
+            stretches.append({"start": start} | entries)
+    return MatrixRows(**joined_rows(stretches, parts[0].arena))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...errors import plural
 from ...model.adjacency import Adjacency
+from ...model.factor import Factor
 from ...model.graph import Graph
 from ...runtime import costs
 from ...runtime.forecast import BUILD
@@ -18,8 +19,12 @@ from ...store.workspace import Workspace
 from ..settings import LevelSettings
 from .cells import grow_cells
 from .joined_rows import joined_rows
-from .patches import GOOD_RIM, GOOD_RIM_IF_LARGE, HOPELESS_RIM, best_cuts, find_patches
-from .renumbering import Ranking, ranked, shuffle_rows
+from .patches import GOOD_RIM, GOOD_RIM_IF_LARGE, HOPELESS_RIM, best_cuts, find_patches, rim_share
+from .renumbering import Ranking, ranked, ranked_again, shuffle_rows
+
+# An earlier order is given up for a graph with this many times the edges, or this much more of its vertices on a rim.
+_MORE_EDGES = 1.25
+_MORE_RIM = 0.05
 
 
 class InputPart(NamedTuple):
@@ -69,10 +74,7 @@ class Partitions:
 def partitions_of(workspace: Workspace, graph: Graph, settings: LevelSettings) -> Partitions:
     if stored := workspace.store.read("order", Partitions):
         return stored
-    count = len(graph.parts)
-    given = Partitions(
-        graph.bounds, list(range(count + 1)), graph.parts, graph.per_vertex, settings.local and count == 1
-    )
+    given = _as_given(graph, settings)
     # The last level takes the graph whole.
     if given.local or not settings.local or graph.vertices <= settings.options.last_level:
         return given
@@ -87,6 +89,33 @@ def partitions_of(workspace: Workspace, graph: Graph, settings: LevelSettings) -
     if rim >= HOPELESS_RIM:
         return given
     return replace(given, bounds=np.take(graph.bounds, cuts).tolist(), cuts=cuts, local=True, rim=float(rim))
+
+
+def partitions_like(
+    workspace: Workspace, graph: Graph, settings: LevelSettings, old_graph: Graph, old: Factor
+) -> Partitions | None:
+    """The graph in the order of an `old` chain on the same vertices. None if that has none, or one that fits badly."""
+    if not (old.parts and old.order and settings.local):
+        return None
+    if stored := workspace.store.read("order", Partitions):
+        is_the_same = stored.order and np.array_equal(stored.order.read("partition"), old.order.read("partition"))
+        return stored if is_the_same else None
+    if graph.edges > _MORE_EDGES * old_graph.edges or graph.nominal_budget < old_graph.nominal_budget:
+        return None
+    partition = old.order.read("partition")
+    count = len(old.parts)
+    rim = rim_share(Adjacency(graph.parts, graph.bounds), partition, count)
+    if rim > rim_share(Adjacency(old_graph.parts, old_graph.bounds), partition, count) + _MORE_RIM:
+        return None
+    del partition
+    ranking = ranked_again(workspace.under("order"), old.order, graph.spans, count, float(rim))
+    return _reordered(workspace, graph, _as_given(graph, settings), ranking)
+
+
+def _as_given(graph: Graph, settings: LevelSettings) -> Partitions:
+    count = len(graph.parts)
+    is_local = settings.local and count == 1
+    return Partitions(graph.bounds, list(range(count + 1)), graph.parts, graph.per_vertex, is_local)
 
 
 def _reordered(workspace: Workspace, graph: Graph, given: Partitions, ranking: Ranking) -> Partitions:

@@ -86,6 +86,11 @@ def best_cuts(rows: Adjacency, largest: int) -> tuple[list[int], float]:
     )
 
 
+def rim_share(rows: Adjacency, partition: Array, count: int) -> float:
+    """The share of the vertices that are on a rim, where each is in its `partition`, of so many."""
+    return _sampled_rims(rows, partition.__getitem__)(np.arange(count + 1))
+
+
 def find_patches(workspace: Workspace, rows: Adjacency, cells: Cells, largest: int, rim: float) -> Patches | None:
     """Cut the graph of the cells into partitions. None if no order beats the present `rim`, as on an expander."""
     # Where one task has grown all the cells, one can hold their pairs, and it soon sees if they are too many.

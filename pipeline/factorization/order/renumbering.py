@@ -44,11 +44,28 @@ def ranked(workspace: Workspace, cells: Cells, patches: Patches) -> Ranking:
     store = workspace.store
     partition_of = Stacked([patches.of_cell], "partition")
     tasks = [partial(_partitions, store, partition_of, patches.number, piece) for piece in cells.of_vertex.sets]
-    pieces, counts = zip(*workspace.runner.map("order", tasks), strict=True)
+    return _ranking(workspace, workspace.runner.map("order", tasks), patches.rim)
+
+
+def ranked_again(workspace: Workspace, order: ArraySet, spans: list[slice], count: int, rim: float) -> Ranking:
+    """The ranking of an earlier chain, whose `order` has each vertex's partition, of so many. A task takes a span."""
+    tasks = [partial(_known_partitions, workspace.store, order, count, span) for span in spans]
+    return _ranking(workspace, workspace.runner.map("order", tasks), rim)
+
+
+def _ranking(workspace: Workspace, counted: list[tuple[ArraySet, Array]], rim: float) -> Ranking:
+    """From pieces with each vertex's partition, and how many vertices each partition gets from each piece."""
+    pieces, counts = zip(*counted, strict=True)
     bounds = np.append(0, np.cumsum(np.sum(counts, axis=0)))
     cursors = bounds[:-1] + np.cumsum(counts, axis=0) - counts
-    ranks = workspace.runner.map("order", [partial(_ranks, store, *own) for own in zip(pieces, cursors, strict=True)])
-    return Ranking(bounds.tolist(), Stacked(list(pieces), "partition"), Stacked(ranks, "rank"), patches.rim)
+    tasks = [partial(_ranks, workspace.store, *own) for own in zip(pieces, cursors, strict=True)]
+    ranks = workspace.runner.map("order", tasks)
+    return Ranking(bounds.tolist(), Stacked(list(pieces), "partition"), Stacked(ranks, "rank"), rim)
+
+
+def _known_partitions(store: Store, order: ArraySet, count: int, span: slice) -> tuple[ArraySet, Array]:
+    piece = store.arena.adopt({"partition": order.read("partition", span.start, span.stop)}, {"partition": np.uint32})
+    return store.save_temporary(piece), np.bincount(piece["partition"], minlength=count)
 
 
 def _partitions(store: Store, of_cell: Stacked, count: int, cells: ArraySet) -> tuple[ArraySet, Array]:

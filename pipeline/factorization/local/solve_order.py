@@ -1,0 +1,59 @@
+"""What a partition of the first round saves for solves: its rows of the factor, and its matrix in their order."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...model.factor import PivotSummary, RowGroup, factor_arrays
+from ...runtime.arena import Arena
+from ...stages.assemble import factor_rows, reach
+from ...stages.graphs.rims import renumber_matrix
+from ...stages.support.arrays import Array, MatrixRows
+from ...store.store import Store
+from .levels import Eliminated
+
+
+class SolveOrder(NamedTuple):
+    """The order of a partition's rows in a solve's vectors, where they are followed by its halo."""
+
+    # The partition's vertices in that order, and each one's place in it.
+    vertices: Array
+    position: Array
+    # The number of its vertex 0, and the rising numbers of its neighbours outside.
+    first: int
+    halo: Array
+    # For each entry that leaves the partition, in the order of the rows, its neighbour's place in the halo.
+    halo_places: Array
+    arena: Arena
+
+    @classmethod
+    def of(cls, position: Array, first: int, cut_rows: Array, cut_neighbours: Array, arena: Arena) -> "SolveOrder":
+        """From each vertex's `position`, and the two ends of each entry that leaves."""
+        vertices = arena.allocate(len(position), np.uint32)
+        vertices[position] = np.arange(len(position), dtype=np.uint32)
+        by_row = np.argsort(position[cut_rows], kind="stable")
+        halo, halo_places = np.unique(cut_neighbours[by_row], return_inverse=True)
+        return cls(vertices, position, first, halo, halo_places, arena)
+
+    def matrix(self, rows: MatrixRows, ground: Array, skipped: int) -> dict[str, Array]:
+        """The arrays of the partition's matrix in this order, without the first rows, which are empty if `skipped`."""
+        allocate = self.arena.allocate
+        vertices = self.vertices[skipped:]
+        moved = MatrixRows(
+            start=allocate(len(vertices) + 1, np.uint32),
+            neighbour=allocate(len(rows.weight), np.uint32),
+            weight=allocate(len(rows.weight), np.float64),
+        )
+        outside = (self.halo_places + len(vertices)).astype(np.uint32)
+        renumber_matrix(rows, self.first, self.position - np.uint32(skipped), vertices, outside, moved)
+        return moved._asdict() | self.arena.adopt({"ground": ground[vertices] if len(ground) else ground})
+
+
+def save_factor_rows(
+    store: Store, name: str, part: int, taken: Eliminated, place: Array, dtype: Any, rounded: bool
+) -> tuple[RowGroup, PivotSummary]:
+    """Save the rows that some levels have `taken`, with each neighbour named by its `place`."""
+    found = factor_rows(taken.rows, taken.order, place, 0, dtype, rounded, store.arena.allocate)
+    rows = store.save(f"{name}-{part}", factor_arrays(found))
+    pivots = store.save(f"{name}-pivots-{part}", {"pivot": found.pivot})
+    return RowGroup([rows], pivots), PivotSummary.of(found.pivot, reach(found, len(place)))

@@ -1,0 +1,86 @@
+"""The matrix B of an eigenproblem L y = λ B y, in the graph's own unknowns y.
+
+The users' vectors are v = `factors` · y, so B is their M between those factors. Fixed vertices are no unknowns, and a
+row that is joined to another adds to that one. Both then have a mass of 0.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..model.graph import AsGiven, Graph
+from ..model.vertices import Vertices
+from ..runtime.arena import Arena
+from ..runtime.slicing import slices
+from ..stages.graphs.symmetrize import row_sums
+from ..stages.support.arrays import Array
+from ..stages.vectors.panels import add_entries_times
+from ..store.arrays import ArraySet, checksum
+from ..store.manifests import digest
+
+
+@dataclass(frozen=True)
+class Mass:
+    """B has this `diagonal` D, and is consistent if it also has `entries`: batches of `row`, `column` and `value`.
+
+    Those are then all of B. The eigenvalues of D⁻¹B lie between about `least` and `largest`.
+    """
+
+    arena: Arena
+    diagonal: Array
+    row_sums: Array
+    factors: Callable[[slice], Array]
+    entries: list[ArraySet] = field(default_factory=list)
+    least: float = 1.0
+    largest: float = 1.0
+
+    @property
+    def is_identity(self) -> bool:
+        return not self.entries and self.diagonal.min() == self.diagonal.max() == 1
+
+    def digest(self) -> str:
+        """Changes if B does."""
+        return digest([checksum(self.diagonal), *(checksum(*batch.load().values()) for batch in self.entries)])
+
+    def times(self, vectors: Array) -> Callable[[slice], Array]:
+        """A function that gives some rows of B times the `vectors`, for as long as those do not change."""
+        if not self.entries:
+            return lambda rows: vectors[rows] * self.diagonal[rows, None]
+        return times_entries(self.entries, vectors, self.arena).__getitem__
+
+
+def times_entries(entries: list[ArraySet], vectors: Array, arena: Arena) -> Array:
+    product = arena.zeros(vectors.shape, np.float64)
+    for batch in entries:
+        add_entries_times(batch.read("row"), batch.read("column"), batch.read("value"), vectors, product)
+    return product
+
+
+def lumped_mass(graph: Graph, vertices: Vertices, users_masses: Array | None) -> Mass:
+    """From a mass for each row, which is used up, or from ones."""
+    given = graph.given or AsGiven()
+    diagonal = vertices.arena.allocate(graph.vertices, np.float64) if users_masses is None else users_masses
+    for span in slices(graph.vertices):
+        diagonal[span] = given.right(span) ** 2 * (1.0 if users_masses is None else users_masses[span])
+    if joined := graph.ids.joined:
+        np.add.at(diagonal, joined["into"], diagonal[joined["row"]])
+        diagonal[joined["row"]] = 0
+    if graph.fixed:
+        diagonal[graph.fixed["row"]] = 0
+    return Mass(vertices.arena, diagonal, diagonal, given.right)
+
+
+def degrees_as_mass(graph: Graph, vertices: Vertices) -> Mass:
+    """For the normalized Laplacian. The degrees are scaled as the solver scales L, so that no product overflows."""
+    diagonal = vertices.arena.allocate(graph.vertices, np.float64)
+    for (rows, _), span in zip(graph.rows(), graph.spans, strict=True):
+        row_sums(rows, diagonal[span])
+        if graph.grounded:
+            diagonal[span] += graph.per_vertex.read("ground", span.start, span.stop)
+    diagonal *= graph.scale
+    if graph.fixed:
+        diagonal[graph.fixed["row"]] = 0
+    return Mass(
+        vertices.arena, diagonal, diagonal, lambda span: np.sqrt(diagonal[span] / vertices.members(span).clip(1))
+    )
