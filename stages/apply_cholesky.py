@@ -15,8 +15,11 @@ from .support.jit import inline, kernel
 from .support.machine import fetch, short_loops
 from .vectors.lanes import Lanes, add_product, load, prefetch, store, zero, zero_like
 
-# How many entries ahead vectors are fetched, and the entries themselves; and how many rows.
-_AHEAD, _FAR, _ROWS_AHEAD, _ONE = np.array([48, 400, 12, 1], np.uint64)
+# How far ahead things are fetched: the values of neighbours, the entries themselves, and the rows' own values.
+_AHEAD = np.uint64(48)
+_FAR = np.uint64(400)
+_ROWS_AHEAD = np.uint64(12)
+_ONE = np.uint64(1)
 
 
 @inline
@@ -31,10 +34,12 @@ def jacobi_currents(
 ) -> None:
     """cᵢ = b − Y X⁻¹ cᵢ₋₁, from row `at` of F on. With c₀ = b, Z b = X⁻¹ c_l."""
     for row in range(len(inner.start) - 1):
-        current, mine = load(own, row, lanes), (1 / pivot[np.uint64(at + row)]) * load(previous, at + row, lanes)
-        for i in range(inner.start[row], inner.start[row + 1]):
-            u = np.uint32(inner.neighbour[i] - base)
-            current = add_product(inner.weight[i], (1 / pivot[u]) * load(previous, u, lanes) - mine, current)
+        current = load(own, row, lanes)
+        potential = (1 / pivot[np.uint64(at + row)]) * load(previous, at + row, lanes)
+        for entry in range(inner.start[row], inner.start[row + 1]):
+            neighbour = np.uint32(inner.neighbour[entry] - base)
+            rise = (1 / pivot[neighbour]) * load(previous, neighbour, lanes) - potential
+            current = add_product(inner.weight[entry], rise, current)
         store(target, row, current)
 
 
@@ -44,12 +49,11 @@ def jacobi_potentials(
 ) -> None:
     """xᵢ = x₀ − X⁻¹ Y xᵢ₋₁, from row `at` of F on. With the `first` x₀ = X⁻¹ b, Z b = x_l."""
     for row in range(len(inner.start) - 1):
-        mine = load(previous, at + row, lanes)
-        current = mine - mine
-        for i in range(inner.start[row], inner.start[row + 1]):
-            current = add_product(
-                inner.weight[i], load(previous, np.uint32(inner.neighbour[i] - base), lanes) - mine, current
-            )
+        potential = load(previous, at + row, lanes)
+        current = zero_like(previous, lanes)
+        for entry in range(inner.start[row], inner.start[row + 1]):
+            rise = load(previous, np.uint32(inner.neighbour[entry] - base), lanes) - potential
+            current = add_product(inner.weight[entry], rise, current)
         store(target, row, add_product(1 / pivot[np.uint64(at + row)], current, load(first, row, lanes)))
 
 

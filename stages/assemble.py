@@ -1,4 +1,7 @@
-"""Chain assembly: number the vertices in elimination order, so that each F is a range."""
+"""Chain assembly: the rows of each level's F become rows of the factor, in the order of elimination.
+
+A vertex's *position* is its place in that order, so each F is a range of positions.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,18 +10,25 @@ import numpy as np
 from . import apply_cholesky
 from .graphs.cells import rank_in_groups
 from .support.arrays import Allocate, Array, EliminatedRows, FactorRows
-from .support.jit import kernel
+from .support.jit import inline, kernel
 from .support.machine import short_loops
 
 # Weights with 8 significant bits take half the room on disk, and cost no iterations: each row keeps its exact sum.
 _SPLITTER = 2.0**45 + 1
-_WINDOW, _DEGREES = 512, 48
-# With 16 columns, these vertices fill half of a level-2 cache.
+_LARGEST_ROUNDED = 1e290
+# Within windows of so many rows, those with up to so many entries are sorted by their degrees.
+_WINDOW = 512
+_DEGREES = 48
+# With 16 columns, so many vertices fill half of a level-2 cache.
 _STRETCH = 8192
 
 
 class Renumbered(NamedTuple):
-    """Rows of the factor, and their pivots X: the row sums of L_FF. That of a component's last vertex is infinite."""
+    """Rows of the factor, with their edges into C (`outer`) and those inside F (`inner`).
+
+    A row's `pivot`, X in Algorithm 2, is its weight into C and the ground. That of a component's last vertex is
+    infinite.
+    """
 
     outer: FactorRows
     inner: FactorRows
@@ -26,7 +36,7 @@ class Renumbered(NamedTuple):
 
 
 def lift(label: Array, later: Array, offset: int, allocate: Allocate) -> Array:
-    """Positions of a level's vertices from those of the next level, `later`. F starts at `offset`."""
+    """The positions of a level's vertices, from their labels and the next level's positions. F starts at `offset`."""
     position = allocate(len(label) - 1, np.uint32)
     _lift(label, later, offset, position)
     return position
@@ -35,29 +45,39 @@ def lift(label: Array, later: Array, offset: int, allocate: Allocate) -> Array:
 @kernel
 def _lift(label: Array, later: Array, offset: int, position: Array) -> None:
     ground = len(later)
-    for v in range(len(position)):
-        position[v] = later[label[v]] if label[v] < ground else offset + label[v] - ground - 1
+    for vertex in range(len(position)):
+        own = label[vertex]
+        position[vertex] = later[own] if own < ground else offset + own - ground - 1
 
 
 def factor_rows(
     rows: EliminatedRows, order: Array, later: Array, offset: int, dtype: Any, rounded: bool, allocate: Allocate
 ) -> Renumbered:
-    """The rows in `order`. `later` has the positions of C, and F begins at `offset`."""
-    count = len(order)
-    size = int((rows.start[1:][order] - rows.start[order]).sum())
-    inside = int(np.count_nonzero(rows.label > len(later)))
+    """Some rows in a new `order`, with positions for labels. `later` has those of C, and F begins at `offset`.
 
-    def empty(rows: int, entries: int) -> FactorRows:
-        return FactorRows(allocate(rows + 1, np.uint32), allocate(entries, np.uint32), allocate(entries, dtype))
+    Their weights get the type `dtype`, and may be `rounded` to 8 bits.
+    """
 
-    outer, inner, pivot = (
-        empty(count, size - inside),
-        empty(count if inside else 0, inside),
-        allocate(count, np.float64),
-    )
+    def empty(count: int, entries: int) -> FactorRows:
+        return FactorRows(allocate(count + 1, np.uint32), allocate(entries, np.uint32), allocate(entries, dtype))
+
+    entries = int((rows.start[1:][order] - rows.start[order]).sum())
+    inner_entries = int(np.count_nonzero(rows.label > len(later)))
+    outer = empty(len(order), entries - inner_entries)
+    inner = empty(len(order) if inner_entries else 0, inner_entries)
+    pivot = allocate(len(order), np.float64)
     _renumber(rows, order, later, offset, rounded, outer, inner, pivot)
+    # Edges to the ground have no entry.
     end = outer.start[-1]
     return Renumbered(FactorRows(outer.start, outer.neighbour[:end], outer.weight[:end]), inner, pivot)
+
+
+@inline
+def _with_8_bits(weight: float) -> float:
+    """Veltkamp's splitting."""
+    if weight >= _LARGEST_ROUNDED:
+        return weight
+    return weight * _SPLITTER - (weight * _SPLITTER - weight)
 
 
 @kernel
@@ -72,39 +92,38 @@ def _renumber(
     pivot: Array,
 ) -> None:
     short_loops()
+    ground = len(later)
     # A weight that underflowed would cut the graph.
-    ground, faintest, end, inside = len(later), np.finfo(outer.weight.dtype).tiny, np.uint32(0), np.uint32(0)
-    outer.start[0] = inner.start[0] = 0
+    faintest = np.finfo(outer.weight.dtype).tiny
+    outer_end = np.uint32(0)
+    inner_end = np.uint32(0)
+    outer.start[0] = 0
+    inner.start[0] = 0
     for row in range(len(order)):
-        # Summing the stored weights in float64 keeps constants exact in a float64 solve.
-        total, grounded = 0.0, 0.0
-        for i in range(rows.start[order[row]], rows.start[order[row] + 1]):
-            label, weight = rows.label[i], max(np.float64(rows.weight[i]), faintest)
-            if rounded and weight < 1e290:
-                weight = weight * _SPLITTER - (weight * _SPLITTER - weight)
+        into_terminals = 0.0
+        into_ground = 0.0
+        for entry in range(rows.start[order[row]], rows.start[order[row] + 1]):
+            label = rows.label[entry]
+            weight = max(np.float64(rows.weight[entry]), faintest)
+            if rounded:
+                weight = _with_8_bits(weight)
             if label < ground:
-                outer.neighbour[end], outer.weight[end] = later[label], weight
-                end, total = np.uint32(end + 1), total + outer.weight[end]
+                outer.neighbour[outer_end] = later[label]
+                outer.weight[outer_end] = weight
+                # Summing the weights as they are stored keeps constants exact in a float64 solve.
+                into_terminals += outer.weight[outer_end]
+                outer_end = np.uint32(outer_end + 1)
             elif label == ground:
-                grounded = weight
+                into_ground = weight
             else:
-                inner.neighbour[inside], inner.weight[inside] = offset + label - ground - 1, weight
-                inside = np.uint32(inside + 1)
-        pivot[row] = total + grounded if total + grounded > 0 else np.inf
-        outer.start[row + 1] = end
+                inner.neighbour[inner_end] = offset + label - ground - 1
+                inner.weight[inner_end] = weight
+                inner_end = np.uint32(inner_end + 1)
+        total = into_terminals + into_ground
+        pivot[row] = total if total > 0 else np.inf
+        outer.start[row + 1] = outer_end
         if len(inner.weight):
-            inner.start[row + 1] = inside
-
-
-def by_degree(start: Array, levels: list[int]) -> Array:
-    """An order of rows that keeps them in their `levels`, and near their place.
-
-    Within short windows they are sorted by degree, so that the loops over them have predictable lengths.
-    """
-    sizes = np.array(levels, np.int64)
-    group = np.arange(len(start) - 1, dtype=np.uint32) // np.uint32(_WINDOW)
-    group += np.repeat(np.arange(len(sizes), dtype=np.uint32), sizes)
-    return _sorted_by(group * np.uint32(_DEGREES) + np.minimum(np.diff(start), _DEGREES - 1))
+            inner.start[row + 1] = inner_end
 
 
 def reach(rows: Renumbered, vertices: int) -> float:
@@ -116,29 +135,43 @@ def reach(rows: Renumbered, vertices: int) -> float:
     return float(x.max(initial=0))
 
 
-def by_region(rows: EliminatedRows, vertices: Array, order: Array, alive: Array, count: int) -> Array:
-    """Rearrange an `order` of the rows of `vertices`, so that a solve takes a stretch of those `alive` at a time.
+def by_degree(start: Array, levels: list[int]) -> Array:
+    """An order of some rows that keeps them near their places, and in their levels, which have so many rows each.
 
-    A row waits for the stretch of the last one that adds to it. Level by level, each would fetch the whole vector.
+    Within short windows they are sorted by degree, so that the loops over them have lengths that can be foreseen.
     """
-    stretch = np.zeros(count + 1, np.uint32)
-    stretch[alive] = np.arange(len(alive), dtype=np.uint32) // np.uint32(_STRETCH)
-    _delay(rows, vertices, stretch)
-    return order[_sorted_by(stretch[vertices[order]])]
+    window = np.arange(len(start) - 1, dtype=np.uint32) // np.uint32(_WINDOW)
+    # Each level begins a new window.
+    window += np.repeat(np.arange(len(levels), dtype=np.uint32), np.array(levels, np.int64))
+    return _sorted_by(window * np.uint32(_DEGREES) + np.minimum(np.diff(start), _DEGREES - 1))
+
+
+def by_region(rows: EliminatedRows, vertices: Array, order: Array, alive: Array, count: int) -> Array:
+    """Rearrange an `order` of the rows of some `vertices`, so that a solve works on one region at a time.
+
+    Level by level, a solve would fetch the whole vector for each. A region is a stretch of the vertices that are
+    `alive`, of `count` in all. A row must come after all that add to it, so it waits for the last of their regions.
+    """
+    region = np.zeros(count + 1, np.uint32)
+    region[alive] = np.arange(len(alive), dtype=np.uint32) // np.uint32(_STRETCH)
+    _delay(rows, vertices, region)
+    return order[_sorted_by(region[vertices[order]])]
 
 
 @kernel
-def _delay(rows: EliminatedRows, vertices: Array, stretch: Array) -> None:
+def _delay(rows: EliminatedRows, vertices: Array, region: Array) -> None:
+    """Move each row's neighbours to its region, if theirs is an earlier one."""
     short_loops()
     for row in range(len(vertices)):
-        mine = stretch[vertices[row]]
-        for i in range(rows.start[row], rows.start[row + 1]):
-            stretch[rows.label[i]] = max(stretch[rows.label[i]], mine)
+        own = region[vertices[row]]
+        for entry in range(rows.start[row], rows.start[row + 1]):
+            region[rows.label[entry]] = max(region[rows.label[entry]], own)
 
 
 def _sorted_by(group: Array) -> Array:
-    """A stable order of small numbers, which are overwritten."""
-    counts, order = np.bincount(group), np.empty_like(group)
+    """The order that sorts some small numbers, and is stable. They are overwritten."""
+    counts = np.bincount(group)
     rank_in_groups(group, np.cumsum(counts) - counts, group)
+    order = np.empty_like(group)
     order[group] = np.arange(len(group), dtype=np.uint32)
     return order

@@ -1,5 +1,8 @@
 """Choosing a 5-DD set F: every vertex of F has at most a fifth of its weight inside F (Definition 3.1).
 
+Algorithm 3 is `draw_candidates` and then `take_dominant`. The default presets use `take_greedily` in its place, which
+finds a far larger F. `assign_labels` then numbers the vertices for the walks.
+
 `room` is the state of a selection, with one weight for each vertex that it decides on. It is infinite outside F. Three
 more entries end it, which stand for all earlier vertices, for all later ones, and for the ground.
 """
@@ -14,9 +17,13 @@ from .support.jit import inline, kernel
 
 FREE = np.float32(np.inf)
 # The last entries of `room`, and how many those are.
-EARLIER, LATER, _GROUND = -3, -2, -1
+EARLIER = -3
+LATER = -2
+_GROUND = -1
 OUTSIDE = 3
+# Rounding the room to float32 must never make it larger.
 _ROUND_DOWN = 1 - 2.0**-22
+# Labels are sorted by degree among so many vertices.
 _WINDOW = 1024
 
 
@@ -51,9 +58,9 @@ def take_greedily(rows: LevelRows, first: int, order: Array, confined: bool, run
         inside = 0.0
         blocked = False
         # This loop has no branch on `taken`, which no processor could foresee.
-        for i in range(rows.start[row], rows.start[row + 1]):
-            neighbour = rows.neighbour[i]
-            weight = rows.weight[i]
+        for entry in range(rows.start[row], rows.start[row + 1]):
+            neighbour = rows.neighbour[entry]
+            weight = rows.weight[entry]
             their_room = room[_entry(room, run, neighbour)]
             taken = their_room != FREE
             total += weight
@@ -63,20 +70,20 @@ def take_greedily(rows: LevelRows, first: int, order: Array, confined: bool, run
             continue
         room[first + row - run.first] = (total / 5 - inside) * _ROUND_DOWN
         if inside > 0:
-            for i in range(rows.start[row], rows.start[row + 1]):
-                own = np.uint32(rows.neighbour[i] - run.first)
+            for entry in range(rows.start[row], rows.start[row + 1]):
+                own = np.uint32(rows.neighbour[entry] - run.first)
                 if own < len(room) - OUTSIDE:
-                    room[own] = (np.float64(room[own]) - rows.weight[i]) * _ROUND_DOWN
+                    room[own] = (np.float64(room[own]) - rows.weight[entry]) * _ROUND_DOWN
 
 
 @kernel
 def draw_candidates(kept: Array, eligible: int, wanted: int, seed: np.uint64, candidate: Array) -> None:
     """Algorithm 3's F′: mark a uniform sample of exactly `wanted` of the `eligible` vertices not `kept`."""
-    for v in range(len(candidate) - 1):
-        candidate[v] = False
-        if not kept[v]:
-            if uniform(mix(seed, v)) * eligible < wanted:
-                candidate[v] = True
+    for vertex in range(len(candidate) - 1):
+        candidate[vertex] = False
+        if not kept[vertex]:
+            if uniform(mix(seed, vertex)) * eligible < wanted:
+                candidate[vertex] = True
                 wanted -= 1
             eligible -= 1
     candidate[-1] = False
@@ -89,10 +96,12 @@ def take_dominant(rows: LevelRows, first: int, candidate: Array, room: Array) ->
     for row in range(len(rows.start) - 1):
         room[first + row] = FREE
         if candidate[first + row]:
-            total, inside = 0.0, 0.0
-            for i in range(rows.start[row], rows.start[row + 1]):
-                total += rows.weight[i]
-                inside += rows.weight[i] * candidate[rows.neighbour[i]]
+            total = 0.0
+            inside = 0.0
+            for entry in range(rows.start[row], rows.start[row + 1]):
+                total += rows.weight[entry]
+                if candidate[rows.neighbour[entry]]:
+                    inside += rows.weight[entry]
             if 5 * inside <= total:
                 room[first + row] = 0
                 taken += 1
@@ -108,7 +117,8 @@ def _degree(start: Array, row: int) -> np.int64:
 def count_degrees(start: Array, kept: Array, count: Array) -> None:
     """Add the degrees of the rows not `kept` to a histogram. Its last bin takes all larger ones."""
     for row in range(len(start) - 1):
-        count[min(_degree(start, row), len(count) - 1)] += not kept[row]
+        if not kept[row]:
+            count[min(_degree(start, row), len(count) - 1)] += 1
 
 
 @kernel
@@ -123,9 +133,10 @@ def order_by_degree(start: Array, kept: Array, top: int, cursor: Array, order: A
 
 @kernel
 def count_taken(room: Array) -> int:
+    """How many of these vertices are in F."""
     taken = 0
-    for v in range(len(room)):
-        taken += room[v] != FREE
+    for vertex in range(len(room)):
+        taken += 1 if room[vertex] != FREE else 0
     return taken
 
 
@@ -140,16 +151,21 @@ def assign_labels(start: Array, room: Array, terminal: int, taken: int, cursor: 
         window = range(begin, min(begin + _WINDOW, len(label)))
         for group in range(len(cursor)):
             cursor[group] = 0
-        for v in window:
+        for vertex in window:
             # C is one more group, after the degrees.
-            label[v] = top + 1 if room[v] == FREE else min(_degree(start, v), top)
-            cursor[label[v]] += 1
+            label[vertex] = top + 1 if room[vertex] == FREE else min(_degree(start, vertex), top)
+            cursor[label[vertex]] += 1
+        # Each group's size becomes its first label.
         for group in range(top + 1):
-            cursor[group], taken = taken, taken + cursor[group]
-        cursor[top + 1], terminal = terminal, terminal + cursor[top + 1]
-        for v in window:
-            group = label[v]
-            label[v] = cursor[group]
+            size = cursor[group]
+            cursor[group] = taken
+            taken += size
+        size = cursor[top + 1]
+        cursor[top + 1] = terminal
+        terminal += size
+        for vertex in window:
+            group = label[vertex]
+            label[vertex] = cursor[group]
             cursor[group] += 1
 
 

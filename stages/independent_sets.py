@@ -1,77 +1,94 @@
-"""Levels whose F has no edge inside, so that it is 5-DD and each terminal walk is two edges long.
+"""The sampled levels of a local round: Algorithms 3 and 4, for an F that has no edge inside.
 
-One sweep selects F, samples its walks as `coupled_walks` would, and adds them to the graph in place.
+Such an F is 5-DD, and each terminal walk through it is two edges long. So a level needs no separate steps. `sweep`
+visits the vertices in turn, and takes each one that has a low degree and no neighbour taken in this level. To take a
+vertex is to
+
+1. gather its row from the pool, which merges parallel edges,
+2. sort that row by weight, and write it out as a row of the factor, and
+3. let each edge walk on along a heavier one, as `coupled_walks.py` would, and add those samples to the pool.
+
+Kernels cannot allocate. So a sweep stops where it runs out of room, and `local_graph.py` makes more and calls it again.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .graphs.pool import (
-    BLOCK,
-    COPY_BITS,
-    EDGE,
-    FIRST_SLOT,
-    GONE,
-    MOST_COPIES,
-    Pool,
-    append,
-    fetch_row,
-    gather_row,
-)
+from .graphs.pool import BLOCK, COPY_BITS, EDGE, FIRST_SLOT, GONE, MOST_COPIES, Pool, append, fetch_row, gather_row
 from .support.arrays import Array, LevelRows
 from .support.bits import FAINTEST, GOLDEN, GOLDEN_RATIO, mix, rank_bits, uniform
 from .support.jit import inline, kernel
-from .support.machine import WINDOW, count_above, fetch, short_loops
+from .support.machine import fetch, short_loops
+from .support.sorting import pick, sort_row
 
-# About a quarter of the samples are parallel to an edge that is there.
+# What a sample adds to the estimate of a degree, where an edge adds 4. About a quarter are parallel to an edge.
 _SAMPLED_EDGE = 3
-_INDEX_BITS = np.uint64(28)
-_INDEX = np.uint64(2**28 - 1)
-# Up to this degree, counting the larger keys beats a sort.
-_SHORT = 128
-# Samples wait to be appended, which keeps the loop over them long.
+# So many samples may wait to be appended, which keeps the loop over them long.
 WAITING_SAMPLES = 1024
+# The bins of the histogram of degrees. The last one takes all larger degrees.
 DEGREES = 1024
 # How many vertices ahead rows are fetched. About one in ten is taken.
 _AHEAD = 16
-# A sweep's progress. `degree` is that of a row that is gathered but had no room, or −1. `room` is what it needs.
-STATE = np.dtype([(name, "i8") for name in ("level", "waiting", "at", "most", "top", "rows", "degree", "room")])
+NO_ROW = -1
+
+# Where a sweep stands between two calls.
+STATE = np.dtype(
+    [
+        ("level", "i8"),
+        # How many vertices can still be taken, and which of them this level visits next.
+        ("waiting", "i8"),
+        ("next", "i8"),
+        # The largest degree that this level takes.
+        ("most_degree", "i8"),
+        # The top of the pool's stack of free blocks, and the rows of the factor so far.
+        ("top", "i8"),
+        ("rows", "i8"),
+        # The degree of a row that is gathered but had no room, or NO_ROW; and the free blocks that it needs.
+        ("degree", "i8"),
+        ("needed_blocks", "i8"),
+    ]
+)
 
 
 class Rule(NamedTuple):
-    """Levels go on until `fewest` vertices wait, until level `last`, or until the pool's top is down to `lowest`.
+    """How levels are made, and when a sweep ends."""
 
-    A level takes degrees up to the `share` quantile. Merged edges keep `cap` copies. To `drain` is to take every
-    vertex and no walk, which lists each edge of the graph once.
-    """
-
-    drain: bool
+    # A level takes degrees up to this quantile.
     share: float
+    # A merged edge keeps at most so many copies.
     cap: int
     seed: np.uint64
+    # The sweep ends once only so many vertices wait, or at this level, or with so few free blocks in the pool.
     fewest: int
-    last: int
-    lowest: int
+    last_level: int
+    lowest_top: int
 
 
 class Scratch(NamedTuple):
-    """Room for one row: gathered, with its sort keys and their order, and its weight from each entry on."""
+    """Room for the work on one row."""
 
+    # The row as it was gathered, its sort keys, and their order.
     row: Array
     key: Array
     order: Array
+    # Once it is sorted, the weight from each entry on.
     tail: Array
+    # Samples that wait, as records of the rows that `order` then names.
     samples: Array
     degrees: Array
 
 
 class Changes(NamedTuple):
-    """For each level, the edges and copies that it has more than the one before, and its first row."""
+    """For each level, the edges and the copies that it has more than the one before, and its first row of the factor.
+
+    Parallel edges count as one, and are found only when their row is gathered. So an edge is counted then, for the
+    level that made it.
+    """
 
     edges: Array
     copies: Array
-    begin: Array
+    first_row: Array
 
 
 @inline
@@ -82,10 +99,12 @@ def _survey(pool: Pool, waiting: Array, count: int, share: float, degrees: Array
         degrees[degree] = 0
     left = np.uint64(0)
     for index in range(count):
-        v = waiting[left] = waiting[index]
-        alive = pool.slot[v] != GONE
-        degrees[np.uint32(min(max(pool.head[v].degree, 0), DEGREES - 1))] += alive
-        left += np.uint64(alive)
+        vertex = waiting[index]
+        # Which vertices are gone is a coin toss, so this is written without a branch.
+        is_left = pool.slot[vertex] != GONE
+        waiting[left] = vertex
+        degrees[np.uint32(min(max(pool.head[vertex].degree, 0), DEGREES - 1))] += is_left
+        left += np.uint64(is_left)
     seen = 0
     for degree in range(DEGREES - 1):
         seen += degrees[degree]
@@ -95,39 +114,84 @@ def _survey(pool: Pool, waiting: Array, count: int, share: float, degrees: Array
 
 
 @inline
-def _sort(key: Array, count: int, order: Array) -> None:
-    """The keys end with their own index, and are followed by zeros."""
-    short_loops()
-    if count <= _SHORT:
-        for i in range(count):
-            larger = count_above(key, 0, key[i])
-            for at in range(WINDOW, count, WINDOW):
-                larger += count_above(key, at, key[i])
-            order[np.uint64(count - 1 - larger)] = i
-        return
-    # Shell's sort, with Tokuda's ratio.
-    gap = count
-    while gap > 1:
-        gap = max(1, gap * 4 // 9)
-        for i in range(gap, count):
-            mine, at = key[i], i
-            while at >= gap and key[at - gap] > mine:
-                key[at], at = key[at - gap], at - gap
-            key[at] = mine
-    for i in range(count):
-        order[i] = key[i] & _INDEX
+def _is_eligible(pool: Pool, vertex: int, level: int, most_degree: int) -> bool:
+    """Whether it may join this level's F."""
+    head = pool.head[vertex]
+    return (head.barred <= level) & (head.degree <= most_degree)
 
 
 @inline
-def _pick(tail: Array, begin: int, end: int, threshold: float) -> np.uint64:
-    """The last entry from `begin` on whose tail exceeds the threshold. Zeros follow `end`."""
+def _fetch_heads(pool: Pool, vertices: Array, index: int, count: int) -> np.uint32:
+    """Start fetching what leads to the rows of later vertices. Returns the one whose row is due now."""
+    fetch(pool.link, pool.head[vertices[np.uint64(min(index + 3 * _AHEAD, count - 1))]].first)
+    fetch(pool.head, vertices[np.uint64(min(index + 6 * _AHEAD, count - 1))])
+    return vertices[np.uint64(min(index + _AHEAD, count - 1))]
+
+
+@inline
+def _copies_of(record: Any, cap: int) -> int:
+    """Those of a gathered edge. Merging never takes it above the cap, but the input's own edges may have more."""
+    return min(record.copies, max(cap, record.tag & MOST_COPIES))
+
+
+@inline
+def _detach(pool: Pool, row: Array, degree: int, level: int, seed: np.uint64, key: Array, changes: Changes) -> None:
+    """Take a gathered row's edges from its neighbours, bar those from this level, and give each edge its sort `key`."""
     short_loops()
-    at, count = begin, end - begin
-    while count > WINDOW:
-        half = count >> 1
-        at += half * (tail[np.uint64(at + half)] > threshold)
-        count -= half
-    return np.uint64(at + max(count_above(tail, at, threshold) - 1, 0))
+    ground = len(pool.head) - 1
+    draw = seed
+    edges = 0
+    for index in range(degree):
+        neighbour = row[index].neighbour
+        head = pool.head[neighbour]
+        pool.slot[neighbour] = 0
+        head.barred = level + 1
+        head.degree -= EDGE
+        fetch(pool.records, head.end)
+
+        is_edge = np.int64(neighbour != ground)
+        changes.edges[np.uint32(row[index].tag >> COPY_BITS)] += is_edge
+        edges += is_edge
+
+        # Nearly equal weights rank at random.
+        draw = np.uint64(draw * GOLDEN + np.uint64(1))
+        key[index] = np.uint64(rank_bits(row[index].weight) >> 6) << np.uint64(10) | draw >> np.uint64(54)
+    changes.edges[level + 1] -= edges
+
+
+@inline
+def _write_sorted(row: Array, degree: int, cap: int, scratch: Scratch, out: LevelRows, first: np.uint64) -> None:
+    """Write a gathered row to `out` from the entry `first` on, with its lightest edge first, and fill in its tails."""
+    short_loops()
+    sort_row(scratch.key, degree, scratch.order)
+    tail = 0.0
+    for from_end in range(degree):
+        index = np.uint64(degree - 1 - from_end)
+        record = row[scratch.order[index]]
+        tail += record.weight
+        scratch.tail[index] = tail
+        out.neighbour[first + index] = record.neighbour
+        out.weight[first + index] = record.weight
+        out.copies[index] = _copies_of(record, cap)
+
+
+@inline
+def _append_samples(
+    pool: Pool, top: np.uint64, scratch: Scratch, count: np.uint64, level: int, cap: int
+) -> tuple[np.uint64, int]:
+    """Add the waiting samples to the rows of both their ends. Returns the pool's top, and their copies."""
+    short_loops()
+    copies = 0
+    for index in range(count):
+        sample = scratch.samples[index]
+        one_end = scratch.order[index]
+        other_end = sample.neighbour
+        tag = (level + 1) << COPY_BITS | min(sample.tag, cap)
+        weight = max(sample.weight, FAINTEST)
+        copies += tag & MOST_COPIES
+        top = append(pool, top, one_end, other_end, tag, weight, _SAMPLED_EDGE)
+        top = append(pool, top, other_end, one_end, tag, weight, _SAMPLED_EDGE)
+    return top, copies
 
 
 @inline
@@ -136,48 +200,61 @@ def _walk(
     top: np.uint64,
     scratch: Scratch,
     degree: int,
-    rule: Rule,
+    cap: int,
     level: int,
     offset: float,
     out: LevelRows,
     first: np.uint64,
 ) -> tuple[np.uint64, int]:
-    """Each edge of a sorted row steps on along a heavier one. Returns the pool's top, and the copies made."""
+    """Let each edge of the latest sorted row step on along a heavier one. Returns the pool's top, and the copies made.
+
+    The clique that replaces the vertex has the weight wᵢwⱼ/Σw between its neighbours i and j. Edge i takes all that it
+    has with heavier edges, and shares that among its copies. Each copy goes to one j, chosen by weight.
+    """
     short_loops()
-    tail, samples, ended, made = scratch.tail, scratch.samples, np.uint64(0), 0
+    tail = scratch.tail
+    waiting = np.uint64(0)
+    made = 0
     for index in range(degree - 1):
-        i = np.uint64(index)
-        copies, beyond = np.int64(out.copies[i]), tail[np.uint64(index + 1)]
-        weight = out.weight[first + i] * (beyond / tail[0])
+        entry = first + np.uint64(index)
+        copies = np.int64(out.copies[np.uint64(index)])
+        heavier = tail[np.uint64(index + 1)]
+        weight = out.weight[entry] * (heavier / tail[0])
         # Evenly spread draws, within an edge and along a row, keep each neighbour's degree near its mean.
         offset += GOLDEN_RATIO
-        offset -= offset >= 1.0
-        # Two ways on cost no more than two copies, so both are taken, without any variance.
-        if index + 2 == degree or (index + 3 == degree and (copies > 1 or index == 0)):
-            for j in range(np.uint64(index + 1), np.uint64(degree)):
-                share, sample = out.weight[first + j] / beyond, samples[ended]
-                sample.neighbour, sample.weight = out.neighbour[first + j], weight * share
+        offset = offset - 1.0 if offset >= 1.0 else offset
+        ways_on = degree - index - 1
+        if ways_on == 1 or (ways_on == 2 and (copies > 1 or index == 0)):
+            # Two ways on cost no more than two copies, so both are taken, without any variance.
+            for step in range(entry + np.uint64(1), first + np.uint64(degree)):
+                share = out.weight[step] / heavier
+                sample = scratch.samples[waiting]
+                sample.neighbour = out.neighbour[step]
+                sample.weight = weight * share
                 sample.tag = max(1, int(copies * share + 0.5))
-                scratch.order[ended] = out.neighbour[first + i]
-                ended += np.uint64(1)
+                scratch.order[waiting] = out.neighbour[entry]
+                waiting += np.uint64(1)
         else:
-            step, previous, run, weight = beyond / copies, np.uint64(0), 0, weight / copies
+            stride = heavier / copies
+            weight_of_copy = weight / copies
+            previous = np.uint64(0)
+            run = 0
             for copy in range(copies):
-                j = _pick(tail, index + 1, degree, (copy + offset) * step)
-                # Copies that reach one terminal are neighbours in this loop, and share a record.
-                run, ended, previous = run * (j == previous) + 1, ended + np.uint64(j != previous), j
-                sample = samples[ended - np.uint64(1)]
-                sample.neighbour, sample.tag, sample.weight = out.neighbour[first + j], run, weight * run
-                scratch.order[ended - np.uint64(1)] = out.neighbour[first + i]
-        if ended >= WAITING_SAMPLES or index == degree - 2:
-            for at in range(ended):
-                u, v, sample = scratch.order[at], samples[at].neighbour, samples[at]
-                tag, weight = (level + 1) << COPY_BITS | min(sample.tag, rule.cap), max(sample.weight, FAINTEST)
-                made += tag & MOST_COPIES
-                top = append(
-                    pool, append(pool, top, u, v, tag, weight, _SAMPLED_EDGE), v, u, tag, weight, _SAMPLED_EDGE
-                )
-            ended = np.uint64(0)
+                chosen = pick(tail, index + 1, degree, (copy + offset) * stride)
+                # Copies that reach one terminal follow each other, and share a record. Whether this one does is a coin
+                # toss, so this is written without a branch.
+                run = run * (chosen == previous) + 1
+                waiting += np.uint64(chosen != previous)
+                previous = chosen
+                sample = scratch.samples[waiting - np.uint64(1)]
+                sample.neighbour = out.neighbour[first + chosen]
+                sample.weight = weight_of_copy * run
+                sample.tag = run
+                scratch.order[waiting - np.uint64(1)] = out.neighbour[entry]
+        if waiting >= WAITING_SAMPLES or ways_on == 1:
+            top, appended = _append_samples(pool, top, scratch, waiting, level, cap)
+            made += appended
+            waiting = np.uint64(0)
     return top, made
 
 
@@ -189,70 +266,91 @@ def sweep(
     states: Array,
     scratch: Scratch,
     changes: Changes,
-    vertices: Array,
+    taken: Array,
     out: LevelRows,
 ) -> bool:
-    """Run levels on the `waiting` vertices, and list those taken, with their rows. False asks for more room.
+    """Run levels on the `waiting` vertices, from where `states[0]` stands. False asks for more room.
 
-    Except in a drain, `out.copies` has only the latest row.
+    The vertices are appended to `taken`, and their rows to `out`, whose `copies` are only those of the latest row.
     """
     short_loops()
-    state, ground, row, key = states[0], len(pool.head) - 1, scratch.row[FIRST_SLOT:], scratch.key
-    top, rows = np.uint64(state.top), state.rows
+    state = states[0]
+    row = scratch.row[FIRST_SLOT:]
+    top = np.uint64(state.top)
+    rows = state.rows
     while True:
         level = state.level
-        if state.at == 0 and state.degree < 0:
-            state.waiting, most = _survey(pool, waiting, state.waiting, rule.share, scratch.degrees)
-            state.most, changes.begin[level], state.top, state.rows = most, rows, top, rows
-            if state.waiting <= rule.fewest or level >= rule.last or np.int64(top) <= rule.lowest:
+        if state.next == 0 and state.degree == NO_ROW:
+            state.waiting, state.most_degree = _survey(pool, waiting, state.waiting, rule.share, scratch.degrees)
+            changes.first_row[level] = rows
+            state.top = top
+            state.rows = rows
+            if state.waiting <= rule.fewest or level >= rule.last_level or np.int64(top) <= rule.lowest_top:
                 return True
-        count, most, degree = state.waiting, state.most, state.degree
-        for index in range(state.at, count):
-            v = waiting[index]
-            if degree < 0:
-                far = pool.head[waiting[np.uint64(min(index + 3 * _AHEAD, count - 1))]]
-                fetch(pool.link, far.first)
-                fetch(pool.head, waiting[np.uint64(min(index + 6 * _AHEAD, count - 1))])
-                near = waiting[np.uint64(min(index + _AHEAD, count - 1))]
-                if rule.drain | (pool.head[near].barred <= level) & (pool.head[near].degree <= most):
-                    fetch_row(pool, near)
-                if not rule.drain and (pool.head[v].barred > level) | (pool.head[v].degree > most):
+
+        count = state.waiting
+        most_degree = state.most_degree
+        degree = state.degree
+        for index in range(state.next, count):
+            vertex = waiting[index]
+            if degree == NO_ROW:
+                coming = _fetch_heads(pool, waiting, index, count)
+                if _is_eligible(pool, coming, level, most_degree):
+                    fetch_row(pool, coming)
+                if not _is_eligible(pool, vertex, level, most_degree):
                     continue
-                top, degree = gather_row(pool, top, v, scratch.row)
-            first, copies, grounded = np.uint64(out.start[rows]), 0, 0
-            for i in range(degree):
-                copies += row[i].copies
-            walks = min(degree * degree // 2, copies + 1)
-            room = 0 if rule.drain else 2 * walks // BLOCK + degree + 2
-            if np.int64(top) < room or np.int64(first) + degree > len(out.weight):
-                state.at, state.degree, state.room, state.top, state.rows = index, degree, room, top, rows
+                top, degree = gather_row(pool, top, vertex, scratch.row)
+
+            first = np.uint64(out.start[rows])
+            copies = 0
+            for entry in range(degree):
+                copies += row[entry].copies
+            most_samples = min(degree * degree // 2, copies + 1)
+            needed_blocks = 2 * most_samples // BLOCK + degree + 2
+            if np.int64(top) < needed_blocks or np.int64(first) + degree > len(out.weight):
+                state.next = index
+                state.degree = degree
+                state.needed_blocks = needed_blocks
+                state.top = top
+                state.rows = rows
                 return False
-            draw = seed = mix(rule.seed, v)
-            for i in range(degree):
-                u, draw = row[i].neighbour, np.uint64(draw * GOLDEN + np.uint64(1))
-                head = pool.head[u]
-                pool.slot[u], head.barred, head.degree = 0, level + 1, head.degree - EDGE
-                fetch(pool.records, head.end)
-                changes.edges[np.uint32(row[i].tag >> COPY_BITS)] += u != ground
-                grounded += u == ground
-                # Equal weights rank at random.
-                rank = np.uint64(rank_bits(row[i].weight) >> 6) << np.uint64(10) | draw >> np.uint64(54)
-                key[i], scratch.order[i] = rank << _INDEX_BITS | np.uint64(i), i
-            changes.edges[level + 1] -= degree - grounded
-            changes.copies[level + 1] -= copies
-            for i in range(WINDOW):
-                key[np.uint64(degree + i)], scratch.tail[np.uint64(degree + i)] = 0, 0.0
-            _sort(key, 0 if rule.drain else degree, scratch.order)
-            tail = 0.0
-            for back in range(degree):
-                i = np.uint64(degree - 1 - back)
-                record, at = row[scratch.order[i]], first + i
-                scratch.tail[i] = tail = tail + record.weight
-                out.neighbour[at], out.weight[at] = record.neighbour, record.weight
-                out.copies[at if rule.drain else i] = min(record.copies, max(rule.cap, record.tag & MOST_COPIES))
-            if not rule.drain:
-                top, made = _walk(pool, top, scratch, degree, rule, level, uniform(seed), out, first)
-                changes.copies[level + 1] += made
-            pool.slot[v], vertices[rows], out.start[rows + 1] = GONE, v, np.int64(first) + degree
-            rows, degree = rows + 1, -1
-        state.level, state.at, state.degree = level + 1, 0, -1
+
+            seed = mix(rule.seed, vertex)
+            _detach(pool, row, degree, level, seed, scratch.key, changes)
+            _write_sorted(row, degree, rule.cap, scratch, out, first)
+            top, made = _walk(pool, top, scratch, degree, rule.cap, level, uniform(seed), out, first)
+            changes.copies[level + 1] += made - copies
+            pool.slot[vertex] = GONE
+            taken[rows] = vertex
+            out.start[rows + 1] = np.int64(first) + degree
+            rows += 1
+            degree = NO_ROW
+
+        state.level = level + 1
+        state.next = 0
+        state.degree = NO_ROW
+
+
+@kernel
+def drain(
+    pool: Pool, top: int, vertices: Array, cap: int, gathered: Array, edges_by_level: Array, out: LevelRows
+) -> None:
+    """Empty the pool into `out`, which then has each edge once: in the row of its earlier end among the `vertices`."""
+    short_loops()
+    ground = len(pool.head) - 1
+    row = gathered[FIRST_SLOT:]
+    own_top = np.uint64(top)
+    end = np.uint64(0)
+    for index in range(len(vertices)):
+        fetch_row(pool, _fetch_heads(pool, vertices, index, len(vertices)))
+        own_top, degree = gather_row(pool, own_top, vertices[index], gathered)
+        for entry in range(degree):
+            record = row[entry]
+            pool.slot[record.neighbour] = 0
+            edges_by_level[np.uint32(record.tag >> COPY_BITS)] += np.int64(record.neighbour != ground)
+            out.neighbour[end] = record.neighbour
+            out.weight[end] = record.weight
+            out.copies[end] = _copies_of(record, cap)
+            end += np.uint64(1)
+        pool.slot[vertices[index]] = GONE
+        out.start[index + 1] = end

@@ -1,4 +1,4 @@
-"""A partition's graph while its levels run: the memory and the counts around `independent_sets.sweep`."""
+"""A partition's graph while its sampled levels run: the memory and the counts around `independent_sets.sweep`."""
 
 from typing import NamedTuple
 
@@ -17,11 +17,11 @@ from .graphs.pool import (
     fill_pool,
     mirror,
 )
-from .independent_sets import DEGREES, STATE, WAITING_SAMPLES, Changes, Rule, Scratch, sweep
+from .independent_sets import DEGREES, NO_ROW, STATE, WAITING_SAMPLES, Changes, Rule, Scratch, drain, sweep
 from .support.arrays import Allocate, Array, LevelInfo, LevelRows, trimmed
 from .support.machine import WINDOW
 
-# A level takes the lower part of the degrees. A larger share costs fill and, on roads, iterations.
+# A level takes this lower share of the degrees. A larger one costs fill and, on roads, iterations.
 _SHARE = 0.35
 # Records for each entry at the start. Levels need about 2.5 at their peak, and room that is never used costs little.
 _RECORDS = 3
@@ -30,14 +30,14 @@ _BLOATED = 4
 
 
 class VertexRows(NamedTuple):
-    """Row i belongs to `vertices[i]`. Neighbours count from the partition's start, and the ground follows it."""
+    """Row i belongs to `vertices[i]`. Neighbours count from the partition's start, and the ground follows its last."""
 
     vertices: Array
     rows: LevelRows
 
 
 class LocalGraph:
-    """`levels` has the finished levels, and `taken()` their rows of F."""
+    """Call `eliminate` until few enough vertices wait, and then `finish`. `taken()` has the rows of the factor."""
 
     def __init__(
         self,
@@ -50,90 +50,126 @@ class LocalGraph:
         seed: np.uint64,
         allocate: Allocate,
     ) -> None:
-        """Only the vertices in `order` have rows, and those `kept` are never taken.
+        """From the `rows` of a partition that begins at the vertex `first`. Entries to other partitions are left out.
 
-        Entries to other partitions are left out.
+        Only the vertices in `order` have rows, and they are visited in that order. Those marked as `kept` are never
+        taken. A merged edge keeps at most `cap` copies.
         """
-        self._allocate, self._cap, self._seed, self._kept = allocate, min(cap, int(MOST_COPIES)), seed, kept
+        # The sizes of the finished levels, as far as `finish` has counted them.
         self.levels: list[LevelInfo] = []
-        count, self._alive = len(kept), order
-        self._head, self._slot = allocate(count + 1, HEAD), allocate(count + 1, np.uint32)
+        self._allocate = allocate
+        self._cap = min(cap, int(MOST_COPIES))
+        self._seed = seed
+        self._kept = kept
+        self._alive = order
+
+        count = len(kept)
+        self._head = allocate(count + 1, HEAD)
+        self._slot = allocate(count + 1, np.uint32)
         self._slot[-1] = 0
         longest = count + WINDOW + WAITING_SAMPLES + FIRST_SLOT
-        kinds = GATHERED, np.uint64, np.uint32, np.float64, RECORD
-        self._scratch = Scratch._make([*(allocate(longest, kind) for kind in kinds), np.empty(DEGREES, np.int64)])
-        self._state = np.zeros(1, STATE)
-        self._taken = self._empty_rows(len(order), 3 * len(rows.weight), count + 1)
-        self._load(rows, first, ground, False)
+        self._scratch = Scratch(
+            row=allocate(longest, GATHERED),
+            key=allocate(longest, np.uint64),
+            order=allocate(2 * longest, np.uint32),
+            tail=allocate(longest, np.float64),
+            samples=allocate(longest, RECORD),
+            degrees=np.empty(DEGREES, np.int64),
+        )
+        self._states = np.zeros(1, STATE)
+        self._state = self._states[0]
+        self._taken = self._empty_rows(len(order), entries=3 * len(rows.weight), copies=count + 1)
+        self._load(rows, first, ground, has_each_edge_once=False)
 
     @property
     def waiting(self) -> int:
-        """The vertices that can still be taken."""
-        return int(self._state["waiting"][0])
+        """How many vertices can still be taken."""
+        return int(self._state["waiting"])
 
     @property
     def eliminated(self) -> int:
-        return int(self._state["rows"][0])
+        return int(self._state["rows"])
 
     def eliminate(self, fewest: int, levels: int = MOST_LEVELS) -> None:
-        """Run some levels, but none once only `fewest` vertices wait."""
-        if self._state["top"][0] <= self._lowest or self._state["level"][0] == MOST_LEVELS:
-            self._load(self.finish()[0].rows, 0, len(self._kept), True)
-        last = min(int(self._state["level"][0]) + levels, MOST_LEVELS)
+        """Run at most so many levels, and none once only the `fewest` vertices wait."""
+        if self._state["top"] <= self._lowest_top or self._state["level"] == MOST_LEVELS:
+            # Loading the graph anew merges its parallel edges, and counts its levels from 0 again.
+            left, _ = self.finish()
+            self._load(left.rows, 0, len(self._kept), has_each_edge_once=True)
+            del left
+        last_level = min(int(self._state["level"]) + levels, MOST_LEVELS)
         while True:
-            rule = Rule(False, _SHARE, self._cap, self._seed, fewest, last, self._lowest)
-            if sweep(self._pool, self._waiting, rule, self._state, self._scratch, self._changes, *self._taken):
+            rule = Rule(_SHARE, self._cap, self._seed, fewest, last_level, self._lowest_top)
+            if sweep(self._pool, self._waiting, rule, self._states, self._scratch, self._changes, *self._taken):
                 return
-            self._taken = self._with_room(self._taken, self._state)
+            if self._state["top"] < self._state["needed_blocks"]:
+                self._enlarge_pool()
+            else:
+                self._enlarge_taken_rows()
 
     def taken(self) -> VertexRows:
+        """The eliminated vertices, and the rows that they had then."""
         return VertexRows(self._taken.vertices[: self.eliminated], trimmed(self._taken.rows, self.eliminated))
 
     def edges(self) -> VertexRows:
         """Each edge that is left, once. The graph stays as it is."""
-        return self._drain(
-            Pool(self._pool.records, self._pool.link, *map(np.copy, self._pool[2:])),
-            Changes._make(map(np.copy, self._changes)),
-        )
+        pool = self._pool._replace(free=self._pool.free.copy(), slot=self._pool.slot.copy())
+        return self._drain(pool, self._changes.edges.copy())
 
     def finish(self) -> tuple[VertexRows, LevelInfo]:
-        """As `edges`, with the size of the graph. It is then empty, and `levels` is up to date."""
-        depth, before = int(self._state["level"][0]), len(self._alive)
-        begin = self._changes.begin[: depth + 1] - self._changes.begin[0]
-        left = self._drain(self._pool, self._changes)
-        edges, copies = (np.cumsum(change[: depth + 1]).tolist() for change in self._changes[:2])
-        *done, last = map(LevelInfo, (before - begin).tolist(), edges, [*np.diff(begin).tolist(), 0], copies)
-        self.levels += done
+        """Each edge that is left, and the size of that graph. This one is then empty, and `levels` is up to date."""
+        left = self._drain(self._pool, self._changes.edges)
+        counted = slice(0, int(self._state["level"]) + 1)
+        taken_before = self._changes.first_row[counted] - self._changes.first_row[0]
+        vertices = (len(self._alive) - taken_before).tolist()
+        edges = np.cumsum(self._changes.edges[counted]).tolist()
+        eliminated = [*np.diff(taken_before).tolist(), 0]
+        copies = np.cumsum(self._changes.copies[counted]).tolist()
+        *finished, last = map(LevelInfo, vertices, edges, eliminated, copies)
+        self.levels += finished
         self._alive = left.vertices
         del self._pool
         return left, last
 
-    def _load(self, rows: LevelRows, first: int, ground: int, upper: bool) -> None:
-        blocks = _RECORDS * (1 + upper) * len(rows.weight) // BLOCK + len(self._alive) + 4
-        link, free = self._allocate(blocks, np.uint32), self._allocate(blocks, np.uint32)
+    def _load(self, rows: LevelRows, first: int, ground: int, has_each_edge_once: bool) -> None:
+        """Put the rows of the vertices that are alive into a new pool, and begin at level 0."""
+        records = 2 * len(rows.weight) if has_each_edge_once else len(rows.weight)
+        blocks = _RECORDS * records // BLOCK + len(self._alive) + 4
+        link = self._allocate(blocks, np.uint32)
+        free = self._allocate(blocks, np.uint32)
         free[:] = np.arange(blocks, dtype=np.uint32)[::-1]
         self._pool = Pool(self._allocate(blocks * BLOCK, RECORD), link, free, self._head, self._slot)
-        top, copies = fill_pool(self._pool, self._alive, rows, first, ground, upper)
+        top, copies = fill_pool(self._pool, self._alive, rows, first, ground, has_each_edge_once)
         self._waiting = self._alive[~self._kept[self._alive]]
-        self._lowest = blocks - _BLOATED * (blocks - top) - WAITING_SAMPLES
-        self._changes = Changes(*np.zeros((3, min(len(self._alive) + 2, MOST_LEVELS + 2)), np.int64))
-        self._changes.begin[0], self._changes.copies[0] = self.eliminated, copies
-        self._state[0] = 0, len(self._waiting), 0, 0, top, self.eliminated, -1, 0
+        self._lowest_top = blocks - _BLOATED * (blocks - top) - WAITING_SAMPLES
 
-    def _drain(self, pool: Pool, changes: Changes) -> VertexRows:
-        alive, state = self._alive[pool.slot[self._alive] != GONE], self._state.copy()
-        state["waiting"], state["rows"] = len(alive), 0
-        # Only an edge to the ground has a single record that counts.
-        most = (len(pool.free) - int(state["top"][0])) * BLOCK // 2 + len(alive)
-        left = self._empty_rows(len(alive), most, most)
-        rule = Rule(True, 1.0, self._cap, self._seed, 0, MOST_LEVELS + 1, -1)
-        drained = sweep(pool, alive, rule, state, self._scratch, changes, *left)
-        assert drained
+        most_levels = min(len(self._alive), MOST_LEVELS)
+        self._changes = Changes(*np.zeros((3, most_levels + 2), np.int64))
+        self._changes.first_row[0] = self.eliminated
+        self._changes.copies[0] = copies
+        self._state["level"] = 0
+        self._state["waiting"] = len(self._waiting)
+        self._state["next"] = 0
+        self._state["top"] = top
+        self._state["degree"] = NO_ROW
+
+    def _drain(self, pool: Pool, edges_by_level: Array) -> VertexRows:
+        alive = self._alive[pool.slot[self._alive] != GONE]
+        top = int(self._state["top"])
+        # Every edge has two records, except one to the ground.
+        most_edges = (len(pool.free) - top) * BLOCK // 2 + len(alive)
+        left = self._empty_rows(len(alive), entries=most_edges, copies=most_edges)
+        left.vertices[:] = alive
+        drain(pool, top, alive, self._cap, self._scratch.row, edges_by_level, left.rows)
         return VertexRows(left.vertices, trimmed(left.rows))
 
     def _empty_rows(self, count: int, entries: int, copies: int) -> VertexRows:
-        sizes = zip((count + 1, entries, entries, copies), (np.uint32, np.uint32, np.float64, np.uint32), strict=True)
-        rows = LevelRows._make(self._allocate(*size) for size in sizes)
+        rows = LevelRows(
+            start=self._allocate(count + 1, np.uint32),
+            neighbour=self._allocate(entries, np.uint32),
+            weight=self._allocate(entries, np.float64),
+            copies=self._allocate(copies, np.uint32),
+        )
         rows.start[0] = 0
         return VertexRows(self._allocate(count, np.uint32), rows)
 
@@ -142,27 +178,39 @@ class LocalGraph:
         longer[: len(array)] = array
         return longer
 
-    def _with_room(self, taken: VertexRows, state: Array) -> VertexRows:
-        """Make room for the row that had none."""
-        pool, top, room = self._pool, int(state["top"][0]), int(state["room"][0])
-        if top >= room:
-            size = len(taken.rows.weight) * 3 // 2 + int(state["degree"][0])
-            longer = {name: self._longer(getattr(taken.rows, name), size) for name in ("neighbour", "weight")}
-            return VertexRows(taken.vertices, taken.rows._replace(**longer))
-        had, more = len(pool.free), len(pool.free) // 2 + room
-        link, free = self._longer(pool.link, had + more), self._longer(pool.free, had + more)
-        free[top + 1 : top + 1 + more] = np.arange(had, had + more)[::-1]
-        self._pool = Pool(self._longer(pool.records, (had + more) * BLOCK), link, free, pool.head, pool.slot)
-        state["top"] += more
-        self._lowest += more
-        return taken
+    def _enlarge_taken_rows(self) -> None:
+        """By half, and by the row that had no room."""
+        rows = self._taken.rows
+        entries = len(rows.weight) * 3 // 2 + int(self._state["degree"])
+        longer = rows._replace(
+            neighbour=self._longer(rows.neighbour, entries), weight=self._longer(rows.weight, entries)
+        )
+        self._taken = self._taken._replace(rows=longer)
+
+    def _enlarge_pool(self) -> None:
+        """By half, and by the blocks that the waiting row needs. The new blocks go on top of the free ones."""
+        pool = self._pool
+        top = int(self._state["top"])
+        before = len(pool.free)
+        added = before // 2 + int(self._state["needed_blocks"])
+        link = self._longer(pool.link, before + added)
+        free = self._longer(pool.free, before + added)
+        free[top + 1 : top + 1 + added] = np.arange(before, before + added)[::-1]
+        records = self._longer(pool.records, (before + added) * BLOCK)
+        self._pool = Pool(records, link, free, pool.head, pool.slot)
+        self._state["top"] += added
+        self._lowest_top += added
 
 
 def whole_rows(edges: VertexRows, place: Array, allocate: Allocate) -> LevelRows:
-    """The graph of some `edges`, as `mirror` makes it."""
-    size = 2 * len(edges.rows.weight)
-    start = allocate(len(edges.vertices) + 2, np.uint32)
-    start[:] = 0
-    rows = LevelRows(start, *(allocate(size, array.dtype) for array in edges.rows[1:]))
-    mirror(*edges, place, rows)
+    """The graph of some `edges`, with each in the rows of both its ends. Vertices are numbered by `place`."""
+    entries = 2 * len(edges.rows.weight)
+    rows = LevelRows(
+        start=allocate(len(edges.vertices) + 2, np.uint32),
+        neighbour=allocate(entries, edges.rows.neighbour.dtype),
+        weight=allocate(entries, edges.rows.weight.dtype),
+        copies=allocate(entries, edges.rows.copies.dtype),
+    )
+    rows.start[:] = 0
+    mirror(edges.vertices, edges.rows, place, rows)
     return trimmed(rows, len(edges.vertices))

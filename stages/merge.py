@@ -1,4 +1,4 @@
-"""Building a partition of the next level from the edges that survive in C and the sampled ones."""
+"""The end of a wide level in Algorithm 1: a partition of the next level, from the edges inside C and the samples."""
 
 import numpy as np
 
@@ -6,6 +6,10 @@ from .graphs.shuffle import group_by_row
 from .support.arrays import Allocate, Array, LevelRows
 from .support.bits import GOLDEN, high, low, tag_of, value_of
 from .support.jit import inline, kernel
+
+# A row's hash table has at least so many slots, and so many for each of its entries.
+_FEWEST_SLOTS = 4096
+_SLOTS_AN_ENTRY = 4
 
 
 def merge_level(
@@ -17,40 +21,52 @@ def merge_level(
     cap: int,
     allocate: Allocate,
 ) -> LevelRows:
-    """Rows `first:first + count` of the next level. Parallel edges add their weights, and copies to `cap`.
+    """The rows `first:first + count` of the next level. Parallel edges add their weights, and their copies up to `cap`.
 
-    `sources` are the old rows that hold those vertices, each with the old number of its first vertex.
-    The result's arrays may be longer than `start[-1]`.
+    `sources` are the old rows that hold those vertices, each with the old number of its first vertex. `label` has the
+    new number of every old vertex, and `batches` the samples. The result's arrays may be longer than its rows.
     """
-    received_start, entries = group_by_row(batches, first, count, allocate)
-    room = len(entries) + sum(int(rows.start[-1]) - int(rows.start[0]) for rows, _ in sources) + 1
-    longest = int(np.diff(received_start).max(initial=0))
-    longest += max(int(np.diff(rows.start).max(initial=0)) for rows, _ in sources)
-    slots = allocate(_table_size.py_func(longest), np.uint32)  # type: ignore[attr-defined]
+    sample_start, samples = group_by_row(batches, first, count, allocate)
+    old_entries = sum(int(rows.start[-1]) - int(rows.start[0]) for rows, _ in sources)
+    longest_old_row = max(int(np.diff(rows.start).max(initial=0)) for rows, _ in sources)
+    longest_row = longest_old_row + int(np.diff(sample_start).max(initial=0))
+    slots = allocate(_table_size.py_func(longest_row), np.uint32)  # type: ignore[attr-defined]
     slots[:] = 0
-    kinds = np.uint32, sources[0][0].weight.dtype, sources[0][0].copies.dtype
-    merged = LevelRows(allocate(count + 1, np.uint32), *(allocate(room, kind) for kind in kinds))
+
+    room = old_entries + len(samples) + 1
+    model, _ = sources[0]
+    merged = LevelRows(
+        start=allocate(count + 1, np.uint32),
+        neighbour=allocate(room, np.uint32),
+        weight=allocate(room, model.weight.dtype),
+        copies=allocate(room, model.copies.dtype),
+    )
     merged.start[0] = 0
     for rows, old_first in sources:
-        _merge(rows, old_first, label, first, received_start, entries, cap, slots, merged)
+        _merge(rows, old_first, label, first, sample_start, samples, cap, slots, merged)
     return merged
 
 
 @inline
 def _table_size(entries: int) -> int:
-    size = 4096
-    while size < 4 * entries:
+    size = _FEWEST_SLOTS
+    while size < _SLOTS_AN_ENTRY * entries:
         size *= 2
     return size
 
 
 @inline
-def _slot(slots: Array, mask: np.uint32, neighbour: Array, begin: int, u: np.uint32) -> np.uint32:
-    """The hash slot of u. Slots hold an entry's index plus one; those from before `begin` count as empty."""
-    slot = np.uint32(high(np.uint64(u) * GOLDEN) & mask)
+def _slot_of(slots: Array, mask: np.uint32, neighbours: Array, begin: int, neighbour: np.uint32) -> np.uint32:
+    """A neighbour's slot in the hash table, or the empty one where it belongs.
+
+    A slot holds the index of an entry, plus one. Those from before the row's `begin` count as empty, so the table never
+    needs clearing.
+    """
+    slot = np.uint32(high(np.uint64(neighbour) * GOLDEN) & mask)
     while True:
         held = slots[slot]
-        if not ((held > begin) & (neighbour[np.uint32(max(held, 1) - 1)] != u)):
+        is_anothers = (held > begin) & (neighbours[np.uint32(max(held, 1) - 1)] != neighbour)
+        if not is_anothers:
             return slot
         slot = np.uint32((slot + 1) & mask)
 
@@ -61,58 +77,73 @@ def _merge(
     old_first: int,
     label: Array,
     first: int,
-    received_start: Array,
-    entries: Array,
+    sample_start: Array,
+    samples: Array,
     cap: int,
     slots: Array,
     merged: LevelRows,
 ) -> None:
+    """Append to `merged` those of some old `rows` that are in C, with their samples."""
+    ground = label[-1]
     # A sample that underflowed would cut the graph.
-    ground, faintest = label[-1], np.finfo(merged.weight.dtype).tiny
-    for old in range(len(rows.start) - 1):
-        if label[old_first + old] > ground:
+    faintest = np.finfo(merged.weight.dtype).tiny
+    for old_row in range(len(rows.start) - 1):
+        if label[old_first + old_row] > ground:
             continue
-        row = np.uint32(label[old_first + old] - first)
-        begin = end = merged.start[row]
-        for i in range(rows.start[old], rows.start[old + 1]):
-            u = label[rows.neighbour[i]]
-            merged.neighbour[end], merged.weight[end], merged.copies[end] = u, rows.weight[i], rows.copies[i]
-            end = np.uint32(end + (u <= ground))
-        received = np.int64(received_start[row + 1] - received_start[row])
+        row = np.uint32(label[old_first + old_row] - first)
+        begin = merged.start[row]
+        end = begin
+        # Whether an edge leads into F, or whether a sample is new, is a coin toss. So in both loops an entry is always
+        # written, and kept only if it is wanted.
+        for entry in range(rows.start[old_row], rows.start[old_row + 1]):
+            neighbour = label[rows.neighbour[entry]]
+            merged.neighbour[end] = neighbour
+            merged.weight[end] = rows.weight[entry]
+            merged.copies[end] = rows.copies[entry]
+            end = np.uint32(end + (neighbour <= ground))
+
+        received = np.int64(sample_start[row + 1] - sample_start[row])
         if received:
             mask = np.uint32(_table_size(np.int64(end - begin) + received) - 1)
-            for i in range(begin, end):
-                slots[_slot(slots, mask, merged.neighbour, begin, merged.neighbour[i])] = i + 1
-            for i in range(received_start[row], received_start[row + 1]):
-                u, payload = low(entries[i, 0]), entries[i, 1]
-                slot = _slot(slots, mask, merged.neighbour, begin, u)
-                # Whether the edge is new is a coin toss, so this is written without a branch.
-                new = slots[slot] <= begin
-                merged.neighbour[end], merged.weight[end], merged.copies[end] = u, 0, 0
-                at = np.uint32(end if new else slots[slot] - 1)
+            for entry in range(begin, end):
+                slots[_slot_of(slots, mask, merged.neighbour, begin, merged.neighbour[entry])] = entry + 1
+            for sample in range(sample_start[row], sample_start[row + 1]):
+                neighbour = low(samples[sample, 0])
+                weight_and_copies = samples[sample, 1]
+                slot = _slot_of(slots, mask, merged.neighbour, begin, neighbour)
+                is_new = slots[slot] <= begin
+                merged.neighbour[end] = neighbour
+                merged.weight[end] = 0
+                merged.copies[end] = 0
+                at = np.uint32(end if is_new else slots[slot] - 1)
                 slots[slot] = at + 1
-                merged.weight[at] += max(value_of(payload), faintest)
-                merged.copies[at] = min(np.int64(merged.copies[at]) + tag_of(payload), cap)
-                end = np.uint32(end + new)
+                merged.weight[at] += max(value_of(weight_and_copies), faintest)
+                merged.copies[at] = min(np.int64(merged.copies[at]) + tag_of(weight_and_copies), cap)
+                end = np.uint32(end + is_new)
         merged.start[row + 1] = end
 
 
 @kernel
 def survey(rows: LevelRows, first: int, ground: int, rim: Array) -> tuple[int, int, int]:
-    """Count a partition's entries that go to the ground, those that leave it otherwise, and multi-edge ends.
+    """Count a partition's entries that go to the ground, those that go to other partitions, and its multi-edges' ends.
 
-    The rows with an entry that leaves are marked in `rim`.
+    An edge to the ground counts for both its ends. The rows with an entry to another partition are marked in `rim`.
     """
-    grounded, leaving, ends = 0, 0, 0
     count = np.uint32(len(rows.start) - 1)
-    for i in range(len(rows.neighbour)):
-        to_ground = rows.neighbour[i] == np.uint32(ground)
-        grounded += to_ground
-        leaving += np.uint32(rows.neighbour[i] - np.uint32(first)) >= count
-        ends += np.int64(rows.copies[i]) << to_ground
-    for row in range(count if leaving > grounded else 0):
-        outside = False
-        for i in range(rows.start[row], rows.start[row + 1]):
-            outside |= (np.uint32(rows.neighbour[i] - np.uint32(first)) >= count) & (rows.neighbour[i] != ground)
-        rim[row] = outside
-    return grounded, leaving - grounded, ends
+    grounded = 0
+    outside = 0
+    ends = 0
+    # Sums of truth values let the compiler use vectors.
+    for entry in range(len(rows.neighbour)):
+        is_ground = rows.neighbour[entry] == np.uint32(ground)
+        grounded += is_ground
+        outside += np.uint32(rows.neighbour[entry] - np.uint32(first)) >= count
+        ends += np.int64(rows.copies[entry]) << is_ground
+    if outside > grounded:
+        for row in range(count):
+            is_on_rim = False
+            for entry in range(rows.start[row], rows.start[row + 1]):
+                neighbour = rows.neighbour[entry]
+                is_on_rim |= (np.uint32(neighbour - np.uint32(first)) >= count) & (neighbour != ground)
+            rim[row] = is_on_rim
+    return grounded, outside - grounded, ends

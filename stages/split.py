@@ -1,7 +1,8 @@
-"""α-splitting: uniform (Lemma 3.2) or by estimated leverage scores (Lemma 3.3, section 6).
+"""α-splitting: each edge becomes so many copies that none has a leverage above α.
 
-An edge to the ground splits like any other. `sketch` holds, per vertex, the potentials of random ±1
-projections of the edges, scaled so that squared distances estimate effective resistances.
+The number is the same for all edges (Lemma 3.2), or follows estimates of their leverage scores (Lemma 3.3, section 6).
+An edge to the ground splits like any other. The estimates come from a `sketch`, which holds for each vertex its
+potentials under random ±1 projections of the edges. Squared distances between its rows estimate effective resistances.
 """
 
 import numpy as np
@@ -18,10 +19,14 @@ _NEGATIVE_SHARE = 0.125
 def split_uniformly(
     rows: MatrixRows, ground: Array, vertices: int, scale: float, copies: int, allocate: Allocate
 ) -> LevelRows:
-    """A partition of level 0: weights scaled, and `ground` (these rows' own) as edges."""
-    size = len(rows.neighbour) + np.count_nonzero(ground > 0)
-    kinds = np.uint32, np.float64, np.uint32
-    level = LevelRows(allocate(len(rows.start), np.uint32), *(allocate(size, kind) for kind in kinds))
+    """A partition of level 0, in a graph of so many `vertices`. Weights are scaled, and grounds become edges."""
+    entries = len(rows.neighbour) + np.count_nonzero(ground > 0)
+    level = LevelRows(
+        start=allocate(len(rows.start), np.uint32),
+        neighbour=allocate(entries, np.uint32),
+        weight=allocate(entries, np.float64),
+        copies=allocate(entries, np.uint32),
+    )
     _convert(rows, ground, vertices, scale, level)
     level.copies[:] = copies
     return level
@@ -30,11 +35,12 @@ def split_uniformly(
 @kernel
 def _convert(rows: MatrixRows, ground: Array, vertices: int, scale: float, level: LevelRows) -> None:
     short_loops()
-    end = level.start[0] = np.uint32(0)
+    end = np.uint32(0)
+    level.start[0] = 0
     for row in range(len(rows.start) - 1):
-        for i in range(rows.start[row], rows.start[row + 1]):
-            level.neighbour[end] = rows.neighbour[i]
-            level.weight[end] = max(rows.weight[i], -_NEGATIVE_SHARE * rows.weight[i]) * scale
+        for entry in range(rows.start[row], rows.start[row + 1]):
+            level.neighbour[end] = rows.neighbour[entry]
+            level.weight[end] = max(rows.weight[entry], -_NEGATIVE_SHARE * rows.weight[entry]) * scale
             end = np.uint32(end + 1)
         if len(ground) and ground[row] > 0:
             level.neighbour[end] = vertices
@@ -45,12 +51,14 @@ def _convert(rows: MatrixRows, ground: Array, vertices: int, scale: float, level
 
 @kernel
 def subsample(rows: MatrixRows, first: int, share: float, seed: np.uint64, kept: MatrixRows) -> None:
-    """Keep each edge with probability `share`, unscaled, so that resistances can only grow."""
-    end = kept.start[0] = 0
+    """Keep each edge with the probability `share`. Its weight stays, so resistances can only grow."""
+    end = 0
+    kept.start[0] = 0
     for row in range(len(rows.start) - 1):
-        for i in range(rows.start[row], rows.start[row + 1]):
-            if uniform(edge_hash(seed, first + row, rows.neighbour[i])) < share:
-                kept.neighbour[end], kept.weight[end] = rows.neighbour[i], rows.weight[i]
+        for entry in range(rows.start[row], rows.start[row + 1]):
+            if uniform(edge_hash(seed, first + row, rows.neighbour[entry])) < share:
+                kept.neighbour[end] = rows.neighbour[entry]
+                kept.weight[end] = rows.weight[entry]
                 end += 1
         kept.start[row + 1] = end
 
@@ -60,58 +68,67 @@ def sample_by_leverage(
     rows: MatrixRows, first: int, leverage: Array, rate: float, seed: np.uint64, kept: MatrixRows
 ) -> None:
     """Keep each edge with the probability `rate` times its leverage, and weigh it so that its mean stays."""
-    end = kept.start[0] = 0
+    end = 0
+    kept.start[0] = 0
     for row in range(len(rows.start) - 1):
-        for i in range(rows.start[row], rows.start[row + 1]):
-            share = min(1.0, rate * leverage[i])
-            if uniform(edge_hash(seed, first + row, rows.neighbour[i])) < share:
-                kept.neighbour[end], kept.weight[end] = rows.neighbour[i], rows.weight[i] / share
+        for entry in range(rows.start[row], rows.start[row + 1]):
+            probability = min(1.0, rate * leverage[entry])
+            if uniform(edge_hash(seed, first + row, rows.neighbour[entry])) < probability:
+                kept.neighbour[end] = rows.neighbour[entry]
+                kept.weight[end] = rows.weight[entry] / probability
                 end += 1
         kept.start[row + 1] = end
 
 
 @inline
-def _add_signs(block: Array, v: int, word: np.uint64, column: int, amount: float) -> None:
-    for c in range(block.shape[1]):
-        block[v, c] += amount if mix(word, column + c) & np.uint64(1) else -amount
+def _add_signs(block: Array, row: int, edge: np.uint64, first_column: int, amount: float) -> None:
+    """Add ± an amount to each column of a row. The sign depends only on the `edge`'s random word and the column."""
+    for column in range(block.shape[1]):
+        block[row, column] += amount if mix(edge, first_column + column) & np.uint64(1) else -amount
 
 
 @kernel
 def project_edges(rows: MatrixRows, first: int, ground: Array, seed: np.uint64, column: int, block: Array) -> None:
     """Add to `block` these rows of Bᵀ W^½ Q, for the columns of the ±1 matrix Q from `column` on."""
     for row in range(len(rows.start) - 1):
-        v = first + row
-        for i in range(rows.start[row], rows.start[row + 1]):
-            u, amount = rows.neighbour[i], np.sqrt(abs(rows.weight[i]))
-            _add_signs(block, row, edge_hash(seed, v, u), column, amount if v < u else -amount)
+        vertex = first + row
+        for entry in range(rows.start[row], rows.start[row + 1]):
+            neighbour = rows.neighbour[entry]
+            root = np.sqrt(abs(rows.weight[entry]))
+            _add_signs(block, row, edge_hash(seed, vertex, neighbour), column, root if vertex < neighbour else -root)
         if len(ground) and ground[row] > 0:
-            _add_signs(block, row, edge_hash(seed, v, v), column, np.sqrt(ground[row]))
+            _add_signs(block, row, edge_hash(seed, vertex, vertex), column, np.sqrt(ground[row]))
 
 
 @kernel
 def add_squared_drops(start: Array, neighbour: Array, owner: Array, sketch: Array, squares: Array) -> None:
-    """Add ‖y_u − y_v‖² to `squares` for each entry. Row i is vertex `owner[i]`. The ground has y = 0."""
+    """Add ‖y_u − y_v‖² to `squares` for each entry. Row i is that of the vertex `owner[i]`. The ground has y = 0."""
     for row in range(len(start) - 1):
-        for i in range(start[row], start[row + 1]):
-            u, total = neighbour[i], squares[i]
-            for c in range(sketch.shape[1]):
-                total += (sketch[owner[row], c] - (sketch[u, c] if u < len(sketch) else 0.0)) ** 2
-            squares[i] = total
+        for entry in range(start[row], start[row + 1]):
+            other = neighbour[entry]
+            total = squares[entry]
+            for column in range(sketch.shape[1]):
+                there = sketch[other, column] if other < len(sketch) else 0.0
+                total += (sketch[owner[row], column] - there) ** 2
+            squares[entry] = total
 
 
 @kernel
 def split_by_leverage(
     level: LevelRows, owner: Array, resistance: Array, component: Array, share: Array, most: int
 ) -> None:
-    """Give each entry ⌈τ/α⌉ copies, where τ = min(1, w·R) and `most` is 1/α.
+    """Give each entry ⌈τ/α⌉ copies, where τ = min(1, w·R) is its leverage, and `most` is 1/α.
 
-    `component` and `share` describe the subgraph. Its resistance is infinite, so τ = 1, between two
-    components unless the ground joins them.
+    The resistances are those of a subgraph, whose components have a `share` above 0 if they have no ground. Between two
+    of them the resistance is infinite, and so τ = 1, unless the ground joins them.
     """
     for row in range(len(level.start) - 1):
-        mine = component[owner[row]]
-        for i in range(level.start[row], level.start[row + 1]):
-            u, leverage = level.neighbour[i], min(1.0, level.weight[i] * resistance[i])
-            if u < len(component) and component[u] != mine and share[mine] + share[component[u]] > 0:
-                leverage = 1.0
-            level.copies[i] = max(1.0, np.ceil(leverage * most))
+        own = component[owner[row]]
+        for entry in range(level.start[row], level.start[row + 1]):
+            neighbour = level.neighbour[entry]
+            leverage = min(1.0, level.weight[entry] * resistance[entry])
+            if neighbour < len(component):
+                other = component[neighbour]
+                if other != own and share[own] + share[other] > 0:
+                    leverage = 1.0
+            level.copies[entry] = max(1.0, np.ceil(leverage * most))

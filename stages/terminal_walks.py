@@ -1,7 +1,9 @@
-"""Algorithm 4, TerminalWalks: every multi-edge walks at random from both ends until it reaches C.
+"""Algorithm 4, TerminalWalks: every multi-edge walks at random from both its ends, until each reaches C.
 
-The sample's weight is 1 / Σ 1/w over the multi-edges of the walk, so a walk's value is its resistance.
-Multi-edges inside C are their own walks and never come here. The arguments are those of `coupled_walks`.
+The walk becomes an edge between those two terminals, with the weight 1 / Σ 1/w over the multi-edges that it crossed. So
+a walk's value is its resistance. Multi-edges inside C are their own walks, and never come here.
+
+The kernels have the same arguments as those of `coupled_walks.py`, which explains them.
 """
 
 import numpy as np
@@ -9,23 +11,26 @@ import numpy as np
 from .support.arrays import Array
 from .support.bits import high, low, mix, pack, uniform, value_of
 from .support.jit import kernel
-from .walk_table import WalkTable, pick, put_sample, put_walk
+from .support.sorting import pick
+from .walk_table import ENDS, KEY, STATE, VALUE, WalkTable, put_sample, put_walk
 
 
 @kernel
 def start_walks(
     table: WalkTable, first: int, ground: int, seed: np.uint64, samples: Array, walks: Array
 ) -> tuple[int, int]:
-    """Start one walk for each multi-edge with an end in F."""
+    """Start one walk for each multi-edge with an end in F. None has ended yet."""
     going = 0
     for row in range(len(table.start) - 1):
-        me = first + row
-        for i in range(table.start[row], table.start[row + 1]):
-            other = table.label[i]
-            if other < me:
-                edge_seed, resistance = mix(seed, pack(me, other)), table.copies[i] / table.weight[i]
-                for copy in range(table.copies[i]):
-                    put_walk(walks, going, me, other, table.key[i], mix(edge_seed, copy), resistance, 0)
+        here = first + row
+        for entry in range(table.start[row], table.start[row + 1]):
+            other = table.label[entry]
+            # F has the highest labels, so this takes each edge once.
+            if other < here:
+                edge_seed = mix(seed, pack(here, other))
+                resistance = table.copies[entry] / table.weight[entry]
+                for copy in range(table.copies[entry]):
+                    put_walk(walks, going, here, other, table.key[entry], mix(edge_seed, copy), resistance, 0)
                     going += 1
     return 0, going
 
@@ -34,14 +39,18 @@ def start_walks(
 def continue_walks(
     table: WalkTable, first: int, ground: int, walks: Array, samples: Array, ended: int, leaving: Array
 ) -> tuple[int, int]:
-    """Walk until both ends are terminals or the walk leaves this partition."""
+    """Walk until both ends are terminals, or until the walk leaves this partition."""
     left = 0
-    for w in range(len(walks)):
-        here, other, key, state = low(walks[w, 0]), high(walks[w, 0]), walks[w, 1], walks[w, 2]
-        resistance = value_of(walks[w, 3])
+    for walk in range(len(walks)):
+        here = low(walks[walk, ENDS])
+        other = high(walks[walk, ENDS])
+        key = walks[walk, KEY]
+        state = walks[walk, STATE]
+        resistance = value_of(walks[walk, VALUE])
         while True:
             if here <= ground:
                 if other <= ground:
+                    # A walk that comes back to its first terminal would be a loop.
                     if here != other:
                         put_sample(samples, ended, here, other, 1 / resistance, 1)
                         ended += 1
@@ -52,7 +61,9 @@ def continue_walks(
                 put_walk(leaving, left, here, other, key, state, resistance, 0)
                 left += 1
                 break
-            step = pick(table.tail, table.start[row], table.start[row + 1], uniform(state))
+            begin = table.start[row]
+            step = pick(table.tail, begin, table.start[row + 1], uniform(state) * table.tail[begin])
             resistance += table.copies[step] / np.float64(table.weight[step])
-            here, state = table.label[step], mix(state, 2)
+            here = table.label[step]
+            state = mix(state, 2)
     return ended, left

@@ -12,140 +12,199 @@ from ..support.arrays import Array, LevelRows
 from ..support.jit import inline, kernel
 from ..support.machine import fetch, short_loops
 
-# Two cache lines. Smaller blocks cost more links, and larger ones more misses.
+# A block is two cache lines. Smaller ones cost more links, and larger ones more misses.
 BLOCK_BITS = 3
 BLOCK = 1 << BLOCK_BITS
-# A record's `tag` holds the level that made it, over its copies.
+# A record's `tag` has its copies in so many low bits, and above those the level that made it.
 COPY_BITS = 20
 MOST_COPIES = np.uint32(2**COPY_BITS - 1)
 MOST_LEVELS = 2 ** (32 - COPY_BITS) - 2
 RECORD = np.dtype([("neighbour", "u4"), ("tag", "u4"), ("weight", "f8")], align=True)
-# A gathered edge has the tag of its first record, and the sums of all.
+# A gathered edge has the tag of its first record, and the sums of the weights and the copies of all.
 GATHERED = np.dtype([*RECORD.descr, ("copies", "i8")], align=True)
-# `degree` is an estimate, in quarters of an edge. `barred` is one more than the last level that took a neighbour.
-HEAD = np.dtype([("first", "u4"), ("end", "u4"), ("degree", "i4"), ("barred", "u4")], align=True)
+HEAD = np.dtype(
+    [
+        # The row's first block, and the place of its next record.
+        ("first", "u4"),
+        ("end", "u4"),
+        # An estimate, in which an edge counts as EDGE.
+        ("degree", "i4"),
+        # One more than the last level that took a neighbour.
+        ("barred", "u4"),
+    ],
+    align=True,
+)
 EDGE = 4
+# A vertex's `slot` is its place in the row that is being gathered, or 0. All the eliminated share one that nobody
+# reads.
+GONE = 1
+FIRST_SLOT = 2
 # How many rows ahead are fetched.
 _AHEAD = 8
-# A vertex's `slot` is its place in the row being gathered. The eliminated share one that nobody reads.
-GONE, FIRST_SLOT = 1, 2
 
 
 class Pool(NamedTuple):
-    """`link` gives each block's successor. `free` is a stack of blocks, whose top index callers keep."""
+    """The blocks of all rows, and what each vertex has."""
 
     records: Array
+    # For each block, the next one of its row.
     link: Array
+    # A stack of the unused blocks. Callers keep the index of its top.
     free: Array
     head: Array
     slot: Array
 
 
 @inline
-def append(pool: Pool, top: np.uint64, v: int, u: int, tag: int, weight: float, degree: int) -> np.uint64:
-    """Add a record to row v. Whether its block is full is a coin toss, so this is written without a branch."""
-    head = pool.head[v]
-    at, spare = head.end, pool.free[top]
-    record, full = pool.records[at], at & (BLOCK - 1) == BLOCK - 1
-    record.neighbour, record.tag, record.weight = u, tag, weight
+def append(pool: Pool, top: np.uint64, vertex: int, neighbour: int, tag: int, weight: float, degree: int) -> np.uint64:
+    """Add a record to a vertex's row, and so much to its `degree`. Returns the new top of the free blocks."""
+    head = pool.head[vertex]
+    at = head.end
+    spare = pool.free[top]
+    record = pool.records[at]
+    record.neighbour = neighbour
+    record.tag = tag
+    record.weight = weight
+    # Whether the block is full now is a coin toss, so this is written without a branch.
+    is_full = at & (BLOCK - 1) == BLOCK - 1
     pool.link[np.uint32(at >> BLOCK_BITS)] = spare
-    head.end = np.uint32(spare << BLOCK_BITS) if full else np.uint32(at + 1)
+    head.end = np.uint32(spare << BLOCK_BITS) if is_full else np.uint32(at + 1)
     head.degree += degree
-    return top - np.uint64(full)
+    return top - np.uint64(is_full)
 
 
 @kernel
 def fill_pool(pool: Pool, vertices: Array, rows: LevelRows, first: int, ground: int, upper: bool) -> tuple[int, int]:
     """Give some vertices their rows, less the entries that leave the partition, which begins at `first`.
 
-    `upper` rows come in the order of `vertices`, and list each edge once. Returns the top of `free`, and the copies.
+    Rows that are `upper` come in the order of `vertices`, and have each edge once. Others go by the vertices' numbers.
+    Returns the top of the free blocks, and the copies of all edges.
     """
     short_loops()
-    top, count = np.uint64(len(pool.free) - 1), np.uint32(len(pool.head) - 1)
+    top = np.uint64(len(pool.free) - 1)
+    own_ground = np.uint32(len(pool.head) - 1)
     for index in range(len(vertices) + 1):
-        head = pool.head[vertices[index] if index < len(vertices) else count]
-        head.first, head.end, head.degree, head.barred = pool.free[top], pool.free[top] << BLOCK_BITS, 0, 0
+        head = pool.head[vertices[index] if index < len(vertices) else own_ground]
+        head.first = pool.free[top]
+        head.end = pool.free[top] << BLOCK_BITS
+        head.degree = 0
+        head.barred = 0
         top -= np.uint64(1)
-    copies = 0
+
+    last = len(vertices) - 1
+    all_copies = 0
     for index in range(len(vertices)):
-        v = vertices[index]
-        row = np.uint32(index) if upper else v
+        coming = vertices[min(index + _AHEAD, last)]
         if not upper:
-            fetch(rows.start, vertices[min(index + 2 * _AHEAD, len(vertices) - 1)])
-            coming = rows.start[vertices[min(index + _AHEAD, len(vertices) - 1)]]
-            fetch(rows.neighbour, coming)
-            fetch(rows.weight, coming)
-            fetch(rows.copies, coming)
-        fetch(pool.records, pool.head[vertices[min(index + _AHEAD, len(vertices) - 1)]].end)
-        pool.slot[v] = 0
-        for i in range(rows.start[row], rows.start[row + 1]):
-            u = count if rows.neighbour[i] == ground else np.uint32(rows.neighbour[i] - first)
-            if (u < count) | (rows.neighbour[i] == ground):
-                ends = v, u
-                copies += np.int64(rows.copies[i]) * (upper | (v < u))
-                for _ in range(1 + upper):
-                    top = append(pool, top, ends[0], ends[1], min(rows.copies[i], MOST_COPIES), rows.weight[i], EDGE)
-                    ends = ends[1], ends[0]
-    return np.int64(top), copies
+            fetch(rows.start, vertices[min(index + 2 * _AHEAD, last)])
+            fetch(rows.neighbour, rows.start[coming])
+            fetch(rows.weight, rows.start[coming])
+            fetch(rows.copies, rows.start[coming])
+        fetch(pool.records, pool.head[coming].end)
+
+        vertex = vertices[index]
+        row = np.uint32(index) if upper else vertex
+        pool.slot[vertex] = 0
+        for entry in range(rows.start[row], rows.start[row + 1]):
+            is_ground = rows.neighbour[entry] == ground
+            neighbour = own_ground if is_ground else np.uint32(rows.neighbour[entry] - first)
+            if (neighbour < own_ground) | is_ground:
+                all_copies += np.int64(rows.copies[entry]) if upper | (vertex < neighbour) else 0
+                tag = min(rows.copies[entry], MOST_COPIES)
+                top = append(pool, top, vertex, neighbour, tag, rows.weight[entry], EDGE)
+                if upper:
+                    top = append(pool, top, neighbour, vertex, tag, rows.weight[entry], EDGE)
+    return np.int64(top), all_copies
 
 
 @inline
-def gather_row(pool: Pool, top: np.uint64, v: int, row: Array) -> tuple[np.uint64, int]:
-    """Merge v's records into `row`, from FIRST_SLOT on, and free its blocks. The caller clears the slots.
+def _fetch_block(pool: Pool, block: np.uint64) -> None:
+    fetch(pool.records, block << np.uint64(BLOCK_BITS))
+    fetch(pool.records, (block << np.uint64(BLOCK_BITS)) + np.uint64(BLOCK // 2))
 
-    Returns the top of `free`, and the degree.
+
+@inline
+def fetch_row(pool: Pool, vertex: int) -> None:
+    """Start fetching all of a vertex's records."""
+    short_loops()
+    block = np.uint64(pool.head[vertex].first)
+    last_block = np.uint64(pool.head[vertex].end >> BLOCK_BITS)
+    while True:
+        _fetch_block(pool, block)
+        if block == last_block:
+            return
+        block = np.uint64(pool.link[block])
+
+
+@inline
+def gather_row(pool: Pool, top: np.uint64, vertex: int, row: Array) -> tuple[np.uint64, int]:
+    """Merge a vertex's records into `row`, from FIRST_SLOT on, and free its blocks.
+
+    Returns the top of the free blocks, and the degree. The caller must clear the neighbours' slots.
     """
     short_loops()
-    block, end, filled = np.uint64(pool.head[v].first), np.uint64(pool.head[v].end), np.uint64(FIRST_SLOT)
+    block = np.uint64(pool.head[vertex].first)
+    end = np.uint64(pool.head[vertex].end)
+    filled = np.uint64(FIRST_SLOT)
     while True:
-        last, following = block == end >> np.uint64(BLOCK_BITS), np.uint64(pool.link[block])
-        fetch(pool.records, following << np.uint64(BLOCK_BITS))
-        fetch(pool.records, (following << np.uint64(BLOCK_BITS)) + np.uint64(BLOCK // 2))
+        is_last = block == end >> np.uint64(BLOCK_BITS)
+        following = np.uint64(pool.link[block])
+        _fetch_block(pool, following)
         begin = block << np.uint64(BLOCK_BITS)
-        for i in range(begin, end if last else begin + np.uint64(BLOCK)):
-            record, blank = pool.records[i], row[filled]
-            u, tag, weight = record.neighbour, record.tag, record.weight
-            blank.neighbour, blank.tag, blank.weight, blank.copies = u, tag, 0.0, 0
-            # Whether the edge is new is a coin toss, so this is written without a branch.
-            new = np.uint64(pool.slot[u] == 0)
-            pool.slot[u] = at = np.uint64(pool.slot[u]) + new * filled
-            row[at].weight += weight
-            row[at].copies += tag & MOST_COPIES
-            filled += new
+        for at in range(begin, end if is_last else begin + np.uint64(BLOCK)):
+            record = pool.records[at]
+            neighbour = record.neighbour
+            tag = record.tag
+            weight = record.weight
+            # Whether the edge is new is a coin toss. So the next slot is always prepared, and kept only if it is.
+            blank = row[filled]
+            blank.neighbour = neighbour
+            blank.tag = tag
+            blank.weight = 0.0
+            blank.copies = 0
+            is_new = np.uint64(pool.slot[neighbour] == 0)
+            slot = np.uint64(pool.slot[neighbour]) + is_new * filled
+            pool.slot[neighbour] = slot
+            row[slot].weight += weight
+            row[slot].copies += tag & MOST_COPIES
+            filled += is_new
         top += np.uint64(1)
         pool.free[top] = block
-        if last:
+        if is_last:
             return top, np.int64(filled) - FIRST_SLOT
         block = following
 
 
+@inline
+def _put_entry(rows: LevelRows, cursor: Array, row: int, neighbour: int, weight: float, copies: int) -> None:
+    at = cursor[row]
+    rows.neighbour[at] = neighbour
+    rows.weight[at] = weight
+    rows.copies[at] = copies
+    cursor[row] = at + 1
+
+
 @kernel
 def mirror(vertices: Array, upper: LevelRows, place: Array, rows: LevelRows) -> None:
-    """Whole rows, numbered by `place`, from the `upper` rows of some vertices. `rows.start` is zeros, and one more."""
+    """Make whole `rows`, numbered by `place`, from the `upper` rows of some vertices, which have each edge once.
+
+    `rows.start` must be zeros, and have one item to spare. The ground has the place after the last vertex, and no row.
+    """
     short_loops()
-    count, cursor = len(vertices), rows.start[1:]
+    count = len(vertices)
+    # Shifted by one, each row's cursor ends where the next row starts.
+    cursor = rows.start[1:]
     for index in range(count):
         cursor[place[vertices[index]] + 1] += upper.start[index + 1] - upper.start[index]
-        for i in range(upper.start[index], upper.start[index + 1]):
-            cursor[min(place[upper.neighbour[i]] + 1, count)] += 1
+        for entry in range(upper.start[index], upper.start[index + 1]):
+            cursor[min(place[upper.neighbour[entry]] + 1, count)] += 1
     for row in range(count):
         cursor[row + 1] += cursor[row]
+
     for index in range(count):
-        for i in range(upper.start[index], upper.start[index + 1]):
-            v, u = place[vertices[index]], place[upper.neighbour[i]]
-            for _ in range(1 + (u < count)):
-                at = cursor[v]
-                rows.neighbour[at], rows.weight[at], rows.copies[at] = u, upper.weight[i], upper.copies[i]
-                cursor[v], v, u = at + 1, u, v
-
-
-@inline
-def fetch_row(pool: Pool, v: int) -> None:
-    short_loops()
-    block, last = np.uint64(pool.head[v].first), np.uint64(pool.head[v].end >> BLOCK_BITS)
-    while True:
-        fetch(pool.records, block << np.uint64(BLOCK_BITS))
-        fetch(pool.records, (block << np.uint64(BLOCK_BITS)) + np.uint64(BLOCK // 2))
-        if block == last:
-            return
-        block = np.uint64(pool.link[block])
+        one_end = place[vertices[index]]
+        for entry in range(upper.start[index], upper.start[index + 1]):
+            other_end = place[upper.neighbour[entry]]
+            _put_entry(rows, cursor, one_end, other_end, upper.weight[entry], upper.copies[entry])
+            if other_end < count:
+                _put_entry(rows, cursor, other_end, one_end, upper.weight[entry], upper.copies[entry])

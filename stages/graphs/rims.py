@@ -25,26 +25,36 @@ class Cut(NamedTuple):
 
 
 def crossing(start: Array, neighbour: Array, first: int, ground: int) -> tuple[Array, Array]:
-    """The rows and the indices of the entries that leave a partition."""
-    at = np.flatnonzero(neighbour - np.uint32(first) >= len(start) - 1).astype(np.uint32)
-    at = at[neighbour[at] != ground]
-    return np.searchsorted(start, at, side="right").astype(np.uint32) - np.uint32(1), at
+    """The rows and the indices of the entries that lead to another partition. This one begins at the vertex `first`."""
+    # Unsigned, a neighbour before the partition wraps around to one after it.
+    entries = np.flatnonzero(neighbour - np.uint32(first) >= len(start) - 1).astype(np.uint32)
+    entries = entries[neighbour[entries] != ground]
+    rows = np.searchsorted(start, entries, side="right").astype(np.uint32) - np.uint32(1)
+    return rows, entries
 
 
 @kernel
 def append_rows(local: LevelRows, cut: Cut, first: int, ground: int, at: int, joined: LevelRows) -> None:
-    """Write a partition's rows and its cut from row `at` of `joined` on, with vertex 0 as `first`."""
+    """Write a partition's `local` rows and its `cut` into `joined`, from the row `at` on.
+
+    Its vertex 0 gets the number `first`, and its own ground the number `ground`. The cut has such numbers already.
+    """
     short_loops()
-    count, end, across = len(local.start) - 1, joined.start[at], 0
+    count = len(local.start) - 1
+    end = joined.start[at]
+    across = 0
     for row in range(count):
-        for i in range(local.start[row], local.start[row + 1]):
-            joined.neighbour[end] = ground if local.neighbour[i] == count else first + local.neighbour[i]
-            joined.weight[end], joined.copies[end] = local.weight[i], local.copies[i]
+        for entry in range(local.start[row], local.start[row + 1]):
+            joined.neighbour[end] = ground if local.neighbour[entry] == count else first + local.neighbour[entry]
+            joined.weight[end] = local.weight[entry]
+            joined.copies[end] = local.copies[entry]
             end = np.uint32(end + 1)
         while across < len(cut.row) and cut.row[across] == row:
             joined.neighbour[end] = cut.neighbour[across]
-            joined.weight[end], joined.copies[end] = cut.weight[across], cut.copies[across]
-            end, across = np.uint32(end + 1), across + 1
+            joined.weight[end] = cut.weight[across]
+            joined.copies[end] = cut.copies[across]
+            end = np.uint32(end + 1)
+            across += 1
         joined.start[at + row + 1] = end
 
 
@@ -52,21 +62,30 @@ def append_rows(local: LevelRows, cut: Cut, first: int, ground: int, at: int, jo
 def renumber_matrix(
     rows: MatrixRows, first: int, position: Array, order: Array, outside: Array, moved: MatrixRows
 ) -> None:
-    """A partition's rows by `position`, whose inverse is `order`. The entries that leave take `outside` in turn."""
+    """Write a partition's rows in a new `order`, with each neighbour's `position` in the place of its number.
+
+    The entries that leave the partition take the numbers in `outside`, one after the other.
+    """
     short_loops()
-    count, end, across = np.uint32(len(position)), np.uint32(0), np.uint32(0)
+    count = np.uint32(len(position))
+    last = len(order) - 1
+    end = np.uint32(0)
+    across = np.uint32(0)
     moved.start[0] = 0
     for at in range(len(order)):
+        fetch(rows.start, order[min(at + 2 * _AHEAD, last)])
+        coming = rows.start[order[min(at + _AHEAD, last)]]
+        fetch(rows.neighbour, coming)
+        fetch(rows.weight, coming)
+
         row = order[at]
-        fetch(rows.start, order[min(at + 2 * _AHEAD, len(order) - 1)])
-        fetch(rows.neighbour, rows.start[order[min(at + _AHEAD, len(order) - 1)]])
-        fetch(rows.weight, rows.start[order[min(at + _AHEAD, len(order) - 1)]])
-        for i in range(rows.start[row], rows.start[row + 1]):
-            u = np.uint32(rows.neighbour[i] - first)
-            if u < count:
-                moved.neighbour[end] = position[u]
+        for entry in range(rows.start[row], rows.start[row + 1]):
+            neighbour = np.uint32(rows.neighbour[entry] - first)
+            if neighbour < count:
+                moved.neighbour[end] = position[neighbour]
             else:
-                moved.neighbour[end], across = outside[across], np.uint32(across + 1)
-            moved.weight[end] = rows.weight[i]
+                moved.neighbour[end] = outside[across]
+                across = np.uint32(across + 1)
+            moved.weight[end] = rows.weight[entry]
             end = np.uint32(end + 1)
         moved.start[at + 1] = end

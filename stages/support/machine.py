@@ -8,7 +8,7 @@ from numba.core import cgutils
 
 # Callers leave out an intrinsic's first argument, which numba's type hints do not know.
 intrinsic: Any = extending.intrinsic
-# `count_above` reads this many items, so its arrays need as much padding.
+# `count_above` always reads this many items, so its arrays must be that much longer than what they hold.
 WINDOW = 16
 
 
@@ -20,12 +20,15 @@ def address(context: Any, builder: Any, signature: Any, args: Any, stride: int =
 
 
 def broadcast(builder: Any, scalar: Any, width: int) -> Any:
+    """A vector with the scalar in each of its places."""
     seed = builder.insert_element(ir.VectorType(scalar.type, width)(ir.Undefined), scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(seed, seed, ir.VectorType(ir.IntType(32), width)(None))
 
 
 def emit_prefetch(builder: Any, pointer: Any) -> None:
-    byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+    """The three numbers ask for data that will be read, and are to stay in all caches."""
+    byte = ir.IntType(8).as_pointer()
+    word = ir.IntType(32)
     kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     builder.call(function, [builder.bitcast(pointer, byte), word(0), word(3), word(1)])
@@ -43,17 +46,26 @@ def fetch(typing: Any, array: Any, at: Any) -> Any:
 
 
 @intrinsic
-def count_above(typing: Any, array: Any, at: Any, value: Any) -> Any:
-    """How many of `array[at:at + WINDOW]` exceed `value`. They are floats, or unsigned."""
+def count_above(typing: Any, array: Any, at: Any, count: Any, value: Any) -> Any:
+    """How many of the `count` items from `array[at]` on exceed `value`. Only the first WINDOW of those are looked at.
+
+    The items are floats, or unsigned. One vector comparison takes the place of a loop.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bound = broadcast(builder, context.cast(builder, args[2], value, array.dtype), WINDOW)
+        bound = broadcast(builder, context.cast(builder, args[3], value, array.dtype), WINDOW)
         pointer = builder.bitcast(address(context, builder, signature, args), bound.type.as_pointer())
         compare = builder.fcmp_ordered if isinstance(array.dtype, types.Float) else builder.icmp_unsigned
-        above = builder.bitcast(compare(">", builder.load(pointer, align=4), bound), ir.IntType(WINDOW))
-        return builder.ctpop(builder.zext(above, ir.IntType(64)))
+        word = ir.IntType(64)
+        is_above = compare(">", builder.load(pointer, align=4), bound)
+        bits = builder.zext(builder.bitcast(is_above, ir.IntType(WINDOW)), word)
 
-    return types.int64(array, at, value), emit
+        wanted = context.cast(builder, args[2], count, types.int64)
+        wanted = builder.select(builder.icmp_signed("<", wanted, word(WINDOW)), wanted, word(WINDOW))
+        mask = builder.sub(builder.shl(word(1), wanted), word(1))
+        return builder.ctpop(builder.and_(bits, mask))
+
+    return types.int64(array, at, count, value), emit
 
 
 @intrinsic

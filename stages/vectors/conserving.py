@@ -97,11 +97,14 @@ def normalise(currents: Array, high_parts: Array, lanes: Lanes) -> None:
 @inline
 def _leak(rows: FactorRows, row: int, pivot: float) -> tuple[float, int]:
     """A row's weight to the ground, and its heaviest entry, which is −1 if the ground is heavier."""
-    total, most, heaviest = 0.0, 0.0, -1
-    for i in range(rows.start[row], rows.start[row + 1]):
-        total += rows.weight[i]
-        if rows.weight[i] > most:
-            most, heaviest = rows.weight[i], np.int64(i)
+    total = 0.0
+    most = 0.0
+    heaviest = -1
+    for entry in range(rows.start[row], rows.start[row + 1]):
+        total += rows.weight[entry]
+        if rows.weight[entry] > most:
+            most = rows.weight[entry]
+            heaviest = np.int64(entry)
     leak = pivot - total if 4 * _EPSILON * pivot < pivot - total else 0.0
     return leak, heaviest if most >= leak else -1
 

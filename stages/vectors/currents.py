@@ -13,30 +13,34 @@ from ..support.jit import inline, kernel
 from ..support.machine import short_loops
 from .lanes import add_product, load, magnitude, peak, store, zero
 
-# A row of potentials is some groups of this many columns, of which the first of all is zero.
+# A row of potentials is some groups of this many columns. The first column of all is zero.
 GROUP = 8
 _LANES = (0,) * GROUP
+# The rows of `flows`, which has one vertex's signed currents for every column. Two rows for sums come after its links.
 _NET, _GROUND, _LINKS = range(3)
 
 
 class Tiles(NamedTuple):
-    """Differences of the column `single` and each one of a `group`. They `count` so often, or are not `wanted`."""
+    """Pairs of columns whose differences are wanted. A tile pairs one `single` column with each column of a `group`."""
 
     single: Array
     group: Array
+    # For each tile and each column of its group: how often that pair counts, and 1 if it does at all.
     count: Array
     wanted: Array
 
     @classmethod
     def of(cls, one: Array, other: Array) -> "Tiles":
-        single, (group, lane) = np.minimum(one, other), np.divmod(np.maximum(one, other), GROUP)
+        """From the two columns of each pair."""
+        single = np.minimum(one, other)
+        group, lane = np.divmod(np.maximum(one, other), GROUP)
         keys, tile = np.unique(single.astype(np.int64) << 32 | group, return_inverse=True)
         count = np.bincount(tile * GROUP + lane, minlength=len(keys) * GROUP).reshape(-1, GROUP).astype(np.float64)
         return cls((keys >> 32).astype(np.uint32), keys.astype(np.uint32), count, np.sign(count))
 
 
 class Currents(NamedTuple):
-    """Each row's `total` and `largest` current, and each entry's total, `along` it, unless that is empty."""
+    """Each row's `total` and `largest` current, and the total `along` each entry. That is empty if it is not wanted."""
 
     total: Array
     largest: Array
@@ -44,11 +48,31 @@ class Currents(NamedTuple):
 
 
 def flow_space(start: Array, columns: int, allocate: Allocate) -> Array:
+    """The `flows` with which `add_currents` can work on any of these rows."""
     return allocate((int(np.diff(start).max(initial=0)) + _LINKS + 2, columns), np.float64)
 
 
 @inline
-def _size(flows: Array, link: int, tiles: Tiles, tile: int) -> Any:
+def _find_flows(rows: MatrixRows, ground: Array, x: Array, vertex: int, row: int, flows: Array) -> None:
+    """For every column of x, the signed currents out of one row: along each link, into the ground, and their net."""
+    short_loops()
+    groups = x.shape[1] // GROUP
+    start = np.int64(rows.start[row])
+    for group in range(groups):
+        potential = load(x, vertex * groups + group, _LANES)
+        net = (ground[row] if len(ground) else 0.0) * potential
+        store(flows, _GROUND * groups + group, net)
+        for link in range(np.int64(rows.start[row + 1]) - start):
+            drop = potential - load(x, rows.neighbour[start + link] * groups + group, _LANES)
+            flow = rows.weight[start + link] * drop
+            store(flows, (_LINKS + link) * groups + group, flow)
+            net = net + flow
+        store(flows, _NET * groups + group, net)
+
+
+@inline
+def _current_of_pairs(flows: Array, link: int, tiles: Tiles, tile: int) -> Any:
+    """The magnitude of one link's current, for each pair of a tile."""
     groups = flows.shape[1] // GROUP
     return magnitude(flows[link, tiles.single[tile]] - load(flows, link * groups + tiles.group[tile], _LANES))
 
@@ -65,25 +89,22 @@ def add_currents(
     flows: Array,
     found: Currents,
 ) -> None:
-    """For the rows `begin:end`. Row 0 is `x[first]`, and `flows` is room from `flow_space`."""
+    """Add the currents of all pairs to what is `found` for the rows `begin:end`. Row 0 is `x[first]`."""
     short_loops()
-    groups, spare = x.shape[1] // GROUP, len(flows) - 2
+    groups = x.shape[1] // GROUP
+    # Lanes never mix, so sums across them go through memory.
+    spare = len(flows) - 2
     for row in range(begin, end):
-        start, degree = np.int64(rows.start[row]), np.int64(rows.start[row + 1]) - np.int64(rows.start[row])
-        for group in range(groups):
-            mine = load(x, (first + row) * groups + group, _LANES)
-            net = (ground[row] if len(ground) else 0.0) * mine
-            store(flows, _GROUND * groups + group, net)
-            for i in range(degree):
-                flow = rows.weight[start + i] * (mine - load(x, rows.neighbour[start + i] * groups + group, _LANES))
-                store(flows, (_LINKS + i) * groups + group, flow)
-                net = net + flow
-            store(flows, _NET * groups + group, net)
-        total, largest = zero(_LANES), zero(_LANES)
+        start = np.int64(rows.start[row])
+        degree = np.int64(rows.start[row + 1]) - start
+        _find_flows(rows, ground, x, first + row, row, flows)
+
+        total = zero(_LANES)
+        largest = zero(_LANES)
         for tile in range(len(tiles.single)):
             twice = zero(_LANES)
             for link in range(_LINKS + degree):
-                twice = twice + _size(flows, link, tiles, tile)
+                twice = twice + _current_of_pairs(flows, link, tiles, tile)
             total = add_product(load(tiles.count, tile, _LANES), twice, total)
             largest = peak(load(tiles.wanted, tile, _LANES) * twice, largest)
         store(flows, spare * groups, total)
@@ -91,13 +112,17 @@ def add_currents(
         for lane in range(GROUP):
             found.total[row] += flows[spare, lane] / 2
             found.largest[row] = max(found.largest[row], flows[spare + 1, lane] / 2)
-        for i in range(degree if len(found.along) else 0):
+
+        if not len(found.along):
+            continue
+        for link in range(degree):
             total = zero(_LANES)
             for tile in range(len(tiles.single)):
-                total = add_product(load(tiles.count, tile, _LANES), _size(flows, _LINKS + i, tiles, tile), total)
+                current = _current_of_pairs(flows, _LINKS + link, tiles, tile)
+                total = add_product(load(tiles.count, tile, _LANES), current, total)
             store(flows, spare * groups, total)
             for lane in range(GROUP):
-                found.along[start + i] += flows[spare, lane]
+                found.along[start + link] += flows[spare, lane]
 
 
 @kernel

@@ -18,10 +18,14 @@ from ..support.jit import inline
 from ..support.machine import address, broadcast, emit_prefetch, intrinsic
 
 Lanes = tuple[float, ...]
-_LINE_BITS, _CACHED_BYTES = 512, 1 << 23
+_LINE_BITS = 512
+# A vector of up to this size is likely to stay in the processor's cache.
+_CACHED_BYTES = 1 << 23
 
 
 class VectorType(types.Type):
+    """numba's type for `width` numbers in a register."""
+
     def __init__(self, dtype: Any, width: int) -> None:
         self.dtype = dtype
         self.width = width
@@ -52,7 +56,8 @@ def _convert(context: Any, builder: Any, value: Any, source: Any, target: Vector
 
 def _runs(context: Any, builder: Any, signature: Any, args: Any, vector: VectorType) -> list[tuple[Any, list[int]]]:
     """A row as one or two runs, whose lengths are powers of two: each one's address and lanes."""
-    first, element = address(context, builder, signature, args, vector.width), context.get_value_type(vector.dtype)
+    first = address(context, builder, signature, args, vector.width)
+    element = context.get_value_type(vector.dtype)
     cut = vector.width if vector.width == vector.padded else vector.padded // 2
     runs = [list(run) for run in (range(cut), range(cut, vector.width)) if run]
     starts = (builder.gep(first, [ir.IntType(32)(run[0])]) for run in runs)
@@ -76,7 +81,9 @@ def load(typing: Any, block: Any, row: Any, lanes: Any) -> Any:
         first, *rest = (builder.load(pointer, align=vector.item_bytes) for pointer, _ in runs)
         if not rest:
             return first
-        half, more = first.type.count, rest[0].type.count
+        # The shorter run is padded with zeros, and the two are joined.
+        half = first.type.count
+        more = rest[0].type.count
         second = builder.shuffle_vector(rest[0], rest[0].type(None), _lanes([min(i, more) for i in range(half)]))
         return builder.shuffle_vector(first, second, _lanes(list(range(2 * half))))
 

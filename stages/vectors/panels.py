@@ -14,49 +14,64 @@ _ROWS = 64
 
 @kernel
 def inner_products(left: Panels, right: Panels, mass: Array, upper: bool, sums: Array, lanes: Lanes) -> None:
-    """Add left[i]ᵀ · mass · right[j] to `sums[j]`, from row i · width on. If `upper`, only where i ≤ j."""
+    """Add left[i]ᵀ · mass · right[j] to `sums[j]`, from its row i · width on. If `upper`, only where i ≤ j.
+
+    Two columns of the left panel go together, so that each row of the right one is loaded half as often.
+    """
     short_loops()
-    count, width = len(left[0]), len(lanes)
+    count = len(left[0])
+    width = len(lanes)
     for begin in range(0, count, _ROWS):
         for j in range(len(right)):
+            right_panel = right[j]
+            out = sums[j]
             for i in range(j + 1 if upper else len(left)):
-                a, b, out = left[i], right[j], sums[j]
-                for c in range(0, width, 2):
-                    one, two = load(out, i * width + c, lanes), load(out, i * width + c + 1, lanes)
+                left_panel = left[i]
+                for column in range(0, width, 2):
+                    even = load(out, i * width + column, lanes)
+                    odd = load(out, i * width + column + 1, lanes)
                     for row in range(begin, min(begin + _ROWS, count)):
-                        value, weight = load(b, row, lanes), mass[np.uint64(row)] if len(mass) else 1.0
-                        one = add_product(weight * a[np.uint64(row), np.uint64(c)], value, one)
-                        two = add_product(weight * a[np.uint64(row), np.uint64(c + 1)], value, two)
-                    store(out, i * width + c, one)
-                    store(out, i * width + c + 1, two)
+                        value = load(right_panel, row, lanes)
+                        weight = mass[np.uint64(row)] if len(mass) else 1.0
+                        even = add_product(weight * left_panel[np.uint64(row), np.uint64(column)], value, even)
+                        odd = add_product(weight * left_panel[np.uint64(row), np.uint64(column + 1)], value, odd)
+                    store(out, i * width + column, even)
+                    store(out, i * width + column + 1, odd)
 
 
 @kernel
 def recombine(panels: Panels, coefficients: Array, spare: Array, lanes: Lanes) -> None:
-    """In place, panel j becomes all of them side by side times `coefficients[j]`. `spare` has 2 rows for each j."""
+    """In place, panel j becomes all of them side by side times `coefficients[j]`. `spare` has 2 rows for each j.
+
+    Two rows go together, so that each row of the coefficients is loaded half as often.
+    """
     short_loops()
-    for row in range(0, len(panels[0]), 2):
-        first, second, at = np.uint64(row), np.uint64(min(row + 1, len(panels[0]) - 1)), 0
+    count = len(panels[0])
+    for row in range(0, count, 2):
+        upper_row = np.uint64(row)
+        lower_row = np.uint64(min(row + 1, count - 1))
+        at = 0
         for j in range(len(coefficients)):
-            one, two = zero(lanes), zero(lanes)
-            for a in panels:
-                for c in range(len(lanes)):
-                    value, at = load(coefficients, at, lanes), at + 1
-                    one, two = (
-                        add_product(a[first, np.uint64(c)], value, one),
-                        add_product(a[second, np.uint64(c)], value, two),
-                    )
-            store(spare, 2 * j, one)
-            store(spare, 2 * j + 1, two)
+            upper = zero(lanes)
+            lower = zero(lanes)
+            for panel in panels:
+                for column in range(len(lanes)):
+                    factors = load(coefficients, at, lanes)
+                    at += 1
+                    upper = add_product(panel[upper_row, np.uint64(column)], factors, upper)
+                    lower = add_product(panel[lower_row, np.uint64(column)], factors, lower)
+            store(spare, 2 * j, upper)
+            store(spare, 2 * j + 1, lower)
         for j in range(len(coefficients)):
-            store(panels[j], first, load(spare, 2 * j, lanes))
-            store(panels[j], second, load(spare, 2 * j + 1, lanes))
+            store(panels[j], upper_row, load(spare, 2 * j, lanes))
+            store(panels[j], lower_row, load(spare, 2 * j + 1, lanes))
 
 
 @kernel
 def residuals(x: Array, image: Array, values: Array, mass: Array, r: Array, sums: Array, lanes: Lanes) -> None:
-    """r = image − mass · x · values. Sums r² / mass."""
-    shift, squares = load(values, 0, lanes), zero(lanes)
+    """r = image − mass · x · values. `sums` gets the sum of r² / mass for each column."""
+    shift = load(values, 0, lanes)
+    squares = zero(lanes)
     for row in range(len(x)):
         weight = mass[row] if len(mass) else 1.0
         found = add_product(-weight, shift * load(x, row, lanes), load(image, row, lanes))
