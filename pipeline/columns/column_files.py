@@ -26,17 +26,20 @@ from ..store.store import Store
 
 # A worker writes whole chunks. With smaller ones, making and syncing the files would take longer than filling them.
 CHUNK_ROWS = 1 << 20
+# The bytes before the values of a .npy file, as NumPy pads its header.
 _NPY_HEADER = 128
 # So many rows of a block are turned into columns at a time, within the processor's cache.
 _TURNED_ROWS = 1 << 13
+# So much of a file, or of a slab that was handed over, is read at a time.
 _READ_BYTES = 1 << 20
+_READ_ROWS = 1 << 16
 
 
 @dataclass(frozen=True)
 class ColumnFile:
     """A Fortran-ordered .npy file, or a Zarr array chunked by column, with some `name` in a `folder`.
 
-    Until it is sealed, it is neither.
+    It gets its header or metadata only when it is sealed, so nothing can open it while it is unfinished.
     """
 
     folder: LocalFolder
@@ -92,7 +95,7 @@ class ColumnFile:
                 yield file
 
     def checksum(self, chunk: int, column: int) -> str:
-        """That of as much of a chunk's values as can be read."""
+        """The checksum of a chunk's values, or of as many of them as can be read."""
         name, offset = self._place(chunk, column)
         rows = self.rows_of(chunk)
         digest = xxhash.xxh3_64()
@@ -112,16 +115,27 @@ class ColumnFile:
 
     def seal(self, single: bool) -> None:
         """Make it a whole array: of one dimension if it is a `single` column."""
-        shape = [self.rows] if single else [self.rows, self.columns]
         if self.is_zarr:
-            for chunk in list(self.path.glob("c.*.0")) if single else ():
+            self._seal_zarr(single)
+        else:
+            self._seal_npy(single)
+
+    def _seal_zarr(self, single: bool) -> None:
+        if single:
+            # The names of its chunks lose the column's number.
+            for chunk in list(self.path.glob("c.*.0")):
                 chunk.replace(chunk.with_suffix(""))
-            chunk_shape = [self.chunk_rows, 1][: len(shape)]
-            with disk.replacing(self.path / METADATA) as file:
-                file.write(array_metadata(shape, chunk_shape, "float64", False, ["vertex", "column"][: len(shape)]))
-            return
+            metadata = array_metadata([self.rows], [self.chunk_rows], "float64", False, ["vertex"])
+        else:
+            shape = [self.rows, self.columns]
+            metadata = array_metadata(shape, [self.chunk_rows, 1], "float64", False, ["vertex", "column"])
+        with disk.replacing(self.path / METADATA) as file:
+            file.write(metadata)
+
+    def _seal_npy(self, single: bool) -> None:
+        shape = (self.rows,) if single else (self.rows, self.columns)
         header = io.BytesIO()
-        np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": True, "shape": tuple(shape)})
+        np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": True, "shape": shape})
         assert header.tell() == _NPY_HEADER
         with open(self.path, "r+b") as file:
             file.write(header.getvalue())
@@ -144,6 +158,7 @@ class _OpenChunk:
             self._closing = stack.pop_all()
 
     def append(self, block: Array) -> None:
+        """Write the next rows, each column of the block to its own place."""
         for rows in slices(len(block), _TURNED_ROWS):
             for file, digest, values in zip(self._files, self._digests, block[rows].T.copy(), strict=True):
                 file.write(values)
@@ -169,10 +184,12 @@ class ColumnWriter:
         self._checksums: list[list[str]] = []
 
     def write(self, rows: slice, block: Array) -> None:
+        """Write the next rows, and close each chunk that they complete."""
         with writing(self._file.path):
             for chunk in range(rows.start // self.granule, -(-rows.stop // self.granule)):
                 whole = self._file.rows_of(chunk)
-                self._open = self._open or _OpenChunk(self._file, chunk, self._columns)
+                if self._open is None:
+                    self._open = _OpenChunk(self._file, chunk, self._columns)
                 self._open.append(block[max(whole.start - rows.start, 0) : whole.stop - rows.start])
                 if whole.stop <= rows.stop:
                     self._checksums.append(self._open.close())
@@ -202,7 +219,7 @@ def pour(slabs: list[ArraySet], writer: ColumnWriter) -> list[list[str]]:
     """Write the slabs that workers have handed over, and delete them. Returns the writer's result."""
     done = 0
     for slab in slabs:
-        for span in slices(slab.length("x"), 1 << 16):
+        for span in slices(slab.length("x"), _READ_ROWS):
             writer.write(slice(done + span.start, done + span.stop), slab.read("x", span.start, span.stop))
         done += slab.length("x")
         Store(slab.arena).discard([slab])

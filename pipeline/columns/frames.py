@@ -22,7 +22,9 @@ from .transfer import Transfer, column_by_row
 
 def framed_partitions(operators: Operators) -> list[Sequence[Partition]]:
     """The partitions of each frame."""
-    return [[partition] for partition in operators.local] or [operators.partitions]
+    if operators.local:
+        return [[partition] for partition in operators.local]
+    return [operators.partitions]
 
 
 def first_row(partition: Partition) -> int:
@@ -33,8 +35,10 @@ def first_row(partition: Partition) -> int:
 def save_frames(store: Store, operators: Operators, x: Vector, exponent: Array) -> list[ArraySet]:
     """Save as many columns of x as there are exponents, each times its power of two."""
     frame_of = Matrix(operators).frames(x)
+    # Without locality, all partitions have the same frame.
+    partitions = operators.own_local if operators.local else operators.partitions[:1]
     saved = []
-    for partition in operators.own_local if operators.local else operators.partitions[:1]:
+    for partition in partitions:
         checkpoint()
         rows = frame_of(partition).values
         scaled = store.arena.allocate((len(rows), len(exponent)), np.float64)
@@ -54,7 +58,7 @@ def row_frames(store: Store, operators: Operators) -> list[ArraySet]:
 
 
 def by_input_row(operators: Operators, found: list[ArraySet], name: str) -> Array:
-    """One array from one for each frame, which has a value for each of the frame's own rows."""
+    """Join the arrays of some `name`, which have a value for each frame's own rows, in the order of the input."""
     result = operators.arena.allocate(operators.graph.vertices, np.float64)
     is_small = 4 * result.nbytes < operators.arena.free()
     vector = Matrix(operators).currents(1, resident=1.0 if is_small else 0.0)

@@ -60,20 +60,26 @@ class LoadedSides:
         self._factor = np.ldexp(np.ones((1, width)), -self.exponent)
         self._means = operators.arena.zeros((len(sums), width), np.float64)
         sums *= self._factor
-        if (overflowing := peaks > _LARGEST_ENTRY).any():
+        overflowing = peaks > _LARGEST_ENTRY
+        if overflowing.any():
+            # These columns are summed again, now that they are scaled. The means are still zero.
             np.copyto(sums, self._components.sums(self.centred_rows, width, self), where=overflowing)
+
         self._means = self._components.means_from(sums)
         self._full_means = self._means
         self.slack = np.zeros(width)
         if (operators.graph.decades or 0) >= _SWAMPING_DECADES:
             self._leave_rounding(sums)
+
         removed = self._norms_of_means()
         self.size = self._norms_from(np.sqrt(squares) * self._factor[0], removed)
         self.removed = np.where(removed > 0, removed / np.hypot(self.size, removed), 0.0)
-        if (mostly_mean := self.removed > _MOSTLY_MEAN).any():
+        mostly_mean = self.removed > _MOSTLY_MEAN
+        if mostly_mean.any():
             self._project_again(mostly_mean)
 
     def rows(self, partition: Partition) -> SideRows:
+        """A partition's rows of b as they came, with all that a kernel needs to scale and centre them."""
         return SideRows(self._values.read(partition.index), self._factor, self._means, self._components.of(partition))
 
     def centred_rows(self, partition: Partition) -> Array:
@@ -123,7 +129,7 @@ class LoadedSides:
         return np.max(self._operators.team.all_gather(peaks[0]), axis=0)
 
     def _read(self, source: Source) -> tuple[Array, Array, Array]:
-        """Returns the sums over each component, and each column's largest magnitude and sum of squares."""
+        """Load b. Returns its sums over each component, and each column's largest magnitude and sum of squares."""
         graph = self._operators.graph
         sums = ComponentSums(self._operators, self.width)
         peaks = Tally(self._operators.team, len(graph.spans), 1, self.width)
@@ -143,12 +149,16 @@ class LoadedSides:
         return sums.total(), peaks.largest()[0], squares.total()[0]
 
     def _norms_from(self, whole: Array, removed: Array) -> Array:
-        """By Pythagoras, from the norms of b as it came and of its means. Only where that is inexact is b read."""
+        """Each column's norm without its means, by Pythagoras from the norms of the `whole` and of what is `removed`.
+
+        Only if that is inexact for some column is b read again.
+        """
         is_exact = (np.abs(self.exponent) < _SAFE_EXPONENT) & (2 * removed <= whole)
         norms = np.sqrt((whole - removed) * (whole + removed))
         return norms if is_exact.all() else np.where(is_exact, norms, self._norms())
 
     def _norms(self) -> Array:
+        """Each column's norm without its means, from a pass over b."""
         norms = self._operators.tally(self.width)
 
         def measure(partition: Partition) -> None:
@@ -158,6 +168,7 @@ class LoadedSides:
         return np.sqrt(norms.total()[0])
 
     def _norms_of_means(self) -> Array:
+        """For each column, the norm of the vector that has each component's mean at all its vertices."""
         share = self._components.share
         squares = np.zeros(self.width)
         for span in slices(len(share), _FEW_ROWS):

@@ -1,11 +1,15 @@
-"""Right-hand sides, wherever they are, read a block of columns at a time."""
+"""Right-hand sides, wherever they are, read a block of columns at a time.
+
+`open_columns` recognises what users give: an array in memory or in a file, a sparse matrix, a table, or rasters. It
+checks the values, and returns `Columns`, from which a solve takes a `Source` for each block.
+"""
 
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,7 +42,10 @@ from ..store.workspace import Workspace
 from . import sparse
 from .streams import Source
 
+# An array is read in tiles of about so many values.
 _TILE = 1 << 19
+# Without chunks, a tile has so many columns, or all that are wanted if the array is stored row by row.
+_TILE_COLUMNS = 16
 # Each slab searches all the lines of a table.
 _KEYED_GRANULE = 1 << 22
 # A file's values are checked in runs of about so many rows.
@@ -49,25 +56,28 @@ _FEW_VALUES = 1 << 22
 
 @dataclass(frozen=True)
 class Columns:
-    """`reader(span)` gives those columns. A `single` one is 1-D.
+    """Checked right-hand sides, and what is known of the form in which they were given."""
 
-    Those given `by_id` owe nothing to the order of the graph's rows. An `image` came on a raster's cells. Each
-    `complex` one that is `given` counts as two, its real and its imaginary part. If they came as a list of entries,
-    `sparse()` gives them all as one of the matrices of `sparse.py`.
-    """
-
+    # How many real columns there are to solve.
     count: int
+    # Whether they were given as one column without a second axis.
     single: bool
+    # Gives the source of a span of the columns.
     reader: Callable[[range], Source]
     fingerprint: Callable[[], str]
     names: list[str] | None = None
+    # Whether they were listed by vertex, and so owe nothing to the order of the graph's rows.
     by_id: bool = False
+    # Whether they came on a raster's cells.
     image: bool = False
+    # Whether each column that was given counts as two, its real and its imaginary part.
     complex: bool = False
+    # If they came as a list of entries, this gives them all as one of the matrices of `sparse.py`.
     sparse: Callable[[], Any] | None = None
 
     @property
     def given(self) -> int:
+        """How many columns there were before complex ones were split."""
         return self.count // 2 if self.complex else self.count
 
     def shaped(self, values: Array) -> Array:
@@ -76,7 +86,10 @@ class Columns:
         return values[:, 0] if self.single else values
 
     def titles(self, stem: str, beside: tuple[str, ...] = ("vertex",)) -> list[str]:
-        """For a table with a column for each of these, and some others `beside` them. Their own names come first."""
+        """The titles of a table's columns, one for each of these, which stand `beside` some others.
+
+        They are the columns' own names if those are all distinct, and are otherwise made from the `stem`.
+        """
         if self.names and len({*beside, *self.names}) == len(beside) + self.count:
             return self.names
         names = [stem] if self.given == 1 else [f"{stem}{column}" for column in range(self.given)]
@@ -84,11 +97,16 @@ class Columns:
 
 
 def zero_columns(count: int, single: bool) -> Columns:
-    return Columns(count, single, lambda _: Source.portable(partial(_fill_keyed, [], range(0))), lambda: "zero")
+    """So many columns of zeros."""
+
+    def reader(span: range) -> Source:
+        return Source.portable(partial(_fill_keyed, [], span))
+
+    return Columns(count, single, reader, fingerprint=lambda: "zero")
 
 
 def sparse_columns(matrix: Any, single: bool = False, parts: bool = False) -> Columns:
-    """Of a matrix from `sparse.py`. With `parts`, its columns are the real and imaginary parts of those given."""
+    """The columns of a matrix from `sparse.py`. With `parts`, they are real and imaginary parts in turn."""
     return Columns(
         matrix.shape[1],
         single,
@@ -100,7 +118,7 @@ def sparse_columns(matrix: Any, single: bool = False, parts: bool = False) -> Co
 
 
 def columns_in_file(path: str) -> Columns:
-    """Of a .npy or Zarr array of float64 that we have written, and so need not check."""
+    """The columns of a .npy or Zarr array of float64 that we have written, and so need not check."""
     array = open_stored_array(path)
 
     def reader(span: range) -> Source:
@@ -119,7 +137,9 @@ def open_columns(
     *,
     are_potentials: bool = False,
 ) -> Columns:
-    """Check every value now, so that a bad one stops the run before the work and not after it.
+    """The columns of whatever users have `given`, with a row for each of the `vertices`.
+
+    Every value is checked now, so that a bad one stops the run before the work and not after it.
 
     `role` is what messages call them, unless they come from a file. With `parts`, a real array counts as complex too.
     `are_potentials` says that the values are volts, and not currents.
@@ -127,12 +147,14 @@ def open_columns(
     what = role
     given = computed(given)
     if isinstance(given, str | os.PathLike):
-        given = what = local_path(given)
+        given = local_path(given)
+        what = given
     if isinstance(given, str) and recognise(given, text.encoding) in (Format.MATRIX_MARKET, Format.NPZ):
         given = open_array(given, text, vertices.arena)
     if long_table := _from_long_table(given, vertices, text, what):
         return long_table
-    if (on_raster := _on_raster(given, vertices, text, what, are_potentials)) is not None:
+    on_raster = _on_raster(given, vertices, text, what, are_potentials)
+    if on_raster is not None:
         by_row = Vertices(Ids(0), vertices.count, vertices.arena)
         columns = open_columns(on_raster, by_row, workspace, text, role, parts, are_potentials=are_potentials)
         return replace(columns, image=True)
@@ -140,29 +162,37 @@ def open_columns(
         # Workers can then read their own rows.
         given = os.path.abspath(given.store.root / given.path)
     if isinstance(given, str):
-        path = only_image_in(given) or given
-        if not is_array(path, text):
-            return _keyed(path, vertices, workspace.working(stored=False).store, text)
-        if (by_id := rows_by_coordinate(path, vertices)) is not None:
-            return _in_memory(open_stored_array(path), by_id, vertices, path, parts)
-        return _in_file(path, vertices, workspace.runner, parts)
+        return _from_path(only_image_in(given) or given, vertices, workspace, text, parts)
     if table := keyed_frame(given, what, vertices.count):
         return _keyed(table, vertices, workspace.working(stored=False).store, text)
     if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(given):
         return _from_scipy(given, vertices, what, parts)
     given = value_columns(given, what)
     doubt_first_column(given, vertices, what)
-    found, rows = labelled(given), None
+    found = labelled(given)
+    rows = None
     if isinstance(given, Mapping):
-        rows, given = rows_given(list(given), vertices, what), list(given.values())
-    elif found and not (found.default and len(found.labels) != vertices.count):
+        rows = rows_given(list(given), vertices, what)
+        given = list(given.values())
+    elif found and (not found.default or len(found.labels) == vertices.count):
         rows = rows_by_label(found, vertices, what)
     array = _as_array(found.values if found else given, workspace.arena, what)
     return _in_memory(array, rows, vertices, what, parts)
 
 
+def _from_path(path: str, vertices: Vertices, workspace: Workspace, text: TextOptions, parts: bool) -> Columns:
+    """The columns in a file: a table by vertex, an array that lists its vertices, or one with the graph's rows."""
+    if not is_array(path, text):
+        return _keyed(path, vertices, workspace.working(stored=False).store, text)
+    rows = rows_by_coordinate(path, vertices)
+    if rows is not None:
+        return _in_memory(open_stored_array(path), rows, vertices, path, parts)
+    return _in_file(path, vertices, workspace.runner, parts)
+
+
 def _from_scipy(given: Any, vertices: Vertices, what: str, parts: bool) -> Columns:
-    _shaped(given, what, vertices)
+    """The columns of a SciPy sparse matrix or vector, which stay sparse."""
+    _check_shape(given, what, vertices)
     parts |= given.dtype.kind == "c"
     single = given.ndim == 1
     matrix = sparse.canonical(given.tocoo().reshape((vertices.count, 1)) if single else given, parts)
@@ -171,8 +201,12 @@ def _from_scipy(given: Any, vertices: Vertices, what: str, parts: bool) -> Colum
 
 
 def _from_long_table(given: Any, vertices: Vertices, text: TextOptions, what: str) -> Columns | None:
+    """The columns of a table whose lines are a column, a vertex and a value. None if `given` is no such table."""
     table = given if isinstance(given, str) else keyed_frame(given, what, vertices.count)
-    if table is None or (listed := long_values(table, vertices, text)) is None:
+    if table is None:
+        return None
+    listed = long_values(table, vertices, text)
+    if listed is None:
         return None
     matrix = sparse.from_entries(listed.row, listed.column, listed.value, (vertices.count, len(listed.names)))
     sparse.refuse_non_finite(matrix, what)
@@ -181,14 +215,17 @@ def _from_long_table(given: Any, vertices: Vertices, text: TextOptions, what: st
 
 def _in_file(path: str, vertices: Vertices, runner: Runner, parts: bool) -> Columns:
     """A .npy or Zarr array with the graph's rows. Workers check and read their own rows, if they see the file."""
-    stored = _shaped(open_stored_array(path), path, vertices)
+    stored = open_stored_array(path)
+    _check_shape(stored, path, vertices)
     parts |= stored.dtype.kind == "c"
     array = RealParts(stored) if parts else stored
     sighting = Sighting.of(path)
     granule = _granule(array)
-    runs = list(slices(vertices.count, max(_CHECKED_ROWS, granule) // max(granule, 1) * max(granule, 1)))
+    chunk_rows = max(granule, 1)
+    chunks_in_run = max(_CHECKED_ROWS // chunk_rows, 1)
+    runs = list(slices(vertices.count, chunks_in_run * chunk_rows))
     if len(runs) <= 1:
-        _checked(array, path)
+        _check_finite(array, path)
     else:
         check = partial(_fault_in_file, sighting.path, parts)
         faults = runner.each("check", check, runs, here=not runner.holds_everywhere(sighting.is_at_hand))
@@ -201,32 +238,40 @@ def _in_file(path: str, vertices: Vertices, runner: Runner, parts: bool) -> Colu
 
 
 def _in_memory(array: Any, rows: Array | None, vertices: Vertices, what: str, parts: bool) -> Columns:
-    """An array whose rows are the graph's, or else its `rows`."""
+    """The columns of an array that this process holds. It has the given `rows` of the graph, or else all of them."""
     if rows is None or array.ndim > 2:
-        _shaped(array, what, vertices)
-    single, parts = array.ndim == 1, parts or array.dtype.kind == "c"
-    array = RealParts(array) if parts else array
-    array = _checked(array, what) if rows is None else _aligned(array, rows, vertices, what)
+        _check_shape(array, what, vertices)
+    single = array.ndim == 1
+    parts = parts or array.dtype.kind == "c"
+    if parts:
+        array = RealParts(array)
+    if rows is None:
+        _check_finite(array, what)
+    else:
+        array = _aligned(array, rows, vertices, what)
 
-    def part(span: range) -> Source:
+    def reader(span: range) -> Source:
         if isinstance(array, np.ndarray) and array.ndim == 2:
             return Source(partial(_fill, array[:, span.start : span.stop], range(len(span))))
         return Source(partial(_fill, array, span), _granule(array))
 
     def hashed() -> str:
-        return checksum(
-            bytes(parts), *(checksum(np.ascontiguousarray(tile).ravel()).encode() for _, _, tile in _tiles(array))
-        )
+        of_tiles = [checksum(np.ascontiguousarray(tile.values).ravel()).encode() for tile in _tiles(array)]
+        return checksum(bytes(parts), *of_tiles)
 
-    return Columns(_width(array), single, part, hashed, by_id=rows is not None, complex=parts)
+    return Columns(_width(array), single, reader, hashed, by_id=rows is not None, complex=parts)
 
 
 def _on_raster(given: Any, vertices: Vertices, text: TextOptions, what: str, potentials: bool) -> Array | None:
-    """By row, if they come as rasters or as a list of points. Currents at one vertex add up; `potentials` do not."""
+    """Values that come as rasters or as a list of points, by row of the graph. None if they come in another form.
+
+    Currents at one vertex add up, and `potentials` on a raster do not.
+    """
     if found := rasters_of(given, vertices, text, what, None if potentials else is_not_zero):
         columns = summed_by_row(found.layers, vertices, potentials)
         return columns[:, 0] if found.single else columns
-    if not (points := listed_points(given, vertices, text, "value")):
+    points = listed_points(given, vertices, text, "value")
+    if not points:
         return None
     column = vertices.arena.zeros(vertices.count, np.float64)
     np.add.at(column, points.rows, points.values[:, 0])
@@ -237,7 +282,8 @@ def _aligned(array: Any, rows: Array, vertices: Vertices, what: str) -> Array:
     """Row i of `array` moved to `rows[i]`. Unlisted vertices are 0, as in a table."""
     aligned = vertices.arena.zeros((_width(array), vertices.count), np.float64).T
     for span, columns, tile in _tiles(array):
-        if not (finite := np.isfinite(tile)).all():
+        finite = np.isfinite(tile)
+        if not finite.all():
             row, column = np.argwhere(~finite)[0]
             raise InputError(
                 f"{what}: the value at vertex {vertices.label(rows[span][row])} is {tile[row, column]}; "
@@ -248,43 +294,76 @@ def _aligned(array: Any, rows: Array, vertices: Vertices, what: str) -> Array:
 
 
 def _as_array(given: Any, arena: Arena, what: str) -> Any:
+    """Something that `_tiles` can read: an array in chunks as it is, and anything else as a NumPy array."""
     if hasattr(given, "dask"):
-        # Computed once, since every block and check would otherwise compute it again.
-        given = given.compute_chunk_sizes() if np.isnan(given.size) else given
-        check_real(given.dtype, what, True)
-        copy = arena.allocate(given.shape[::-1], complex if given.dtype.kind == "c" else np.float64).T
-        for index in np.ndindex(given.numblocks):
-            where = (slice(sum(sizes[:i]), sum(sizes[: i + 1])) for sizes, i in zip(given.chunks, index, strict=True))
-            copy[tuple(where)] = given.blocks[index].compute()
-        return copy
+        return _computed_copy(given, arena, what)
     given = unpacked(given, what)
-    return given if hasattr(given, "chunks") and hasattr(given, "ndim") else real_array(given, what, True)
+    if hasattr(given, "chunks") and hasattr(given, "ndim"):
+        return given
+    return real_array(given, what, True)
+
+
+def _computed_copy(lazy: Any, arena: Arena, what: str) -> Array:
+    """A Dask array in the arena. It is computed once, since every block and check would otherwise compute it again."""
+    if np.isnan(lazy.size):
+        lazy = lazy.compute_chunk_sizes()
+    check_real(lazy.dtype, what, True)
+    copy = arena.allocate(lazy.shape[::-1], complex if lazy.dtype.kind == "c" else np.float64).T
+    for index in np.ndindex(lazy.numblocks):
+        where = [slice(sum(sizes[:i]), sum(sizes[: i + 1])) for sizes, i in zip(lazy.chunks, index, strict=True)]
+        copy[tuple(where)] = lazy.blocks[index].compute()
+    return copy
 
 
 def _width(array: Any) -> int:
     return 1 if array.ndim == 1 else array.shape[1]
 
 
-def _tiles(array: Any, span: range | None = None, among: slice | None = None) -> Iterator[tuple[slice, slice, Array]]:
-    """2-D tiles of some columns, following the array's own layout."""
-    span = range(_width(array)) if span is None else span
-    (first, last, _), chunks = (among or slice(None)).indices(array.shape[0]), getattr(array, "chunks", None)
-    if chunks:
-        height, width = chunks[0], (*chunks, 1)[1]
-    else:
-        by_rows = isinstance(array, np.ndarray) and not array.flags.f_contiguous
-        height, width = 1, max(16, len(span) * by_rows)
-    height *= max(1, _TILE // (height * min(width, _width(array) or 1)))
-    for left in range(span.start - span.start % width if chunks else span.start, span.stop, width):
+class _Tile(NamedTuple):
+    """Some `rows` and `columns` of an array, and their 2-D `values`."""
+
+    rows: slice
+    columns: slice
+    values: Array
+
+
+def _tiles(array: Any, span: range | None = None, among: slice = slice(None)) -> Iterator[_Tile]:
+    """Read the rows `among` of a `span` of columns, or of all, in tiles that follow the array's own layout."""
+    if span is None:
+        span = range(_width(array))
+    first, last, _ = among.indices(array.shape[0])
+    height, width = _tile_shape(array, len(span))
+    topmost = first
+    leftmost = span.start
+    if getattr(array, "chunks", None):
+        # Tiles then begin where chunks do, so that no chunk is decoded twice.
+        topmost -= first % height
+        leftmost -= span.start % width
+    for left in range(leftmost, span.stop, width):
         columns = slice(max(left, span.start), min(left + width, span.stop))
-        for top in range(first - first % height if chunks else first, last, height):
+        for top in range(topmost, last, height):
             rows = slice(max(top, first), min(top + height, last))
             with readable("the right-hand side", "an array"):
-                tile = array[rows][:, None] if array.ndim == 1 else array[rows, columns]
-            yield rows, columns, tile
+                values = array[rows][:, None] if array.ndim == 1 else array[rows, columns]
+            yield _Tile(rows, columns, values)
 
 
-def _shaped(array: Any, name: str, vertices: Vertices) -> Any:
+def _tile_shape(array: Any, columns: int) -> tuple[int, int]:
+    """The height and the width of the tiles in which so many `columns` of an array are read."""
+    chunks = getattr(array, "chunks", None)
+    if chunks:
+        height = chunks[0]
+        width = chunks[1] if len(chunks) > 1 else 1
+    else:
+        is_by_rows = isinstance(array, np.ndarray) and not array.flags.f_contiguous
+        height = 1
+        width = max(_TILE_COLUMNS, columns) if is_by_rows else _TILE_COLUMNS
+    least_values = height * min(width, _width(array) or 1)
+    return height * max(1, _TILE // least_values), width
+
+
+def _check_shape(array: Any, name: str, vertices: Vertices) -> None:
+    """Refuse anything but a 1-D or 2-D array of numbers with a row for each vertex."""
     check_real(array.dtype, name, True)
     if array.ndim not in (1, 2) or array.shape[0] != vertices.count:
         hint = "; it may need transposing" if array.ndim == 2 and array.shape[1] == vertices.count else ""
@@ -292,12 +371,10 @@ def _shaped(array: Any, name: str, vertices: Vertices) -> Any:
             f"{name} has the shape {array.shape}, but the graph has {vertices.count} vertices, "
             f"so it should be ({vertices.count},) or ({vertices.count}, k){hint}"
         )
-    return array
 
 
-def _checked(array: Any, name: str) -> Any:
+def _check_finite(array: Any, name: str) -> None:
     _refuse(name, _first_fault(array, slice(None)))
-    return array
 
 
 def _refuse(name: str, fault: str | None) -> None:
@@ -306,12 +383,16 @@ def _refuse(name: str, fault: str | None) -> None:
 
 
 def _first_fault(array: Any, among: slice) -> str | None:
-    """Where some rows have a value that is not finite, and which."""
+    """Words on the first value that is not finite in the rows `among`, or None if there is no such value."""
     for rows, columns, tile in _tiles(array, among=among):
         with np.errstate(all="ignore"):
             # A sum is the fastest look at every value.
             doubtful = not np.isfinite(np.einsum("ij->", tile))
-        if doubtful and not (finite := np.isfinite(tile)).all():
+        if not doubtful:
+            continue
+        # The sum may only have overflowed.
+        finite = np.isfinite(tile)
+        if not finite.all():
             row, column = np.argwhere(~finite)[0]
             return f"row {rows.start + row}, column {columns.start + column} is {tile[row, column]}"
     return None
@@ -323,13 +404,16 @@ def _fault_in_file(path: str, parts: bool, among: slice) -> str | None:
 
 
 def _granule(array: Any) -> int:
-    """A chunk is decoded whole."""
-    return (getattr(array, "chunks", None) or (0,))[0]
+    """The rows of a chunk, which is decoded whole, or 0 for an array without chunks."""
+    chunks = getattr(array, "chunks", None)
+    return chunks[0] if chunks else 0
 
 
 def _fill(array: Any, span: range, among: slice, block: Array) -> None:
+    """Copy the rows `among` of a `span` of an array's columns into a block."""
     for rows, columns, tile in _tiles(array, span, among):
-        top, left = rows.start - among.start, columns.start - span.start
+        top = rows.start - among.start
+        left = columns.start - span.start
         block[top : top + tile.shape[0], left : left + tile.shape[1]] = tile
 
 
@@ -339,23 +423,24 @@ def _fill_from_file(path: str, parts: bool, span: range, rows: slice, block: Arr
 
 
 def _keyed(path: str | FrameTable, vertices: Vertices, store: Store, text: TextOptions) -> Columns:
-    listed, batches = keyed_values(path, vertices, text), []
+    """The columns of a table whose lines are a vertex and its values. The lines are kept in `store`, in batches."""
+    listed = keyed_values(path, vertices, text)
+    batches = []
     for rows, values in listed.batches:
         batches.append(store.save_temporary(store.arena.adopt({"row": rows, "value": values})))
     if not batches:
         raise InputError(f"{getattr(path, 'name', path)} lists no vertex")
 
     def hashed() -> str:
-        return checksum(
-            repr(listed.names).encode(),
-            *(array.ravel() for batch in batches for array in batch.load().values()),
-        )
+        arrays = [array.ravel() for batch in batches for array in batch.load().values()]
+        return checksum(repr(listed.names).encode(), *arrays)
 
     def reader(span: range) -> Source:
         return Source.portable(partial(_fill_keyed, batches, span), _KEYED_GRANULE)
 
     def as_matrix() -> Any:
-        rows, values = (np.concatenate([batch.read(name) for batch in batches]) for name in ("row", "value"))
+        rows = np.concatenate([batch.read("row") for batch in batches])
+        values = np.concatenate([batch.read("value") for batch in batches])
         line, column = np.nonzero(values)
         return sparse.from_entries(rows[line], column, values[line, column], (vertices.count, listed.columns))
 
@@ -365,8 +450,10 @@ def _keyed(path: str | FrameTable, vertices: Vertices, store: Store, text: TextO
 
 
 def _fill_keyed(batches: list[ArraySet], span: range, rows: slice, block: Array) -> None:
+    """Write some `rows` of a `span` of a table's columns into a block. Rows that no line lists are zero."""
     block[:] = 0
     for batch in batches:
         row = batch.read("row")
-        if len(mine := np.flatnonzero((row >= rows.start) & (row < rows.stop))):
-            block[row[mine] - rows.start] = batch.read("value")[mine, span.start : span.stop]
+        lines = np.flatnonzero((row >= rows.start) & (row < rows.stop))
+        if len(lines):
+            block[row[lines] - rows.start] = batch.read("value")[lines, span.start : span.stop]

@@ -41,15 +41,18 @@ def run_of_rows(operators: Operators, possible_ends: Array) -> slice:
 
     Where partitions are ranges of the users' rows, a run is as near as can be to the member's own partitions.
     """
-    ends = []
+    vertices = operators.graph.vertices
+    cuts = []
     for share in operators.shares[1:]:
-        even = operators.partitions[share.start].first
-        ends.append(int(possible_ends[np.abs(possible_ends - even).argmin()]))
+        ideal = operators.partitions[share.start].first
+        nearest = np.abs(possible_ends - ideal).argmin()
+        cuts.append(int(possible_ends[nearest]))
     if len(possible_ends) <= 2:
         # A single run is the leader's.
-        ends = [operators.graph.vertices] * len(ends)
+        cuts = [vertices] * len(cuts)
+    bounds = [0, *cuts, vertices]
     rank = operators.team.rank
-    return slice(*[0, *ends, operators.graph.vertices][rank : rank + 2])
+    return slice(bounds[rank], bounds[rank + 1])
 
 
 def slabs_in_turn(operators: Operators, run: slice, wanted_rows: int) -> Iterator[Slab]:
@@ -82,6 +85,7 @@ def is_ordered(operators: Operators) -> bool:
 
 
 def _spans(bounds: list[int], run: slice, wanted_rows: int) -> list[slice]:
+    """Cut a run at some of the input's `bounds`, into slabs that have at most `wanted_rows` where that can be."""
     ends = [bound for bound in bounds if run.start < bound < run.stop] + [run.stop]
     cuts = [run.start]
     for end, following in itertools.pairwise(ends):
@@ -97,9 +101,15 @@ def _rows_before(operators: Operators, run: slice) -> list[int]:
     # No run comes after the last member's.
     if team.rank + 1 < team.size:
         for span in slices(run.stop - run.start, 1 << 20):
-            counts += np.diff(_grouped(operators, slice(run.start + span.start, run.start + span.stop))[1])
+            counts += _group_sizes(operators, slice(run.start + span.start, run.start + span.stop))
     earlier = team.all_gather(counts)[: team.rank]
     return sum(earlier, np.zeros_like(counts)).tolist()
+
+
+def _group_sizes(operators: Operators, rows: slice) -> Array:
+    """How many of some rows each partition has."""
+    _, offsets = _grouped(operators, rows)
+    return np.diff(offsets)
 
 
 def _grouped(operators: Operators, rows: slice) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ _PORTABLE_ENTRIES = 1 << 18
 
 
 def from_entries(row: Array, column: Array, value: Array, shape: tuple[int, int]) -> Any:
-    """Repeats add up."""
+    """A matrix from lists of its entries, in which repeats add up."""
     import scipy.sparse
 
     return canonical(scipy.sparse.coo_array((value, (row, column)), shape))
@@ -56,7 +56,9 @@ def on_rows(matrix: Any, rows: Array) -> Any:
 
 
 def refuse_non_finite(matrix: Any, name: str) -> None:
-    if (bad := ~np.isfinite(matrix.data)).any():
+    """Raise an error that names the first entry that is NaN or infinite, if there is one."""
+    bad = ~np.isfinite(matrix.data)
+    if bad.any():
         entry = int(bad.argmax())
         column = np.searchsorted(matrix.indptr, entry, "right") - 1
         raise InputError(
@@ -66,17 +68,21 @@ def refuse_non_finite(matrix: Any, name: str) -> None:
 
 
 def fingerprint(matrix: Any, parts: bool) -> str:
-    places = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
-    return checksum(b"sparse", bytes(parts), *places, matrix.data)
+    """A hash of a matrix, and of whether its columns are the `parts` of complex ones."""
+    starts = matrix.indptr.astype(np.int64)
+    rows = matrix.indices.astype(np.int64)
+    return checksum(b"sparse", bytes(parts), starts, rows, matrix.data)
 
 
 def source_of_columns(matrix: Any, columns: range) -> Source:
+    """A source of some columns, which can be sent to a worker if they have few entries."""
     block = matrix[:, columns.start : columns.stop]
     fill = partial(_fill, block.indptr, block.indices, block.data)
     return Source.portable(fill) if block.nnz <= _PORTABLE_ENTRIES else Source(fill)
 
 
 def _fill(start: Array, row: Array, value: Array, rows: slice, block: Array) -> None:
+    """Write some `rows` of a CSC matrix, given by its three arrays, into a dense block."""
     block[:] = 0
     ends = np.array([rows.start, rows.stop], row.dtype)
     for column in range(len(start) - 1):

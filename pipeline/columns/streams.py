@@ -77,3 +77,9 @@ def picked(wanted: Array | None, rows: slice, block: Array) -> tuple[slice, Arra
         return rows, block
     inside = slice(*np.searchsorted(wanted, [rows.start, rows.stop]).tolist())
     return inside, block[wanted[inside] - rows.start]
+
+
+def clear_rows(block: Array, listed: Array, rows: slice) -> None:
+    """Set the `listed` rows to zero, as far as they are among the `rows` that a block holds."""
+    inside = listed[(listed >= rows.start) & (listed < rows.stop)]
+    block[inside - rows.start] = 0

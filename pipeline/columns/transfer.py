@@ -33,9 +33,13 @@ class _Segments:
     def __init__(self, operators: Operators, vector: Vector) -> None:
         self._operators = operators
         self._vector = vector
-        in_memory = (partition for partition in operators.own if vector.is_in_memory(partition.index))
         # For each segment whose rows go to their places one by one, those places.
-        self._positions = {part.index: position for part in in_memory if len(position := part.position())}
+        self._positions: dict[int, Array] = {}
+        for partition in operators.own:
+            if vector.is_in_memory(partition.index):
+                position = partition.position()
+                if len(position):
+                    self._positions[partition.index] = position
 
     @property
     def as_one_array(self) -> Array | None:
@@ -43,6 +47,7 @@ class _Segments:
         return None if self._positions else self._vector.whole
 
     def write(self, stretches: list[tuple[Stretch, Array]]) -> None:
+        """Write each stretch's rows into its partition's segment."""
         for stretch, rows in stretches:
             index = stretch.partition
             if index in self._positions:
@@ -73,7 +78,10 @@ class _Segments:
 
         def reorder(partition: Partition) -> None:
             index = partition.index
-            if not vector.is_in_memory(index) and len(position := partition.position()):
+            if vector.is_in_memory(index):
+                return
+            position = partition.position()
+            if len(position):
                 vector.write(index, reordered(vector.read(index, 0, partition.count), position))
 
         if vector.whole is None:
@@ -81,7 +89,7 @@ class _Segments:
 
 
 class Transfer:
-    """For blocks of `width` columns. The whole team calls these methods."""
+    """Loads and unloads vectors of `width` columns. The whole team calls these methods together."""
 
     def __init__(self, operators: Operators, width: int) -> None:
         self._operators = operators
@@ -122,17 +130,21 @@ class Transfer:
         graph = self._operators.graph
         segments = _Segments(self._operators, vector)
         segments.to_users_order()
-        possible_ends = np.array(graph.bounds if granule == 1 else [*range(0, graph.vertices, granule), graph.vertices])
-        for slab in self._slabs(vector, possible_ends, 0):
+        if granule == 1:
+            possible_ends = np.array(graph.bounds)
+        else:
+            possible_ends = np.array([*range(0, graph.vertices, granule), graph.vertices])
+        for slab in self._slabs(vector, possible_ends, granule=0):
             asked = self._team.deliver(slab.stretches)
             answers = self._team.exchange({rank: segments.read(asked[rank]) for rank in asked}, slab.stretches)
-            if pieces := [rows for theirs in answers.values() for rows in theirs]:
+            pieces = [rows for theirs in answers.values() for rows in theirs]
+            if pieces:
                 grouped = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, out=self._block(slab.rows))
                 del answers, pieces
                 take(slab.rows, _moved(self._arena, grouped, slab.places, NO_INDEX))
 
     def _slabs(self, vector: Vector, possible_ends: Array, granule: int) -> Iterator[Slab]:
-        """They are short where the cache counts, and long where each write or message does."""
+        """This member's slabs. They are short where the cache counts, and long where each write or message does."""
         row_bytes = 8 * self._width
         most = max(1, self._arena.free() // (_SLAB_COPIES * row_bytes + 32))
         if self._team.size > 1:

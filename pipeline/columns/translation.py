@@ -1,4 +1,9 @@
-"""Between the users' system and the graph's, a slab of rows at a time: fixed vertices, and all of `AsGiven`."""
+"""Translating between the users' system and the graph's, a slab of rows at a time.
+
+The two differ where vertices are fixed, where zero resistances join several vertices into one, and where a matrix was
+negated, scaled or rid of rows that only state a value (see `AsGiven`). A `Translation` stands between a solve and the
+users' source and sink.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,7 +17,7 @@ from ..runtime.arena import Arena
 from ..runtime.slicing import slices
 from ..runtime.team import Team
 from ..stages.support.arrays import Array
-from .streams import Gather, Sink, Source
+from .streams import Gather, Sink, Source, clear_rows
 
 # So many rows of a block make a temporary of 8 MB.
 _FEW_ROWS = 1 << 16
@@ -79,7 +84,8 @@ class Translation:
         """For a block of that `width`, once the team has read `source`. None if the solve's own are the users'."""
         if not self._has_own_norms:
             return None
-        size = _norm(np.zeros(self._columns), np.reshape(team.concatenate(self._sizes), (-1, self._columns)))
+        partition_sizes = np.reshape(team.concatenate(self._sizes), (-1, self._columns))
+        size = _norm(np.zeros(self._columns), partition_sizes)
         removed_norm = team.broadcast(self._removed_norm)
         removed = np.where(removed_norm > 0, removed_norm / np.hypot(size, removed_norm), 0.0)
         padding = 0, width - self._columns
@@ -90,25 +96,27 @@ class Translation:
         return source._replace(fill=partial(self._fill_guess, source))
 
     def write(self, rows: slice, block: Array) -> None:
+        """Turn some rows of the graph's x into the users', and hand them to the users' sink."""
         graph = self._graph
         if self._given.scales:
             block *= self._given.right(rows)[:, None]
         if self._given.boundary:
-            mine, at = _within(self._linked_rows, rows)
-            block[at] = self._linked[mine]
+            inside, places = _within(self._linked_rows, rows)
+            block[places] = self._linked[inside]
         if graph.fixed and self._fixed_values is not None:
-            mine, at = _within(graph.fixed["row"], rows)
-            block[at] = self._fixed_values[mine]
+            inside, places = _within(graph.fixed["row"], rows)
+            block[places] = self._fixed_values[inside]
         if joined := graph.ids.joined:
             self._standing.write(rows, block)
-            mine, at = _within(joined["row"], rows)
-            block[at] = self._standing.x[np.searchsorted(self._standing_rows, joined["into"][mine])]
+            inside, places = _within(joined["row"], rows)
+            block[places] = self._standing.x[np.searchsorted(self._standing_rows, joined["into"][inside])]
         self._users_sink.write(rows, block)
 
     def close(self) -> list[Any]:
         return self._users_sink.close()
 
     def _fill(self, rows: slice, block: Array) -> None:
+        """Read some rows of the users' b, and turn them into the graph's."""
         if self._needs_survey and rows.start == 0:
             self._survey()
         self._users_source.fill(rows, block)
@@ -136,7 +144,7 @@ class Translation:
                 for column in range(self._columns):
                     np.add.at(self._along_null[:, column], component, null * block[:, column])
         if boundary := self._given.boundary:
-            first_mentions = np.unique(boundary["column"], return_index=True)[1]
+            _, first_mentions = np.unique(boundary["column"], return_index=True)
             self._linked /= boundary["diagonal"][first_mentions, None]
         if self._has_own_null_space:
             self._along_null *= np.where(graph.share * null_squares > 0, 1 / null_squares, 0)[:, None]
@@ -145,24 +153,26 @@ class Translation:
                 self._linked -= self._along_null[self._component(self._linked_rows)]
 
     def _translate(self, rows: slice, block: Array) -> None:
+        """Turn a few rows of the users' b into the graph's, in place, and add them to the norm of their partition."""
         left = self._given.left(rows)[:, None]
         if self._has_own_null_space:
             block -= left * self._along_null[self._component(np.arange(rows.start, rows.stop))]
         if joined := self._graph.ids.joined:
-            block[_within(joined["row"], rows)[1]] = 0
-            mine, at = _within(joined["into"], rows)
-            np.add.at(block, at, self._linked[mine])
+            clear_rows(block, joined["row"], rows)
+            inside, places = _within(joined["into"], rows)
+            np.add.at(block, places, self._linked[inside])
         block *= left
         self._add_fixed_currents(rows, block)
         if self._has_own_norms:
             self._sizes[-1] = _norm(self._sizes[-1], block / left)
         if boundary := self._given.boundary:
-            block[_within(self._linked_rows, rows)[1]] = 0
-            mine, at = _within(boundary["row"], rows)
-            values = self._linked[np.searchsorted(self._linked_rows, boundary["column"][mine])]
-            np.add.at(block, at, left[at] * boundary["weight"][mine, None] * values)
+            clear_rows(block, self._linked_rows, rows)
+            inside, places = _within(boundary["row"], rows)
+            values = self._linked[np.searchsorted(self._linked_rows, boundary["column"][inside])]
+            np.add.at(block, places, left[places] * boundary["weight"][inside, None] * values)
 
     def _add_fixed_currents(self, rows: slice, block: Array) -> None:
+        """Add to some rows of b the currents that the fixed vertices drive into them."""
         values = self._fixed_values
         if values is None:
             return
@@ -174,19 +184,25 @@ class Translation:
     def _fill_guess(self, source: Source, rows: slice, block: Array) -> None:
         source.fill(rows, block)
         block /= self._given.right(rows)[:, None]
-        for loose in filter(None, (self._graph.fixed, self._graph.ids.joined)):
-            block[_within(loose["row"], rows)[1]] = 0
+        # These vertices are cut loose in the graph.
+        if fixed := self._graph.fixed:
+            clear_rows(block, fixed["row"], rows)
+        if joined := self._graph.ids.joined:
+            clear_rows(block, joined["row"], rows)
 
     def _component(self, rows: Array) -> Array:
         return self._graph.component[self._vertices.standing(rows)]
 
 
 def _within(listed: Array, rows: slice) -> tuple[Array, Array]:
-    """Which of the listed rows are in a slab, and where."""
-    mine = np.flatnonzero((listed >= rows.start) & (listed < rows.stop))
-    return mine, listed[mine] - rows.start
+    """The indices of those `listed` rows that are in a slab, and their places in the slab."""
+    inside = np.flatnonzero((listed >= rows.start) & (listed < rows.stop))
+    return inside, listed[inside] - rows.start
 
 
 def _norm(so_far: Array, rows: Array) -> Array:
-    """It cannot overflow, and its rounding does not depend on how the rows were cut."""
+    """Each column's norm `so_far`, with some more `rows`.
+
+    It cannot overflow, and its rounding does not depend on how the rows were cut.
+    """
     return np.hypot.reduce(np.vstack([so_far, rows]), axis=0)

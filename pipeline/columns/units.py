@@ -28,7 +28,7 @@ class Yardstick(NamedTuple):
 
 
 def masses_of(operators: Operators, values: Callable[[slice], Array]) -> Masses:
-    """From a function that gives the masses of some rows of the input."""
+    """The vertices' masses in a solve's order, from a function that gives them for some rows of the input."""
     mass = column_by_row(operators, values)
     share = Components(operators).share
 
@@ -42,7 +42,7 @@ def masses_of(operators: Operators, values: Callable[[slice], Array]) -> Masses:
 
 
 def users_masses(operators: Operators) -> Masses | None:
-    """Those with which centring gives the users' solution of least norm. None if all vertices count the same."""
+    """The masses with which centring gives the users' solution of least norm, or None if they are all equal."""
     graph = operators.graph
     given = graph.given or AsGiven()
     if not (given.scales or graph.ids.joined) or not Components(operators).any_floats:
@@ -60,7 +60,10 @@ class ScaledUnits:
         self._unknown_factors = column_by_row(operators, given.right)
 
     def yardstick(self, x: Vector, r: Vector, norm: Array, users_size: Array, size: Array) -> Yardstick:
-        """From x, its residual r and the `norm` of that, and the norms of the users' b and of the solve's own."""
+        """Measure a solution x and its residual r in the users' units.
+
+        `norm` is that of r. `users_size` and `size` are the norms of the users' b and of the solve's own.
+        """
         operators = self._operators
         squares = operators.tally(x.width)
         peaks = operators.tally(x.width, rows=3)
