@@ -1,4 +1,8 @@
-"""Currents and voltages on the whole graph, from saved potentials: one task for each frame."""
+"""Currents and voltages on the whole graph, from potentials that were saved as frames (see `columns/frames.py`).
+
+A pass has one task for each frame. The potentials of a pair of terminals are the difference of two saved columns, so a
+few solves serve many pairs. A task takes those differences in batches, and holds only the columns of one batch.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -31,10 +35,14 @@ from .potentials import ZERO, Differences, Potentials
 
 # A residual is current that is not accounted for. Rounding may leave this much of it, in a share of what is injected.
 _LEAK = 1e-6
+# So many rows of a frame are copied, or handed to the kernel, at a time.
+_FEW_ROWS = 1 << 14
+# So many values of a single column are read at a time.
+_READ_VALUES = 1 << 20
 
 
 class EdgeCurrents(NamedTuple):
-    """Rows of both ends, the lower first."""
+    """Some edges and their currents. The ends are rows of the input, and `source` is the lower one."""
 
     source: Array
     target: Array
@@ -43,117 +51,196 @@ class EdgeCurrents(NamedTuple):
 
 @dataclass(frozen=True)
 class _Frame:
-    """Some partitions, each block's first column and potentials, and perhaps the `rows` of the input that they are."""
+    """The saved potentials that the rows of some partitions refer to."""
 
     parts: Sequence[Partition]
+    # For each block of solves, the index of its first column, and its potentials.
     firsts: list[int]
     blocks: list[ArraySet]
+    # Each vertex's row in the input, if the pass needs that.
     rows: ArraySet | None
 
     @property
     def size(self) -> int:
-        return self.blocks[0].length("x") if self.blocks else sum(part.count + part.halo for part in self.parts)
+        """The number of its rows, with those of the halo."""
+        if self.blocks:
+            return self.blocks[0].length("x")
+        return sum(part.count + part.halo for part in self.parts)
 
     @property
     def count(self) -> int:
+        """The number of the partitions' own rows, which come first."""
         return sum(part.count for part in self.parts)
 
     def columns(self, wanted: Array, arena: Arena) -> Array:
-        """A column of zeros, the rising `wanted` ones, and zeros to the end of a group."""
-        x = arena.zeros((self.size, (len(wanted) // GROUP + 1) * GROUP), np.float64)
+        """The rising `wanted` columns as the kernel takes them: after one column of zeros, and padded with more."""
+        x = arena.zeros((self.size, _padded_width(len(wanted))), np.float64)
         cuts = np.searchsorted(wanted, [*self.firsts, np.inf])
         for block in np.flatnonzero(np.diff(cuts)):
-            found, (begin, end) = self.blocks[block].read("x"), cuts[block : block + 2]
-            for span in slices(len(x), 1 << 14):
-                x[span, 1 + begin : 1 + end] = found[span, wanted[begin:end] - self.firsts[block]]
+            saved = self.blocks[block].read("x")
+            begin, end = cuts[block : block + 2]
+            in_block = wanted[begin:end] - self.firsts[block]
+            for span in slices(len(x), _FEW_ROWS):
+                x[span, 1 + begin : 1 + end] = saved[span, in_block]
         return x
 
 
-def _batches(differences: Differences, most: int) -> Iterator[tuple[Array, Array, Differences]]:
-    """Some of the differences at a time: their indices, their 2 · `most` columns or fewer, and they in those."""
-    every = np.array(differences)
-    used = np.unique(every[every != ZERO])
-    bucket = np.searchsorted(used, np.where(every == ZERO, every[::-1], every)) // most
-    key = np.where((every == ZERO).all(axis=0), -1, bucket.min(axis=0) * len(used) + bucket.max(axis=0))
-    for value in np.unique(key[key >= 0]):
-        mine = np.flatnonzero(key == value)
-        columns = np.unique([ZERO, *every[:, mine].ravel()])
-        yield mine, columns[1:], Differences(*np.searchsorted(columns, every[:, mine]))
+def _padded_width(columns: int) -> int:
+    """The width, in whole groups, that holds so many columns and one of zeros."""
+    return (columns // GROUP + 1) * GROUP
 
 
-def _add(
+class _Batch(NamedTuple):
+    """Some differences that together need only a few columns."""
+
+    # Which of all the differences these are.
+    indices: Array
+    # The rising columns that they need, without `ZERO`.
+    columns: Array
+    # The differences in terms of `_Frame.columns(columns)`, where `ZERO` is column 0.
+    differences: Differences
+
+
+def _batches(differences: Differences, bucket_size: int) -> Iterator[_Batch]:
+    """Batches of at most 2 · `bucket_size` columns. A difference of `ZERO` and `ZERO` is in none."""
+    pairs = np.array(differences)
+    keys = _batch_keys(pairs, bucket_size)
+    for key in np.unique(keys[keys >= 0]):
+        indices = np.flatnonzero(keys == key)
+        columns = np.unique([ZERO, *pairs[:, indices].ravel()])
+        plus, minus = np.searchsorted(columns, pairs[:, indices])
+        yield _Batch(indices, columns[1:], Differences(plus, minus))
+
+
+def _batch_keys(pairs: Array, bucket_size: int) -> Array:
+    """For each difference, a number that names the two buckets of its columns, or −1 if both columns are `ZERO`.
+
+    `pairs` has the two rows `plus` and `minus`. The columns that are used fill the buckets in rising order.
+    """
+    used = np.unique(pairs[pairs != ZERO])
+    # `ZERO` is in every batch, so it counts as the other column of its pair.
+    bucket = np.searchsorted(used, np.where(pairs == ZERO, pairs[::-1], pairs)) // bucket_size
+    keys = bucket.min(axis=0) * len(used) + bucket.max(axis=0)
+    return np.where((pairs == ZERO).all(axis=0), -1, keys)
+
+
+def _add_batch(
     rows: MatrixRows,
     ground: Array,
     x: Array,
     first: int,
-    local: Differences,
+    differences: Differences,
     spared: Array,
     found: Currents,
     arena: Arena,
 ) -> None:
-    """`spared` has for each difference the rows at which it does not count, or −1."""
-    flows, tiles, done, count = (
-        flow_space(rows.start, x.shape[1], arena.allocate),
-        Tiles.of(*local),
-        0,
-        len(found.total),
-    )
-    for row in [*np.unique(spared[spared >= 0]).tolist(), count]:
-        for span in slices(row - done, 1 << 14):
+    """Add to `found` the currents that some differences of the columns of `x` drive through a matrix's `rows`.
+
+    The potentials of row 0 are `x[first]`. `spared` has for each difference the rows at which it does not count, or −1.
+    """
+    flows = flow_space(rows.start, x.shape[1], arena.allocate)
+    tiles = Tiles.of(differences.plus, differences.minus)
+    count = len(found.total)
+    spared_rows = np.unique(spared[spared >= 0]).tolist()
+    done = 0
+    for row in [*spared_rows, count]:
+        # Every difference counts up to the next spared row.
+        for span in slices(row - done, _FEW_ROWS):
             checkpoint()
             add_currents(rows, ground, x, first, done + span.start, done + span.stop, tiles, flows, found)
         if row < count:
-            others = Tiles.of(*local.only((spared != row).all(axis=1)))
-            add_currents(rows, ground, x, first, row, row + 1, others, flows, found)
+            counting = differences.only((spared != row).all(axis=1))
+            add_currents(rows, ground, x, first, row, row + 1, Tiles.of(counting.plus, counting.minus), flows, found)
         done = row + 1
 
 
 def _frame_currents(
-    store: Store, name: str, frame: _Frame, differences: Differences, ends: Array, edges: bool
+    store: Store, name: str, frame: _Frame, differences: Differences, spared: Array, edges: bool
 ) -> ArraySet:
+    """Save the `total` and the `largest` current of each of a frame's own rows, and with `edges` its `EdgeCurrents`.
+
+    `spared` has for each difference the rows of the input at which it does not count.
+    """
     arena = store.arena
-    graph = frame.parts[0].graph
     total, largest = arena.zeros((2, frame.count), np.float64)
-    along = [arena.zeros(part.matrix_arrays.length("weight") * edges, np.float64) for part in frame.parts]
-    row = frame.rows.read("x")[:, 0].astype(np.int64) if frame.rows else np.empty(0, np.int64)
-    order = np.argsort(row[: frame.count])
-    # By the size of partitions and not by the budget, as the order of the sums has a say in their last bits.
-    most = max(GROUP - 1, ENTRY_BYTES * (graph.largest or graph.partition) // (32 * max(frame.size, 1)))
-    for mine, columns, local in _batches(differences, most):
-        x, at = frame.columns(columns, arena), places_in(row[order], ends[mine])
-        at = np.append(order, -1)[at]
+    along = [arena.zeros(part.matrix_arrays.length("weight") if edges else 0, np.float64) for part in frame.parts]
+    input_row = frame.rows.read("x")[:, 0].astype(np.int64) if frame.rows else np.empty(0, np.int64)
+    order = np.argsort(input_row[: frame.count])
+    for batch in _batches(differences, _bucket_size(frame)):
+        x = frame.columns(batch.columns, arena)
+        in_frame = _places_among(input_row, order, spared[batch.indices])
         for part, entries in zip(frame.parts, along, strict=True):
-            (rows, ground, _), own = part.matrix(), slice(first_row(part), first_row(part) + part.count)
-            spared = np.where((at >= own.start) & (at < own.stop), at - own.start, -1)
-            _add(rows, ground, x, own.start, local, spared, Currents(total[own], largest[own], entries), arena)
+            rows, ground, _ = part.matrix()
+            own = _own_rows(part)
+            in_part = np.where((in_frame >= own.start) & (in_frame < own.stop), in_frame - own.start, -1)
+            found = Currents(total[own], largest[own], entries)
+            _add_batch(rows, ground, x, own.start, batch.differences, in_part, found, arena)
     arrays = {"total": total, "largest": largest}
     if edges:
-        listed = []
-        for part, entries in zip(frame.parts, along, strict=True):
-            rows = part.matrix().rows
-            u, v = np.repeat(row[first_row(part) :][: part.count], np.diff(rows.start)), row[rows.neighbour]
-            listed.append(EdgeCurrents(u[u < v], v[u < v], entries[u < v]))
-        arrays |= arena.adopt(EdgeCurrents(*map(np.concatenate, zip(*listed, strict=True)))._asdict())
+        arrays |= arena.adopt(_edge_currents(frame, input_row, along)._asdict())
     return store.save(name, arrays)
 
 
+def _bucket_size(frame: _Frame) -> int:
+    """Half of the most columns that a task holds at once.
+
+    It goes by the size of partitions and not by the budget, as the order of the sums has a say in their last bits.
+    """
+    graph = frame.parts[0].graph
+    task_bytes = ENTRY_BYTES * (graph.largest or graph.partition)
+    return max(GROUP - 1, task_bytes // (32 * max(frame.size, 1)))
+
+
+def _own_rows(part: Partition) -> slice:
+    """Where a partition's own rows are in its frame."""
+    first = first_row(part)
+    return slice(first, first + part.count)
+
+
+def _places_among(values: Array, order: Array, keys: Array) -> Array:
+    """The index of each key in `values`, or −1. Only the indices in `order` count, along which the values rise."""
+    places = places_in(values[order], keys)
+    return np.append(order, -1)[places]
+
+
+def _edge_currents(frame: _Frame, input_row: Array, along: list[Array]) -> EdgeCurrents:
+    """A frame's edges, each from its lower end. `along` has the currents of each partition's entries."""
+    listed = []
+    for part, entries in zip(frame.parts, along, strict=True):
+        rows = part.matrix().rows
+        source = np.repeat(input_row[_own_rows(part)], np.diff(rows.start))
+        target = input_row[rows.neighbour]
+        rising = source < target
+        listed.append(EdgeCurrents(source[rising], target[rising], entries[rising]))
+    sources, targets, currents = zip(*listed, strict=True)
+    return EdgeCurrents(np.concatenate(sources), np.concatenate(targets), np.concatenate(currents))
+
+
 def _frame_voltages(store: Store, frame: _Frame, difference: Differences) -> ArraySet:
+    """Save the `voltage` of each of a frame's own rows, for a single difference."""
     voltage = store.arena.zeros(frame.count, np.float64)
-    for _, columns, local in _batches(difference, 2):
-        x = frame.columns(columns, store.arena)[: frame.count]
-        np.subtract(x[:, local.plus[0]], x[:, local.minus[0]], out=voltage)
+    for batch in _batches(difference, bucket_size=2):
+        x = frame.columns(batch.columns, store.arena)[: frame.count]
+        plus, minus = batch.differences
+        np.subtract(x[:, plus[0]], x[:, minus[0]], out=voltage)
     return store.save_temporary({"voltage": voltage})
 
 
 def _frame_power(frame: _Frame, column: int) -> float:
+    """A frame's part of the power that one column dissipates."""
     block = int(np.searchsorted(frame.firsts, column, "right")) - 1
+    # The kernel reads the first column that it is given.
     x = frame.blocks[block].read("x")[:, column - frame.firsts[block] :]
     return math.fsum(dissipated_power(part.matrix().rows, x, first_row(part)) for part in frame.parts)
 
 
 @dataclass(frozen=True)
 class Flows:
-    """What a pass found. `at_fixed` has the fixed vertices' currents, and `to_fixed` those of their edges."""
+    """The currents that a pass found.
+
+    `found` has the arrays of each frame. `at_fixed` has the currents of the fixed vertices, and `to_fixed` those of
+    their edges.
+    """
 
     operators: Operators
     found: list[ArraySet]
@@ -161,18 +248,23 @@ class Flows:
     to_fixed: EdgeCurrents
 
     def at_vertices(self, largest: bool = False) -> Array:
-        name, fixed = "largest" if largest else "total", self.operators.graph.fixed
-        currents = by_input_row(self.operators, self.found, name)
-        if fixed:
-            currents[fixed["row"]] = getattr(self.at_fixed, name)
+        """The current through each row of the input: the sum over the differences, or else the `largest` of them."""
+        name = "largest" if largest else "total"
         graph = self.operators.graph
+        currents = by_input_row(self.operators, self.found, name)
+        if graph.fixed:
+            currents[graph.fixed["row"]] = getattr(self.at_fixed, name)
         return Vertices(graph.ids, graph.vertices, self.operators.arena).spread(currents)
 
     def on_edges(self) -> Iterator[EdgeCurrents]:
-        """In no particular order."""
+        """The summed current of every edge, in batches and in no particular order."""
         for arrays in in_turn(self.found):
-            for span in slices(arrays.length("current"), 1 << 20):
-                yield EdgeCurrents(*(arrays.read(name, span.start, span.stop) for name in EdgeCurrents._fields))
+            for span in slices(arrays.length("current"), _READ_VALUES):
+                yield EdgeCurrents(
+                    source=arrays.read("source", span.start, span.stop),
+                    target=arrays.read("target", span.start, span.stop),
+                    current=arrays.read("current", span.start, span.stop),
+                )
         yield self.to_fixed
 
 
@@ -180,85 +272,121 @@ class Meter:
     """Reads currents and voltages off potentials that were kept as frames."""
 
     def __init__(self, potentials: Potentials) -> None:
-        self._potentials, self._operators = potentials, potentials.factorized.operators
+        self._potentials = potentials
+        self._operators = potentials.factorized.operators
         self._unsaved = potentials.workspace.working(stored=False)
         self._rows: list[ArraySet] = []
         # A pass reads the matrix once and the factor never, so their memory serves better for potentials.
         if not self._unsaved.arena.roomy():
             hold(self._operators, 0)
 
-    def _frames(self, rows: bool) -> list[_Frame]:
+    def _frames(self, with_rows: bool) -> list[_Frame]:
+        """All frames. `with_rows`, they know each vertex's row in the input, which is worked out only once."""
         blocks = self._potentials.blocks
-        if rows and not self._rows:
+        if with_rows and not self._rows:
             self._rows = row_frames(self._unsaved.store, self._operators)
-        return [
-            _Frame(parts, [b.first for b in blocks], [b.frames[at] for b in blocks], self._rows[at] if rows else None)
-            for at, parts in enumerate(framed_partitions(self._operators))
-        ]
+        firsts = [block.first for block in blocks]
+        frames = []
+        for index, parts in enumerate(framed_partitions(self._operators)):
+            saved = [block.frames[index] for block in blocks]
+            frames.append(_Frame(parts, firsts, saved, self._rows[index] if with_rows else None))
+        return frames
 
     def currents(
         self, differences: Differences, spared: Array | None = None, edges: bool = False, saved: bool = False
     ) -> Flows:
-        """Summed over the differences, each without its row of `spared` vertices. If `saved`, the pass resumes."""
-        ends = np.empty((len(differences.plus), 0), np.int64) if spared is None else spared
-        name = digest([edges, *(checksum(np.ascontiguousarray(array).ravel()) for array in (*differences, ends))])
-        mine = self._potentials.workspace.under(name) if saved else self._unsaved
-        tasks = [
-            partial(_frame_currents, mine.store, f"found-{at}", frame, differences, ends, edges)
-            for at, frame in enumerate(self._frames(edges or ends.size > 0))
-        ]
-        return Flows(self._operators, mine.resumable("currents", tasks, ArraySet), *self._of_fixed(differences, ends))
+        """The currents that the `differences` drive through the vertices, and with `edges` also along those.
 
-    def _of_fixed(self, differences: Differences, ends: Array) -> tuple[Currents, EdgeCurrents]:
-        """Fixed vertices are cut out of the matrix, so their rows are made again from the edges that were cut."""
+        Row i of `spared` lists the vertices at which difference i does not count. If the pass is `saved`, it resumes.
+        """
+        if spared is None:
+            spared = np.empty((len(differences.plus), 0), np.int64)
+        checksums = [checksum(np.ascontiguousarray(array).ravel()) for array in (*differences, spared)]
+        name = digest([edges, *checksums])
+        workspace = self._potentials.workspace.under(name) if saved else self._unsaved
+        tasks = [
+            partial(_frame_currents, workspace.store, f"found-{index}", frame, differences, spared, edges)
+            for index, frame in enumerate(self._frames(with_rows=edges or spared.size > 0))
+        ]
+        found = workspace.resumable("currents", tasks, ArraySet)
+        at_fixed, to_fixed = self._currents_of_fixed(differences, spared)
+        return Flows(self._operators, found, at_fixed, to_fixed)
+
+    def _currents_of_fixed(self, differences: Differences, spared: Array) -> tuple[Currents, EdgeCurrents]:
+        """The currents through the fixed vertices, and along their edges.
+
+        They are cut out of the matrix, so their rows are made again from the edges that were cut. In that small
+        matrix the fixed vertices come first, and then the free ones `beside` them.
+        """
         fixed = self._potentials.fixed
-        arena = self._unsaved.arena
         row, index, weight = cut_edges(self._operators.graph.couplings)
-        order, beside = np.argsort(index, kind="stable"), np.unique(row)
-        row, index, found = row[order], index[order], Currents._make(map(np.zeros, (len(fixed), len(fixed), len(row))))
-        start = np.searchsorted(index, np.arange(len(fixed) + 1)).astype(np.uint32)
-        rows = MatrixRows(start, (len(fixed) + np.searchsorted(beside, row)).astype(np.uint32), weight[order])
-        for mine, columns, local in _batches(differences, 8 * GROUP - 1) if len(row) else ():
-            x = arena.zeros((len(fixed) + len(beside), (len(columns) // GROUP + 1) * GROUP), np.float64)
-            for frame in self._frames(True):
-                assert frame.rows is not None
-                at = places_in(beside, frame.rows.read("x")[: frame.count, 0])
-                x[len(fixed) + at[at >= 0]] = frame.columns(columns, arena)[np.flatnonzero(at >= 0)]
-            at = places_in(np.sort(fixed), ends[mine])
-            _add(rows, np.zeros(0), x, 0, local, np.append(np.argsort(fixed), -1)[at], found, arena)
+        order = np.argsort(index, kind="stable")
+        beside = np.unique(row)
+        row = row[order]
+        index = index[order]
+        rows = MatrixRows(
+            start=np.searchsorted(index, np.arange(len(fixed) + 1)).astype(np.uint32),
+            neighbour=(len(fixed) + np.searchsorted(beside, row)).astype(np.uint32),
+            weight=weight[order],
+        )
+        found = Currents(total=np.zeros(len(fixed)), largest=np.zeros(len(fixed)), along=np.zeros(len(row)))
+        if len(row):
+            no_ground = np.zeros(0)
+            for batch in _batches(differences, bucket_size=8 * GROUP - 1):
+                x = self._potentials_around_fixed(beside, batch.columns)
+                among_fixed = _places_among(fixed, np.argsort(fixed), spared[batch.indices])
+                _add_batch(rows, no_ground, x, 0, batch.differences, among_fixed, found, self._unsaved.arena)
         return found, EdgeCurrents(np.minimum(row, fixed[index]), np.maximum(row, fixed[index]), found.along)
 
+    def _potentials_around_fixed(self, beside: Array, columns: Array) -> Array:
+        """As `_Frame.columns`, for the fixed vertices, which are at zero, and then the rising rows `beside` them."""
+        arena = self._unsaved.arena
+        fixed_count = len(self._potentials.fixed)
+        x = arena.zeros((fixed_count + len(beside), _padded_width(len(columns))), np.float64)
+        for frame in self._frames(with_rows=True):
+            assert frame.rows is not None
+            place = places_in(beside, frame.rows.read("x")[: frame.count, 0])
+            x[fixed_count + place[place >= 0]] = frame.columns(columns, arena)[np.flatnonzero(place >= 0)]
+        return x
+
     def voltages(self, difference: Differences, reference: int | None) -> Array:
-        """Of one difference. In the component of the row `reference`, they are against that."""
-        tasks = [partial(_frame_voltages, self._unsaved.store, frame, difference) for frame in self._frames(False)]
+        """A single difference, by row of the input. In the component of the row `reference`, that row is at 0 V."""
+        store = self._unsaved.store
+        tasks = [partial(_frame_voltages, store, frame, difference) for frame in self._frames(with_rows=False)]
         voltage = by_input_row(self._operators, self._unsaved.runner.map("voltages", tasks), "voltage")
         if reference is not None:
             offset = voltage[reference]
-            for span, mine in self.component_of(reference):
-                voltage[span] -= offset * mine
+            for span, is_inside in self.component_of(reference):
+                voltage[span] -= offset * is_inside
         return voltage
 
     def power(self, column: int) -> float:
         """What one column dissipates in the edges: the sum of weight · drop². The grounds do not count."""
-        tasks = [partial(_frame_power, frame, column) for frame in self._frames(False)]
+        tasks = [partial(_frame_power, frame, column) for frame in self._frames(with_rows=False)]
         return math.fsum(self._unsaved.runner.map("power", tasks))
 
     def component_of(self, row: int) -> Iterator[tuple[slice, Array]]:
-        """Some rows at a time, and which of them are in its component."""
+        """Go through the input in spans, and say which rows of each are in the same component as `row`."""
         per_vertex = self._operators.graph.per_vertex
         own = per_vertex.read("component", row, row + 1)
-        for span in slices(per_vertex.length("component"), 1 << 20):
+        for span in slices(per_vertex.length("component"), _READ_VALUES):
             yield span, per_vertex.read("component", span.start, span.stop) == own
 
 
 def judged_currents(potentials: Potentials, differences: Differences) -> list[Outcome]:
-    """Warn of columns that leave current unaccounted for. Only those that are used count."""
-    used, goal = set(np.concatenate(differences).tolist()), potentials.goal
+    """The outcomes of all solves, judged by the current that they leave unaccounted for. Warns if that is too much.
+
+    A column that none of the `differences` uses counts as converged.
+    """
+    used = set(np.concatenate(differences).tolist())
+    goal = potentials.goal
+    tolerance = max(goal.rtol or 0, _LEAK)
     outcomes = [
-        outcome._replace(converged=column not in used or outcome.residual <= max(goal.rtol or 0, _LEAK))
+        outcome._replace(converged=column not in used or outcome.residual <= tolerance)
         for column, outcome in enumerate(potentials.outcomes)
     ]
-    if missed := [outcome for outcome in outcomes if not outcome.converged]:
+    missed = [outcome for outcome in outcomes if not outcome.converged]
+    if missed:
         worst = max(missed, key=lambda outcome: outcome.residual)
         warn(
             "not-converged",

@@ -25,7 +25,7 @@ class CutEdges(NamedTuple):
 
 
 def cut_edges(saved: list[ArraySet]) -> CutEdges:
-    """Those of all partitions, in memory."""
+    """The cut edges that were saved for each partition, joined in memory."""
 
     def joined(name: str, dtype: type) -> Array:
         return np.concatenate([np.empty(0, dtype), *(arrays.read(name) for arrays in saved)])
@@ -70,6 +70,7 @@ def fixed_currents(graph: Graph, values: Array, potentials_at: Callable[[Array],
 
 
 def _add_edges(edges: ArraySet, values: Array, potentials_at: Callable[[Array], Array], currents: Array) -> None:
+    """Add the current along each of some cut edges to its fixed end. `potentials_at` gives the other end's."""
     row = edges.read("row")
     fixed = edges.read("fixed")
     weight = edges.read("weight")

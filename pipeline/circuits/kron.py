@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..columns import sparse
-from ..columns.streams import Sink, Source
+from ..columns.streams import Sink, Source, clear_rows
 from ..doubts import warn
 from ..errors import InputError, plural
 from ..ingest.components import components_of
@@ -39,6 +39,7 @@ _BYTES_AN_ENTRY = 56
 
 
 def check_size(terminals: int, budget: Budget) -> None:
+    """Refuse a complement on so many terminals if it would not fit in the budget."""
     needed = _BYTES_AN_ENTRY * terminals**2
     if needed > budget.arena:
         raise InputError(
@@ -57,6 +58,7 @@ class Interior:
 
     @classmethod
     def of(cls, workspace: Workspace, graph: Graph, terminals: Array) -> "Interior":
+        """Cut the terminals out of a graph and save the rest, unless the store has that already."""
         store = workspace.store
         if stored := store.read("interior", cls):
             return stored
@@ -86,7 +88,11 @@ class Complement(NamedTuple):
 def kron_reduction(
     graph: Graph, terminals: Array, interior: Interior, solver: Callable[[], tuple[Workspace, Factorized]]
 ) -> Complement:
-    """`solver()` gives the chain of the `interior`, and the place for its solves. Without couplings it is not asked."""
+    """The Schur complement of `graph` onto the `terminals`.
+
+    `solver()` gives the place for the solves, and the chain of the `interior`. It is called only if some edge joins a
+    terminal to the interior.
+    """
     import scipy.sparse
 
     count = len(terminals)
@@ -94,7 +100,9 @@ def kron_reduction(
     grounds = graph.per_vertex.read("ground")[terminals] if graph.grounded else np.zeros(count)
     outcomes: list[Outcome] = []
     if interior.rows.couplings:
-        paths = _Paths(*solver(), graph, terminals, _edges(interior.rows.couplings, graph.vertices, count))
+        workspace, factorized = solver()
+        couplings = _edges(interior.rows.couplings, graph.vertices, count)
+        paths = _Paths(workspace, factorized, graph, terminals, couplings)
         outcomes = paths.add_to(weights, grounds)
     diagonal = weights.sum(axis=1) + grounds
     np.negative(weights, out=weights)
@@ -136,7 +144,8 @@ class _Paths:
         currents = self._workspace.arena.zeros((count, count + 1), np.float64)
         outcomes = self._solve("first", every, self._goal, currents)
         errors = self._errors(currents, outcomes, weights, grounds)
-        if len(coarse := every[errors > DEFAULT_RTOL]):
+        coarse = every[errors > DEFAULT_RTOL]
+        if len(coarse):
             finest = replace(self._goal, rtol=_FINEST_ERROR, max_error=_FINEST_ERROR)
             for column, outcome in zip(coarse, self._solve("finest", coarse, finest, currents), strict=True):
                 outcomes[column] = outcome
@@ -179,7 +188,7 @@ class _Paths:
         return np.append(bounds, of_ground.max_error * of_ground.peak * share.max())
 
     def _solve(self, name: str, columns: Array, goal: Goal, currents: Array) -> list[Outcome]:
-        """Some rising columns, whose readings go into `currents`."""
+        """Solve some rising `columns`, and write into those columns of `currents` what arrives at each terminal."""
         count = len(self._terminals)
         workspace = self._workspace.under(name)
         sources = self._couplings[:, columns[columns < count]]
@@ -201,5 +210,6 @@ class _Paths:
         """The currents that the ground drives at 1 V. Terminals and fixed vertices are no unknowns, and get none."""
         graph = self._graph
         block[:, 0] = graph.per_vertex.read("ground", rows.start, rows.stop)
-        for loose in (self._terminals, graph.fixed["row"] if graph.fixed else self._terminals[:0]):
-            block[loose[(loose >= rows.start) & (loose < rows.stop)] - rows.start] = 0
+        clear_rows(block, self._terminals, rows)
+        if graph.fixed:
+            clear_rows(block, graph.fixed["row"], rows)

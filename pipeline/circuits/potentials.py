@@ -14,7 +14,7 @@ from ..solver.block import Job
 from ..solver.factorized import Factorized
 from ..solver.goal import Goal, Outcome
 from ..stages.support.arrays import Array
-from ..store.arrays import checksum
+from ..store.arrays import ArraySet, checksum
 from ..store.manifests import digest
 from ..store.store import Store
 from ..store.workspace import Workspace
@@ -24,7 +24,7 @@ ZERO = -1
 
 
 class Injections(NamedTuple):
-    """`amperes` enter at each `row`, in its `column` of `width`."""
+    """Sparse right-hand sides of `width` columns. Entry i puts `amperes[i]` into `row[i]` of `column[i]`."""
 
     width: int
     row: Array
@@ -33,18 +33,25 @@ class Injections(NamedTuple):
 
     @classmethod
     def between(cls, into: Array, out_of: Array) -> "Injections":
-        """A column for each pair."""
-        columns = np.arange(len(into))
-        every = cls(len(into), np.append(into, out_of), np.tile(columns, 2), np.repeat([1.0, -1.0], len(into)))
+        """A column for each pair, with one ampere `into` one row and `out_of` the other. Equal rows leave it empty."""
+        count = len(into)
+        every = cls(
+            width=count,
+            row=np.append(into, out_of),
+            column=np.tile(np.arange(count), 2),
+            amperes=np.repeat([1.0, -1.0], count),
+        )
         return every.only(np.tile(into != out_of, 2))
 
     def only(self, wanted: Array) -> "Injections":
+        """The same columns, with only the `wanted` entries."""
         return Injections(self.width, self.row[wanted], self.column[wanted], self.amperes[wanted])
 
     def fill(self, first: int, rows: slice, block: Array) -> None:
-        """Some rows of the columns from `first` on."""
-        mine, block[:] = self.only((self.row >= rows.start) & (self.row < rows.stop)), 0
-        np.add.at(block, (mine.row - rows.start, mine.column - first), mine.amperes)
+        """Write some `rows` into a block that begins at the column `first`. No entry may be of a column outside it."""
+        inside = self.only((self.row >= rows.start) & (self.row < rows.stop))
+        block[:] = 0
+        np.add.at(block, (inside.row - rows.start, inside.column - first), inside.amperes)
 
 
 class Differences(NamedTuple):
@@ -55,6 +62,7 @@ class Differences(NamedTuple):
 
     @classmethod
     def of(cls, columns: Any) -> "Differences":
+        """Some columns as they are, with nothing subtracted."""
         return cls(np.asarray(columns, np.int64), np.full(len(columns), ZERO))
 
     def only(self, wanted: Any) -> "Differences":
@@ -62,32 +70,45 @@ class Differences(NamedTuple):
 
 
 class Entries(NamedTuple):
-    """The potentials at the 2-D `rows`. Row i is of `columns[i]`, which rise. Without those, one row is of all."""
+    """Which potentials of some solves are wanted.
+
+    Line i of the 2-D `rows` lists rows of the column `columns[i]`, and those columns rise. If there are no `columns`,
+    `rows` has a single line, which is wanted of every column.
+    """
 
     rows: Array
     columns: Array | None = None
 
     def within(self, span: range) -> tuple[Array, Array]:
+        """The rows and columns with which to index a block that holds a `span` of the columns."""
         if self.columns is None:
-            return np.broadcast_to(self.rows, (len(span), self.rows.shape[1])), np.arange(len(span))[:, None]
-        mine = slice(*np.searchsorted(self.columns, [span.start, span.stop]))
-        return self.rows[mine], self.columns[mine, None] - span.start
+            rows = np.broadcast_to(self.rows, (len(span), self.rows.shape[1]))
+            return rows, np.arange(len(span))[:, None]
+        begin, end = np.searchsorted(self.columns, [span.start, span.stop])
+        return self.rows[begin:end], self.columns[begin:end, None] - span.start
 
 
 def _gathering(store: Store, rows: Array, columns: Array, width: int) -> Gather:
-    """A sink whose result is `x[rows, columns]`."""
+    """A sink for a block of `width` columns, which saves `x[rows, columns]` as its result."""
     wanted, place = np.unique(rows, return_inverse=True)
-    x = store.arena.allocate((len(wanted), width), np.float64)
-    return Gather(
-        x, lambda x: store.save("taken", store.arena.adopt({"x": x[place.reshape(rows.shape), columns]})), wanted
-    )
+
+    def save(x: Array) -> ArraySet:
+        return store.save("taken", store.arena.adopt({"x": x[place.reshape(rows.shape), columns]}))
+
+    return Gather(store.arena.allocate((len(wanted), width), np.float64), save, wanted)
 
 
 class Potentials:
-    """Up to a constant on each component without a ground. With `frames`, they are kept whole, for `currents`."""
+    """The columns that have been solved so far, each up to a constant on every component without a ground.
+
+    With `frames` they are kept whole, for the passes of `currents.py`. Otherwise only the wanted entries are kept.
+    """
 
     def __init__(self, workspace: Workspace, factorized: Factorized, options: SolveOptions, frames: bool) -> None:
-        self.workspace, self.factorized, self.graph, self.frames = workspace, factorized, factorized.graph, frames
+        self.workspace = workspace
+        self.factorized = factorized
+        self.graph = factorized.graph
+        self.frames = frames
         self.graph.require_plain("resistances and currents")
         self.goal = replace(factorized.goal(options), strict=False, centred=False)
         self.fixed = self.graph.fixed["row"] if self.graph.fixed else np.empty(0, np.int64)
@@ -98,45 +119,65 @@ class Potentials:
         return outcomes_of(self.blocks)
 
     def without_frames(self) -> "Potentials":
-        """A new set, of which only entries are kept."""
+        """An empty set for the same graph and goal, which keeps only the wanted entries."""
         other = copy.copy(self)
-        other.blocks, other.frames = [], False
+        other.blocks = []
+        other.frames = False
         return other
 
     def solve(self, injections: Injections, entries: Entries, rtol: float | None = None) -> tuple[Array, Array]:
-        """The indices of the new columns, and their `entries`. One without any current is `ZERO`."""
+        """Solve the `injections`. Returns the index of each of their columns in this set, and the wanted `entries`.
+
+        A column without any current is not solved: its index is `ZERO`, and its entries are zero.
+        """
         # Fixed vertices are part of the ground.
         injections = injections.only(~np.isin(injections.row, self.fixed))
-        live, columns = np.unique(injections.column), np.full(injections.width, ZERO)
-        wanted = np.isin(np.arange(injections.width) if entries.columns is None else entries.columns, live)
-        if entries.columns is not None:
-            entries = Entries(entries.rows[wanted], np.searchsorted(live, entries.columns[wanted]))
+        live = np.unique(injections.column)
+        columns = np.full(injections.width, ZERO)
+        columns[live] = len(self.outcomes) + np.arange(len(live))
+
+        # From here on, only the live columns are counted.
+        if entries.columns is None:
+            is_live = np.isin(np.arange(injections.width), live)
+        else:
+            is_live = np.isin(entries.columns, live)
+            entries = Entries(entries.rows[is_live], np.searchsorted(live, entries.columns[is_live]))
         injections = injections._replace(width=len(live), column=np.searchsorted(live, injections.column))
-        columns[live], found = (
-            len(self.outcomes) + np.arange(len(live)),
-            self.workspace.arena.zeros((len(wanted), entries.rows.shape[1]), np.float64),
-        )
-        places = np.flatnonzero(wanted)
-        for block in self._solved(injections, entries, replace(self.goal, rtol=rtol or self.goal.rtol)):
-            mine, places = np.split(places, [block.taken.length("x")])
-            found[mine] = block.taken.read("x")
+
+        found = self.workspace.arena.zeros((len(is_live), entries.rows.shape[1]), np.float64)
+        lines = np.flatnonzero(is_live)
+        done = 0
+        for block in self._solve_blocks(injections, entries, replace(self.goal, rtol=rtol or self.goal.rtol)):
+            count = block.taken.length("x")
+            found[lines[done : done + count]] = block.taken.read("x")
+            done += count
         return columns, found
 
-    def _solved(self, injections: Injections, entries: Entries, goal: Goal) -> list[SavedBlock]:
-        lists = [np.ascontiguousarray(a).ravel() for a in (*injections[1:], *entries) if a is not None]
-        name = digest([repr(goal), self.frames, injections.width, *map(checksum, lists)])
+    def _solve_blocks(self, injections: Injections, entries: Entries, goal: Goal) -> list[SavedBlock]:
+        """Solve columns that all have a current, or find them in the store, and add their blocks to this set."""
 
         def job(store: Store, span: range) -> Job:
-            mine = injections.only((injections.column >= span.start) & (injections.column < span.stop))
-            sink = _gathering(store, *entries.within(span), len(span))
-            return Job(Source.portable(partial(mine.fill, span.start)), sink, frames=store if self.frames else None)
+            in_block = injections.only((injections.column >= span.start) & (injections.column < span.stop))
+            rows, columns = entries.within(span)
+            sink = _gathering(store, rows, columns, len(span))
+            source = Source.portable(partial(in_block.fill, span.start))
+            return Job(source, sink, frames=store if self.frames else None)
 
-        blocks = solve_saved(self.workspace.under(name), self.factorized.operators, goal, injections.width, job)
+        workspace = self.workspace.under(self._digest(injections, entries, goal))
+        blocks = solve_saved(workspace, self.factorized.operators, goal, injections.width, job)
         first = len(self.outcomes)
         self.blocks += [block._replace(first=first + block.first) for block in blocks]
         return blocks
 
+    def _digest(self, injections: Injections, entries: Entries, goal: Goal) -> str:
+        """The name under which some solves are saved: a hash of all that is asked of them."""
+        arrays = [injections.row, injections.column, injections.amperes, entries.rows]
+        if entries.columns is not None:
+            arrays.append(entries.columns)
+        checksums = [checksum(np.ascontiguousarray(array).ravel()) for array in arrays]
+        return digest([repr(goal), self.frames, injections.width, *checksums])
+
     def circuit(self, rows: Array) -> Array:
-        """The component, where all that have a ground are one."""
+        """For each row, the number of its component, or −1 if that has a ground: the ground joins all those."""
         component = self.graph.per_vertex.read("component")[rows].astype(np.int64)
         return np.where(self.graph.per_vertex.read("share")[component] > 0, component, -1)
