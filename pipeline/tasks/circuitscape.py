@@ -9,12 +9,15 @@ from ..store.workspace import Workspace
 
 
 class CircuitscapeTask(WarningOptions):
+    """A Circuitscape `job`, which is the path of its .ini file."""
+
     inputs: ClassVar = ("job",)
     outputs: ClassVar[dict[str, tuple[str, ...]]] = {}
 
     job: PathText
 
     def run(self, store: str | None, chain_keys: dict[str, Any], workspace: Workspace, fresh: bool) -> Finished:
+        """Read the job, run it, and write its files and its log."""
         with accepting(self.accept):
             with workspace.progress.stage("inputs"):
                 job = CircuitscapeJob(self.job, store, chain_keys, workspace, fresh)

@@ -34,6 +34,8 @@ _FORMATS = (*ARRAYS, *TABLES, *RASTERS)
 
 
 class CurrentsTask(Task):
+    """The pairs are listed in `pairs`, are all those `among` some terminals, or are a random `sample`."""
+
     suffixes = _FORMATS
     inputs = "pairs", "among"
     outputs = {"maximum": _FORMATS, "edge_currents": TABLES, "plot": PLOTS}
@@ -68,6 +70,7 @@ class CurrentsTask(Task):
         )
 
     def _write(self, pairs: Array, session: Session, delivery: Delivery) -> Done:
+        """Solve for the pairs, and write every output that is asked for."""
         factorized = session.factorized
         vertices = factorized.vertices
         title = f"summed over {plural(len(pairs), 'pair')}"
@@ -91,33 +94,50 @@ class CurrentsTask(Task):
 
 
 def chosen_pairs(vertices: Vertices, text: TextOptions, seed: int, among: Any, pairs: Any, sample: int | None) -> Array:
-    """Rows, by whichever of the three is given."""
+    """The two rows of each pair, from whichever of `among`, `pairs` and `sample` is given."""
     if sum(given is not None for given in (among, pairs, sample)) != 1:
         raise InputError("currents need exactly one of among, pairs and sample")
     if pairs is not None:
         return pairs_given(pairs, vertices, text)
-    rows = terminals_of(among, vertices, text, "among").rows if sample is None else None
-    if (vertices.count if rows is None else len(rows)) < 2:
+    if sample is not None:
+        _require_two_terminals(vertices.count)
+        return _random_pairs(vertices.count, sample, seed)
+    rows = terminals_of(among, vertices, text, "among").rows
+    _require_two_terminals(len(rows))
+    return np.column_stack([rows[index] for index in np.triu_indices(len(rows), 1)])
+
+
+def _require_two_terminals(count: int) -> None:
+    if count < 2:
         raise InputError("currents need at least two terminals")
-    if rows is not None:
-        return np.column_stack([rows[index] for index in np.triu_indices(len(rows), 1)])
-    drawn = np.random.default_rng(stream(seed, PAIRS)).integers(
-        [vertices.count, vertices.count - 1], size=(sample or 0, 2)
-    )
-    drawn[:, 1] += drawn[:, 1] >= drawn[:, 0]
+
+
+def _random_pairs(vertices: int, count: int, seed: int) -> Array:
+    """So many pairs of two different rows, each drawn uniformly."""
+    random = np.random.default_rng(stream(seed, PAIRS))
+    drawn = random.integers([vertices, vertices - 1], size=(count, 2))
+    first, second = drawn.T
+    # The second is drawn among the other rows, so it skips the first.
+    np.add(second, 1, out=second, where=second >= first)
     return drawn
 
 
 def pair_currents(
     workspace: Workspace, factorized: Factorized, options: SolveOptions, pairs: Array, edges: bool
 ) -> tuple[Flows, list[Outcome]]:
+    """The currents of one ampere between each of the `pairs`, and the outcomes of the solves behind them.
+
+    With `edges`, those along the edges are kept too. Warns of pairs that no path joins.
+    """
     potentials = Potentials(workspace, factorized, options, frames=True)
     resistance, differences = DipoleSolver(potentials).between(pairs)
-    if len(apart := pairs[np.isinf(resistance)]):
+    apart = pairs[np.isinf(resistance)]
+    if len(apart):
         one, other = map(factorized.vertices.describe, apart[0])
         warn(
             "island",
             f"no path joins {plural(len(apart), 'pair')} of {len(pairs):,}, such as {one} and {other}; "
             "those add no current",
         )
-    return Meter(potentials).currents(differences, edges=edges, saved=True), judged_currents(potentials, differences)
+    flows = Meter(potentials).currents(differences, edges=edges, saved=True)
+    return flows, judged_currents(potentials, differences)

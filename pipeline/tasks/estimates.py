@@ -16,18 +16,25 @@ _PROJECTION_ERROR = 1e-3
 
 
 class Estimates:
+    """The solutions for so many random `projections`, from which any edge's resistance can be read.
+
+    Making it does the solves, or finds them in the workspace's store.
+    """
+
     def __init__(self, workspace: Workspace, factorized: Factorized, projections: int) -> None:
-        self.goal, self._arena = (
-            factorized.goal(SolveOptions(epsilon=_PROJECTION_ERROR), entries=False),
-            workspace.arena,
-        )
-        seed, mine = stream(factorized.options.seed, PROJECT, 1), workspace.under(f"projections-{projections}")
-        solved = sketch(mine, factorized.operators, self.goal, seed, projections)
-        self.outcomes, self._blocks = outcomes_of(solved), [block.taken for block in solved]
+        self.goal = factorized.goal(SolveOptions(epsilon=_PROJECTION_ERROR), entries=False)
+        self._arena = workspace.arena
+        seed = stream(factorized.options.seed, PROJECT, 1)
+        stage = workspace.under(f"projections-{projections}")
+        solved = sketch(stage, factorized.operators, self.goal, seed, projections)
+        self.outcomes = outcomes_of(solved)
+        self._blocks = [block.taken for block in solved]
 
     def resistances(self, rows: MatrixRows, first: int) -> Array:
-        """For each entry of a partition. All are NaN if a solve missed."""
+        """The estimate for each entry of a partition, whose `rows` begin at `first`. All are NaN if a solve missed."""
         owner = np.arange(first, first + len(rows.start) - 1, dtype=np.uint32)
         found = estimate_resistances(self._arena, rows.start, rows.neighbour, owner, self._blocks)
+        converged = all(outcome.converged for outcome in self.outcomes)
         # No edge has more resistance in the graph than on its own.
-        return np.minimum(found, 1 / rows.weight if all(o.converged for o in self.outcomes) else np.nan, out=found)
+        limit = 1 / rows.weight if converged else np.nan
+        return np.minimum(found, limit, out=found)

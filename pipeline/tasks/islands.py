@@ -8,6 +8,7 @@ from ..model.graph import Graph
 from ..model.vertices import Vertices
 from ..stages.support.arrays import Array
 
+# A message names at most so many islands.
 _NAMED = 5
 # A sum under this share of the largest is rounding.
 _NOTABLE = 1e-10
@@ -20,6 +21,13 @@ def stranded_sources(graph: Graph, vertices: Vertices, column: Source) -> str:
     """
     if graph.components == 1 or graph.given:
         return ""
+    unbalanced, largest = _unbalanced_islands(graph, vertices, column)
+    named = [vertices.describe(row) for row in _first_sources(graph, vertices, column, largest)]
+    return f" Such components hold {some_of(named, unbalanced, '; ')}." if named else ""
+
+
+def _unbalanced_islands(graph: Graph, vertices: Vertices, column: Source) -> tuple[int, list[int]]:
+    """On how many components without a ground the column does not sum to zero, and the few where it sums to most."""
     totals = vertices.arena.zeros(len(graph.share), np.float64)
     for span in graph.spans:
         np.add.at(totals, _components(graph, vertices, span), _values(column, vertices, span))
@@ -27,15 +35,20 @@ def stranded_sources(graph: Graph, vertices: Vertices, column: Source) -> str:
     np.abs(totals, out=totals)
     unbalanced = np.flatnonzero(totals > _NOTABLE * totals.max(initial=0))
     largest = unbalanced[np.argsort(-totals[unbalanced], kind="stable")[:_NAMED]]
+    return len(unbalanced), largest.tolist()
+
+
+def _first_sources(graph: Graph, vertices: Vertices, column: Source, islands: list[int]) -> list[int]:
+    """The first row in each of some components at which the column is not zero, in the order that they are found."""
     source_in: dict[int, int] = {}
     for span in graph.spans:
         components = _components(graph, vertices, span)
         is_source = _values(column, vertices, span) != 0
-        for component in largest.tolist():
-            if (here := is_source & (components == component)).any():
-                source_in.setdefault(component, span.start + int(here.argmax()))
-    named = [vertices.describe(row) for row in source_in.values()]
-    return f" Such components hold {some_of(named, len(unbalanced), '; ')}." if named else ""
+        for island in islands:
+            here = is_source & (components == island)
+            if here.any():
+                source_in.setdefault(island, span.start + int(here.argmax()))
+    return list(source_in.values())
 
 
 def _components(graph: Graph, vertices: Vertices, span: slice) -> Array:

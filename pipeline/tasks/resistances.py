@@ -28,10 +28,13 @@ from ..store.workspace import Workspace
 from .base import Done, Setting, Task, Work, saved_share
 from .estimates import Estimates
 
+# The default for a large graph. See `default_projections`.
 _LEAST_PROJECTIONS = 128
 
 
 class ResistancesTask(Task):
+    """The resistances of the listed `pairs`, of all pairs `among` some terminals, or of all `edges`."""
+
     suffixes = TABLES
     inputs = "pairs", "among"
 
@@ -55,24 +58,27 @@ class ResistancesTask(Task):
         vertices = setting.vertices
         if self.pairs:
             pairs = pairs_given(self.pairs, vertices, self)
-            find = partial(between, pairs=pairs)
-            return self._work(Work(partial(self._write, find, vertices.labels)), solves_for(pairs), len(pairs))
+            write = partial(self._write, partial(between, pairs=pairs), vertices.labels)
+            return self._work(write, solves=solves_for(pairs), lines=len(pairs))
         if self.among:
             terminals = terminals_of(self.among, vertices, self, "among")
+            count = len(terminals.rows)
             find = partial(among, terminals=terminals.rows)
-            work = Work(partial(self._write, find, partial(terminals.labels, vertices)))
-            return self._work(work, len(terminals.rows) - 1, math.comb(len(terminals.rows), 2))
-        find = partial(of_edges, projections=self.projections)
+            write = partial(self._write, find, partial(terminals.labels, vertices))
+            return self._work(write, solves=count - 1, lines=math.comb(count, 2))
+        write = partial(self._write, partial(of_edges, projections=self.projections), vertices.labels)
         projections = self.projections or _LEAST_PROJECTIONS
-        return self._work(Work(partial(self._write, find, vertices.labels), projections), projections, setting.edges)
+        return self._work(write, solves=projections, lines=setting.edges, columns=projections)
 
-    def _work(self, work: Work, solves: int, lines: int) -> Work:
+    def _work(self, write: Callable[[Session, Delivery], Done], solves: int, lines: int, columns: int = 0) -> Work:
+        """The work of so many `solves`, which keep so many `columns` on disk, for a table of so many `lines`."""
         finished = partial(saved_share, self.out, solves)
-        return work._replace(solves=solves, other_seconds=costs.table(3 * lines), finished=finished)
+        return Work(write, columns=columns, solves=solves, other_seconds=costs.table(3 * lines), finished=finished)
 
     def _write(
         self, find: Callable[..., "Resistances"], labels: Callable[[Array], Any], session: Session, delivery: Delivery
     ) -> Done:
+        """Write the table of the resistances that `find` gives. `labels` turns rows into the users' ids."""
         factorized = session.factorized
         with factorized.workspace.progress.stage("resistances"):
             steps = delivery.work.with_steps(factorized.workspace, factorized.operators.digest())
@@ -98,7 +104,10 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Resistances:
-    """`projections` is 0 if they are exact to the tolerance of the solves. One that failed is NaN."""
+    """Some resistances, and the outcomes of the solves behind them. One that failed is NaN.
+
+    `projections` is 0 if they are exact to the tolerance of the solves.
+    """
 
     batches: Iterator[Batch]
     outcomes: list[Outcome]
@@ -106,18 +115,21 @@ class Resistances:
 
 
 def between(workspace: Workspace, factorized: Factorized, options: SolveOptions, pairs: Array) -> Resistances:
+    """The resistance of each of some pairs of rows, in their order."""
     solver = DipoleSolver(Potentials(workspace, factorized, options, frames=False))
     resistance = solver.between(pairs).resistance
-    return Resistances(
-        iter([Batch(pairs[:, 0], pairs[:, 1], resistance)]), solver.judged(int(np.isnan(resistance).sum()))
-    )
+    batch = Batch(pairs[:, 0], pairs[:, 1], resistance)
+    failed = int(np.isnan(resistance).sum())
+    return Resistances(iter([batch]), solver.judged(failed))
 
 
 def among(workspace: Workspace, factorized: Factorized, options: SolveOptions, terminals: Array) -> Resistances:
-    """Each unordered pair once, from one solve for each terminal."""
-    solver, count = DipoleSolver(Potentials(workspace, factorized, options, frames=False)), len(terminals)
+    """The resistance of each unordered pair of terminals, from one solve for each terminal."""
+    solver = DipoleSolver(Potentials(workspace, factorized, options, frames=False))
+    count = len(terminals)
     rows = factorized.vertices.standing(terminals)
     if len(np.unique(rows)) < count:
+        # Some terminals are one vertex, which only `between` allows for.
         return between(workspace, factorized, options, terminals[np.column_stack(np.triu_indices(count, 1))])
     table = solver.among(rows)
 
@@ -130,14 +142,17 @@ def among(workspace: Workspace, factorized: Factorized, options: SolveOptions, t
 
 
 def default_projections(rank: int) -> int:
-    """An edge's relative error is about √(2/q), and that of the sum of leverage scores √(2/(q·rank))."""
+    """How many projections q to take, for a Laplacian of that `rank`.
+
+    An edge's relative error is about √(2/q), and that of the sum of leverage scores √(2/(q·rank)).
+    """
     return max(_LEAST_PROJECTIONS, math.ceil(80_000 / max(rank, 1)))
 
 
 def of_edges(
     workspace: Workspace, factorized: Factorized, options: SolveOptions, projections: int | None
 ) -> Resistances:
-    """Estimates from random projections. By default, a small graph gets exact values."""
+    """Every edge's resistance, estimated from random projections. By default, a small graph gets exact values."""
     graph = factorized.graph
     graph.require_plain("resistances")
     if projections is None:

@@ -38,7 +38,9 @@ from .estimates import Estimates
 # Scores within a fifth are enough, as the sample is measured anyway.
 _PROJECTIONS = 48
 # Lanczos estimates lie inside the spectrum, after so many steps by a few hundredths of its width.
-_STEPS, _MARGIN = 24, 0.93
+_STEPS = 24
+# So a sample must measure within this share of epsilon.
+_MARGIN = 0.93
 # A sample that misses is drawn again, this much denser.
 _DENSER = 1.5
 # Leverage scores are at least 1e-30, so this keeps every edge already.
@@ -46,6 +48,8 @@ _LEAST_EPSILON = 1e-15
 
 
 class SparsifyTask(Task):
+    """A sample of the edges, reweighted, whose Laplacian is within `epsilon` of the graph's."""
+
     suffixes = ".mtx", *TABLES
     inputs = ()
 
@@ -61,6 +65,7 @@ class SparsifyTask(Task):
         )
 
     def _write(self, session: Session, delivery: Delivery) -> Done:
+        """Draw the sample, and write it as a matrix or as an edge list."""
         factorized = session.factorized
         vertices = factorized.vertices
         with factorized.workspace.progress.stage("sparsify"):
@@ -89,25 +94,25 @@ def _ids_of_rows(vertices: Vertices) -> Iterator[str]:
 
 
 class Sample(NamedTuple):
-    """`epsilon` is the estimate of the least ε with e^−ε L ≼ S ≼ (1 + ε) L."""
+    """A sampled graph S. `epsilon` is the estimate of the least ε with e^−ε L ≼ S ≼ (1 + ε) L."""
 
     graph: Graph
     epsilon: float
 
     def lower(self) -> Iterator[list[Array]]:
-        """The rows, columns and values of the matrix's lower triangle."""
+        """The rows, columns and values of the matrix's lower triangle, in batches."""
         graph = self.graph
-        for (rows, _), (u, v, weight, _), span in zip(graph.rows(), graph.upper_edges(), graph.spans, strict=True):
-            own, diagonal = np.arange(span.start, span.stop), np.empty(span.stop - span.start)
+        for (rows, _), edges, span in zip(graph.rows(), graph.upper_edges(), graph.spans, strict=True):
+            own = np.arange(span.start, span.stop)
+            diagonal = np.empty(span.stop - span.start)
             row_sums(rows, diagonal)
-            yield [
-                own,
-                own,
-                diagonal + (graph.per_vertex.read("ground", span.start, span.stop) if graph.grounded else 0),
-            ]
-            yield [v.astype(np.int64), u.astype(np.int64), -weight]
+            if graph.grounded:
+                diagonal += graph.per_vertex.read("ground", span.start, span.stop)
+            yield [own, own, diagonal]
+            yield [edges.target.astype(np.int64), edges.source.astype(np.int64), -edges.weight]
 
     def matrix(self) -> Any:
+        """The whole matrix as a SciPy CSR array, which has `epsilon` as an attribute."""
         import scipy.sparse
 
         row, column, value = map(np.concatenate, zip(*self.lower(), strict=True))
@@ -118,14 +123,16 @@ class Sample(NamedTuple):
 
 
 def check_sparsifiable(graph: Graph) -> None:
+    """Refuse a graph whose sample could not stand for what the users gave."""
     graph.require_plain("sparsifiers")
     if graph.fixed or graph.ids.joined:
         raise InputError("sparsify takes no fixed vertices, perfect grounds or zero resistances")
 
 
 def sparsified(workspace: Workspace, factorized: Factorized, epsilon: float) -> Sample:
-    """It ends at the latest when every edge is kept."""
-    graph, store, seed = factorized.graph, workspace.store, factorized.options.seed
+    """Draw ever denser samples of the edges, until one measures within `epsilon` or keeps every edge for certain."""
+    graph = factorized.graph
+    store = workspace.store
     estimates = Estimates(workspace, factorized, _PROJECTIONS)
     if not all(outcome.converged for outcome in estimates.outcomes):
         warn("rounding", "rounding hides the leverage scores of this graph, so every edge is kept")
@@ -135,69 +142,100 @@ def sparsified(workspace: Workspace, factorized: Factorized, epsilon: float) -> 
         for part, first in zip(graph.parts, graph.bounds, strict=False)
     ]
     scores = workspace.runner.map("leverage", tasks)
-    rate = _rate(graph.vertices, epsilon)
+    first_rate = _rate(graph.vertices, epsilon)
     for attempt in itertools.count():
-        draw = partial(_sample, store, rate * _DENSER**attempt, stream(seed, SPARSIFY, attempt))
-        parts = workspace.runner.map(
-            "sample", [partial(draw, *given) for given in zip(graph.parts, graph.bounds, scores, strict=False)]
-        )
-        sample = replace(graph, parts=parts, edges=sum(part.length("weight") for part in parts) // 2)
-        if sample.edges == graph.edges and all(
-            rate * _DENSER**attempt * s.read("leverage").min(initial=1) >= 1 for s in scores
-        ):
+        rate = first_rate * _DENSER**attempt
+        sample = _sampled_graph(workspace, graph, scores, rate, stream(factorized.options.seed, SPARSIFY, attempt))
+        if sample.edges == graph.edges and _keeps_every_edge(rate, scores):
             return Sample(graph, 0.0)
-        whole = find_components(parts, graph.bounds, store.arena)[1] == graph.components
-        if whole and (reached := _distance(factorized, estimates.goal, sample, attempt)) <= _MARGIN * epsilon:
-            break
+        if _count_components(sample, store) == graph.components:
+            reached = _distance(factorized, estimates.goal, sample, attempt)
+            if reached <= _MARGIN * epsilon:
+                break
         workspace.progress.say("the sample missed epsilon; drawing a denser one")
-        store.discard(parts)
+        store.discard(sample.parts)
     return Sample(sample, reached)
 
 
+def _sampled_graph(workspace: Workspace, graph: Graph, scores: list[ArraySet], rate: float, seed: np.uint64) -> Graph:
+    """One draw of the edges. `scores` has the leverage scores of each partition's entries."""
+    tasks = [
+        partial(_sample, workspace.store, rate, seed, part, first, part_scores)
+        for part, first, part_scores in zip(graph.parts, graph.bounds, scores, strict=False)
+    ]
+    parts = workspace.runner.map("sample", tasks)
+    entries = sum(part.length("weight") for part in parts)
+    return replace(graph, parts=parts, edges=entries // 2)
+
+
+def _keeps_every_edge(rate: float, scores: list[ArraySet]) -> bool:
+    """Whether every edge stays for certain, and so keeps its weight."""
+    return all(rate * part_scores.read("leverage").min(initial=1) >= 1 for part_scores in scores)
+
+
+def _count_components(graph: Graph, store: Store) -> int:
+    _, count = find_components(graph.parts, graph.bounds, store.arena)
+    return count
+
+
 def _rate(vertices: int, epsilon: float) -> float:
-    """A degree's error has a variance of about 1/(2·rate), and the worst of n is √(2 ln n) deviations off."""
+    """The factor from an edge's leverage score to its probability, in the first draw.
+
+    A degree's error has a variance of about 1/(2·rate), and the worst of n is √(2 ln n) deviations off.
+    """
     return (2 + 1.2 * math.log(vertices + 1)) / math.expm1(-max(epsilon, _LEAST_EPSILON)) ** 2
 
 
 def _leverage(store: Store, estimates: Estimates, part: ArraySet, first: int) -> ArraySet:
+    """Save the estimated leverage score of each entry of a partition, whose rows begin at `first`."""
     rows = MatrixRows(**part.load())
     leverage = (estimates.resistances(rows, first) * rows.weight).clip(1e-30)
     return store.save_temporary(store.arena.adopt({"leverage": leverage}, {"leverage": np.float32}))
 
 
 def _sample(store: Store, rate: float, seed: np.uint64, part: ArraySet, first: int, scores: ArraySet) -> ArraySet:
+    """Save the entries of a partition that one draw keeps, with their new weights."""
     rows = MatrixRows(**part.load())
-    kept = MatrixRows(*(store.arena.allocate(len(array), array.dtype) for array in rows))
+    kept = MatrixRows._make(store.arena.allocate(len(array), array.dtype) for array in rows)
     sample_by_leverage(rows, first, scores.read("leverage"), rate, seed, kept)
     return store.save_temporary(store.arena.adopt(trimmed(kept)._asdict()))
 
 
 def _distance(factorized: Factorized, goal: Goal, sample: Graph, attempt: int) -> float:
-    """By the Lanczos process on L⁺S, in the inner product of L. Each step is a solve."""
+    """An estimate of the `epsilon` of a `Sample`, from the extreme eigenvalues of L⁺S. Infinite if a solve misses.
+
+    They come from the Lanczos process in the inner product of L. Each step is a solve.
+    """
     graph = factorized.graph
-    v, lv, before, u = factorized.workspace.arena.zeros((4, graph.vertices, 1), np.float64)
+    # The Lanczos vector v, the images under L of v and of the one before, and the next image before it is normalised.
+    v, image, last_image, u = factorized.workspace.arena.zeros((4, graph.vertices, 1), np.float64)
     fill_projections(graph, stream(factorized.options.seed, SPARSIFY, attempt, 1), 0, slice(0, graph.vertices), u)
-    diagonal, beside = list[float](), list[float]()
+    alphas: list[float] = []
+    betas: list[float] = []
     for step in range(_STEPS):
-        v[:], lv, before = u, before, lv
+        v[:] = u
+        image, last_image = last_image, image
         if not factorized.solve_in_place(v, goal).converged:
             return math.inf
         # L v is made anew, or else rounding in the null space would grow with each step.
-        beside.append(math.sqrt(max(_multiply(graph, v, lv), 0)))
-        if step and beside[-1] < 1e-6:
-            beside.pop()
+        beta = math.sqrt(max(_multiply(graph, v, image), 0))
+        if step > 0 and beta < 1e-6:
             break
-        v /= beside[-1]
-        lv /= beside[-1]
-        diagonal.append(_multiply(sample, v, u))
+        v /= beta
+        image /= beta
+        alpha = _multiply(sample, v, u)
         for span in slices(len(u)):
-            u[span] -= diagonal[-1] * lv[span] + beside[-1] * before[span]
-    low, high = tridiagonal_values(np.array(diagonal), np.array(beside[1:]))[[0, -1]]
+            u[span] -= alpha * image[span] + beta * last_image[span]
+        alphas.append(alpha)
+        betas.append(beta)
+    # The first β only normalised the start.
+    values = tridiagonal_values(np.array(alphas), np.array(betas[1:]))
+    low, high = values[[0, -1]]
     return max(-math.log(low), high - 1, 0.0) if low > 0 else math.inf
 
 
 def _multiply(graph: Graph, x: Array, image: Array) -> float:
-    """Returns xᵀLx."""
+    """Write L x into `image`, and return xᵀLx."""
     energy = 0.0
     for (rows, first), span in zip(graph.rows(), graph.spans, strict=True):
         ground = graph.per_vertex.read("ground", span.start, span.stop)
