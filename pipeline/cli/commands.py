@@ -1,4 +1,7 @@
-"""The command line. Heavy modules are imported inside the commands, so that --help is quick."""
+"""The commands and their flags. Most of them turn their flags into a workflow of one task, and run that.
+
+Heavy modules are imported inside the commands, so that --help is quick.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -15,9 +18,11 @@ _RESUME = (
     "Repeat the same command (without --fresh) to resume: a store keeps its finished levels, "
     "and an output its finished blocks."
 )
-
+# The key for which the SIZES of `generate` stand, in the families where that is not `n`.
+_SIZE_KEYS = {"grid": "shape", "landscape": "shape", "star": "k"}
 
 _quiet = click.option("-q", "--quiet", is_flag=True, help="No progress; warnings and errors only.")
+_store = click.option("--store", metavar="DIR", help="Keep the chain in this folder or URL, to resume and to reuse.")
 _fresh = click.option("--fresh", is_flag=True, help="Delete the stored chain and build it again.")
 _like = click.option("--like", metavar="STORE", help="A chain on the same vertices, to keep as much of as pays.")
 _settings = click.option(
@@ -31,24 +36,48 @@ _rtol = click.option("--rtol", metavar="NUMBER", help="Bound on the relative res
 
 
 def _out(text: str) -> Callable[..., Any]:
+    """The required flag --out, with that help."""
     return click.option("-o", "--out", required=True, metavar="FILE", help=text)
 
 
+def _flag(section: str, key: str) -> Callable[..., Any]:
+    """The flag that stands for a key in a section of a workflow."""
+    flag = FLAGS[section][key]
+    return click.option(f"--{key.replace('_', '-')}", metavar=flag.placeholder, help=flag.help)
+
+
 def _one_task_options(function: Callable[..., Any], sections: Sequence[str] = tuple(FLAGS)) -> Callable[..., Any]:
+    """Give a command the flags that all single tasks share, with those of some `sections` of a workflow."""
+    # --help lists first what is applied last.
     for section in reversed(sections):
-        for name, (placeholder, text) in reversed(FLAGS[section].items()):
-            function = click.option(f"--{name.replace('_', '-')}", metavar=placeholder, help=text)(function)
-    store = click.option("--store", metavar="DIR", help="Keep the chain in this folder or URL, to resume and to reuse.")
+        for key in reversed(FLAGS[section]):
+            function = _flag(section, key)(function)
     if "graph" in sections:
         function = _like(function)
-    return store(_fresh(_quiet(function)))
+    return _store(_fresh(_quiet(function)))
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that were given on the command line."""
     return {key: value for key, value in options.items() if value is not None}
 
 
+def _picked(options: dict[str, Any], *keys: str) -> dict[str, Any]:
+    return {key: options[key] for key in keys}
+
+
+def _section(section: str, options: dict[str, Any]) -> dict[str, Any]:
+    """A section of a workflow, from those of its flags that were given."""
+    return _given({key: options.get(key) for key in FLAGS[section]})
+
+
+def _is_number(text: str) -> bool:
+    """Whether the value of a flag is a decimal number, and so not the name of a file."""
+    return bool(re.fullmatch(r"-?[\d.]*\d\.?(e[-+]?\d+)?", text, re.IGNORECASE)) and text.count(".") < 2
+
+
 def _run(workflow: Any, settings: Sequence[str], fresh: bool, quiet: bool) -> None:
+    """Run a workflow, given as a path or as a mapping, and print its summary."""
     with command(quiet, _RESUME) as progress:
         from ..workflow.execution import execute
 
@@ -59,18 +88,15 @@ def _run(workflow: Any, settings: Sequence[str], fresh: bool, quiet: bool) -> No
 
 
 def _run_one(graph: str, options: dict[str, Any], **task: dict[str, Any]) -> None:
-    workflow: dict[str, Any] = {
-        section: _given({name: options.get(name) for name in flags}) for section, flags in FLAGS.items()
-    }
-    if (
-        re.fullmatch(r"-?[\d.]*\d\.?(e[-+]?\d+)?", options["ground"] or "", re.IGNORECASE)
-        and options["ground"].count(".") < 2
-    ):
+    """Run the workflow that a command's `options` stand for. A keyword names its task, if any, and gives its keys."""
+    workflow: dict[str, Any] = {section: _section(section, options) for section in FLAGS}
+    if options["ground"] and _is_number(options["ground"]):
         workflow["graph"]["ground"] = float(options["ground"])
-    text = {name: options[name] for name in ("encoding", "decimal")}
     workflow["graph"]["path"] = graph
     workflow["store"] = options["store"]
     workflow["like"] = options["like"]
+    # These two flags hold for the task's files as well as the graph's.
+    text = _picked(options, "encoding", "decimal")
     workflow["tasks"] = [{kind: _given(keys | text)} for kind, keys in task.items()]
     _run(workflow, (), options["fresh"], options["quiet"])
 
@@ -148,7 +174,7 @@ def solve(graph: str, rhs: str | None, **options: Any) -> None:
     it may be left out.
     """
     keys = "out", "rtol", "epsilon", "maxiter", "x0", "pairs", "at", "currents", "flux", "boundary_currents"
-    _run_one(graph, options, solve={"rhs": rhs} | {key: options[key] for key in keys})
+    _run_one(graph, options, solve={"rhs": rhs} | _picked(options, *keys))
 
 
 @main.command()
@@ -165,7 +191,7 @@ def conductivity(image: str, **options: Any) -> None:
     IMAGE is a TIFF stack, a folder of slices, or a .npy, Zarr or OME-Zarr file. A cell's value is its conductivity,
     and a mask of 0 and 255 counts as one of 0 and 1.
     """
-    _run_one(image, options, conductivity={key: options[key] for key in ("axis", "out", "flux", "plot", "rtol")})
+    _run_one(image, options, conductivity=_picked(options, "axis", "out", "flux", "plot", "rtol"))
 
 
 @main.command()
@@ -181,11 +207,7 @@ def resistances(graph: str, **options: Any) -> None:
     """Effective resistances in GRAPH, a graph file or a finished store."""
     if sum(bool(options[mode]) for mode in ("pairs", "among", "edges")) != 1:
         raise click.UsageError("Give exactly one of --pairs, --among and --edges.")
-    _run_one(
-        graph,
-        options,
-        resistances={key: options[key] for key in ("pairs", "among", "edges", "projections", "out", "rtol")},
-    )
+    _run_one(graph, options, resistances=_picked(options, "pairs", "among", "edges", "projections", "out", "rtol"))
 
 
 @main.command()
@@ -204,20 +226,22 @@ def currents(graph: str, **options: Any) -> None:
     if sum(bool(options[mode]) for mode in ("among", "pairs", "sample")) != 1:
         raise click.UsageError("Give exactly one of --among, --pairs and --sample.")
     keys = "among", "pairs", "sample", "out", "maximum", "edge_currents", "plot", "rtol"
-    _run_one(graph, options, currents={key: options[key] for key in keys})
+    _run_one(graph, options, currents=_picked(options, *keys))
 
 
 @main.command()
 @click.argument("job")
-@click.option("--accept", metavar=FLAGS["graph"]["accept"][0], help=FLAGS["graph"]["accept"][1])
+@_flag("graph", "accept")
 @partial(_one_task_options, sections=("resources", "chain"))
 def circuitscape(job: str, store: str | None, fresh: bool, quiet: bool, **options: Any) -> None:
     """Run a Circuitscape JOB, an .ini file, and write its files under their usual names."""
-    workflow: dict[str, Any] = {
-        key: _given({name: options[name] for name in FLAGS[key]}) for key in ("resources", "chain")
+    workflow = {
+        "resources": _section("resources", options),
+        "chain": _section("chain", options),
+        "store": store,
+        "tasks": [{"circuitscape": {"job": job, "accept": options["accept"]}}],
     }
-    task = {"job": job, "accept": options["accept"]}
-    _run(workflow | {"store": store, "tasks": [{"circuitscape": task}]}, (), fresh, quiet)
+    _run(workflow, (), fresh, quiet)
 
 
 @main.command()
@@ -228,7 +252,7 @@ def circuitscape(job: str, store: str | None, fresh: bool, quiet: bool, **option
 @_one_task_options
 def schur(graph: str, terminals: str, **options: Any) -> None:
     """Reduce GRAPH to its Schur complement on TERMINALS, a file with one vertex on each line."""
-    _run_one(graph, options, schur={"terminals": terminals, "out": options["out"], "epsilon": options["epsilon"]})
+    _run_one(graph, options, schur={"terminals": terminals} | _picked(options, "out", "epsilon"))
 
 
 @main.command()
@@ -244,8 +268,7 @@ def schur(graph: str, terminals: str, **options: Any) -> None:
 @_one_task_options
 def eigenvectors(graph: str, **options: Any) -> None:
     """The least eigenpairs of GRAPH beyond its null space."""
-    keys = "k", "normalized", "mass", "out", "rtol", "maxiter"
-    _run_one(graph, options, eigenvectors={key: options[key] for key in keys})
+    _run_one(graph, options, eigenvectors=_picked(options, "k", "normalized", "mass", "out", "rtol", "maxiter"))
 
 
 @main.command()
@@ -259,7 +282,7 @@ def logdet(graph: str, **options: Any) -> None:
     One vertex of each component without a ground is left out. --seed is that of the probes, and not of the chain.
     """
     seed = options.pop("seed")
-    _run_one(graph, options, logdet={"probes": options["probes"], "out": options["out"], "seed": seed})
+    _run_one(graph, options, logdet=_picked(options, "probes", "out") | {"seed": seed})
 
 
 @main.command()
@@ -274,7 +297,7 @@ def sample(graph: str, **options: Any) -> None:
     --seed is that of the vectors, and not of the chain.
     """
     seed = options.pop("seed")
-    _run_one(graph, options, sample={key: options[key] for key in ("k", "out", "rtol")} | {"seed": seed})
+    _run_one(graph, options, sample=_picked(options, "k", "out", "rtol") | {"seed": seed})
 
 
 @main.command()
@@ -289,7 +312,7 @@ def variances(graph: str, **options: Any) -> None:
     --seed is that of the samples, and not of the chain.
     """
     seed = options.pop("seed")
-    _run_one(graph, options, variances={key: options[key] for key in ("samples", "out", "errors")} | {"seed": seed})
+    _run_one(graph, options, variances=_picked(options, "samples", "out", "errors") | {"seed": seed})
 
 
 @main.command()
@@ -299,7 +322,7 @@ def variances(graph: str, **options: Any) -> None:
 @_one_task_options
 def sparsify(graph: str, **options: Any) -> None:
     """Keep a sample of GRAPH's edges that has nearly the same Laplacian."""
-    _run_one(graph, options, sparsify={key: options[key] for key in ("epsilon", "out")})
+    _run_one(graph, options, sparsify=_picked(options, "epsilon", "out"))
 
 
 @main.command()
@@ -359,8 +382,11 @@ def generate(family: str, sizes: Sequence[str], out: str, columns: int, **option
       schurwalk generate landscape 600 800 -o land.asc
       schurwalk generate rhs grid.zarr --columns 32 -o b.npy
     """
-    if len(sizes) != 1 if family == "rhs" else len(sizes) > 1 and family not in ("grid", "landscape"):
-        raise click.UsageError(f"'generate {family}' takes one {'graph' if family == 'rhs' else 'size'}.")
+    if family == "rhs" and len(sizes) != 1:
+        raise click.UsageError("'generate rhs' takes one graph.")
+    size_key = _SIZE_KEYS.get(family, "n")
+    if size_key != "shape" and len(sizes) > 1:
+        raise click.UsageError(f"'generate {family}' takes one size.")
     with command() as progress:
         from . import generate as generating
 
@@ -368,7 +394,8 @@ def generate(family: str, sizes: Sequence[str], out: str, columns: int, **option
             written = generating.write_random_rhs(sizes[0], columns, options["seed"], out, progress)
         else:
             if sizes:
-                options[{"grid": "shape", "landscape": "shape", "star": "k"}.get(family, "n")] = ",".join(sizes)
-            options["shape"] = options["shape"] and re.split(r"[,x ]+", options["shape"])
+                options[size_key] = ",".join(sizes)
+            if options["shape"]:
+                options["shape"] = re.split(r"[,x ]+", options["shape"])
             written = generating.write_family({"family": family} | _given(options), out)
     click.echo(f"{written} written to {out}")

@@ -15,11 +15,16 @@ from ..errors import InputError, SchurwalkError
 if TYPE_CHECKING:
     from ..runtime.progress import Progress
 
-FAULT, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
+# The exit statuses. As in a shell, that of a signal is 128 plus its number.
+FAULT = 1
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+_INTERRUPTED = 130
+_TERMINATED = 143
 
 
 class _Terminated(KeyboardInterrupt):
-    pass
+    """SIGTERM, which unwinds a command as Ctrl-C does."""
 
 
 def _terminate(number: int, frame: Any) -> None:
@@ -28,25 +33,15 @@ def _terminate(number: int, frame: Any) -> None:
 
 @contextlib.contextmanager
 def command(quiet: bool = False, resumable: str = "") -> Iterator["Progress"]:
-    """`resumable` says what survives an interrupt."""
-    try:
-        with contextlib.ExitStack() as stack:
-            if threading.current_thread() is threading.main_thread():
-                stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _terminate))
-            # These import numba, for which --help should not wait.
-            from ..runtime.displays import Display, suitable_display
-            from ..runtime.progress import Progress
+    """Surround the work of a command: show its progress and warnings, and turn an error into a message and an exit.
 
-            progress = Progress()
-            if not quiet:
-                stack.enter_context(progress.shown(suitable_display()))
-            stack.enter_context(warnings.catch_warnings())
-            warnings.simplefilter("always", SchurwalkWarning)
-            speaker = Display() if quiet else progress
-            warnings.showwarning = lambda message, *_, **__: speaker.say(_warning_line(message))
+    `resumable` tells the user, after an interrupt, what has survived.
+    """
+    try:
+        with _terminal(quiet) as progress:
             yield progress
     except KeyboardInterrupt as stop:
-        _leave(f"stopped. {resumable}".strip(), 143 if isinstance(stop, _Terminated) else 130)
+        _leave(f"stopped. {resumable}".strip(), _TERMINATED if isinstance(stop, _Terminated) else _INTERRUPTED)
     except SchurwalkError as error:
         _leave(f"error: {error}", BAD_INPUT if isinstance(error, InputError) else FAULT)
     except MemoryError:
@@ -57,6 +52,27 @@ def command(quiet: bool = False, resumable: str = "") -> Iterator["Progress"]:
         if os.environ.get("SCHURWALK_DEBUG"):
             raise
         _leave(f"error: {type(error).__name__}: {error} (set SCHURWALK_DEBUG=1 for a traceback)", FAULT)
+
+
+@contextlib.contextmanager
+def _terminal(quiet: bool) -> Iterator["Progress"]:
+    """For a while, catch SIGTERM, show progress unless `quiet`, and print each warning as one line."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            earlier_handler = signal.signal(signal.SIGTERM, _terminate)
+            stack.callback(signal.signal, signal.SIGTERM, earlier_handler)
+        # These import numba, for which --help should not wait.
+        from ..runtime.displays import Display, suitable_display
+        from ..runtime.progress import Progress
+
+        progress = Progress()
+        if not quiet:
+            stack.enter_context(progress.shown(suitable_display()))
+        stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("always", SchurwalkWarning)
+        speaker = Display() if quiet else progress
+        warnings.showwarning = lambda message, *_, **__: speaker.say(_warning_line(message))
+        yield progress
 
 
 def _warning_line(warning: Warning | str) -> str:

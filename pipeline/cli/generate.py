@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..columns.column_files import ColumnFile
+from ..columns.column_files import ColumnFile, ColumnWriter
 from ..errors import plural
 from ..gallery.families import Family
 from ..gallery.landscapes import landscape
+from ..model.graph import Graph
 from ..options import GraphOptions, Resources, check, local_path
 from ..outputs.delivery import Delivery
 from ..outputs.guards import Protected
@@ -24,6 +25,7 @@ from ..stages.vectors.products import multiply_column
 from ..store.folders import LocalFolder
 from ..store.workspace import Workspace
 
+# The edges in a chunk of a Zarr edge list.
 _ZARR_CHUNK = 1 << 20
 
 
@@ -41,6 +43,7 @@ def write_family(keys: dict[str, Any], out: str) -> str:
 
 
 def _write_graph(family: Family, path: str) -> str:
+    """Write a graph in the format that the path's suffix names, and describe it."""
     entries = sum(len(u) for u, _, _ in family.batches())
     suffix = suffix_of(path)
     if suffix == ".mtx":
@@ -67,6 +70,7 @@ def _write_npz(family: Family, path: str) -> None:
 
 
 def _write_zarr(family: Family, entries: int, path: str) -> None:
+    """Write a group with the arrays `source`, `target` and `weight`, each of so many `entries`."""
     import zarr
 
     group = zarr.open_group(path, mode="w", attributes={"vertices": family.vertices})
@@ -76,19 +80,27 @@ def _write_zarr(family: Family, entries: int, path: str) -> None:
         for name, kind in (("source", "int64"), ("target", "int64"), ("weight", "float64"))
     ]
     waiting: list[tuple[Array, ...]] = []
-    written = seen = 0
+    written = 0
+    seen = 0
     for batch in family.batches():
         waiting.append(batch)
         seen += len(batch[0])
-        if ready := (seen if seen == entries else seen - seen % chunk) - written:
+        # Each chunk is written once, when it is full or the edges end.
+        end = seen if seen == entries else seen - seen % chunk
+        ready = end - written
+        if ready:
             columns = [np.concatenate(column) for column in zip(*waiting, strict=True)]
             for array, column in zip(arrays, columns, strict=True):
-                array[written : written + ready] = column[:ready]
-            waiting, written = [tuple(column[ready:] for column in columns)], written + ready
+                array[written:end] = column[:ready]
+            waiting = [tuple(column[ready:] for column in columns)]
+            written = end
 
 
 def write_random_rhs(path: str, columns: int, seed: int, out: str, progress: Progress) -> str:
-    """b = L g for Gaussian g: the usual benchmark, and always in the range of L."""
+    """Write so many right-hand sides for the graph at `path`, and describe them.
+
+    Each is b = L g for a Gaussian g, which is the usual benchmark, and always in the range of L.
+    """
     out = local_path(out)
     check_suffix(out, ARRAYS)
     delivery = Delivery([out], Protected().including(path))
@@ -104,11 +116,15 @@ def write_random_rhs(path: str, columns: int, seed: int, out: str, progress: Pro
             random = np.random.default_rng([seed, column])
             for span in slices(graph.vertices):
                 random.standard_normal(out=g[span])
-            writer = file.writer(range(column, column + 1))
-            for (rows, first), span in zip(graph.rows(), graph.spans, strict=True):
-                b = np.empty((span.stop - first, 1))
-                multiply_column(rows, graph.per_vertex.read("ground", first, span.stop), g, first, b)
-                writer.write(span, -b)
-            writer.close()
+            _write_product(graph, g, file.writer(range(column, column + 1)))
         file.seal(single=False)
     return plural(columns, "right-hand side")
+
+
+def _write_product(graph: Graph, g: Array, writer: ColumnWriter) -> None:
+    """Write the column −L g, a partition at a time."""
+    for (rows, first), span in zip(graph.rows(), graph.spans, strict=True):
+        b = np.empty((span.stop - first, 1))
+        multiply_column(rows, graph.per_vertex.read("ground", first, span.stop), g, first, b)
+        writer.write(span, -b)
+    writer.close()

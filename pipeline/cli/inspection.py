@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +27,7 @@ from ..store.manifests import Identity, array_sets_in, encode
 from ..store.store import EXCHANGE, Store
 from ..tasks.solving import LastSolve
 
+# The memory for looking into a store.
 _ARENA = 1 << 26
 
 
@@ -57,8 +59,10 @@ def _open(location: str) -> tuple[Store, Identity]:
 
 
 def describe(location: str) -> StoreInfo:
+    """Read what the manifests of a store say, whether it is finished or not."""
     store, root = _open(location)
-    graph, factor = store.read("input", Graph), stored_factor(store)
+    graph = store.read("input", Graph)
+    factor = stored_factor(store)
     return StoreInfo(
         format_version=root.format_version,
         complete=bool(graph and factor),
@@ -81,6 +85,7 @@ def as_json(info: Any) -> str:
 
 
 def render(location: str, info: StoreInfo) -> str:
+    """The text that `info` prints for a store."""
     state = "complete" if info.complete else "unfinished: repeat the command to resume"
     if info.axes and not info.complete:
         state = f"with the conductivity along {plural(len(info.axes), 'axis', 'axes')}: {some_of(info.axes)}"
@@ -91,31 +96,25 @@ def render(location: str, info: StoreInfo) -> str:
             plural(info.edges, "edge"),
             plural(info.components, "component"),
         )
-        lines += [f"graph   {', '.join(counts)}", *(f"        {note}" for note in info.notes)]
+        lines.append(f"graph   {', '.join(counts)}")
+        lines += [f"        {note}" for note in info.notes]
     lines.append("chain   " + ", ".join(f"{key} {value}" for key, value in info.chain.items()))
     if info.complete:
         lines.append(f"factor  {info.factor_entries:,} entries; {show_bytes(info.bytes)} with the graph")
-    return "\n".join([*lines, level_table(info.levels)] if info.levels or not info.axes else lines)
+    if info.levels or not info.axes:
+        lines.append(level_table(info.levels))
+    return "\n".join(lines)
 
 
 def plot(location: str, info: StoreInfo, out: str) -> None:
-    figure = check_plot(out)(figsize=(10, 4), layout="constrained")
-    sizes, solve = figure.subplots(1, 2)
-    for key in ("edges", "vertices", "eliminated"):
-        sizes.plot([getattr(level, key) or None for level in info.levels], marker=".", label=key)
-    sizes.set(title="Levels", xlabel="level", ylabel="count", yscale="log")
-    sizes.legend()
+    """Draw the sizes of a store's levels and the convergence of its last solve, side by side, into the file `out`."""
+    new_figure = check_plot(out)
+    figure = new_figure(figsize=(10, 4), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    _draw_levels(left, info.levels)
     store, _ = _open(location)
-    curves = (store.read("last-solve", LastSolve) or LastSolve([])).residuals
-    for curve in curves:
-        solve.plot([1.0, *(residual or None for residual in curve)], color="tab:purple", alpha=0.6, marker=".")
-    solve.set(
-        title="Last solve" if curves else "No solve yet",
-        xlabel="iteration",
-        ylabel="relative residual",
-        yscale="log",
-    )
-    for axes in (sizes, solve):
+    _draw_convergence(right, store.read("last-solve", LastSolve) or LastSolve([]))
+    for axes in (left, right):
         axes.grid(alpha=0.3)
         axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     out = local_path(out)
@@ -123,36 +122,38 @@ def plot(location: str, info: StoreInfo, out: str) -> None:
         save_figure(figure, delivery.staged(out))
 
 
+def _draw_levels(axes: Any, levels: list[LevelInfo]) -> None:
+    for key in ("edges", "vertices", "eliminated"):
+        # A logarithmic axis has no place for a zero.
+        axes.plot([getattr(level, key) or None for level in levels], marker=".", label=key)
+    axes.set(title="Levels", xlabel="level", ylabel="count", yscale="log")
+    axes.legend()
+
+
+def _draw_convergence(axes: Any, solve: LastSolve) -> None:
+    for curve in solve.residuals:
+        residuals = [residual or None for residual in curve]
+        axes.plot([1.0, *residuals], color="tab:purple", alpha=0.6, marker=".")
+    title = "Last solve" if solve.residuals else "No solve yet"
+    axes.set(title=title, xlabel="iteration", ylabel="relative residual", yscale="log")
+
+
 def verify(location: str, progress: Progress) -> str:
-    """Read all that a solve or a resumed build would. Raises with every fault found."""
+    """Check all that a solve or a resumed build would read. Returns a verdict, or raises with every fault found."""
     store, _ = _open(location)
-    folder = store.folder
-    assert folder is not None
-    faults, manifests = [], {}
-    for stage in store.stages():
+    stages = store.stages()
+    faults = []
+    manifests: dict[str, Any] = {}
+    for stage in stages:
         try:
-            for inner in ("electrodes", "factor") if stage.startswith("axis-") else ():
-                manifests[f"~{stage}/{inner}"] = store.under(stage).read(inner, object)
-            if stage != EXCHANGE and (manifest := store.read(stage, object)) is not None:
-                manifests[stage] = manifest
-            elif stage.startswith("round-"):
-                # An unfinished round has a manifest for each finished partition.
-                manifests[f"~{stage}"] = [
-                    store.under(stage).read(name, object)
-                    for name in folder.names(stage)
-                    if name.startswith("eliminate-")
-                ]
+            for name, manifest in _manifests_of(store, stage):
+                manifests[name] = manifest
         except InputError as error:
             faults.append(str(error))
-    if not faults and "input" not in manifests and set(store.stages()) - {"input", EXCHANGE}:
-        faults.append(str(damaged(folder, f"input/{METADATA}", "is missing")))
-    if (
-        not faults
-        and "factor" in store.stages()
-        and set(store.stages()) <= set(FINISHED_STAGES)
-        and "factor" not in manifests
-    ):
-        faults.append(str(damaged(folder, f"factor/{METADATA}", "is missing")))
+    if not faults and (lost := _stage_without_manifest(stages, manifests)):
+        assert store.folder is not None
+        faults.append(str(damaged(store.folder, f"{lost}/{METADATA}", "is missing")))
+
     needed = _needed(manifests)
     for done, saved in enumerate(needed):
         progress.show("verify", done, len(needed))
@@ -162,17 +163,50 @@ def verify(location: str, progress: Progress) -> str:
             faults.append(str(error))
     if faults:
         raise InputError("\n".join(faults))
-    axes = [stage for stage in store.stages() if stage.startswith("axis-")]
-    state = "complete" if "factor" in manifests or (axes and set(axes) <= set(manifests)) else "unfinished"
-    return (
-        f"{location}: {state}, and intact ({plural(len(needed), 'array')}, {show_bytes(sum(p.size for p in needed))})"
-    )
+    state = "complete" if _is_complete(stages, manifests) else "unfinished"
+    size = sum(saved.size for saved in needed)
+    return f"{location}: {state}, and intact ({plural(len(needed), 'array')}, {show_bytes(size)})"
+
+
+def _manifests_of(store: Store, stage: str) -> Iterator[tuple[str, Any]]:
+    """The manifests in a stage's folder, with names. Its own has the stage's name, and the others begin with ~."""
+    assert store.folder is not None
+    if stage == EXCHANGE:
+        return
+    if stage.startswith("axis-"):
+        for inner in ("electrodes", "factor"):
+            yield f"~{stage}/{inner}", store.under(stage).read(inner, object)
+    manifest = store.read(stage, object)
+    if manifest is not None:
+        yield stage, manifest
+    elif stage.startswith("round-"):
+        # An unfinished round has a manifest for each finished partition.
+        names = [name for name in store.folder.names(stage) if name.startswith("eliminate-")]
+        yield f"~{stage}", [store.under(stage).read(name, object) for name in names]
+
+
+def _stage_without_manifest(stages: list[str], manifests: dict[str, Any]) -> str | None:
+    """A stage that must have been finished, to judge by the other `stages`, and yet has no manifest."""
+    if "input" not in manifests and set(stages) - {"input", EXCHANGE}:
+        return "input"
+    # The stages that lead to the factor are removed only when it is finished.
+    if "factor" not in manifests and "factor" in stages and set(stages) <= set(FINISHED_STAGES):
+        return "factor"
+    return None
+
+
+def _is_complete(stages: list[str], manifests: dict[str, Any]) -> bool:
+    """Whether a store has its factor, or is that of an image and has finished every axis that it has begun."""
+    axes = [stage for stage in stages if stage.startswith("axis-")]
+    return "factor" in manifests or (bool(axes) and set(axes) <= set(manifests))
 
 
 def _needed(manifests: dict[str, Any]) -> list[FiledArrays]:
-    """The graph that a round leaves is gone once the next round is finished."""
-    graphs = [stage for stage in manifests if stage.startswith(("split", "level-", "round-"))]
-    latest = None if "factor" in manifests else max(graphs, key=lambda stage: (stage != "split", stage), default=None)
+    """The arrays to check: all that the manifests name, apart from those that may have been deleted and are gone.
+
+    The graph that a round leaves is deleted once the next round is finished.
+    """
+    latest = _latest_graph(manifests)
     needed = []
     for stage, manifest in manifests.items():
         for saved in array_sets_in(manifest):
@@ -182,3 +216,12 @@ def _needed(manifests: dict[str, Any]) -> list[FiledArrays]:
             if not optional or saved.folder.names(saved.name):
                 needed.append(saved)
     return needed
+
+
+def _latest_graph(manifests: dict[str, Any]) -> str | None:
+    """The stage from whose graph a build would resume, or None if there is none or the factor is finished."""
+    if "factor" in manifests:
+        return None
+    stages = [stage for stage in manifests if stage.startswith(("split", "level-", "round-"))]
+    # The split comes before all levels and rounds.
+    return max(stages, key=lambda stage: (stage != "split", stage), default=None)

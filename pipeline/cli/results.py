@@ -22,7 +22,9 @@ from ..solver.reports import is_unchanged, read_report
 from ..solver.unfinished import unfinished_work
 from ..store.ownership import UNFINISHED
 
+# The memory for looking into a work folder.
 _ARENA = 1 << 26
+# So many of the columns that did not converge are named.
 _SHOWN_COLUMNS = 5
 
 
@@ -67,6 +69,7 @@ def is_result(location: str) -> bool:
 
 
 def describe(location: str, plot: str | None) -> ResultInfo:
+    """Read what there is of a result. A `plot` is refused, as only a store has one."""
     out = _result_of(location)
     if plot:
         raise InputError(f"{out} is a result, but --plot draws the levels of a store")
@@ -86,24 +89,29 @@ def describe(location: str, plot: str | None) -> ResultInfo:
 
 
 def render(location: str, info: ResultInfo) -> str:
+    """The text that `info` prints for a result."""
     state = "complete" if info.complete else "unfinished: repeat the command to resume, unless it is still running"
     lines = [f"result  {_result_of(location)} ({state})"]
     if unfinished := info.unfinished:
         solved = plural(unfinished.solved, "column")
-        solved += f" of {unfinished.total:,}" if unfinished.total else ""
+        if unfinished.total:
+            solved += f" of {unfinished.total:,}"
         lines.append(f"solved  {solved}; the work folder has {show_bytes(unfinished.bytes)}")
     if info.bytes is not None:
         shape = "" if info.shape is None else f", an array of the shape {tuple(info.shape)}"
-        lines.append(f"{'file ' if info.complete else 'older'}   {show_bytes(info.bytes)}{shape}")
+        title = "file" if info.complete else "older"
+        lines.append(f"{title:<8}{show_bytes(info.bytes)}{shape}")
         lines += _report_lines(info.report) if info.report else ["report  none"]
     return "\n".join(lines)
 
 
 def _result_of(location: str) -> str:
+    """The path of a result, from its own, its report's or its work folder's."""
     return local_path(location).rstrip("/" + os.sep).removesuffix(UNFINISHED).removesuffix(REPORT)
 
 
 def _unfinished(out: str) -> Unfinished | None:
+    """How far an unfinished run has come, or None if there is none."""
     work = WorkFolder(out, None)
     found = unfinished_work(work, Arena(_ARENA))
     if found is None:
@@ -113,6 +121,7 @@ def _unfinished(out: str) -> Unfinished | None:
 
 
 def _report(out: str) -> Report | None:
+    """The summary of a result's report, or None if it has no report on columns."""
     report = read_report(out)
     if report is None or not isinstance(report.get("converged"), list):
         return None
@@ -128,7 +137,7 @@ def _report(out: str) -> Report | None:
 
 
 def _worst(figures: Any) -> float | None:
-    """None if there are none, or if one is not finite, which a report has as null."""
+    """The largest of some figures. None if there are none, or if one is not finite, which a report has as null."""
     try:
         worst = float(np.max(np.array(figures, float)))
     except (TypeError, ValueError):
@@ -141,7 +150,9 @@ def _report_lines(report: Report) -> list[str]:
         return ["report  does not belong to this file, which was changed after it was written"]
     verdict = "all converged"
     if missed := report.not_converged:
-        named = ", ".join(map(str, missed[:_SHOWN_COLUMNS])) + (", ..." if len(missed) > _SHOWN_COLUMNS else "")
+        named = ", ".join(map(str, missed[:_SHOWN_COLUMNS]))
+        if len(missed) > _SHOWN_COLUMNS:
+            named += ", ..."
         verdict = f"{len(missed):,} did NOT converge: {named}"
     figures = {
         "at most {} iterations": report.most_iterations,
@@ -149,4 +160,7 @@ def _report_lines(report: Report) -> list[str]:
         "worst estimated error {:.2g}": report.worst_max_error,
     }
     shown = ", ".join(words.format(figure) for words, figure in figures.items() if figure is not None)
-    return [f"report  {plural(report.columns, 'column')}, {verdict}", *([f"        {shown}"] if shown else [])]
+    lines = [f"report  {plural(report.columns, 'column')}, {verdict}"]
+    if shown:
+        lines.append(f"        {shown}")
+    return lines
