@@ -7,6 +7,7 @@ from pathlib import Path
 
 # Access denied, a sharing violation, and a file that is mapped into memory.
 _IN_USE_ON_WINDOWS = 5, 32, 1224
+# A message lists at most so many things.
 _EXAMPLES = 10
 
 
@@ -19,14 +20,20 @@ class InputError(SchurwalkError, ValueError):
 
 
 def plural(count: int, noun: str, nouns: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else nouns or noun + 's'}"
+    """A count with its noun, as in "1,200 edges". `nouns` is the plural, if that is not made with an s."""
+    if count == 1:
+        return f"{count:,} {noun}"
+    return f"{count:,} {nouns or noun + 's'}"
 
 
 def some_of(examples: Sequence[object], count: int | None = None, separator: str = ", ") -> str:
     """The first few of some things for a message, and how many more there are. `count` is that of all."""
     shown = [str(example) for example in examples[:_EXAMPLES]]
-    more = (len(examples) if count is None else count) - len(shown)
-    return separator.join(shown) + (f" and {more:,} more" if more else "")
+    if count is None:
+        count = len(examples)
+    text = separator.join(shown)
+    more = count - len(shown)
+    return f"{text} and {more:,} more" if more else text
 
 
 @contextmanager
@@ -49,7 +56,11 @@ def writing(place: str | Path) -> Iterator[None]:
 
 
 def indefinite(name: str, reason: str, maybe_graph: bool = False) -> InputError:
-    return InputError(
+    """The error for a matrix with eigenvalues of both signs. `maybe_graph` adds a hint on negative weights."""
+    message = (
         f"{name} is indefinite: {reason}. schurwalk solves positive or negative semidefinite systems; use "
-        "scipy.sparse.linalg.minres or spsolve." + " If it is a graph, no weight may be negative." * maybe_graph
+        "scipy.sparse.linalg.minres or spsolve."
     )
+    if maybe_graph:
+        message += " If it is a graph, no weight may be negative."
+    return InputError(message)

@@ -17,22 +17,30 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from .doubts import Acceptable
 from .errors import InputError
 
+# The keys and list indices that lead to a value.
 Location = tuple[Any, ...]
 
 
 def _number(value: Any) -> Any:
+    """Refuse a truth value, which pydantic would take for 0 or 1, and unwrap a NumPy scalar."""
     if isinstance(value, bool):
         raise ValueError("should be a number")
     return value.item() if isinstance(value, np.generic) else value
 
 
 def _bytes(value: Any) -> Any:
+    """A number of bytes, from a number or from a size such as 800MB or 2GiB."""
+    if isinstance(value, float) and math.isfinite(value):
+        return int(value)
     if not isinstance(value, str):
-        return int(value) if isinstance(value, float) and math.isfinite(value) else _number(value)
+        return _number(value)
     match = re.fullmatch(r"(\d{1,30}(?:\.\d*)?(?:e\+?\d\d?)?)\s*(?:([kmgt])(i?))?b?", value.strip().lower())
     if not match:
         raise ValueError("should be a size such as 800MB or 2GiB")
-    return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
+    amount, prefix, binary = match.groups()
+    base = 1024 if binary else 1000
+    power = " kmgt".index(prefix or " ")
+    return int(float(amount) * base**power)
 
 
 def _odd(value: int) -> int:
@@ -55,6 +63,7 @@ def _scheduler(value: str) -> str:
 
 
 def _encoding(value: str) -> str:
+    """The canonical name of a text encoding."""
     try:
         b"a".decode(value, "ignore")
     except LookupError:
@@ -87,10 +96,12 @@ def _path(value: Any) -> Any:
 
 
 def _words(value: Any) -> Any:
+    """A list, from words with commas or spaces between them."""
     return re.split(r"[,\s]+", value.strip()) if isinstance(value, str) else value
 
 
 def _sides(value: Any) -> Any:
+    """A list, from an array or from a text such as 2,1,1 or 2x1x1."""
     if isinstance(value, str):
         return re.split(r"[,x\s]+", value.strip())
     return value.tolist() if isinstance(value, np.ndarray) else value
@@ -119,15 +130,20 @@ Accepted = Annotated[list[Acceptable], BeforeValidator(_words)]
 
 
 class Options(pydantic.BaseModel):
+    """A set of keys that is checked when it is made, and never changes. An unknown key is an error."""
+
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
 def exactly_one(model: Options, *names: str) -> None:
+    """For a validator: refuse a model unless exactly one of those keys is set."""
     if sum(bool(getattr(model, name)) for name in names) != 1:
         raise ValueError(f"needs exactly one of {', '.join(names)}")
 
 
 class Resources(Options):
+    """What a run may use. For a key that is None, the run chooses."""
+
     memory: Annotated[int, BeforeValidator(_bytes), Field(gt=0)] | None = None
     workers: Annotated[Count, Field(le=4096)] | None = None
     scheduler: Annotated[str, AfterValidator(_scheduler)] | None = None
@@ -142,6 +158,8 @@ class WarningOptions(Options):
 
 
 class TextOptions(Options):
+    """How text files are read. What is None is detected."""
+
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     delimiter: Annotated[str, AfterValidator(_delimiter)] | None = None
     decimal: Literal[".", ","] | None = None
@@ -149,6 +167,8 @@ class TextOptions(Options):
 
 
 class GraphOptions(TextOptions, WarningOptions):
+    """How a graph is read, and its boundary conditions. The `RASTER_KEYS` are only for rasters."""
+
     format: Literal["mtx", "edges", "csv", "metis", "dimacs", "npz", "parquet", "zarr", "raster"] | None = None
     kind: Literal["adjacency", "laplacian", "sddm"] | None = None
     symmetrize: Literal["max", "sum", "mean"] | None = None
@@ -202,7 +222,8 @@ _PRESETS: dict[str, dict[str, Any]] = {
 _PAPER_CONSTANT = 1.0
 # Up to this mean degree, as on roads and 2D grids, or with weights more uneven than this, a third copy adds little
 # fill and saves a quarter of the iterations.
-_SPARSE_DEGREE, _UNEVEN_DECADES = 5, 2.5
+_SPARSE_DEGREE = 5
+_UNEVEN_DECADES = 2.5
 
 
 class ChainOptions(Options):
@@ -226,32 +247,38 @@ class ChainOptions(Options):
     @pydantic.model_validator(mode="before")
     @classmethod
     def _apply_preset(cls, given: Any) -> Any:
+        """Fill in what is left out, or is None, from the preset."""
         if not isinstance(given, Mapping):
             return given
         given = {key: value for key, value in given.items() if value is not None or key not in cls.model_fields}
-        return _PRESETS.get(str(given.get("preset")), _FAST) | given
+        preset = _PRESETS.get(str(given.get("preset")), _FAST)
+        return preset | given
 
     def split_copies(self, vertices: int, edges: int, decades: float = 0) -> int:
-        """1/α."""
+        """The most copies into which an edge is split, the paper's 1/α. The weights span so many `decades`."""
         if self.copies == "auto":
-            return 3 if 2 * edges <= _SPARSE_DEGREE * vertices or decades > _UNEVEN_DECADES else 2
+            is_sparse = 2 * edges <= _SPARSE_DEGREE * vertices
+            return 3 if is_sparse or decades > _UNEVEN_DECADES else 2
         if self.copies == "paper":
             return math.ceil(_PAPER_CONSTANT * math.log(max(vertices, 3)) ** 2)
         return self.copies
 
     def copy_cap(self, copies: int) -> int:
+        """The most copies that a merged edge keeps, if edges were split into so many `copies`."""
         if self.keep_copies == "split":
             return copies
         return 2**32 - 1 if self.keep_copies == "all" else self.keep_copies
 
     def steps(self, levels: int) -> int:
-        """Jacobi steps. The paper takes the least odd l ≥ log₂(3/ε), with ε = 1/2d."""
+        """The number of Jacobi steps. The paper takes the least odd l ≥ log₂(3/ε), with ε = 1/2d for d `levels`."""
         if self.jacobi_steps == "paper":
             return math.ceil(math.log2(6 * max(levels, 1))) | 1
         return self.jacobi_steps
 
 
 class SolveOptions(Options):
+    """When a solve ends: `rtol` bounds its relative residual, and `epsilon` its relative error in the L-norm."""
+
     rtol: Fraction | None = None
     epsilon: Fraction | None = None
     maxiter: Count = 2000
@@ -261,6 +288,7 @@ Model = TypeVar("Model", bound=Options)
 
 
 def near_miss(word: Any, choices: typing.Iterable[str]) -> str:
+    """For the end of a message, the choice that `word` may be a misspelling of. Empty if none is close."""
     close = difflib.get_close_matches(str(word).lower().replace("-", "_"), list(choices), 1)
     return f" (did you mean {close[0]}?)" if close else ""
 
@@ -270,27 +298,45 @@ def check(model: type[Model], given: Any, place: Callable[[Location], str] = lam
     try:
         return model.model_validate(given)
     except pydantic.ValidationError as error:
-        # A misspelt key also shows up as a missing one, so it goes first.
-        problem = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
-        location, owner = _follow(model, problem["loc"])
-        name = ".".join(map(str, location))
-        if problem["type"] == "extra_forbidden":
-            hint = near_miss(location[-1], owner.model_fields) or f" (known: {', '.join(owner.model_fields)})"
-            raise InputError(f"{place(location)}unknown key {name}{hint}") from None
-        if problem["type"] == "missing":
-            raise InputError(f"{place(location)}{name} is missing") from None
-        rule = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
-        if problem["type"] == "model_type":
-            rule = "should be a mapping of keys to values"
-        if problem["type"] == "literal_error":
-            rule += near_miss(problem["input"], re.findall(r"'([\w-]+)'", rule))
-        value = "" if isinstance(problem["input"], Mapping) else f"{problem['input']!r:.80} "
-        raise InputError(f"{place(location)}{name + ': ' if name else ''}{value}{rule}") from None
+        raise InputError(_explanation(model, error, place)) from None
+
+
+def _explanation(model: type[Options], error: pydantic.ValidationError, place: Callable[[Location], str]) -> str:
+    """A message on one of the problems that pydantic has found."""
+    problems = error.errors()
+    # A misspelt key also shows up as a missing one, so it goes first.
+    unknown = [problem for problem in problems if problem["type"] == "extra_forbidden"]
+    problem = (unknown or problems)[0]
+    location, owner = _follow(model, problem["loc"])
+    name = ".".join(map(str, location))
+    message = place(location)
+    if unknown:
+        hint = near_miss(location[-1], owner.model_fields) or f" (known: {', '.join(owner.model_fields)})"
+        return f"{message}unknown key {name}{hint}"
+    if problem["type"] == "missing":
+        return f"{message}{name} is missing"
+    if name:
+        message += f"{name}: "
+    if not isinstance(problem["input"], Mapping):
+        message += f"{problem['input']!r:.80} "
+    return message + _broken_rule(problem)
+
+
+def _broken_rule(problem: Mapping[str, Any]) -> str:
+    """What a value should have been, in words that can follow it."""
+    if problem["type"] == "model_type":
+        return "should be a mapping of keys to values"
+    rule = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if problem["type"] == "literal_error":
+        choices = re.findall(r"'([\w-]+)'", rule)
+        rule += near_miss(problem["input"], choices)
+    return rule
 
 
 def _follow(model: type[Options], path: Location) -> tuple[Location, type[Options]]:
     """The keys of an error's path, without the names of union members, and the model that holds the last."""
-    owner, inner = model, typing.cast(type[Options] | None, model)
+    owner = model
+    inner: type[Options] | None = model
     for depth, key in enumerate(path):
         if isinstance(key, int):
             continue
@@ -302,9 +348,14 @@ def _follow(model: type[Options], path: Location) -> tuple[Location, type[Option
 
 
 def _model_in(annotation: Any) -> type[Options] | None:
-    if not typing.get_args(annotation) and isinstance(annotation, type) and issubclass(annotation, Options):
+    """The first model that a field's annotation names, as in `list[Model] | None`, if there is one."""
+    arguments = typing.get_args(annotation)
+    if not arguments and isinstance(annotation, type) and issubclass(annotation, Options):
         return annotation
-    return next(filter(None, map(_model_in, typing.get_args(annotation))), None)
+    for argument in arguments:
+        if model := _model_in(argument):
+            return model
+    return None
 
 
 def split_options(keywords: Mapping[str, Any], *models: type[Options]) -> list[Any]:
@@ -314,4 +365,8 @@ def split_options(keywords: Mapping[str, Any], *models: type[Options]) -> list[A
         if name not in known:
             raise InputError(f"unknown option {name}{near_miss(name, known)}")
     given = {name: value for name, value in keywords.items() if value is not None}
-    return [check(model, {k: v for k, v in given.items() if k in model.model_fields}) for model in models]
+    checked = []
+    for model in models:
+        own = {name: value for name, value in given.items() if name in model.model_fields}
+        checked.append(check(model, own))
+    return checked

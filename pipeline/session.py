@@ -1,4 +1,8 @@
-"""Bringing a source and a store together: is the store this graph's, what is left to do, and who may write."""
+"""Bringing a source and a store together: is the store this graph's, what is left to do, and who may write.
+
+A store's root has an `Identity`: a hash of the source, and the options of the graph and of the chain. A `Session`
+compares that with what it is asked for, takes from the store what is finished, and ingests or builds the rest.
+"""
 
 import contextlib
 import os
@@ -24,6 +28,7 @@ from .formats.paths import absolute, is_file, is_folder
 from .ingest.doubts import unsettled
 from .ingest.labelled import as_stated
 from .ingest.partitions import ingest
+from .model.factor import Factor
 from .model.graph import Graph
 from .model.vertices import Vertices
 from .options import RASTER_KEYS, ChainOptions, GraphOptions, SolveOptions, check, local_path
@@ -44,10 +49,9 @@ from .store.workspace import Workspace
 
 # `accept` changes no graph, so giving it must not cost a store.
 _IDENTIFYING = [name for name in GraphOptions.model_fields if name != "accept"]
-
-
-_REBUILD = "Choose another store, or rebuild this one with --fresh (in Python, fresh=True)."
+# These keys can be files or arrays, so an identity has only their hashes.
 _HASHED = "ground", "fixed", "mask", "polygons", "reclass"
+_REBUILD = "Choose another store, or rebuild this one with --fresh (in Python, fresh=True)."
 
 
 def files_of_run(graph: Any, options: GraphOptions, store: str | None, like: str | None = None) -> Protected:
@@ -55,7 +59,8 @@ def files_of_run(graph: Any, options: GraphOptions, store: str | None, like: str
 
     `like` is the store of an earlier chain, which is only read.
     """
-    protected = Protected().including(graph, like, *(getattr(options, key) for key in _HASHED))
+    beside_graph = [getattr(options, key) for key in _HASHED]
+    protected = Protected().including(graph, like, *beside_graph)
     if store is None:
         return protected
     if like and is_same_place(store, like):
@@ -67,13 +72,14 @@ def files_of_run(graph: Any, options: GraphOptions, store: str | None, like: str
 def source_of(graph: Any, options: GraphOptions) -> EdgeSource | str:
     """The source that reads `graph`, or its location if it is a store."""
     path = local_path(graph) if isinstance(graph, str | os.PathLike) else None
-    if path and (is_store(open_folder(path)) or (is_url(path) and not (is_file(path) or is_folder(path)))):
+    if path and _counts_as_store(path):
         return path
     if options.format == "raster" or (path and is_raster_file(path, options.encoding)):
         if options.format not in (None, "raster"):
             raise InputError(f"{path} is a raster, but format is {options.format}")
         return RasterSource(path or graph, options)
-    if stray := [key for key in RASTER_KEYS if getattr(options, key) is not None]:
+    stray = [key for key in RASTER_KEYS if getattr(options, key) is not None]
+    if stray:
         raise InputError(f"{stray[0]} is a key for rasters. If the graph is one, set format: raster.")
     if path is not None:
         return FileSource(path, options)
@@ -82,6 +88,13 @@ def source_of(graph: Any, options: GraphOptions) -> EdgeSource | str:
     if is_frame(graph) and not is_square(graph, options):
         return FrameSource(graph)
     return MatrixSource(graph)
+
+
+def _counts_as_store(path: str) -> bool:
+    """Whether there is a store at a path, or it is a URL at which nothing is found."""
+    if is_store(open_folder(path)):
+        return True
+    return is_url(path) and not (is_file(path) or is_folder(path))
 
 
 def stored_chain_at(location: str, workspace: Workspace) -> Factorized:
@@ -103,13 +116,37 @@ def _hashed(value: Any, stack: bool = False, leavings: bool = False) -> Any:
         return input_fingerprint(os.fspath(value), stack, leavings)
     if isinstance(value, Mapping):
         value = list(value), list(value.values())
-    if np.ma.is_masked(value) or (getattr(value, "ndim", 0) > 1 and not isinstance(value, np.ndarray)):
+    is_foreign_array = getattr(value, "ndim", 0) > 1 and not isinstance(value, np.ndarray)
+    if np.ma.is_masked(value) or is_foreign_array:
         return array_layer(value, "a raster").digest()
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return checksum(np.ascontiguousarray(value, float).ravel(), repr(value.shape).encode())
-    if isinstance(value, str | tuple) or np.ndim(value if not isinstance(value, list) else [0]):
-        return checksum(*(repr(item if isinstance(item, str) else _hashed(item)).encode() for item in value))
+    if isinstance(value, tuple | list) or np.ndim(value) > 0:
+        return checksum(*map(_hashed_item, value))
     return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def _hashed_item(item: Any) -> bytes:
+    """An item of a sequence. A string there is the name of a vertex, and not a path."""
+    return repr(item if isinstance(item, str) else _hashed(item)).encode()
+
+
+def _with_defaults_of(like: Factorized, chain_keys: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The chain options that were given, and for the rest those of an earlier chain, unless the preset is another."""
+    if chain_keys.get("preset") not in (None, like.options.preset):
+        return chain_keys
+    stated = {key: value for key, value in chain_keys.items() if value is not None}
+    return like.options.model_dump(exclude={"keep_levels"}) | stated
+
+
+def _check_store_as_source(source: str, store: str | None, like: Factorized | None, fresh: bool) -> None:
+    """Refuse the options that need the graph itself, where a finished store stands for it."""
+    if store is not None and os.path.abspath(store) != os.path.abspath(source):
+        raise InputError(f"{source} is a store already, so it takes no other store ({store})")
+    if like:
+        raise InputError(f"{source} is a store, which has its chain already; give the graph itself")
+    if fresh:
+        raise InputError(f"--fresh would delete {source}, and there is no graph to build it again from")
 
 
 class Session(contextlib.ExitStack):
@@ -131,9 +168,8 @@ class Session(contextlib.ExitStack):
         like: Factorized | None = None,
     ) -> None:
         super().__init__()
-        if like and chain_keys.get("preset") in (None, like.options.preset):
-            stated = {key: value for key, value in chain_keys.items() if value is not None}
-            chain_keys = like.options.model_dump(exclude={"keep_levels"}) | stated
+        if like:
+            chain_keys = _with_defaults_of(like, chain_keys)
         self.graph_options = graph_options
         self.reuse = ""
         self._chain_keys = chain_keys
@@ -142,12 +178,7 @@ class Session(contextlib.ExitStack):
         self.options = check(ChainOptions, chain_keys)
         self.source = None if isinstance(source, str) else source
         if isinstance(source, str):
-            if store is not None and os.path.abspath(store) != os.path.abspath(source):
-                raise InputError(f"{source} is a store already, so it takes no other store ({store})")
-            if like:
-                raise InputError(f"{source} is a store, which has its chain already; give the graph itself")
-            if fresh:
-                raise InputError(f"--fresh would delete {source}, and there is no graph to build it again from")
+            _check_store_as_source(source, store, like, fresh)
             store = source
         self.folder = None if store is None else open_folder(store)
         self.workspace = replace(workspace, store=Store(workspace.arena, self.folder))
@@ -160,16 +191,21 @@ class Session(contextlib.ExitStack):
     # Not `cached_property`: before Python 3.12 its one lock would make all sessions take turns.
     @property
     def graph(self) -> Graph:
-        self._graph = self._graph or self._open_graph()
+        """The graph. The first use ingests it, unless the store has it."""
+        if self._graph is None:
+            self._graph = self._open_graph()
         return self._graph
 
     @property
     def factorized(self) -> Factorized:
-        self._factorized = self._factorized or self._factorize()
+        """The graph with its chain. The first use builds that, unless the store has it."""
+        if self._factorized is None:
+            self._factorized = self._factorize()
         return self._factorized
 
     def _open_graph(self) -> Graph:
-        graph = self._stored_graph() if self.source is None else self._ingested(self.source)
+        """Read or ingest the graph, and tell the user of its size and of any doubts about it."""
+        graph = self._graph_of_source_store() if self.source is None else self._ingested(self.source)
         if self._like and self.source:
             vertices = Vertices(graph.ids, graph.vertices, self.workspace.arena)
             if not check_same_vertices(self._like.vertices, vertices, bool(graph.from_matrix), self.source.name):
@@ -196,16 +232,14 @@ class Session(contextlib.ExitStack):
         return Vertices(self.graph.ids, self.graph.vertices, self.workspace.arena)
 
     def _factorize(self) -> Factorized:
-        graph, store = self.graph, self.workspace.store
-        factor = stored_factor(store)
+        """Take the chain from the store, or make it from the earlier one, or build it. Then let go of the lock."""
+        graph = self.graph
+        factor = stored_factor(self.workspace.store)
         if factor:
             self.workspace.progress.skip(BUILD, 1)
         if self.source is not None and factor:
             self.workspace.progress.say("the stored chain is complete")
-            if store.root().format_version > 1 and set(store.stages()) - set(FINISHED_STAGES):
-                # A kill came between the last manifest and the tidying.
-                with contextlib.suppress(SchurwalkError):
-                    tidy(self.writable().store)
+            self._finish_tidying()
         elif self._like:
             graph, factor, self.reuse = updated(self.writable(), graph, self.options, self._like)
             self._graph = graph
@@ -216,12 +250,23 @@ class Session(contextlib.ExitStack):
         if factor is None:
             raise self._unfinished()
         self._unlock()
+        self._warn_of_factor(graph, factor)
+        return Factorized(self.workspace, graph, factor, self.options, not raised_weights(graph, factor))
+
+    def _finish_tidying(self) -> None:
+        """Remove the stages that are left if a kill came between the last manifest and the tidying."""
+        store = self.workspace.store
+        if store.root().format_version > 1 and set(store.stages()) - set(FINISHED_STAGES):
+            with contextlib.suppress(SchurwalkError):
+                tidy(self.writable().store)
+
+    def _warn_of_factor(self, graph: Graph, factor: Factor) -> None:
         if factor.repaired:
+            advice = "Use more copies." if self.options.walks == "coupled" else "Use more copies, or walks: coupled."
             warn(
                 "repaired",
                 f"sampling cut {plural(factor.repaired, 'piece')} off the graph. The chain was repaired, "
-                "so solutions are right, but they may take many iterations. Use more copies"
-                + ("." if self.options.walks == "coupled" else ", or walks: coupled."),
+                f"so solutions are right, but they may take many iterations. {advice}",
             )
         if graph.signed and (factor.smallest or 0) <= UNMEASURED:
             warn(
@@ -229,7 +274,6 @@ class Session(contextlib.ExitStack):
                 "this matrix is too far from a Laplacian, or singular in another way, so no solution can be "
                 "vouched for. Use a direct solver, or scipy.sparse.linalg.cg.",
             )
-        return Factorized(self.workspace, graph, factor, self.options, not raised_weights(graph, factor))
 
     def stored_graph(self) -> Graph | None:
         """The graph, if the store has it, made from this very source with these options. Nothing is written."""
@@ -245,7 +289,7 @@ class Session(contextlib.ExitStack):
         return self._graph
 
     def stored_chain(self) -> Factorized | None:
-        """Likewise the chain, if it is finished."""
+        """The chain, if the store has the graph and its finished factor. Nothing is written."""
         graph = self.stored_graph()
         factor = stored_factor(self.workspace.store) if graph else None
         if graph is None or factor is None:
@@ -253,7 +297,10 @@ class Session(contextlib.ExitStack):
         return Factorized(self.workspace.local(), graph, factor, self.options, not raised_weights(graph, factor))
 
     def writable(self) -> Workspace:
-        """The workspace for work that is stored, unless a finished store stands for the graph: it may be read-only."""
+        """The workspace for work that is to be stored. The first call takes the store's lock.
+
+        A finished store that stands for the graph may be read-only, so then nothing is stored.
+        """
         if self._writable is None:
             stored = self.folder is not None and self.source is not None
             if self.folder is not None and stored:
@@ -273,20 +320,22 @@ class Session(contextlib.ExitStack):
             self.workspace.store.remove(EXCHANGE)
 
     def _use_store_for_scratch(self) -> None:
-        """The user chose the store's disk for its room. The temporary folder is often small, or in memory."""
-        if (
-            self.workspace.arena.scratch is None
-            and isinstance(self.folder, LocalFolder)
-            and os.access(self.folder.root, os.W_OK)
-        ):
-            self.workspace.arena.scratch = str(self.folder.root)
+        """Put scratch files into the store, unless they have a place already.
 
-    def _stored_graph(self) -> Graph:
+        The user chose the store's disk for its room. The temporary folder is often small, or in memory.
+        """
+        arena = self.workspace.arena
+        if arena.scratch is None and isinstance(self.folder, LocalFolder) and os.access(self.folder.root, os.W_OK):
+            arena.scratch = str(self.folder.root)
+
+    def _graph_of_source_store(self) -> Graph:
+        """The graph of a store that is the source itself. Options that were given must agree with the store's."""
         root = self.workspace.store.root()
         given = self.graph_options.model_dump(include=self.graph_options.model_fields_set & set(_IDENTIFYING))
         asked = self._identity(root.source)
         self._compare(root.graph, {key: asked.graph[key] for key in given})
-        self._compare(root.chain, {k: v for k, v in asked.chain.items() if self._chain_keys.get(k) is not None})
+        stated = {key: value for key, value in asked.chain.items() if self._chain_keys.get(key) is not None}
+        self._compare(root.chain, stated)
         self.options = check(ChainOptions, root.chain)
         manifest = self.workspace.store.read("input", Graph)
         if manifest is None:
@@ -301,17 +350,20 @@ class Session(contextlib.ExitStack):
         )
 
     def _ingested(self, source: EdgeSource) -> Graph:
+        """The graph of a source: the store's if it has that already, and otherwise ingested, or the rest of it."""
         store = self.workspace.store
         with self.workspace.progress.stage("ingest"):
             if self.folder is None:
                 return ingest(self.writable(), source, self.graph_options, self._solve)
             store.refuse_strangers()
             identity = self._identity_of(source)
-            if not self._fresh and (graph := self._resumed(identity)) and not self._outdated():
+            graph = None if self._fresh else self._resumed(identity)
+            if graph and not self._outdated():
                 return graph
             workspace = self.writable()
             # Another builder may have finished before we had the lock.
-            if not self._fresh and (graph := self._resumed(identity)):
+            graph = None if self._fresh else self._resumed(identity)
+            if graph:
                 return migrate(workspace.store, graph) if self._outdated() else graph
             if self._fresh and "input" in store.stages():
                 # Nothing is deleted for the sake of a graph that turns out to be bad.
@@ -326,8 +378,9 @@ class Session(contextlib.ExitStack):
         return is_store(self.folder) and self.workspace.store.read("", Identity) == identity
 
     def _solve(self, graph: Graph, column: Array) -> bool:
-        """In place, with a chain that is not kept."""
-        workspace, options = self.workspace.local(), check(ChainOptions, {})
+        """Solve a column in place for the ingest, with a chain that is not kept. Returns whether it converged."""
+        workspace = self.workspace.local()
+        options = check(ChainOptions, {})
         factorized = Factorized(workspace, graph, build(workspace, graph, options), options)
         return factorized.solve_in_place(column, factorized.goal(SolveOptions())).converged
 
@@ -337,18 +390,16 @@ class Session(contextlib.ExitStack):
         return store.root().format_version == 1 and store.read("factor", object) is None
 
     def _resumed(self, identity: Identity) -> Graph | None:
+        """The store's graph, or None if its ingest is not finished. Raises if the store has another `identity`."""
         assert self.folder is not None and self.source is not None
         if not is_store(self.folder):
             return None
-        root, manifest = self.workspace.store.root(), self.workspace.store.read("input", Graph)
-        if manifest is None and self.workspace.store.stages() in ([], ["input"], ["input", EXCHANGE], [EXCHANGE]):
+        store = self.workspace.store
+        root = store.root()
+        manifest = store.read("input", Graph)
+        if manifest is None and store.stages() in ([], ["input"], ["input", EXCHANGE], [EXCHANGE]):
             return None
-        if isinstance(self.source, FileSource) and not root.source.startswith(IN_PIECES):
-            identity = self._identity(self.source.fingerprint())
-        if root.format_version < 3 and (root.source, root.graph) != (identity.source, identity.graph):
-            # Those formats hashed a folder with all that a file manager had left in it.
-            with_leavings = self._identity(self.source.fingerprint(leavings=True), leavings=True)
-            identity = with_leavings if root.source == with_leavings.source else identity
+        identity = self._hashed_like(root, identity)
         if root.source != identity.source:
             raise InputError(
                 f"the store {self.folder.location} was made from another graph than {self.source.name}, "
@@ -361,23 +412,37 @@ class Session(contextlib.ExitStack):
         self._compare(root.chain, self._identity(root.source).chain)
         return manifest
 
+    def _hashed_like(self, root: Identity, identity: Identity) -> Identity:
+        """Our `identity`, with the source hashed in the way that the store's `root` was, which may be an older one."""
+        assert self.source is not None
+        if isinstance(self.source, FileSource) and not root.source.startswith(IN_PIECES):
+            identity = self._identity(self.source.fingerprint())
+        if root.format_version < 3 and (root.source, root.graph) != (identity.source, identity.graph):
+            # Those formats hashed a folder with all that a file manager had left in it.
+            with_leavings = self._identity(self.source.fingerprint(leavings=True), leavings=True)
+            if root.source == with_leavings.source:
+                return with_leavings
+        return identity
+
     def _identity_of(self, source: EdgeSource) -> Identity:
         if isinstance(source, FileSource):
             return self._identity(source.fingerprint_in_pieces(self.workspace.runner))
         return self._identity(source.fingerprint())
 
     def _identity(self, source: str, leavings: bool = False) -> Identity:
+        """The identity of this session's options, together with the hash of a `source`."""
         options = self.graph_options
         graph = {name: getattr(options, name) for name in _IDENTIFYING}
-        graph |= {
-            name: _hashed(as_stated(getattr(options, name)), options.format == "raster", leavings) for name in _HASHED
-        }
+        for name in _HASHED:
+            graph[name] = _hashed(as_stated(getattr(options, name)), options.format == "raster", leavings)
         graph["nodata"] = _hashed(options.nodata)
         return Identity(FORMAT_VERSION, source, graph, self.options.model_dump(exclude={"keep_levels"}))
 
     def _compare(self, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+        """Refuse the store if one of the `wanted` options differs from the `stored` one."""
         assert self.folder is not None
         for key, value in wanted.items():
-            if (had := stored.get(key)) != value:
+            had = stored.get(key)
+            if had != value:
                 change = f"another {key}" if key in _HASHED else f"{key}: {had}, not {value}"
                 raise InputError(f"the store {self.folder.location} was made with other options ({change}). {_REBUILD}")

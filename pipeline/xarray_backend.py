@@ -9,9 +9,12 @@ from xarray.backends import BackendEntrypoint
 
 
 class Solutions(BackendEntrypoint):
+    """Opens a Zarr array of solutions as a dataset with the one variable `x`."""
+
     description = "Open schurwalk's solutions (.zarr)"
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
+        """Whether this is a Zarr array whose dimensions have the names that we give them."""
         try:
             metadata = json.loads(Path(filename_or_obj, "zarr.json").read_bytes())
         except (OSError, TypeError, ValueError):
@@ -23,5 +26,6 @@ class Solutions(BackendEntrypoint):
         import xarray
 
         x = dask.array.from_zarr(os.fspath(filename_or_obj))
-        dataset = xarray.Dataset({"x": (("vertex", "column")[: x.ndim], x)})
+        dimensions = ("vertex", "column")[: x.ndim]
+        dataset = xarray.Dataset({"x": (dimensions, x)})
         return dataset.drop_vars(drop_variables or [], errors="ignore")

@@ -25,18 +25,16 @@ from ..tasks.base import Task
 from ..tasks.circuitscape import CircuitscapeTask
 from .document import Document
 
+# The keys of a graph that can name a file to read.
 GRAPH_INPUTS = "path", "ground", "fixed", "mask", "polygons", "reclass"
-_PATHS = {
-    "store",
-    "like",
-    "scratch",
-    "out",
-    *GRAPH_INPUTS,
-    *(key for task in TASKS.values() for key in (*task.inputs, *task.outputs)),
-}
+_TASK_PATHS = {key for task in TASKS.values() for key in (*task.inputs, *task.outputs)}
+# All keys whose values are paths, and so are relative to the workflow's folder.
+_PATHS = {"store", "like", "scratch", "out", *GRAPH_INPUTS, *_TASK_PATHS}
 
 
 class GraphSection(GraphOptions):
+    """The section `graph`: a file or a family to generate. Keys that take arrays in Python take paths here."""
+
     path: PathText | None = None
     generate: Family | None = None
     ground: Annotated[float, Field(ge=0, strict=True)] | PathText | None = None
@@ -80,10 +78,14 @@ class _Entry(Options):
 if TYPE_CHECKING:
     Entry = _Entry
 else:
-    Entry = pydantic.create_model("Entry", __base__=_Entry, **{k: (task | None, None) for k, task in TASKS.items()})
+    # It has an optional field for each kind of task.
+    _KINDS = {kind: (task | None, None) for kind, task in TASKS.items()}
+    Entry = pydantic.create_model("Entry", __base__=_Entry, **_KINDS)
 
 
 class Workflow(Options):
+    """A whole workflow: a graph or a finished store, how its chain is built, and the tasks to do with it."""
+
     graph: GraphSection | None = None
     store: PathText | None = None
     like: PathText | None = None
@@ -93,6 +95,7 @@ class Workflow(Options):
 
     @property
     def jobs(self) -> list[CircuitscapeTask]:
+        """The tasks that are Circuitscape jobs."""
         return [getattr(entry, entry.kind) for entry in self.tasks if entry.kind == "circuitscape"]
 
     @property
@@ -117,47 +120,56 @@ class Workflow(Options):
 
 
 def load(given: Any, settings: Sequence[str] = ()) -> tuple[Workflow, dict[str, Any]]:
-    """A checked workflow from a path or a mapping, and the chain options that it states."""
+    """A checked workflow from a path or a mapping, and the chain options that it states.
+
+    Each of the `settings` is the key=value of a `--set`, and overrides what the workflow says.
+    """
     if isinstance(given, Mapping):
-        document, data, folder = None, _resolved(given, ""), ""
+        document = None
+        folder = ""
+        data = _resolved(given, folder)
     elif isinstance(given, str | os.PathLike):
         document = Document.read(local_path(given))
-        data, folder = document.data, os.path.dirname(document.name)
+        folder = os.path.dirname(document.name)
+        data = document.data
     else:
         raise InputError(f"a workflow is a path or a mapping, not {given!r:.60}")
     if not isinstance(data, dict):
         raise InputError(f"{given}: a workflow should be a mapping with keys such as graph, store and tasks")
-    changed = {_apply(data, setting): setting for setting in settings}
+    changed: dict[Location, str] = {}
+    for setting in settings:
+        keys = _apply(data, setting)
+        changed[keys] = setting
 
     def place(location: Location) -> str:
+        """Where a faulty key came from: a setting of it, or of a key around or inside it, or else the file."""
         for keys, setting in changed.items():
             if location and keys[: len(location)] == location[: len(keys)]:
                 return f"--set {setting}: "
         return document.place(location) if document else ""
 
-    data = {
-        key: value
-        for key, value in _resolved(data, folder).items()
-        if value is not None or key not in Workflow.model_fields
-    }
+    data = _resolved(data, folder)
+    # A section without a value counts as left out. An unknown one stays, to be refused.
+    data = {key: value for key, value in data.items() if value is not None or key not in Workflow.model_fields}
     return check(Workflow, data, place), data.get("chain", {})
 
 
 def _apply(data: dict[str, Any], setting: str) -> Location:
+    """Carry out one `--set` in a workflow's `data`, and return the location of the key that it has set."""
     name, equals, text = setting.partition("=")
     if not equals or not name:
         raise InputError(f"--set {setting}: expected key=value, such as chain.seed=1")
     keys: list[Any] = name.strip().split(".")
     inner: Any = data
     for depth, key in enumerate(keys):
+        outer = ".".join(map(str, keys[:depth]))
         if isinstance(inner, list):
             if not (key.isdecimal() and int(key) < len(inner)):
-                raise InputError(
-                    f"--set {setting}: {'.'.join(map(str, keys[:depth]))} is a list of {len(inner)}, counted from 0"
-                )
-            key = keys[depth] = int(key)
+                raise InputError(f"--set {setting}: {outer} is a list of {len(inner)}, counted from 0")
+            key = int(key)
+            keys[depth] = key
         elif not isinstance(inner, dict):
-            raise InputError(f"--set {setting}: {'.'.join(map(str, keys[:depth]))} has no keys")
+            raise InputError(f"--set {setting}: {outer} has no keys")
         if depth == len(keys) - 1:
             inner[key] = Document(text, f"--set {name}").data
         elif isinstance(inner, dict) and inner.get(key) is None:
@@ -167,6 +179,7 @@ def _apply(data: dict[str, Any], setting: str) -> Location:
 
 
 def _resolved(value: Any, folder: str, key: Any = None) -> Any:
+    """A copy of the `value` of some `key`, in which every relative path starts from `folder`."""
     if isinstance(value, Mapping):
         return {name: _resolved(item, folder, name) for name, item in value.items()}
     if isinstance(value, list):

@@ -11,7 +11,7 @@ from ..stages.support.arrays import LevelInfo
 
 @dataclass(frozen=True)
 class TaskResult:
-    """`kind` is its key in the workflow. `result` describes the solves behind it, without their x.
+    """What one task did. `kind` is its key in the workflow, and `result` describes its solves, without their x.
 
     `out` is None for a task that needs no file, and was given none.
     """
@@ -47,36 +47,43 @@ class Summary:
         if self.recognised:
             lines.append(("matrix", self.recognised))
         if self.levels:
-            lines.append(
-                (
-                    "chain",
-                    plural(len(self.levels), "level") + (f", stored in {self.store}" if self.store else ""),
-                )
-            )
+            chain = plural(len(self.levels), "level")
+            if self.store:
+                chain += f", stored in {self.store}"
+            lines.append(("chain", chain))
         if self.reuse:
             lines.append(("update", self.reuse))
         for task in self.tasks:
-            first, *more = task.description.splitlines()
-            lines += [(task.kind, first), *(("", line) for line in more)]
-            if task.result and np.size(task.result.iterations):
-                lines.append(("", _convergence(task.result)))
-            if task.out:
-                lines.append(("", f"written to {task.out}"))
-        lines.append(
-            (
-                "time",
-                ", ".join(f"{stage} {seconds:.2f} s" for stage, seconds in self.seconds.items()) or "none",
-            )
-        )
+            first, *more = _task_lines(task)
+            lines.append((task.kind, first))
+            lines += [("", line) for line in more]
+        times = [f"{stage} {seconds:.2f} s" for stage, seconds in self.seconds.items()]
+        lines.append(("time", ", ".join(times) or "none"))
         return "\n".join(f"{title:<12} {text}" for title, text in lines)
 
 
+def _task_lines(task: TaskResult) -> list[str]:
+    """What a task did, how its solves went, and where its result is."""
+    lines = task.description.splitlines()
+    if task.result and np.size(task.result.iterations):
+        lines.append(_convergence(task.result))
+    if task.out:
+        lines.append(f"written to {task.out}")
+    return lines
+
+
 def _convergence(result: SolveResult) -> str:
-    least, most = np.min(result.iterations), np.max(result.iterations)
-    missed = np.size(result.converged) - np.count_nonzero(result.converged)
-    line = f"{least} to " * int(least != most) + plural(int(most), "iteration")
+    """One line on the iterations and the worst errors of some solves."""
+    least = np.min(result.iterations)
+    most = np.max(result.iterations)
+    line = plural(int(most), "iteration")
+    if least != most:
+        line = f"{least} to {line}"
     line += f", worst true residual {np.max(result.residual):.2g}"
     if result.error is not None:
         line += f", estimated error {np.max(result.max_error):.2g} of the largest entry"
         line += f" and {np.max(result.error):.2g} in the L-norm"
-    return line + (f"; {missed:,} did NOT converge" if missed else "")
+    missed = np.size(result.converged) - np.count_nonzero(result.converged)
+    if missed:
+        line += f"; {missed:,} did NOT converge"
+    return line
