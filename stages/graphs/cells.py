@@ -1,6 +1,7 @@
 """Ordering for locality: grow small cells in streaming sweeps, then bisect the graph of cells.
 
-A vertex's state is one word: its distance from its cell's seed, over the cell's number.
+A vertex's state is one word, with its distance from its cell's seed in the high bits, and the cell's number in the low
+ones. So the least of some states is that of the nearest cell.
 """
 
 from typing import NamedTuple
@@ -12,12 +13,20 @@ from ..support.bits import GOLDEN, high, mix, pack, uniform
 from ..support.jit import kernel
 from ..support.machine import fetch, short_loops
 
+# The state of a vertex that has no cell yet.
 UNREACHED = np.uint32(2**32 - 1)
-CELL_BITS = 26
-CELL = np.uint32(2**CELL_BITS - 1)
+# The bits of a state that hold the cell, and their mask.
+_CELL_BITS = 26
+CELL = np.uint32(2**_CELL_BITS - 1)
+# What one more step from the seed adds to a state.
+_HOP = np.uint64(2**_CELL_BITS)
 # How many entries ahead the state of neighbours is fetched.
 _AHEAD = 48
-_HOP = np.uint64(2**CELL_BITS)
+# `scattered` looks at about so many entries. One is far from its row if it points beyond so many rows, and also beyond
+# the partition's length over that divisor.
+_SAMPLED_ENTRIES = 500
+_NEAR_ROWS = 256
+_NEAR_DIVISOR = 16
 
 
 class Seeding(NamedTuple):
@@ -35,11 +44,19 @@ class Seeding(NamedTuple):
 
 
 class States(NamedTuple):
-    """Those of all vertices `before` a sweep, and those that it makes for its `own` vertices, from `first` on."""
+    """The states of all vertices `before` a sweep, and those that it makes for its `own` vertices, from `first` on."""
 
     before: Array
     own: Array
     first: int
+
+
+class _Uncut(NamedTuple):
+    """Some cells, the `members`, that are yet to be cut into so many `parts`, numbered from `first` on."""
+
+    members: Array
+    first: int
+    parts: int
 
 
 @kernel
@@ -51,7 +68,8 @@ def grow(
     Returns the number of the next cell, and how many of these rows have none.
     """
     short_loops()
-    before, own = states.before, states.own
+    before = states.before
+    own = states.own
     next_cell = seeding.next_cell
     unreached = 0
     ahead = -_AHEAD if backwards else _AHEAD
@@ -64,6 +82,7 @@ def grow(
                 fetch(own, np.uint32(coming - states.first))
             else:
                 fetch(before, coming)
+            # Unsigned, the place of an earlier vertex is too large, just like that of a later one.
             place = np.uint32(neighbour[i] - states.first)
             nearest = min(nearest, own[place] if place < len(own) else before[neighbour[i]])
         place = np.uint32(first + row - states.first)
@@ -73,13 +92,17 @@ def grow(
             found = np.uint64(seeding.hops) * _HOP + np.uint64(next_cell)
             next_cell += seeding.stride
         own[place] = found
+        # This is counted without a branch, as it runs for every row.
         unreached += found >= UNREACHED
     return next_cell, unreached
 
 
 @kernel
 def contract(start: Array, neighbour: Array, first: int, cell: Array, pairs: Array, room: int) -> int:
-    """Add the pairs of cells that some rows join to the hash set `pairs`. Returns the `room` that is left for more."""
+    """Add the pairs of cells that some rows join to the hash set `pairs`. Returns the `room` that is left for more.
+
+    The length of `pairs` is a power of two, and an empty slot holds 0.
+    """
     short_loops()
     mask = np.uint64(len(pairs) - 1)
     last = np.uint64(0)
@@ -115,14 +138,18 @@ def keep_distinct(rising: Array) -> int:
 def search(
     start: Array, neighbour: Array, first: int, members: Array, mark: Array, stamp: int, queue: Array, depth: Array
 ) -> None:
-    """Breadth first through `members`, which have the mark `stamp`, from the first. Then from any that are left.
+    """List the `members` in `queue`, breadth first from the first of them, and then from any that was not reached.
 
-    Neighbours count from `first`.
+    Members must have the `mark` `stamp`, which goes up by one when they are reached. Each gets its `depth`, and a new
+    root counts as deeper than all before it. Neighbours count from `first`.
     """
-    end = head = 0
+    head = 0
+    end = 0
     for root in members:
         if mark[root] == stamp:
-            mark[root], queue[end], depth[root] = stamp + 1, root, depth[queue[end - 1]] + 2 if end else 0
+            depth[root] = depth[queue[end - 1]] + 2 if end else 0
+            mark[root] = stamp + 1
+            queue[end] = root
             end += 1
         while head < end:
             v = queue[head]
@@ -130,7 +157,9 @@ def search(
             for i in range(start[v], start[v + 1]):
                 u = np.uint32(neighbour[i] - first)
                 if u < len(mark) and mark[u] == stamp:
-                    mark[u], queue[end], depth[u] = stamp + 1, u, depth[v] + 1
+                    depth[u] = depth[v] + 1
+                    mark[u] = stamp + 1
+                    queue[end] = u
                     end += 1
 
 
@@ -143,27 +172,39 @@ def breadth_first(start: Array, neighbour: Array, first: int) -> Array:
 
 
 def bisect(start: Array, neighbour: Array, load: Array, parts: int) -> Array:
-    """Each cell's partition, of about equal loads. Partitions with near numbers are near each other.
+    """Cut the graph of the cells into so many `parts` of about equal loads, and return each cell's partition.
 
-    A set is cut where the distances from two far ends differ equally, which gives a flat cut.
+    Partitions with near numbers are near each other. A set is cut where the distances from two far ends differ equally,
+    which gives a flat cut.
     """
     mark, near, far, partition = np.zeros((4, len(load)), np.int32)
-    waiting, stamp = [(np.flatnonzero(load).astype(np.uint32), 0, parts)], 0
+    stamp = 0
+    waiting = [_Uncut(np.flatnonzero(load).astype(np.uint32), first=0, parts=parts)]
     while waiting:
         members, first, count = waiting.pop()
         if count == 1 or len(members) < 2:
             partition[members] = first
             continue
+        # Each search starts where the one before has ended. The first only finds one end of the set.
         for depth in (far, near, far):
-            mark[members] = stamp = stamp + 2
+            stamp += 2
+            mark[members] = stamp
             queue = np.empty_like(members)
             search(start, neighbour, 0, members, mark, stamp, queue, depth)
             members = queue[::-1].copy()
         members = members[np.argsort(near[members] - far[members], kind="stable")]
-        running = np.cumsum(load[members])
-        middle = int(np.searchsorted(running, running[-1] * (count // 2) / count).clip(0, len(members) - 2)) + 1
-        waiting += [(members[:middle], first, count // 2), (members[middle:], first + count // 2, count - count // 2)]
+        half = count // 2
+        middle = _cut_by_load(load[members], half, count)
+        waiting.append(_Uncut(members[:middle], first, half))
+        waiting.append(_Uncut(members[middle:], first + half, count - half))
     return partition
+
+
+def _cut_by_load(load: Array, parts_before: int, parts: int) -> int:
+    """Where to cut some items, so that those before have the load of `parts_before` of so many. No side is empty."""
+    running = np.cumsum(load)
+    last_before = np.searchsorted(running, running[-1] * parts_before / parts)
+    return int(last_before.clip(0, len(load) - 2)) + 1
 
 
 @kernel
@@ -177,18 +218,24 @@ def rank_in_groups(group: Array, cursor: Array, rank: Array) -> None:
 
 @kernel
 def move_rows(rows: MatrixRows, order: Array, moved: MatrixRows) -> None:
-    """The rows in `order`."""
+    """Copy the rows in `order` into `moved`. Their neighbours keep their numbers."""
     short_loops()
-    end = moved.start[0] = np.uint32(0)
+    end = np.uint32(0)
+    moved.start[0] = end
     for at in range(len(order)):
         for i in range(rows.start[order[at]], rows.start[order[at] + 1]):
-            moved.neighbour[end], moved.weight[end] = rows.neighbour[i], rows.weight[i]
+            moved.neighbour[end] = rows.neighbour[i]
+            moved.weight[end] = rows.weight[i]
             end = np.uint32(end + 1)
         moved.start[at + 1] = end
 
 
 def scattered(start: Array, neighbour: Array, first: int) -> bool:
     """Whether most of a partition's entries point far from their row, by a sample."""
-    at = np.arange(0, len(neighbour), len(neighbour) // 500 | 1, dtype=np.uint32)
-    distance = np.abs(np.searchsorted(start, at, side="right") + first - neighbour[at].astype(np.int64))
-    return 2 * np.count_nonzero(distance > max(len(start) // 16, 256)) > len(at)
+    odd_step = len(neighbour) // _SAMPLED_ENTRIES | 1
+    entries = np.arange(0, len(neighbour), odd_step, dtype=np.uint32)
+    # One more than each entry's row, which is near enough.
+    row = np.searchsorted(start, entries, side="right") + first
+    distance = np.abs(row - neighbour[entries].astype(np.int64))
+    is_far = distance > max(len(start) // _NEAR_DIVISOR, _NEAR_ROWS)
+    return 2 * np.count_nonzero(is_far) > len(entries)

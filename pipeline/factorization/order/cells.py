@@ -44,32 +44,36 @@ class _Swept(NamedTuple):
 
 
 def grow_cells(workspace: Workspace, rows: Adjacency, seed: np.uint64, per_vertex: ArraySet) -> Cells:
-    """Fast-growing parts of the graph get large cells."""
+    """Give each vertex of a graph a cell. Fast-growing parts of the graph get large cells.
+
+    `per_vertex` is the graph's, and has its components.
+    """
     store = workspace.store
     runner = workspace.runner
     run_count = max(len(rows.parts) // _PARTITIONS_A_RUN, 1)
     runs = [rows.only(run) for run in even_runs(len(rows.parts), run_count)]
     partition_size = rows.bounds[-1] / len(rows.parts)
-    gathered, count = _gather_small_components(workspace, rows, per_vertex, int(partition_size) // _CELLS_A_PARTITION)
-    tasks = [partial(_first_state, store, per_vertex, gathered, run.span) for run in runs]
+    cell_size = int(partition_size) // _CELLS_A_PARTITION
+    of_component, count = _gather_small_components(workspace, rows, per_vertex, cell_size)
+    tasks = [partial(_first_state, store, per_vertex, of_component, run.span) for run in runs]
     state = Stacked(runner.map("order", tasks), "state")
+
     odds = _CELLS_A_PARTITION / partition_size
     for sweep in itertools.count():
         seeding = kernels.Seeding(stream(int(seed), sweep), odds, hops=2 * sweep, next_cell=count, stride=len(runs))
-        sweep_run = partial(_sweep, store, state, sweep % 2 == 1)
-        # The runs take turns at the numbers of new cells.
-        sweeps = [partial(sweep_run, run, seeding._replace(next_cell=count + at)) for at, run in enumerate(runs)]
-        swept = runner.map("order", sweeps)
-        del sweep_run, sweeps
+        swept = _sweep_runs(workspace, runs, state, seeding, backwards=sweep % 2 == 1)
         store.discard(state.sets)
         state = Stacked([found.state for found in swept], "state")
-        count = min(max(count, *(found.next_cell - len(runs) + 1 for found in swept)), int(kernels.CELL))
-        if odds > 1 or (sweep > 0 and not any(found.unreached for found in swept)):
+        newest_cell = max(found.next_cell for found in swept) - seeding.stride
+        count = min(max(count, newest_cell + 1), int(kernels.CELL))
+        all_reached = not any(found.unreached for found in swept)
+        if odds > 1 or (sweep > 0 and all_reached):
             break
         odds *= _DENSER
-    cell = Stacked(runner.map("order", [partial(_cells_in, store, piece, count) for piece in state.sets]), "cell")
+
+    pieces = runner.map("order", [partial(_cells_in, store, piece, count) for piece in state.sets])
     store.discard(state.sets)
-    return Cells(cell, count)
+    return Cells(Stacked(pieces, "cell"), count)
 
 
 def _gather_small_components(
@@ -91,6 +95,7 @@ def _components_in(per_vertex: ArraySet, span: slice) -> Array:
 
 
 def _shared_cells(store: Store, component_sizes: Callable[[], Array], cell_size: int) -> tuple[ArraySet, int]:
+    """The task that fills cells with the small components, in their order. The others are left unreached."""
     sizes = component_sizes()
     is_large = sizes >= cell_size
     sizes[is_large] = 0
@@ -102,6 +107,7 @@ def _shared_cells(store: Store, component_sizes: Callable[[], Array], cell_size:
 
 
 def _first_state(store: Store, per_vertex: ArraySet, of_component: ArraySet | None, span: slice) -> ArraySet:
+    """The state of a `span` of vertices before the first sweep: that of their components, or else unreached."""
     state = store.arena.allocate(span.stop - span.start, np.uint32)
     if of_component is None:
         state[:] = kernels.UNREACHED
@@ -113,7 +119,19 @@ def _first_state(store: Store, per_vertex: ArraySet, of_component: ArraySet | No
     return store.save_temporary({"state": state})
 
 
+def _sweep_runs(
+    workspace: Workspace, runs: list[Adjacency], before: Stacked, seeding: kernels.Seeding, backwards: bool
+) -> list[_Swept]:
+    """One sweep over the whole graph, with a task for each run. The runs take turns at the numbers of new cells."""
+    tasks = []
+    for turn, run in enumerate(runs):
+        own_seeding = seeding._replace(next_cell=seeding.next_cell + turn)
+        tasks.append(partial(_sweep, workspace.store, before, backwards, run, own_seeding))
+    return workspace.runner.map("order", tasks)
+
+
 def _sweep(store: Store, before: Stacked, backwards: bool, rows: Adjacency, seeding: kernels.Seeding) -> _Swept:
+    """The task that sweeps one run of `rows`, from the state that all vertices had `before`."""
     own = store.arena.adopt({"state": before.around(rows.span)[rows.span]})
     unreached = 0
     for start, neighbour, first in rows.sweep(backwards):
@@ -125,7 +143,8 @@ def _sweep(store: Store, before: Stacked, backwards: bool, rows: Adjacency, seed
 
 
 def _cells_in(store: Store, piece: ArraySet, count: int) -> ArraySet:
-    """A vertex that no cell has reached counts towards the last."""
+    """The cells in a `piece` of the final state. A vertex that no cell has reached counts towards the last."""
     cell = store.arena.allocate(piece.length("state"), np.uint32)
     np.bitwise_and(piece.read("state"), kernels.CELL, out=cell)
-    return store.save_temporary({"cell": np.minimum(cell, count - 1, out=cell)})
+    np.minimum(cell, count - 1, out=cell)
+    return store.save_temporary({"cell": cell})

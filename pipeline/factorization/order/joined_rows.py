@@ -15,12 +15,14 @@ def joined_rows(parts: list[Arrays], arena: Arena) -> Arrays:
     """Each array of some `parts`, end to end, with a `start` that counts through all their entries."""
     if len(parts) == 1 and parts[0]["start"][0] == 0:
         return parts[0]
-    columns = {name: [part[name] for part in parts] for name in parts[0]}
-    columns["start"] = [np.zeros(1, np.uint32), *map(np.diff, columns["start"])]
-    joined = {
-        name: np.concatenate(arrays, out=arena.allocate(sum(map(len, arrays)), arrays[0].dtype))
-        for name, arrays in columns.items()
-    }
+    joined = {}
+    for name in parts[0]:
+        pieces = [part[name] for part in parts]
+        if name == "start":
+            # The rows' lengths, which are added up below.
+            pieces = [np.zeros(1, np.uint32), *map(np.diff, pieces)]
+        length = sum(len(piece) for piece in pieces)
+        joined[name] = np.concatenate(pieces, out=arena.allocate(length, pieces[0].dtype))
     np.cumsum(joined["start"], out=joined["start"])
     return joined
 
@@ -30,7 +32,10 @@ def rows_between(parts: list[ArraySet], bounds: list[int], first: int, last: int
     stretches = []
     for part, (begin, end) in zip(parts, itertools.pairwise(bounds), strict=True):
         if begin < last and first < end:
-            start = part.read("start", max(first, begin) - begin, min(last, end) - begin + 1)
-            entries = {name: part.read(name, int(start[0]), int(start[-1])) for name in ("neighbour", "weight")}
-            stretches.append({"start": start} | entries)
+            first_row = max(first, begin) - begin
+            last_row = min(last, end) - begin
+            start = part.read("start", first_row, last_row + 1)
+            neighbour = part.read("neighbour", int(start[0]), int(start[-1]))
+            weight = part.read("weight", int(start[0]), int(start[-1]))
+            stretches.append({"start": start, "neighbour": neighbour, "weight": weight})
     return MatrixRows(**joined_rows(stretches, parts[0].arena))

@@ -38,40 +38,58 @@ class InputPart(NamedTuple):
 
 @dataclass(frozen=True)
 class Partitions:
-    """Partition p is `parts[cuts[p]:cuts[p + 1]]`. With an `order`, those hold the per-vertex arrays too.
+    """The input, cut into the partitions of the first round."""
 
-    `local` says that few enough vertices are on a rim. Their share is about `rim`, if that is known.
-    """
-
+    # Partition p has the vertices `bounds[p]:bounds[p + 1]`, whose rows are in `parts[cuts[p]:cuts[p + 1]]`.
     bounds: list[int]
     cuts: list[int]
     parts: list[ArraySet]
+    # The graph's own, in the input's order.
     per_vertex: ArraySet
+    # Whether few enough vertices are on a rim for a local round.
     local: bool
+    # In a new order, the `partition` of each row of the input. The `parts` then hold the per-vertex arrays too.
     order: ArraySet | None = None
+    # About what share of the vertices is on a rim, if that is known.
     rim: float | None = None
 
     @property
+    def count(self) -> int:
+        return len(self.cuts) - 1
+
+    @property
     def entries(self) -> list[int]:
-        return np.add.reduceat([part.length("neighbour") for part in self.parts], self.cuts[:-1]).tolist()
+        """How many each partition has."""
+        of_parts = [part.length("neighbour") for part in self.parts]
+        return np.add.reduceat(of_parts, self.cuts[:-1]).tolist()
 
     def arrays(self, part: int) -> dict[str, Array]:
-        sets, (first, last) = self.parts[slice(*self.cuts[part : part + 2])], self.bounds[part : part + 2]
-        arrays = joined_rows([found.load() for found in sets], self.per_vertex.arena)
-        if self.order is None:
-            arrays |= {name: self.per_vertex.read(name, first, last) for name in ("ground", "component")}
-            arrays["row"] = np.arange(first, last, dtype=np.uint32)
+        """A partition's rows and its per-vertex arrays, by their names."""
+        begin, end = self.cuts[part : part + 2]
+        arrays = joined_rows([saved.load() for saved in self.parts[begin:end]], self.per_vertex.arena)
+        if self.order is not None:
+            return arrays
+        first, last = self.bounds[part : part + 2]
+        arrays["ground"] = self.per_vertex.read("ground", first, last)
+        arrays["component"] = self.per_vertex.read("component", first, last)
+        arrays["row"] = np.arange(first, last, dtype=np.uint32)
         return arrays
 
     def load(self, part: int) -> InputPart:
         arrays = self.arrays(part)
-        return InputPart(MatrixRows(*map(arrays.pop, MatrixRows._fields)), **arrays)
+        rows = MatrixRows(arrays["start"], arrays["neighbour"], arrays["weight"])
+        return InputPart(rows, arrays["ground"], arrays["component"], arrays["row"])
 
     def input_rows(self, ids: Array) -> Array:
+        """The rows that some vertices have in the input, from their numbers in these partitions."""
         return ids if self.order is None else look_up(self.parts, "row", self.bounds, ids)
 
 
 def partitions_of(workspace: Workspace, graph: Graph, settings: LevelSettings) -> Partitions:
+    """Choose partitions with short rims, in a new order if that is needed.
+
+    If there are none, or the options allow no local round, the result is the input's own, and is not `local`.
+    """
     if stored := workspace.store.read("order", Partitions):
         return stored
     given = _as_given(graph, settings)
@@ -80,10 +98,12 @@ def partitions_of(workspace: Workspace, graph: Graph, settings: LevelSettings) -
         return given
     with workspace.progress.stage("order"):
         cuts, rim = best_cuts(Adjacency(graph.parts, graph.bounds), settings.largest)
-        if rim > (GOOD_RIM_IF_LARGE if settings.is_large else GOOD_RIM):
+        good_rim = GOOD_RIM_IF_LARGE if settings.is_large else GOOD_RIM
+        if rim > good_rim:
             rest = costs.FIRST_ROUND + costs.after_first_round(None)
             with workspace.progress.part(BUILD, costs.ORDERING, rest):
-                if ranking := _better_order(workspace.under("order"), graph, settings, rim):
+                ranking = _better_order(workspace.under("order"), graph, settings, rim)
+                if ranking:
                     return _reordered(workspace, graph, given, ranking)
         workspace.store.under("order").discard_temporary()
     if rim >= HOPELESS_RIM:
@@ -105,7 +125,8 @@ def partitions_like(
     partition = old.order.read("partition")
     count = len(old.parts)
     rim = rim_share(Adjacency(graph.parts, graph.bounds), partition, count)
-    if rim > rim_share(Adjacency(old_graph.parts, old_graph.bounds), partition, count) + _MORE_RIM:
+    old_rim = rim_share(Adjacency(old_graph.parts, old_graph.bounds), partition, count)
+    if rim > old_rim + _MORE_RIM:
         return None
     del partition
     ranking = ranked_again(workspace.under("order"), old.order, graph.spans, count, float(rim))
@@ -113,6 +134,7 @@ def partitions_like(
 
 
 def _as_given(graph: Graph, settings: LevelSettings) -> Partitions:
+    """The input's own partitions. They are known to suit a local round only if there is just one."""
     count = len(graph.parts)
     is_local = settings.local and count == 1
     return Partitions(graph.bounds, list(range(count + 1)), graph.parts, graph.per_vertex, is_local)
@@ -122,12 +144,13 @@ def _reordered(workspace: Workspace, graph: Graph, given: Partitions, ranking: R
     """Move the rows to the partitions of a new order, and finish the stage `order`."""
     store = workspace.store.under("order")
     # A solve needs each vertex's partition.
-    partition = ranking.partition.as_column()._replace(dtype=np.uint16 if len(graph.parts) < 2**15 else np.uint32)
+    dtype = np.uint16 if len(graph.parts) < 2**15 else np.uint32
+    partition = ranking.partition.as_column()._replace(dtype=dtype)
     order = save_in_pieces(workspace.under("factor"), "order", {"partition": partition})
     store.discard(ranking.partition.sets)
     parts = shuffle_rows(workspace.under("order"), given.arrays, Adjacency(graph.parts, graph.bounds), ranking)
     cuts = list(range(len(parts) + 1))
-    ordered = Partitions(ranking.bounds, cuts, parts, graph.per_vertex, True, order, ranking.rim)
+    ordered = Partitions(ranking.bounds, cuts, parts, graph.per_vertex, local=True, order=order, rim=ranking.rim)
     workspace.store.commit("order", ordered)
     store.discard_temporary()
     workspace.progress.say(f"ordered for locality: {plural(len(parts), 'partition')}")
@@ -135,7 +158,7 @@ def _reordered(workspace: Workspace, graph: Graph, given: Partitions, ranking: R
 
 
 def _better_order(workspace: Workspace, graph: Graph, settings: LevelSettings, rim: float) -> Ranking | None:
-    """One with a much smaller share of its vertices on a `rim`, if there is any."""
+    """Look for an order in which the share of the vertices on a rim is clearly below the present `rim`."""
     rows = Adjacency(graph.parts, graph.bounds)
     cells = grow_cells(workspace, rows, settings.stream(CELLS), graph.per_vertex)
     patches = find_patches(workspace, rows, cells, settings.largest, rim)

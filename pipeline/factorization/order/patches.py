@@ -19,12 +19,19 @@ from .joined_rows import joined_rows
 
 # Shares of the vertices that are on a rim. Partitions grow until it is small, a new order is sought unless it is good,
 # and local levels gain nothing if it is hopeless.
-_SMALL_RIM, GOOD_RIM, HOPELESS_RIM = 0.08, 0.25, 0.55
+_SMALL_RIM = 0.08
+GOOD_RIM = 0.25
+HOPELESS_RIM = 0.55
 # On a graph that is large for its budget, the rims limit how many columns a solve can take at once.
 GOOD_RIM_IF_LARGE = 0.05
+# A new order must bring the rim below this share of what it was.
+_BETTER_RIM = 0.8
 # Partitions grow no further than to this number, which keeps some cores busy.
 _FEWEST_PARTS = 4
-_SAMPLED_PARTS = 4
+# Rims are estimated from so many pairs of partitions, about so many rows of each, and a row's first so many entries.
+_SAMPLED_PAIRS = 4
+_SAMPLED_ROWS = 2000
+_SAMPLED_ENTRIES = 64
 # A cell of a mesh touches about 15 others, and one of an expander hundreds. Each pair counts for two cells.
 _MOST_PAIRS_A_CELL = 24
 # The pairs of so many partitions fit a task's memory, even if every edge makes one.
@@ -39,64 +46,65 @@ class Patches(NamedTuple):
     rim: float
 
 
+class _SampledRows(NamedTuple):
+    """For each of some rows: its `own` partition, and the `lowest` and the `highest` of its neighbours'."""
+
+    own: Array
+    lowest: Array
+    highest: Array
+
+
+class _RimSample:
+    """A sample of a graph's rows, which tells how long the rims would be if partitions were grouped in some way.
+
+    `partition_of` gives the partitions of some vertices. They need not be those in which the `rows` are saved.
+    """
+
+    def __init__(self, rows: Adjacency, partition_of: Callable[[Array], Array]) -> None:
+        count = len(rows.parts)
+        evenly_spread = np.arange(1, 2 * _SAMPLED_PAIRS, 2) * count // (2 * _SAMPLED_PAIRS)
+        # Neighbouring partitions are sampled together, as only some of them end a group.
+        parts = np.unique([evenly_spread, evenly_spread + 1]) % count
+        self._samples: list[_SampledRows] = []
+        for part in parts:
+            if sample := _sampled_rows(rows.parts[part], rows.bounds[part], partition_of):
+                self._samples.append(sample)
+
+    def share(self, cuts: Array) -> float:
+        """The share of the vertices that are on a rim, if the partitions between each two `cuts` are one group."""
+        on_rim = 0
+        sampled = 0
+        for sample in self._samples:
+            own, lowest, highest = np.searchsorted(cuts, sample, side="right")
+            on_rim += int(np.count_nonzero((lowest != own) | (highest != own)))
+            sampled += len(own)
+        return on_rim / max(sampled, 1)
+
+
 def even_cuts(loads: Array, count: int) -> Array:
     """Cuts between consecutive partitions, into at most `count` groups of about equal loads."""
-    running = np.cumsum(loads) - loads / 2
-    return np.unique([0, *np.searchsorted(running, loads.sum() * np.arange(1, count) / count), len(loads)])
-
-
-def _grown(loads: Array, largest: int, rim_share: Callable[[Array], float]) -> tuple[list[int], float]:
-    """Group partitions until their rims are small, or they are as large as they may be."""
-    cuts = np.arange(len(loads) + 1)
-    rim, count = rim_share(cuts), (1 << (len(loads) * 3 // 4).bit_length()) // 2
-    while rim > _SMALL_RIM and count >= _FEWEST_PARTS:
-        fewer = even_cuts(loads, count)
-        if np.add.reduceat(loads, fewer[:-1]).max() > largest:
-            break
-        cuts, rim, count = fewer, rim_share(fewer), count // 2
-    return cuts.tolist(), rim
-
-
-def _sampled_rims(rows: Adjacency, partition_of: Callable[[Array], Array]) -> Callable[[Array], float]:
-    """A function from cuts between the partitions to the share of the vertices on a rim, by a sample of the rows."""
-    ranges, count = [], len(rows.parts)
-    # Neighbouring partitions are sampled together, as only some of them end a group.
-    for part in np.unique((np.arange(1, 2 * _SAMPLED_PARTS, 2) * count) // (2 * _SAMPLED_PARTS) + [[0], [1]]) % count:
-        start, neighbour = rows.parts[part].read("start"), rows.parts[part].read("neighbour")
-        filled = np.flatnonzero(start[1:] > start[:-1])
-        filled = filled[:: max(1, len(filled) // 2000) | 1]
-        degree = (start[filled + 1] - start[filled]).clip(max=64).astype(np.int64)
-        begin, own = np.cumsum(degree) - degree, filled + rows.bounds[part]
-        others = neighbour[np.repeat(start[filled] - begin, degree) + np.arange(degree.sum())]
-        others = partition_of(others)
-        if len(filled):
-            ranges.append([partition_of(own), np.minimum.reduceat(others, begin), np.maximum.reduceat(others, begin)])
-
-    def share(cuts: Array) -> float:
-        own, low, high = np.searchsorted(cuts, np.concatenate([np.zeros((3, 0)), *ranges], axis=1), side="right")
-        return np.count_nonzero((low != own) | (high != own)) / max(len(own), 1)
-
-    return share
+    middles = np.cumsum(loads) - loads / 2
+    even_loads = loads.sum() * np.arange(1, count) / count
+    return np.unique([0, *np.searchsorted(middles, even_loads), len(loads)])
 
 
 def best_cuts(rows: Adjacency, largest: int) -> tuple[list[int], float]:
-    """Groups of the partitions as they are, and the share of the vertices on their rims."""
-    return _grown(
-        rows.loads(), largest, _sampled_rims(rows, lambda ids: np.searchsorted(rows.bounds, ids, "right") - 1)
-    )
+    """Group the partitions as they are. Returns the cuts between the groups, and the share of the vertices on a rim."""
+    sample = _RimSample(rows, lambda ids: np.searchsorted(rows.bounds, ids, "right") - 1)
+    return _grouped(rows.loads(), largest, sample)
 
 
 def rim_share(rows: Adjacency, partition: Array, count: int) -> float:
-    """The share of the vertices that are on a rim, where each is in its `partition`, of so many."""
-    return _sampled_rims(rows, partition.__getitem__)(np.arange(count + 1))
+    """The share of the vertices that are on a rim, if each is in the given `partition`, of which there are `count`."""
+    return _RimSample(rows, lambda ids: partition[ids]).share(np.arange(count + 1))
 
 
 def find_patches(workspace: Workspace, rows: Adjacency, cells: Cells, largest: int, rim: float) -> Patches | None:
     """Cut the graph of the cells into partitions. None if no order beats the present `rim`, as on an expander."""
     # Where one task has grown all the cells, one can hold their pairs, and it soon sees if they are too many.
-    tasks = 1 if len(cells.of_vertex.sets) == 1 else len(rows.parts) // _PARTITIONS_A_TASK
-    runs = [rows.only(run) for run in even_runs(len(rows.parts), tasks)]
-    bounds = [run.start for run in even_runs(cells.number, tasks)] + [cells.number]
+    task_count = 1 if len(cells.of_vertex.sets) == 1 else len(rows.parts) // _PARTITIONS_A_TASK
+    runs = [rows.only(run) for run in even_runs(len(rows.parts), task_count)]
+    bounds = [run.start for run in even_runs(cells.number, task_count)] + [cells.number]
     touching = contracted(workspace, runs, cells.of_vertex, bounds, _MOST_PAIRS_A_CELL * cells.number)
     if touching is None:
         return None
@@ -114,16 +122,66 @@ def _bisected(
     largest: int,
     rim: float,
 ) -> Patches | None:
+    """The task that bisects the graph of the `touching` cells, and groups the pieces into partitions.
+
+    It returns None if cells touch too many others, if the `rim` would not shrink enough, or if a piece is too large.
+    """
     load = cell_loads()
     if touching.entries >= 2 * _MOST_PAIRS_A_CELL * np.count_nonzero(load):
         return None
     graph = joined_rows([part.load() for part in touching.parts], store.arena)
     # With a power of two, any halving of their number joins the two sides of a cut.
-    of_cell = kernels.bisect(graph["start"], graph["neighbour"], load, 1 << (len(rows.parts) - 1).bit_length())
-    of_cell = np.unique(of_cell[load > 0]).searchsorted(of_cell)
-    loads = np.bincount(of_cell, load)
-    cuts, found = _grown(loads, largest, _sampled_rims(rows, lambda ids: of_cell[cell.whole()[ids]]))
-    if found >= min(HOPELESS_RIM, 0.8 * rim) or loads.max() > 2 * max(largest, rows.loads().max()):
+    piece_count = 1 << (len(rows.parts) - 1).bit_length()
+    piece = kernels.bisect(graph["start"], graph["neighbour"], load, piece_count)
+    # Number the pieces anew, without the empty ones.
+    piece = np.unique(piece[load > 0]).searchsorted(piece)
+    piece_loads = np.bincount(piece, load)
+
+    sample = _RimSample(rows, lambda ids: piece[cell.whole()[ids]])
+    cuts, new_rim = _grouped(piece_loads, largest, sample)
+    if new_rim >= min(HOPELESS_RIM, _BETTER_RIM * rim):
         return None
-    partition = (np.searchsorted(cuts, of_cell, side="right") - 1).astype(np.uint32)
-    return Patches(store.save_temporary({"partition": partition}), len(cuts) - 1, float(found))
+    if piece_loads.max() > 2 * max(largest, rows.loads().max()):
+        return None
+    partition = (np.searchsorted(cuts, piece, side="right") - 1).astype(np.uint32)
+    return Patches(store.save_temporary({"partition": partition}), len(cuts) - 1, float(new_rim))
+
+
+def _grouped(loads: Array, largest: int, sample: _RimSample) -> tuple[list[int], float]:
+    """Group partitions until their rims are small, or they are as large as they may be.
+
+    Returns the cuts between the groups, and the share of the vertices on a rim.
+    """
+    cuts = np.arange(len(loads) + 1)
+    rim = sample.share(cuts)
+    # The largest power of two that is at most three quarters of the partitions.
+    count = (1 << (len(loads) * 3 // 4).bit_length()) // 2
+    while rim > _SMALL_RIM and count >= _FEWEST_PARTS:
+        fewer_cuts = even_cuts(loads, count)
+        if np.add.reduceat(loads, fewer_cuts[:-1]).max() > largest:
+            break
+        cuts = fewer_cuts
+        rim = sample.share(cuts)
+        count //= 2
+    return cuts.tolist(), rim
+
+
+def _sampled_rows(part: ArraySet, first: int, partition_of: Callable[[Array], Array]) -> _SampledRows | None:
+    """Evenly spread rows of a saved partition that begins at vertex `first`. None if all its rows are empty."""
+    start = part.read("start")
+    neighbour = part.read("neighbour")
+    rows = np.flatnonzero(start[1:] > start[:-1])
+    if not len(rows):
+        return None
+    odd_step = max(1, len(rows) // _SAMPLED_ROWS) | 1
+    rows = rows[::odd_step]
+    degree = (start[rows + 1] - start[rows]).clip(max=_SAMPLED_ENTRIES).astype(np.int64)
+    # The sampled entries are listed end to end, and each row's start at `begin`.
+    begin = np.cumsum(degree) - degree
+    entries = np.repeat(start[rows] - begin, degree) + np.arange(degree.sum())
+    others = partition_of(neighbour[entries])
+    return _SampledRows(
+        own=partition_of(rows + first),
+        lowest=np.minimum.reduceat(others, begin),
+        highest=np.maximum.reduceat(others, begin),
+    )

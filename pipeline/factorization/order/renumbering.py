@@ -1,4 +1,8 @@
-"""Moving rows to the partitions of a new order."""
+"""Moving rows to the partitions of a new order.
+
+A *ranking* gives each vertex its new number: by its partition, and within that in the old order. Then senders sort
+their rows by those numbers, and each receiver collects its stretch from every sender.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,6 +24,11 @@ from .patches import Patches
 
 # Beside these and `start`, a partition's arrays have an item for each row, or none at all.
 _PER_ENTRY = "neighbour", "weight"
+# Senders take several partitions each, so that what a receiver reads from one is not small. But they take more
+# than one only as far as that leaves so many senders.
+_FEWEST_SENDERS = 32
+# And a sender's partitions must fit so many times into a worker's share of the arena.
+_ROOM_FOR_A_SENDER = 12
 
 
 class Ranking(NamedTuple):
@@ -31,8 +40,18 @@ class Ranking(NamedTuple):
     rim: float
 
 
+class _Counted(NamedTuple):
+    """A `piece` with the new `partition` of some consecutive vertices, and how many of them each partition gets."""
+
+    piece: ArraySet
+    sizes: Array
+
+
 class _Sent(NamedTuple):
-    """Rows by new number. Partition p receives those from `offset[p]` to `offset[p + 1]`, and so for `entry`."""
+    """One sender's rows, sorted by their new numbers.
+
+    Partition p receives the rows `offset[p]:offset[p + 1]`, and the entries `entry[p]:entry[p + 1]`.
+    """
 
     arrays: ArraySet
     offset: Array
@@ -40,7 +59,7 @@ class _Sent(NamedTuple):
 
 
 def ranked(workspace: Workspace, cells: Cells, patches: Patches) -> Ranking:
-    """Vertices keep their order inside a partition."""
+    """The ranking in which each vertex goes to the patch of its cell."""
     store = workspace.store
     partition_of = Stacked([patches.of_cell], "partition")
     tasks = [partial(_partitions, store, partition_of, patches.number, piece) for piece in cells.of_vertex.sets]
@@ -53,33 +72,37 @@ def ranked_again(workspace: Workspace, order: ArraySet, spans: list[slice], coun
     return _ranking(workspace, workspace.runner.map("order", tasks), rim)
 
 
-def _ranking(workspace: Workspace, counted: list[tuple[ArraySet, Array]], rim: float) -> Ranking:
-    """From pieces with each vertex's partition, and how many vertices each partition gets from each piece."""
-    pieces, counts = zip(*counted, strict=True)
-    bounds = np.append(0, np.cumsum(np.sum(counts, axis=0)))
-    cursors = bounds[:-1] + np.cumsum(counts, axis=0) - counts
-    tasks = [partial(_ranks, workspace.store, *own) for own in zip(pieces, cursors, strict=True)]
+def _ranking(workspace: Workspace, counted: list[_Counted], rim: float) -> Ranking:
+    """Number the vertices by their new partitions, with a task for each piece."""
+    pieces = [found.piece for found in counted]
+    sizes = [found.sizes for found in counted]
+    bounds = np.append(0, np.cumsum(np.sum(sizes, axis=0)))
+    # For each piece, the number of its first vertex in each partition.
+    cursors = bounds[:-1] + np.cumsum(sizes, axis=0) - sizes
+    tasks = [partial(_ranks, workspace.store, piece, cursor) for piece, cursor in zip(pieces, cursors, strict=True)]
     ranks = workspace.runner.map("order", tasks)
-    return Ranking(bounds.tolist(), Stacked(list(pieces), "partition"), Stacked(ranks, "rank"), rim)
+    return Ranking(bounds.tolist(), Stacked(pieces, "partition"), Stacked(ranks, "rank"), rim)
 
 
-def _known_partitions(store: Store, order: ArraySet, count: int, span: slice) -> tuple[ArraySet, Array]:
+def _known_partitions(store: Store, order: ArraySet, count: int, span: slice) -> _Counted:
+    """The partitions that an earlier `order` has for a `span` of vertices."""
     piece = store.arena.adopt({"partition": order.read("partition", span.start, span.stop)}, {"partition": np.uint32})
-    return store.save_temporary(piece), np.bincount(piece["partition"], minlength=count)
+    return _Counted(store.save_temporary(piece), np.bincount(piece["partition"], minlength=count))
 
 
-def _partitions(store: Store, of_cell: Stacked, count: int, cells: ArraySet) -> tuple[ArraySet, Array]:
-    """The partition of each vertex in a piece of the cells, and how many vertices each partition gets from it."""
+def _partitions(store: Store, of_cell: Stacked, count: int, cells: ArraySet) -> _Counted:
+    """The partitions of the vertices in one piece of the `cells`."""
     cell = cells.read("cell")
     partition = store.arena.allocate(len(cell), np.uint32)
     sizes = np.zeros(count, np.int64)
     for span in slices(len(cell)):
         partition[span] = of_cell.whole()[cell[span]]
         sizes += np.bincount(partition[span], minlength=count)
-    return store.save_temporary({"partition": partition}), sizes
+    return _Counted(store.save_temporary({"partition": partition}), sizes)
 
 
 def _ranks(store: Store, partitions: ArraySet, cursor: Array) -> ArraySet:
+    """The new numbers of a piece's vertices. Those that go to partition p count up from `cursor[p]`."""
     rank = store.arena.allocate(partitions.length("partition"), np.uint32)
     rank_in_groups(partitions.read("partition"), cursor.copy(), rank)
     return store.save_temporary({"rank": rank})
@@ -91,43 +114,67 @@ def shuffle_rows(
     rows: Adjacency,
     ranking: Ranking,
 ) -> list[ArraySet]:
-    """Senders take several partitions each, so that what a receiver reads from one is not small."""
-    store, count = workspace.store, len(rows.parts)
-    room = workspace.arena.limit // (12 * workspace.budget.workers) // max(part.bytes for part in rows.parts)
-    groups = slices(count, max(1, min(room, count // 32)))
-    tasks = [partial(_send, store, load, rows.bounds, range(span.start, span.stop), ranking) for span in groups]
-    sent = workspace.runner.map("order", tasks)
-    receivers = []
-    for part in range(len(ranking.bounds) - 1):
-        mine = [_Sent(s.arrays, s.offset[part : part + 2], s.entry[part : part + 2]) for s in sent]
-        receivers.append(partial(_receive, store, part, [s for s in mine if s.offset[0] < s.offset[1]]))
+    """Move the `rows` to the partitions of a `ranking`, and return those. `load` gives an old partition's arrays."""
+    store = workspace.store
+    count = len(rows.parts)
+    sender_bytes = workspace.arena.limit // (_ROOM_FOR_A_SENDER * workspace.budget.workers)
+    fitting = sender_bytes // max(part.bytes for part in rows.parts)
+    parts_a_sender = max(1, min(fitting, count // _FEWEST_SENDERS))
+    senders = [
+        partial(_send, store, load, rows.bounds, range(span.start, span.stop), ranking)
+        for span in slices(count, parts_a_sender)
+    ]
+    sent = workspace.runner.map("order", senders)
+    receivers = [partial(_receive, store, part, _sent_to(part, sent)) for part in range(len(ranking.bounds) - 1)]
     return workspace.runner.map("order", receivers)
 
 
 def _send(store: Store, load: Callable[[int], Arrays], bounds: list[int], parts: range, ranking: Ranking) -> _Sent:
+    """The task that sorts the rows of some old `parts` by their new numbers, and renumbers their neighbours."""
     arena = store.arena
     arrays = joined_rows([load(part) for part in parts], arena)
     own = slice(bounds[parts.start], bounds[parts.stop])
     rank = ranking.rank.around(own, arrays["neighbour"])
-    mine = rank[own]
-    # Sorting numbers is several times as fast as sorting their indices.
-    order = np.sort(mine.astype(np.uint64) << np.uint64(32) | np.arange(len(mine), dtype=np.uint64)).astype(np.uint32)
-    old = MatrixRows(*map(arrays.pop, MatrixRows._fields))
-    rows = MatrixRows(*(arena.allocate(len(array), array.dtype) for array in old))
+    order = _rising_order(rank[own])
+
+    old = MatrixRows(arrays.pop("start"), arrays.pop("neighbour"), arrays.pop("weight"))
+    rows = MatrixRows._make(arena.allocate(len(array), array.dtype) for array in old)
     move_rows(old, order, rows)
-    moved = arena.adopt({name: a[order[: len(a)]] for name, a in arrays.items()})
+    # `ground` may be empty, and then stays so.
+    per_row = arena.adopt({name: array[order[: len(array)]] for name, array in arrays.items()})
     for span in slices(len(rows.neighbour)):
         rows.neighbour[span] = rank.take(rows.neighbour[span], mode="clip")
-    offset = np.searchsorted(mine[order], ranking.bounds)
-    return _Sent(store.save_temporary(rows._asdict() | moved), offset, rows.start[offset])
+
+    offset = np.searchsorted(rank[own][order], ranking.bounds)
+    return _Sent(store.save_temporary(rows._asdict() | per_row), offset, rows.start[offset])
+
+
+def _rising_order(ranks: Array) -> Array:
+    """As `np.argsort`. Sorting numbers is several times as fast, so each rank carries its index in its low half."""
+    keys = np.sort(ranks.astype(np.uint64) << np.uint64(32) | np.arange(len(ranks), dtype=np.uint64))
+    return keys.astype(np.uint32)
+
+
+def _sent_to(part: int, sent: list[_Sent]) -> list[_Sent]:
+    """What the senders have for one partition, each with only that partition's two offsets."""
+    return [
+        _Sent(arrays, offset[part : part + 2], entry[part : part + 2])
+        for arrays, offset, entry in sent
+        if offset[part] < offset[part + 1]
+    ]
 
 
 def _receive(store: Store, part: int, received: list[_Sent]) -> ArraySet:
+    """The task that puts a new partition together, and saves it."""
     for sent in received:
-        for name, span in _spans(sent).items():
-            sent.arrays.prefetch_rows(name, *span)
-    parts = [{name: sent.arrays.read(name, *span) for name, span in _spans(sent).items()} for sent in received]
-    return store.save(f"rows-{part}", joined_rows(parts, store.arena))
+        for name, (begin, end) in _spans(sent).items():
+            sent.arrays.prefetch_rows(name, begin, end)
+    stretches = [_read(sent) for sent in received]
+    return store.save(f"rows-{part}", joined_rows(stretches, store.arena))
+
+
+def _read(sent: _Sent) -> Arrays:
+    return {name: sent.arrays.read(name, begin, end) for name, (begin, end) in _spans(sent).items()}
 
 
 def _spans(sent: _Sent) -> dict[str, tuple[int, int]]:
@@ -135,4 +182,7 @@ def _spans(sent: _Sent) -> dict[str, tuple[int, int]]:
     begin, end = sent.offset.tolist()
     first_entry, last_entry = sent.entry.tolist()
     spans = dict.fromkeys(sent.arrays.fields, (begin, end))
-    return spans | dict.fromkeys(_PER_ENTRY, (first_entry, last_entry)) | {"start": (begin, end + 1)}
+    spans["start"] = (begin, end + 1)
+    for name in _PER_ENTRY:
+        spans[name] = (first_entry, last_entry)
+    return spans
