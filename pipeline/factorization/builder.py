@@ -1,4 +1,11 @@
-"""Building a chain from a graph: split, eliminate level by level, assemble. Finished stages are skipped."""
+"""Building a chain from a graph. What an earlier run has finished in the store is skipped.
+
+1. See whether the diagonal alone is a good enough chain (`early_stop.py`). If so, that is all.
+2. For a split by leverage, estimate the scores with a chain of a subgraph (section 6).
+3. Choose the partitions of the first round (`order/`).
+4. Split the edges, and eliminate level by level (`splitting.py` and `rounds.py`): Algorithm 1, BlockCholesky.
+5. Assemble the levels' rows into the factor (`assembly.py`).
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -30,7 +37,9 @@ from .splitting import Sketch, Splitter, subsampled
 
 # Leverage scores need only be right within a constant factor.
 _SKETCH_ERROR = 1e-2
+# The stages that a store keeps once its chain is built.
 FINISHED_STAGES = "input", "factor", "levels", "last-solve", "logdet", "sample", "axis-0", "axis-1", "axis-2"
+# A stage whose name begins with one of these shows that a build is past its ordering.
 _AFTER_ORDER = "leverage", "sketch", "split", "round"
 
 
@@ -53,32 +62,61 @@ def build(
 def _build(
     workspace: Workspace, graph: Graph, options: ChainOptions, shared: SharedRound | None, ordered: Partitions | None
 ) -> Factor:
+    """Build what the store lacks of the chain, and commit its factor."""
     store = workspace.store
-    progress = workspace.progress
     # Rows go into `factor` long before its manifest does. Without this mark, that would look like damage.
     store.commit("building", {})
-    factor, mine = None, workspace.under("factor")
-    if options.stop_early and not (ordered or "order" in store.stages() or has_levels(store)):
-        # This ends at once on a graph that needs levels. Any other is likely to need no more than this.
-        with progress.stage("probe"), progress.part(BUILD, share=0, rest=costs.PROBING):
-            if factor := diagonal_factor(mine, graph, options.seed):
-                progress.say("the graph is well conditioned: its diagonal is the whole chain")
+    factor = None
+    if options.stop_early and ordered is None and not _has_begun(store):
+        factor = _diagonal_chain(workspace, graph, options)
     if factor is None:
-        settings = LevelSettings.of(options, graph)
-        eliminator = Eliminator(workspace, settings, options.last_level, chain=True, shared=shared)
-        rounds, last = eliminator.run(partial(splitter_of, workspace, graph, settings, ordered=ordered))
-        with progress.stage("assembly"), progress.part(BUILD, costs.ASSEMBLY, rest=0):
-            if names := eliminator.keep(len(rounds), last, None):
-                store.commit("levels", KeptLevels([*(found for done in rounds for found in done.kept_levels), names]))
-            factor = assemble(mine, graph, settings, rounds, last)
-            if graph.signed:
-                operators = Operators(graph, factor, options.steps(len(factor.levels) - 1), workspace.arena)
-                factor = replace(
-                    factor, smallest=workspace.runner.call("probe", partial(least_eigenvalue, operators, options.seed))
-                )
+        factor = _sampled_chain(workspace, graph, options, shared, ordered)
     finish(workspace, factor)
-    progress.say(f"assembled: {plural(len(factor.levels), 'level')}, {factor.entries:,} entries")
+    workspace.progress.say(f"assembled: {plural(len(factor.levels), 'level')}, {factor.entries:,} entries")
     return factor
+
+
+def _diagonal_chain(workspace: Workspace, graph: Graph, options: ChainOptions) -> Factor | None:
+    """The diagonal as the whole chain, or None if the graph needs levels."""
+    progress = workspace.progress
+    # This ends at once on a graph that needs levels. Any other is likely to need no more than this.
+    with progress.stage("probe"), progress.part(BUILD, share=0, rest=costs.PROBING):
+        factor = diagonal_factor(workspace.under("factor"), graph, options.seed)
+        if factor:
+            progress.say("the graph is well conditioned: its diagonal is the whole chain")
+    return factor
+
+
+def _sampled_chain(
+    workspace: Workspace, graph: Graph, options: ChainOptions, shared: SharedRound | None, ordered: Partitions | None
+) -> Factor:
+    """Run the rounds of elimination, and assemble their factor."""
+    progress = workspace.progress
+    settings = LevelSettings.of(options, graph)
+    eliminator = Eliminator(workspace, settings, options.last_level, chain=True, shared=shared)
+    rounds, last = eliminator.run(partial(splitter_of, workspace, graph, settings, ordered=ordered))
+    with progress.stage("assembly"), progress.part(BUILD, costs.ASSEMBLY, rest=0):
+        last_names = eliminator.keep_edges(len(rounds), last, label=None)
+        if last_names:
+            earlier_names = [names for done in rounds for names in done.kept_levels]
+            workspace.store.commit("levels", KeptLevels([*earlier_names, last_names]))
+        factor = assemble(workspace.under("factor"), graph, settings, rounds, last)
+        if graph.signed:
+            factor = _with_least_eigenvalue(workspace, graph, options, factor)
+    return factor
+
+
+def _with_least_eigenvalue(workspace: Workspace, graph: Graph, options: ChainOptions, factor: Factor) -> Factor:
+    """Measure how well a factor preconditions a matrix with negative weights, which the chain cannot hold."""
+    jacobi_steps = options.steps(len(factor.levels) - 1)
+    operators = Operators(graph, factor, jacobi_steps, workspace.arena)
+    smallest = workspace.runner.call("probe", partial(least_eigenvalue, operators, options.seed))
+    return replace(factor, smallest=smallest)
+
+
+def _has_begun(store: Store) -> bool:
+    """Whether an earlier run has begun to order the graph or to make its levels."""
+    return "order" in store.stages() or has_levels(store)
 
 
 def has_levels(store: Store) -> bool:
@@ -87,14 +125,14 @@ def has_levels(store: Store) -> bool:
 
 
 def finish(workspace: Workspace, factor: Factor) -> None:
-    """Make the factor that of the store."""
+    """Commit the factor as the store's own, and delete the stages that led to it."""
     with workspace.progress.stage("assembly"):
         workspace.store.commit("factor", factor)
         tidy(workspace.store)
 
 
 def tidy(store: Store) -> None:
-    """Solving needs only the input and the factor."""
+    """Delete the stages that only a build needs."""
     for stage in store.stages():
         if stage not in (*FINISHED_STAGES, EXCHANGE):
             store.remove(stage)
@@ -107,18 +145,20 @@ def splitter_of(
     kept: Array | None = None,
     ordered: Partitions | None = None,
 ) -> Splitter:
-    found = (
-        _leverage_sketch(workspace, graph, settings)
-        if settings.options.split == "leverage" and not graph.signed
-        else None
-    )
+    """Prepare for the first round: estimate leverage scores if they are wanted, and choose the partitions.
+
+    `kept` has the rows of the terminals of a Schur complement. Partitions that are `ordered` already are used as given.
+    """
+    leverage = None
+    if settings.options.split == "leverage" and not graph.signed:
+        leverage = _leverage_sketch(workspace, graph, settings)
     terminals = np.empty(0, np.int64) if kept is None else kept
     partitions = ordered or partitions_of(workspace, graph, settings)
     if settings.is_large:
         # The first round's tasks are the largest, and each reads its rows only once.
         for rows in (*graph.parts, *partitions.parts, graph.per_vertex):
             rows.release()
-    return Splitter(partitions, settings, found, terminals)
+    return Splitter(partitions, settings, leverage, terminals)
 
 
 def _leverage_sketch(workspace: Workspace, graph: Graph, settings: LevelSettings) -> Sketch:
@@ -133,16 +173,19 @@ def _leverage_sketch(workspace: Workspace, graph: Graph, settings: LevelSettings
         inner = workspace.under("leverage")
         subgraph = subsampled(inner, graph, settings)
         fast = check(ChainOptions, {"seed": options.seed ^ 1})
-        factorized = Factorized(inner, subgraph, build(inner, subgraph, fast), fast)
+        factor = build(inner, subgraph, fast)
+        factorized = Factorized(inner, subgraph, factor, fast)
         goal = factorized.goal(SolveOptions(epsilon=_SKETCH_ERROR), entries=False)
+
         workspace.store.remove("sketch")
-        mine = workspace.under("sketch")
-        solved = sketch(mine, factorized.operators, goal, settings.stream(PROJECT), options.projections)
+        stage = workspace.under("sketch")
+        solved = sketch(stage, factorized.operators, goal, settings.stream(PROJECT), options.projections)
         if not all(outcome.converged for outcome in outcomes_of(solved)):
             workspace.progress.say("leverage: rounding hides the scores, so every edge gets the most copies")
             solved = []
+
         components = {name: subgraph.per_vertex.read(name) for name in ("component", "share")}
-        manifest = Sketch([block.taken for block in solved], mine.store.save("vertices", components))
+        manifest = Sketch([block.taken for block in solved], stage.store.save("vertices", components))
         workspace.store.commit("sketch", manifest)
         workspace.store.remove("leverage")
     return manifest

@@ -17,32 +17,35 @@ _EXACT_DECADES = 250
 
 @dataclass(frozen=True)
 class LevelSettings:
-    """The options, with 1/α (`copies`) and the most copies of a merged edge (`cap`) worked out.
-
-    `vertices`, `scale` and `largest` are the graph's, and `partition` is this round's. `dtype` holds the levels'
-    weights, which the factor has `rounded` if the graph is large. The first levels may be `exact`. `place` is the round
-    and partition, which draw their own streams. A graph that `is_large` for its budget is built for the least traffic
-    in a solve.
-    """
+    """The options of a chain, with all that follows from them for one graph."""
 
     options: ChainOptions
+    # The paper's 1/α, and the most copies that an edge keeps when parallel ones are merged into it.
     copies: int
     cap: int
+    # The input's number of vertices, and the factor by which the levels multiply its weights.
     vertices: int
     scale: float
+    # The entries that a new partition should have, which each round sets for itself, and the most that it may have.
     partition: int
     largest: int
+    # A graph that is large for its budget is built for the least traffic in a solve.
     is_large: bool
+    # The type of the saved levels' weights, and whether the factor has them rounded, to take less room.
     dtype: str
     rounded: bool
+    # Whether the first levels may be exact.
     exact: bool
+    # The number of the round, once inside one. Each round draws its own random numbers.
     place: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, options: ChainOptions, graph: Graph) -> "LevelSettings":
+        """The settings with which a build of this graph begins."""
         copies = options.split_copies(graph.vertices, graph.edges, graph.decades or 0)
+        fits_float32 = graph.decades is not None and graph.decades <= FLOAT32_DECADES
         # In float64, a graph that is its own last level takes a single iteration.
-        narrow = graph.decades is not None and graph.decades <= FLOAT32_DECADES and graph.vertices > options.last_level
+        narrow = fits_float32 and graph.vertices > options.last_level
         return cls(
             options=options,
             copies=copies,
@@ -64,11 +67,12 @@ class LevelSettings:
 
     def narrowed(self, arrays: dict[str, Array], arena: Arena) -> dict[str, Array]:
         """Copies of a level's arrays, in the types that it is saved in."""
-        kinds = {"weight": self.dtype, "copies": "uint8" if max(self.copies, self.cap) < 256 else "uint32"}
-        saved = arena.adopt(arrays, kinds)
+        copies_dtype = "uint8" if max(self.copies, self.cap) < 256 else "uint32"
+        saved = arena.adopt(arrays, {"weight": self.dtype, "copies": copies_dtype})
         # A weight that underflowed would cut the graph.
         np.maximum(saved["weight"], np.finfo(self.dtype).tiny, out=saved["weight"])
         return saved
 
     def stream(self, purpose: int, *key: int) -> np.uint64:
+        """The seed of the random numbers for one `purpose` in this round. Each `key` has a seed of its own."""
         return stream(self.options.seed, purpose, len(self.place), *self.place, *key)

@@ -1,4 +1,8 @@
-"""α-splitting, which makes level 0: uniformly (Lemma 3.2), or by estimated leverage scores (Lemma 3.3)."""
+"""α-splitting, which makes level 0: uniformly (Lemma 3.2), or by estimated leverage scores (Lemma 3.3).
+
+Each edge becomes parallel copies of low leverage, so that no single sample matters much. The copies are only counted:
+an entry keeps its whole weight, and says among how many copies that is shared.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -32,7 +36,10 @@ class Sketch:
 
 @dataclass(frozen=True)
 class Splitter:
-    """Makes partitions of level 0 inside the tasks that use them. `kept` has the Schur terminals' rows."""
+    """Makes partitions of level 0 inside the tasks that use them.
+
+    Without a `sketch`, the split is uniform. `kept` has the rows of the terminals of a Schur complement.
+    """
 
     partitions: Partitions
     settings: LevelSettings
@@ -40,33 +47,46 @@ class Splitter:
     kept: Array
 
     def split(self, given: InputPart, scale: float, arena: Arena) -> LevelRows:
-        """In float64, times `scale`, with copies in uint32."""
+        """A partition's rows as a multigraph. Its weights are float64 and times `scale`, and its copies uint32."""
         settings = self.settings
         level = kernels.split_uniformly(
             given.rows, given.ground, settings.vertices, scale, settings.copies, arena.allocate
         )
         if self.sketch and self.sketch.blocks:
-            neighbour, proper = level.neighbour.copy(), level.neighbour < settings.vertices
-            neighbour[proper] = self.partitions.input_rows(neighbour[proper])
-            resistance = estimate_resistances(arena, level.start, neighbour, given.row, self.sketch.blocks)
-            resistance /= settings.scale
-            components = self.sketch.per_vertex["component"], self.sketch.per_vertex["share"]
-            by_input_rows = level._replace(neighbour=neighbour)
-            kernels.split_by_leverage(by_input_rows, given.row, resistance, *components, settings.copies)
+            self._set_copies_by_leverage(level, given.row, self.sketch, arena)
         return level
 
     def origins(self, given: InputPart) -> Origins:
+        """The input's rows of a partition's vertices, and which of them must be kept."""
         return Origins(given.row, np.isin(given.row, self.kept))
 
     def save(self, store: Store, part: int) -> LevelPart:
+        """The task that splits one partition of the input, and saves it as one of level 0."""
         given = self.partitions.load(part)
-        rows, origins = self.split(given, self.settings.scale, store.arena), self.origins(given)
+        rows = self.split(given, self.settings.scale, store.arena)
+        origins = self.origins(given)
         rows = LevelRows(**self.settings.narrowed(rows._asdict(), store.arena))
         return save_level_part(store, part, rows, origins, self.partitions.bounds[part], self.settings.vertices)
 
+    def _set_copies_by_leverage(self, level: LevelRows, own_rows: Array, sketch: Sketch, arena: Arena) -> None:
+        """Give each entry ⌈τ/α⌉ copies, for its leverage τ. The sketch knows vertices by their rows in the input."""
+        settings = self.settings
+        neighbour = level.neighbour.copy()
+        is_vertex = level.neighbour < settings.vertices
+        neighbour[is_vertex] = self.partitions.input_rows(neighbour[is_vertex])
+        resistance = estimate_resistances(arena, level.start, neighbour, own_rows, sketch.blocks)
+        resistance /= settings.scale
+        component = sketch.per_vertex["component"]
+        share = sketch.per_vertex["share"]
+        by_input_rows = level._replace(neighbour=neighbour)
+        kernels.split_by_leverage(by_input_rows, own_rows, resistance, component, share, settings.copies)
+
 
 def estimate_resistances(arena: Arena, start: Array, neighbour: Array, owner: Array, blocks: list[ArraySet]) -> Array:
-    """The mean squared drop of the projections' potentials along each entry."""
+    """Each entry's effective resistance, as the mean squared drop of the projections' potentials along it.
+
+    Row i is that of vertex `owner[i]`. The `blocks` have the potentials.
+    """
     squares = arena.zeros(len(neighbour), np.float64)
     for block in blocks:
         kernels.add_squared_drops(start, neighbour, owner, block["sketch"], squares)
@@ -81,25 +101,30 @@ def subsampled(workspace: Workspace, graph: Graph, settings: LevelSettings) -> G
     if stored := workspace.store.read("input", Graph):
         return stored
     workspace.store.remove("input")
-    store, seed = workspace.store.under("input"), settings.stream(SUBSAMPLE)
+    store = workspace.store.under("input")
+    seed = settings.stream(SUBSAMPLE)
+    share = 1 / settings.options.subsample
     tasks = [
-        partial(_subsample, store, part, saved, graph.bounds[part], 1 / settings.options.subsample, seed)
+        partial(_subsample, store, part, saved, graph.bounds[part], share, seed)
         for part, saved in enumerate(graph.parts)
     ]
-    thinned = replace(graph, parts=workspace.runner.map("subsample", tasks), ids=Ids(0), fixed=None, couplings=[])
+    parts = workspace.runner.map("subsample", tasks)
+    thinned = replace(graph, parts=parts, ids=Ids(0), fixed=None, couplings=[])
     thinned = workspace.runner.call("components", partial(_with_components, store, thinned))
     workspace.store.commit("input", thinned)
     return thinned
 
 
 def _subsample(store: Store, part: int, saved: ArraySet, first: int, share: float, seed: np.uint64) -> ArraySet:
+    """The task that saves about this `share` of the edges of one partition, which begins at vertex `first`."""
     rows = MatrixRows(**saved.load())
-    kept = MatrixRows(*(store.arena.allocate(len(array), array.dtype) for array in rows))
+    kept = MatrixRows._make(store.arena.allocate(len(array), array.dtype) for array in rows)
     kernels.subsample(rows, first, share, seed, kept)
     return store.save(f"rows-{part}", trimmed(kept)._asdict())
 
 
 def _with_components(store: Store, graph: Graph) -> Graph:
+    """A graph that has lost edges, with its edges counted and its components found anew."""
     component, count = find_components(graph.parts, graph.bounds, store.arena)
     ground = store.arena.allocate(len(graph.ground), np.float64)
     # A row that rounding left short could make the subgraph indefinite.

@@ -1,4 +1,11 @@
-"""A partition's exact levels. They go on while they remove many vertices and add few edges."""
+"""A partition's exact levels, which come before its edges are split.
+
+An exact level is one of Algorithm 1 (BlockCholesky) that takes every terminal walk, and so gives the Schur complement
+itself (Lemma 3.7). Its F is an independent set of low degrees, and each vertex of F gives way to a clique on its
+neighbours. Such levels go on while they remove many vertices and add few edges.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,48 +14,96 @@ from ...stages.exact_levels import TAKEN, Taken, add_cliques, take_independent
 from ...stages.support.arrays import Array, EliminatedRows, MatrixRows, trimmed
 from ..order.partitions import InputPart
 
-# A level takes degrees up to this, and up to that quantile, as lower ones add less.
-MOST_DEGREE, _SHARE = 6, 0.35
-# Levels begin, and go on, if such a share of the vertices have at most such a degree. On a 3D grid, of degree 6,
-# one would speed up a batch by a quarter, but slow down the build as much and make the store half as large again.
-_BEGIN, _GO_ON = (0.3, 4), (0.12, MOST_DEGREE)
+# A level takes no degree above this.
+_MOST_DEGREE = 6
+# Nor does it take one above this quantile, as lower ones add fewer edges.
+_DEGREE_QUANTILE = 0.35
+
+
+class _Threshold(NamedTuple):
+    """A level is worth running if this `share` of the vertices could be taken, and have at most this `degree`."""
+
+    share: float
+    degree: int
+
+
+# On a 3D grid, of degree 6, an exact level would speed up a batch by a quarter, but slow down the build as much and
+# make the store half as large again. So the first level asks for more than the later ones.
+_TO_BEGIN = _Threshold(share=0.3, degree=4)
+_TO_GO_ON = _Threshold(share=0.12, degree=_MOST_DEGREE)
 
 
 class ExactRows:
-    """`rows` and `ground` are what is left, and `scale` the factor that they still need. `alive` has its vertices."""
+    """A partition of the input while its exact levels run. Eliminated vertices keep their numbers, with empty rows.
 
-    def __init__(self, given: InputPart, first: int, order: Array, kept: Array, scale: float, arena: Arena) -> None:
-        self.rows, self.ground, self.scale, self.alive = given.rows, given.ground, scale, order
-        self._first, self._kept, self._arena, self.count = first, kept, arena, 0
-        size = (MOST_DEGREE + 1) * len(order)
-        rows = (
-            arena.allocate(*array) for array in ((len(order) + 1, np.uint32), (size, np.uint32), (size, np.float64))
-        )
-        self._taken = Taken(arena.allocate(len(order), np.uint32), EliminatedRows._make(rows))
-        self._taken.rows.start[0] = 0
+    The partition begins at vertex `first` of the graph. Its vertices are visited in the given `order`, and those marked
+    in `terminal` are never taken.
+    """
+
+    def __init__(self, given: InputPart, first: int, order: Array, terminal: Array, scale: float, arena: Arena) -> None:
+        # The matrix that is left, and the factor that its weights still need. The first level applies that.
+        self.rows = given.rows
+        self.ground = given.ground
+        self.scale = scale
+        # The vertices that are left, and the number of the others.
+        self.alive = order
+        self.eliminated = 0
+        self._first = first
+        self._terminal = terminal
+        self._arena = arena
+        self._taken = _room_for_rows(len(order), arena)
 
     def taken(self) -> Taken:
-        return Taken(self._taken.vertices[: self.count], trimmed(self._taken.rows, self.count))
+        """The vertices that have been eliminated so far, in that order, and their rows."""
+        return Taken(self._taken.vertices[: self.eliminated], trimmed(self._taken.rows, self.eliminated))
 
     def candidates(self) -> Array:
-        """Those of the next level. There are none if it is not worth running."""
-        free = self.alive[~self._kept[self.alive]]
+        """The vertices that the next level may take. There are none if it is not worth running."""
+        free = self.alive[~self._terminal[self.alive]]
         degree = self.rows.start[1:][free] - self.rows.start[free]
-        running = np.cumsum(np.bincount(np.minimum(degree, MOST_DEGREE + 1), minlength=MOST_DEGREE + 1))
-        share, low = _GO_ON if self.count else _BEGIN
-        if running[low] < share * len(self.alive):
+        histogram = np.bincount(np.minimum(degree, _MOST_DEGREE + 1), minlength=_MOST_DEGREE + 1)
+        up_to_degree = np.cumsum(histogram)
+        threshold = _TO_GO_ON if self.eliminated else _TO_BEGIN
+        if up_to_degree[threshold.degree] < threshold.share * len(self.alive):
             return free[:0]
-        return free[degree <= min(MOST_DEGREE, int(np.searchsorted(running, _SHARE * len(free))))]
+        quantile = int(np.searchsorted(up_to_degree, _DEGREE_QUANTILE * len(free)))
+        return free[degree <= min(_MOST_DEGREE, quantile)]
 
     def eliminate(self, candidates: Array) -> None:
-        arena, given = self._arena, (self.rows, self.ground, self.scale, self._first)
-        state, slot = arena.zeros(len(self._kept), np.uint32), arena.zeros(len(self._kept) + 1, np.uint32)
-        self.count, fill = take_independent(*given, candidates, self.count, state, self._taken)
-        size = len(self.rows.weight) + fill + 1
-        left = MatrixRows(
-            arena.allocate(len(slot), np.uint32), arena.allocate(size, np.uint32), arena.allocate(size, np.float64)
+        """Run one level: take an independent set of the `candidates`, and replace each by its clique."""
+        arena = self._arena
+        vertices = len(self._terminal)
+        state = arena.zeros(vertices, np.uint32)
+        slot = arena.zeros(vertices + 1, np.uint32)
+        self.eliminated, fill = take_independent(
+            self.rows, self.ground, self.scale, self._first, candidates, self.eliminated, state, self._taken
         )
-        ground = arena.allocate(len(self.ground), np.float64)
-        add_cliques(*given, state, self._taken.rows, slot, left, ground)
-        self.rows, self.ground, self.scale = trimmed(left), ground, 1.0
+
+        entries = len(self.rows.weight) + fill + 1
+        left = MatrixRows(
+            start=arena.allocate(vertices + 1, np.uint32),
+            neighbour=arena.allocate(entries, np.uint32),
+            weight=arena.allocate(entries, np.float64),
+        )
+        left_ground = arena.allocate(len(self.ground), np.float64)
+        add_cliques(self.rows, self.ground, self.scale, self._first, state, self._taken.rows, slot, left, left_ground)
+
+        self.rows = trimmed(left)
+        self.ground = left_ground
+        self.scale = 1.0
         self.alive = self.alive[state[self.alive] < TAKEN]
+
+
+def _room_for_rows(vertices: int, arena: Arena) -> Taken:
+    """Room to eliminate so many vertices, each with the most neighbours and an edge to the ground."""
+    entries = (_MOST_DEGREE + 1) * vertices
+    taken = Taken(
+        vertices=arena.allocate(vertices, np.uint32),
+        rows=EliminatedRows(
+            start=arena.allocate(vertices + 1, np.uint32),
+            label=arena.allocate(entries, np.uint32),
+            weight=arena.allocate(entries, np.float64),
+        ),
+    )
+    taken.rows.start[0] = 0
+    return taken

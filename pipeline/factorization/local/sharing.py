@@ -1,47 +1,78 @@
-"""Building many variants of one graph: a partition that is the same in all goes through the first round once."""
+"""Building many variants of one graph: a partition that is the same in all goes through the first round once.
+
+A task of a local round sees only its own partition, and draws its own random numbers. So its result holds for every
+variant that has the same rows there, and the same settings and bounds.
+"""
 
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ...model.graph import Graph
 from ...store.store import Store
 from ..order.partitions import Partitions
+from ..settings import LevelSettings
 from ..splitting import Splitter
 from .tasks import LocalResult
 
 
+class _Key(NamedTuple):
+    """What a task's result depends on, apart from its rows."""
+
+    part: int
+    settings: LevelSettings
+    bounds: tuple[int, ...]
+
+
 class SharedRound:
-    """For builds that are not stored. It changes no byte of their chains."""
+    """Remembers the first round's results for the partitions that variants have in common with a `graph`.
+
+    It is for builds that are not stored, and changes no byte of their chains.
+    """
 
     def __init__(self, graph: Graph) -> None:
-        self._parts, self._results = set(graph.parts), dict[Any, LocalResult]()
+        self._common_parts = set(graph.parts)
+        self._known: dict[_Key, LocalResult] = {}
 
     def results(
         self, splitter: Splitter, store: Store, run: Callable[[list[int]], list[LocalResult]]
     ) -> list[LocalResult]:
-        """`run` does the partitions that are not known."""
-        partitions, keys = splitter.partitions, {}
-        for part, span in enumerate(itertools.pairwise(partitions.cuts)):
-            # Leverage scores depend on the whole graph.
-            if splitter.sketch is None and self._parts.issuperset(partitions.parts[slice(*span)]):
-                keys[part] = part, splitter.settings, *partitions.bounds
-        found = {part: self._results[key] for part, key in keys.items() if key in self._results}
-        found = {part: _renumbered(result, partitions, part, store) for part, result in found.items()}
-        left = [part for part in range(len(partitions.cuts) - 1) if part not in found]
-        found.update(zip(left, run(left), strict=True))
-        self._results |= {key: found[part] for part, key in keys.items()}
-        return [found[part] for part in sorted(found)]
+        """The result of each partition of a variant. `run` is given the numbers of those that are not known."""
+        partitions = splitter.partitions
+        keys = self._keys(splitter)
+        results = {
+            part: _with_components(self._known[key], partitions, part, store)
+            for part, key in keys.items()
+            if key in self._known
+        }
+        unknown = [part for part in range(partitions.count) if part not in results]
+        results.update(zip(unknown, run(unknown), strict=True))
+        for part, key in keys.items():
+            self._known[key] = results[part]
+        return [results[part] for part in range(partitions.count)]
+
+    def _keys(self, splitter: Splitter) -> dict[int, _Key]:
+        """A key for each partition whose result other variants can use."""
+        # Leverage scores depend on the whole graph.
+        if splitter.sketch is not None:
+            return {}
+        partitions = splitter.partitions
+        keys = {}
+        for part, (begin, end) in enumerate(itertools.pairwise(partitions.cuts)):
+            if self._common_parts.issuperset(partitions.parts[begin:end]):
+                keys[part] = _Key(part, splitter.settings, tuple(partitions.bounds))
+        return keys
 
 
-def _renumbered(result: LocalResult, partitions: Partitions, part: int, store: Store) -> LocalResult:
-    """With the numbers that the components have in this variant."""
+def _with_components(result: LocalResult, partitions: Partitions, part: int, store: Store) -> LocalResult:
+    """Another variant's result, with the numbers that the components have in this one."""
     assert result.part is not None
+    first, last = partitions.bounds[part : part + 2]
     position = result.part.vertex.read("position")
     component = store.arena.allocate(len(position), np.uint32)
-    component[position] = partitions.per_vertex.read("component", *partitions.bounds[part : part + 2])
+    component[position] = partitions.per_vertex.read("component", first, last)
     vertex = store.save(f"vertex-{part}", {"component": component, "position": position})
     return replace(result, part=replace(result.part, vertex=vertex))

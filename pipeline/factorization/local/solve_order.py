@@ -1,4 +1,8 @@
-"""What a partition of the first round saves for solves: its rows of the factor, and its matrix in their order."""
+"""What a partition of the first round saves for solves: its rows of the factor, and its matrix in their order.
+
+Algorithm 2 (ApplyCholesky) substitutes through the rows of F, and the iteration multiplies by the matrix. A solve does
+both for one partition at a time, so the matrix is saved with the numbers that the partition's vectors have.
+"""
 
 from typing import Any, NamedTuple
 
@@ -28,7 +32,7 @@ class SolveOrder(NamedTuple):
 
     @classmethod
     def of(cls, position: Array, first: int, cut_rows: Array, cut_neighbours: Array, arena: Arena) -> "SolveOrder":
-        """From each vertex's `position`, and the two ends of each entry that leaves."""
+        """The order that gives each vertex this `position`. The cut is given by the two ends of its entries."""
         vertices = arena.allocate(len(position), np.uint32)
         vertices[position] = np.arange(len(position), dtype=np.uint32)
         by_row = np.argsort(position[cut_rows], kind="stable")
@@ -36,7 +40,7 @@ class SolveOrder(NamedTuple):
         return cls(vertices, position, first, halo, halo_places, arena)
 
     def matrix(self, rows: MatrixRows, ground: Array, skipped: int) -> dict[str, Array]:
-        """The arrays of the partition's matrix in this order, without the first rows, which are empty if `skipped`."""
+        """The arrays of a partition's matrix in this order, without the first `skipped` rows, which must be empty."""
         allocate = self.arena.allocate
         vertices = self.vertices[skipped:]
         moved = MatrixRows(
@@ -46,14 +50,20 @@ class SolveOrder(NamedTuple):
         )
         outside = (self.halo_places + len(vertices)).astype(np.uint32)
         renumber_matrix(rows, self.first, self.position - np.uint32(skipped), vertices, outside, moved)
-        return moved._asdict() | self.arena.adopt({"ground": ground[vertices] if len(ground) else ground})
+        if len(ground):
+            ground = ground[vertices]
+        return moved._asdict() | self.arena.adopt({"ground": ground})
 
 
 def save_factor_rows(
     store: Store, name: str, part: int, taken: Eliminated, place: Array, dtype: Any, rounded: bool
 ) -> tuple[RowGroup, PivotSummary]:
-    """Save the rows that some levels have `taken`, with each neighbour named by its `place`."""
-    found = factor_rows(taken.rows, taken.order, place, 0, dtype, rounded, store.arena.allocate)
-    rows = store.save(f"{name}-{part}", factor_arrays(found))
-    pivots = store.save(f"{name}-pivots-{part}", {"pivot": found.pivot})
-    return RowGroup([rows], pivots), PivotSummary.of(found.pivot, reach(found, len(place)))
+    """Save the rows that some levels have `taken` as rows of the factor, with each neighbour named by its `place`.
+
+    Returns the saved group, and a summary of its pivots.
+    """
+    renumbered = factor_rows(taken.rows, taken.order, place, 0, dtype, rounded, store.arena.allocate)
+    rows = store.save(f"{name}-{part}", factor_arrays(renumbered))
+    pivots = store.save(f"{name}-pivots-{part}", {"pivot": renumbered.pivot})
+    summary = PivotSummary.of(renumbered.pivot, reach(renumbered, len(place)))
+    return RowGroup([rows], pivots), summary

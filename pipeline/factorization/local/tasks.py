@@ -1,4 +1,12 @@
-"""The tasks of a local round: run a partition's levels, and save what they made."""
+"""The tasks of a local round. Each runs Algorithm 6 (ApproxSchur) on one partition, and saves what it made.
+
+`LocalRound.from_input` is the task of the first round, which begins with the input's rows, and so has exact levels and
+the splitting to do. `LocalRound.from_level` is that of any later round.
+
+A vertex has several numbers on its way. Its *row* is its number in the input, which `Origins` carries along. In a level
+it has a number of that level, and inside a task it counts from its partition's start. When the levels have run, it gets
+a *place*: first come the vertices of exact levels, then those of sampled levels, and then those that are left.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,6 +16,7 @@ import numpy as np
 
 from ...model.factor import ExactLevels, FactorPart, PivotSummary, RowGroup
 from ...model.level import Level, Origins
+from ...runtime.arena import Arena
 from ...stages.graphs.rims import Cut
 from ...stages.local_graph import whole_rows
 from ...stages.support.arrays import Array, LevelInfo, LevelRows, MatrixRows
@@ -23,135 +32,194 @@ from .solve_order import SolveOrder, save_factor_rows
 
 @dataclass(frozen=True)
 class LocalResult:
-    """What a partition's local levels made.
+    """What a partition's local levels made."""
 
-    `vertex` has each vertex's `position`: in the order of elimination, and then among those `left`. `cut` has the
-    entries across, from the latter. `levels` counts the graph without the cut, before each level and after the last,
-    and `kept_levels` names their saved edges. The first round of a chain has its `part` of the factor, whose `links`
-    have only the `halo`, by this level's numbers.
-    """
-
+    # The rows of the sampled levels, if they are wanted, and a summary of the pivots of all levels.
     group: RowGroup | None
     pivots: PivotSummary
+    # Each vertex's place, as the array `position`.
     vertex: ArraySet
+    # The `LevelRows` and `Origins` of the vertices that are left, which are numbered from 0 in the order of places.
     left: ArraySet
     origins: ArraySet
+    # The `Cut`, and the sum of its copies. Its rows are those of `left`, and its neighbours have the level's numbers.
     cut: ArraySet
     cut_copies: int
+    # The size of the partition without its cut, before each level and after the last.
     levels: list[LevelInfo]
+    # With `keep_levels`, the names of the saved edges of each of those, and lastly of the cut.
     kept_levels: list[str]
+    # In a chain's first round, its part of the factor. Until assembly, the `links` are only the level's `halo`.
     part: FactorPart | None = None
 
     @property
     def eliminated(self) -> int:
         return sum(level.eliminated for level in self.levels)
 
+    @property
+    def left_vertices(self) -> int:
+        return self.origins.length("row")
+
+    @property
+    def left_entries(self) -> int:
+        """The entries that it hands on to the next level, with those of the cut."""
+        return self.left.length("neighbour") + self.cut_entries
+
+    @property
+    def cut_entries(self) -> int:
+        return self.cut.length("row")
+
 
 @dataclass(frozen=True)
 class LocalRound:
-    """What the tasks of a round share. `factor` takes the rows, unless none are wanted, and `levels` the kept edges."""
+    """What the tasks of one round share. Its methods are the tasks."""
 
+    # Where they save what is left, the rows of F, and each level's edges. The last two may not be wanted.
     store: Store
     factor: Store | None
     levels: Store | None
     settings: LevelSettings
+    # Partition p has the vertices `bounds[p]:bounds[p + 1]`.
     bounds: list[int]
+    # A partition that is the whole graph stops at so many vertices.
     fewest: int
 
     def from_input(self, splitter: Splitter, part: int) -> LocalResult:
+        """Run the first round on a partition of the input."""
         given = splitter.partitions.load(part)
         task = _Task(self, part, given.rows, splitter.origins(given))
+
         # A diagonal that falls short is no graph, so its Schur complement is not ours to take.
-        allowed = bool(self.factor) and self.settings.exact and given.ground.min(initial=0) >= 0
-        exact, first = task.levels.run_exact(given, allowed)
-        reduced = given._replace(rows=exact.rows, ground=exact.ground)
-        sampled, rest = task.levels.run_sampled(splitter.split(reduced, exact.scale, self.store.arena))
-        result = task.save(first.vertices, sampled, rest, splitter.partitions.input_rows)
-        return task.save_for_solves(result, given, reduced, first, rest.cut) if self.factor else result
+        may_be_exact = self.factor is not None and self.settings.exact and given.ground.min(initial=0) >= 0
+        after_exact, exact = task.levels.run_exact(given, may_be_exact)
+        reduced = given._replace(rows=after_exact.rows, ground=after_exact.ground)
+
+        # The split rows get no name here, so that `run_sampled` can free them.
+        sampled, remainder = task.levels.run_sampled(splitter.split(reduced, after_exact.scale, self.store.arena))
+
+        result = task.save(exact.vertices, sampled, remainder, splitter.partitions.input_rows)
+        if self.factor is None:
+            return result
+        return task.save_for_solves(result, given, reduced, exact, remainder.cut)
 
     def from_level(self, level: Level, part: int) -> LocalResult:
+        """Run a later round on a partition of the `level` that the round before has left."""
         rows = LevelRows(**level.parts[part].load())
         task = _Task(self, part, rows, Origins(**level.origins[part].load()))
-        adopt, wide = self.store.arena.adopt, {"weight": np.float64, "copies": np.uint32}
-        sampled, rest = task.levels.run_sampled(LevelRows(**adopt(rows._asdict(), wide)))
-        return task.save(sampled.vertices[:0], sampled, rest, partial(look_up, level.origins, "row", level.bounds))
+        sampled, remainder = task.levels.run_sampled(_widened(rows, self.store.arena))
+        no_exact_vertices = sampled.vertices[:0]
+        input_rows = partial(look_up, level.origins, "row", level.bounds)
+        return task.save(no_exact_vertices, sampled, remainder, input_rows)
 
 
 class _Task:
-    def __init__(self, shared: LocalRound, part: int, rows: MatrixRows | LevelRows, origins: Origins) -> None:
-        self.shared, self.part, self.origins, self.arena = shared, part, origins, shared.store.arena
-        self.keeper = PartKeeper(shared.levels, shared.settings, part, origins.row) if shared.levels else None
-        self.levels = LocalLevels(
-            rows, origins.kept, shared.bounds, part, shared.fewest, shared.settings, self.arena, self.keeper
-        )
-        self.count = len(origins.row)
-        # Each vertex's place in the order of elimination. The ground is last.
-        self.place = self.arena.allocate(self.count + 1, np.uint32)
+    """One partition in one round: its `levels`, and the saving of what they make."""
 
-    def _save(self, store: Store, name: str, arrays: dict[str, Array]) -> ArraySet:
-        return store.save(f"{name}-{self.part}", arrays)
+    def __init__(self, local_round: LocalRound, part: int, rows: MatrixRows | LevelRows, origins: Origins) -> None:
+        settings = local_round.settings
+        self._round = local_round
+        self._part = part
+        self._origins = origins
+        self._arena = local_round.store.arena
+        self._keeper = PartKeeper(local_round.levels, settings, part, origins.row) if local_round.levels else None
+        self.levels = LocalLevels(
+            rows, origins.kept, local_round.bounds, part, local_round.fewest, settings, self._arena, self._keeper
+        )
+        self._vertices = len(origins.row)
+        # Room for each vertex's place, and lastly the ground's. `save` fills it.
+        self._place = self._arena.allocate(self._vertices + 1, np.uint32)
 
     def save(
-        self, exact: Array, sampled: Eliminated, rest: Remainder, input_rows: Callable[[Array], Array]
+        self, exact_vertices: Array, sampled: Eliminated, remainder: Remainder, input_rows: Callable[[Array], Array]
     ) -> LocalResult:
-        """`exact` has the vertices of the exact levels."""
-        (left, cut), store, settings = rest, self.shared.store, self.shared.settings
-        if self.keeper:
-            self.keeper.cut(cut, input_rows(cut.neighbour))
-        self.place[np.concatenate([exact, sampled.vertices, left.vertices, [self.count]])] = np.arange(self.count + 1)
-        place, among_left = (
-            self.place[:-1] - np.uint32(len(exact)),
-            self.place - np.uint32(self.count - len(left.vertices)),
-        )
-        group = None
-        summary = PivotSummary(0.0, 0.0, 0)
-        if factor := self.shared.factor:
-            group, summary = save_factor_rows(
-                factor, "rows", self.part, sampled, place, settings.dtype, settings.rounded
-            )
-        rows, across = whole_rows(left, among_left, self.arena.allocate), _by_row(cut, among_left)
-        origins = {name: array[left.vertices] for name, array in self.origins._asdict().items()}
+        """Save the sampled levels' rows of F, and all that the join needs.
+
+        `input_rows` gives the input's rows of vertices of the level, which may be in other partitions.
+        """
+        store = self._round.store
+        settings = self._round.settings
+        left, cut = remainder
+        if self._keeper:
+            self._keeper.save_cut(cut, input_rows(cut.neighbour))
+        self._assign_places(exact_vertices, sampled.vertices, left.vertices)
+        group, pivots = self._save_sampled_rows(sampled, len(exact_vertices))
+
+        among_left = self._place - np.uint32(self._vertices - len(left.vertices))
+        left_rows = whole_rows(left, among_left, self._arena.allocate)
+        left_cut = _with_rows_renumbered(cut, among_left)
+        left_origins = Origins(self._origins.row[left.vertices], self._origins.kept[left.vertices])
         return LocalResult(
             group=group,
-            pivots=summary,
-            vertex=self._save(store, "vertex", {"position": self.place[:-1]}),
-            left=self._save(store, "left", settings.narrowed(rows._asdict(), self.arena)),
-            origins=self._save(store, "left-origins", origins),
-            cut=self._save(store, "cut", settings.narrowed(across._asdict(), self.arena)),
+            pivots=pivots,
+            vertex=self._save(store, "vertex", {"position": self._place[:-1]}),
+            left=self._save(store, "left", settings.narrowed(left_rows._asdict(), self._arena)),
+            origins=self._save(store, "left-origins", left_origins._asdict()),
+            cut=self._save(store, "cut", settings.narrowed(left_cut._asdict(), self._arena)),
             cut_copies=int(cut.copies.sum()),
             levels=self.levels.sizes,
-            kept_levels=self.keeper.names if self.keeper else [],
+            kept_levels=self._keeper.names if self._keeper else [],
         )
 
     def save_for_solves(
         self, result: LocalResult, given: InputPart, reduced: InputPart, exact: Eliminated, cut: Cut
     ) -> LocalResult:
-        """A solve's vectors have the exact rows first, and then the others in an order with locality."""
-        store = self.shared.factor
+        """Add the partition's `FactorPart` to the `result` of `save`.
+
+        It has the `given` matrix in the order of a solve's vectors. After `exact` levels, it also has their rows, and
+        the `reduced` matrix that they left.
+        """
+        store = self._round.factor
         assert store and result.group
-        adopt = self.arena.adopt
-        alive = self.levels.alive
+        adopt = self._arena.adopt
         exact_count = len(exact.vertices)
-        position = self.arena.allocate(self.count, np.uint32)
-        position[np.concatenate([exact.vertices, alive])] = np.arange(self.count, dtype=np.uint32)
-        order = SolveOrder.of(position, self.shared.bounds[self.part], cut.row, cut.neighbour, self.arena)
-        by_vertex = {"component": given.component[order.vertices], "position": position}
+        order = self._solve_order(exact.vertices, cut)
+        by_vertex = {"component": given.component[order.vertices], "position": order.position}
         stored = FactorPart(
             group=result.group,
             matrix=self._save(store, "matrix", order.matrix(given.rows, given.ground, skipped=0)),
             vertex=self._save(store, "vertex", adopt(by_vertex)),
-            places=self._save(store, "places", adopt({"place": self.place[alive] - np.uint32(exact_count)})),
-            links=self._save(self.shared.store, "halo", {"halo": order.halo}),
+            places=self._save(
+                store, "places", adopt({"place": self._place[self.levels.alive] - np.uint32(exact_count)})
+            ),
+            links=self._save(self._round.store, "halo", {"halo": order.halo}),
         )
         if not exact_count:
             return replace(result, part=stored)
-        group, summary = save_factor_rows(store, "exact", self.part, exact, position, np.float64, rounded=False)
-        left = self._save(store, "reduced", order.matrix(reduced.rows, reduced.ground, skipped=exact_count))
-        stored = replace(stored, exact=ExactLevels(group, left))
-        return replace(result, part=stored, pivots=summary.then(result.pivots))
+        group, pivots = save_factor_rows(store, "exact", self._part, exact, order.position, np.float64, rounded=False)
+        matrix = self._save(store, "reduced", order.matrix(reduced.rows, reduced.ground, skipped=exact_count))
+        stored = replace(stored, exact=ExactLevels(group, matrix))
+        return replace(result, part=stored, pivots=pivots.then(result.pivots))
+
+    def _assign_places(self, exact: Array, sampled: Array, left: Array) -> None:
+        """Number these three lists of vertices in turn, and then the ground."""
+        ground = self._vertices
+        self._place[np.concatenate([exact, sampled, left, [ground]])] = np.arange(self._vertices + 1)
+
+    def _save_sampled_rows(self, sampled: Eliminated, exact_count: int) -> tuple[RowGroup | None, PivotSummary]:
+        """Save them as rows of the factor, if one is wanted. Their places there count from the first sampled row."""
+        store = self._round.factor
+        if store is None:
+            return None, PivotSummary(reach=0.0, heaviest=0.0, roots=0)
+        settings = self._round.settings
+        place = self._place[:-1] - np.uint32(exact_count)
+        return save_factor_rows(store, "rows", self._part, sampled, place, settings.dtype, settings.rounded)
+
+    def _solve_order(self, exact_vertices: Array, cut: Cut) -> SolveOrder:
+        """A solve's vectors have the exact rows first, and then the others in an order with locality."""
+        position = self._arena.allocate(self._vertices, np.uint32)
+        position[np.concatenate([exact_vertices, self.levels.alive])] = np.arange(self._vertices, dtype=np.uint32)
+        return SolveOrder.of(position, self._round.bounds[self._part], cut.row, cut.neighbour, self._arena)
+
+    def _save(self, store: Store, name: str, arrays: dict[str, Array]) -> ArraySet:
+        return store.save(f"{name}-{self._part}", arrays)
 
 
-def _by_row(cut: Cut, number: Array) -> Cut:
-    """With its rows given a new `number`, and rising again."""
+def _widened(rows: LevelRows, arena: Arena) -> LevelRows:
+    """A copy of saved rows, in the types that local levels work in."""
+    return LevelRows(**arena.adopt(rows._asdict(), {"weight": np.float64, "copies": np.uint32}))
+
+
+def _with_rows_renumbered(cut: Cut, number: Array) -> Cut:
+    """The cut with a new `number` for each of its rows, and sorted so that they rise again."""
     order = np.argsort(number[cut.row], kind="stable")
-    return Cut(number[cut.row[order]], *(array[order] for array in cut[1:]))
+    return Cut(number[cut.row[order]], cut.neighbour[order], cut.weight[order], cut.copies[order])

@@ -1,5 +1,11 @@
-"""Sampling a level's terminal walks, partition by partition, handing on the walks that cross."""
+"""Algorithm 4 (TerminalWalks) on a level in partitions, with independent walks or with coupled ones.
 
+One task for each partition starts the walks at its rows of F, and follows them as far as they stay in it. A walk that
+reaches C at both ends becomes a sample, an edge of the next level. One that steps to a vertex of F in another partition
+is handed on, and further passes of tasks continue those until none is left.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from types import ModuleType
@@ -20,8 +26,11 @@ from ...store.store import Store
 from ..settings import LevelSettings
 from .selection import Selection
 
-# Fewer walks than this are finished by one task, which saves many nearly empty rounds.
+# Fewer walks than this are finished by one task, which saves many nearly empty passes.
 _FEW_WALKS = 100_000
+# The words of the records that `stages/walk_table.py` describes.
+_SAMPLE_WORDS = 2
+_WALK_WORDS = 4
 
 
 class _Walked(NamedTuple):
@@ -32,7 +41,7 @@ class _Walked(NamedTuple):
 
 
 class _Started(NamedTuple):
-    """F's rows, their table if walks may come back to it, and the first round."""
+    """A partition's rows of F, their table if walks may come back to it, and what its own walks have come to."""
 
     eliminated: ArraySet
     table: ArraySet | None
@@ -50,6 +59,7 @@ class _Walker:
 
     @property
     def sampler(self) -> ModuleType:
+        """The module whose kernels start and continue the walks."""
         return coupled_walks if self.settings.options.walks == "coupled" else terminal_walks
 
     @property
@@ -57,38 +67,54 @@ class _Walker:
         return self.chosen.bounds[-1]
 
     def start(self, part: int, saved: ArraySet, first: int) -> _Started:
-        allocate, label = self.store.arena.allocate, self.chosen.label["label"]
-        order_seed, seed = self.settings.stream(ORDER, self.depth), self.settings.stream(WALK, self.depth)
-        table, most = walk_table(LevelRows(**saved.load()), first, label, order_seed, allocate)
-        samples, walks = allocate((most, 2), np.uint64), allocate((most, 4), np.uint64)
-        mine = table, self.chosen.taken[part], self.ground
-        ended, going = self.sampler.start_walks(*mine, seed, samples, walks)
-        ended, left = self.sampler.continue_walks(*mine, walks[:going], samples, ended, walks)
+        """Start the walks of a partition that begins at vertex `first`, and follow each until it ends or leaves."""
+        allocate = self.store.arena.allocate
+        label = self.chosen.label["label"]
+        order_seed = self.settings.stream(ORDER, self.depth)
+        walk_seed = self.settings.stream(WALK, self.depth)
+        table, most_walks = walk_table(LevelRows(**saved.load()), first, label, order_seed, allocate)
+
+        samples = allocate((most_walks, _SAMPLE_WORDS), np.uint64)
+        walks = allocate((most_walks, _WALK_WORDS), np.uint64)
+        first_label = self.chosen.taken[part]
+        ended, going = self.sampler.start_walks(table, first_label, self.ground, walk_seed, samples, walks)
+        ended, left = self.sampler.continue_walks(table, first_label, self.ground, walks[:going], samples, ended, walks)
         assert not (left and self.chosen.confined)
+
         eliminated = self.store.save(f"eliminated-{part}", table.eliminated._asdict())
-        posted = None if self.chosen.confined else self.store.save_temporary(table._asdict())
-        return _Started(eliminated, posted, self._send(samples[:ended], walks[:left]))
+        saved_table = None if self.chosen.confined else self.store.save_temporary(table._asdict())
+        return _Started(eliminated, saved_table, self._send(samples[:ended], walks[:left]))
 
     def resume(self, tables: dict[int, ArraySet], received: dict[int, list[Bucket]]) -> _Walked:
-        """Continue walks until none is left in these partitions."""
+        """Continue the walks that some partitions have `received`.
+
+        With the table of one partition, those that leave it are handed on. With the `tables` of all, every walk is
+        followed to its end.
+        """
         allocate = self.store.arena.allocate
         waiting = {part: load_buckets(sent) for part, sent in received.items()}
         count = sum(len(walks) for batches in waiting.values() for walks in batches)
-        samples, leaving = allocate((count, 2), np.uint64), allocate((count, 4), np.uint64)
+        samples = allocate((count, _SAMPLE_WORDS), np.uint64)
+        leaving = allocate((count, _WALK_WORDS), np.uint64)
         ended = 0
         while True:
             left = 0
             for part, batches in waiting.items():
-                mine = WalkTable(**tables[part].load()), self.chosen.taken[part], self.ground
+                table = WalkTable(**tables[part].load())
+                first_label = self.chosen.taken[part]
                 for walks in batches:
-                    ended, more = self.sampler.continue_walks(*mine, walks, samples, ended, leaving[left:])
+                    ended, more = self.sampler.continue_walks(
+                        table, first_label, self.ground, walks, samples, ended, leaving[left:]
+                    )
                     left += more
             if not left or len(tables) == 1:
                 return self._send(samples[:ended], leaving[:left])
             walks, offset = route(leaving[:left], np.array(self.chosen.taken), False, allocate)
-            waiting = {int(p): [walks[offset[p] : offset[p + 1]]] for p in np.flatnonzero(np.diff(offset))}
+            receivers = np.flatnonzero(np.diff(offset)).tolist()
+            waiting = {part: [walks[offset[part] : offset[part + 1]]] for part in receivers}
 
     def _send(self, samples: Array, walks: Array) -> _Walked:
+        """Address each sample to the next level's partitions of its ends, and each walk to where it stands."""
         return _Walked(
             into_buckets(self.store, samples, self.chosen.bounds, both_ends=True),
             into_buckets(self.store, walks, self.chosen.taken, both_ends=False),
@@ -98,21 +124,33 @@ class _Walker:
 def sample(
     ledger: Ledger, settings: LevelSettings, level: Level, chosen: Selection, depth: int
 ) -> tuple[list[ArraySet], list[Buckets]]:
-    """F's rows, and the sampled edges addressed to the next level's partitions."""
+    """Run all walks of a level. Returns F's rows, and the sampled edges addressed to the next level's partitions."""
     walker = _Walker(ledger.store, settings, replace(chosen, sources=[]), depth)
-    tasks = [partial(walker.start, p, saved, level.bounds[p]) for p, saved in enumerate(level.parts)]
+    tasks = [partial(walker.start, part, saved, level.bounds[part]) for part, saved in enumerate(level.parts)]
     at_once = ledger.workspace.budget.at_once(level.entries // len(tasks))
     started = ledger.map(f"level {depth} sample", tasks, _Started, at_once=at_once)
+
     tables = {part: begun.table for part, begun in enumerate(started) if begun.table}
     samples = [begun.walked.samples for begun in started]
     walks = [begun.walked.walks for begun in started]
-    while count := sum(sent.offset[-1] for sent in walks):
-        received = {part: sent for part in tables if (sent := buckets_for(walks, part))}
-        if count < min(_FEW_WALKS, settings.partition):
-            rounds = [partial(walker.resume, tables, received)]
-        else:
-            rounds = [partial(walker.resume, {p: tables[p]}, {p: sent}) for p, sent in received.items()]
-        resumed = ledger.map(f"level {depth} walk", rounds, _Walked, variant=len(samples))
+    while _count(walks):
+        # The number of samples so far tells the ledger one pass from another.
+        resumed = ledger.map(f"level {depth} walk", _next_pass(walker, tables, walks), _Walked, variant=len(samples))
         samples += [walked.samples for walked in resumed]
         walks = [walked.walks for walked in resumed]
     return [begun.eliminated for begun in started], samples
+
+
+def _next_pass(walker: _Walker, tables: dict[int, ArraySet], walks: list[Buckets]) -> list[Callable[[], _Walked]]:
+    """The tasks that continue some walks: one for each partition that receives any, or one for all if they are few."""
+    received = {}
+    for part in tables:
+        if sent := buckets_for(walks, part):
+            received[part] = sent
+    if _count(walks) < min(_FEW_WALKS, walker.settings.partition):
+        return [partial(walker.resume, tables, received)]
+    return [partial(walker.resume, {part: tables[part]}, {part: sent}) for part, sent in received.items()]
+
+
+def _count(walks: list[Buckets]) -> int:
+    return sum(sent.offset[-1] for sent in walks)

@@ -1,4 +1,4 @@
-"""Choosing a level's F, and laying out the next level's partitions.
+"""Choosing a level's F, by Algorithm 3 (5DDSubset) or greedily, and laying out the next level's partitions.
 
 One task sweeps a run of the level's partitions. It cannot know what the other runs take, so it assumes the worst of
 them, which costs a few vertices along its borders. The runs depend only on the level, and not on the workers.
@@ -25,7 +25,10 @@ from ...store.store import Store
 from ..order.patches import even_cuts
 from ..settings import LevelSettings
 
+# Greedy selection counts all degrees from this one on as the same.
 _TOP_DEGREE = 4096
+# `assign_labels` sorts vertices into so many groups: F by degree, and then C.
+_LABEL_GROUPS = 64
 # A level of a single partition is eliminated by one local round. That task runs alone, so it may be as large as two.
 _LAST_PARTITION = 2
 # Shares of a level's entries that join two partitions. Below the first, keeping those edges out of F costs little.
@@ -65,7 +68,7 @@ class Selection:
 
 
 class _Stretch(NamedTuple):
-    """Some `rows` of a partition: how many of them are `left` for the next level, and those with their entries."""
+    """Some `rows` of a partition. So many are `left` for the next level, and `load` counts those and their entries."""
 
     rows: RowRun
     left: int
@@ -81,6 +84,7 @@ class _Chosen(NamedTuple):
 
 
 def select(ledger: Ledger, settings: LevelSettings, level: Level, depth: int) -> Selection:
+    """Choose the F of the `level` that has `depth` others before it, and cut the rest into the next partitions."""
     is_greedy = settings.options.select == "greedy"
     confined = len(level.parts) == 1 or (is_greedy and level.crossing < _FEW_CROSSING * level.entries)
 
@@ -94,14 +98,18 @@ def select(ledger: Ledger, settings: LevelSettings, level: Level, depth: int) ->
     chosen = choose(runs if has_locality else whole)
     if len(chosen) > 1 and sum(sum(run.taken) for run in chosen) < _LEAST_TAKEN * level.vertices:
         chosen = choose(whole)
+
     counts = [count for run in chosen for count in run.taken]
     terminals = level.vertices - sum(counts)
     label = save_in_pieces(ledger.workspace, "label", {"label": _level_labels(chosen, terminals)})
-    bounds, sources = _next_partitions(settings, level, [stretch for run in chosen for stretch in run.stretches])
-    return Selection(label, list(itertools.accumulate(counts, initial=terminals + 1)), bounds, sources, confined)
+    first_taken = list(itertools.accumulate(counts, initial=terminals + 1))
+    stretches = [stretch for run in chosen for stretch in run.stretches]
+    bounds, sources = _next_partitions(settings, level, stretches)
+    return Selection(label, first_taken, bounds, sources, confined)
 
 
 def _choose(store: Store, settings: LevelSettings, level: Level, depth: int, confined: bool, run: range) -> _Chosen:
+    """The task that chooses F within a `run` of partitions, and labels their vertices."""
     arena = store.arena
     first = level.bounds[run.start]
     spans = [slice(level.bounds[part] - first, level.bounds[part + 1] - first) for part in run]
@@ -119,8 +127,10 @@ def _choose(store: Store, settings: LevelSettings, level: Level, depth: int, con
     stretches = []
     for part, span, taken_before in zip(run, spans, itertools.accumulate(taken, initial=0), strict=False):
         start = level.parts[part].read("start")
-        first_labels = span.start - taken_before, terminals + taken_before
-        five_dd.assign_labels(start, room[span], *first_labels, np.empty(64, np.int64), label[span])
+        first_in_c = span.start - taken_before
+        first_in_f = terminals + taken_before
+        cursor = np.empty(_LABEL_GROUPS, np.int64)
+        five_dd.assign_labels(start, room[span], first_in_c, first_in_f, cursor, label[span])
         for rows in even_runs(span.stop - span.start, _STRETCHES):
             left, load = five_dd.count_left(start[rows.start :], label[span][rows.start : rows.stop], terminals)
             stretches.append(_Stretch(RowRun(part, rows.start, rows.stop), left, load))
@@ -128,7 +138,10 @@ def _choose(store: Store, settings: LevelSettings, level: Level, depth: int, con
 
 
 def _take_greedily(level: Level, run: range, confined: bool, room: Array, arena: Arena) -> None:
-    """Low degrees first, as they add the fewest edges and the least variance. The others wait their turn."""
+    """Mark an F in `room`, among the vertices whose degree is at most a little above the median.
+
+    Low degrees go first, as they add the fewest edges and the least variance. The others wait for a later level.
+    """
     counts = np.zeros((len(run), _TOP_DEGREE + 1), np.int64)
     for part, count in zip(run, counts, strict=True):
         five_dd.count_degrees(level.parts[part].read("start"), level.origins[part].read("kept"), count)
@@ -154,15 +167,15 @@ def _take_at_random(level: Level, settings: LevelSettings, depth: int, room: Arr
     eligible = level.vertices - int(np.count_nonzero(kept))
     candidate = arena.allocate(level.vertices + 1, np.bool_)
     for attempt in itertools.count():
-        five_dd.draw_candidates(
-            kept, eligible, max(1, eligible // 20), settings.stream(SELECT, depth, attempt), candidate
-        )
-        if 40 * sum(five_dd.take_dominant(rows, first, candidate, room) for rows, first in level.rows()) > eligible:
+        seed = settings.stream(SELECT, depth, attempt)
+        five_dd.draw_candidates(kept, eligible, max(1, eligible // 20), seed, candidate)
+        taken = sum(five_dd.take_dominant(rows, first, candidate, room) for rows, first in level.rows())
+        if 40 * taken > eligible:
             return
 
 
 class _Shift(NamedTuple):
-    """A run's own labels below `terminals` are of its C. What to add to those, and to those of its F."""
+    """What to add to a run's own labels to get the level's. Those below `terminals` are of C, and the others of F."""
 
     terminals: int
     of_terminals: int
@@ -176,12 +189,15 @@ def _level_labels(chosen: list[_Chosen], terminals: int) -> Column:
     taken_before = 0
     for run, first in zip(chosen, own_labels.bounds, strict=False):
         own_terminals = run.label.length("label") - sum(run.taken)
-        shifts.append(_Shift(own_terminals, first - taken_before, terminals + 1 + taken_before - own_terminals))
+        first_in_c = first - taken_before
+        first_in_f = terminals + 1 + taken_before
+        shifts.append(_Shift(own_terminals, of_terminals=first_in_c, of_taken=first_in_f - own_terminals))
         taken_before += sum(run.taken)
     return Column(np.uint32, len(own_labels) + 1, partial(_shifted, own_labels, shifts, terminals))
 
 
 def _shifted(own_labels: Stacked, shifts: list[_Shift], ground: int, span: slice) -> Array:
+    """A `span` of the level's labels, made from those of the runs that it touches."""
     labels = np.full(span.stop - span.start, ground, np.uint32)
     for shift, (first, last) in zip(shifts, itertools.pairwise(own_labels.bounds), strict=True):
         begin = max(first, span.start)
@@ -196,7 +212,7 @@ def _shifted(own_labels: Stacked, shifts: list[_Shift], ground: int, span: slice
 def _next_partitions(
     settings: LevelSettings, level: Level, stretches: list[_Stretch]
 ) -> tuple[list[int], list[list[RowRun]]]:
-    """Their bounds, and the rows of this level that each takes."""
+    """Cut C into the next level's partitions. Returns their bounds, and the rows of this level that each takes."""
     left_before = np.cumsum([0, *(stretch.left for stretch in stretches)])
     terminals = int(left_before[-1])
     # Each copy at F starts a walk, and F holds about a half (greedy) or a twentieth (random) of them.
@@ -204,17 +220,20 @@ def _next_partitions(
     parts = partition_count(max(level.entries, walking) + terminals, settings.partition)
     if settings.local and level.entries + terminals <= _LAST_PARTITION * settings.partition:
         parts = 1
+    loads = np.array([stretch.load for stretch in stretches])
     cuts = [0]
-    for cut in even_cuts(np.array([stretch.load for stretch in stretches]), parts).tolist():
+    for cut in even_cuts(loads, parts).tolist():
+        # No partition may be empty.
         if left_before[cuts[-1]] < left_before[cut] < terminals:
             cuts.append(cut)
     cuts.append(len(stretches))
-    sources = [_joined([stretch.rows for stretch in stretches[begin:end]]) for begin, end in itertools.pairwise(cuts)]
+    runs = [stretch.rows for stretch in stretches]
+    sources = [_joined(runs[begin:end]) for begin, end in itertools.pairwise(cuts)]
     return left_before[cuts].tolist(), sources
 
 
 def _joined(runs: list[RowRun]) -> list[RowRun]:
-    """One for each partition, from some that follow each other."""
+    """Merge runs of rows that follow each other into one run for each partition."""
     joined = []
     for part, group in itertools.groupby(runs, key=lambda run: run.part):
         of_part = list(group)
