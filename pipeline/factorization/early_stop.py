@@ -1,6 +1,7 @@
 """Ending the chain before it starts, on a graph that its diagonal alone preconditions well.
 
-Elimination fills in such graphs (expanders, most social networks) at great cost, and gains them little.
+Elimination fills in such graphs (expanders, most social networks) at great cost, and gains them little. So if
+balls around some random vertices keep doubling, a trial solve with the diagonal decides whether any levels are built.
 """
 
 import itertools
@@ -15,11 +16,12 @@ from ..model.graph import Graph
 from ..operators.operators import Operators
 from ..operators.precision import precision_of
 from ..options import ChainOptions, check
+from ..runtime.arena import Arena
 from ..solver.goal import Goal
 from ..solver.projections import measure_spectrum
 from ..stages.assemble import Renumbered
 from ..stages.graphs.symmetrize import row_sums
-from ..stages.support.arrays import Array, FactorRows, LevelInfo
+from ..stages.support.arrays import Array, FactorRows, LevelInfo, MatrixRows
 from ..stages.support.bits import PROBE, stream
 from ..store.manifests import with_array_sets
 from ..store.store import Store
@@ -30,11 +32,18 @@ from .settings import LevelSettings
 _SMALLEST = 5000
 # That rate reaches 1e-8 in 80 iterations, which cost about as much as the 20 of a complete chain.
 # It must go this far, or a slow mode that the random vector barely touches could stay unseen.
-_PROBE = Goal(1e-7, None, 70)
+_PROBE = Goal(rtol=1e-7, epsilon=None, maxiter=70)
 # Beyond these, the diagonal could not tell a solution's error, so the chain is built whole.
-_WIDEST_DECADES, _LEAST_EIGENVALUE = 12, 1e-8
-_BALL = 20_000
-_STARTS = 5
+_WIDEST_DECADES = 12
+_LEAST_EIGENVALUE = 1e-8
+# So many balls are grown, each until it has so many vertices, and in at most so many steps.
+_BALLS = 5
+_BALL_SIZE = 20_000
+_MOST_STEPS = 64
+# In its first steps, a ball need only grow. In the later ones it must double.
+_FIRST_STEPS = 3
+# One step looks at no more entries than this.
+_MOST_ENTRIES = 8 * _BALL_SIZE
 
 
 def diagonal_factor(workspace: Workspace, graph: Graph, seed: int) -> Factor | None:
@@ -46,9 +55,9 @@ def diagonal_factor(workspace: Workspace, graph: Graph, seed: int) -> Factor | N
 
 
 def _try_diagonal(store: Store, graph: Graph, seed: int, threads: int) -> Factor | None:
+    """The task that makes the trial, and saves the diagonal if it passes."""
     random = np.random.default_rng(stream(seed, PROBE, 1))
-    votes = itertools.accumulate(_expands(graph, start) for start in random.integers(graph.vertices, size=_STARTS))
-    if not any(2 * count > _STARTS for count in votes):
+    if not _most_expand(graph, starts=random.integers(graph.vertices, size=_BALLS)):
         return None
     factor = _diagonal(Store(store.arena), graph)
 
@@ -60,57 +69,72 @@ def _try_diagonal(store: Store, graph: Graph, seed: int, threads: int) -> Factor
     spectrum = measure_spectrum(operators, Source(fill), _PROBE, precision_of(operators))
     if not spectrum.converged or spectrum.quality.smallest < _LEAST_EIGENVALUE:
         return None
-    names = (f"diagonal-{index}" for index in itertools.count())
-    saved = (
-        with_array_sets(factor, lambda arrays: store.save(next(names), arrays.load()))
-        if store.folder or store.exchange
-        else factor
-    )
-    return replace(saved, smallest=spectrum.quality.smallest)
+    if store.folder or store.exchange:
+        names = (f"diagonal-{index}" for index in itertools.count())
+        factor = with_array_sets(factor, lambda arrays: store.save(next(names), arrays.load()))
+    return replace(factor, smallest=spectrum.quality.smallest)
 
 
-def _expands(graph: Graph, start: int) -> bool:
-    """Whether a ball keeps doubling until it is large. This spares meshes and roads the trial."""
-    seen = frontier = np.array([start])
-    for step in range(64):
-        if len(seen) >= min(_BALL, graph.vertices // 8):
+def _most_expand(graph: Graph, starts: Array) -> bool:
+    """Whether the balls around most of these vertices expand. This spares meshes and roads the trial."""
+    expanding = 0
+    for start in starts:
+        if _expands(graph, start):
+            expanding += 1
+        if 2 * expanding > len(starts):
             return True
-        # NumPy's set functions hash, which is several times as slow as a sort.
-        found = np.sort(_neighbours(graph, frontier))
-        found = found[np.diff(found, prepend=-1) > 0]
-        frontier = found[seen.take(np.searchsorted(seen, found), mode="clip") != found]
-        if len(frontier) < (len(seen) if step > 2 else 1):
-            break
-        seen = np.sort(np.append(seen, frontier))
     return False
 
 
+def _expands(graph: Graph, start: int) -> bool:
+    """Whether the ball around a vertex keeps doubling until it is large."""
+    ball = np.array([start])
+    frontier = ball
+    for step in range(_MOST_STEPS):
+        if len(ball) >= min(_BALL_SIZE, graph.vertices // 8):
+            return True
+        frontier = _without(_neighbours(graph, frontier), ball)
+        least_growth = 1 if step < _FIRST_STEPS else len(ball)
+        if len(frontier) < least_growth:
+            break
+        ball = np.sort(np.append(ball, frontier))
+    return False
+
+
+def _without(vertices: Array, rising: Array) -> Array:
+    """The `vertices` that are not among some `rising` ones, sorted and each once."""
+    # NumPy's set functions hash, which is several times as slow as a sort.
+    vertices = np.sort(vertices)
+    vertices = vertices[np.diff(vertices, prepend=-1) > 0]
+    nearest = rising.take(np.searchsorted(rising, vertices), mode="clip")
+    return vertices[nearest != vertices]
+
+
 def _neighbours(graph: Graph, vertices: Array) -> Array:
-    """Those of the rising `vertices`, or enough of them."""
-    found, room = [vertices[:0]], 8 * _BALL
+    """The neighbours of some rising `vertices`, with repeats, up to `_MOST_ENTRIES` of them."""
+    found = [vertices[:0]]
+    room = _MOST_ENTRIES
     cuts = np.searchsorted(vertices, graph.bounds)
     for part in np.flatnonzero(np.diff(cuts)):
-        start, rows = graph.parts[part].read("start"), vertices[cuts[part] : cuts[part + 1]] - graph.bounds[part]
+        start = graph.parts[part].read("start")
+        rows = vertices[cuts[part] : cuts[part + 1]] - graph.bounds[part]
+        # Where each row ends if their entries are listed end to end, as far as there is room.
         ends = np.minimum(np.cumsum(start[rows + 1] - start[rows], dtype=np.int64), room)
         degree = np.diff(ends, prepend=0)
-        found.append(
-            graph.parts[part].read("neighbour")[np.repeat(start[rows] - ends + degree, degree) + np.arange(ends[-1])]
-        )
+        entries = np.repeat(start[rows] - ends + degree, degree) + np.arange(ends[-1])
+        found.append(graph.parts[part].read("neighbour")[entries])
         room -= ends[-1]
     return np.concatenate(found)
 
 
 def _diagonal(store: Store, graph: Graph) -> Factor:
-    arena, groups, summaries = store.arena, [], []
+    """The matrix's diagonal as a factor: one level that takes every vertex, with pivots and empty rows."""
     dtype = LevelSettings.of(check(ChainOptions, {}), graph).dtype
+    groups = []
+    summaries = []
     for rows, first in graph.rows():
-        count = len(rows.start) - 1
-        pivot, ground = arena.allocate(count, np.float64), graph.per_vertex.read("ground", first, first + count)
-        row_sums(rows, pivot)
-        pivot += np.abs(ground) if len(ground) else 0
-        pivot *= graph.scale
-        pivot[pivot == 0] = np.inf
-        empty = FactorRows(arena.zeros(count + 1, np.uint32), np.empty(0, np.uint32), np.empty(0, dtype))
+        pivot = _pivots(graph, rows, first, store.arena)
+        empty = FactorRows(store.arena.zeros(len(pivot) + 1, np.uint32), np.empty(0, np.uint32), np.empty(0, dtype))
         no_rows = store.save_temporary(factor_arrays(Renumbered(empty, empty, pivot)))
         groups.append(RowGroup([no_rows], store.save_temporary({"pivot": pivot})))
         summaries.append(PivotSummary.of(pivot))
@@ -124,3 +148,16 @@ def _diagonal(store: Store, graph: Graph) -> Factor:
         reach=max(summary.reach for summary in summaries),
         heaviest=max(summary.heaviest for summary in summaries),
     )
+
+
+def _pivots(graph: Graph, rows: MatrixRows, first: int, arena: Arena) -> Array:
+    """The scaled diagonal of the `rows` from vertex `first` on. It is infinite where a vertex has no edge or ground."""
+    count = len(rows.start) - 1
+    pivot = arena.allocate(count, np.float64)
+    ground = graph.per_vertex.read("ground", first, first + count)
+    row_sums(rows, pivot)
+    if len(ground):
+        pivot += np.abs(ground)
+    pivot *= graph.scale
+    pivot[pivot == 0] = np.inf
+    return pivot

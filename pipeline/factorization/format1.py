@@ -11,8 +11,9 @@ import numpy as np
 from ..ingest.weights import weight_range
 from ..model.factor import Factor, PivotSummary, RowGroup
 from ..model.graph import Graph
-from ..model.level import Origins, level_of, save_level_part
-from ..stages.support.arrays import FLOAT32_DECADES, LevelInfo, LevelRows
+from ..model.level import LevelPart, Origins, level_of, save_level_part
+from ..runtime.arena import Arena
+from ..stages.support.arrays import FLOAT32_DECADES, Array, LevelInfo, LevelRows
 from ..store.arrays import ArraySet, PackedArrays
 from ..store.manifests import array_sets_in, with_array_sets
 from ..store.store import FORMAT_VERSION, Store
@@ -24,6 +25,8 @@ _RAISED = 2.0**-80
 
 @dataclass(frozen=True)
 class _Factor:
+    """The manifest of `factor`. `order` has the `inverse` of each pivot too."""
+
     levels: list[LevelInfo]
     rows: list[list[ArraySet]]
     order: ArraySet
@@ -33,6 +36,8 @@ class _Factor:
 
 @dataclass(frozen=True)
 class _Level:
+    """A level's graph, which does not know its vertices' rows in the input."""
+
     bounds: list[int]
     parts: list[ArraySet]
     entries: int
@@ -44,6 +49,8 @@ class _Level:
 
 @dataclass(frozen=True)
 class _Step:
+    """The manifest of a finished level, in a stage `level-0000` and so on."""
+
     summary: LevelInfo
     label: ArraySet
     eliminated: list[ArraySet]
@@ -54,21 +61,37 @@ def stored_factor(store: Store) -> Factor | None:
     """The factor of a store of any format."""
     if store.folder is None or store.root().format_version > 1:
         return store.read("factor", Factor)
-    if not (old := store.read("factor", _Factor)):
-        return None
-    rounds, summaries, first = [], [], 0
+    old = store.read("factor", _Factor)
+    return _converted(old, store.arena) if old else None
+
+
+def _converted(old: _Factor, arena: Arena) -> Factor:
+    """A factor of format 1 in the present form. Its rows stay in the store, and its pivots are temporaries."""
+    rounds = []
+    summaries = []
+    first = 0
     for level, rows in zip(old.levels, old.rows, strict=True):
-        pivot = store.arena.allocate(level.eliminated, np.float64)
+        pivot = arena.allocate(level.eliminated, np.float64)
         with np.errstate(divide="ignore"):
             np.divide(1, old.order.read("inverse", first, first + len(pivot)), out=pivot)
         first += len(pivot)
-        # Each row of an exact last level is a level of its own.
-        summaries.append(
-            PivotSummary.of(pivot, float((1 / pivot).sum()) if old.exact and rows is old.rows[-1] else None)
-        )
-        rounds.append([RowGroup(rows, Store(store.arena).save_temporary({"pivot": pivot}))])
-    reach, heaviest = sum(found.reach for found in summaries), max(found.heaviest for found in summaries)
-    return Factor(old.levels, [], rounds, old.order, old.exact, old.repaired, reach, heaviest)
+        if old.exact and rows is old.rows[-1]:
+            # Each row of an exact last level is a level of its own.
+            summaries.append(PivotSummary.of(pivot, reach=float((1 / pivot).sum())))
+        else:
+            summaries.append(PivotSummary.of(pivot))
+        pivots = Store(arena).save_temporary({"pivot": pivot})
+        rounds.append([RowGroup(rows, pivots)])
+    return Factor(
+        levels=old.levels,
+        parts=[],
+        rounds=rounds,
+        order=old.order,
+        exact=old.exact,
+        repaired=old.repaired,
+        reach=sum(summary.reach for summary in summaries),
+        heaviest=max(summary.heaviest for summary in summaries),
+    )
 
 
 def raised_weights(graph: Graph, factor: Factor) -> bool:
@@ -78,10 +101,12 @@ def raised_weights(graph: Graph, factor: Factor) -> bool:
 
 def stored_levels(store: Store) -> list[LevelInfo]:
     """The finished levels of an unfinished store of any format."""
-    return [level for done in stored_rounds(store) for level in done.levels] or [step.summary for step in _steps(store)]
+    levels = [level for done in stored_rounds(store) for level in done.levels]
+    return levels or [step.summary for step in _steps(store)]
 
 
 def _steps(store: Store) -> list[_Step]:
+    """The finished levels of a store of format 1."""
     steps: list[_Step] = []
     while step := store.read(f"level-{len(steps):04d}", _Step):
         steps.append(step)
@@ -89,17 +114,15 @@ def _steps(store: Store) -> list[_Step]:
 
 
 def migrate(store: Store, graph: Graph) -> Graph:
-    """Keep the input, and the finished levels as rounds. Until the root changes, a kill only repeats this."""
-    root, mine = store.root(), store.under("input")
-    names = (f"moved-{index}" for index in itertools.count())
-    old = [arrays for arrays in array_sets_in(graph) if isinstance(arrays, PackedArrays)]
-    if old:
-        lightest = min(rows.weight.min(initial=np.inf) for rows, _ in graph.rows())
-        heaviest = max(rows.weight.max(initial=0) for rows, _ in graph.rows())
-        graph = with_array_sets(graph, lambda arrays: mine.save(next(names), arrays.load()))
-        graph = replace(graph, decades=weight_range(lightest, heaviest, graph.ground).decades)
-        store.commit("input", graph)
-    store.discard(old)
+    """Move an unfinished store to the present format, and return its graph as it is saved then.
+
+    The input is kept, and the finished levels become rounds. Until the root changes, a kill only repeats this.
+    """
+    root = store.root()
+    packed = [arrays for arrays in array_sets_in(graph) if isinstance(arrays, PackedArrays)]
+    if packed:
+        graph = _migrate_input(store, graph)
+    store.discard(packed)
     for stage in store.stages():
         if not stage.startswith(("input", "level-")):
             store.remove(stage)
@@ -113,15 +136,44 @@ def migrate(store: Store, graph: Graph) -> Graph:
     return graph
 
 
+def _migrate_input(store: Store, graph: Graph) -> Graph:
+    """Save the graph's arrays anew, and commit it with the range of its weights, which format 1 did not note."""
+    lightest = min(rows.weight.min(initial=np.inf) for rows, _ in graph.rows())
+    heaviest = max(rows.weight.max(initial=0) for rows, _ in graph.rows())
+    stage = store.under("input")
+    names = (f"moved-{index}" for index in itertools.count())
+    graph = with_array_sets(graph, lambda arrays: stage.save(next(names), arrays.load()))
+    graph = replace(graph, decades=weight_range(lightest, heaviest, graph.ground).decades)
+    store.commit("input", graph)
+    return graph
+
+
 def _migrate_levels(store: Store, graph: Graph) -> None:
-    steps, row = _steps(store), np.arange(graph.vertices, dtype=np.uint32)
+    """Commit each finished level as a wide round. Only the last one needs the graph that it leaves."""
+    steps = _steps(store)
+    # The input's rows of the vertices that are left.
+    row = np.arange(graph.vertices, dtype=np.uint32)
     for index, step in enumerate(steps):
-        mine, label, left = store.under(stage_name(index)), step.label.read("label"), step.next
-        row, parts = row[label[:-1] < label[-1]], []
-        for part, (first, last) in enumerate(itertools.pairwise(left.bounds if step is steps[-1] else [])):
-            origins = Origins(row[first:last], np.zeros(last - first, np.bool_))
-            parts.append(save_level_part(mine, part, LevelRows(**left.parts[part].load()), origins, first, len(row)))
-        eliminated = [mine.save(f"eliminated-{part}", rows.load()) for part, rows in enumerate(step.eliminated)]
-        saved = mine.save("label", {"label": label})
-        done = Round([step.summary], [[]], level_of(parts, left.bounds), label=saved, eliminated=eliminated)
+        stage = store.under(stage_name(index))
+        label = step.label.read("label")
+        row = row[label[:-1] < label[-1]]
+        parts = _migrate_parts(stage, step.next, row) if step is steps[-1] else []
+        eliminated = [stage.save(f"eliminated-{part}", rows.load()) for part, rows in enumerate(step.eliminated)]
+        saved_label = stage.save("label", {"label": label})
+        done = Round(
+            levels=[step.summary],
+            kept_levels=[[]],
+            next=level_of(parts, step.next.bounds),
+            label=saved_label,
+            eliminated=eliminated,
+        )
         store.commit(stage_name(index), done)
+
+
+def _migrate_parts(stage: Store, level: _Level, row: Array) -> list[LevelPart]:
+    """Save a level's partitions anew, with each vertex's `row` in the input."""
+    parts = []
+    for part, (first, last) in enumerate(itertools.pairwise(level.bounds)):
+        origins = Origins(row[first:last], kept=np.zeros(last - first, np.bool_))
+        parts.append(save_level_part(stage, part, LevelRows(**level.parts[part].load()), origins, first, len(row)))
+    return parts
