@@ -15,10 +15,11 @@ _LONGEST = 1 << 26
 
 @dataclass
 class Beside:
-    """`nodata`, `scale` and `offset` are by the number of a band, from 1.
+    """All that the side files of one raster state.
 
-    With `transform` and `crs` they come from the .aux.xml file, and outrank what a TIFF says itself. The transform of a
-    `world` file counts only if there is no other.
+    `nodata`, `scale` and `offset` are by the number of a band, from 1. With `transform` and `crs` they come from the
+    .aux.xml file, and outrank what a TIFF says itself. The transform of a `world` file counts only if there is no
+    other.
     """
 
     nodata: dict[int, float] = field(default_factory=dict)
@@ -34,7 +35,7 @@ class Beside:
 
 
 def read_beside(path: str) -> Beside:
-    """A side file that cannot be understood is left out, as in GDAL, but with a warning."""
+    """Read the side files of the raster at `path`. As in GDAL, a faulty one is left out, but with a warning."""
     names = side_files(path)
     found = Beside(mask=first_present(names.mask))
     for candidates, read in ((names.auxiliary, _read_auxiliary), (names.world, _read_world)):
@@ -49,13 +50,16 @@ def read_beside(path: str) -> Beside:
 
 
 def _read_auxiliary(contents: bytes, found: Beside) -> None:
-    """GDAL's "persistent auxiliary metadata". ElementTree follows no reference to another file."""
+    """Add to `found` what an .aux.xml file states, which is GDAL's "persistent auxiliary metadata".
+
+    ElementTree follows no reference to another file.
+    """
     dataset = ElementTree.fromstring(contents)
     for band in dataset.findall("PAMRasterBand"):
         number = int(band.get("band", "1"))
-        if (nodata := band.find("NoDataValue")) is not None:
-            exact = nodata.get("le_hex_equiv")
-            found.nodata[number] = struct.unpack("<d", bytes.fromhex(exact))[0] if exact else float(nodata.text or "")
+        nodata = band.find("NoDataValue")
+        if nodata is not None:
+            found.nodata[number] = _nodata_value(nodata)
         for tag, values in (("Scale", found.scale), ("Offset", found.offset)):
             if text := band.findtext(tag):
                 values[number] = float(text)
@@ -65,14 +69,25 @@ def _read_auxiliary(contents: bytes, found: Beside) -> None:
     found.crs = (dataset.findtext("SRS") or "").strip() or None
 
 
+def _nodata_value(element: ElementTree.Element) -> float:
+    """The value of a NoDataValue element. Its exact bytes, if they are given, outrank its text."""
+    if exact := element.get("le_hex_equiv"):
+        return struct.unpack("<d", bytes.fromhex(exact))[0]
+    return float(element.text or "")
+
+
 def _read_world(contents: bytes, found: Beside) -> None:
-    """Its six numbers place the centre of the first cell, where a transform has the corner."""
+    """Add to `found` the transform of a world file.
+
+    Its six numbers place the centre of the first cell, where a transform has the corner.
+    """
     words = contents.decode("utf-8-sig").replace(",", ".").split()
     a, d, b, e, x, y = (float(word) for word in words[:6])
     found.world = _checked([a, b, x - (a + b) / 2, d, e, y - (d + e) / 2])
 
 
 def _checked(transform: list[float]) -> list[float]:
+    """`transform`, if it is finite and can be inverted. See `Grid` for its six numbers."""
     a, b, _, d, e, _ = transform
     if not all(map(math.isfinite, transform)) or a * e == b * d:
         raise ValueError("its cells have no size")

@@ -18,40 +18,57 @@ from ..runtime.slicing import row_slices
 from ..stages.support.arrays import Array
 from .coordinates import has_map_axes, placed
 from .files import first_band, is_raster_file, only_image_in, open_bands, write_raster
-from .layers import Layer, array_layer, read_cells, strip_spans
+from .layers import Layer, array_layer, part_within, read_cells, strip_spans
 from .marks import doubting_marks
 from .matching import matched
 from .points import listed_points
 from .stranded import Stranded, is_not_zero
 
+# The ids of several strips are read at once, as a stored chunk is decoded whole.
+_STRIPS_A_READ = 4
+
 
 def cell_rows(vertices: Vertices) -> Iterator[tuple[slice, Array]]:
-    """For each strip, its cells' rows. A barrier has −1."""
-    ids, done, waiting = vertices.ids, 0, np.empty(0, np.int64)
+    """For each strip, its range of cells and the graph's row for each of them. A barrier has −1."""
+    ids = vertices.ids
     assert ids.grid is not None
-    merged = ids.merged.load() if ids.merged else {"id": waiting, "row": waiting}
+    nothing = np.empty(0, np.int64)
+    merged = ids.merged.load() if ids.merged else {"id": nothing, "row": nothing}
+    # So many rows lie in earlier strips. The ids of some rows after them have been read, and are waiting.
+    done = 0
+    waiting = nothing
     for span in strip_spans(ids.grid):
-        if len(waiting) < span.stop - span.start:
-            # Several strips at once, as a stored chunk is decoded whole.
-            begin, end = done + len(waiting), min(done + 4 * (span.stop - span.start), vertices.count)
-            more = ids.numbers.read("id", begin, end) if ids.numbers else np.arange(begin, end) + (ids.first or 0)
-            waiting = np.concatenate([waiting, more])
-        count, rows = int(np.searchsorted(waiting, span.stop)), np.full(span.stop - span.start, -1)
+        size = span.stop - span.start
+        if len(waiting) < size:
+            end = min(done + _STRIPS_A_READ * size, vertices.count)
+            waiting = np.concatenate([waiting, _ids_of_rows(vertices, done + len(waiting), end)])
+        count = int(np.searchsorted(waiting, span.stop))
+        rows = np.full(size, -1)
         rows[waiting[:count] - span.start] = np.arange(done, done + count)
-        mine = slice(*np.searchsorted(merged["id"], [span.start, span.stop]))
+        mine = part_within(merged["id"], span)
         rows[merged["id"][mine] - span.start] = merged["row"][mine]
-        done, waiting = done + count, waiting[count:]
+        done += count
+        waiting = waiting[count:]
         yield span, rows
 
 
+def _ids_of_rows(vertices: Vertices, begin: int, end: int) -> Array:
+    """The ids of a range of rows. On a raster, these are cells."""
+    ids = vertices.ids
+    if ids.numbers:
+        return ids.numbers.read("id", begin, end)
+    return np.arange(begin, end) + (ids.first or 0)
+
+
 def on_cells(vertices: Vertices, values: Array, barrier: float = np.nan) -> Layer:
-    """Each cell with the value of its vertex."""
+    """`values`, which are by row, as a raster. Each cell has the value of its vertex, or else `barrier`."""
     assert vertices.ids.grid is not None
-    return Layer(
-        "the result",
-        vertices.ids.grid,
-        lambda: (np.where(rows >= 0, values[rows], barrier) for _, rows in cell_rows(vertices)),
-    )
+
+    def pieces() -> Iterator[Array]:
+        for _, rows in cell_rows(vertices):
+            yield np.where(rows >= 0, values[rows], barrier)
+
+    return Layer("the result", vertices.ids.grid, pieces)
 
 
 def as_image(vertices: Vertices, values: Array) -> Array:
@@ -80,7 +97,9 @@ def rasters_of(
     counts: Callable[[Array], Array] | None,
     several: bool = True,
 ) -> Rasters | None:
-    """`given` on the graph's cells, if the graph is a raster and `given` is one too, or an array of several.
+    """Lay `given`, a file or an array of one raster or several, over the graph's cells. Messages call it `what`.
+
+    Returns None if the graph is no raster, or if `given` is something else, such as a table of vertices.
 
     `counts` tells which values have an effect, and must not be lost in silence. Unless `several` columns are of use,
     only the first band of a file is read.
@@ -106,7 +125,7 @@ def rasters_of(
 def _rasters_in_array(
     given: Any, vertices: Vertices, what: str, counts: Callable[[Array], Array] | None
 ) -> Rasters | None:
-    """The same for an array, if it has the shape of the graph's raster, or says where on the map it lies."""
+    """`rasters_of` for an array. It must have the shape of the graph's raster, or say where on the map it lies."""
     grid = vertices.ids.grid
     assert grid is not None
     shape = [] if is_pandas(given) else list(getattr(given, "shape", ()))
@@ -144,7 +163,10 @@ class _Band:
 
 
 def summed_by_row(layers: list[Layer], vertices: Vertices, potentials: bool) -> Array:
-    """A column for each layer. Cells of one vertex add up, unless they are `potentials`. Those without data are 0."""
+    """The values of `layers` by the graph's rows, with a column for each layer. Cells without data count as 0.
+
+    The cells of one vertex add up, as currents do. If they are `potentials`, the last of them counts.
+    """
     columns = vertices.arena.zeros((len(layers), vertices.count), np.float64)
     # A guess at the potential of a barrier loses nothing, but a current there would.
     should_warn = not potentials
@@ -152,12 +174,15 @@ def summed_by_row(layers: list[Layer], vertices: Vertices, potentials: bool) -> 
         stranded = Stranded(layer.name, layer.grid)
         for (span, values), (_, rows) in zip(layer.strips(), cell_rows(vertices), strict=True):
             stranded.look_at(span, values, is_not_zero(values), rows < 0)
-            counts = (rows >= 0) & ~np.isnan(values)
-            if (bad := counts & np.isinf(values)).any():
-                raise InputError(
-                    f"{layer.name}: the cell at {layer.grid.describe(span.start + bad.argmax())} is infinite"
-                )
-            (np.put if potentials else np.add.at)(column, rows[counts], values[counts])
+            used = (rows >= 0) & ~np.isnan(values)
+            infinite = used & np.isinf(values)
+            if infinite.any():
+                cell = layer.grid.describe(span.start + infinite.argmax())
+                raise InputError(f"{layer.name}: the cell at {cell} is infinite")
+            if potentials:
+                np.put(column, rows[used], values[used])
+            else:
+                np.add.at(column, rows[used], values[used])
         if should_warn and stranded.warn("on barriers"):
             # One warning is enough for a thousand columns.
             should_warn = False
@@ -167,17 +192,20 @@ def summed_by_row(layers: list[Layer], vertices: Vertices, potentials: bool) -> 
 def values_on_cells(
     given: Any, vertices: Vertices, text: TextOptions, what: str, counts: Callable[[Array], Array], several: bool
 ) -> tuple[Array, Array] | None:
-    """Rows, which may repeat, and their (rows, columns) values: from a raster's data, or a list of points.
+    """The values that a raster or a list of points gives to vertices, or None if `given` is neither.
 
-    See `rasters_of` for `counts` and `several`.
+    Returns rows of the graph, which may repeat, and a table with a line of values for each. See `rasters_of` for
+    `counts` and `several`.
     """
     found = rasters_of(given, vertices, text, what, counts, several)
     if found is None:
         points = listed_points(given, vertices, text, "value")
-        return points and (points.rows, points.values)
-    rows, values = [], []
+        return None if points is None else (points.rows, points.values)
+    rows = []
+    values = []
     stranded = Stranded(found.layers[0].name, found.layers[0].grid)
-    for (span, row), *strips in zip(cell_rows(vertices), *(layer.strips() for layer in found.layers), strict=True):
+    readers = [layer.strips() for layer in found.layers]
+    for (span, row), *strips in zip(cell_rows(vertices), *readers, strict=True):
         table = np.column_stack([cells for _, cells in strips])
         stranded.look_at(span, table[:, 0], np.count_nonzero(counts(table), axis=1) > 0, row < 0)
         given_here = (row >= 0) & ~np.isnan(table).all(axis=1)
@@ -188,7 +216,11 @@ def values_on_cells(
 
 
 def write_by_vertex(path: str, vertices: Vertices, titles: list[str], values: Array) -> None:
-    """A vector or some columns: as a table with ids, or else on the cells of a raster, or else as they are."""
+    """Write `values`, which are a vector or have a column for each of the `titles`.
+
+    If `path` names a table, that also gets the vertices' ids. Any other file gets the values on the cells of the
+    graph's raster, or by row if the graph is none.
+    """
     columns = values.reshape(len(values), len(titles))
     spans = row_slices(len(values), len(titles))
     if suffix_of(path) in TABLES:

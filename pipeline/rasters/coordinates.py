@@ -21,7 +21,10 @@ _EVEN = 1e-2
 def usual_name(title: str) -> str:
     """The name x, y or column, for a title that means that. Any other stays as `heading` has it."""
     plain = heading(title)
-    return next((name for name, pattern in _NAMES.items() if pattern.fullmatch(plain)), plain)
+    for name, pattern in _NAMES.items():
+        if pattern.fullmatch(plain):
+            return name
+    return plain
 
 
 def has_map_axes(given: Any) -> bool:
@@ -38,7 +41,6 @@ def placed(layer: Layer, given: Any) -> Layer:
     for axis, dimension in enumerate(given.dims[:2]):
         if dimension not in given.indexes:
             return layer
-        name = usual_name(str(dimension))
         centres = np.asarray(given.indexes[dimension])
         if len(centres) < 2 or centres.dtype.kind not in "iuf":
             return layer
@@ -46,7 +48,8 @@ def placed(layer: Layer, given: Any) -> Layer:
         step = (centres[-1] - centres[0]) / (len(centres) - 1)
         if not np.abs(np.diff(centres) - step).max() < _EVEN * abs(step):
             return layer
-        # A transform's columns are the step for a column, the step for a row, and the corner.
-        transform["xy".index(name), 1 - axis] = step
-        transform["xy".index(name), 2] = centres[0] - step / 2
+        # A transform's rows are x and y. Its columns are the step for a column, the step for a row, and the corner.
+        coordinate = "xy".index(usual_name(str(dimension)))
+        transform[coordinate, 1 - axis] = step
+        transform[coordinate, 2] = centres[0] - step / 2
     return layer._replace(grid=replace(layer.grid, transform=transform.ravel().tolist()))

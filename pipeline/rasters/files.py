@@ -30,7 +30,7 @@ from .slices import stack_of_slices
 
 
 def is_raster_file(path: str, encoding: str | None = None) -> bool:
-    """By its content, a TIFF, an ASCII grid, an OME-Zarr image or a folder of slices."""
+    """Whether `path` is, by its content, a TIFF, an ASCII grid, an OME-Zarr image or a folder of slices."""
     return recognise(path, encoding) in RASTER_FORMATS
 
 
@@ -67,6 +67,7 @@ def open_layer(given: Any, what: str, arena: Arena, nodata: float | None = None,
 
 
 def first_band(bands: list[Layer]) -> Layer:
+    """The first of a file's rasters, with a warning if there are more."""
     if len(bands) > 1:
         warn(
             "bands",
@@ -77,7 +78,7 @@ def first_band(bands: list[Layer]) -> Layer:
 
 
 def _with_mask_file(bands: list[Layer], path: str) -> list[Layer]:
-    """A .msk file has one mask for all bands, or one for each."""
+    """`bands` without the cells that the .msk file at `path` hides. It has one mask for all, or one for each."""
     shape = bands[0].grid.shape
     masks = Tiff(path, Beside(), stack=len(shape) > 2).layers(None)
     if len(masks) not in (1, len(bands)) or masks[0].grid.shape != shape:
@@ -122,14 +123,19 @@ def input_fingerprint(path: str, stack: bool = False, leavings: bool = False) ->
         return contents
     with keeping([]):
         beside = read_beside(path)
-    stated: list[Any] = [beside.nodata, beside.scale, beside.offset, beside.mask and fingerprint(beside.mask)]
+    # The text of this list is hashed, so each None and False in it must stay as it is for stores to match.
+    mask = fingerprint(beside.mask) if beside.mask else None
+    stated: list[Any] = [beside.nodata, beside.scale, beside.offset, mask]
     if found is Format.TIFF:
         tiff = Tiff(path, beside)
-        stated += [tiff.moved and tiff.grid.transform, len(tiff.grid.shape) > 2 and not stack]
+        new_place = tiff.grid.transform if tiff.moved else False
+        pages_are_planes = len(tiff.grid.shape) > 2 and not stack
+        stated += [new_place, pages_are_planes]
     return digest([contents, repr(stated)]) if any(stated) else contents
 
 
 def check_raster_output(path: str, grid: Grid | None, bands: int = 1) -> None:
+    """If `path` names a raster format, refuse a result of so many `bands` on `grid` that it could not hold."""
     suffix = suffix_of(path)
     if suffix not in RASTERS:
         return
@@ -144,17 +150,24 @@ def check_raster_output(path: str, grid: Grid | None, bands: int = 1) -> None:
 
 
 def write_raster(path: str, bands: list[Layer], dtype: Any = np.float64, single: bool = True) -> None:
-    """As an array, the bands are its last axis, unless there is a `single` one."""
+    """Write rasters in the format that the ending of `path` names: an ASCII grid, a TIFF, or an array.
+
+    An array has a last axis for the bands, unless there is a `single` one.
+    """
     suffix = suffix_of(path)
     if suffix == ".asc":
         write_ascii_grid(path, bands[0], dtype)
     elif suffix in RASTERS:
         write_tiff(path, bands, dtype)
     else:
-        write_array(path, (*bands[0].grid.shape, *[len(bands)] * (not single)), _slabs(bands, single), image=True)
+        shape = tuple(bands[0].grid.shape)
+        if not single:
+            shape += (len(bands),)
+        write_array(path, shape, _slabs(bands, shape), image=True)
 
 
-def _slabs(bands: list[Layer], single: bool) -> Iterator[Array]:
-    shape = (-1, *bands[0].grid.shape[1:], *[len(bands)] * (not single))
-    for strips in zip(*(layer.strips() for layer in bands), strict=True):
-        yield np.column_stack([values for _, values in strips]).reshape(shape)
+def _slabs(bands: list[Layer], shape: tuple[int, ...]) -> Iterator[Array]:
+    """The strips of all bands side by side, as successive parts of an array of that `shape`."""
+    readers = [layer.strips() for layer in bands]
+    for strips in zip(*readers, strict=True):
+        yield np.column_stack([values for _, values in strips]).reshape(-1, *shape[1:])

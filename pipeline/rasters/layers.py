@@ -1,4 +1,8 @@
-"""A raster as a stream of its cells' values."""
+"""A raster as a stream of its cells' values, so that it never has to fit in memory.
+
+Every reader in this folder gives a `Layer`. A cell is known by its number in C order. A *strip* is a run of whole rows,
+or in 3D of whole planes. Layers of one shape are cut into the same strips, and can therefore be read side by side.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -20,71 +24,109 @@ from ..stages.support.arrays import Array
 from ..store.arrays import SpilledArrays, checksum, in_turn
 from ..store.store import Store
 
-# So many cells make a strip.
+# A strip has at most so many cells, unless a single row or plane has more.
 STRIP = 1 << 18
 # In a file this is no data, whatever the file declares.
 NODATA = -9999
+# A mark for no data that is larger than this need only match roughly.
 _HUGE = 1e30
 
 
+class Listed(NamedTuple):
+    """Some cells of a raster, in rising order, and their values."""
+
+    cells: Array
+    values: Array
+
+
 class Layer(NamedTuple):
-    """`pieces()` gives the cells in C order, in runs of any length: float64, and NaN where there are no data."""
+    """A raster that can be read any number of times. Messages call it by its `name`.
+
+    `pieces()` gives the cells in C order, in runs of any length: float64, and NaN where there are no data.
+    """
 
     name: str
     grid: Grid
     pieces: Callable[[], Iterator[Array]]
 
     def strips(self) -> Iterator[tuple[slice, Array]]:
+        """Read the raster. Yields each strip's range of cells, and their values as a flat array."""
         return strips_of(self.grid, self.pieces())
 
     def mapped(self, change: Callable[[slice, Array], Array]) -> "Layer":
+        """A raster whose strips are `change(span, values)`. They are computed anew whenever it is read."""
         return self._replace(pieces=lambda: (change(span, values) for span, values in self.strips()))
 
     def held(self, arena: Arena) -> "Layer":
-        """Read once, into memory or the scratch file."""
+        """Read the raster now, and return a copy that is kept in memory or in the scratch file."""
         # It stays through the solves, which need most of the memory.
         small = 8 * self.grid.cells < arena.limit // 16
         save = Store(arena).save_temporary if small else partial(SpilledArrays.of, arena=arena)
         sets = [save(arena.adopt({"value": values})) for _, values in self.strips()]
         return self._replace(pieces=lambda: (arrays.read("value") for arrays in in_turn(sets)))
 
-    def listed(self, wanted: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """The rising cells whose values are `wanted`, and those values."""
-        found = [(span.start + (at := np.flatnonzero(wanted(values))), values[at]) for span, values in self.strips()]
-        return np.concatenate([cells for cells, _ in found]), np.concatenate([values for _, values in found])
+    def listed(self, wanted: Callable[[Array], Array]) -> Listed:
+        """The cells whose values are `wanted`, and those values."""
+
+        def in_strip(span: slice, values: Array) -> Listed:
+            at = np.flatnonzero(wanted(values))
+            return Listed(span.start + at, values[at])
+
+        parts = [in_strip(span, values) for span, values in self.strips()]
+        return Listed(np.concatenate([part.cells for part in parts]), np.concatenate([part.values for part in parts]))
 
     def at(self, cells: Array) -> Array:
-        """The values of some rising cells."""
+        """The values of some cells, which must be in rising order. This reads the whole raster."""
         found = []
         for span, values in self.strips():
-            found.append(values[cells[slice(*np.searchsorted(cells, [span.start, span.stop]))] - span.start])
+            in_strip = cells[part_within(cells, span)]
+            found.append(values[in_strip - span.start])
         return np.concatenate(found)
 
     def digest(self) -> str:
-        return checksum(repr(self.grid).encode(), *(checksum(values).encode() for _, values in self.strips()))
+        """A hash of the grid and of all values."""
+        of_strips = [checksum(values).encode() for _, values in self.strips()]
+        return checksum(repr(self.grid).encode(), *of_strips)
 
 
 def strip_spans(grid: Grid) -> Iterator[slice]:
-    """Whole rows, or in 3D whole planes."""
+    """The range of cells of each strip: whole rows, or in 3D whole planes."""
     row = math.prod(grid.shape[1:])
     return slices(grid.cells, row * max(1, STRIP // row))
 
 
+def part_within(cells: Array, span: slice) -> slice:
+    """The part of the rising array `cells` that lies within a strip's `span`."""
+    begin, end = np.searchsorted(cells, [span.start, span.stop])
+    return slice(begin, end)
+
+
 def strips_of(grid: Grid, pieces: Iterable[Array]) -> Iterator[tuple[slice, Array]]:
-    spans, waiting, count = strip_spans(grid), [], 0
+    """Join and cut `pieces` of any length into the strips of `grid`. Yields each strip's span and values."""
+    spans = strip_spans(grid)
     span = next(spans)
+    size = span.stop - span.start
+    waiting: list[Array] = []
+    waiting_cells = 0
     for piece in pieces:
         waiting.append(piece)
-        count += len(piece)
-        while count >= (size := span.stop - span.start) > 0:
+        waiting_cells += len(piece)
+        while 0 < size <= waiting_cells:
             checkpoint()
             joined = waiting[0] if len(waiting) == 1 else np.concatenate(waiting)
             yield span, joined[:size]
-            waiting, count, span = [joined[size:]] * (count > size), count - size, next(spans, slice(0, 0))
+            waiting_cells -= size
+            waiting = [joined[size:]] if waiting_cells else []
+            # The pieces are read to their end even after the last strip, as readers make their last checks there.
+            span = next(spans, slice(0, 0))
+            size = span.stop - span.start
 
 
 def checked_grid(name: str, shape: Iterable[int], transform: Any = None, crs: str | None = None) -> Grid:
-    grid = Grid([int(side) for side in shape], transform and [float(value) for value in transform], crs or None)
+    """The grid of the raster called `name`. It must have two or three dimensions, and not too many cells."""
+    if transform:
+        transform = [float(value) for value in transform]
+    grid = Grid([int(side) for side in shape], transform, crs or None)
     if len(grid.shape) not in (2, 3) or min(grid.shape) < 1:
         raise InputError(f"{name} has the shape {tuple(grid.shape)}, but a raster has cells in two or three dimensions")
     if grid.cells > MAX_VERTICES:
@@ -93,7 +135,7 @@ def checked_grid(name: str, shape: Iterable[int], transform: Any = None, crs: st
 
 
 def with_nulls(values: Any, marks: Iterable[float | None]) -> Array:
-    """Flat, in float64, with NaN for masked values and for marks. A mark is rounded as the values were."""
+    """A flat float64 copy of `values`, with NaN where they are masked or equal one of the `marks` for no data."""
     plain = np.ma.getdata(values)
     result = np.array(plain, np.float64, order="C")
     for mark in marks:
@@ -103,8 +145,11 @@ def with_nulls(values: Any, marks: Iterable[float | None]) -> Array:
             if _HUGE < abs(mark) < math.inf:
                 # Tools print the largest float32 with as few as six digits.
                 result[np.abs(result - mark) <= 1e-5 * abs(mark)] = np.nan
+            elif plain.dtype.kind == "f":
+                # The mark is rounded as the values were.
+                result[result == plain.dtype.type(mark)] = np.nan
             else:
-                result[result == (plain.dtype.type(mark) if plain.dtype.kind == "f" else mark)] = np.nan
+                result[result == mark] = np.nan
     if np.ma.is_masked(values):
         result[np.ma.getmaskarray(values)] = np.nan
     return result.ravel()
@@ -119,13 +164,19 @@ def read_cells(array: Any, where: Any) -> Array:
 
 
 def array_layer(given: Any, name: str, nodata: float | None = None) -> Layer:
-    """Of a NumPy, SciPy, Zarr, Dask or xarray array. Its attributes may mark cells without data."""
-    array = unpacked(given, name) if hasattr(given, "shape") and hasattr(given, "dtype") else real_array(given, name)
+    """A NumPy, SciPy, Zarr, Dask or xarray array as a raster.
+
+    The array's attributes may mark cells without data. `nodata` is one more value that does.
+    """
+    is_array = hasattr(given, "shape") and hasattr(given, "dtype")
+    array = unpacked(given, name) if is_array else real_array(given, name)
     check_real(array.dtype, name)
-    grid, chunks = checked_grid(name, array.shape), getattr(array, "chunks", None)
-    # Whole chunks, so that none is decoded twice.
-    height = int(np.max(chunks[0])) if chunks else 1
-    height *= max(1, STRIP // (height * math.prod(grid.shape[1:])))
+    grid = checked_grid(name, array.shape)
+    # Whole chunks are read, so that none is decoded twice.
+    chunks = getattr(array, "chunks", None)
+    chunk_height = int(np.max(chunks[0])) if chunks else 1
+    row_cells = math.prod(grid.shape[1:])
+    height = chunk_height * max(1, STRIP // (chunk_height * row_cells))
 
     def pieces() -> Iterator[Array]:
         for span in slices(grid.shape[0], height):
@@ -138,7 +189,7 @@ def array_layer(given: Any, name: str, nodata: float | None = None) -> Layer:
 
 
 def masked(layer: Layer, mask: Layer) -> Layer:
-    """Without data where the mask has none, or is not above 0."""
+    """`layer`, but without data wherever `mask` has none or is not above 0."""
 
     def pieces() -> Iterator[Array]:
         for (_, values), (_, wanted) in zip(layer.strips(), mask.strips(), strict=True):

@@ -16,9 +16,10 @@ _HUGE = float(np.finfo(np.float32).max), float(np.finfo(np.float64).max), 9.9692
 
 
 def doubting_marks(layer: Layer, signed: bool = False, meant: Array | None = None) -> Layer:
-    """The same raster. Once it has been read through, it warns if its largest value looks like such a mark.
+    """The same raster. When it has first been read through, it warns if its largest value looks like such a mark.
 
-    It does the same for the least value if that matters, as the raster is `signed`. Values that are `meant` pass.
+    If the raster is `signed`, values below 0 matter too, and the least one is judged as well. There is no warning of a
+    value that is among those `meant`.
     """
     judged = False
 
@@ -27,23 +28,33 @@ def doubting_marks(layer: Layer, signed: bool = False, meant: Array | None = Non
         if judged:
             yield from layer.pieces()
             return
-        highest = lowest = np.empty(0)
+        highest = np.empty(0)
+        # These are negated, so that both ends are judged alike.
+        lowest = np.empty(0)
         for values in layer.pieces():
             highest = _two_largest(highest, values)
             if signed:
                 lowest = _two_largest(lowest, -values)
             yield values
         judged = True
-        for sign, extremes in ((1, highest), (-1, lowest)):
-            if _is_mark(sign, extremes) and (meant is None or sign * extremes[-1] not in meant):
-                warn(
-                    "nodata",
-                    f"{layer.name} has cells of {sign * extremes[-1]:.9g}, which usually marks no data. It does not "
-                    "say so, and they count as values. Declare that mark in the file, or for the graph set nodata. "
-                    f"{if_meant('nodata')}",
-                )
+        _doubt_extreme(layer.name, 1, highest, meant)
+        _doubt_extreme(layer.name, -1, lowest, meant)
 
     return layer._replace(pieces=pieces)
+
+
+def _doubt_extreme(name: str, sign: int, extremes: Array, meant: Array | None) -> None:
+    """Warn if the outermost value of one `sign` looks like a mark. See `_is_mark` for `extremes`."""
+    if not _is_mark(sign, extremes):
+        return
+    value = sign * extremes[-1]
+    if meant is None or value not in meant:
+        warn(
+            "nodata",
+            f"{name} has cells of {value:.9g}, which usually marks no data. It does not "
+            "say so, and they count as values. Declare that mark in the file, or for the graph set nodata. "
+            f"{if_meant('nodata')}",
+        )
 
 
 def _two_largest(so_far: Array, values: Array) -> Array:
@@ -55,7 +66,10 @@ def _two_largest(so_far: Array, values: Array) -> Array:
 
 
 def _is_mark(sign: int, extremes: Array) -> bool:
-    """A usual mark counts only if it stands well apart from the other values, which a brightest grey does not."""
+    """Whether the last of `extremes`, the two largest magnitudes among the values of one `sign`, looks like a mark.
+
+    A usual mark counts only if it stands well apart from the other values, which a brightest grey does not.
+    """
     if not len(extremes):
         return False
     extreme = float(extremes[-1])

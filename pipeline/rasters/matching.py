@@ -18,6 +18,7 @@ from .stranded import Stranded
 
 # Corners this close, in cells, are one. Headers print few digits.
 _SAME_PLACE = 1e-4
+# Two grids line up if they are this close, in cells, to being a whole number of cells apart.
 _ALIGNED = 1e-2
 
 
@@ -66,10 +67,11 @@ def _corner_on(own: Grid, grid: Grid) -> tuple[int, int] | None:
     if not (own.transform and grid.transform):
         return None
     rows, columns = own.shape
+    # Each column of this matrix is a corner of `own`, as (column, row, 1).
     corners = np.array([[0, columns, 0], [0, 0, rows], [1, 1, 1]])
     places = np.reshape(own.transform, (2, 3)) @ corners
     to_map = np.reshape(grid.transform, (2, 3))
-    # For each of three corners, how far its column and row there are from its own.
+    # For each corner, its column and row on `grid` less those on `own`. All must be the same whole numbers.
     shifts = np.linalg.solve(to_map[:, :2], places - to_map[:, 2:]) - corners[:2]
     if not np.abs(shifts - np.round(shifts[:, :1])).max() <= _ALIGNED:
         return None
@@ -81,6 +83,7 @@ def _corner_on(own: Grid, grid: Grid) -> tuple[int, int] | None:
 def _warn_of_cut_off(
     layer: Layer, grid: Grid, other: str, top: int, left: int, counts: Callable[[Array], Array]
 ) -> None:
+    """Name the cells whose value `counts`, but that lie outside `grid` when `layer` begins at (`top`, `left`)."""
     stranded = Stranded(layer.name, layer.grid)
     for span, values in layer.strips():
         row, column = np.divmod(np.arange(span.start, span.stop), layer.grid.shape[1])
@@ -90,9 +93,12 @@ def _warn_of_cut_off(
 
 
 def _moved(layer: Layer, grid: Grid, top: int, left: int) -> Iterator[Array]:
+    """The pieces of a raster on `grid` that has `layer` from (`top`, `left`) on, and no data elsewhere."""
     rows, columns = grid.shape
     width = layer.grid.shape[1]
+    # The columns that both have, as `grid` and as `layer` number them.
     shared = slice(max(left, 0), min(left + width, columns))
+    shared_in_layer = slice(shared.start - left, shared.stop - left)
     step = max(1, layers.STRIP // columns)
 
     def without_data(count: int) -> Iterator[Array]:
@@ -100,19 +106,25 @@ def _moved(layer: Layer, grid: Grid, top: int, left: int) -> Iterator[Array]:
 
     yield from without_data(max(top, 0))
     for span, values in layer.strips():
-        first = top + span.start // width
-        on_grid = values.reshape(-1, width)[max(-first, 0) : max(rows - first, 0)]
+        first_row = top + span.start // width
+        on_grid = values.reshape(-1, width)[max(-first_row, 0) : max(rows - first_row, 0)]
         for part in slices(len(on_grid), step):
             padded = np.full((part.stop - part.start, columns), np.nan)
-            padded[:, shared] = on_grid[part, shared.start - left : shared.stop - left]
+            padded[:, shared] = on_grid[part, shared_in_layer]
             yield padded.ravel()
     yield from without_data(max(rows - top - layer.grid.shape[0], 0))
 
 
 def _doubt_projection(layer: Layer, grid: Grid, other: str) -> None:
-    """One projection has many spellings, so only two different EPSG codes count."""
+    """Warn if the projections differ. One has many spellings, so only two different EPSG codes count."""
     if not (layer.grid.crs and grid.crs) or layer.grid.crs == grid.crs:
         return
-    mine, theirs = (crs and crs.to_epsg() for crs in map(parsed_crs, (layer.grid.crs, grid.crs)))
+    mine = _epsg_code(layer.grid.crs)
+    theirs = _epsg_code(grid.crs)
     if mine and theirs and mine != theirs:
         warn("projection", f"{layer.name} is in EPSG:{mine}, but {other} is in EPSG:{theirs}. Nothing is reprojected.")
+
+
+def _epsg_code(projection: str) -> int | None:
+    crs = parsed_crs(projection)
+    return crs.to_epsg() if crs else None

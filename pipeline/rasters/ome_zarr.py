@@ -6,13 +6,15 @@ import numpy as np
 
 from ..errors import InputError
 from ..formats.columnar import readable
-from .stacks import sides_in_one_unit
+from .stacks import Side, sides_in_one_unit
 
 # Before version 0.3, every image had these axes, and did not say so.
 _OLD_AXES = "tczyx"
 
 
 class _Axis(NamedTuple):
+    """An axis of the stored array. One that is not of space is one of time or of channels, for instance."""
+
     name: str
     is_space: bool
     unit: str | None
@@ -29,14 +31,16 @@ class OmeImage:
             multiscales = _metadata(group)["multiscales"]
             if len(multiscales) > 1:
                 raise InputError(f"{path} holds {len(multiscales)} images; name the array of one of them")
+            image = multiscales[0]
             # The levels go from fine to coarse.
-            finest = multiscales[0]["datasets"][0]
+            finest = image["datasets"][0]
             self._array: Any = group[finest["path"]]
             shape = self._array.shape
-            axes = list(map(_axis, multiscales[0].get("axes") or _OLD_AXES[-len(shape) :]))
+            stated_axes = image.get("axes") or _OLD_AXES[-len(shape) :]
+            axes = [_axis(stated) for stated in stated_axes]
             self._kept = _axes_of_image(path, axes, shape)
-            scale = _scale(finest, len(shape)) * _scale(multiscales[0], len(shape))
-            self.sides = sides_in_one_unit([(float(scale[at]), axes[at].unit) for at in self._kept])
+            scale = _scale(finest, len(shape)) * _scale(image, len(shape))
+            self.sides = sides_in_one_unit([Side(float(scale[at]), axes[at].unit) for at in self._kept])
         self.shape = tuple(shape[at] for at in self._kept)
         self.chunks = tuple(self._array.chunks[at] for at in self._kept)
         self.dtype = self._array.dtype
@@ -48,12 +52,13 @@ class OmeImage:
 
 
 def _metadata(group: Any) -> Any:
+    """A group's OME attributes, whether or not they stand under the key `ome`."""
     attributes = dict(group.attrs)
     return attributes.get("ome", attributes)
 
 
 def _image_group(group: Any, path: str) -> Any:
-    """A group that was converted from another format has a numbered subgroup for each image."""
+    """The group that holds the image. One converted from another format has a numbered subgroup for each."""
     if "multiscales" in _metadata(group):
         return group
     if "1" in group:
@@ -62,6 +67,7 @@ def _image_group(group: Any, path: str) -> Any:
 
 
 def _axis(stated: Any) -> _Axis:
+    """An axis from the metadata, which give either its name or a mapping."""
     if isinstance(stated, str):
         return _Axis(stated, stated in "zyx", None)
     is_space = stated["type"] == "space" if "type" in stated else stated["name"] in "zyx"
@@ -69,6 +75,7 @@ def _axis(stated: Any) -> _Axis:
 
 
 def _axes_of_image(path: str, axes: list[_Axis], shape: tuple[int, ...]) -> list[int]:
+    """The indices of the axes that the raster has. Any other axis must have a length of 1."""
     for axis, length in zip(axes, shape, strict=True):
         if not axis.is_space and length > 1:
             raise InputError(
@@ -81,5 +88,6 @@ def _axes_of_image(path: str, axes: list[_Axis], shape: tuple[int, ...]) -> list
 
 
 def _scale(owner: Any, dimensions: int) -> Any:
+    """For each axis, the product of the scales that `owner`, an image or one of its levels, states."""
     scales = [step["scale"] for step in owner.get("coordinateTransformations", []) if "scale" in step]
     return np.prod([np.ones(dimensions), *scales], axis=0)

@@ -19,12 +19,13 @@ from .coordinates import usual_name
 
 Title = Literal["id", "value"]
 _INDICES = ["plane", "row", "column"]
+_ROW_AND_COLUMN = _INDICES[1:]
 # What tells the two ends of a pair apart in a title.
 _END = re.compile(r"^(from|to|source|target|start|end)|(from|to|source|target|start|end|[012ab])$")
 
 
 class Points(NamedTuple):
-    """The rows at a list's points, and its ids or values as one column or none."""
+    """The graph's rows at a list's points. `values` has the list's ids or values as a column, or no column."""
 
     rows: Array
     values: Array
@@ -38,62 +39,95 @@ def _coordinates(grid: Grid) -> list[str]:
 def read_points(
     path: str, grid: Grid, text: TextOptions, arena: Arena, title: Title, optional: bool = False
 ) -> NumberTable:
-    """The column `title`, and then the coordinates. That is the file's order too, unless a header names them."""
-    size = len(grid.shape)
+    """Read a list of points as a table: the column `title`, which may be `optional`, and then the coordinates.
+
+    That is the file's order too, unless a header names the columns. On a georeferenced map, a header may name row and
+    column in place of x and y. Those points are then moved to the centres of their cells.
+    """
+    dimensions = len(grid.shape)
     names = _coordinates(grid)
     by_index = False
 
     def pick(titles: list[str], numeric: list[bool]) -> list[int] | None:
         nonlocal by_index
         header = list(map(usual_name, titles))
-        by_index = bool(grid.transform) and not set(names) <= set(header) and set(_INDICES[1:]) <= set(header)
-        named = _INDICES[1:] if by_index else names
-        if not set(named) <= set(header):
+        by_index = bool(grid.transform) and not _has_all(header, names) and _has_all(header, _ROW_AND_COLUMN)
+        coordinates = _ROW_AND_COLUMN if by_index else names
+        if not _has_all(header, coordinates):
             return None
-        others = [at for at, name in enumerate(header) if name not in named and any(numeric[at : at + 1])]
-        others = [at for at in others if header[at] not in ("id", "")] or others
-        return [*([header.index(title)] if title in header else others), *map(header.index, named)]
+        return _value_columns(header, numeric, title, coordinates) + [header.index(name) for name in coordinates]
 
+    widths = (dimensions + 1, dimensions) if optional else (dimensions + 1,)
     form = f"{', '.join([title, *names])}. Beside other columns, a header must name those."
-    found = read_numbers(path, text, arena, (size + 1, size)[: 1 + optional], form, pick=pick)
+    table = read_numbers(path, text, arena, widths, form, pick=pick)
     if by_index:
-        found.values[:, -2:] = grid.centres(found.values[:, -2:])
-    return found
+        table.values[:, -2:] = grid.centres(table.values[:, -2:])
+    return table
+
+
+def _has_all(header: list[str], names: list[str]) -> bool:
+    return set(names) <= set(header)
+
+
+def _value_columns(header: list[str], numeric: list[bool], title: Title, coordinates: list[str]) -> list[int]:
+    """The column called `title`, or else those that could stand for it, as they hold numbers and no coordinates."""
+    if title in header:
+        return [header.index(title)]
+    candidates = [at for at, name in enumerate(header) if name not in coordinates and at < len(numeric) and numeric[at]]
+    # A column of ids, or one without a title, counts only if there is no other.
+    return [at for at in candidates if header[at] not in ("id", "")] or candidates
 
 
 def read_point_pairs(path: str, grid: Grid, text: TextOptions, arena: Arena) -> NumberTable:
-    """Two points on each line. A header such as x1, x2, y1, y2 gives the order of their coordinates."""
+    """Read a table with two points on each line. A header such as x1, x2, y1, y2 gives the coordinates' order."""
     names = _coordinates(grid)
 
     def pick(titles: list[str], _: list[bool]) -> list[int] | None:
         header = [usual_name(_END.sub("", title)) for title in titles]
-        places = [[at for at, title in enumerate(header) if title == name] for name in names]
-        if any(len(found) != 2 for found in places):
-            return None
-        return [found[end] for end in (0, 1) for found in places]
+        first_point = []
+        second_point = []
+        for name in names:
+            columns = [at for at, title in enumerate(header) if title == name]
+            if len(columns) != 2:
+                return None
+            first_point.append(columns[0])
+            second_point.append(columns[1])
+        return first_point + second_point
 
     return read_numbers(path, text, arena, (2 * len(names),), "two points", pick=pick)
 
 
 def rows_at(points: Any, vertices: Vertices, place: Callable[[int], str]) -> Array:
-    """The rows at some coordinates. A barrier is an error."""
+    """The graph's rows at some points. One on a barrier is an error, in which `place` says where it was given."""
     grid = vertices.ids.grid
     assert grid is not None
     return vertices.rows(grid.cells_at(np.asarray(points, np.float64), place), place)
 
 
 def listed_points(given: Any, vertices: Vertices, text: TextOptions, title: Title) -> Points | None:
-    """None if `given` is a table of vertices, or anything else. Points need no ids."""
+    """The points in a file, or None if `given` is a table of vertices or anything else.
+
+    `title` says what each point has beside its coordinates. An id may be left out, but a value may not.
+    """
     grid = vertices.ids.grid
-    if grid is None or not isinstance(given, str | os.PathLike) or is_array(local_path(given), text):
+    if grid is None or not isinstance(given, str | os.PathLike):
         return None
-    path, size, optional = local_path(given), len(grid.shape), title == "id"
-    table, least = open_table(path, text, vertices.arena, 1, lambda _: False), size + (not optional)
-    titles = [usual_name(title) for title in table.header or []]
-    by_vertex = titles[:1] == ["vertex"] and (table.width == least or not set(_coordinates(grid)) <= set(titles))
-    if table.width < least or by_vertex:
+    path = local_path(given)
+    if is_array(path, text):
         return None
+    dimensions = len(grid.shape)
+    optional = title == "id"
+    least_width = dimensions if optional else dimensions + 1
+
+    table = open_table(path, text, vertices.arena, 1, lambda _: False)
+    header = [usual_name(name) for name in table.header or []]
+    if table.width < least_width:
+        return None
+    if header[:1] == ["vertex"] and (table.width == least_width or not _has_all(header, _coordinates(grid))):
+        return None
+
     found = read_points(path, grid, text, vertices.arena, title, optional)
     if not len(found.values):
         raise InputError(f"{path} lists no points")
-    return Points(rows_at(found.values[:, -size:], vertices, found.place), found.values[:, :-size])
+    rows = rows_at(found.values[:, -dimensions:], vertices, found.place)
+    return Points(rows, found.values[:, :-dimensions])

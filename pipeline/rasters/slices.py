@@ -25,7 +25,7 @@ _SIDE_FILE = re.compile(r".*\.(aux\.xml|ovr|msk|tfw|tifw|wld|prj)", re.IGNORECAS
 
 
 def stack_of_slices(folder: str, open_slice: Callable[[str], Layer], nodata: float | None) -> Layer:
-    """The planes come in the order of the files' names, in which numbers count as numbers.
+    """The images in `folder` as one raster. They come in the order of their names, in which numbers count as numbers.
 
     `open_slice` opens a TIFF or a .npy file. Every file's size is checked before any is read.
     """
@@ -34,7 +34,8 @@ def stack_of_slices(folder: str, open_slice: Callable[[str], Layer], nodata: flo
     with keeping(doubts):
         planes = [_picture(path, nodata) if _suffix(path) in _DRIVERS else open_slice(path) for path in paths]
     # What holds for one slice mostly holds for all, so the first of each kind is enough.
-    for doubt in {doubt.code: doubt for doubt in reversed(doubts)}.values():
+    first_of_code = {doubt.code: doubt for doubt in reversed(doubts)}
+    for doubt in first_of_code.values():
         warn(*doubt)
     shape = planes[0].grid.shape
     for path, plane in zip(paths, planes, strict=True):
@@ -57,12 +58,15 @@ def _suffix(name: str) -> str:
 
 
 def _names_in_order(folder: str) -> list[str]:
+    """The names of a folder's slices, which must be one series. Other files and gaps are warned of."""
     names = names_in(folder)
     slices = sorted((name for name in names if _suffix(name) in SLICE_SUFFIXES), key=_words_and_numbers)
     if not slices:
         raise InputError(f"{folder} holds no slices: no name in it ends in one of {', '.join(SLICE_SUFFIXES)}")
+    # A name's pattern has 0 for every number. Each pattern is kept with the first name that has it.
     patterns = {re.sub(r"\d+", "0", name): name for name in reversed(slices)}
-    if len({_suffix(name).replace(".tiff", ".tif") for name in slices}) > 1 or _has_stray(slices, patterns):
+    formats = {_suffix(name).replace(".tiff", ".tif") for name in slices}
+    if len(formats) > 1 or _has_stray(slices, patterns):
         raise InputError(
             f"{folder}: its images are not one series, as there are {some_of(sorted(patterns.values()))}. "
             "Give the slices a folder of their own."
@@ -75,22 +79,27 @@ def _names_in_order(folder: str) -> list[str]:
 
 
 def _words_and_numbers(name: str) -> list[str | int]:
-    """So that slice9 comes before slice10."""
-    return [int(piece) if at % 2 else piece.casefold() for at, piece in enumerate(re.split(r"(\d+)", name))]
+    """A key for sorting names, by which slice9 comes before slice10."""
+    # Words and numbers take turns, and a word, perhaps an empty one, comes first.
+    pieces = re.split(r"(\d+)", name)
+    return [int(piece) if at % 2 else piece.casefold() for at, piece in enumerate(pieces)]
 
 
 def _has_stray(slices: list[str], patterns: dict[str, str]) -> bool:
     """Whether numbered files stand beside others, such as a preview, whose names differ in more than the number."""
-    return len({posixpath.splitext(pattern)[0].casefold() for pattern in patterns}) > 1 and len(patterns) < len(slices)
+    stems = {posixpath.splitext(pattern)[0].casefold() for pattern in patterns}
+    return len(stems) > 1 and len(patterns) < len(slices)
 
 
 def _doubt_gaps(folder: str, slices: list[str]) -> None:
     """Warn unless the number in the names rises by the same step throughout."""
-    numbers = [[int(number) for number in re.findall(r"\d{1,18}", name)] for name in slices]
+    numbers = [_numbers_in(name) for name in slices]
     if len(set(map(len, numbers))) > 1:
         return
     varying = [column for column in zip(*numbers, strict=True) if len(set(column)) > 1]
-    steps = np.diff(varying[0]) if len(varying) == 1 else np.empty(0)
+    if len(varying) != 1:
+        return
+    steps = np.diff(varying[0])
     if len(set(steps.tolist())) > 1:
         gaps = np.flatnonzero(steps > steps.min())
         warn(
@@ -100,8 +109,12 @@ def _doubt_gaps(folder: str, slices: list[str]) -> None:
         )
 
 
+def _numbers_in(name: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d{1,18}", name)]
+
+
 def _picture(path: str, nodata: float | None) -> Layer:
-    """A PNG or BMP file. It is small, and GDAL gets only its bytes."""
+    """A PNG or BMP file as a raster. It is small, and GDAL gets only its bytes."""
     with _opened_picture(path) as source:
         shape = source.shape
     return Layer(path, checked_grid(path, shape), partial(_pieces_of_picture, path, nodata))
@@ -113,7 +126,7 @@ def _pieces_of_picture(path: str, nodata: float | None) -> Iterator[Array]:
 
 @contextlib.contextmanager
 def _opened_picture(path: str) -> Iterator[Any]:
-    """As a data set of rasterio. A failure to read it becomes an error that names the file."""
+    """Open a picture as a data set of rasterio. A failure to read it becomes an error that names the file."""
     driver = _DRIVERS[_suffix(path)]
     with (
         opened(path) as file,
@@ -126,13 +139,14 @@ def _opened_picture(path: str) -> Iterator[Any]:
 
 
 def _grey_values(path: str) -> Array:
-    """An alpha band hides the cells at which it is 0."""
+    """The values of a picture, which must be grey. They are masked where an alpha band is 0."""
     with _opened_picture(path) as source:
         kinds = [kind.name for kind in source.colorinterp]
         colours = source.read([band for band in source.indexes if kinds[band - 1] != "alpha"])
         if kinds[0] == "palette":
             palette = source.colormap(1)
-            colours = np.array([palette[index][:3] for index in range(len(palette))]).T[:, colours[0]]
+            red_green_blue = np.array([palette[index][:3] for index in range(len(palette))]).T
+            colours = red_green_blue[:, colours[0]]
         hidden = source.read(kinds.index("alpha") + 1) == 0 if "alpha" in kinds else False
     if (colours != colours[0]).any():
         raise InputError(f"{path} is in colour, but a slice has one value for each cell. Save it in grey.")

@@ -4,11 +4,13 @@ import contextlib
 import json
 import math
 import re
+from typing import NamedTuple
 
 from ..errors import InputError
 
 # Marks our own 3D results, which have a band for each plane.
 PLANES_TAG = "SCHURWALK_BANDS", "planes"
+# The length of each unit, under the names that descriptions use.
 _METRES = {
     **dict.fromkeys(["nm", "nanometer"], 1e-9),
     **dict.fromkeys(["µm", "um", "\\u00B5m", "micron", "micrometer"], 1e-6),
@@ -16,6 +18,13 @@ _METRES = {
     **dict.fromkeys(["cm", "centimeter"], 1e-2),
     **dict.fromkeys(["m", "meter"], 1.0),
 }
+
+
+class Side(NamedTuple):
+    """A side of a cell, as a file states it."""
+
+    length: float
+    unit: str | None
 
 
 def bands_are_planes(tags: dict[str, str], bands: int, shape: tuple[int, int]) -> bool:
@@ -44,10 +53,13 @@ def _page_axes(tags: dict[str, str], bands: int, shape: tuple[int, int]) -> list
     description = tags.get("TIFFTAG_IMAGEDESCRIPTION", "")
     if description.startswith("ImageJ="):
         lengths = re.findall(r"^(?:channels|slices|frames)=(\d{1,9})", description, re.MULTILINE)
-        return [int(length) for length in lengths or re.findall(r"^images=(\d{1,9})", description, re.MULTILINE)]
+        if not lengths:
+            lengths = re.findall(r"^images=(\d{1,9})", description, re.MULTILINE)
+        return [int(length) for length in lengths]
     if "<OME" in description:
         sizes = dict(re.findall(r'Size([ZCT])="(\d{1,9})"', description)[:3])
         return [int(sizes.get("Z", 1)), int(sizes.get("T", 1)), int(sizes.get("C", 1)) // bands]
+    # tifffile states the shape of the whole array, which includes the axes within a page.
     axes = _array_shape(tags)
     for length in (bands, *shape):
         if length in axes:
@@ -67,23 +79,39 @@ def sides_in_tiff(tags: dict[str, str], dimensions: int) -> list[float] | None:
     description = tags.get("TIFFTAG_IMAGEDESCRIPTION", "")
     with contextlib.suppress(ValueError, KeyError, ZeroDivisionError):
         if description.startswith("ImageJ="):
-            keys = dict(re.findall(r"^(\w+)=(.*)$", description, re.MULTILINE))
-            unit = keys.get("unit")
-            width = 1 / float(tags["TIFFTAG_XRESOLUTION"]), unit
-            height = 1 / float(tags["TIFFTAG_YRESOLUTION"]), keys.get("yunit", unit)
-            depth = [(float(keys["spacing"]), keys.get("zunit", unit))] if dimensions == 3 else []
-            return sides_in_one_unit([*depth, height, width])
-        sizes = dict(reversed(re.findall(r'PhysicalSize([XYZ](?:Unit)?)="([^"]*)"', description)))
-        return sides_in_one_unit([(float(sizes[axis]), sizes.get(f"{axis}Unit", "µm")) for axis in "ZYX"[-dimensions:]])
+            return sides_in_one_unit(_sides_of_imagej(description, tags, dimensions))
+        return sides_in_one_unit(_sides_of_ome(description, dimensions))
     return None
 
 
-def sides_in_one_unit(sides: list[tuple[float, str | None]]) -> list[float] | None:
-    """From each side and its unit. None if they are no lengths, or if their units cannot be compared."""
-    if not all(0 < side < math.inf for side, _ in sides):
+def _sides_of_imagej(description: str, tags: dict[str, str], dimensions: int) -> list[Side]:
+    """ImageJ states a cell's width and height as the TIFF's resolution, and its depth in the description."""
+    keys = dict(re.findall(r"^(\w+)=(.*)$", description, re.MULTILINE))
+    unit = keys.get("unit")
+    width = Side(1 / float(tags["TIFFTAG_XRESOLUTION"]), unit)
+    height = Side(1 / float(tags["TIFFTAG_YRESOLUTION"]), keys.get("yunit", unit))
+    if dimensions != 3:
+        return [height, width]
+    depth = Side(float(keys["spacing"]), keys.get("zunit", unit))
+    return [depth, height, width]
+
+
+def _sides_of_ome(description: str, dimensions: int) -> list[Side]:
+    """OME states each side as an attribute in XML. Of attributes that repeat, the first counts."""
+    attributes = re.findall(r'PhysicalSize([XYZ](?:Unit)?)="([^"]*)"', description)
+    sizes = dict(reversed(attributes))
+    return [Side(float(sizes[axis]), sizes.get(f"{axis}Unit", "µm")) for axis in "ZYX"[-dimensions:]]
+
+
+def sides_in_one_unit(sides: list[Side]) -> list[float] | None:
+    """The lengths of `sides` in the unit that they share, or else in metres.
+
+    Returns None if one is not positive and finite, or if their units cannot be compared.
+    """
+    if not all(0 < side.length < math.inf for side in sides):
         return None
-    if len({unit for _, unit in sides}) == 1:
-        return [side for side, _ in sides]
-    if all(unit in _METRES for _, unit in sides):
-        return [side * _METRES[str(unit)] for side, unit in sides]
+    if len({side.unit for side in sides}) == 1:
+        return [side.length for side in sides]
+    if all(side.unit in _METRES for side in sides):
+        return [side.length * _METRES[str(side.unit)] for side in sides]
     return None

@@ -7,11 +7,12 @@ from ..errors import plural, some_of
 from ..model.grid import Grid
 from ..stages.support.arrays import Array
 
+# A warning names at most so many cells.
 _NAMED = 5
 
 
 class Stranded:
-    """Counts such cells of the input called `name`, and keeps the first few to name them."""
+    """Counts the cells of the input `name` whose values can have no effect, and keeps a few as examples."""
 
     def __init__(self, name: str, grid: Grid) -> None:
         self._name = name
@@ -21,9 +22,10 @@ class Stranded:
         self._given = 0
 
     def add(self, cells: Array, values: Array) -> None:
-        """`cells` are numbers in C order."""
+        """Count some such `cells`, which are numbers in C order. Their `values` are for the examples."""
         self._count += len(cells)
-        for cell, value in zip(cells[: _NAMED - len(self._examples)], values, strict=False):
+        room = _NAMED - len(self._examples)
+        for cell, value in zip(cells[:room], values, strict=False):
             self._examples.append(f"{value:.15g} at {self._grid.describe(int(cell))}")
 
     def look_at(self, span: slice, values: Array, given: Array, unreachable: Array) -> None:
@@ -56,4 +58,5 @@ def is_not_zero(values: Array) -> Array:
 
 
 def is_positive(values: Array) -> Array:
+    """The cells with data above 0."""
     return values > 0

@@ -26,6 +26,7 @@ class Terminals(NamedTuple):
     numbers: Array | None = None
 
     def labels(self, vertices: Vertices, rows: Array) -> Any:
+        """What the user calls the terminals at some `rows`."""
         if self.numbers is None:
             return vertices.labels(rows)
         order = np.argsort(self.rows)
@@ -39,10 +40,12 @@ class Sensors(NamedTuple):
     numbers: Array | None = None
 
     def labels(self, vertices: Vertices, span: slice) -> Any:
+        """What the user calls the sensors in a `span` of the list."""
         return vertices.labels(self.rows[span]) if self.numbers is None else self.numbers[span]
 
 
 def terminals_of(given: Any, vertices: Vertices, text: TextOptions, what: str) -> Terminals:
+    """The terminals that a file or an object lists. Messages call an object `what`."""
     what = local_path(given) if isinstance(given, str | os.PathLike) else what
     rows, numbers = _listed(given, vertices, text, what)
     if numbers is None:
@@ -51,7 +54,7 @@ def terminals_of(given: Any, vertices: Vertices, text: TextOptions, what: str) -
 
 
 def sensors_of(given: Any, vertices: Vertices, text: TextOptions) -> Sensors:
-    """The key `at`, which takes the forms that terminals do. Those on a raster of numbers come by rising number."""
+    """The vertices of the key `at`, which takes the forms that terminals do. At least one must be listed."""
     what = local_path(given) if isinstance(given, str | os.PathLike) else "at"
     sensors = _listed(given, vertices, text, what)
     if not len(sensors.rows):
@@ -60,9 +63,15 @@ def sensors_of(given: Any, vertices: Vertices, text: TextOptions) -> Sensors:
 
 
 def _listed(given: Any, vertices: Vertices, text: TextOptions, what: str) -> Sensors:
+    """The vertices that `given` lists, with any repeats.
+
+    It is a data frame, a raster of numbers, a file of points or of ids, or a sequence of points or of ids. Those on a
+    raster of numbers come by rising number.
+    """
     if is_frame(given):
         return Sensors(read_terminals(FrameTable(given, what), vertices, text))
-    given = given.to_pylist() if hasattr(given, "to_pylist") else given
+    if hasattr(given, "to_pylist"):
+        given = given.to_pylist()
     if isinstance(given, str | os.PathLike):
         given = local_path(given)
     elif not hasattr(given, "__iter__"):
@@ -79,22 +88,30 @@ def _listed(given: Any, vertices: Vertices, text: TextOptions, what: str) -> Sen
 
 
 def _numbered(rows: Array, numbers: Array, what: str) -> Terminals:
-    """By rising number."""
+    """Terminals in the order of their `numbers`. Each number must have one vertex, and each vertex one number."""
     if not len(rows) or (numbers % 1 != 0).any():
         raise InputError(f"{what} should number its terminals with whole numbers above 0")
     numbers, rows = np.unique([numbers.astype(np.int64), rows], axis=1)
-    if len(twice := numbers[1:][np.diff(numbers) == 0]):
+    repeated_numbers = _repeats(numbers)
+    if len(repeated_numbers):
         raise InputError(
-            f"{what}: terminal {twice[0]} has several cells. Give it as polygons too, which makes them one vertex "
-            "throughout, or use schurwalk circuitscape, which joins a region only for its own pairs."
+            f"{what}: terminal {repeated_numbers[0]} has several cells. Give it as polygons too, which makes them one "
+            "vertex throughout, or use schurwalk circuitscape, which joins a region only for its own pairs."
         )
-    if len(np.unique(rows)) < len(rows):
-        shared = numbers[rows == np.sort(rows)[1:][np.diff(np.sort(rows)) == 0][0]]
+    repeated_rows = _repeats(np.sort(rows))
+    if len(repeated_rows):
+        shared = numbers[rows == repeated_rows[0]]
         raise InputError(f"{what}: the terminals {shared[0]} and {shared[1]} are one vertex")
     return Terminals(rows, numbers)
 
 
+def _repeats(rising: Array) -> Array:
+    """The entries of a sorted array that equal the one before."""
+    return rising[1:][np.diff(rising) == 0]
+
+
 def rows_given(items: Any, vertices: Vertices, what: str) -> Array:
+    """The rows of some `items`. They are ids, or on a raster perhaps points, as the first of them shows."""
     grid = vertices.ids.grid
     if not (grid and len(items) and np.ndim(next(iter(items)))):
         return vertices.rows_of_objects(items, what)
@@ -107,7 +124,10 @@ def rows_given(items: Any, vertices: Vertices, what: str) -> Array:
 
 
 def pairs_given(given: Any, vertices: Vertices, text: TextOptions) -> Array:
-    """The rows of both ends."""
+    """The rows of both ends of each pair, as an array of two columns.
+
+    `given` is a data frame, a sequence of pairs or a file. On a raster, the last two may give the ends as points.
+    """
     if is_frame(given):
         return read_pairs(FrameTable(given, "pairs"), vertices, text)
     if not isinstance(given, str | os.PathLike):
@@ -118,8 +138,12 @@ def pairs_given(given: Any, vertices: Vertices, text: TextOptions) -> Array:
         return rows_given(ends, vertices, "pairs").reshape(-1, 2)
     path = local_path(given)
     grid = vertices.ids.grid
-    size = len(grid.shape) if grid else 0
-    if grid is None or open_table(path, text, vertices.arena, 2, lambda _: False).width != 2 * size:
+    if grid is None:
         return read_pairs(path, vertices, text)
-    found = read_point_pairs(path, grid, text, vertices.arena)
-    return rows_at(found.values.reshape(-1, size), vertices, lambda at: found.place(at // 2)).reshape(-1, 2)
+    dimensions = len(grid.shape)
+    fields = open_table(path, text, vertices.arena, 2, lambda _: False).width
+    if fields != 2 * dimensions:
+        return read_pairs(path, vertices, text)
+    table = read_point_pairs(path, grid, text, vertices.arena)
+    points = table.values.reshape(-1, dimensions)
+    return rows_at(points, vertices, lambda at: table.place(at // 2)).reshape(-1, 2)
