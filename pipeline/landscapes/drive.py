@@ -10,12 +10,15 @@ from ..model.grid import Grid
 from ..rasters.stranded import Stranded, is_given, is_not_zero
 from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
-from .focal import finite, values_at_places
+from .focal import check_finite, values_at_places
 from .settings import Settings
 
 
 class Drive(NamedTuple):
-    """By the ids of vertices. An infinite conductance fixes one at 0 volts."""
+    """The ids of the vertices with a source and their `amperes`, and of those with a ground and their `conductance`.
+
+    An infinite conductance fixes its vertex at 0 volts.
+    """
 
     sources: Array
     amperes: Array
@@ -24,35 +27,65 @@ class Drive(NamedTuple):
 
 
 def read_drive(settings: Settings, grid: Grid | None, vertex_of: Callable[[Array], Array], arena: Arena) -> Drive:
-    """`vertex_of` gives the id of the vertex at some places, or −1."""
+    """Read a job's sources and grounds. Where one vertex has both, the key remove_src_or_gnd says which stays.
+
+    `grid` is None for a network. `vertex_of` gives the id of the vertex at each of some places, or −1.
+    """
+    sources, amperes = _read_sources(settings, grid, vertex_of, arena)
+    grounds, conductance = _read_grounds(settings, grid, vertex_of, arena)
+    rule = settings.choice("remove_src_or_gnd")
+
+    source_stays = np.ones(len(sources), bool)
+    if rule in ("rmvsrc", "rmvall"):
+        source_stays = ~np.isin(sources, grounds)
+
+    ground_stays = np.ones(len(grounds), bool)
+    if rule in ("rmvgnd", "rmvall"):
+        ground_stays = ~np.isin(grounds, sources)
+    elif rule == "keepall":
+        # Even this rule removes a perfect ground from under a source.
+        ground_stays = ~(np.isin(grounds, sources) & np.isinf(conductance))
+    return Drive(sources[source_stays], amperes[source_stays], grounds[ground_stays], conductance[ground_stays])
+
+
+def _read_sources(
+    settings: Settings, grid: Grid | None, vertex_of: Callable[[Array], Array], arena: Arena
+) -> tuple[Array, Array]:
+    """The ids of the vertices at which current enters, and the amperes at each."""
     path = settings.input("source_file")
     places, amperes = values_at_places(path, grid, arena, is_not_zero)
     _warn_of_barriers(path, grid, vertex_of, places[amperes != 0], amperes[amperes != 0])
-    amperes = 1.0 * (amperes != 0) if settings.on("use_unit_currents") else finite(path, amperes)
-    sources, amperes = _summed(vertex_of, places, amperes)
+    if settings.on("use_unit_currents"):
+        amperes = np.where(amperes != 0, 1.0, 0.0)
+    check_finite(path, amperes)
+    return _summed(vertex_of, places, amperes)
+
+
+def _read_grounds(
+    settings: Settings, grid: Grid | None, vertex_of: Callable[[Array], Array], arena: Arena
+) -> tuple[Array, Array]:
+    """The ids of the grounded vertices, and the conductance from each to the ground."""
     path = settings.input("ground_file")
+    are_resistances = settings.on("ground_file_is_resistances")
     # A resistance of 0 is a perfect ground, and a conductance of 0 none.
-    counts = is_given if settings.on("ground_file_is_resistances") else is_not_zero
-    places, conductance = values_at_places(path, grid, arena, counts)
-    _warn_of_barriers(path, grid, vertex_of, places[counts(conductance)], conductance[counts(conductance)])
-    if (conductance < 0).any():
-        raise InputError(f"{path}: a ground cannot be negative, as {conductance.min():g} is")
-    with np.errstate(divide="ignore"):
-        conductance = 1 / np.abs(conductance) if settings.on("ground_file_is_resistances") else conductance
+    counts = is_given if are_resistances else is_not_zero
+    places, values = values_at_places(path, grid, arena, counts)
+    _warn_of_barriers(path, grid, vertex_of, places[counts(values)], values[counts(values)])
+    if (values < 0).any():
+        raise InputError(f"{path}: a ground cannot be negative, as {values.min():g} is")
+    if are_resistances:
+        with np.errstate(divide="ignore"):
+            # The absolute value turns −0 into 0.
+            values = 1 / np.abs(values)
     if settings.on("use_direct_grounds"):
-        conductance = np.where(conductance > 0, np.inf, 0)
-    grounds, conductance = _summed(vertex_of, places, conductance)
-    rule = settings.choice("remove_src_or_gnd")
-    drive = ~(np.isin(sources, grounds) & (rule in ("rmvsrc", "rmvall")))
-    drain = ~(
-        np.isin(grounds, sources) & ((rule in ("rmvgnd", "rmvall")) | (np.isinf(conductance) & (rule == "keepall")))
-    )
-    return Drive(sources[drive], amperes[drive], grounds[drain], conductance[drain])
+        values = np.where(values > 0, np.inf, 0)
+    return _summed(vertex_of, places, values)
 
 
 def _warn_of_barriers(
     path: str, grid: Grid | None, vertex_of: Callable[[Array], Array], cells: Array, values: Array
 ) -> None:
+    """On a raster, name those of the `cells` listed in `path` that belong to no vertex."""
     if grid:
         lost = vertex_of(cells) < 0
         stranded = Stranded(path, grid)
@@ -61,7 +94,9 @@ def _warn_of_barriers(
 
 
 def _summed(vertex_of: Callable[[Array], Array], places: Array, values: Array) -> tuple[Array, Array]:
-    vertex, values = vertex_of(places[values != 0]), values[values != 0]
+    """Add up the values at each vertex. Returns the rising ids of those whose sum is not 0, and their sums."""
+    vertex = vertex_of(places[values != 0])
+    values = values[values != 0]
     ids, back = np.unique(vertex[vertex >= 0], return_inverse=True)
     total = np.bincount(back, values[vertex >= 0], len(ids))
     return ids[total != 0], total[total != 0]

@@ -24,20 +24,46 @@ from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
 from .settings import Settings
 
+# Ids are read as float64, which tells whole numbers apart only below this.
+_ID_LIMIT = 2.0**53
+# A word in a file of pairs. A comma separates words, unless it is the decimal mark of a line's last number.
+_WORD = re.compile(r"[-+]?\d+,\d+$|[^\s,;\"]+")
+
 
 class Focal(NamedTuple):
-    """Rising `ids`, and for each its cells, or in a network itself. `wanted` is a symmetric table of the pairs."""
+    """The focal nodes of a job, between which current flows. All fields are in the order of the rising `ids`."""
 
     ids: Array
+    # For each id its cells, or in a network the id itself.
     cells: list[Array]
+    # A symmetric table that says which pairs are to be solved.
     wanted: Array
+    # The amperes of each id as a source.
     strength: Array
+
+
+class _Pairs(NamedTuple):
+    """A table of the pairs that are `wanted` among all ids, and the indices of the ids that are `kept` in the job."""
+
+    wanted: Array
+    kept: Array
+
+
+class _Line(NamedTuple):
+    """A line of a file of pairs: its number from 1, and its words in lower case."""
+
+    number: int
+    words: list[str]
 
 
 def values_at_places(
     path: str, grid: Grid | None, arena: Arena, counts: Callable[[Array], Array], title: Title = "value"
 ) -> tuple[Array, Array]:
-    """Cells, or the ids of a network, and their values: from a list, or those of a raster whose value `counts`."""
+    """Read the places that a file lists, and the value at each. A place is a cell of `grid`, or an id of a network.
+
+    The file is a list, or a raster, of which the cells whose value `counts` are taken. `title` says what the values
+    are, as the header of a list of points would.
+    """
     if grid and is_raster_file(path):
         layer = doubting_marks(open_layer(path, path, arena), signed=title == "value")
         return matched(layer, grid, "the habitat", counts).listed(counts)
@@ -50,86 +76,133 @@ def values_at_places(
 
 
 def _whole(table: NumberTable, values: Array) -> Array:
-    if (bad := ~(np.abs(values) < 2.0**53) | (values != np.floor(values))).any():
+    """Some `values` of a `table` as ids, in int64. An error names the line by the index on their first axis."""
+    bad = ~(np.abs(values) < _ID_LIMIT) | (values != np.floor(values))
+    if bad.any():
         at = np.argwhere(bad)[0]
         raise InputError(f"{table.place(int(at[0]))}: {values[tuple(at)]:g} is not a whole number, as an id must be")
     return values.astype(np.int64)
 
 
 def read_focal(settings: Settings, grid: Grid | None, arena: Arena) -> Focal:
+    """Read a job's point file, and its files of pairs and of strengths if it has any. `grid` is None for a network."""
     path = settings.input("point_file")
+    ids, cells = _read_ids(path, grid, arena)
+
+    pairs_path = settings.optional("use_included_pairs", "included_pairs_file")
+    if pairs_path:
+        wanted, kept = _read_pairs(pairs_path, ids, arena)
+    else:
+        wanted = ~np.eye(len(ids), dtype=bool)
+        kept = np.arange(len(ids))
+    if len(kept) < 2:
+        which = " that the pairs list" if pairs_path else ""
+        raise InputError(f"{path} has {plural(len(kept), 'focal id')}{which}, but two are needed")
+
+    strength = _read_strengths(settings, ids, arena)
+    return Focal(ids[kept], [cells[at] for at in kept], wanted[np.ix_(kept, kept)], strength[kept])
+
+
+def _read_ids(path: str, grid: Grid | None, arena: Arena) -> tuple[Array, list[Array]]:
+    """The rising ids in a point file, and for each its rising cells, or in a network itself."""
     if grid is None:
         table = read_numbers(path, TextOptions(), arena, None, "ids")
-        places = labels = _whole(table, table.values).ravel()
+        labels = _whole(table, table.values).ravel()
+        places = labels
     else:
         # Most cells of a raster may hold 0, and must not be listed.
         places, labels = values_at_places(path, grid, arena, is_positive, "id")
-        if len(odd := np.unique(labels[~_is_id(labels)])):
-            values = some_of([f"{value:g}" for value in odd])
-            warn("unused", f"{path}: a focal id is a whole number above 0, so these are ignored: {values}")
-        places, labels = places[_is_id(labels)], labels[_is_id(labels)]
+        is_id = (labels > 0) & (labels < _ID_LIMIT) & (labels == np.floor(labels))
+        if not is_id.all():
+            ignored = some_of([f"{value:g}" for value in np.unique(labels[~is_id])])
+            warn("unused", f"{path}: a focal id is a whole number above 0, so these are ignored: {ignored}")
+        places = places[is_id]
+        labels = labels[is_id]
     labels, places = np.unique([labels.astype(np.int64), places], axis=1)
     ids, first = np.unique(labels, return_index=True)
-    cells, wanted, kept = np.split(places, first[1:]), ~np.eye(len(ids), dtype=bool), np.arange(len(ids))
-    if pairs := settings.optional("use_included_pairs", "included_pairs_file"):
-        wanted, kept = _wanted_pairs(pairs, ids, arena)
-    if len(kept) < 2:
-        raise InputError(
-            f"{path} has {plural(len(kept), 'focal id')}{' that the pairs list' * bool(pairs)}, but two are needed"
-        )
+    return ids, np.split(places, first[1:])
+
+
+def _read_strengths(settings: Settings, ids: Array, arena: Arena) -> Array:
+    """The amperes of each id. That is 1, unless the job lists another value and is not pairwise."""
     strength = np.ones(len(ids))
-    if settings.scenario != "pairwise" and (
-        named := settings.optional("use_variable_source_strengths", "variable_source_file")
-    ):
-        listed, amperes = values_at_places(named, None, arena, is_given)
-        _warn_of_strangers(named, listed, ids)
+    if settings.scenario == "pairwise":
+        return strength
+    path = settings.optional("use_variable_source_strengths", "variable_source_file")
+    if path:
+        listed, amperes = values_at_places(path, None, arena, is_given)
+        _warn_of_strangers(path, listed, ids)
+        check_finite(path, amperes)
         at = places_in(ids, listed)
-        strength[at[at >= 0]] = finite(named, amperes)[at >= 0]
-    return Focal(ids[kept], [cells[at] for at in kept], wanted[np.ix_(kept, kept)], strength[kept])
+        strength[at[at >= 0]] = amperes[at >= 0]
+    return strength
 
 
 def _warn_of_strangers(path: str, listed: Array, ids: Array) -> None:
     """Name the `listed` ids that no focal node has. In a list of pairs, 0 stands for none."""
-    if len(unknown := np.setdiff1d(listed, np.append(ids, 0))):
+    unknown = np.setdiff1d(listed, np.append(ids, 0))
+    if len(unknown):
         warn("unused", f"{path} lists ids that no focal node has, without effect: {some_of(unknown.tolist())}")
 
 
-def finite(path: str, amperes: Array) -> Array:
+def check_finite(path: str, amperes: Array) -> None:
+    """Refuse an infinite current among those that were read from `path`."""
     if np.isinf(amperes).any():
         raise InputError(f"{path}: a current is infinite")
-    return amperes
 
 
-def _is_id(values: Array) -> Array:
-    return (values > 0) & (values < 2.0**53) & (values == np.floor(values))
+def _read_pairs(path: str, ids: Array, arena: Arena) -> _Pairs:
+    """Read a file of pairs, which is a list under the line "mode include" or "mode exclude", or else a matrix.
 
-
-def _wanted_pairs(path: str, ids: Array, arena: Arena) -> tuple[Array, Array]:
-    """The table of pairs, and the indices of the ids that stay."""
-    lines = [
-        (number, words)
-        for number, line in enumerate(TextFile(path, None).head()[0], 1)
-        if (words := re.findall(r"[-+]?\d+,\d+$|[^\s,;\"]+", line.lower().strip())) and not words[0].startswith("#")
-    ]
-    words = [word for _, line in lines[:2] for word in line]
-    wanted = np.zeros((len(ids) + 1, len(ids) + 1), bool)
-    if words[:1] == ["mode"] and words[1:2] in (["include"], ["exclude"]):
-        table = read_numbers(path, TextOptions(), arena, (2,), "two ids", lines[0][0])
-        _warn_of_strangers(path, _whole(table, table.values), ids)
-        at = places_in(ids, _whole(table, table.values))
-        wanted[at[:, 0], at[:, 1]] = wanted[at[:, 1], at[:, 0]] = True
-        wanted, kept = (wanted, at) if words[1] == "include" else (~wanted, np.arange(len(ids)))
+    The readers of both forms give unknown ids the index −1, and have a spare last row and column for them.
+    """
+    lines = _first_lines(path)[:2]
+    words = [word for line in lines for word in line.words]
+    if words[:2] in (["mode", "include"], ["mode", "exclude"]):
+        table = read_numbers(path, TextOptions(), arena, (2,), "two ids", lines[0].number)
+        wanted, kept = _pairs_in_list(path, table, ids, include=words[1] == "include")
     elif len(words) == 4 and words[::2] == ["min", "max"] and all(map(is_number, words[1::2])):
-        table = read_numbers(path, TextOptions(), arena, None, "a row of the matrix", lines[1][0])
+        table = read_numbers(path, TextOptions(), arena, None, "a row of the matrix", lines[1].number)
         low, high = (float(word.replace(",", ".")) for word in words[1::2])
-        if table.values.shape[0] != table.values.shape[1]:
-            raise InputError(f"{path}: the matrix of pairs has the shape {table.values.shape}, but should be square")
-        _warn_of_strangers(path, np.append(table.values[1:, 0], table.values[0, 1:]).astype(np.int64), ids)
-        rows, columns = (
-            places_in(ids, _whole(table, edge))[1:] for edge in (table.values[:, 0], table.values[0][None].T)
-        )
-        wanted[rows[:, None], columns.T] = (table.values[1:, 1:] >= low) & (table.values[1:, 1:] <= high)
-        wanted, kept = wanted | wanted.T, np.append(rows, columns)
+        wanted, kept = _pairs_in_matrix(path, table, ids, low, high)
     else:
         raise InputError(f"{path} should begin with 'mode include', 'mode exclude', or the lines 'min A' and 'max B'")
-    return wanted[:-1, :-1] & ~np.eye(len(ids), dtype=bool), np.unique(kept[kept >= 0])
+    return _Pairs(wanted[:-1, :-1] & ~np.eye(len(ids), dtype=bool), np.unique(kept[kept >= 0]))
+
+
+def _first_lines(path: str) -> list[_Line]:
+    """The lines at the start of a file of pairs that are neither blank nor comments."""
+    lines = []
+    head, _ = TextFile(path, None).head()
+    for number, line in enumerate(head, 1):
+        words = _WORD.findall(line.lower().strip())
+        if words and not words[0].startswith("#"):
+            lines.append(_Line(number, words))
+    return lines
+
+
+def _pairs_in_list(path: str, table: NumberTable, ids: Array, include: bool) -> _Pairs:
+    """To `include` the listed pairs keeps only their ids. To exclude them keeps all ids, and wants all other pairs."""
+    listed_ids = _whole(table, table.values)
+    _warn_of_strangers(path, listed_ids, ids)
+    ends = places_in(ids, listed_ids)
+    is_listed = np.zeros((len(ids) + 1, len(ids) + 1), bool)
+    is_listed[ends[:, 0], ends[:, 1]] = True
+    is_listed[ends[:, 1], ends[:, 0]] = True
+    if include:
+        return _Pairs(is_listed, ends)
+    return _Pairs(~is_listed, np.arange(len(ids)))
+
+
+def _pairs_in_matrix(path: str, table: NumberTable, ids: Array, low: float, high: float) -> _Pairs:
+    """A matrix has ids in its first row and column. A pair is wanted if one of its entries is from `low` to `high`."""
+    matrix = table.values
+    if matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"{path}: the matrix of pairs has the shape {matrix.shape}, but should be square")
+    _warn_of_strangers(path, np.append(matrix[1:, 0], matrix[0, 1:]).astype(np.int64), ids)
+    rows = places_in(ids, _whole(table, matrix[:, 0]))[1:]
+    columns = places_in(ids, _whole(table, matrix[0]))[1:]
+    entries = matrix[1:, 1:]
+    wanted = np.zeros((len(ids) + 1, len(ids) + 1), bool)
+    wanted[rows[:, None], columns] = (entries >= low) & (entries <= high)
+    return _Pairs(wanted | wanted.T, np.append(rows, columns))

@@ -14,11 +14,12 @@ from .focal import Focal
 from .modes import NO_RESULT
 from .settings import Settings
 
+# A warning names at most so many pairs or places.
 _NAMED = 5
 
 
 def warn_of_ids_on_barriers(settings: Settings, focal: Focal, vertex_of: Callable[[Array], Array]) -> set[int]:
-    """Returns the ids of which no cell is a vertex. `vertex_of` gives −1 for a cell that is none."""
+    """Name the ids of which no cell is a vertex, and return them. `vertex_of` gives −1 for a cell that is none."""
     has_vertex = vertex_of(np.concatenate(focal.cells)) >= 0
     starts = np.cumsum([0, *map(len, focal.cells[:-1])])
     ids = focal.ids[~np.logical_or.reduceat(has_vertex, starts)].tolist()
@@ -42,10 +43,12 @@ def warn_of_lone_ids(settings: Settings, focal: Focal, results: Array, absent: s
     if results.ndim == 2:
         lone = wanted.any(axis=1) & (failed | ~wanted).all(axis=1)
         apart = np.argwhere(np.triu(wanted & failed & ~lone & ~lone[:, None]))
-    else:
-        # A source without strength drives no current either.
-        lone = wanted.any(axis=1) & failed & bool(focal.strength.all())
+    elif focal.strength.all():
+        lone = wanted.any(axis=1) & failed
         apart = np.empty((0, 2), np.int64)
+    else:
+        # A source without strength drives no current either, so a missing result is no sign of an island.
+        return
     name = settings.text("point_file")
     if lone.any():
         ids = some_of(focal.ids[lone].tolist())
@@ -67,15 +70,19 @@ def warn_of_idle_drive(settings: Settings, graph: Graph, vertices: Vertices, dri
         assert graph.fixed is not None
         reached = coupling["fixed"][has_source[graph.component[coupling["row"]]]]
         draining = np.union1d(draining, graph.fixed["row"][reached])
-    idle = {
-        ("source_file", "source", "ground"): sources[graph.share[graph.component[sources]] > 0],
-        ("ground_file", "ground", "source"): np.setdiff1d(grounds, draining),
-    }
-    for (key, kind, other), rows in idle.items():
-        if len(rows):
-            places = some_of([vertices.describe(row) for row in rows[:_NAMED]], len(rows), "; ")
-            warn(
-                "island",
-                f"{settings.text(key)}: no path leads from {plural(len(rows), kind)} to a {other}, so no current "
-                f"flows there: {places}. {if_meant('island')}",
-            )
+    # Only a component without a ground has a share.
+    idle_sources = sources[graph.share[graph.component[sources]] > 0]
+    _warn_of_idle(settings.text("source_file"), vertices, idle_sources, kind="source", lacking="ground")
+    idle_grounds = np.setdiff1d(grounds, draining)
+    _warn_of_idle(settings.text("ground_file"), vertices, idle_grounds, kind="ground", lacking="source")
+
+
+def _warn_of_idle(name: str, vertices: Vertices, rows: Array, kind: str, lacking: str) -> None:
+    """Name the `rows`, if there are any, at which the file `name` has a source or a ground that leads nowhere."""
+    if len(rows):
+        places = some_of([vertices.describe(row) for row in rows[:_NAMED]], len(rows), "; ")
+        warn(
+            "island",
+            f"{name}: no path leads from {plural(len(rows), kind)} to a {lacking}, so no current "
+            f"flows there: {places}. {if_meant('island')}",
+        )

@@ -26,6 +26,7 @@ from ..rasters.layers import Layer
 from ..rasters.merging import merge_cells
 from ..rasters.source import Landscape, RasterSource
 from ..runtime import costs
+from ..runtime.arena import Arena
 from ..runtime.forecast import BUILD, INGEST, SOLVE
 from ..session import Session
 from ..solver.factorized import Factorized
@@ -36,7 +37,7 @@ from ..store.manifests import digest
 from ..store.workspace import Workspace
 from . import modes
 from .drive import read_drive
-from .focal import read_focal
+from .focal import Focal, read_focal
 from .islands import warn_of_idle_drive, warn_of_ids_on_barriers, warn_of_lone_ids
 from .modes import NO_RESULT, Group, groups_of
 from .outputs import Outputs
@@ -47,19 +48,57 @@ _LARGE = 1_000_000
 # Among many groups, one that takes under a minute is not worth saving in parts.
 _LARGE_GROUP = 20 * _LARGE
 _SECONDS_BETWEEN_SAVES = 30
+# A network's lines are not counted, but guessed from the size of its file.
+_BYTES_A_LINE = 10
 # For logarithms, which show the least currents as well as the largest.
 _LOGARITHM_RTOL = 1e-12
 
 
 @dataclass
 class _State:
-    """So many `groups` are done, and `maps` trials of the next have theirs. `sums` are by cell."""
+    """How far a job has come: so many `groups` are done, and so many trials of the next have their `maps`.
+
+    `results` has a list for each finished group, and `outcomes` those of their solves. `sums` are the currents of
+    those groups by cell, under the names "total" and "largest".
+    """
 
     groups: int
     maps: int
     results: list[list[float]]
     outcomes: list[Outcome]
     sums: ArraySet | None = None
+
+
+class _Steps:
+    """A job's `state`, which is saved in the workspace `work` so that it can resume. It starts from what is there."""
+
+    def __init__(self, work: Workspace) -> None:
+        self.work = work
+        self.state = work.store.read("state", _State) or _State(groups=0, maps=0, results=[], outcomes=[])
+        self._saved_at = time.monotonic()
+        self._sums = self.state.sums.load() if self.state.sums else {}
+
+    def sums(self, name: str, cells: int) -> Array:
+        """The currents so far, by cell. The array is made when it is first needed, as a solve can use its memory."""
+        if name not in self._sums:
+            self._sums[name] = self.work.arena.zeros(cells, np.float64)
+        return self._sums[name]
+
+    def save(self, always: bool = False) -> None:
+        """Save the state, if that is to be done `always`, or was last done some time ago."""
+        if not always and time.monotonic() - self._saved_at < _SECONDS_BETWEEN_SAVES:
+            return
+        store = self.work.store
+        state = self.state
+        # The sums change only when a group ends, so they are saved at most once for each.
+        old_sums = state.sums
+        name = f"sums-{state.groups}"
+        if self._sums and state.groups and getattr(old_sums, "name", None) != name:
+            state.sums = store.save(name, self._sums)
+        store.commit("state", state)
+        if old_sums and old_sums is not state.sums:
+            store.discard([old_sums])
+        self._saved_at = time.monotonic()
 
 
 class _Plain(NamedTuple):
@@ -71,6 +110,8 @@ class _Plain(NamedTuple):
 
 
 class Finished(NamedTuple):
+    """A finished job's output_file, a line that describes it, its solves' outcomes, and its last graph's size."""
+
     out: str
     description: str
     outcomes: list[Outcome]
@@ -79,29 +120,28 @@ class Finished(NamedTuple):
 
 
 class CircuitscapeJob:
+    """The job in the .ini file at `path`. Making it reads and checks its inputs, and `run` solves it.
+
+    It has focal ids, or in advanced mode a drive, and is on a landscape or else on a network. `store` and `chain_keys`
+    say where and how its graph is factorized. With `fresh`, no earlier work is used.
+    """
+
     def __init__(
         self, path: str, store: str | None, chain_keys: dict[str, Any], workspace: Workspace, fresh: bool
     ) -> None:
-        self.settings = settings = Settings(path)
-        self._store, self._chain_keys, self._workspace, self._fresh = store, chain_keys, workspace, fresh
-        self._habitat, on, arena = settings.input("habitat_file"), settings.on, workspace.arena
-        keys: dict[str, Any] = {"weights": "resistance" if on("habitat_map_is_resistances") else "conductance"}
-        if settings.network:
-            keys["symmetrize"] = "sum"
-            keys["format"] = "edges" if recognise(self._habitat) is Format.TEXT else None
-        else:
-            keys["neighbours"] = 4 if on("connect_four_neighbors_only") else 8
-            keys["average"] = "resistance" if on("connect_using_avg_resistances") else "conductance"
-            keys["mask"] = settings.optional("use_mask", "mask_file")
-            keys["polygons"] = settings.optional("use_polygons", "polygon_file")
-            keys["reclass"] = settings.optional("use_reclass_table", "reclass_file")
-        self._options = check(GraphOptions, keys)
-        self._land = None if settings.network else Landscape(self._habitat, self._options, arena)
+        settings = Settings(path)
+        arena = workspace.arena
+        self.settings = settings
+        self._store = store
+        self._chain_keys = chain_keys
+        self._workspace = workspace
+        self._fresh = fresh
+
+        self._habitat = settings.input("habitat_file")
+        self._options = _graph_options(settings, self._habitat)
+        self._land = None if settings.network else _read_landscape(self._habitat, self._options, arena)
         grid = self._land.grid if self._land else None
-        if self._land:
-            for doubt in self._land.warnings:
-                warn(doubt.code, doubt.message)
-            self._land.warnings.clear()
+
         self._focal = None if settings.scenario == "advanced" else read_focal(settings, grid, arena)
         self._drive = None if self._focal else read_drive(settings, grid, self._vertex_of, arena)
         if self._drive:
@@ -110,76 +150,108 @@ class CircuitscapeJob:
         self._absent: set[int] = set()
         if self._land and self._focal:
             self._absent = warn_of_ids_on_barriers(settings, self._focal, self._vertex_of)
+
         self.outputs = Outputs(settings, self._land, store, arena.scratch)
-        self._sizes = 0, 0
+        cells_or_lines = grid.cells if grid else os.path.getsize(self._habitat) // _BYTES_A_LINE
+        self._is_large = cells_or_lines >= _LARGE
         self._plain: _Plain | None = None
-        self._large = (grid.cells if grid else os.path.getsize(self._habitat) // 10) >= _LARGE
-
-    def _vertex_of(self, places: Array) -> Array:
-        if self._land is None:
-            return places
-        merged, (cells, back) = (
-            merge_cells(self._land.conductance, self._land.polygons, ()),
-            np.unique(places, return_inverse=True),
-        )
-        at, alone = places_in(merged.cells, cells), np.where(self._land.conductance.at(cells) > 0, cells, -1)
-        return np.where(at >= 0, np.append(merged.first, -1)[at], alone)[back]
-
-    def _groups(self) -> list[Group]:
-        if self._focal is None:
-            return [Group((), np.empty((1, 0), np.int64))]
-        regions = np.array([len(cells) > 1 for cells in self._focal.cells])
-        return groups_of(self._focal, regions, self.settings.scenario == "pairwise")
+        # The size of the graph that was solved last.
+        self._vertices = 0
+        self._edges = 0
 
     def run(self) -> Finished:
         """Stage all the job's files, in the delivery of its outputs, which the caller has entered."""
         groups = self._groups()
         progress = self._workspace.progress
-        settings = self.settings
-        inputs = map(input_fingerprint, settings.read[1:])
-        job = digest([str(settings), self._chain_keys, *inputs, self._fresh and time.time()])
-        self._work = self.outputs.delivery.work.with_steps(self._workspace, job)
-        self._state = state = self._work.store.read("state", _State) or _State(0, 0, [], [])
-        self._saved = time.monotonic()
-        self._sums = state.sums.load() if state.sums else {}
-        if state.groups:
-            progress.say(f"resuming after {state.groups:,} of {plural(len(groups), 'graph')}")
+        steps = _Steps(self.outputs.delivery.work.with_steps(self._workspace, self._digest()))
+        if steps.state.groups:
+            progress.say(f"resuming after {steps.state.groups:,} of {plural(len(groups), 'graph')}")
         if len(groups) > 1:
-            self._run_groups(groups)
-        elif groups and not state.groups:
-            solves = min(len(groups[0].trials), len(self._focal.ids) if self._focal else 1)
-            progress.expect({INGEST: 1, BUILD: 1, SOLVE: costs.batch_units(solves)}, is_whole=not self.outputs.any_maps)
-            self._run_group(groups[0], only=True)
+            self._run_groups(steps, groups)
+        elif groups and not steps.state.groups:
+            self._run_only_group(steps, groups[0])
         with progress.stage("maps"):
-            self._finish(groups)
-        trials = plural(
-            sum(len(group.trials) for group in groups), "pair" if settings.scenario == "pairwise" else "trial"
-        )
-        description = f"{settings.scenario}: {trials}, on {plural(len(groups), 'graph')}"
-        return Finished(self.outputs.path, description, state.outcomes, *self._sizes)
+            self._finish(steps, groups)
+        return Finished(self.outputs.path, self._description(groups), steps.state.outcomes, self._vertices, self._edges)
 
-    def _run_groups(self, groups: list[Group]) -> None:
-        """They take about as long each, so the time left goes by their count."""
+    def _vertex_of(self, places: Array) -> Array:
+        """The id of the vertex at each place while no region is merged, or −1 at a barrier."""
+        if self._land is None:
+            return places
+        merged = merge_cells(self._land.conductance, self._land.polygons, ())
+        cells, back = np.unique(places, return_inverse=True)
+        in_polygon = places_in(merged.cells, cells)
+        alone = np.where(self._land.conductance.at(cells) > 0, cells, -1)
+        # The appended entry is what −1 refers to, even if there is no polygon.
+        return np.where(in_polygon >= 0, np.append(merged.first, -1)[in_polygon], alone)[back]
+
+    def _groups(self) -> list[Group]:
+        """All trials, grouped by the graph that they need."""
+        if self._focal is None:
+            return [Group(regions=(), trials=np.empty((1, 0), np.int64))]
+        regions = np.array([len(cells) > 1 for cells in self._focal.cells])
+        return groups_of(self._focal, regions, pairwise=self.settings.scenario == "pairwise")
+
+    def _digest(self) -> str:
+        """A hash of all that the job's saved steps depend on. That of a fresh run matches no earlier one."""
+        inputs = [input_fingerprint(path) for path in self.settings.read[1:]]
+        started = time.time() if self._fresh else False
+        return digest([str(self.settings), self._chain_keys, *inputs, started])
+
+    def _description(self, groups: list[Group]) -> str:
+        scenario = self.settings.scenario
+        count = sum(len(group.trials) for group in groups)
+        trials = plural(count, "pair" if scenario == "pairwise" else "trial")
+        return f"{scenario}: {trials}, on {plural(len(groups), 'graph')}"
+
+    def _run_only_group(self, steps: _Steps, group: Group) -> None:
+        """Run a job that has one graph. The time left then goes by the stages of that graph."""
+        solves = min(len(group.trials), len(self._focal.ids) if self._focal else 1)
+        is_whole = not self.outputs.wanted.any_maps
+        self._workspace.progress.expect({INGEST: 1, BUILD: 1, SOLVE: costs.batch_units(solves)}, is_whole=is_whole)
+        self._run_group(steps, group, only=True)
+
+    def _run_groups(self, steps: _Steps, groups: list[Group]) -> None:
+        """Run the groups that are not done yet. They take about as long each, so the time left goes by their count."""
         progress = self._workspace.progress
-        left = groups[self._state.groups :]
+        left = groups[steps.state.groups :]
         with progress.working(SOLVE):
             for done, group in enumerate(left, 1):
-                self._run_group(group, only=False)
-                progress.status(f"solved {self._state.groups:,} of {len(groups):,} graphs, one for each set of regions")
+                self._run_group(steps, group, only=False)
+                progress.status(f"solved {steps.state.groups:,} of {len(groups):,} graphs, one for each set of regions")
                 progress.reach(SOLVE, done / len(left))
 
-    def _save(self, always: bool = False) -> None:
-        if not always and time.monotonic() - self._saved < _SECONDS_BETWEEN_SAVES:
-            return
-        store, state = self._work.store, self._state
-        old, name = state.sums, f"sums-{state.groups}"
-        if self._sums and state.groups and getattr(old, "name", None) != name:
-            state.sums = store.save(name, self._sums)
-        store.commit("state", state)
-        store.discard([old] if old and old is not state.sums else [])
-        self._saved = time.monotonic()
+    def _run_group(self, steps: _Steps, group: Group, only: bool) -> None:
+        """Factorize a group's graph, solve its trials, and write their maps. It may be the job's `only` group."""
+        state = steps.state
+        stage = f"group-{state.groups}"
+        factorized = self._factorized(steps, group, stage, only)
+        if factorized.graph.ids.joined:
+            raise InputError(f"{self._habitat} has a resistance of 0. Give both ends of that line one id.")
+        self._vertices = factorized.graph.vertices
+        self._edges = factorized.graph.edges
 
-    def _factorized(self, group: Group, stage: str, only: bool) -> Factorized:
+        size = len(group.trials) * factorized.graph.vertices
+        saves_solves = size >= (_LARGE if only else _LARGE_GROUP)
+        workspace = steps.work.under(stage) if saves_solves else factorized.workspace.working(stored=False)
+        options = SolveOptions(rtol=_LOGARITHM_RTOL if self.settings.on("log_transform_maps") else None)
+        potentials = Potentials(workspace, factorized, options, self.outputs.wanted.any_maps)
+        with self._workspace.progress.stage("solve"):
+            solved = self._solve(potentials, group.trials)
+        with self._workspace.progress.stage("maps"):
+            if self.outputs.wanted.any_maps:
+                self._maps(steps, Meter(potentials), factorized.vertices, group.trials, solved)
+
+        state.groups += 1
+        state.maps = 0
+        state.results.append(solved.result.tolist())
+        state.outcomes += [outcome._replace(history=[]) for outcome in solved.outcomes]
+        if not only:
+            steps.save(always=saves_solves)
+            steps.work.store.remove(stage)
+
+    def _factorized(self, steps: _Steps, group: Group, stage: str, only: bool) -> Factorized:
+        """A group's graph and its factor. Without a store of the user's, a large one is saved under `stage`."""
         regions = [self._focal.cells[index] for index in group.regions] if self._focal else []
         # Many small graphs would bury the job's own progress.
         workspace = self._workspace if only else self._workspace.silent()
@@ -188,60 +260,42 @@ class CircuitscapeJob:
         source = (
             RasterSource(self._land, self._options, regions) if self._land else FileSource(self._habitat, self._options)
         )
-        assert self._work.store.folder is not None
-        store = self._store or (f"{self._work.store.folder.location}/{stage}/chain" if self._large else None)
+        assert steps.work.store.folder is not None
+        store = self._store or None
+        if store is None and self._is_large:
+            store = f"{steps.work.store.folder.location}/{stage}/chain"
         with Session(source, store, self._options, self._chain_keys, workspace, self._fresh) as session:
             return session.factorized
 
     def _variant(self, workspace: Workspace, land: Landscape, regions: list[Array]) -> Factorized:
+        """The graph with `regions` merged and its factor. They share what they can with those of the plain graph."""
         if self._plain is None:
-            with Session(
-                RasterSource(land, self._options), None, self._options, self._chain_keys, workspace
-            ) as session:
+            source = RasterSource(land, self._options)
+            with Session(source, None, self._options, self._chain_keys, workspace) as session:
                 self._plain = _Plain(session.graph, session.options, SharedRound(session.graph))
-        workspace, (graph, options, shared) = workspace.working(stored=False), self._plain
+        plain = self._plain
+        workspace = workspace.working(stored=False)
         with workspace.progress.stage("ingest"):
-            graph = with_regions(workspace.store, graph, land, regions)
-        return Factorized(workspace, graph, build(workspace, graph, options, shared), options)
-
-    def _run_group(self, group: Group, only: bool) -> None:
-        state, stage = self._state, f"group-{self._state.groups}"
-        factorized = self._factorized(group, stage, only)
-        if factorized.graph.ids.joined:
-            raise InputError(f"{self._habitat} has a resistance of 0. Give both ends of that line one id.")
-        self._sizes = factorized.graph.vertices, factorized.graph.edges
-        size = len(group.trials) * factorized.graph.vertices
-        saved = size >= (_LARGE if only else _LARGE_GROUP)
-        mine = self._work.under(stage) if saved else factorized.workspace.working(stored=False)
-        options = SolveOptions(rtol=_LOGARITHM_RTOL if self.settings.on("log_transform_maps") else None)
-        potentials = Potentials(mine, factorized, options, self.outputs.any_maps)
-        with self._workspace.progress.stage("solve"):
-            solved = self._solve(potentials, group.trials)
-        with self._workspace.progress.stage("maps"):
-            if self.outputs.any_maps:
-                self._maps(Meter(potentials), factorized.vertices, group.trials, solved)
-        state.groups, state.maps = state.groups + 1, 0
-        state.results.append(solved.result.tolist())
-        state.outcomes += [outcome._replace(history=[]) for outcome in solved.outcomes]
-        if not only:
-            self._save(always=saved)
-            self._work.store.remove(stage)
+            graph = with_regions(workspace.store, plain.graph, land, regions)
+        factor = build(workspace, graph, plain.options, plain.shared)
+        return Factorized(workspace, graph, factor, plain.options)
 
     def _solve(self, potentials: Potentials, trials: Array) -> modes.Solved:
-        vertices, focal, settings = potentials.factorized.vertices, self._focal, self.settings
+        """Solve a group's trials in the job's mode."""
+        vertices = potentials.factorized.vertices
+        settings = self.settings
         if self._drive:
             rows = vertices.rows(self._drive.sources, lambda _: settings.text("source_file"))
             warn_of_idle_drive(settings, potentials.graph, vertices, self._drive)
             return modes.advanced(potentials, rows, self._drive.amperes)
+
+        focal = self._focal
         assert focal is not None
-        # An id that is not active stands at its first cell that is no barrier.
-        found = np.split(
-            vertices.find(np.concatenate(focal.cells)), np.cumsum([len(cells) for cells in focal.cells])[:-1]
-        )
-        node = np.array([rows[np.argmax(rows >= 0)] for rows in found])
-        if settings.network and len(absent := focal.ids[node < 0]):
-            self._absent = set(absent.tolist())
-            warn("unused", f"{settings.text('point_file')}: id {some_of(absent.tolist())} is in no line of the network")
+        node = _focal_rows(focal, vertices)
+        if settings.network and (node < 0).any():
+            absent = focal.ids[node < 0].tolist()
+            self._absent = set(absent)
+            warn("unused", f"{settings.text('point_file')}: id {some_of(absent)} is in no line of the network")
         if settings.scenario == "pairwise":
             return modes.pairwise(potentials, node, trials)
         if settings.scenario == "one-to-all":
@@ -249,54 +303,113 @@ class CircuitscapeJob:
         everyone = settings.on("use_included_pairs") and settings.on("use_variable_source_strengths")
         return modes.all_to_one(potentials, node, trials, focal, everyone)
 
-    def _maps(self, meter: Meter, vertices: Vertices, trials: Array, solved: modes.Solved) -> None:
-        outputs, network, mapped = self.outputs, self.settings.network, np.flatnonzero(solved.mapped)
-        spared = solved.ends if self.settings.on("set_focal_node_currents_to_zero") else None
-
-        def currents(which: Any, saved: bool = False) -> Flows:
-            return meter.currents(
-                solved.potentials.only(which), None if spared is None else spared[which], network, saved
-            )
-
-        for trial in mapped[self._state.maps :] if outputs.each or outputs.voltages else ():
-            tag = "".join(f"_{self._focal.ids[index]}" for index in trials[trial]) if self._focal else ""
-            reference, listed = int(solved.reference[trial]), np.arange(vertices.count) if network else None
-            if network and self._focal:
-                listed = np.flatnonzero(np.concatenate([mine for _, mine in meter.component_of(reference)]))
-            if outputs.voltages:
-                voltage = meter.voltages(solved.potentials.only([trial]), None if reference < 0 else reference)
-                outputs.trial_voltages(tag, vertices, voltage, listed)
-            if outputs.each:
-                outputs.trial_currents(tag, vertices, currents([trial]), listed)
-            self._state.maps += 1
-            self._workspace.progress.status(f"wrote the maps of {self._state.maps:,} of {len(mapped):,}")
-            self._save()
-        flows = currents(mapped, saved=True) if outputs.sums else None
-        if flows and network:
-            outputs.trial_currents("_cum", vertices, flows, np.arange(vertices.count))
-        for name in self.outputs.summed:
-            assert flows is not None
-            combine, sums = np.add if name == "total" else np.maximum, self._sum(name)
-            for span, values in on_cells(vertices, flows.at_vertices(name == "largest"), 0).strips():
+    def _maps(self, steps: _Steps, meter: Meter, vertices: Vertices, trials: Array, solved: modes.Solved) -> None:
+        """Write the maps of those of a group's trials that lack them, and add the group's currents to the sums."""
+        wanted = self.outputs.wanted
+        mapped = np.flatnonzero(solved.mapped)
+        if wanted.currents or wanted.voltages:
+            for trial in mapped[steps.state.maps :]:
+                self._trial_maps(meter, vertices, solved, trial, self._tag(trials[trial]))
+                steps.state.maps += 1
+                self._workspace.progress.status(f"wrote the maps of {steps.state.maps:,} of {len(mapped):,}")
+                steps.save()
+        if not wanted.cumulative:
+            return
+        flows = self._currents(meter, solved, mapped, saved=True)
+        if self._land is None:
+            self.outputs.trial_currents("_cum", vertices, flows, np.arange(vertices.count))
+            return
+        for name in wanted.combined:
+            combine = np.add if name == "total" else np.maximum
+            sums = steps.sums(name, self._land.grid.cells)
+            for span, values in on_cells(vertices, flows.at_vertices(name == "largest"), barrier=0).strips():
                 combine(sums[span], values, out=sums[span])
 
-    def _sum(self, name: str) -> Array:
-        """Made only now, as the first solve can use its memory."""
-        assert self._land is not None
-        if name not in self._sums:
-            self._sums[name] = self._work.arena.zeros(self._land.grid.cells, np.float64)
-        return self._sums[name]
+    def _tag(self, trial: Array) -> str:
+        """How the names of a trial's files end, such as _3_7 for the pair of the ids 3 and 7."""
+        if self._focal is None:
+            return ""
+        return "".join(f"_{focal_id}" for focal_id in self._focal.ids[trial])
 
-    def _finish(self, groups: list[Group]) -> None:
-        for name in self.outputs.summed:
+    def _trial_maps(self, meter: Meter, vertices: Vertices, solved: modes.Solved, trial: int, tag: str) -> None:
+        """Write the voltages and the currents of one trial, as far as they are wanted."""
+        reference = int(solved.reference[trial])
+        listed = self._listed_rows(meter, vertices, reference)
+        if self.outputs.wanted.voltages:
+            voltage = meter.voltages(solved.potentials.only([trial]), None if reference < 0 else reference)
+            self.outputs.trial_voltages(tag, vertices, voltage, listed)
+        if self.outputs.wanted.currents:
+            self.outputs.trial_currents(tag, vertices, self._currents(meter, solved, [trial]), listed)
+
+    def _listed_rows(self, meter: Meter, vertices: Vertices, reference: int) -> Array | None:
+        """The rows in a network's tables: those of a pair's component, or in advanced mode all. None for a raster."""
+        if not self.settings.network:
+            return None
+        if self._focal is None:
+            return np.arange(vertices.count)
+        return np.flatnonzero(np.concatenate([is_member for _, is_member in meter.component_of(reference)]))
+
+    def _currents(self, meter: Meter, solved: modes.Solved, which: Any, saved: bool = False) -> Flows:
+        """The currents of the trials with the indices `which`, added up. If they are `saved`, that pass can resume."""
+        spared = None
+        if solved.ends is not None and self.settings.on("set_focal_node_currents_to_zero"):
+            spared = solved.ends[which]
+        return meter.currents(solved.potentials.only(which), spared, self.settings.network, saved)
+
+    def _finish(self, steps: _Steps, groups: list[Group]) -> None:
+        """Write what all groups have a part in: the cumulative maps, the resistances, and the settings."""
+        for name in self.outputs.wanted.combined:
             assert self._land is not None
-            layer = Layer(name, self._land.grid, partial(iter, [self._sum(name)]))
-            self.outputs.map("_cum_curmap" if name == "total" else "_max_curmap", layer, True)
+            grid = self._land.grid
+            layer = Layer(name, grid, partial(iter, [steps.sums(name, grid.cells)]))
+            self.outputs.map("_cum_curmap" if name == "total" else "_max_curmap", layer, currents=True)
         if self._focal:
-            count, pairs = len(self._focal.ids), self.settings.scenario == "pairwise"
-            results = np.where(np.eye(count), 0, NO_RESULT) if pairs else np.full(count, NO_RESULT)
-            for group, found in zip(groups, self._state.results, strict=True):
-                results[tuple(group.trials.T)] = results[tuple(group.trials.T[::-1])] = found
+            results = self._results(len(self._focal.ids), groups, steps.state.results)
             warn_of_lone_ids(self.settings, self._focal, results, self._absent)
             self.outputs.resistances(self._focal.ids, results)
         self.outputs.settings()
+
+    def _results(self, id_count: int, groups: list[Group], by_group: list[list[float]]) -> Array:
+        """The results of all groups: as a symmetric table for pairs, and else as a value for each focal id."""
+        if self.settings.scenario == "pairwise":
+            table = np.where(np.eye(id_count), 0, NO_RESULT)
+            for group, results in zip(groups, by_group, strict=True):
+                first, second = group.trials.T
+                table[first, second] = results
+                table[second, first] = results
+            return table
+        by_id = np.full(id_count, NO_RESULT)
+        for group, results in zip(groups, by_group, strict=True):
+            by_id[group.trials[:, 0]] = results
+        return by_id
+
+
+def _graph_options(settings: Settings, habitat: str) -> GraphOptions:
+    """A job's keys as the options with which its `habitat`, a raster or a network, is read."""
+    keys: dict[str, Any] = {"weights": "resistance" if settings.on("habitat_map_is_resistances") else "conductance"}
+    if settings.network:
+        keys["symmetrize"] = "sum"
+        keys["format"] = "edges" if recognise(habitat) is Format.TEXT else None
+    else:
+        keys["neighbours"] = 4 if settings.on("connect_four_neighbors_only") else 8
+        keys["average"] = "resistance" if settings.on("connect_using_avg_resistances") else "conductance"
+        keys["mask"] = settings.optional("use_mask", "mask_file")
+        keys["polygons"] = settings.optional("use_polygons", "polygon_file")
+        keys["reclass"] = settings.optional("use_reclass_table", "reclass_file")
+    return check(GraphOptions, keys)
+
+
+def _read_landscape(habitat: str, options: GraphOptions, arena: Arena) -> Landscape:
+    """Read a job's raster. Its warnings are shown now, and not again with each graph that is made of it."""
+    land = Landscape(habitat, options, arena)
+    for doubt in land.warnings:
+        warn(doubt.code, doubt.message)
+    land.warnings.clear()
+    return land
+
+
+def _focal_rows(focal: Focal, vertices: Vertices) -> Array:
+    """The row of each focal id, or −1. A region that is not merged stands at its first cell that is no barrier."""
+    ends = np.cumsum([len(cells) for cells in focal.cells])
+    rows_by_id = np.split(vertices.find(np.concatenate(focal.cells)), ends[:-1])
+    return np.array([rows[np.argmax(rows >= 0)] for rows in rows_by_id])

@@ -1,4 +1,15 @@
-"""The four modes, as trials on circuits. Trials whose active regions are the same share a graph and its solves."""
+"""Circuitscape's four modes, as trials on circuits.
+
+A *trial* is one way of driving the circuit, with its own result and maps:
+
+    pairwise      one ampere flows between a pair of focal ids
+    one-to-all    one id is the source, and its partners are grounded
+    all-to-one    one id is grounded, and its partners are sources
+    advanced      the only trial has the sources and grounds that the job lists
+
+An id of several cells is a *region*, which is one vertex only in the trials in which it takes part. Trials with the
+same regions share a graph and its solves. Throughout, `node` has the row of each focal id in that graph, or −1.
+"""
 
 from typing import NamedTuple
 
@@ -14,130 +25,225 @@ from ..stages.support.arrays import Array
 from .focal import Focal
 
 # One-to-all inverts a table of potentials, which magnifies their errors.
-_TABLE_RTOL, _GROUNDED = 1e-11, 1e-6
+_TABLE_RTOL = 1e-11
+# A partner counts as grounded if its voltage is at most this fraction of the source's.
+_GROUNDED = 1e-6
+# The result of a trial in which no current can flow.
 NO_RESULT = -1.0
 
 
 class Group(NamedTuple):
-    """Trials as rows of indices into the focal ids: two for a pair, else one. The `regions` are merged for them."""
+    """The `trials` that share a graph, in which the `regions` are merged. Both hold indices into the focal ids.
+
+    A trial is a row of two indices for a pair, of none in advanced mode, and else of one.
+    """
 
     regions: tuple[int, ...]
     trials: Array
 
 
 class Solved(NamedTuple):
-    """For each trial: its result, whether it has maps, its potentials, and its row at 0 volts, or −1.
+    """What was found for a group. All fields but `outcomes` have an entry for each trial."""
 
-    `ends` has the rows of a pair. `outcomes` are those of all solves.
-    """
-
+    # The number in the table of resistances.
     result: Array
+    # Whether the trial has maps.
     mapped: Array
     potentials: Differences
+    # The row that is at 0 volts, or −1.
     reference: Array
+    # Those of all solves.
     outcomes: list[Outcome]
+    # The rows of a pair.
     ends: Array | None = None
 
 
 def groups_of(focal: Focal, regions: Array, pairwise: bool) -> list[Group]:
-    """`regions` marks the ids of several cells. The others leave the graph as it is."""
+    """A job's trials, grouped by the regions that they merge. `regions` marks the ids that have several cells."""
     if pairwise:
         trials = np.argwhere(np.triu(focal.wanted))
-        keys, group = np.unique(np.sort(np.where(regions[trials], trials, -1), axis=1), axis=0, return_inverse=True)
-        merged = [tuple(key[key >= 0].tolist()) for key in keys]
+        merged, group = _regions_of_pairs(trials, regions)
     else:
-        own = np.flatnonzero(np.any(focal.wanted, axis=1))
-        trials, active = own[:, None], focal.wanted[own] & regions
-        active[np.arange(len(own)), own] = regions[own]
-        keys, group = np.unique(active, axis=0, return_inverse=True)
-        merged = [tuple(np.flatnonzero(key).tolist()) for key in keys]
-    order = np.argsort(group.ravel(), kind="stable")
-    return list(map(Group, merged, np.split(trials[order], np.flatnonzero(np.diff(group.ravel()[order])) + 1)))
+        trials = np.flatnonzero(np.any(focal.wanted, axis=1))[:, None]
+        merged, group = _regions_of_single_ids(trials[:, 0], regions, focal.wanted)
+    order = np.argsort(group, kind="stable")
+    starts = np.flatnonzero(np.diff(group[order])) + 1
+    # Without any trial there is no group, but np.split still gives one piece.
+    return [Group(own, piece) for own, piece in zip(merged, np.split(trials[order], starts), strict=False)]
+
+
+def _regions_of_pairs(pairs: Array, regions: Array) -> tuple[list[tuple[int, ...]], Array]:
+    """The distinct sets of regions that the `pairs` merge, and for each pair the index of its set."""
+    # An end of a single cell becomes −1, as it leaves the graph as it is.
+    active = np.sort(np.where(regions[pairs], pairs, -1), axis=1)
+    keys, group = np.unique(active, axis=0, return_inverse=True)
+    return [tuple(key[key >= 0].tolist()) for key in keys], group.ravel()
+
+
+def _regions_of_single_ids(own: Array, regions: Array, wanted: Array) -> tuple[list[tuple[int, ...]], Array]:
+    """As `_regions_of_pairs`, for trials in which one of the ids `own` takes part with all its partners."""
+    active = wanted[own] & regions
+    active[np.arange(len(own)), own] = regions[own]
+    keys, group = np.unique(active, axis=0, return_inverse=True)
+    return [tuple(np.flatnonzero(key).tolist()) for key in keys], group.ravel()
 
 
 def pairwise(potentials: Potentials, node: Array, trials: Array) -> Solved:
-    """`node` has each focal id's row, or −1. One ampere enters at the second of a pair."""
-    ends, solver = node[trials[:, ::-1]], DipoleSolver(potentials)
+    """Find the resistance of each pair. One ampere enters at its second id, and its first is at 0 volts."""
+    ends = node[trials[:, ::-1]]
+    solver = DipoleSolver(potentials)
     present = ends.min(axis=1) >= 0
     resistance, differences = solver.between(np.where(present[:, None], ends, 0))
     resistance[~present | np.isinf(resistance)] = NO_RESULT
-    outcomes = _both(solver.judged(int(np.isnan(resistance).sum())), potentials, differences)
-    return Solved(resistance, differences.plus != differences.minus, differences, ends[:, 1], outcomes, ends)
-
-
-def _both(outcomes: list[Outcome], potentials: Potentials, differences: Differences) -> list[Outcome]:
-    """Converged only if the currents are too, where any are wanted."""
-    currents = judged_currents(potentials, differences) if potentials.frames else outcomes
-    return [
-        one._replace(converged=one.converged and other.converged) for one, other in zip(outcomes, currents, strict=True)
-    ]
-
-
-def _inject(potentials: Potentials, injections: Injections, probed: Array) -> tuple[Array, Array, list[Outcome]]:
-    """Its columns, their potentials at the rows `probed`, and the outcomes of all solves."""
-    columns, found = potentials.solve(injections, Entries(probed[None]))
-    outcomes = potentials.outcomes
-    warn_of_misses(outcomes, potentials.goal, potentials.graph.decades)
-    return columns, found, _both(outcomes, potentials, Differences.of(columns))
-
-
-def _others(potentials: Potentials, node: Array, trials: Array, among: Array) -> Array:
-    """For each trial, which of the ids that `among` marks are on other vertices of its component."""
-    circuit, own = np.where(node >= 0, potentials.circuit(node.clip(0)), -2), trials[:, 0]
-    return among[own] & (circuit == circuit[own, None]) & (node != node[own, None]) & (node[own, None] >= 0)
-
-
-def _injections(node: Array, amperes: Array) -> Injections:
-    """From a table of trials and ids."""
-    trial, which = np.nonzero(amperes)
-    return Injections(len(amperes), node[which], trial, amperes[trial, which])
+    uncertain = int(np.isnan(resistance).sum())
+    outcomes = _judged_with_currents(solver.judged(uncertain), potentials, differences)
+    return Solved(
+        result=resistance,
+        mapped=differences.plus != differences.minus,
+        potentials=differences,
+        reference=ends[:, 1],
+        outcomes=outcomes,
+        ends=ends,
+    )
 
 
 def all_to_one(potentials: Potentials, node: Array, trials: Array, focal: Focal, everyone: bool) -> Solved:
-    """With `everyone`, the ids that are no partners inject one ampere."""
-    own, every = trials[:, 0], np.arange(len(trials))
-    amperes = np.where(focal.wanted[own], focal.strength, 1.0 * everyone)
-    amperes *= _others(potentials, node, trials, np.ones_like(focal.wanted))
-    flows = amperes.any(axis=1)
-    amperes[every, own] = -amperes.sum(axis=1)
-    columns, _, outcomes = _inject(potentials, _injections(node, amperes), node[:0])
-    return Solved(np.where(flows, 0, NO_RESULT), every >= 0, Differences.of(columns), node[own], outcomes)
+    """In each trial, the partners of an id inject their strengths, and that id takes all the current.
+
+    With `everyone`, the ids that are no partners inject one ampere. The result is 0 if any current flows.
+    """
+    own = trials[:, 0]
+    amperes = np.where(focal.wanted[own], focal.strength, 1.0 if everyone else 0.0)
+    amperes[~_reachable(potentials, node, own)] = 0
+    has_current = amperes.any(axis=1)
+    amperes[np.arange(len(own)), own] = -amperes.sum(axis=1)
+    injected = _inject(potentials, _injections(node, amperes), probed=node[:0])
+    return Solved(
+        result=np.where(has_current, 0, NO_RESULT),
+        mapped=np.ones(len(own), bool),
+        potentials=Differences.of(injected.columns),
+        reference=node[own],
+        outcomes=injected.outcomes,
+    )
 
 
 def one_to_all(potentials: Potentials, node: Array, trials: Array, focal: Focal) -> Solved:
-    """The potentials among all terminals tell what each grounded partner must draw."""
-    own, grounded = trials[:, 0], _others(potentials, node, trials, focal.wanted)
+    """In each trial, an id injects its strength, and its partners are at 0 volts. The result is volts per ampere.
+
+    The graph itself gets no grounds. Each partner draws just the current that keeps it level with the others.
+    """
+    own = trials[:, 0]
+    every_trial = np.arange(len(own))
+    grounded = focal.wanted[own] & _reachable(potentials, node, own)
     grounded &= focal.strength[own, None] != 0
-    terminals, index = np.unique(node.clip(0), return_inverse=True)
-    between = Injections.between(terminals, terminals[DipoleSolver(potentials).references(terminals)])
-    # These solves are judged by what they lead to.
-    table = potentials.without_frames().solve(between, Entries(terminals[None]), _TABLE_RTOL)[1]
-    amperes = np.zeros(grounded.shape)
-    for trial in np.flatnonzero(grounded.any(axis=1)):
-        partners = np.flatnonzero(grounded[trial])[np.unique(index[grounded[trial]], return_index=True)[1]]
-        at, source = index[partners], index[own[trial]]
-        # Potentials against the source, of currents that come from it.
-        against = table[np.ix_(at, at)] - table[at, source, None] - table[source, at] + table[source, source]
-        share = np.linalg.lstsq(against, np.ones(len(at)), rcond=0)[0]
-        amperes[trial, partners], amperes[trial, own[trial]] = -share / share.sum(), 1
+    has_current = grounded.any(axis=1)
+
+    amperes = _levelling_currents(potentials, node, own, grounded)
     amperes *= focal.strength[own, None]
-    columns, found, outcomes = _inject(potentials, _injections(node, amperes), node.clip(0))
-    reference, flows = np.abs(amperes * grounded).argmax(axis=1), grounded.any(axis=1)
-    found = found - found[np.arange(len(own)), reference, None]
-    voltage = found[np.arange(len(own)), own]
-    if (missed := flows & ~(np.abs(found * grounded).max(axis=1) <= _GROUNDED * np.abs(voltage))).any():
+    columns, at_ids, outcomes = _inject(potentials, _injections(node, amperes), probed=node.clip(0))
+
+    # Voltages are taken against the partner that draws the most current.
+    reference = np.abs(np.where(grounded, amperes, 0)).argmax(axis=1)
+    at_ids = at_ids - at_ids[every_trial, reference, None]
+    voltage = at_ids[every_trial, own]
+
+    # A NaN at any id survives the product and fails the comparison, and so counts as a miss.
+    worst_partner = np.abs(at_ids * grounded).max(axis=1)
+    missed = has_current & ~(worst_partner <= _GROUNDED * np.abs(voltage))
+    if missed.any():
         warn(
             "not-converged",
             f"one-to-all did not converge for id {focal.ids[own[missed]][0]}: rounding keeps its partners from 0 volts",
         )
-        outcomes = [o._replace(converged=o.converged and at not in columns[missed]) for at, o in enumerate(outcomes)]
-    result = np.divide(voltage, focal.strength[own], out=np.full(len(own), NO_RESULT), where=flows)
-    return Solved(result, own >= 0, Differences.of(columns), np.where(flows, node[reference], -1), outcomes)
+        missed_columns = columns[missed]
+        outcomes = [
+            outcome._replace(converged=outcome.converged and column not in missed_columns)
+            for column, outcome in enumerate(outcomes)
+        ]
+    return Solved(
+        result=np.divide(voltage, focal.strength[own], out=np.full(len(own), NO_RESULT), where=has_current),
+        mapped=np.ones(len(own), bool),
+        potentials=Differences.of(columns),
+        reference=np.where(has_current, node[reference], -1),
+        outcomes=outcomes,
+    )
+
+
+def _levelling_currents(potentials: Potentials, node: Array, own: Array, grounded: Array) -> Array:
+    """A table of currents by trial and id, under which all `grounded` ids of a trial have the same potential.
+
+    One ampere enters at the trial's `own` id. How it must be split follows from the potentials among all the ids.
+    """
+    terminals, terminal_of_id = np.unique(node.clip(0), return_inverse=True)
+    dipoles = Injections.between(terminals, terminals[DipoleSolver(potentials).references(terminals)])
+    # These solves are judged by what they lead to.
+    _, table = potentials.without_frames().solve(dipoles, Entries(terminals[None]), _TABLE_RTOL)
+    amperes = np.zeros(grounded.shape)
+    for trial in np.flatnonzero(grounded.any(axis=1)):
+        # Of several partners on one vertex, the first draws all its current.
+        partners = np.flatnonzero(grounded[trial])
+        _, first = np.unique(terminal_of_id[partners], return_index=True)
+        partners = partners[first]
+        sinks = terminal_of_id[partners]
+        source = terminal_of_id[own[trial]]
+        # Potentials against the source, of currents that come from it.
+        against = (
+            table[np.ix_(sinks, sinks)] - table[sinks, source, None] - table[source, sinks] + table[source, source]
+        )
+        drawn = np.linalg.lstsq(against, np.ones(len(sinks)), rcond=0)[0]
+        amperes[trial, partners] = -drawn / drawn.sum()
+        amperes[trial, own[trial]] = 1
+    return amperes
 
 
 def advanced(potentials: Potentials, rows: Array, amperes: Array) -> Solved:
-    """A component without a ground takes no current."""
+    """Solve the one trial, in which `amperes` enter at `rows`. A component without a ground takes no current."""
     grounded = potentials.circuit(rows) < 0
     injections = Injections(1, rows, np.zeros(len(rows), np.int64), amperes).only(grounded)
-    columns, _, outcomes = _inject(potentials, injections, rows[:0])
-    return Solved(np.zeros(1), np.ones(1, bool), Differences.of(columns), np.full(1, -1), outcomes)
+    injected = _inject(potentials, injections, probed=rows[:0])
+    return Solved(
+        result=np.zeros(1),
+        mapped=np.ones(1, bool),
+        potentials=Differences.of(injected.columns),
+        reference=np.full(1, -1),
+        outcomes=injected.outcomes,
+    )
+
+
+def _reachable(potentials: Potentials, node: Array, own: Array) -> Array:
+    """A table by trial and id: whether the id is connected to the trial's `own` id, but is on another vertex."""
+    # An id without a vertex gets −2, as −1 is the circuit of all grounded components.
+    circuit = np.where(node >= 0, potentials.circuit(node.clip(0)), -2)
+    own_node = node[own, None]
+    return (circuit == circuit[own, None]) & (node != own_node) & (own_node >= 0)
+
+
+def _injections(node: Array, amperes: Array) -> Injections:
+    """A column for each trial, from a table of `amperes` by trial and id."""
+    trial, which = np.nonzero(amperes)
+    return Injections(len(amperes), node[which], trial, amperes[trial, which])
+
+
+class _Injected(NamedTuple):
+    """Each trial's column of potentials, its potentials at the probed rows, and the outcomes of all solves."""
+
+    columns: Array
+    at_probed: Array
+    outcomes: list[Outcome]
+
+
+def _inject(potentials: Potentials, injections: Injections, probed: Array) -> _Injected:
+    """Solve for some injections, read the potentials at the rows `probed`, and warn of solves that fall short."""
+    columns, at_probed = potentials.solve(injections, Entries(probed[None]))
+    outcomes = potentials.outcomes
+    warn_of_misses(outcomes, potentials.goal, potentials.graph.decades)
+    return _Injected(columns, at_probed, _judged_with_currents(outcomes, potentials, Differences.of(columns)))
+
+
+def _judged_with_currents(outcomes: list[Outcome], potentials: Potentials, differences: Differences) -> list[Outcome]:
+    """`outcomes`, in which a solve has converged only if its currents have too, where any are wanted."""
+    of_currents = judged_currents(potentials, differences) if potentials.frames else outcomes
+    return [
+        outcome._replace(converged=outcome.converged and other.converged)
+        for outcome, other in zip(outcomes, of_currents, strict=True)
+    ]

@@ -1,11 +1,14 @@
-"""A job's files, under Circuitscape's names."""
+"""A job's files, under Circuitscape's names.
+
+The key output_file names BASE.out, which gets the job's settings. Each map and table is BASE with an ending.
+"""
 
 import contextlib
 import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,54 +28,88 @@ from ..stages.support.arrays import Array
 from ..store import disk
 from .settings import Settings
 
-# A branch is listed above this current. Under the other, a logarithm would show only the solver's error.
-_LISTED_CURRENT, _NO_CURRENT = 1e-6, 1e-10
+# A branch of a network is listed if its current is above this.
+_LISTED_CURRENT = 1e-6
+# Below this fraction of a map's largest current, a logarithm would show only the solver's error.
+_NO_CURRENT = 1e-10
+
+
+class Wanted(NamedTuple):
+    """Which maps a job writes. For a network, they are tables."""
+
+    # The voltages and the currents of each trial.
+    voltages: bool
+    currents: bool
+    # The currents of all trials together.
+    cumulative: bool
+    # How a raster's currents are combined for that: as their "total", and perhaps as their "largest".
+    combined: list[str]
+
+    @property
+    def any_maps(self) -> bool:
+        return self.voltages or self.currents or self.cumulative
+
+
+def _wanted(settings: Settings) -> Wanted:
+    """The maps that a job's switches ask for. Advanced mode has a single trial, and so nothing to add up."""
+    advanced = settings.scenario == "advanced"
+    voltages = settings.on("write_volt_maps")
+    currents = settings.on("write_cur_maps")
+    only_cumulative = settings.on("write_cum_cur_map_only")
+    if settings.network:
+        return Wanted(voltages, currents=currents or not advanced, cumulative=currents and not advanced, combined=[])
+    any_currents = currents or only_cumulative
+    if advanced or not any_currents:
+        return Wanted(voltages, currents=any_currents, cumulative=False, combined=[])
+    combined = ["total", "largest"] if settings.on("write_max_cur_maps") else ["total"]
+    return Wanted(voltages, currents=not only_cumulative, cumulative=True, combined=combined)
+
+
+def _map_suffix(settings: Settings) -> str:
+    if settings.on("write_as_tif"):
+        return ".tif"
+    return ".asc.gz" if settings.on("compress_grids") else ".asc"
 
 
 class Outputs:
-    """Which files are wanted, and how each is staged in the job's `delivery`. `land` is None for a network."""
+    """Writes the files that are `wanted`, to the paths that the job's `delivery` stages. A network has no `land`."""
 
     def __init__(self, settings: Settings, land: Landscape | None, store: str | None, scratch: str | None) -> None:
-        on = settings.on
-        advanced = settings.scenario == "advanced"
         self._settings = settings
         self._land = land
         self.path = settings.output("output_file")
         self._log = settings.output("log_file") if settings.has_file("log_file") else None
         folder, name = os.path.split(self.path)
         self._base = os.path.join(folder, name.partition(".out")[0])
-        self._suffix = ".tif" if on("write_as_tif") else ".asc.gz" if on("compress_grids") else ".asc"
-        self.voltages, either = on("write_volt_maps"), on("write_cur_maps") or on("write_cum_cur_map_only")
+        self._suffix = _map_suffix(settings)
+        self.wanted = _wanted(settings)
+        is_single = settings.text("precision").lower() == "single" and settings.scenario == "pairwise"
+        self._dtype: type = np.float32 if is_single else np.float64
+
         if land:
-            self.each = either if advanced else on("write_cur_maps") and not on("write_cum_cur_map_only")
-            self.sums = either and not advanced
             check_raster_output(self._base + self._suffix, land.grid)
-        else:
-            self.each, self.sums = on("write_cur_maps") or not advanced, on("write_cur_maps") and not advanced
-        self.summed = ["total", "largest"][: 1 + on("write_max_cur_maps")] if land and self.sums else []
-        self._single = settings.text("precision").lower() == "single" and settings.scenario == "pairwise"
         if not name or os.path.isdir(self.path):
             raise InputError(f"{settings.path}: output_file is the folder {self.path}, but should name a file")
         protected = Protected(store=store and absolute(store)).including(*settings.read)
-        self.delivery = Delivery([self.path, *filter(None, [self._log])], protected, scratch, resumes=True)
+        paths = [self.path, self._log] if self._log else [self.path]
+        self.delivery = Delivery(paths, protected, scratch, resumes=True)
         for path in settings.read:
             if self._may_write(path):
                 raise InputError(f"{path} is both an output and another file of this run; choose another output_file")
 
     def _may_write(self, path: str) -> bool:
         """Whether one of this job's maps or tables could have that name."""
-        base = os.path.normcase(os.path.realpath(self._base))
-        kinds = ["resistances(_3columns)?"]
-        kinds += [r"(cum|max)_curmap"] if self.summed else []
-        kinds += [r"(curmap|(node|branch)_currents)(_-?\d+)*"] if self.each else []
-        kinds += [r"(voltmap|voltages)(_-?\d+)*"] if self.voltages else []
-        ending = re.escape(self._suffix if self._land else ".txt")
-        name = rf"{re.escape(base)}_({kinds[0]}\.out|({'|'.join(kinds[1:])}){ending})"
-        return re.fullmatch(name, os.path.normcase(os.path.realpath(path))) is not None
-
-    @property
-    def any_maps(self) -> bool:
-        return self.voltages or self.each or self.sums
+        kinds = []
+        if self.wanted.combined:
+            kinds.append(r"(cum|max)_curmap")
+        if self.wanted.currents:
+            kinds.append(r"(curmap|(node|branch)_currents)(_-?\d+)*")
+        if self.wanted.voltages:
+            kinds.append(r"(voltmap|voltages)(_-?\d+)*")
+        base = re.escape(os.path.normcase(os.path.realpath(self._base)))
+        suffix = re.escape(self._suffix if self._land else ".txt")
+        pattern = rf"{base}_(resistances(_3columns)?\.out|({'|'.join(kinds)}){suffix})"
+        return re.fullmatch(pattern, os.path.normcase(os.path.realpath(path))) is not None
 
     @contextlib.contextmanager
     def _staging(self, ending: str) -> Iterator[str]:
@@ -81,49 +118,64 @@ class Outputs:
         yield str(staged)
         disk.sync(staged)
 
-    def _table(self, name: str, delimiter: str, batches: Iterable[list[Any]]) -> None:
-        with self._staging(name) as path, text_output(path) as file:
+    def _table(self, ending: str, delimiter: str, batches: Iterable[list[Any]]) -> None:
+        """Write a text file from batches of lines, each of which is a list of columns."""
+        with self._staging(ending) as path, text_output(path) as file:
             for columns in batches:
                 write_rows(file, columns, delimiter)
 
     def settings(self) -> None:
+        """Write the job's settings to its output_file."""
         Path(self.delivery.staged(self.path)).write_bytes(str(self._settings).encode())
 
     def log(self, lines: list[str]) -> None:
+        """Write the job's log_file, if it names one."""
         if self._log:
             Path(self.delivery.staged(self._log)).write_bytes("".join(f"{line}\n" for line in lines).encode())
 
     def resistances(self, ids: Array, results: Array) -> None:
-        """A square table for pairs, and else a value for each id."""
+        """Write the results, which are a value for each id, or a square table that is also written pair by pair."""
         if results.ndim == 1:
             self._table("_resistances.out", " ", [[ids, results]])
             return
-        self._table("_resistances.out", " ", [[[0], *ids[:, None]], [ids, *results.T]])
-        self._table("_resistances_3columns.out", " ", ([ids[i], ids[j], results[i, j]] for i, j in pairs_of(len(ids))))
+        header: list[Any] = [[0], *ids[:, None]]
+        body = [ids, *results.T]
+        self._table("_resistances.out", " ", [header, body])
+        by_pair = ([ids[i], ids[j], results[i, j]] for i, j in pairs_of(len(ids)))
+        self._table("_resistances_3columns.out", " ", by_pair)
 
     def map(self, name: str, layer: Layer, currents: bool) -> None:
-        on, land = self._settings.on, self._land
-        assert land is not None
-        if currents and on("log_transform_maps"):
+        """Write a map of `currents`, or else of voltages, as the job's switches want it. `name` follows BASE."""
+        assert self._land is not None
+        if currents and self._settings.on("log_transform_maps"):
             least = _NO_CURRENT * max(values.max() for _, values in layer.strips())
             layer = layer.mapped(lambda _, values: np.log10(np.where(values > least, values, np.nan)))
-        if on("set_null_currents_to_nodata" if currents else "set_null_voltages_to_nodata"):
-            layer = masked(layer, land.conductance)
+        if self._settings.on("set_null_currents_to_nodata" if currents else "set_null_voltages_to_nodata"):
+            layer = masked(layer, self._land.conductance)
         with self._staging(name + self._suffix) as path:
-            write_raster(path, [layer], np.float32 if self._single else np.float64)
+            write_raster(path, [layer], self._dtype)
 
     def trial_voltages(self, tag: str, vertices: Vertices, voltage: Array, listed: Array | None) -> None:
-        """In a network, only the rows that are `listed`."""
+        """Write a trial's voltages, to a file whose name ends in `tag`.
+
+        A network gets a table of the rows that are `listed`. For a raster, that is None, and it gets a map.
+        """
         if listed is None:
-            self.map(f"_voltmap{tag}", on_cells(vertices, voltage, 0), False)
+            self.map(f"_voltmap{tag}", on_cells(vertices, voltage, barrier=0), currents=False)
         else:
             self._table(f"_voltages{tag}.txt", "\t", [[vertices.labels(listed), voltage[listed]]])
 
     def trial_currents(self, tag: str, vertices: Vertices, flows: Flows, listed: Array | None) -> None:
+        """Write a trial's currents, as `trial_voltages` does its voltages. A network also gets those of its edges."""
         if listed is None:
-            self.map(f"_curmap{tag}", on_cells(vertices, flows.at_vertices(), 0), True)
-            return
-        self._table(f"_node_currents{tag}.txt", "\t", [[vertices.labels(listed), flows.at_vertices()[listed]]])
-        branches = ([array[found.current > _LISTED_CURRENT] for array in found] for found in flows.on_edges())
-        labelled = ([vertices.labels(u), vertices.labels(v), current] for u, v, current in branches)
-        self._table(f"_branch_currents{tag}.txt", "\t", labelled)
+            self.map(f"_curmap{tag}", on_cells(vertices, flows.at_vertices(), barrier=0), currents=True)
+        else:
+            self._table(f"_node_currents{tag}.txt", "\t", [[vertices.labels(listed), flows.at_vertices()[listed]]])
+            self._table(f"_branch_currents{tag}.txt", "\t", _branches(vertices, flows))
+
+
+def _branches(vertices: Vertices, flows: Flows) -> Iterator[list[Any]]:
+    """Batches of the edges whose current is worth listing: the ids of both ends, and that current."""
+    for edges in flows.on_edges():
+        listed = edges.current > _LISTED_CURRENT
+        yield [vertices.labels(edges.source[listed]), vertices.labels(edges.target[listed]), edges.current[listed]]

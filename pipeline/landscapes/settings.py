@@ -3,12 +3,14 @@
 import difflib
 import os
 import re
+from typing import NamedTuple
 
 from ..doubts import warn
 from ..errors import InputError
 from ..formats.text import TextFile
 from ..options import local_path
 
+# The most bytes that a job's file may have.
 _LARGEST = 1 << 20
 _TRUE = "true", "t", "yes", "y", "on", "1", "1.0", ".true."
 _FALSE = "false", "f", "no", "n", "off", "0", "0.0", ".false."
@@ -23,6 +25,7 @@ _OF_OMNISCAPE = {
     "source_from_resistance",
     "source_threshold",
 }
+# The switches that are on by default, and those that are off.
 _ON = "habitat_map_is_resistances", "ground_file_is_resistances"
 _OFF = [
     "use_polygons",
@@ -65,6 +68,7 @@ _CHOICES = {
     "scenario": ("pairwise", "advanced", "one-to-all", "all-to-one"),
     "remove_src_or_gnd": ("keepall", "rmvsrc", "rmvgnd", "rmvall"),
 }
+# Keys that are accepted but do not steer the solver. Only `precision` has an effect, on the maps of a pairwise job.
 _IGNORED = [
     "solver",
     "precision",
@@ -84,118 +88,162 @@ _IGNORED = [
 _KEYS = *_ON, *_OFF, *_FILES, *_CHOICES, *_IGNORED
 
 
+class _Entry(NamedTuple):
+    """A key's value as the job has it, and its file and line for messages."""
+
+    value: str
+    place: str
+
+
 class Settings:
-    """The keys of the job at `path`. `read` lists the files that were asked for, and first the job itself."""
+    """The keys of the job at `path`.
+
+    `read` lists the job's own file, and then each input that has been asked for so far.
+    """
 
     def __init__(self, path: str) -> None:
         self.path = path
         self.read = [path]
         self._folder = os.path.dirname(path)
-        self._values = _read_keys(path)
-        self._beside = False
+        self._entries = _read_keys(path)
+        # Whether the habitat was found from the job's folder, and not from the working folder.
+        self._habitat_is_beside = False
         self._switches = {key: self._switch(key) for key in (*_ON, *_OFF)}
         self.network = self.choice("data_type") == "network"
         self.scenario = self.choice("scenario")
         if self.network and self.scenario not in ("pairwise", "advanced"):
-            raise InputError(f"{self._values['scenario'][1]}: {self.scenario} is for rasters, not networks")
+            raise InputError(f"{self._entries['scenario'].place}: {self.scenario} is for rasters, not networks")
 
     def _switch(self, key: str) -> bool:
-        if key not in self._values:
+        """Parse a switch. A value that is not understood counts as false, with a warning."""
+        if key not in self._entries:
             return key in _ON
-        value, place = self._values[key]
+        value, place = self._entries[key]
         word = _bare(value).lower()
         if key in _ON and word.removesuffix("s") in ("resistance", "conductance"):
             return word.startswith("resistance")
-        if word not in _TRUE + _FALSE and (key in _ON or word not in _UNSET):
+        is_left_off = word in _UNSET and key not in _ON
+        if word not in _TRUE + _FALSE and not is_left_off:
             warn("setting", f"{place}: {key} is {value!r:.60}, which is neither true nor false, and counts as false")
         return word in _TRUE
 
     def on(self, key: str) -> bool:
+        """Whether a switch is on."""
         return self._switches[key]
 
     def text(self, key: str) -> str:
-        """A key's value, without quotes or a comment."""
-        return _bare(self._values.get(key, ("", ""))[0], key in _FILES)
+        """A key's value, without quotes or a comment. It is empty if the job lacks the key."""
+        if key not in self._entries:
+            return ""
+        return _bare(self._entries[key].value, is_path=key in _FILES)
 
     def choice(self, key: str) -> str:
+        """The value of a key that has a few to choose from, in its usual spelling."""
         choices = _CHOICES[key]
         word = re.sub(r"[_ ]", "-", self.text(key).lower())
-        if key not in self._values or word == "not-entered":
+        if key not in self._entries or word == "not-entered":
             return choices[0]
         if word not in choices:
-            value, place = self._values[key]
+            value, place = self._entries[key]
             raise InputError(f"{place}: {key} is {value!r:.60}, but should be one of {', '.join(choices)}")
         return word
 
     def has_file(self, key: str) -> bool:
+        """Whether a key names a file, and is neither unset nor a prompt to browse for one."""
         value = self.text(key)
         return value.lower() not in _UNSET and not value.startswith("(Browse")
 
-    def _path(self, key: str) -> tuple[str, str]:
-        """A file key's value, and its place in the job."""
-        whole, place = self._values.get(key, ("", self.path))
+    def _path(self, key: str) -> _Entry:
+        """The path that a key names. It is an error if there is none."""
+        entry = self._entries.get(key, _Entry("", self.path))
         if not self.has_file(key):
-            raise InputError(f"{place}: this job needs {key}, and names none")
+            raise InputError(f"{entry.place}: this job needs {key}, and names none")
         # What looks like a comment may be part of a name.
-        return whole if os.path.isfile(whole) else self.text(key), place
+        if os.path.isfile(entry.value):
+            return entry
+        return _Entry(self.text(key), entry.place)
 
     def input(self, key: str) -> str:
-        """From the working folder, or else from the job's. A path of another machine may end in one from there."""
+        """Find the file that a key names, from the working folder or else from the job's, and add it to `read`."""
         value, place = self._path(key)
-        plain = local_path(value.replace("\\", "/"))
-        if found := next(filter(os.path.isfile, (local_path(value), plain)), None):
-            self.read.append(found)
-            return found
-        parts = plain.split("/")
-        for begin in range(len(parts)) if _is_absolute(plain) else [0]:
-            if os.path.isfile(found := os.path.join(self._folder, *parts[begin:])):
-                if _is_absolute(plain):
-                    warn("path", f"{place}: there is no {value}, so {found} is read in its place")
-                self._beside = self._beside or key == "habitat_file"
-                self.read.append(found)
-                return found
-        raise InputError(f"{place}: {key} is {value}, but there is no such file, here or beside the job")
+        with_slashes = local_path(value.replace("\\", "/"))
+        found = _first_file([local_path(value), with_slashes])
+        if not found:
+            found = _first_file(self._paths_beside(with_slashes))
+            if not found:
+                raise InputError(f"{place}: {key} is {value}, but there is no such file, here or beside the job")
+            if _is_absolute(with_slashes):
+                warn("path", f"{place}: there is no {value}, so {found} is read in its place")
+            if key == "habitat_file":
+                self._habitat_is_beside = True
+        self.read.append(found)
+        return found
+
+    def _paths_beside(self, path: str) -> list[str]:
+        """What `path` could mean in the job's folder.
+
+        An absolute path may be that of another machine, so each of its tails is tried, the longest first.
+        """
+        parts = path.split("/")
+        if not _is_absolute(path):
+            return [os.path.join(self._folder, *parts)]
+        return [os.path.join(self._folder, *parts[begin:]) for begin in range(len(parts))]
 
     def optional(self, switch: str, key: str) -> str | None:
+        """The input that `key` names if `switch` is on, and else None."""
         return self.input(key) if self.on(switch) else None
 
     def output(self, key: str) -> str:
-        """From the folder in which the habitat was found."""
+        """The path of an output. A relative one starts from the folder from which the habitat was found."""
         value, place = self._path(key)
         path = local_path(value.replace("\\", "/"))
         if _is_absolute(path) and not os.path.isabs(path):
             path = os.path.join(self._folder, os.path.basename(path))
             warn("path", f"{place}: {value} is no path on this system, so it becomes {path}")
             return path
-        return os.path.join(self._folder, path) if self._beside else path
+        return os.path.join(self._folder, path) if self._habitat_is_beside else path
 
     def __str__(self) -> str:
-        """All that is used, as a job."""
-        values = {key: str(self.on(key)) for key in (*_ON, *_OFF)} | {key: self.choice(key) for key in _CHOICES}
-        values |= {key: self.text(key) for key in (*_FILES, *_IGNORED) if key in self._values}
+        """The text of a job with these settings, in which every switch and choice is spelled out."""
+        values = {key: str(self.on(key)) for key in (*_ON, *_OFF)}
+        values |= {key: self.choice(key) for key in _CHOICES}
+        values |= {key: self.text(key) for key in (*_FILES, *_IGNORED) if key in self._entries}
         return "[Circuitscape]\n" + "".join(f"{key} = {value}\n" for key, value in sorted(values.items()))
 
 
-def _read_keys(path: str) -> dict[str, tuple[str, str]]:
-    """The value of each known key, and its place. The last repeat of a key counts."""
+def _read_keys(path: str) -> dict[str, _Entry]:
+    """The entry of each known key in a job's file. Sections mean nothing, and the last repeat of a key counts."""
     lines, whole = TextFile(path, None).head(_LARGEST)
     if not whole:
         raise InputError(f"{path} is larger than the limit for a job, {_LARGEST >> 20} MiB")
-    found = {}
+    entries = {}
     for number, line in enumerate(lines, 1):
         if setting := re.fullmatch(r"\s*([^#;\[=:\s][^=:]*)[=:](.*)", line):
-            found[setting[1].strip().lower()] = setting[2].strip(), f"{path}, line {number}"
-    if "habitat_file" not in found and (own := sorted(_OF_OMNISCAPE & set(found))):
+            key, value = setting.groups()
+            entries[key.strip().lower()] = _Entry(value.strip(), f"{path}, line {number}")
+    _check_unknown_keys(path, entries)
+    return {key: entry for key, entry in entries.items() if key in _KEYS}
+
+
+def _check_unknown_keys(path: str, entries: dict[str, _Entry]) -> None:
+    """Refuse a job for Omniscape. In any other job, warn of Omniscape's keys, and of keys that look misspelled."""
+    of_omniscape = sorted(_OF_OMNISCAPE & set(entries))
+    if of_omniscape and "habitat_file" not in entries:
         raise InputError(
-            f"{path} is a job for Omniscape, as its key {own[0]} shows. schurwalk runs Circuitscape's jobs, and has "
-            "no moving window."
+            f"{path} is a job for Omniscape, as its key {of_omniscape[0]} shows. schurwalk runs Circuitscape's jobs, "
+            "and has no moving window."
         )
-    for key, (_, place) in found.items():
+    for key, (_, place) in entries.items():
         if key in _OF_OMNISCAPE:
             warn("setting", f"{place}: {key} is a key of Omniscape, and is ignored")
-        elif key not in _KEYS and (close := difflib.get_close_matches(key[:100], _KEYS, 1, 0.8)):
-            warn("setting", f"{place}: the key {key:.60} is unknown, and is ignored (did you mean {close[0]}?)")
-    return {key: value for key, value in found.items() if key in _KEYS}
+        elif key not in _KEYS:
+            close = difflib.get_close_matches(key[:100], _KEYS, n=1, cutoff=0.8)
+            if close:
+                warn("setting", f"{place}: the key {key:.60} is unknown, and is ignored (did you mean {close[0]}?)")
+
+
+def _first_file(paths: list[str]) -> str | None:
+    return next(filter(os.path.isfile, paths), None)
 
 
 def _bare(value: str, is_path: bool = False) -> str:
@@ -206,4 +254,5 @@ def _bare(value: str, is_path: bool = False) -> str:
 
 
 def _is_absolute(path: str) -> bool:
+    """Whether a path with forward slashes is absolute on any system, such as /data or C:/data."""
     return bool(re.match(r"([A-Za-z]:)?/", path))
