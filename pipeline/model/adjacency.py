@@ -1,4 +1,8 @@
-"""Which vertices of a graph are neighbours, and passes over that which many workers can share."""
+"""The pattern of a graph without its weights, and two passes over it that many workers can share.
+
+Both start from a label for each vertex, such as its component or its cell. `contracted` finds which labels touch, and
+`totals_by_label` how large each is.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -7,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.arena import Arena
 from ..runtime.slicing import even_runs, slices
 from ..stages.graphs import cells
 from ..stages.graphs.shuffle import group_by_row
@@ -22,9 +27,11 @@ _MOST_ADDERS = 8
 
 
 class Adjacency(NamedTuple):
-    """Partitions with `start` and `neighbour`. Partition p has the vertices `bounds[p]:bounds[p + 1]`."""
+    """Which vertices of a graph are neighbours."""
 
+    # For each partition, its compressed rows: the arrays `start` and `neighbour`.
     parts: list[ArraySet]
+    # Partition p has the vertices `bounds[p]:bounds[p + 1]`.
     bounds: list[int]
 
     @property
@@ -33,6 +40,7 @@ class Adjacency(NamedTuple):
 
     @property
     def span(self) -> slice:
+        """The vertices whose rows it has."""
         return slice(self.bounds[0], self.bounds[-1])
 
     def only(self, run: range) -> "Adjacency":
@@ -40,13 +48,14 @@ class Adjacency(NamedTuple):
         return Adjacency(self.parts[run.start : run.stop], self.bounds[run.start : run.stop + 1])
 
     def sweep(self, backwards: bool = False) -> Iterator[tuple[Array, Array, int]]:
-        """Each partition's `start` and `neighbour`, and its first vertex."""
+        """Read the partitions one after the other. Yields each one's `start` and `neighbour`, and its first vertex."""
         step = -1 if backwards else 1
-        for part, first in zip(in_turn(self.parts[::step]), self.bounds[:-1][::step], strict=True):
+        firsts = self.bounds[:-1]
+        for part, first in zip(in_turn(self.parts[::step]), firsts[::step], strict=True):
             yield part.read("start"), part.read("neighbour"), first
 
     def loads(self) -> Array:
-        """Each partition's rows and entries."""
+        """For each partition, the number of its rows plus that of its entries."""
         return np.diff(self.bounds) + [part.length("neighbour") for part in self.parts]
 
 
@@ -62,8 +71,10 @@ def contracted(
     sent = [buckets for buckets in workspace.runner.map("contract", tasks) if buckets]
     parts = None
     if len(sent) == len(runs):
-        spans = enumerate(itertools.pairwise(bounds))
-        receivers = [partial(_distinct_rows, store, buckets_for(sent, part), *span) for part, span in spans]
+        receivers = [
+            partial(_distinct_rows, store, buckets_for(sent, part), first, last)
+            for part, (first, last) in enumerate(itertools.pairwise(bounds))
+        ]
         parts = workspace.runner.map("contract", receivers)
     store.discard(buckets.arrays for buckets in sent if buckets.arrays)
     return Adjacency(parts, bounds) if parts else None
@@ -72,40 +83,66 @@ def contracted(
 def _touching_labels(
     store: Store, rows: Adjacency, label: Stacked, bounds: list[int], most_pairs: int
 ) -> Buckets | None:
+    """Find the pairs of labels that some `rows` join, and send each pair to the partitions of both its labels.
+
+    Returns None if there are `most_pairs` of them.
+    """
     room = min(most_pairs, rows.entries + 1)
-    pairs = store.arena.zeros(1 << (5 * room // 4).bit_length(), np.uint64)
-    left = room
+    # A hash set that stays at most four fifths full. An empty slot is 0.
+    slots = 1 << (5 * room // 4).bit_length()
+    pairs = store.arena.zeros(slots, np.uint64)
+    room_left = room
     for start, neighbour, first in rows.sweep():
-        left = cells.contract(start, neighbour, first, label.around(rows.span, neighbour), pairs, left)
-        if not left:
+        room_left = cells.contract(start, neighbour, first, label.around(rows.span, neighbour), pairs, room_left)
+        if not room_left:
             return None
-    records = store.arena.zeros((room - left, 2), np.uint64)
+    records = _as_records(store.arena, pairs, count=room - room_left)
+    return into_buckets(store, records, bounds, both_ends=True)
+
+
+def _as_records(arena: Arena, pairs: Array, count: int) -> Array:
+    """A record for each of the `count` filled slots of the hash set `pairs`, with the pair as its first word."""
+    records = arena.zeros((count, 2), np.uint64)
     found = 0
     for span in slices(len(pairs)):
         filled = pairs[span][pairs[span] > 0]
         records[found : found + len(filled), 0] = filled
         found += len(filled)
-    return into_buckets(store, records, bounds, both_ends=True)
+    return records
 
 
 def _distinct_rows(store: Store, received: list[Bucket], first: int, last: int) -> ArraySet:
-    """Several tasks may have found the same edge. Sorted, the rows do not depend on how those shared the work."""
+    """Save the rows `first:last` of the contracted graph, from the pairs of labels that were sent to them.
+
+    Several tasks may have found the same edge. Sorted, the rows do not depend on how those shared the work.
+    """
     arena = store.arena
-    pairs = arena.allocate(sum(bucket.end - bucket.begin for bucket in received), np.uint64)
-    np.concatenate([pairs[:0], *(records[:, 0] for records in load_buckets(received))], out=pairs)
+    pairs = _received_pairs(arena, received)
     pairs.sort()
-    records = arena.zeros((cells.keep_distinct(pairs), 2), np.uint64)
+    distinct = cells.keep_distinct(pairs)
+    records = arena.zeros((distinct, 2), np.uint64)
     records[:, 0] = pairs[: len(records)]
     start, entries = group_by_row([records], first, last - first, arena.allocate)
-    return store.save_temporary(arena.adopt({"start": start, "neighbour": entries[:, 0]}, {"neighbour": np.uint32}))
+    rows = arena.adopt({"start": start, "neighbour": entries[:, 0]}, dtypes={"neighbour": np.uint32})
+    return store.save_temporary(rows)
+
+
+def _received_pairs(arena: Arena, received: list[Bucket]) -> Array:
+    """The pairs of labels in some buckets, end to end."""
+    pairs = arena.allocate(sum(bucket.end - bucket.begin for bucket in received), np.uint64)
+    pieces = [records[:, 0] for records in load_buckets(received)]
+    # NumPy refuses an empty list, hence the empty first piece.
+    np.concatenate([pairs[:0], *pieces], out=pairs)
+    return pairs
 
 
 def totals_by_label(
     workspace: Workspace, rows: Adjacency, label: Callable[[slice], Array], count: int, with_entries: bool
 ) -> Callable[[], Array]:
-    """For each of `count` labels, how many vertices have it, and perhaps their entries too.
+    """For each of `count` labels, count the vertices that have it. `with_entries` adds the entries of their rows.
 
-    `label` gives those of some vertices. The result adds up the tasks' totals, in the process that needs them.
+    `label` gives the labels of a range of vertices. The result is a function, which adds up the tasks' totals in the
+    process that calls it.
     """
     adders = min(workspace.runner.workers, _MOST_ADDERS)
     runs = [rows.only(run) for run in even_runs(len(rows.parts), adders)]
@@ -114,6 +151,7 @@ def totals_by_label(
 
 
 def _totals(store: Store, rows: Adjacency, label: Callable[[slice], Array], count: int, with_entries: bool) -> ArraySet:
+    """One task of `totals_by_label`: save the totals of some `rows` as the array `total`."""
     totals = store.arena.zeros(count, np.int64)
     for part, (first, last) in zip(rows.parts, itertools.pairwise(rows.bounds), strict=True):
         labels = label(slice(first, last))
@@ -125,6 +163,7 @@ def _totals(store: Store, rows: Adjacency, label: Callable[[slice], Array], coun
 
 
 def _sum_of(sets: list[ArraySet]) -> Array:
+    """The sum of the arrays that `_totals` saved."""
     totals = sets[0].arena.zeros(sets[0].length("total"), np.int64)
     for arrays in sets:
         totals += arrays.read("total")

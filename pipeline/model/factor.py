@@ -16,14 +16,20 @@ from ..stages.support.arrays import Array, FactorRows, LevelInfo
 from ..store.arrays import ArraySet
 from .graph import Graph
 
+# The three arrays of some `FactorRows` are saved as "outer" or "inner", with these endings.
 _SUFFIXES = "_start", "", "_weight"
 
 
 @dataclass(frozen=True)
 class RowGroup:
-    """Consecutive rows of the factor, and their `pivot`: levels without inner edges in one set, or else one level."""
+    """Consecutive rows of the factor: either levels without inner edges, in one set, or else a single level.
 
+    An *inner* edge joins two vertices that the same level eliminates. An *outer* edge leads to a vertex that it leaves.
+    """
+
+    # The rows, in the arrays that `factor_arrays` names.
     rows: list[ArraySet]
+    # Each row's `pivot`.
     pivots: ArraySet
 
     @property
@@ -34,41 +40,54 @@ class RowGroup:
     def inner_entries(self) -> int:
         return sum(rows.length("inner") for rows in self.rows if "inner" in rows.fields)
 
+    @property
+    def outer_entries(self) -> int:
+        return sum(rows.length("outer") for rows in self.rows)
+
 
 @dataclass(frozen=True)
 class ExactLevels:
-    """A partition's first rows, and the `matrix` that they leave, scaled as the factor is. Solves iterate on that."""
+    """The first levels of a partition, which were eliminated without sampling."""
 
+    # Their rows of the factor.
     group: RowGroup
+    # The matrix that they leave, scaled as the factor is. Solves iterate on that.
     matrix: ArraySet
 
 
 @dataclass(frozen=True)
 class FactorPart:
-    """A partition of a local first round.
+    """A partition of a local first round. In a vector, its `exact` rows come first."""
 
-    `vertex` has each input row's `position` in a vector, and each position's `component`. `matrix` has the rows of L
-    and their `ground`. The `exact` rows come first. The others have a `place` in `group`'s order of elimination.
-    `links` has the coarse positions of the `tail`, and of the `halo`: the neighbours outside.
-    """
-
+    # The rows of the factor that follow the exact ones.
     group: RowGroup
+    # The rows of L, and their `ground`.
     matrix: ArraySet
+    # Each input row's `position` in a vector, and each position's `component`.
     vertex: ArraySet
+    # For each position after the exact rows, its `place` in the order in which `group` eliminates them.
     places: ArraySet
+    # The coarse positions of the `tail`, and of the `halo`: the neighbours outside.
     links: ArraySet
+    # The levels that were eliminated without sampling, if there are any.
     exact: ExactLevels | None = None
 
 
 @dataclass(frozen=True)
 class Basis:
-    """The graph that a factor was sampled from, as `Graph` has it, and the factor's `reach` and `heaviest` then."""
+    """What a factor was sampled from. An update that keeps the factor compares the new weights with this."""
 
+    # Where the partitions of that graph begin and end.
     bounds: list[int]
+    # Their rows, as in `Graph`.
     parts: list[ArraySet]
+    # Its grounds and components, as in `Graph`.
     per_vertex: ArraySet
+    # The power of two that centred its weights.
     scale: float
+    # The factor's bound on resistances then.
     reach: float
+    # Its bound on pivots then.
     heaviest: float
 
     @classmethod
@@ -78,38 +97,43 @@ class Basis:
 
 @dataclass(frozen=True)
 class Factor:
-    """Each of the coarse `rounds` is a list of groups that do not touch.
+    """The approximate Cholesky factor of a graph, laid out for solves. It is the manifest of the stage `factor`."""
 
-    With `parts`, `order` has each vertex's `partition`, unless those are ranges. Without, the whole graph is
-    coarse, and `order` has each vertex's `position`, unless that is its row.
-
-    The last level is `exact`, or else only a diagonal. `repaired` counts the fragments that sampling cut off. No
-    resistance within the factor is above `reach`, and no pivot above `heaviest`. `smallest` is the least eigenvalue of
-    the preconditioned Laplacian, if it was measured.
-
-    A factor that an update has kept for other weights has a `basis`. Its `smallest` is then the most by which any
-    weight has fallen since.
-    """
-
+    # The size of each level of the chain.
     levels: list[LevelInfo]
+    # The partitions of a local first round. Without any, the whole graph is coarse.
     parts: list[FactorPart]
+    # The rounds on the coarse graph. Each is a list of groups that do not touch.
     rounds: list[list[RowGroup]]
+    # With `parts`, this has each vertex's `partition`, and is None if the partitions are ranges of rows.
+    # Without, it has each vertex's `position`, and is None if that is its row.
     order: ArraySet | None
+    # Whether the last level is factorized exactly. If not, it is only a diagonal.
     exact: bool
+    # The number of fragments that sampling cut off.
     repaired: int
+    # No resistance within the factor is above this.
     reach: float
+    # No pivot is above this.
     heaviest: float
+    # The least eigenvalue of the preconditioned Laplacian, if it was measured.
+    # With a `basis`, it is the most by which any weight has fallen since.
     smallest: float | None = None
+    # What the factor was sampled from, if an update has kept it for other weights.
     basis: Basis | None = None
 
     @property
     def local_bounds(self) -> list[int]:
         """Where each of the `parts` begins, and where the last ends."""
-        return list(itertools.accumulate((part.vertex.length("position") for part in self.parts), initial=0))
+        sizes = [part.vertex.length("position") for part in self.parts]
+        return list(itertools.accumulate(sizes, initial=0))
 
     @property
     def groups(self) -> list[RowGroup]:
-        return [part.group for part in self.parts] + [group for groups in self.rounds for group in groups]
+        """All groups in the order of elimination, apart from those of the parts' exact levels."""
+        local = [part.group for part in self.parts]
+        coarse = [group for groups in self.rounds for group in groups]
+        return local + coarse
 
     def coarse_positions(self, rows: slice) -> Array:
         """Where some rows of the input stand in the order of elimination, if there are no `parts`."""
@@ -119,34 +143,51 @@ class Factor:
 
     @property
     def entries(self) -> int:
-        groups = self.groups + [part.exact.group for part in self.parts if part.exact]
-        return sum(group.inner_entries + sum(rows.length("outer") for rows in group.rows) for group in groups)
+        """The number of entries off the diagonal, with those of the exact levels."""
+        exact_groups = [part.exact.group for part in self.parts if part.exact]
+        return sum(group.inner_entries + group.outer_entries for group in self.groups + exact_groups)
 
 
 class PivotSummary(NamedTuple):
-    """`reach` and `heaviest` as in `Factor`. `roots` are the rows without a pivot, each the last of a component."""
+    """What the pivots of some rows of the factor add up to."""
 
+    # No resistance within those rows is above this.
     reach: float
+    # The largest finite pivot.
     heaviest: float
+    # The number of rows without a pivot, each of which is the last of a component.
     roots: int
 
     @classmethod
     def of(cls, pivot: Array, reach: float | None = None) -> "PivotSummary":
-        """Within one level, a vertex is no farther from the later ones than the inverse of its pivot."""
+        """Summarize some pivots. Unless their `reach` is given, they must be those of one level."""
         finite = np.isfinite(pivot)
-        reach = 1 / float(pivot.min(initial=np.inf)) if reach is None else reach
-        return cls(reach, float(pivot.max(initial=0, where=finite)), len(pivot) - int(np.count_nonzero(finite)))
+        if reach is None:
+            # Within one level, a vertex is no farther from the later ones than the inverse of its pivot.
+            reach = 1 / float(pivot.min(initial=np.inf))
+        heaviest = float(pivot.max(initial=0, where=finite))
+        roots = len(pivot) - int(np.count_nonzero(finite))
+        return cls(reach, heaviest, roots)
 
     def then(self, later: "PivotSummary") -> "PivotSummary":
+        """The summary of these rows and of those that are eliminated after them."""
         return PivotSummary(self.reach + later.reach, max(self.heaviest, later.heaviest), self.roots + later.roots)
 
 
 def factor_arrays(rows: Renumbered) -> dict[str, Array]:
-    sides = (("outer", rows.outer), ("inner", rows.inner))[: 1 + bool(len(rows.inner.weight))]
-    return {side + suffix: array for side, found in sides for suffix, array in zip(_SUFFIXES, found, strict=True)}
+    """Some rows of the factor as named arrays, to be saved. The inner side is left out if it has no entries."""
+    arrays = _named_arrays("outer", rows.outer)
+    if len(rows.inner.weight):
+        arrays |= _named_arrays("inner", rows.inner)
+    return arrays
+
+
+def _named_arrays(side: str, rows: FactorRows) -> dict[str, Array]:
+    return {side + suffix: array for suffix, array in zip(_SUFFIXES, rows, strict=True)}
 
 
 def factor_rows_of(arrays: ArraySet, side: str = "outer") -> FactorRows:
+    """Read the "outer" or the "inner" side of what `factor_arrays` named. One that was left out has empty rows."""
     if side not in arrays.fields:
         start = np.zeros(arrays.length("outer_start"), np.uint32)
         return FactorRows(start, start[:0], np.empty(0, arrays.fields["outer_weight"].dtype))

@@ -23,28 +23,32 @@ MAX_VERTICES = 2**32 - 16
 
 
 class UpperEdges(NamedTuple):
-    """A partition's edges, each once: their smaller and larger ends and weights, and which `entries` those are."""
+    """A partition's edges, each once."""
 
+    # Each edge's smaller end.
     source: Array
+    # Its larger end.
     target: Array
+    # Its weight.
     weight: Array
+    # For each entry of the partition's rows, whether it is one of these.
     entries: Array
 
 
 @dataclass(frozen=True)
 class AsGiven:
-    """How a user's matrix A became the graph's M.
+    """How a user's matrix A became the graph's M, which is diag(left) A diag(right), or minus that."""
 
-    M = diag(left) A diag(right), with both in `scales`, or minus that if `negated`. Rows of A that only state a value
-    are cut loose: in `boundary`, x[`column`] is b[`column`] / `diagonal`, and `weight` times that adds to a `row` of
-    b. Some weights of a `signed` M are negative. Unless A is `symmetric` and of one sign, it has
-    no eigenvectors for us.
-    """
-
+    # Whether M has the minus sign.
     negated: bool = False
+    # Whether some weights of M are negative.
     signed: bool = False
+    # Whether A is symmetric and of one sign. If not, it has no eigenvectors for us.
     symmetric: bool = True
+    # The arrays `left` and `right`. None if both are all ones.
     scales: ArraySet | None = None
+    # The rows of A that only state a value, and were cut loose. For each entry here, x[`column`] is
+    # b[`column`] / `diagonal`, and `weight` times that adds to a `row` of b.
     boundary: ArraySet | None = None
 
     @property
@@ -53,76 +57,101 @@ class AsGiven:
         return not (self.signed or self.scales or self.boundary)
 
     def left(self, span: slice) -> Array:
-        """With the sign."""
-        return (-1.0 if self.negated else 1.0) * self._scale("left", span)
+        """The factors by which some rows of A were multiplied, with the minus sign if M is `negated`."""
+        sign = -1.0 if self.negated else 1.0
+        return sign * self._scale("left", span)
 
     def right(self, span: slice) -> Array:
+        """The factors by which some columns of A were multiplied."""
         return self._scale("right", span)
 
     def _scale(self, name: str, span: slice) -> Array:
-        return self.scales.read(name, span.start, span.stop) if self.scales else np.ones(span.stop - span.start)
+        if self.scales:
+            return self.scales.read(name, span.start, span.stop)
+        return np.ones(span.stop - span.start)
 
 
 @dataclass(frozen=True)
 class Graph:
-    """The matrix L + diag(ground). Partition p holds the rows `bounds[p]:bounds[p + 1]`.
+    """The matrix L + diag(ground), in partitions. It is the manifest of the stage `input`.
 
-    `edges` and `components` count the graph as given; in `parts`, fixed vertices are cut loose.
-    `per_vertex` has `ground` (empty without one), `component`, and each component's `share`: 1/size if it
-    floats, else 0. `scale` centres the weights around 1, and `decades` is how many they span. `partition` is the
-    entries per partition, and `largest` the most that later rounds may join. Format 1 has neither that nor `decades`.
-    With fixed vertices, `grounds` says what other grounds there are: none, positive or mixed. `fixed_empty` is set if
-    the key `fixed` was given, but lists no vertex. `couplings` are the edges from free vertices to fixed ones, and
-    `ties` those between fixed ones. Formats 1 and 2 have neither `ties` nor a `budget`, and do not say whether the
-    graph came `from_matrix`.
+    The fields with a default are None in stores that were written without them.
     """
 
+    # The number of vertices, and so of rows.
     vertices: int
+    # The number of edges as given, before fixed vertices were cut loose.
     edges: int
+    # The number of connected components, also as given.
     components: int
+    # Partition p holds the rows `bounds[p]:bounds[p + 1]`.
     bounds: list[int]
+    # For each partition, its compressed rows: `start`, `neighbour` and `weight`. Fixed vertices have no edges here.
     parts: list[ArraySet]
+    # Each vertex's `ground` (empty if none has one) and `component`, and each component's `share`.
     per_vertex: ArraySet
+    # The power of two that centres the weights around 1.
     scale: float
+    # The number of entries that a partition is meant to have.
     partition: int
+    # The user's own ids for the vertices.
     ids: Ids
+    # For each vertex with a fixed potential: its `row` and `value`, whether it is `earthed`, and its own `ground`.
     fixed: ArraySet | None
+    # The names of the columns of fixed values, if they have any.
     fixed_names: list[str] | None
+    # The edges from free vertices to fixed ones: the `row` of one end, the other's index in `fixed`, and the `weight`.
     couplings: list[ArraySet]
+    # What ingest has to tell of how it read the input.
     notes: list[str]
+    # The doubts that ingest had about the input.
     warnings: list[Doubt]
+    # How many powers of ten the weights span. Format 1 does not say.
     decades: float | None = None
+    # The most entries that later rounds may join into one partition. Format 1 does not say.
     largest: int | None = None
+    # With fixed vertices, what other grounds there are: "none", "positive" or "mixed".
     grounds: str | None = None
+    # How the user's matrix became this one. None if it was taken as it is.
     given: AsGiven | None = None
+    # True if the key `fixed` was given, but lists no vertex.
     fixed_empty: bool | None = None
+    # The bytes behind `nominal_budget`. Formats 1 and 2 do not say.
     budget: int | None = None
+    # The edges between fixed vertices, in the form of `couplings`. Formats 1 and 2 did not keep them.
     ties: list[ArraySet] | None = None
+    # True if the input was a matrix. Formats 1 and 2 do not say.
     from_matrix: bool | None = None
 
     @property
     def nominal_budget(self) -> int:
-        """That of the run which read the graph. All who use its store go by this one, and so get the same bytes."""
+        """The budget of the run that read the graph. All who use its store go by it, and so get the same bytes."""
         return self.budget or budget_for_partitions(self.largest or self.partition)
 
     @property
     def signed(self) -> bool:
+        """Whether some weights are negative."""
         return bool(self.given and self.given.signed)
 
     @property
     def spans(self) -> list[slice]:
-        return [slice(*span) for span in itertools.pairwise(self.bounds)]
+        """The rows of each partition."""
+        return [slice(first, last) for first, last in itertools.pairwise(self.bounds)]
 
     def parts_in(self, rows: slice) -> Iterator[tuple[int, slice]]:
         """The number and the rows of each partition that begins within some `rows`."""
-        for index in range(bisect.bisect_left(self.bounds, rows.start), bisect.bisect_left(self.bounds, rows.stop)):
+        begin = bisect.bisect_left(self.bounds, rows.start)
+        end = bisect.bisect_left(self.bounds, rows.stop)
+        for index in range(begin, end):
             yield index, slice(*self.bounds[index : index + 2])
 
     @property
     def recognised(self) -> str:
+        """In words, what ingest found the user's matrix to be. Empty if it was taken as it is."""
         return "; ".join(self.notes) if self.given else ""
 
     def require_plain(self, what: str) -> None:
+        """Refuse a matrix that is not a graph's own. `what` names, in the plural, the results that need one."""
         if self.given and not self.given.plain:
             raise InputError(
                 f"{what} need a graph: an adjacency matrix, or a Laplacian or SDDM matrix or its negative. "
@@ -135,32 +164,40 @@ class Graph:
 
     @property
     def ground(self) -> Array:
+        """Each vertex's conductance to the ground. Empty unless the graph is `grounded`."""
         return self.per_vertex["ground"]
 
     @property
     def component(self) -> Array:
+        """Each vertex's component, once the fixed vertices are cut loose."""
         return self.per_vertex["component"]
 
     @property
     def share(self) -> Array:
+        """For each component, 1/size if it floats, and 0 if it has a ground."""
         return self.per_vertex["share"]
 
     def rows(self) -> Iterator[tuple[MatrixRows, int]]:
+        """Read the partitions one after the other. Yields each one's rows, and its first vertex."""
         return matrix_rows(self.parts, self.bounds)
 
     def upper_edges(self) -> Iterator[UpperEdges]:
+        """The entries above the diagonal, a partition at a time."""
         for rows, first in self.rows():
-            owner = np.repeat(np.arange(first, first + len(rows.start) - 1, dtype=np.uint32), np.diff(rows.start))
-            upper = owner < rows.neighbour
-            yield UpperEdges(owner[upper], rows.neighbour[upper], rows.weight[upper], upper)
+            last = first + len(rows.start) - 1
+            source = np.repeat(np.arange(first, last, dtype=np.uint32), np.diff(rows.start))
+            upper = source < rows.neighbour
+            yield UpperEdges(source[upper], rows.neighbour[upper], rows.weight[upper], upper)
 
 
 def matrix_rows(parts: list[ArraySet], bounds: list[int]) -> Iterator[tuple[MatrixRows, int]]:
+    """As `Graph.rows`, for partitions that need not belong to a `Graph`."""
     for part, first in zip(in_turn(parts), bounds, strict=False):
         yield MatrixRows(**part.load()), first
 
 
 def find_components(parts: list[ArraySet], bounds: list[int], arena: Arena) -> tuple[Array, int]:
+    """Each vertex's connected component, and the number of those, from one sweep over the partitions."""
     component = arena.allocate(bounds[-1], np.uint32)
     components.separate(component)
     for part, first in zip(in_turn(parts), bounds, strict=False):
@@ -169,6 +206,7 @@ def find_components(parts: list[ArraySet], bounds: list[int], arena: Arena) -> t
 
 
 def per_vertex(component: Array, count: int, ground: Array, arena: Arena) -> dict[str, Array]:
+    """The arrays of `Graph.per_vertex`, from each vertex's `ground` and its `component`, of which there are `count`."""
     grounded = arena.zeros(count, np.bool_)
     for span in slices(len(ground)):
         grounded[component[span][ground[span] != 0]] = True
@@ -182,17 +220,23 @@ def balanced_bounds(loads: Iterator[Array], total: float, parts: int, vertices: 
     if not vertices:
         return [0, 0]
     goals = total * np.arange(1, parts) / parts
-    return sorted({0, vertices, *cuts_at_goals(loads if parts > 1 else iter(()), goals, 0, 0)})
+    cuts = cuts_at_goals(loads, goals, vertices_before=0, load_before=0) if parts > 1 else []
+    return sorted({0, vertices, *cuts})
 
 
 def cuts_at_goals(loads: Iterator[Array], goals: Array, vertices_before: int, load_before: int) -> list[int]:
-    """The ends of the vertices at which the running sum of some runs of `loads` reaches one of the `goals`."""
+    """Where to cut: after each vertex at which the running sum of the loads reaches one of the `goals`.
+
+    The `loads` come in runs. They follow `vertices_before` other vertices, whose loads sum to `load_before`.
+    """
     cuts = []
     for load in loads:
-        if len(load):
-            running = np.cumsum(load, dtype=np.int64)
-            here = goals[(goals > load_before) & (goals <= load_before + running[-1])]
-            cuts += (vertices_before + 1 + np.searchsorted(running, (here - load_before).astype(np.int64))).tolist()
-            vertices_before += len(load)
-            load_before += int(running[-1])
+        if not len(load):
+            continue
+        running = np.cumsum(load, dtype=np.int64)
+        goals_here = goals[(goals > load_before) & (goals <= load_before + running[-1])]
+        reached_at = np.searchsorted(running, (goals_here - load_before).astype(np.int64))
+        cuts += (vertices_before + 1 + reached_at).tolist()
+        vertices_before += len(load)
+        load_before += int(running[-1])
     return cuts

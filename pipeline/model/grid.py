@@ -15,13 +15,15 @@ _ON_BORDER = 1e-9
 
 @dataclass(frozen=True)
 class Grid:
-    """Cells count from 0 in C order. With the `transform` (a, b, c, d, e, f), the corner of column j and row i is at
-    x = aj + bi + c, y = dj + ei + f. `crs` is the projection, as WKT. `spacing` has a cell's sides, if they were given.
-    """
+    """The shape of a raster or an image, and its place in the world. Cells count from 0 in C order."""
 
+    # The number of cells along each axis.
     shape: list[int]
+    # (a, b, c, d, e, f): the corner of column j and row i is at x = aj + bi + c, y = dj + ei + f.
     transform: list[float] | None = None
+    # The projection, as WKT.
     crs: str | None = None
+    # A cell's sides, if they were given.
     # Stores know an array by a hash that includes the text of its grid, which must therefore stay as it is.
     spacing: list[float] | None = field(default=None, repr=False, compare=False)
 
@@ -31,6 +33,7 @@ class Grid:
 
     @property
     def sides(self) -> list[float]:
+        """A cell's length along each axis."""
         return self.spacing or [1.0] * len(self.shape)
 
     @property
@@ -47,19 +50,24 @@ class Grid:
         return math.hypot(*step) * (squared_distance / (math.prod(self.sides) * sum(map(abs, step))))
 
     def describe(self, cell: int) -> str:
+        """A cell for a message, such as "row 3, column 4 (from 0)"."""
         words = ("plane", "row", "column")[-len(self.shape) :]
         places = zip(words, np.unravel_index(cell, self.shape), strict=True)
         return ", ".join(f"{word} {index}" for word, index in places) + " (from 0)"
 
     def cells_at(self, points: Array, place: Callable[[int], str]) -> Array:
-        """Points are (x, y) on a georeferenced map, and else array indices. A border belongs to the cell before."""
+        """The cell of each point. Points are (x, y) on a georeferenced map, and else array indices.
+
+        A border belongs to the cell before it. A point off the map is an error, in which `place` says where it stood.
+        """
         index = points
         if self.transform:
             a, b, c, d, e, f = self.transform
             index = np.linalg.solve([[b, a], [e, d]], (points - [c, f]).T).T
             index = np.ceil(index - _ON_BORDER) - 1
-        if (off := ~((index >= 0) & (index < self.shape) & (index % 1 == 0)).all(axis=1)).any():
-            at = int(off.argmax())
+        is_on_map = ((index >= 0) & (index < self.shape) & (index % 1 == 0)).all(axis=1)
+        if not is_on_map.all():
+            at = int(is_on_map.argmin())
             shown = ", ".join(f"{value:.15g}" for value in points[at])
             raise InputError(f"{place(at)}: the point ({shown}) is off the map, {self._extent()}")
         return np.ravel_multi_index(tuple(index.astype(np.int64).T), self.shape)
@@ -71,8 +79,10 @@ class Grid:
         return (indices[:, ::-1] + 0.5) @ transform[:, :2].T + transform[:, 2]
 
     def _extent(self) -> str:
+        """The end of a message, which says what points are on the map."""
         if not self.transform:
             return f"whose indices are whole numbers below {tuple(self.shape)}"
         rows, columns = self.shape
-        x, y = np.reshape(self.transform, (2, 3)) @ [[0, 0, columns, columns], [0, rows, 0, rows], [1, 1, 1, 1]]
+        corners = [[0, 0, columns, columns], [0, rows, 0, rows], [1, 1, 1, 1]]
+        x, y = np.reshape(self.transform, (2, 3)) @ corners
         return f"which spans x from {x.min():.15g} to {x.max():.15g}, and y from {y.min():.15g} to {y.max():.15g}"

@@ -16,6 +16,7 @@ from ..stages.text import intern
 from ..store.arrays import ArraySet
 from .grid import Grid
 
+# For up to so many look-ups, the ids are read and dropped again. For more, they stay in memory.
 _FEW = 1 << 12
 
 
@@ -23,28 +24,41 @@ class Interner:
     """Numbers byte strings by first appearance. String i is `data[offset[i]:offset[i + 1]]`."""
 
     def __init__(self, arena: Arena) -> None:
-        self.arena, self.count = arena, 0
-        self.data, self.offset = np.zeros(0, np.uint8), np.zeros(1, np.int64)
+        self.arena = arena
+        self.count = 0
+        self.data = np.zeros(0, np.uint8)
+        self.offset = np.zeros(1, np.int64)
+        # A hash table of the strings, which stays less than two thirds full.
         self._slots = np.zeros(0, np.uint64)
 
     def add(self, data: Array, offset: Array) -> Array:
-        most = self.count + len(offset) - 1
-        self.offset = self.arena.grown(self.offset, most + 1)
-        self.data = self.arena.grown(self.data, int(self.offset[self.count] + offset[-1] - offset[0]))
-        if 3 * most >= 2 * len(self._slots):
-            old, self._slots = self._slots, self.arena.zeros(1 << (2 * most + 1).bit_length(), np.uint64)
-            intern.rehash(old, self._slots)
-        codes = self.arena.allocate(len(offset) - 1, np.uint32)
+        """The number of each of some strings, which are laid out as ours are. New ones get the next numbers."""
+        added = len(offset) - 1
+        most_strings = self.count + added
+        self.offset = self.arena.grown(self.offset, most_strings + 1)
+        most_bytes = int(self.offset[self.count] + offset[-1] - offset[0])
+        self.data = self.arena.grown(self.data, most_bytes)
+        if 3 * most_strings >= 2 * len(self._slots):
+            old_slots = self._slots
+            self._slots = self.arena.zeros(1 << (2 * most_strings + 1).bit_length(), np.uint64)
+            intern.rehash(old_slots, self._slots)
+        codes = self.arena.allocate(added, np.uint32)
         self.count = intern.add(data, offset, self._slots, self.data, self.offset, self.count, codes)
         return codes
 
     def add_integers(self, ids: Array) -> Array:
-        return self.add(np.ascontiguousarray(ids, np.int64).view(np.uint8), np.arange(len(ids) + 1) * 8)
+        """As `add`, with each integer taken as a string of 8 bytes."""
+        data = np.ascontiguousarray(ids, np.int64).view(np.uint8)
+        offset = np.arange(len(ids) + 1) * 8
+        return self.add(data, offset)
 
     def add_names(self, names: Any) -> Array:
-        return self.add(*string_buffers(names))
+        """As `add`, for an Arrow array of strings."""
+        data, offset = string_buffers(names)
+        return self.add(data, offset)
 
     def strings(self) -> dict[str, Array]:
+        """The arrays `data` and `offset`, without their spare room."""
         return {"data": self.data[: self.offset[self.count]], "offset": self.offset[: self.count + 1]}
 
 
@@ -59,6 +73,7 @@ def string_buffers(names: Any) -> tuple[Array, Array]:
 
 
 def arrow_strings(data: Array, offset: Array) -> Any:
+    """An Arrow array of strings over some bytes and offsets, without a copy."""
     import pyarrow as pa
 
     return pa.LargeStringArray.from_buffers(len(offset) - 1, pa.py_buffer(offset), pa.py_buffer(data))
@@ -66,33 +81,42 @@ def arrow_strings(data: Array, offset: Array) -> Any:
 
 @dataclass(frozen=True)
 class Ids:
-    """One of: the `first` of consecutive integers, other rising `numbers`, or `names`.
+    """The users' ids for the rows of a graph. They are given by one of `first`, `numbers` and `names`."""
 
-    On a `grid` they number the cells. `merged` has the rising `id` of each further cell of a vertex, and its `row`.
-    `joined` has each rising `row` that zero resistances tie to an earlier one, and the first of those, `into`. It has
-    no edges of its own.
-    """
-
+    # The id of row 0, if the ids are consecutive integers.
     first: int | None = None
+    # Each row's `id`, if they are other rising integers.
     numbers: ArraySet | None = None
+    # The `data` and `offset` of the rows' names, as `Interner` has them.
     names: ArraySet | None = None
+    # The raster whose cells the ids number, if there is one.
     grid: Grid | None = None
+    # Where a vertex has several cells: the rising `id` of each further cell, and its `row`.
     merged: ArraySet | None = None
+    # Each rising `row` that zero resistances tie to earlier ones, and the first of those, `into`.
+    # Such a row has no edges of its own.
     joined: ArraySet | None = None
 
 
 class Vertices:
+    """Translates between the `count` rows of a graph and their `ids`, in both directions."""
+
     def __init__(self, ids: Ids, count: int, arena: Arena) -> None:
-        self.ids, self.count, self.arena = ids, count, arena
+        self.ids = ids
+        self.count = count
+        self.arena = arena
         self.named = ids.names is not None
 
     def labels(self, rows: Array) -> Any:
         """The ids of some rows: NumPy integers, or Arrow strings."""
         if self.ids.names:
             return arrow_strings(**self.ids.names.load()).take(rows)
-        return self._numbers(len(rows))[rows] if self.ids.numbers else rows.astype(np.int64) + (self.ids.first or 0)
+        if self.ids.numbers:
+            return self._numbers(len(rows))[rows]
+        return rows.astype(np.int64) + (self.ids.first or 0)
 
     def label(self, row: int) -> str:
+        """The id of one row as text. A name is in quotes."""
         found = self.labels(np.array([row]))[0]
         return repr(found.as_py()) if self.named else str(found)
 
@@ -103,11 +127,12 @@ class Vertices:
         return f"vertex {self.label(row)}"
 
     def array(self) -> Array:
+        """The ids of all rows, as a NumPy array."""
         labels = self.labels(np.arange(self.count))
         return labels.to_numpy(zero_copy_only=False) if self.named else labels
 
     def find(self, keys: Any) -> Array:
-        """The rows of ids that come as `labels` gives them, and −1 for strangers."""
+        """The row of each id, or −1 if no vertex has it. The ids come as `labels` gives them."""
         if self.named:
             rows = self._interner.add_names(keys).astype(np.int64)
         elif self.ids.numbers:
@@ -121,20 +146,19 @@ class Vertices:
         return rows
 
     def standing(self, rows: Array) -> Array:
-        """The rows that have their edges."""
-        if not (joined := self.ids.joined):
+        """The row that stands for each of these: itself, or the one that it is joined into, which has its edges."""
+        joined = self.ids.joined
+        if not joined:
             return rows
         at = places_in(joined["row"], rows)
         return np.where(at >= 0, joined["into"][at], rows)
 
     def members(self, span: slice) -> Array:
-        """For how many rows each of these stands."""
+        """For how many rows each of these stands: 0 if it is joined into another, and else itself and those in it."""
         counts = np.ones(span.stop - span.start)
-        for name, step in (("row", -1), ("into", 1)) if (joined := self.ids.joined) else ():
-            assert joined is not None
-            np.add.at(
-                counts, joined[name][(joined[name] >= span.start) & (joined[name] < span.stop)] - span.start, step
-            )
+        if joined := self.ids.joined:
+            np.add.at(counts, _places_within(span, joined["row"]), -1)
+            np.add.at(counts, _places_within(span, joined["into"]), 1)
         return counts
 
     def spread(self, values: Array) -> Array:
@@ -144,24 +168,26 @@ class Vertices:
         return values
 
     def _numbers(self, wanted: int) -> Array:
-        """A few look-ups, as of terminals, should not take memory from the solves that follow."""
+        """Each row's integer id, for so many `wanted` look-ups."""
         assert self.ids.numbers is not None
-        return self.ids.numbers["id"] if wanted > _FEW else self.ids.numbers.read("id")
+        if wanted > _FEW:
+            return self.ids.numbers["id"]
+        # A few look-ups, as of terminals, should not take memory from the solves that follow.
+        return self.ids.numbers.read("id")
 
     def rows(self, keys: Any, place: Callable[[int], str]) -> Array:
-        """As `find`, but a stranger is an error."""
+        """As `find`, but an unknown id is an error. From the index of that id, `place` says where it stood."""
         rows = self.find(keys)
         if len(rows) and rows.min() < 0:
             at = int(rows.argmin())
-            raise self.stranger(keys[at].as_py() if self.named else int(keys[at]), place(at))
+            key = keys[at].as_py() if self.named else int(keys[at])
+            raise self.stranger(key, place(at))
         return rows
 
     def rows_of_objects(self, keys: Iterable[Any], what: str) -> Array:
-        """The rows of ids given in Python."""
+        """As `rows`, for ids given in Python. An error names the argument, `what`."""
         if self.named:
-            import pyarrow as pa
-
-            return self.rows(pa.array([name_of(key) for key in keys], pa.large_string()), lambda _: what)
+            return self.rows(_arrow_names(keys), lambda _: what)
         if not (isinstance(keys, np.ndarray) and keys.dtype.kind == "i"):
             keys = [self._integer(key, what) for key in keys]
         return self.rows(np.asarray(keys, np.int64), lambda _: what)
@@ -169,9 +195,7 @@ class Vertices:
     def find_objects(self, keys: Any) -> Array:
         """As `find`, for ids given in Python."""
         if self.named:
-            import pyarrow as pa
-
-            return self.find(pa.array([name_of(key) for key in keys], pa.large_string()))
+            return self.find(_arrow_names(keys))
         if isinstance(keys, np.ndarray) and keys.dtype.kind == "i":
             return self.find(keys.astype(np.int64, copy=False))
         whole = np.fromiter(map(_is_integer, keys), bool, len(keys))
@@ -184,27 +208,42 @@ class Vertices:
         return int(key)
 
     def stranger(self, key: Any, place: str) -> InputError:
-        span = (
-            f"; its ids run from {self.label(0)} to {self.label(self.count - 1)}"
-            if self.count and not self.named
-            else ""
-        )
-        if (grid := self.ids.grid) and _is_integer(key) and 0 <= key < grid.cells:
+        """The error for an id that no vertex has, which stood at some `place` of the input."""
+        hint = ""
+        if self.count and not self.named:
+            hint = f"; its ids run from {self.label(0)} to {self.label(self.count - 1)}"
+        grid = self.ids.grid
+        if grid and _is_integer(key) and 0 <= key < grid.cells:
             return InputError(f"{place}: the cell at {grid.describe(int(key))} is a barrier")
-        return InputError(f"{place}: the graph has no vertex {key!r:.80}{span}")
+        return InputError(f"{place}: the graph has no vertex {key!r:.80}{hint}")
 
     @cached_property
     def _interner(self) -> Interner:
-        interner, names = Interner(self.arena), self.ids.names
+        """The index of the names, made when it is first needed. Each gets its row, and any other a number beyond."""
+        interner = Interner(self.arena)
+        names = self.ids.names
         assert names is not None
         for span in slices(self.count):
             interner.add(names["data"], names["offset"][span.start : span.stop + 1])
         return interner
 
 
+def _places_within(span: slice, rows: Array) -> Array:
+    """Those of the `rows` that lie in a `span`, counted from its start."""
+    return rows[(rows >= span.start) & (rows < span.stop)] - span.start
+
+
+def _arrow_names(keys: Iterable[Any]) -> Any:
+    """The names of some Python objects, as an Arrow array of strings."""
+    import pyarrow as pa
+
+    return pa.array([name_of(key) for key in keys], pa.large_string())
+
+
 def _is_integer(key: Any) -> bool:
-    number = isinstance(key, int | float | np.integer | np.floating) and not isinstance(key, bool)
-    return number and not key % 1 and -(2**63) <= int(key) < 2**63
+    """Whether a Python object is a whole number that fits in an int64. 3.0 is one, and True is not."""
+    is_number = isinstance(key, int | float | np.integer | np.floating) and not isinstance(key, bool)
+    return is_number and not key % 1 and -(2**63) <= int(key) < 2**63
 
 
 def name_of(node: Any) -> str:
@@ -219,6 +258,7 @@ def name_of(node: Any) -> str:
 
 
 def distinct_terminals(rows: Array, vertices: Vertices, what: str) -> Array:
+    """The `rows` without repeats, in their order. Repeats bring a warning, and no rows an error, about `what`."""
     if not len(rows):
         raise InputError(f"{what} lists no vertices")
     _, first, counts = np.unique(rows, return_index=True, return_counts=True)
@@ -233,7 +273,7 @@ def distinct_terminals(rows: Array, vertices: Vertices, what: str) -> Array:
 
 
 def places_in(rising: Array, keys: Array) -> Array:
-    """Where each key stands, or −1."""
+    """The index of each key in a `rising` array, or −1 if it is not there."""
     if not len(rising):
         return np.full(keys.shape, -1)
     at = np.searchsorted(rising, keys).clip(max=len(rising) - 1)

@@ -24,6 +24,7 @@ class Links(NamedTuple):
 
     @classmethod
     def joined(cls, pieces: list["Links"]) -> "Links":
+        """Some pieces end to end, which may be none. The result may need `in_order`."""
         nothing = cls(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
         return cls._make(np.concatenate(arrays) for arrays in zip(nothing, *pieces, strict=True))
 
@@ -31,12 +32,15 @@ class Links(NamedTuple):
         return Links(self.source[wanted], self.target[wanted], self.weight[wanted])
 
     def in_order(self) -> "Links":
+        """The same edges, sorted by source and then by target."""
         # A stable sort merges runs that are in order already.
         key = self.source.astype(np.uint64) << np.uint64(32) | self.target.astype(np.uint64)
         return self.only(np.argsort(key, kind="stable"))
 
     def leaving(self, rows: slice) -> "Links":
-        return self.only(slice(*np.searchsorted(self.source, [rows.start, rows.stop])))
+        """Those whose source is one of some `rows`."""
+        begin, end = np.searchsorted(self.source, [rows.start, rows.stop])
+        return self.only(slice(begin, end))
 
 
 class RowRun(NamedTuple):
@@ -64,6 +68,7 @@ def knows_fixed_rows(graph: Graph) -> bool:
 
 
 def too_old_for(what: str) -> InputError:
+    """The error for results, `what`, that need more of the fixed vertices than an old store has kept."""
     return InputError(
         f"this store is of an earlier format, which did not keep all that {what} need of its fixed vertices. "
         "Rebuild it with --fresh (in Python, fresh=True)."
@@ -82,15 +87,15 @@ def whole_rows(graph: Graph) -> Iterator[RowRun]:
     """All rows in order, a few megabytes at a time. Each edge comes twice, once from either end."""
     fixed = _FixedRows(graph)
     for (matrix, first), span in zip(graph.rows(), graph.spans, strict=True):
-        cut = fixed.links_leaving(span)
+        cut_in_partition = fixed.links_leaving(span)
         ground = fixed.own_grounds(span)
         for local in _runs(matrix.start):
             checkpoint()
             rows = slice(first + local.start, first + local.stop)
             links = _links_of(matrix, local, first)
-            more = cut.leaving(rows)
-            if len(more.source):
-                links = Links.joined([links, more]).in_order()
+            cut = cut_in_partition.leaving(rows)
+            if len(cut.source):
+                links = Links.joined([links, cut]).in_order()
             yield RowRun(rows, links, ground[local])
 
 
@@ -114,6 +119,7 @@ def _runs(start: Array) -> Iterator[slice]:
 
 
 def _links_of(matrix: MatrixRows, local: slice, first: int) -> Links:
+    """The entries of some rows of a partition that begins at row `first`. `local` counts from there."""
     start = matrix.start[local.start : local.stop + 1]
     entries = slice(start[0], start[-1])
     source = np.repeat(np.arange(first + local.start, first + local.stop), np.diff(start))
@@ -121,15 +127,17 @@ def _links_of(matrix: MatrixRows, local: slice, first: int) -> Links:
 
 
 class _Cut(NamedTuple):
-    """A saved list of cut edges, and the rows within which their `row`s lie, and their `fixed` ends."""
+    """A saved list of edges that ingest cut out of the matrix."""
 
+    # The arrays `row`, `fixed` and `weight`.
     saved: ArraySet
+    # The range of rows in which the edges begin, and that in which their fixed ends lie.
     rows: slice
     fixed_rows: slice
 
 
 class _FixedRows:
-    """What was cut out of each partition."""
+    """Gives back what ingest changed for the sake of fixed vertices: the edges that it cut, and the grounds."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
@@ -138,6 +146,7 @@ class _FixedRows:
         self._ties = [self._surveyed(saved) for saved in graph.ties or []]
 
     def links_leaving(self, rows: slice) -> Links:
+        """The cut edges that leave the `rows` of a partition, in order."""
         pieces = [self._links(cut.saved) for cut in (*self._couplings, *self._ties) if _overlap(cut.rows, rows)]
         # A coupling is saved only in the direction that leaves its free end.
         for cut in self._couplings:
@@ -166,6 +175,7 @@ class _FixedRows:
         return Links(saved.read("row").astype(np.int64), self._fixed[saved.read("fixed")], saved.read("weight"))
 
     def _surveyed(self, saved: ArraySet) -> _Cut:
+        """Read a list of cut edges once, to learn which rows it concerns."""
         source, target, _ = self._links(saved)
         return _Cut(saved, slice(source.min(), source.max() + 1), slice(target.min(), target.max() + 1))
 
