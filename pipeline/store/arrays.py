@@ -24,8 +24,12 @@ from ..stages.support.arrays import Array
 from . import chunks
 from .folders import Folder, LocalFolder, is_url
 
+# An array set of format 1 is one chunk of any size, so it is checked so many bytes at a time.
+_PACKED_STEP = 1 << 24
+
 
 def checksum(*parts: Any) -> str:
+    """The XXH3-64 of some buffers end to end, in hexadecimal."""
     digest = xxhash.xxh3_64()
     for part in parts:
         digest.update(part)
@@ -41,17 +45,20 @@ class _DamagedStore(Damage, InputError):
 
 
 def damaged(folder: Folder, name: str, fault: str) -> InputError:
+    """The error for a store's file `name`. The `fault` goes on from that name, as in "is missing"."""
     return _DamagedStore(
         f"the store is damaged: {folder.location}/{name} {fault}. Restore it, or rebuild with --fresh."
     )
 
 
 class Layout(NamedTuple):
-    """An array's type and shape. In a Zarr array its chunks have `checksums`; among raw bytes it has an `offset`."""
+    """An array's type and shape, and what is needed to read it from a file."""
 
     dtype: str
     shape: list[int]
+    # Among raw bytes: the byte at which it begins.
     offset: int = 0
+    # In Zarr: the checksum of each of its chunks.
     checksums: Sequence[int] = ()
 
     @property
@@ -67,25 +74,31 @@ class Layout(NamedTuple):
         return begin * self.row_bytes // BLOCK, block_count(end * self.row_bytes)
 
     def bytes_of_blocks(self, first: int, last: int) -> tuple[int, int]:
-        """Where those blocks begin and end."""
+        """The bytes of the file at which the blocks `first:last` begin and end."""
         return self.offset + first * BLOCK, self.offset + min(last * BLOCK, self.bytes)
 
 
 @dataclass(eq=False)
 class ArraySet:
-    """Arrays that are only in memory. `held` has those that are, and `size` is the bytes on disk.
+    """Named arrays that are only in memory. Its subclasses keep them on a disk, and read them on demand.
 
     `read` and `load` give copies from disk that go when they are dropped. `[name]` and `hold` keep them.
     """
 
+    # The layout of each array, by its name.
     fields: dict[str, Layout]
+    # Where arrays that are read get their memory.
     arena: Arena
+    # The arrays that are in memory.
     held: dict[str, Array] = field(default_factory=dict, repr=False)
+    # The bytes that they take in a store.
     size: int = 0
 
     def __getitem__(self, name: str) -> Array:
-        if (array := self.held.get(name)) is None:
-            array = self.held[name] = self.read(name)
+        array = self.held.get(name)
+        if array is None:
+            array = self.read(name)
+            self.held[name] = array
         return array
 
     def length(self, name: str) -> int:
@@ -93,11 +106,12 @@ class ArraySet:
 
     @property
     def bytes(self) -> int:
-        """In memory."""
+        """The bytes that all its arrays take in memory."""
         return sum(layout.bytes for layout in self.fields.values())
 
     @property
     def resident(self) -> bool:
+        """Whether all its arrays are in memory."""
         return len(self.held) == len(self.fields)
 
     def read(self, name: str, begin: int = 0, end: int | None = None) -> Array:
@@ -123,36 +137,42 @@ class ArraySet:
         """Start reading what is not held."""
 
     def prefetch_rows(self, name: str, begin: int, end: int) -> None:
-        """The same for some rows of a temporary array."""
+        """Start reading the rows `begin:end` of one array, if the set is a temporary one."""
 
     def bypass_cache(self, bypass: bool) -> None:
         """Say whether a store's files are to be read around the system's page cache."""
 
     def digest(self) -> str:
-        """Changes if the contents do."""
-        return checksum(*(checksum(bytes_of(self.read(name))).encode() for name in self.fields))
+        """A hash that changes if the contents do."""
+        of_each = [checksum(bytes_of(self.read(name))).encode() for name in self.fields]
+        return checksum(*of_each)
 
     def _fetch(self, name: str, layout: Layout, begin: int, end: int) -> Array:
+        """Read the rows `begin:end`, of which there is at least one, of an array that is not held."""
         raise KeyError(name)
 
 
 def laid_out(arrays: Mapping[str, Array]) -> dict[str, Layout]:
-    """End to end, as raw bytes."""
-    offsets = itertools.accumulate((array.nbytes for array in arrays.values()), initial=0)
-    return {
-        name: Layout(a.dtype.str, list(a.shape), at) for (name, a), at in zip(arrays.items(), offsets, strict=False)
-    }
+    """The layouts of some arrays whose raw bytes lie end to end."""
+    layouts = {}
+    offset = 0
+    for name, array in arrays.items():
+        layouts[name] = Layout(array.dtype.str, list(array.shape), offset)
+        offset += array.nbytes
+    return layouts
 
 
 @dataclass(eq=False, kw_only=True)
 class SpilledArrays(ArraySet):
-    """In the scratch file, which only this process sees."""
+    """Arrays in the scratch file. Only this process sees that, so another is sent the arrays themselves."""
 
     extent: Extent
 
     @classmethod
     def of(cls, arrays: Mapping[str, Array], arena: Arena) -> "SpilledArrays":
-        fields, extent = laid_out(arrays), arena.extent(sum(array.nbytes for array in arrays.values()))
+        """Write some arrays to the arena's scratch file."""
+        fields = laid_out(arrays)
+        extent = arena.extent(sum(array.nbytes for array in arrays.values()))
         for name, array in arrays.items():
             extent.write(fields[name].offset, array)
         return cls(fields, arena, extent=extent)
@@ -164,7 +184,8 @@ class SpilledArrays(ArraySet):
         self.held = {}
 
     def prefetch(self) -> None:
-        self.extent.prefetch(0, 0 if self.resident else self.bytes)
+        if not self.resident:
+            self.extent.prefetch(0, self.bytes)
 
     def prefetch_rows(self, name: str, begin: int, end: int) -> None:
         layout = self.fields[name]
@@ -178,7 +199,7 @@ class SpilledArrays(ArraySet):
 
 @dataclass(eq=False, kw_only=True)
 class FiledArrays(ArraySet):
-    """In a folder, under `name`. Each subclass is one way to lay them out there."""
+    """Arrays in a `folder`, under `name`. Each subclass is one way to lay them out there."""
 
     folder: Folder
     name: str
@@ -190,6 +211,7 @@ class FiledArrays(ArraySet):
         self.held = {}
 
     def _bytes(self, path: str, begin: int = 0, end: int | None = None) -> Array:
+        """The bytes `begin:end` of one of its files. If they are not all there, the store is damaged."""
         try:
             data = self.folder.fetch(path, self.arena, begin, end)
         except (FileNotFoundError, NotADirectoryError):
@@ -199,23 +221,26 @@ class FiledArrays(ArraySet):
         return data
 
     def _once(self, key: tuple[Any, ...], fetch: Callable[[], Array]) -> Array:
-        """What solves read again and again is downloaded once."""
-        lasting = is_url(self.folder.location) and self.name.startswith(("input/", "factor/"))
-        return self.arena.fetched((self.folder.location, *key), fetch) if lasting else fetch()
+        """The bytes that `fetch` gives. What solves read again and again is downloaded once, and known by its `key`."""
+        if is_url(self.folder.location) and self.name.startswith(("input/", "factor/")):
+            return self.arena.fetched((self.folder.location, *key), fetch)
+        return fetch()
 
     def verify(self) -> None:
+        """Read all its files, and raise `Damage` if they are not what was written."""
         self.load()
 
 
 @dataclass(eq=False, kw_only=True)
 class ExchangedArrays(FiledArrays):
-    """In one file through which tasks or runs hand them on: their raw bytes, and then the checksums of its blocks.
+    """Arrays in one file through which tasks or runs hand them on: their raw bytes, then the checksums of their blocks.
 
     Each array has blocks of its own. The checksums are not in this object, which travels with many tasks.
     """
 
     @classmethod
     def write(cls, folder: Folder, name: str, arrays: Mapping[str, Array], arena: Arena) -> "ExchangedArrays":
+        """Write some arrays as the file `name`, which is not synced."""
         contents = [bytes_of(array) for array in arrays.values()]
         checksums = [bytes_of(np.array(block_checksums(data, 0), CHECKSUM_TYPE)) for data in contents]
         folder.write(name, [*contents, *checksums], durable=False)
@@ -226,56 +251,65 @@ class ExchangedArrays(FiledArrays):
 
     def prefetch_rows(self, name: str, begin: int, end: int) -> None:
         layout = self.fields[name]
-        self.folder.prefetch(self.name, *layout.bytes_of_blocks(*layout.blocks_of_rows(begin, end)))
+        first, last = layout.blocks_of_rows(begin, end)
+        begin_at, end_at = layout.bytes_of_blocks(first, last)
+        self.folder.prefetch(self.name, begin_at, end_at)
 
     def _fetch(self, name: str, layout: Layout, begin: int, end: int) -> Array:
         first, last = layout.blocks_of_rows(begin, end)
-        data = self._bytes(self.name, *layout.bytes_of_blocks(first, last))
+        begin_at, end_at = layout.bytes_of_blocks(first, last)
+        data = self._bytes(self.name, begin_at, end_at)
         if block_checksums(data.data, first) != self._checksums(name, first, last).tolist():
             raise Damage(f"{self.folder.location}/{self.name} was damaged on its way between tasks; repeat the command")
-        wanted = data[begin * layout.row_bytes - first * BLOCK : end * layout.row_bytes - first * BLOCK]
+        skipped = first * BLOCK
+        wanted = data[begin * layout.row_bytes - skipped : end * layout.row_bytes - skipped]
         return wanted.view(layout.dtype).reshape(end - begin, *layout.shape[1:])
 
     def _checksums(self, name: str, first: int, last: int) -> Array:
-        """Those of the blocks `first` to `last` of one array."""
+        """Read the checksums of the blocks `first:last` of one array."""
         earlier = itertools.takewhile(lambda other: other != name, self.fields)
         skipped = sum(block_count(self.fields[other].bytes) for other in earlier)
-        begin, end = (self.bytes + (skipped + block) * CHECKSUM_TYPE.itemsize for block in (first, last))
+        begin = self.bytes + (skipped + first) * CHECKSUM_TYPE.itemsize
+        end = self.bytes + (skipped + last) * CHECKSUM_TYPE.itemsize
         return self._bytes(self.name, begin, end).view(CHECKSUM_TYPE)
 
 
 @dataclass(eq=False, kw_only=True)
 class ZarrArrays(FiledArrays):
-    """As typed, compressed arrays in the Zarr group `name`."""
+    """Typed, compressed arrays in the Zarr group `name`. This is how a store keeps them."""
 
+    # Set by `bypass_cache`. Without an annotation, it is no field of the dataclass.
     _is_read_directly = False
 
     @classmethod
     def write(cls, folder: Folder, name: str, arrays: Mapping[str, Array], arena: Arena) -> "ZarrArrays":
-        saved = cls({}, arena, folder=folder, name=name)
+        """Write some arrays as the group `name`, and start to sync them."""
+        fields = {}
+        size = 0
         for key, array in arrays.items():
             rows = chunks.chunk_rows(array.shape)
-            sums = []
+            checksums = []
             for index, span in enumerate(slices(len(array), rows)):
                 data, crc = chunks.encode_chunk(array[span], rows)
                 folder.write(f"{name}/{key}/{chunks.chunk_key(index, array.ndim)}", data, durable=False)
-                saved.size += sum(map(len, data))
-                sums.append(crc)
-            saved.fields[key] = Layout(array.dtype.name, list(array.shape), checksums=sums)
+                size += sum(map(len, data))
+                checksums.append(crc)
+            fields[key] = Layout(array.dtype.name, list(array.shape), checksums=checksums)
+        saved = cls(fields, arena, size=size, folder=folder, name=name)
         saved.write_metadata()
         saved.sync_soon()
         return saved
 
     def write_metadata(self) -> None:
-        """That of Zarr. We never read it, as the manifest has all that we need."""
+        """Write Zarr's metadata, for other readers. The manifest has all that we need ourselves."""
         for path, metadata in self._metadata().items():
             self.folder.write(path, [metadata], durable=False)
 
     def sync_soon(self) -> None:
         """Have the chunks and their names on the disk before the next manifest is."""
-        fields = self.fields.items()
-        paths = [self._path(name, index) for name, layout in fields for index in range(len(layout.checksums))]
-        self.folder.sync_soon(*paths, self.name, *(f"{self.name}/{name}" for name in self.fields))
+        files = [path for name in self.fields for path in self._paths(name)]
+        folders = [f"{self.name}/{name}" for name in self.fields]
+        self.folder.sync_soon(*files, self.name, *folders)
 
     def bypass_cache(self, bypass: bool) -> None:
         self._is_read_directly = bypass
@@ -283,14 +317,14 @@ class ZarrArrays(FiledArrays):
     def prefetch(self) -> None:
         if self._is_read_directly:
             return
-        for name, layout in self.fields.items():
-            for index in range(0 if name in self.held else len(layout.checksums)):
-                self.folder.prefetch(self._path(name, index))
+        for name in self.fields:
+            if name not in self.held:
+                for path in self._paths(name):
+                    self.folder.prefetch(path)
 
     def digest(self) -> str:
-        return checksum(
-            repr([(name, *layout.shape, *layout.checksums) for name, layout in self.fields.items()]).encode()
-        )
+        summary = [(name, *layout.shape, *layout.checksums) for name, layout in self.fields.items()]
+        return checksum(repr(summary).encode())
 
     def verify(self) -> None:
         for name, layout in self.fields.items():
@@ -305,20 +339,29 @@ class ZarrArrays(FiledArrays):
                 raise damaged(self.folder, path, "was altered")
 
     def _metadata(self) -> dict[str, Any]:
-        found = {f"{self.name}/{chunks.METADATA}": chunks.group_metadata({})}
+        """The contents of the metadata files of the group and of its arrays, by their paths."""
+        files = {f"{self.name}/{chunks.METADATA}": chunks.group_metadata({})}
         for name, layout in self.fields.items():
-            shape = [chunks.chunk_rows(layout.shape), *layout.shape[1:]]
-            found[f"{self.name}/{name}/{chunks.METADATA}"] = chunks.array_metadata(layout.shape, shape, layout.dtype)
-        return found
+            chunk_shape = [chunks.chunk_rows(layout.shape), *layout.shape[1:]]
+            path = f"{self.name}/{name}/{chunks.METADATA}"
+            files[path] = chunks.array_metadata(layout.shape, chunk_shape, layout.dtype)
+        return files
+
+    def _paths(self, name: str) -> list[str]:
+        """The files of all chunks of one array."""
+        return [self._path(name, index) for index in range(len(self.fields[name].checksums))]
 
     def _path(self, name: str, index: int) -> str:
         return f"{self.name}/{name}/{chunks.chunk_key(index, len(self.fields[name].shape))}"
 
     def _chunk(self, name: str, index: int) -> Array:
-        path, crc = self._path(name, index), self.fields[name].checksums[index]
+        """The bytes of one chunk, checked but still compressed."""
+        path = self._path(name, index)
+        crc = self.fields[name].checksums[index]
 
         def checked() -> Array:
-            if not chunks.intact(data := self._chunk_bytes(path), crc):
+            data = self._chunk_bytes(path)
+            if not chunks.intact(data, crc):
                 raise damaged(self.folder, path, "does not match its checksum")
             return data
 
@@ -337,12 +380,13 @@ class ZarrArrays(FiledArrays):
         decoded = self.arena.allocate((len(indices), rows, *layout.shape[1:]), layout.dtype)
         for index, into in zip(indices, decoded, strict=True):
             chunks.decode_chunk(self._chunk(name, index), into)
-        return decoded.reshape(-1, *layout.shape[1:])[begin % rows : begin % rows + end - begin]
+        skipped = begin % rows
+        return decoded.reshape(-1, *layout.shape[1:])[skipped : skipped + end - begin]
 
 
 @dataclass(eq=False, kw_only=True)
 class PackedArrays(FiledArrays):
-    """As format 1 has them: raw bytes in one chunk, with one checksum, which the first read checks."""
+    """Arrays as format 1 has them: raw bytes in one chunk, with one checksum, which the first read checks."""
 
     xxh3: str
     checked: bool = False
@@ -351,26 +395,34 @@ class PackedArrays(FiledArrays):
         return self.xxh3
 
     def verify(self) -> None:
-        path, digest = f"{self.name}/c.0", xxhash.xxh3_64()
-        for span in slices(self.size, 1 << 24):
+        digest = xxhash.xxh3_64()
+        for span in slices(self.size, _PACKED_STEP):
             digest.update(self._range(span.start, span.stop).data)
         if digest.hexdigest() != self.xxh3:
-            raise damaged(self.folder, path, "does not match its checksum")
+            raise damaged(self.folder, self._path, "does not match its checksum")
         self.checked = True
 
+    @property
+    def _path(self) -> str:
+        return f"{self.name}/c.0"
+
     def _range(self, begin: int, end: int) -> Array:
-        return self._once((self.name, self.xxh3, begin, end), lambda: self._bytes(f"{self.name}/c.0", begin, end))
+        return self._once((self.name, self.xxh3, begin, end), lambda: self._bytes(self._path, begin, end))
 
     def _fetch(self, name: str, layout: Layout, begin: int, end: int) -> Array:
         if not self.checked:
             self.verify()
-        begin_at, end_at = (layout.offset + row * layout.row_bytes for row in (begin, end))
+        begin_at = layout.offset + begin * layout.row_bytes
+        end_at = layout.offset + end * layout.row_bytes
         data = self._range(begin_at, end_at)
         return data.view(layout.dtype).reshape(end - begin, *layout.shape[1:])
 
 
 def look_up(sets: Sequence[ArraySet], name: str, bounds: Sequence[int], ids: Array) -> Array:
-    """Entries of an array that is cut into partitions. Only the partitions that `ids` touch are read."""
+    """The entries `ids` of the array `name`, which is cut into partitions at `bounds`, one in each of the `sets`.
+
+    Only the partitions that `ids` touch are read.
+    """
     found = np.empty(len(ids), sets[0].fields[name].dtype)
     order = np.argsort(ids, kind="stable")
     cuts = np.searchsorted(ids[order], bounds)
@@ -381,7 +433,7 @@ def look_up(sets: Sequence[ArraySet], name: str, bounds: Sequence[int], ids: Arr
 
 
 def in_turn(sets: Sequence[ArraySet]) -> Iterator[ArraySet]:
-    """Each set, while the next is on its way from the disk."""
+    """Yield each set while the next is on its way from the disk. An abandoned task ends between two sets."""
     for index, arrays in enumerate(sets):
         checkpoint()
         if index + 1 < len(sets):

@@ -29,6 +29,7 @@ class Bucket(NamedTuple):
 
 
 def into_buckets(store: Store, records: Array, bounds: list[int], both_ends: bool) -> Buckets:
+    """Sort records by the partition of their first vertex, or of `both_ends`, and save them as a temporary."""
     if not len(records):
         return Buckets(None, [0] * len(bounds))
     grouped, offset = route(records, np.array(bounds), both_ends, store.arena.allocate)
@@ -36,12 +37,19 @@ def into_buckets(store: Store, records: Array, bounds: list[int], both_ends: boo
 
 
 def buckets_for(sent: list[Buckets], part: int) -> list[Bucket]:
-    every = (Bucket(buckets.arrays, *buckets.offset[part : part + 2]) for buckets in sent if buckets.arrays)
-    return [bucket for bucket in every if bucket.begin < bucket.end]
+    """What the tasks of a pass have `sent` to the partition `part`. Empty buckets are left out."""
+    received = []
+    for buckets in sent:
+        if buckets.arrays:
+            begin, end = buckets.offset[part : part + 2]
+            if begin < end:
+                received.append(Bucket(buckets.arrays, begin, end))
+    return received
 
 
 def load_buckets(received: list[Bucket]) -> list[Array]:
-    """All reads are started first, as a disk answers many small ones at once nearly as fast as one."""
+    """Read the records of each bucket."""
+    # All reads are started first, as a disk answers many small ones at once nearly as fast as one.
     for bucket in received:
         bucket.arrays.prefetch_rows("records", bucket.begin, bucket.end)
     return [bucket.arrays.read("records", bucket.begin, bucket.end) for bucket in received]

@@ -16,16 +16,21 @@ METADATA = "zarr.json"
 # Large enough for efficient reads, and small enough to decode a part of a long array.
 _CHUNK_ITEMS = 1 << 20
 # LZ4 with byte shuffle decodes at 3 GB/s a core. Zstandard saves a tenth more, at a third of that speed.
-_COMPRESSOR, _LEVEL = "lz4", 5
+_COMPRESSOR = "lz4"
+_LEVEL = 5
+# Each chunk ends with a CRC32C.
 _CHECKSUM_BYTES = 4
 
 
 @functools.cache
 def _template(dtype: str, dimensions: int, compressed: bool) -> str:
+    """The metadata that Zarr itself writes for an array of one item, as JSON."""
     import zarr
     from zarr.codecs import BloscCodec, Crc32cCodec
 
-    codecs: Any = [BloscCodec(cname="lz4", clevel=_LEVEL, shuffle="shuffle"), Crc32cCodec()] if compressed else None
+    codecs: Any = None
+    if compressed:
+        codecs = [BloscCodec(cname="lz4", clevel=_LEVEL, shuffle="shuffle"), Crc32cCodec()]
     store: Any = {}
     keys: Any = {"name": "default", "separator": "."}
     zarr.create_array(store, shape=(1,) * dimensions, dtype=dtype, compressors=codecs, chunk_key_encoding=keys)
@@ -35,9 +40,13 @@ def _template(dtype: str, dimensions: int, compressed: bool) -> str:
 def array_metadata(
     shape: list[int], chunks: list[int], dtype: str, compressed: bool = True, dimensions: list[str] | None = None
 ) -> bytes:
+    """The metadata file of an array whose chunks have the shape `chunks`, and whose axes are named `dimensions`."""
     metadata = json.loads(_template(dtype, len(shape), compressed))
-    metadata["shape"], metadata["chunk_grid"]["configuration"]["chunk_shape"] = shape, chunks
-    return json.dumps(metadata | ({"dimension_names": dimensions} if dimensions else {})).encode()
+    metadata["shape"] = shape
+    metadata["chunk_grid"]["configuration"]["chunk_shape"] = chunks
+    if dimensions:
+        metadata["dimension_names"] = dimensions
+    return json.dumps(metadata).encode()
 
 
 def group_metadata(attributes: dict[str, Any]) -> bytes:
@@ -45,17 +54,21 @@ def group_metadata(attributes: dict[str, Any]) -> bytes:
 
 
 def chunk_rows(shape: Sequence[int]) -> int:
-    """Arrays are cut along their first axis, into equal chunks, so that the last needs little padding."""
+    """The number of rows in each chunk of an array.
+
+    Arrays are cut along their first axis, into equal chunks, so that the last needs little padding.
+    """
     count = max(1, -(-math.prod(shape) // _CHUNK_ITEMS))
     return max(1, -(-shape[0] // count))
 
 
 def chunk_key(index: int, dimensions: int) -> str:
+    """The file name of a chunk, such as "c.3.0" for the fourth of a matrix."""
     return f"c.{index}" + ".0" * (dimensions - 1)
 
 
 def encode_chunk(rows: Array, length: int) -> tuple[list[bytes], int]:
-    """The bytes of a chunk of `length` rows, and the checksum with which they end."""
+    """Compress some `rows`, padded to `length`. Returns the file's bytes, and the checksum that ends them."""
     if len(rows) < length:
         rows = np.concatenate([rows, np.zeros((length - len(rows), *rows.shape[1:]), rows.dtype)])
     blosc = _blosc()
@@ -66,11 +79,14 @@ def encode_chunk(rows: Array, length: int) -> tuple[list[bytes], int]:
 
 
 def intact(data: Array, crc: int) -> bool:
-    body, end = data[:-_CHECKSUM_BYTES], data[-_CHECKSUM_BYTES:]
-    return int.from_bytes(end.tobytes(), "little") == crc == google_crc32c.value(body)
+    """Whether the bytes of a chunk end with the checksum `crc`, and match it."""
+    body = data[:-_CHECKSUM_BYTES]
+    ending = int.from_bytes(data[-_CHECKSUM_BYTES:].tobytes(), "little")
+    return ending == crc and google_crc32c.value(body) == crc
 
 
 def decode_chunk(data: Array, into: Array) -> None:
+    """Decompress the bytes of a chunk `into` an array of its full size."""
     _blosc().decompress(data[:-_CHECKSUM_BYTES], into)
     trim_heap()
 

@@ -35,11 +35,12 @@ def sync(path: str | Path) -> None:
 
 def rename(source: str | Path, destination: str | Path) -> None:
     """Give a file or folder another name in one step. A file of that name is replaced."""
-    for pause in _PAUSES_ON_WINDOWS if sys.platform == "win32" else ():
-        try:
-            return os.replace(source, destination)
-        except PermissionError:
-            time.sleep(pause)
+    if sys.platform == "win32":
+        for pause in _PAUSES_ON_WINDOWS:
+            try:
+                return os.replace(source, destination)
+            except PermissionError:
+                time.sleep(pause)
     os.replace(source, destination)
 
 
@@ -80,6 +81,7 @@ def system_lock(path: Path) -> Iterator[bool]:
 
 
 def _flock(file: IO[bytes]) -> bool:
+    """Try to lock a file, without waiting. The result and the error are those of `system_lock`."""
     try:
         import fcntl
 

@@ -33,6 +33,7 @@ def is_url(location: str) -> bool:
 
 
 def open_folder(location: str | os.PathLike[str]) -> "Folder":
+    """The folder at a path or a URL, which need not exist yet."""
     location = os.fspath(location)
     return RemoteFolder(location) if is_url(location) else LocalFolder(location.removeprefix("file://"))
 
@@ -50,7 +51,9 @@ class _Guarded:
     def fenced(self, fence: str) -> Self:
         """A copy for tasks, which can run late. Removing the fence ends their writes."""
         other = copy.copy(self)
-        other.lease, other.fence = self.lease, fence
+        # A copy, like a pickle, comes without the lease.
+        other.lease = self.lease
+        other.fence = fence
         return other
 
     def _check_lease(self) -> None:
@@ -62,6 +65,7 @@ class _Guarded:
 
     @contextlib.contextmanager
     def _holding(self, lease: Lease) -> Iterator[None]:
+        """Take a `lease`, and have all writes inside the block check it."""
         with lease as self.lease:
             try:
                 yield
@@ -70,12 +74,15 @@ class _Guarded:
 
 
 class LocalFolder(_Guarded):
+    """A folder on a disk. Its methods take names that count from its `root`, with forward slashes."""
+
     def __init__(self, location: str) -> None:
         self.location = location
         self.root = Path(location).expanduser().absolute()
         self._syncs = BackgroundSyncs()
 
     def names(self, name: str = "") -> list[str]:
+        """The sorted names in the folder, or in its subfolder `name`. One that is missing has none."""
         try:
             return sorted(os.listdir(self.root / name))
         except FileNotFoundError:
@@ -111,11 +118,13 @@ class LocalFolder(_Guarded):
             return data[: file.readinto(data.data)]
 
     def prefetch(self, name: str, begin: int = 0, end: int | None = None) -> None:
+        """Have the system start to read a file, or a range of its bytes."""
         with contextlib.suppress(OSError), open(f"{self.root}/{name}", "rb", buffering=0) as file:
             end = os.fstat(file.fileno()).st_size if end is None else end
             start_reading(file.fileno(), begin, end - begin)
 
     def write(self, name: str, chunks: Iterable[Any], durable: bool) -> None:
+        """Write a file from some buffers. If it is `durable`, its bytes are synced before it takes its name."""
         with self.replacing(name, durable) as file:
             file.writelines(chunks)
 
@@ -129,7 +138,9 @@ class LocalFolder(_Guarded):
             with disk.replacing(self.root / name, durable, inside) as file:
                 yield file
         except SchurwalkError as error:
-            raise (self._too_late() if inside and not inside.is_dir() else error) from None
+            if inside and not inside.is_dir():
+                raise self._too_late() from None
+            raise error from None
 
     def put(self, name: str, data: bytes, only_new: bool) -> None:
         """Write a lease's file. With `only_new`, raise `FileExistsError` if there is one."""
@@ -141,6 +152,7 @@ class LocalFolder(_Guarded):
                 file.write(data)
 
     def drop(self, name: str) -> None:
+        """Delete one file if it is there, ours or not, and without a look at the lease."""
         (self.root / name).unlink(missing_ok=True)
 
     def sync_names(self, *folders: str) -> None:
@@ -208,17 +220,22 @@ class LocalFolder(_Guarded):
 
 
 def _drop_all(drop: Callable[[str], None], names: list[str]) -> None:
+    """Call `drop` for each name, on several threads if there are many."""
+
     def drop_some(first: int) -> None:
         for name in names[first::_REMOVERS]:
             drop(name)
 
-    # Waking the threads would take longer than a few removals.
-    each = thread_pool(_REMOVERS, "remover").map if len(names) > 2 * _REMOVERS else map
-    list(each(drop_some, range(_REMOVERS)))
+    if len(names) > 2 * _REMOVERS:
+        list(thread_pool(_REMOVERS, "remover").map(drop_some, range(_REMOVERS)))
+    else:
+        # Waking the threads would take longer than a few removals.
+        for first in range(_REMOVERS):
+            drop_some(first)
 
 
 def file_system(url: str) -> tuple[Any, str]:
-    """And the path there."""
+    """The fsspec file system of a URL, and the path on it."""
     import fsspec
 
     try:
@@ -228,7 +245,11 @@ def file_system(url: str) -> tuple[Any, str]:
 
 
 class RemoteFolder(_Guarded):
-    """Object stores write whole objects and need no syncing. Only calls that take a name as it is are used."""
+    """A folder at a URL. The methods that it shares with `LocalFolder` mean the same.
+
+    Object stores write whole objects and need no syncing. Only those calls of fsspec are used that take a name as it
+    is, and not as a pattern.
+    """
 
     def __init__(self, location: str) -> None:
         self.location = location.rstrip("/")
@@ -251,14 +272,15 @@ class RemoteFolder(_Guarded):
             return []
         except Exception as error:
             raise InputError(f"cannot list {self.location}: {error}") from None
+        paths = [path.rstrip("/") for path in listed]
         # An empty object may stand for the folder itself.
-        return sorted({path.rstrip("/").rsplit("/", 1)[-1] for path in listed if path.rstrip("/") != folder})
+        return sorted({path.rsplit("/", 1)[-1] for path in paths if path != folder})
 
     def read(self, name: str) -> bytes:
         return self.fs.cat_file(f"{self.root}/{name}")
 
     def fetch(self, name: str, arena: Arena, begin: int = 0, end: int | None = None) -> Array:
-        """Without an `end`, the object is a chunk, and so small."""
+        """An object's bytes, or those of a range. Without an `end`, the object is a chunk, and so small."""
         path = f"{self.root}/{name}"
         if end is None:
             return arena.adopt({"data": np.frombuffer(self.read(name), np.uint8)[begin:]})["data"]
@@ -272,7 +294,7 @@ class RemoteFolder(_Guarded):
 
     @contextlib.contextmanager
     def _writing(self, name: str) -> Iterator[None]:
-        """File systems that cannot write say so in many ways."""
+        """Turn a failure to write `name` into an error of ours. File systems report one in many ways."""
         try:
             yield
         except (SchurwalkError, FileExistsError):
@@ -281,6 +303,7 @@ class RemoteFolder(_Guarded):
             raise SchurwalkError(f"cannot write {self.location}/{name}: {error or 'it is read-only'}") from None
 
     def write(self, name: str, chunks: Iterable[Any], durable: bool) -> None:
+        """Write an object from some buffers. It appears whole or not at all."""
         self._check_lease()
         with self._writing(name):
             if self.fence and not self.fs.isfile(f"{self.root}/{self.fence}/{FENCE_POST}"):
@@ -300,7 +323,10 @@ class RemoteFolder(_Guarded):
             file.close()
 
     def _make_folder_for(self, name: str) -> None:
-        """SFTP and the like have real folders. The object stores, which are all asynchronous, would make a bucket."""
+        """Make the folder of the file `name`, where there are real folders, as with SFTP.
+
+        The object stores, which are all asynchronous, would make a bucket.
+        """
         if not self.fs.async_impl:
             self.fs.makedirs(f"{self.root}/{name}".rpartition("/")[0], exist_ok=True)
 
@@ -315,6 +341,7 @@ class RemoteFolder(_Guarded):
                     self.upload(destination, file)
 
     def upload(self, name: str, file: IO[bytes]) -> None:
+        """Write an object from the rest of an open file."""
         self.write(name, iter(lambda: file.read(_STEP), b""), durable=True)
 
     def files(self, name: str) -> list[str]:
@@ -353,6 +380,7 @@ class RemoteFolder(_Guarded):
         _drop_all(self.drop, names)
 
     def locked(self, owner: str | None = None) -> contextlib.AbstractContextManager[None]:
+        """Keep other writers out by a lease, or raise an error that names the `owner`."""
         return self._holding(Lease(self, owner or self.location))
 
 

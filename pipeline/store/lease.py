@@ -19,10 +19,13 @@ from typing import Any, Protocol
 from ..errors import InputError, SchurwalkError
 
 LOCK = ".lock"
+# A lease lapses so long after it was last renewed.
 SECONDS = 30
 
 
 class _Files(Protocol):
+    """What a lease needs of the folder that it locks."""
+
     location: str
 
     def names(self) -> list[str]: ...
@@ -32,6 +35,7 @@ class _Files(Protocol):
 
 
 def is_lock(name: str) -> bool:
+    """Whether a file's name is that of a lock: `.lock`, `.lock-1` and so on."""
     return bool(re.fullmatch(rf"\{LOCK}(-\d+)?", name))
 
 
@@ -40,7 +44,7 @@ def locked_error(owner: str, advice: str = "") -> InputError:
 
 
 class Lease:
-    """Held inside a `with` block. Errors name the `owner`.
+    """The lock on the folder `files`, which is held inside a `with` block. Errors name the `owner`.
 
     Its files are numbered from `first_number`. With `system_lock`, the caller holds the system's own lock too.
     """
@@ -54,17 +58,16 @@ class Lease:
         self._stop = threading.Event()
         self._renewing = threading.Lock()
         self._lost = False
+        # The number of our file, which is chosen on entering, and the time at which that was last written.
+        self._number = first_number
+        self._renewed = 0.0
+        self._thread = threading.Thread(target=self._keep_renewing, daemon=True)
 
     def __enter__(self) -> "Lease":
         taken = self._numbers()
         self._number = max(self._first_number, max(taken, default=-1) + 1)
         try:
-            if any(map(self._alive, taken)):
-                raise FileExistsError
-            self._write(only_new=True)
-            if not self._held() or any(map(self._alive, self._numbers() - {self._number})):
-                self._files.drop(_name(self._number))
-                raise FileExistsError
+            self._claim(taken)
         except FileExistsError:
             raise locked_error(self._owner, f"The lock of a dead one lapses within {SECONDS} seconds.") from None
         except OSError:
@@ -74,7 +77,6 @@ class Lease:
         for number in taken:
             if number >= self._first_number:
                 self._files.drop(_name(number))
-        self._thread = threading.Thread(target=self._keep_renewing, daemon=True)
         self._thread.start()
         return self
 
@@ -85,11 +87,21 @@ class Lease:
             self._files.drop(_name(self._number))
 
     def check(self) -> None:
-        """Before each write. After a pause, the lease may be another's."""
+        """Raise an error if the lease is lost. Call it before each write: after a pause, it may be another's."""
         if time.time() - self._renewed > SECONDS / 2:
             self._renew()
         if self._lost:
             raise SchurwalkError(f"the lock on {self._owner} lapsed and another process took it, so this one stops")
+
+    def _claim(self, taken: set[int]) -> None:
+        """Make our file. Raise `FileExistsError` if one of the `taken` numbers is still held, or a rival came first."""
+        if any(map(self._alive, taken)):
+            raise FileExistsError
+        self._write(only_new=True)
+        # A rival may have made its file since we looked.
+        if not self._held() or any(map(self._alive, self._numbers() - {self._number})):
+            self._files.drop(_name(self._number))
+            raise FileExistsError
 
     def _renew(self) -> None:
         with self._renewing:
@@ -103,6 +115,7 @@ class Lease:
                 self._renew()
 
     def _write(self, only_new: bool) -> None:
+        """Write our file, with the present time and all that `_alive` needs to judge it."""
         now = time.time()
         lease = {
             "host": socket.gethostname(),
@@ -116,22 +129,26 @@ class Lease:
         self._renewed = now
 
     def _numbers(self) -> set[int]:
+        """The numbers of the lock files that are there."""
         return {int(name.partition("-")[2] or 0) for name in self._files.names() if is_lock(name)}
 
     def _read(self, number: int) -> dict[str, Any]:
+        """The contents of a lock file. Those of one that is missing or cut off are empty."""
         try:
             return json.loads(self._files.read(_name(number)))
         except (FileNotFoundError, ValueError):
             return {}
 
     def _mine(self) -> bool:
+        """Whether the file with our number is still the one that we wrote."""
         return self._read(self._number).get("token") == self._token
 
     def _held(self) -> bool:
+        """Whether our file is still there, and has no successor."""
         return self._mine() and max(self._numbers(), default=-1) == self._number
 
     def _alive(self, number: int) -> bool:
-        """A lease lapses by itself, and at once if this machine can tell that its holder has died."""
+        """Whether a lease still holds. It lapses in time, and at once if its holder is known to have died."""
         lease = self._read(number)
         if self._locking_kernel and lease.get("locking_kernel") == self._locking_kernel:
             # Its holder had the lock that we now have.
@@ -142,14 +159,20 @@ class Lease:
 
 
 def _kernel() -> str:
-    """Equal for processes that see each other's file locks. Containers on one machine do, under any host name."""
+    """A name that is equal for processes that see each other's file locks.
+
+    Containers on one machine do, under any host name.
+    """
     with contextlib.suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
     return socket.gethostname()
 
 
 def _pid_space() -> str:
-    """Equal for processes that see each other's process numbers. Containers and WSL may share only a host name."""
+    """A name that is equal for processes that see each other's process numbers.
+
+    Containers and WSL may share only a host name.
+    """
     namespace = ""
     with contextlib.suppress(OSError):
         namespace = os.readlink("/proc/self/ns/pid")

@@ -27,10 +27,10 @@ _LONG_STAGE = 30.0
 
 
 class Ledger:
-    """For the stage whose folder is the `workspace`'s. Its tasks save their temporaries into `store`.
+    """The notes on the finished tasks of the stage whose folder is the `workspace`'s.
 
-    It remembers nothing without a store on a local disk, or if the user has chosen another disk for scratch. Equal
-    names must stand for tasks with equal results.
+    Those tasks save their temporaries into `store`. It remembers nothing without a store on a local disk, or if the
+    user has chosen another disk for scratch. Equal names must stand for tasks with equal results.
     """
 
     def __init__(self, workspace: Workspace, possible: bool = True) -> None:
@@ -38,6 +38,7 @@ class Ledger:
         self.workspace = workspace
         self._folder = store.folder if possible and _can_hold_temporaries(store) else None
         self.store = replace(store, keeps_temporaries=self._folder is not None)
+        # The folder of the notes, and the names of those that an earlier run left in it.
         self._entries = f"{store.prefix}{UNFINISHED_STAGE}/temporary"
         self._known = set(self._folder.names(self._entries)) if self._folder else set()
         self._is_remembering = bool(self._known)
@@ -63,7 +64,8 @@ class Ledger:
 
     def call(self, name: str, task: Callable[[], Result], kind: type[Result]) -> Result:
         """The result of a step that runs in this process, and may run further tasks."""
-        if (known := self._recall(name, kind)) is not None:
+        known = self._recall(name, kind)
+        if known is not None:
             return known
         result = task()
         self._remember(name, result)
@@ -80,7 +82,11 @@ class Ledger:
     ) -> list[Result]:
         """As `Runner.map`, for the tasks that are not remembered. Those of another `variant` are other tasks."""
         keys = [f"{name} {index} of {len(tasks)} {variant}" for index in range(len(tasks))]
-        results = {index: known for index, key in enumerate(keys) if (known := self._recall(key, kind)) is not None}
+        results: dict[int, Result] = {}
+        for index, key in enumerate(keys):
+            known = self._recall(key, kind)
+            if known is not None:
+                results[index] = known
         for index in results:
             finished(index)
         left = [index for index in range(len(tasks)) if index not in results]
@@ -102,7 +108,7 @@ class Ledger:
                 self._folder.drop(arrays.name)
 
     def _cleared_if_refused(self, stage: Callable[["Ledger"], Result]) -> Result:
-        """Bad input leaves nothing to go on from."""
+        """Do a `stage`. If it refuses its input, leave nothing to go on from."""
         try:
             return stage(self)
         except InputError:
@@ -110,25 +116,32 @@ class Ledger:
             raise
 
     def _remember(self, key: str, result: Any) -> None:
+        """Note a task's result, once the stage has spilled to the disk or has run long enough to be worth it."""
         if self._folder is None:
             return
         has_spilled = self.store.exchange is None and any(
             isinstance(arrays, ExchangedArrays) for arrays in array_sets_in(result)
         )
-        self._is_remembering |= has_spilled or time.monotonic() - self._began > _LONG_STAGE
+        if has_spilled or time.monotonic() - self._began > _LONG_STAGE:
+            self._is_remembering = True
         if self._is_remembering:
             plain = encode(result, self._filed)
             entry = json.dumps({"result": plain, "checksum": digest(plain)}).encode()
-            self._folder.write(f"{self._entries}/{_file_name(key)}", [entry], durable=False)
+            self._folder.write(self._path_of(key), [entry], durable=False)
+
+    def _path_of(self, key: str) -> str:
+        return f"{self._entries}/{_file_name(key)}"
 
     def _filed(self, arrays: ArraySet) -> FiledArrays:
+        """A copy of some arrays that a later run can find."""
         return self.store.file_temporary(arrays.load())
 
     def _recall(self, key: str, kind: type[Result]) -> Result | None:
+        """The result that an earlier run noted under a `key`, or None. Raises `Damage` if it is not intact."""
         if self._folder is None or _file_name(key) not in self._known:
             return None
         try:
-            entry = json.loads(self._folder.read(f"{self._entries}/{_file_name(key)}"))
+            entry = json.loads(self._folder.read(self._path_of(key)))
             is_intact = entry["checksum"] == digest(entry["result"])
         except (ValueError, KeyError, TypeError):
             is_intact = False
@@ -144,6 +157,7 @@ class Ledger:
 
 
 def _can_hold_temporaries(store: Store) -> bool:
+    """Whether the store is on a local disk, and is where temporaries would go anyway."""
     if not isinstance(store.folder, LocalFolder):
         return False
     return store.exchange is not None or store.arena.scratch == str(store.folder.root)

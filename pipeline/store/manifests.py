@@ -15,6 +15,7 @@ from ..runtime.arena import Arena
 from .arrays import ArraySet, ExchangedArrays, FiledArrays, Layout, PackedArrays, ZarrArrays, checksum
 from .folders import Folder
 
+# The codes of the warnings that an old store has only as text, by how that ends.
 _ENDINGS_OF_FORMAT_2: dict[str, Code] = {
     "accept: floating.": "floating",
     "accept: order.": "order",
@@ -28,38 +29,51 @@ class Identity:
     """The root's manifest: what a store was made from."""
 
     format_version: int
+    # A hash of the input.
     source: str
+    # The options with which the graph was read, and those with which its chain is built.
     graph: dict[str, Any]
     chain: dict[str, Any]
 
 
 def digest(value: Any) -> str:
+    """The checksum of a plain JSON value. The order of keys does not matter."""
     return checksum(json.dumps(value, sort_keys=True).encode())
 
 
 def _members(value: Any) -> dict[str, Any] | None:
-    """The fields of a dataclass or named tuple. One that is None by default is left out while it is None."""
+    """The fields of a dataclass or named tuple by their names, or None for any other value.
+
+    A dataclass's field that is None by default is left out while it is None.
+    """
     if dataclasses.is_dataclass(value):
-        pairs = ((member, getattr(value, member.name)) for member in dataclasses.fields(value))
-        return {member.name: item for member, item in pairs if not (item is None and member.default is None)}
+        members = {}
+        for field in dataclasses.fields(value):
+            item = getattr(value, field.name)
+            if item is not None or field.default is not None:
+                members[field.name] = item
+        return members
     return value._asdict() if hasattr(value, "_asdict") else None
 
 
 def encode(value: Any, filed: Callable[[ArraySet], FiledArrays] | None = None) -> Any:
     """A value as plain JSON. An array set that is in no file is replaced by its `filed` copy."""
     if isinstance(value, ZarrArrays):
-        arrays = {name: [found.dtype, found.shape, list(found.checksums)] for name, found in value.fields.items()}
+        arrays = {name: [layout.dtype, layout.shape, list(layout.checksums)] for name, layout in value.fields.items()}
         return {"group": value.name, "size": value.size, "arrays": arrays}
     if isinstance(value, ExchangedArrays):
-        fields = {name: [found.dtype, found.shape, found.offset] for name, found in value.fields.items()}
+        fields = {name: [layout.dtype, layout.shape, layout.offset] for name, layout in value.fields.items()}
         return {"file": value.name, "fields": fields}
     if isinstance(value, ArraySet) and filed:
         return encode(filed(value))
-    if (members := value if isinstance(value, dict) else _members(value)) is not None:
+    members = value if isinstance(value, dict) else _members(value)
+    if members is not None:
         return {name: encode(item, filed) for name, item in members.items()}
     if isinstance(value, np.generic):
         return value.item()
-    return [encode(item, filed) for item in value] if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return [encode(item, filed) for item in value]
+    return value
 
 
 def decode(kind: Any, value: Any, arena: Arena, folder: Folder) -> Any:
@@ -70,8 +84,10 @@ def decode(kind: Any, value: Any, arena: Arena, folder: Folder) -> Any:
         return _array_set(value, arena, folder)
     if kind is Doubt and isinstance(value, str):
         return _doubt_without_code(value)
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    origin = typing.get_origin(kind)
+    arguments = typing.get_args(kind)
     if origin is types.UnionType:
+        # A union is taken to be `X | None`.
         return decode(arguments[0], value, arena, folder)
     if origin is list:
         return [decode(arguments[0], item, arena, folder) for item in value]
@@ -82,12 +98,13 @@ def decode(kind: Any, value: Any, arena: Arena, folder: Folder) -> Any:
     if kind is object and isinstance(value, dict) and "size" in value:
         return _array_set(value, arena, folder)
     if kind is object and isinstance(value, dict | list):
-        return [decode(kind, item, arena, folder) for item in (value.values() if isinstance(value, dict) else value)]
+        items = value.values() if isinstance(value, dict) else value
+        return [decode(kind, item, arena, folder) for item in items]
     return value
 
 
 def _doubt_without_code(message: str) -> Doubt:
-    """Formats 1 and 2 kept only a warning's words, and its last sentence said what settles it."""
+    """A warning of format 1 or 2. Those kept only its words, of which the last say what settles it."""
     for ending, code in _ENDINGS_OF_FORMAT_2.items():
         if message.endswith(ending):
             return Doubt(code, message)
@@ -95,6 +112,7 @@ def _doubt_without_code(message: str) -> Doubt:
 
 
 def _array_set(value: dict[str, Any], arena: Arena, folder: Folder) -> ArraySet:
+    """The array set that a manifest or a ledger's note refers to. docs/store.md shows the three forms."""
     if "file" in value:
         fields = {name: Layout(*layout) for name, layout in value["fields"].items()}
         return ExchangedArrays(fields, arena, folder=folder, name=value["file"])
@@ -118,6 +136,7 @@ def with_array_sets(value: Any, change: Callable[[ArraySet], ArraySet]) -> Any:
 
 
 def array_sets_in(value: Any) -> Iterator[ArraySet]:
+    """Each array set in a value, however deep it lies in lists, dataclasses and named tuples."""
     if isinstance(value, ArraySet):
         yield value
     elif isinstance(value, list):

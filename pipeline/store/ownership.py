@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from .chunks import METADATA
 from .lease import is_lock
 
+# The ending of a file or folder that is still being written.
 UNFINISHED = ".partial"
 
 # What Finder, Explorer, Dolphin, Office, editors and Jupyter leave in a folder that someone has looked at.
@@ -41,6 +42,7 @@ def own_files(paths: Iterable[str], read: Callable[[str], bytes]) -> list[str]:
     """
     ours: list[str] = []
     undecided: list[str] = []
+    # The folders that hold a file of the user's, at any depth.
     shared_folders: set[str] = set()
     for path in paths:
         folder, name = posixpath.split(path)
@@ -54,8 +56,10 @@ def own_files(paths: Iterable[str], read: Callable[[str], bytes]) -> list[str]:
                 folder = posixpath.dirname(folder)
     for path in undecided:
         folder, name = posixpath.split(path)
-        ours_alone = folder not in shared_folders and "." not in folder
-        if ours_alone or (name == METADATA and "." not in folder and holds_manifest(read(path))):
+        if "." in folder:
+            # No folder of ours has a dot in its name.
+            continue
+        if folder not in shared_folders or (name == METADATA and holds_manifest(read(path))):
             ours.append(path)
     return ours
 

@@ -19,6 +19,17 @@ from .folders import Folder
 from .store import Store
 from .workspace import Workspace
 
+# A column that one task saves is made so many items at a time.
+_ITEMS_AT_ONCE = 1 << 20
+
+
+class _Piece(NamedTuple):
+    """The set that holds the items `first:last` of a `Stacked` array."""
+
+    arrays: ArraySet
+    first: int
+    last: int
+
 
 class Stacked:
     """The arrays of one `name` in some `sets`, end to end."""
@@ -43,21 +54,28 @@ class Stacked:
         """Some of its items, which must not be changed."""
         if self._items is not None and len(self._filled) == len(self.sets):
             return self._items[span]
-        stretches = [
-            (arrays, first, max(span.start, first), min(span.stop, last))
+        pieces = [
+            _Piece(arrays, first, last)
             for arrays, (first, last) in zip(self.sets, itertools.pairwise(self.bounds), strict=True)
             if first < span.stop and span.start < last
         ]
-        if len(stretches) == 1:
-            arrays, first, begin, end = stretches[0]
-            return arrays.read(self.name, begin - first, end - first)
+        if len(pieces) == 1:
+            return self._read_within(pieces[0], span)
         items = self.sets[0].arena.allocate(span.stop - span.start, self.dtype)
-        for arrays, first, begin, end in stretches:
-            items[begin - span.start : end - span.start] = arrays.read(self.name, begin - first, end - first)
+        for piece in pieces:
+            begin = max(span.start, piece.first)
+            end = min(span.stop, piece.last)
+            items[begin - span.start : end - span.start] = self._read_within(piece, span)
         return items
 
+    def _read_within(self, piece: _Piece, span: slice) -> Array:
+        """Those items of a piece that lie in a `span` of the whole array."""
+        begin = max(span.start, piece.first)
+        end = min(span.stop, piece.last)
+        return piece.arrays.read(self.name, begin - piece.first, end - piece.first)
+
     def whole(self) -> Array:
-        """For reading at random. The tasks of one process share it, until this object goes."""
+        """All its items, for reading at random. The tasks of one process share them, until this object goes."""
         return self.around(slice(0, len(self)))
 
     def around(self, span: slice, *indices: Array) -> Array:
@@ -65,8 +83,12 @@ class Stacked:
 
         Where a graph has locality, a task so reads only the pieces that its rows refer to.
         """
-        low = min([span.start, *(int(some.min()) for some in indices if len(some))])
-        high = max([span.stop, *(int(some.max()) + 1 for some in indices if len(some))])
+        low = span.start
+        high = span.stop
+        for some in indices:
+            if len(some):
+                low = min(low, int(some.min()))
+                high = max(high, int(some.max()) + 1)
         with self._lock:
             if self._items is None and len(self.sets) == 1:
                 self._items = self.sets[0].read(self.name)
@@ -92,6 +114,7 @@ class Column(NamedTuple):
 
     @classmethod
     def of(cls, small: Array) -> "Column":
+        """The column of an array that exists already, and is small enough to travel with each task."""
         return cls(small.dtype, len(small), small.__getitem__)
 
 
@@ -103,41 +126,56 @@ class _Chunk(NamedTuple):
     span: slice
 
 
+class _Written(NamedTuple):
+    """A chunk's bytes on the disk, and its checksum."""
+
+    size: int
+    checksum: int
+
+
 def save_in_pieces(workspace: Workspace, name: str | None, columns: Mapping[str, Column]) -> ArraySet:
     """As `Store.save`, or without a name as `save_temporary`. On a cluster, workers make and write the chunks."""
     store = workspace.store
-    wanted = [
-        _Chunk(key, number, span)
-        for key, column in columns.items()
-        for number, span in enumerate(slices(column.length, chunks.chunk_rows([column.length])))
-    ]
+    wanted = _chunks_of(columns)
     if store.exchange is None or len(wanted) <= len(columns):
         return workspace.runner.call("save", partial(_save_whole, store, name, columns))
-    folder, path = store.place_for(name)
-    saved = ZarrArrays({}, store.arena, folder=folder, name=path)
-    written = workspace.runner.each("save", partial(_save_chunk, saved.folder, saved.name, columns), wanted)
-    saved.size = sum(size for size, _ in written)
+    folder, group = store.place_for(name)
+    written = workspace.runner.each("save", partial(_save_chunk, folder, group, columns), wanted)
+    fields = {}
     for key, column in columns.items():
-        checksums = [checksum for chunk, (_, checksum) in zip(wanted, written, strict=True) if chunk.key == key]
-        saved.fields[key] = Layout(np.dtype(column.dtype).name, [column.length], checksums=checksums)
+        checksums = [file.checksum for chunk, file in zip(wanted, written, strict=True) if chunk.key == key]
+        fields[key] = Layout(np.dtype(column.dtype).name, [column.length], checksums=checksums)
+    saved = ZarrArrays(fields, store.arena, size=sum(file.size for file in written), folder=folder, name=group)
     saved.write_metadata()
-    saved.folder.sync_soon(saved.name, *(f"{saved.name}/{key}" for key in columns))
+    # The workers have synced the chunks, but not their names.
+    array_folders = [f"{group}/{key}" for key in columns]
+    folder.sync_soon(group, *array_folders)
     return saved
 
 
+def _chunks_of(columns: Mapping[str, Column]) -> list[_Chunk]:
+    """The chunks into which a store cuts some columns."""
+    found = []
+    for key, column in columns.items():
+        spans = slices(column.length, chunks.chunk_rows([column.length]))
+        found += [_Chunk(key, number, span) for number, span in enumerate(spans)]
+    return found
+
+
 def _save_whole(store: Store, name: str | None, columns: Mapping[str, Column]) -> ArraySet:
+    """Make all the columns in this process, and save them."""
     arrays = {}
     for key, column in columns.items():
         arrays[key] = store.arena.allocate(column.length, column.dtype)
-        for span in slices(column.length, 1 << 20):
+        for span in slices(column.length, _ITEMS_AT_ONCE):
             arrays[key][span] = column.read(span)
     return store.save_temporary(arrays) if name is None else store.save(name, arrays)
 
 
-def _save_chunk(folder: Folder, group: str, columns: Mapping[str, Column], chunk: _Chunk) -> tuple[int, int]:
-    """Returns its size on the disk, and its checksum."""
+def _save_chunk(folder: Folder, group: str, columns: Mapping[str, Column], chunk: _Chunk) -> _Written:
+    """Make one chunk of one of the columns, and write it into the Zarr `group`."""
     column = columns[chunk.key]
     values = column.read(chunk.span).astype(column.dtype, copy=False)
     data, checksum = chunks.encode_chunk(values, chunks.chunk_rows([column.length]))
     folder.write(f"{group}/{chunk.key}/{chunks.chunk_key(chunk.number, 1)}", data, durable=True)
-    return sum(map(len, data)), checksum
+    return _Written(sum(map(len, data)), checksum)

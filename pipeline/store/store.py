@@ -23,6 +23,7 @@ from .ownership import UNFINISHED, holds_manifest, is_leaving
 
 Manifest = TypeVar("Manifest")
 FORMAT_VERSION = 3
+# The folder of fences, and of arrays on their way between worker processes.
 EXCHANGE = "scratch"
 # Inside a stage that is not finished, the folder of its ledger.
 UNFINISHED_STAGE = "unfinished"
@@ -49,16 +50,17 @@ def is_store(folder: Folder) -> bool:
 
 @dataclass(frozen=True)
 class Store:
-    """Where tasks save arrays, and stages their manifests.
+    """Where tasks save arrays, and stages their manifests."""
 
-    Without a `folder` it remembers nothing, and every stage runs. `exchange` is a folder that workers in other
-    processes see, if there are any. A store that `keeps_temporaries` puts those into its folder, for a `Ledger`.
-    """
-
+    # Where arrays that are read get their memory, and where temporaries stay or spill.
     arena: Arena
+    # Without a folder the store remembers nothing, and every stage runs.
     folder: Folder | None = None
+    # A folder that workers in other processes see, if there are any.
     exchange: Folder | None = None
+    # The subfolder from which all names count. Unless it is empty, it ends with a slash.
     prefix: str = ""
+    # Whether temporaries that leave the memory go into `folder`, for a `Ledger`.
     keeps_temporaries: bool = False
 
     @property
@@ -69,16 +71,18 @@ class Store:
         return self.folder.location if self.folder else None
 
     def under(self, name: str) -> "Store":
+        """The same store, with all names counting from its subfolder `name`."""
         return replace(self, prefix=f"{self.prefix}{name}/")
 
     def with_new_fence(self) -> "Store":
-        """The same for workers, who can write it until `remove_fence`, or until the folder's `EXCHANGE` is removed."""
+        """A copy for workers, who can write it until `remove_fence`, or until `EXCHANGE` is removed."""
         assert self.folder is not None
         fence = f"{EXCHANGE}/{uuid.uuid4().hex}"
         self.folder.write(f"{fence}/{FENCE_POST}", [FENCE_POST.encode()], durable=False)
         return replace(self, folder=self.folder.fenced(fence))
 
     def remove_fence(self) -> None:
+        """End the writes of all who were given this store."""
         assert self.folder is not None and self.folder.fence is not None
         self.folder.remove(self.folder.fence)
 
@@ -92,12 +96,14 @@ class Store:
         return saved
 
     def save_temporary(self, arrays: Mapping[str, Array], group: str = "temporary") -> ArraySet:
-        """Put arrays where later tasks of this run find them."""
+        """Put arrays where later tasks of this run find them: in memory if there is room, and else on a disk.
+
+        On a cluster they go into a file. `discard_temporary` deletes those of the default `group`.
+        """
         if self.keeps_temporaries and (self.exchange is not None or not self.arena.roomy()):
             return self.file_temporary(arrays)
         if self.exchange is not None:
-            name = f"{EXCHANGE}/{self.prefix}{group}/{uuid.uuid4().hex}"
-            return ExchangedArrays.write(self.exchange, name, arrays, self.arena)
+            return ExchangedArrays.write(self.exchange, self._new_exchange_name(group), arrays, self.arena)
         if self.arena.roomy():
             return ArraySet(laid_out(arrays), self.arena, dict(arrays))
         return SpilledArrays.of(arrays, self.arena)
@@ -105,8 +111,7 @@ class Store:
     def file_temporary(self, arrays: Mapping[str, Array]) -> FiledArrays:
         """Put arrays where a later run finds them, though not after a power cut."""
         assert self.folder is not None
-        name = f"{self.prefix}{UNFINISHED_STAGE}/kept/{uuid.uuid4().hex}"
-        return ExchangedArrays.write(self.folder, name, arrays, self.arena)
+        return ExchangedArrays.write(self.folder, self._new_ledger_name(), arrays, self.arena)
 
     def place_for(self, name: str | None) -> tuple[Folder, str]:
         """On a cluster, where `save` would put arrays of some name, and `save_temporary` those without one."""
@@ -114,38 +119,42 @@ class Store:
         if self.folder is not None and name is not None:
             return self.folder, self.prefix + name
         if self.folder is not None and self.keeps_temporaries:
-            return self.folder, f"{self.prefix}{UNFINISHED_STAGE}/kept/{uuid.uuid4().hex}"
+            return self.folder, self._new_ledger_name()
         group = "temporary" if name is None else "kept"
-        return self.exchange, f"{EXCHANGE}/{self.prefix}{group}/{uuid.uuid4().hex}"
+        return self.exchange, self._new_exchange_name(group)
 
     def discard_temporary(self) -> None:
+        """Delete the temporaries that workers have handed to each other under this prefix."""
         if self.exchange is not None:
             self.exchange.remove(f"{EXCHANGE}/{self.prefix}temporary")
 
     def read(self, stage: str, kind: type[Manifest]) -> Manifest | None:
         """A stage's manifest, if the stage is finished."""
-        folder, path = self.folder, self._manifest(stage)
+        folder = self.folder
+        path = self._manifest(stage)
         if folder is None:
             return None
         try:
             attributes = json.loads(folder.read(path))["attributes"]
             manifest = attributes["schurwalk"]
             version = manifest.get("format_version", FORMAT_VERSION)
-            newer, intact = version > FORMAT_VERSION, attributes.get("checksum") == digest(manifest)
+            is_newer = version > FORMAT_VERSION
+            is_intact = attributes.get("checksum") == digest(manifest)
         except (FileNotFoundError, NotADirectoryError):
             return None
         except (ValueError, KeyError, TypeError, AttributeError):
             raise damaged(folder, path, "is not a manifest") from None
-        if newer:
+        if is_newer:
             raise InputError(
                 f"{folder.location}/{path} has format version {version}, and this schurwalk reads up to "
                 f"version {FORMAT_VERSION}. Upgrade schurwalk."
             )
-        if not intact:
+        if not is_intact:
             raise damaged(folder, path, "does not match its checksum")
         return decode(kind, manifest, self.arena, folder)
 
     def commit(self, stage: str, manifest: Any) -> None:
+        """Finish a stage: wait until its arrays are on the disk, and then write its manifest."""
         folder = self.folder
         if folder is not None:
             plain = encode(manifest)
@@ -155,17 +164,18 @@ class Store:
             folder.sync_names(self.prefix + stage, f"{self.prefix}{stage}/..")
 
     def remove(self, stage: str) -> None:
-        """The manifest goes first, so that a half-removed stage does not look finished."""
+        """Delete a stage. The manifest goes first, so that a half-removed stage does not look finished."""
         if self.folder is not None:
             self.folder.remove(self._manifest(stage))
             self.folder.remove(self.prefix + stage)
 
     def remove_all(self) -> None:
-        """All that is under the prefix, which must be that of a stage."""
+        """Delete all that is under the prefix, which must be that of a stage."""
         assert self.prefix or self.folder is None
         replace(self, prefix="").remove(self.prefix.rstrip("/"))
 
     def discard(self, sets: Iterable[ArraySet]) -> None:
+        """Free the memory and delete the files of some array sets that nothing will read again."""
         for saved in sets:
             saved.held = {}
             if isinstance(saved, FiledArrays):
@@ -190,7 +200,7 @@ class Store:
         return manifest
 
     def refuse_strangers(self) -> None:
-        """Never write into a folder that holds something else."""
+        """Raise an error if the folder is no store, but holds something. We never write into such a one."""
         folder = self.folder
         assert folder is not None
         names = [
@@ -203,10 +213,18 @@ class Store:
             )
 
     def reset(self, identity: Identity) -> None:
+        """Delete all stages, and begin a store with a new `identity`."""
         for stage in self.stages():
             if stage != EXCHANGE:
                 self.remove(stage)
         self.commit("", identity)
 
+    def _new_exchange_name(self, group: str) -> str:
+        return f"{EXCHANGE}/{self.prefix}{group}/{uuid.uuid4().hex}"
+
+    def _new_ledger_name(self) -> str:
+        return f"{self.prefix}{UNFINISHED_STAGE}/kept/{uuid.uuid4().hex}"
+
     def _manifest(self, stage: str) -> str:
+        """The path of a stage's manifest. The stage "" is the prefix itself."""
         return f"{self.prefix}{stage}/{METADATA}".replace("//", "/").lstrip("/")

@@ -30,6 +30,7 @@ class BackgroundSyncs:
         return BackgroundSyncs, ()
 
     def start(self, paths: Iterable[Path]) -> None:
+        """Begin to sync some files or folders, and return at once."""
         pool = thread_pool(_THREADS, "syncer")
         with self._lock:
             self._started = self._unsettled() + [pool.submit(_sync, path) for path in paths]
@@ -43,7 +44,7 @@ class BackgroundSyncs:
             future.result()
 
     def wait(self) -> None:
-        """The same without the errors, before files are removed. Windows cannot remove one that is open."""
+        """As `finish`, without the errors. Call it before removing files: Windows cannot remove an open one."""
         for future in self._outstanding():
             future.exception()
 
@@ -52,7 +53,7 @@ class BackgroundSyncs:
             return self._unsettled()
 
     def _unsettled(self) -> list[Future[None]]:
-        """Those that are running or have failed. After a fork they are the parent's business."""
+        """The syncs that are running or have failed. After a fork they are the parent's business."""
         if self._process != os.getpid():
             self._process = os.getpid()
             self._started = []

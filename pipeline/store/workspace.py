@@ -25,17 +25,21 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Workspace:
+    """What every stage is given: the memory that it may use, who runs its tasks, and where they save arrays."""
+
     budget: Budget
     runner: Runner
     store: Store
 
     @classmethod
     def open(cls, resources: Resources, progress: Progress | None = None) -> "Workspace":
+        """A workspace with the user's `resources`. Its store has no folder yet."""
         budget = Budget.of(resources)
         if resources.scratch:
             with writing(resources.scratch):
                 os.makedirs(resources.scratch, exist_ok=True)
-        arena = Arena(budget.arena, resources.scratch and os.path.abspath(resources.scratch), budget.for_tasks)
+        scratch = resources.scratch and os.path.abspath(resources.scratch)
+        arena = Arena(budget.arena, scratch, budget.for_tasks)
         runner = Runner(resources.scheduler, budget.workers, progress or Progress())
         return cls(budget, runner, Store(arena))
 
@@ -48,14 +52,15 @@ class Workspace:
         return self.runner.progress
 
     def under(self, name: str) -> "Workspace":
+        """The same workspace, which saves into the store's subfolder `name`."""
         return replace(self, store=self.store.under(name))
 
     def silent(self) -> "Workspace":
-        """On the same workers. Its stages' times still count."""
+        """The same workspace and workers, without showing progress. Its stages' times still count."""
         return replace(self, runner=self.runner.silent())
 
     def local(self) -> "Workspace":
-        """On this process's threads, silent and without a store."""
+        """A workspace on this process's threads, silent and without a store."""
         return replace(self, runner=Runner("threads", self.runner.threads, Progress()), store=Store(self.arena))
 
     def resumable(
@@ -71,12 +76,17 @@ class Workspace:
         `finished` sees each new one as it comes.
         """
         stages = [f"{name.split()[-1]}-{index}" for index in range(len(tasks))]
-        results = {index: found for index, stage in enumerate(stages) if (found := self.store.read(stage, kind))}
+        results: dict[int, T] = {}
+        for index, stage in enumerate(stages):
+            saved = self.store.read(stage, kind)
+            if saved:
+                results[index] = saved
         left = [index for index in range(len(tasks)) if index not in results]
         if results and left:
             self.progress.resume(name, len(results), len(tasks), plural(len(results), "finished partition"))
         committing = [partial(_committed, self.store, stages[index], tasks[index]) for index in left]
-        results.update(zip(left, self.runner.map(name, committing, finished, at_once), strict=True))
+        found = self.runner.map(name, committing, finished, at_once)
+        results.update(zip(left, found, strict=True))
         return [results[index] for index in range(len(tasks))]
 
     def working(self, stored: bool) -> "Workspace":
@@ -85,13 +95,15 @@ class Workspace:
         if not self.runner.remote:
             return replace(self, store=Store(self.arena, folder))
         exchange = self.shared(folder or self._temporary_folder())
-        return replace(self, store=Store(self.arena, folder and exchange, exchange))
+        fenced = exchange if folder else None
+        return replace(self, store=Store(self.arena, fenced, exchange))
 
     def _temporary_folder(self) -> LocalFolder:
-        """It lasts as long as the arena."""
+        """A new folder in scratch, which lasts as long as the arena."""
         with writing("a scratch folder"):
             folder = LocalFolder(tempfile.mkdtemp(prefix="schurwalk-", dir=self.arena.scratch))
-        weakref.finalize(self.arena, only_here(partial(shutil.rmtree, folder.root, ignore_errors=True)))
+        remove = partial(shutil.rmtree, folder.root, ignore_errors=True)
+        weakref.finalize(self.arena, only_here(remove))
         return folder
 
     def shared(self, folder: Folder) -> Folder:
@@ -112,12 +124,14 @@ class Workspace:
 
 
 def _committed(store: Store, stage: str, task: Callable[[], T]) -> T:
+    """Run a task, and save its result as the manifest of a `stage`."""
     result = task()
     store.commit(stage, result)
     return result
 
 
 def _sees_fence(folder: Folder) -> bool:
+    """On a worker: whether it sees the same folder as the process that put up the fence."""
     try:
         return folder.read(f"{folder.fence}/{FENCE_POST}") == FENCE_POST.encode()
     except (OSError, SchurwalkError):
