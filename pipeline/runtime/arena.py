@@ -25,36 +25,48 @@ from .gaps import Gaps
 from .scratch import Extent, ScratchFile, scratch_name
 from .uncached import UncachedFile
 
+# An array of fewer bytes comes from NumPy, and does not count against the budget.
 _SMALL = 1 << 15
+_CACHE_LINE = 64
+# An odd number of lines after each array keeps arrays of equal size off each other's cache sets.
+_PADDING = 5 * _CACHE_LINE
 # The pages of a shorter gap are not worth handing back to the system.
 _SHORTEST_GAP = 1 << 20
 # MAP_NORESERVE, which Python names only from 3.13. Without it, Linux adds up neighbouring arenas, and refuses a fork
 # if together they are larger than the memory.
 _NO_RESERVE = 0x4000 if sys.platform == "linux" and platform.machine() in ("x86_64", "aarch64") else 0
+# The arenas of this process, by their tokens.
 _ARENAS: "weakref.WeakValueDictionary[str, Arena]" = weakref.WeakValueDictionary()
 
 
 @dataclass
 class _Fetched:
+    """Where the scratch file has the bytes of one download, once they are there. `lock` is held meanwhile."""
+
     lock: threading.Lock
     extent: Extent | None = None
     size: int = 0
 
 
 class Arena:
-    """One stretch of `limit` bytes from which every large array is cut.
+    """One stretch of `limit` bytes from which every large array is cut, for as long as that array lives.
 
-    Reusing the lowest free gap also avoids page faults, which cost more than most kernels. Data that can wait go to
-    an `extent` of the scratch file. As a last resort, an array that does not fit is a mapped file without a name.
+    Reusing the lowest free gap also avoids page faults, which cost more than most kernels. Data that can wait go to an
+    `extent` of the scratch file, in the folder `scratch`. As a last resort, an array that does not fit is a mapped file
+    without a name.
+
+    `for_tasks` bytes are kept free for running tasks: see `roomy`. The `token` names the arena across processes.
     """
 
     def __init__(self, limit: int, scratch: str | None = None, for_tasks: int = 0, token: str = "") -> None:
-        self.limit, self.scratch, self._for_tasks = limit, scratch, for_tasks or limit // 2
+        self.limit = limit
+        self.scratch = scratch
+        self._for_tasks = for_tasks or limit // 2
         self._token = token or uuid.uuid4().hex
         _ARENAS[self._token] = self
         self._space: mmap.mmap | None = None
         self._gaps = Gaps(limit)
-        # By whether they go through the page cache.
+        # The scratch files, by whether they go through the page cache.
         self._files: dict[bool, ScratchFile] = {}
         self._lock = threading.Lock()
         self._fetched: dict[Any, _Fetched] = {}
@@ -71,19 +83,20 @@ class Arena:
 
     def allocate(self, shape: Any, dtype: Any) -> Array:
         """Uninitialised memory, aligned to a cache line unless it is small."""
-        size = int(math.prod(shape) if isinstance(shape, tuple) else shape) * np.dtype(dtype).itemsize
+        items = math.prod(shape) if isinstance(shape, tuple) else shape
+        size = int(items) * np.dtype(dtype).itemsize
         if size < _SMALL:
             return np.empty(shape, dtype)
-        # The odd padding keeps arrays of equal size off each other's cache sets.
-        padded = -(-size // 64) * 64 + 320
+        padded = -(-size // _CACHE_LINE) * _CACHE_LINE + _PADDING
         space = self._open() if self._space is None else self._space
         offset = self._gaps.take(padded)
         if offset is None:
             outside = self._in_place_of_gaps(space, padded)
-            return (self._mapped(size) if outside is None else outside[:size]).view(dtype).reshape(shape)
-        lease = np.frombuffer(space, np.uint8, size, offset)
-        weakref.finalize(lease, self._gaps.give_back, offset, padded).atexit = False
-        return lease.view(dtype).reshape(shape)
+            memory = self._mapped(size) if outside is None else outside[:size]
+        else:
+            memory = np.frombuffer(space, np.uint8, size, offset)
+            self._give_back_after(memory, offset, padded)
+        return memory.view(dtype).reshape(shape)
 
     def zeros(self, shape: Any, dtype: Any) -> Array:
         array = self.allocate(shape, dtype)
@@ -92,7 +105,8 @@ class Arena:
 
     def adopt(self, arrays: dict[str, Array], dtypes: dict[str, Any] | None = None) -> dict[str, Array]:
         """Copies that count against the budget, for arrays that are to be held a while, perhaps in other `dtypes`."""
-        copies = {name: self.allocate(a.shape, (dtypes or {}).get(name, a.dtype)) for name, a in arrays.items()}
+        dtypes = dtypes or {}
+        copies = {name: self.allocate(array.shape, dtypes.get(name, array.dtype)) for name, array in arrays.items()}
         for name, array in arrays.items():
             copies[name][...] = array
         return copies
@@ -106,6 +120,7 @@ class Arena:
         return longer
 
     def free(self) -> int:
+        """The bytes that no array takes, though they need not be in one stretch."""
         return self.limit - self._gaps.used()
 
     def free_disk(self) -> float:
@@ -116,7 +131,7 @@ class Arena:
             return math.inf
 
     def roomy(self) -> bool:
-        """Whether arrays may stay for later."""
+        """Whether arrays may stay in memory for later, as more is free than running tasks need."""
         return self.free() > self._for_tasks
 
     def extent(self, size: int, cached: bool = True) -> Extent:
@@ -127,57 +142,78 @@ class Arena:
             return Extent(self._files[cached], size)
 
     def fetched(self, key: Any, fetch: Callable[[], Array]) -> Array:
-        """Bytes from far away. Later calls find them in the scratch file, if that had room."""
+        """The bytes that `fetch` downloads. Later calls with this `key` find them in scratch, if that had room."""
         with self._lock:
             entry = self._fetched.setdefault(key, _Fetched(threading.Lock()))
         with entry.lock:
             if entry.extent is None:
                 data = fetch()
                 with contextlib.suppress(SchurwalkError):
-                    (extent := self.extent(len(data))).write(0, data)
-                    entry.extent, entry.size = extent, len(data)
+                    extent = self.extent(len(data))
+                    extent.write(0, data)
+                    entry.extent = extent
+                    entry.size = len(data)
                 return data
         return entry.extent.read(0, self.allocate(entry.size, np.uint8))
 
+    def _give_back_after(self, memory: Array, offset: int, size: int) -> None:
+        """Have a stretch of the arena become free when `memory` and all its views have gone."""
+        finalizer = weakref.finalize(memory, self._gaps.give_back, offset, size)
+        finalizer.atexit = False
+
     def _in_place_of_gaps(self, space: mmap.mmap, size: int) -> Array | None:
-        """Memory outside the arena, if that has so much free, but in no one stretch. Those pages go to the system."""
-        if sys.platform != "linux" or not (pieces := self._gaps.take_pieces(size, _SHORTEST_GAP)):
+        """`size` bytes outside the arena, if that has so much free, but in no one stretch. Otherwise None.
+
+        Gaps of the same size count as taken meanwhile, and their pages go back to the system.
+        """
+        if sys.platform != "linux":
+            return None
+        pieces = self._gaps.take_pieces(size, _SHORTEST_GAP)
+        if not pieces:
             return None
         for offset, length in pieces:
             first = -(-offset // mmap.PAGESIZE) * mmap.PAGESIZE
             whole_pages = (offset + length - first) // mmap.PAGESIZE * mmap.PAGESIZE
             if whole_pages > 0:
                 space.madvise(mmap.MADV_DONTNEED, first, whole_pages)
-        lease = np.frombuffer(_address_space(size), np.uint8)
-        for piece in pieces:
-            weakref.finalize(lease, self._gaps.give_back, *piece).atexit = False
-        return lease if len(lease) == size else None
+        memory = np.frombuffer(_address_space(size), np.uint8)
+        for offset, length in pieces:
+            self._give_back_after(memory, offset, length)
+        return memory if len(memory) == size else None
 
     def _mapped(self, size: int) -> Array:
+        """`size` bytes in a mapped file without a name."""
         with writing(scratch_name(self.scratch)), tempfile.TemporaryFile(dir=self.scratch) as file:
             reserve(file, size)
             return np.frombuffer(mmap.mmap(file.fileno(), size), np.uint8)
 
     def _open(self) -> mmap.mmap:
+        """The arena's address space, which is reserved when the first large array needs it."""
         with self._lock:
             if self._space is None:
                 space = _address_space(self.limit)
-                self._gaps, self._space = Gaps(len(space)), space
+                # The gaps come first, as other threads use them without the lock once there is a space.
+                self._gaps = Gaps(len(space))
+                self._space = space
         return self._space
 
 
 def _arena_here(limit: int, scratch: str | None, for_tasks: int, token: str) -> Arena:
-    """Arrays that come back from a worker belong to the arena that they left."""
+    """Unpickle an arena. Arrays that come back from a worker belong to the arena that they left."""
     return _ARENAS.get(token) or _arena_of_worker(limit, scratch, for_tasks, token)
 
 
 @functools.lru_cache(maxsize=1)
 def _arena_of_worker(limit: int, scratch: str | None, for_tasks: int, token: str) -> Arena:
+    """A worker's own arena for the run with this `token`. It is kept until the tasks of another run come."""
     return Arena(limit, scratch if scratch and os.path.isdir(scratch) else None, for_tasks, token)
 
 
 def _address_space(size: int) -> mmap.mmap:
-    """Untouched pages cost nothing, but the system may refuse to promise them all."""
+    """Reserve `size` bytes of memory, or fewer.
+
+    Untouched pages cost nothing, but the system may refuse to promise them all. The size is then halved until it does.
+    """
     private = {} if sys.platform == "win32" else {"flags": mmap.MAP_PRIVATE | _NO_RESERVE}
     while True:
         try:

@@ -13,7 +13,10 @@ TASK_BYTES = 30 * MB
 _LEAST_ARENA = 30 * MB
 # What sampling or merging needs at its peak, for each entry of a partition.
 ENTRY_BYTES = 100
-_FAST_PARTITION, _LARGEST_PARTITION = 1 << 19, 1 << 23
+# In entries: a partition that suits the processor's cache, and the largest that any budget leads to.
+_FAST_PARTITION = 1 << 19
+_LARGEST_PARTITION = 1 << 23
+# Partitions grow beyond the fast size, rather than become more than so many.
 _MANY_PARTITIONS = 128
 # A budget holds about so many of its largest partitions.
 _PARTITIONS_AT_ONCE = 3
@@ -24,6 +27,7 @@ _BLOCK_BYTES_A_VERTEX = 16 * (4 * 8 + 2 * 4)
 
 
 def show_bytes(size: float) -> str:
+    """A size for a message, to three digits, such as "1.25 GB"."""
     for unit, factor in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
         if size >= 0.9995 * factor:
             return f"{size / factor:.3g} {unit}"
@@ -32,35 +36,41 @@ def show_bytes(size: float) -> str:
 
 @dataclass(frozen=True)
 class Budget:
-    """`total` bytes for all local processes, of which each has an arena of `arena` bytes."""
+    """A run's memory, and the workers that share it."""
 
+    # The bytes for all local processes together.
     total: int
+    # The bytes of each process's arena.
     arena: int
+    # How many tasks run at once, and in how many local processes, with this one.
     workers: int
     processes: int
+    # The size of a partition, if the user has chosen it.
     partition_edges: int | None
 
     @classmethod
     def of(cls, resources: Resources) -> "Budget":
-        wanted = resources.workers or cores()
+        """Divide the user's `resources`, or raise an error if the memory is too little.
+
+        By default, a run takes half of the available memory, and a worker for each core as far as that memory goes.
+        """
+        workers = resources.workers or cores()
         separate = resources.scheduler == "processes"
-
-        def least(workers: int) -> int:
-            processes = workers + 1 if separate else 1
-            return processes * (PROCESS_BYTES + _LEAST_ARENA) + workers * TASK_BYTES
-
-        total = resources.memory or max(available_memory() // 2, least(resources.workers or 1))
-        workers = wanted
-        while not resources.workers and workers > 1 and total < least(workers) + workers * 2 * TASK_BYTES:
-            workers -= 1
-        if total < least(workers):
+        total = resources.memory or max(available_memory() // 2, _least_bytes(resources.workers or 1, separate))
+        if not resources.workers:
+            while workers > 1 and total < _least_bytes(workers, separate) + workers * 2 * TASK_BYTES:
+                workers -= 1
+        least = _least_bytes(workers, separate)
+        if total < least:
+            setting = f"workers: {workers}"
+            if separate:
+                setting += " and scheduler: processes"
             raise InputError(
-                f"memory: {show_bytes(total)} cannot work; the least that would is "
-                f"{least(workers) // MB}MB with workers: {workers}" + " and scheduler: processes" * separate
+                f"memory: {show_bytes(total)} cannot work; the least that would is {least // MB}MB with {setting}"
             )
-        processes = workers + 1 if separate else 1
+        processes = _process_count(workers, separate)
         # A sixteenth is left over, as partitions and so their temporaries grow with the budget.
-        arena = _LEAST_ARENA + (total - least(workers)) * 15 // 16 // processes
+        arena = _LEAST_ARENA + (total - least) * 15 // 16 // processes
         return cls(total, arena, workers, processes, resources.partition_edges)
 
     @property
@@ -73,27 +83,43 @@ class Budget:
         if self.partition_edges:
             return budget_for_partitions(2 * self.partition_edges)
         entries = max(self.total - PROCESS_BYTES, _LEAST_ARENA) // budget_for_partitions(1)
-        return budget_for_partitions(1 << (entries.bit_length() - 1))
+        power_of_two = 1 << (entries.bit_length() - 1)
+        return budget_for_partitions(power_of_two)
 
     @property
     def largest_partition(self) -> int:
-        """In entries, two an edge."""
+        """The most entries that a partition may have. An edge has two."""
         entries = self.nominal // budget_for_partitions(1)
         return entries if self.partition_edges else min(entries, _LARGEST_PARTITION)
 
     @property
     def for_tasks(self) -> int:
-        """The part of the arena that is kept free for running tasks."""
-        return max(self.arena // 2, min(self.arena * 3 // 4, self.workers * ENTRY_BYTES * self.largest_partition))
+        """The bytes of the arena that are kept free for running tasks: from a half to three quarters of it."""
+        needed = self.workers * ENTRY_BYTES * self.largest_partition
+        return max(self.arena // 2, min(self.arena * 3 // 4, needed))
 
     def at_once(self, entries: int) -> int:
         """How many tasks on partitions of that size fit side by side."""
         return max(1, self.arena * 7 // 8 // (ENTRY_BYTES * max(entries, 1)))
 
     def partition_entries(self, entries: int) -> int:
-        """Small enough for the processor's cache, unless that makes too many."""
-        largest = self.largest_partition
-        return largest if self.partition_edges else min(largest, max(_FAST_PARTITION, entries // _MANY_PARTITIONS))
+        """The size of partitions for a graph of so many `entries`.
+
+        They are small enough for the processor's cache, unless that makes too many.
+        """
+        if self.partition_edges:
+            return self.largest_partition
+        return min(self.largest_partition, max(_FAST_PARTITION, entries // _MANY_PARTITIONS))
+
+
+def _process_count(workers: int, separate: bool) -> int:
+    """The local processes of a run, whose workers are either `separate` processes or threads of this one."""
+    return workers + 1 if separate else 1
+
+
+def _least_bytes(workers: int, separate: bool) -> int:
+    """The least budget with which so many workers can run."""
+    return _process_count(workers, separate) * (PROCESS_BYTES + _LEAST_ARENA) + workers * TASK_BYTES
 
 
 def budget_for_partitions(entries: int) -> int:
@@ -107,5 +133,11 @@ def is_large(vertices: int, nominal_budget: int) -> bool:
 
 
 def partition_count(entries: float, size: int) -> int:
-    """An even number, unless one will do, so that two workers finish together."""
-    return 1 if entries <= size / 4 else 2 * int(-(-entries // (2 * size)))
+    """Into how many partitions of at most `size` so many `entries` are cut.
+
+    It is an even number, unless one will do, so that two workers finish together.
+    """
+    if entries <= size / 4:
+        return 1
+    pairs = int(-(-entries // (2 * size)))
+    return 2 * pairs

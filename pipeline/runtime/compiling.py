@@ -18,6 +18,7 @@ class Compilations(event.Listener):
     def __init__(self, announce: Callable[[], None]) -> None:
         self._announce: Callable[[], None] | None = announce
         self._lock = threading.Lock()
+        # How many compilations are running, since when any has been, and the seconds of those that have ended.
         self._depth = 0
         self._began = 0.0
         self._seconds = 0.0
@@ -30,9 +31,11 @@ class Compilations(event.Listener):
     def clock(self) -> float:
         """Seconds on a clock that stands still during compilation."""
         with self._lock:
-            return (self._began if self._depth else time.monotonic()) - self._seconds
+            now = self._began if self._depth else time.monotonic()
+            return now - self._seconds
 
     def on_start(self, started: Any) -> None:
+        """Numba calls this when it begins to compile any function."""
         if not _is_ours(started):
             return
         with self._lock:
@@ -45,6 +48,7 @@ class Compilations(event.Listener):
             announce()
 
     def on_end(self, ended: Any) -> None:
+        """Numba calls this when it has compiled one."""
         with self._lock:
             # A compilation may have begun before this was listening.
             if _is_ours(ended) and self._depth:
@@ -54,5 +58,6 @@ class Compilations(event.Listener):
 
 
 def _is_ours(compilation: Any) -> bool:
+    """Whether an event of numba's concerns a kernel of this package."""
     function = getattr(compilation.data["dispatcher"], "py_func", None)
     return str(getattr(function, "__module__", "")).startswith(_PACKAGE)

@@ -24,39 +24,42 @@ class State(NamedTuple):
     def left_in_words(self) -> str:
         if self.left is None:
             return ""
-        return f"{'about' if self.left.is_whole else 'at least'} {show_seconds(self.left.seconds)} left"
+        qualifier = "about" if self.left.is_whole else "at least"
+        return f"{qualifier} {show_seconds(self.left.seconds)} left"
 
     def __str__(self) -> str:
         return "; ".join(filter(None, [self.activity, self.left_in_words]))
 
 
 def show_seconds(seconds: float) -> str:
-    """As hours, minutes and seconds, after any days."""
+    """A time for a message: hours, minutes and seconds, after any days."""
     return str(datetime.timedelta(seconds=round(min(seconds, 1e10))))
 
 
 class Display:
-    """It shows lines on standard error, and no state."""
+    """The base of all displays. By itself it shows lines on standard error, and no state."""
 
     def say(self, line: str) -> None:
+        """Show a line that stays."""
         print(line, file=sys.stderr, flush=True)
 
     def refresh(self, state: State) -> None:
-        """This is called a few times a second."""
+        """Show the present state. This is called a few times a second."""
 
     def close(self) -> None:
         """Take the state off the screen."""
 
 
 class Log(Display):
-    """A plain line now and then."""
+    """A display for a file or a pipe, which shows the state as a plain line now and then."""
 
     def __init__(self) -> None:
         self._due = float(_LOG_SOONEST)
 
     def refresh(self, state: State) -> None:
         if state.elapsed >= self._due and str(state):
-            self._due = state.elapsed + min(max(_LOG_SHARE * state.elapsed, _LOG_SOONEST), _LOG_LATEST)
+            pause = min(max(_LOG_SHARE * state.elapsed, _LOG_SOONEST), _LOG_LATEST)
+            self._due = state.elapsed + pause
             self.say(str(state))
 
 
@@ -110,15 +113,17 @@ class Notebook(Display):
         self._show(self._lines)
 
     def _show(self, lines: list[str]) -> None:
-        if (text := "\n".join(lines)) != self._state:
+        text = "\n".join(lines)
+        if text != self._state:
             self._state = text
             self._output.update({"text/plain": text}, raw=True)
 
 
 def suitable_display() -> Display:
-    """For the place where this process runs."""
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    if getattr(shell, "kernel", None) is not None:
+    """The display for the place where this process runs: a notebook, a terminal, or else a log."""
+    # Where nothing has imported IPython, there is no notebook.
+    get_ipython = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)
+    if getattr(get_ipython(), "kernel", None) is not None:
         from IPython.display import display
 
         return Notebook(display)

@@ -9,7 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-INGEST, BUILD, SOLVE = "ingest", "build", "solve"
+INGEST = "ingest"
+BUILD = "build"
+SOLVE = "solve"
 # The guess at a kind's pace counts as much as a measurement of this share of its work, or of so many seconds.
 _GUESS_SHARE = 0.05
 _LONGEST_GUESS = 10.0
@@ -24,7 +26,7 @@ _LEAST_COUNTDOWN = 0.5
 
 
 class TimeLeft(NamedTuple):
-    """Unless it `is_whole`, some work is not known yet, and is left out."""
+    """The `seconds` that a run still needs. Unless it `is_whole`, some work is not known yet, and is left out."""
 
     seconds: float
     is_whole: bool
@@ -32,32 +34,45 @@ class TimeLeft(NamedTuple):
 
 @dataclass
 class _Account:
-    """Of one kind of work: the units still `to_begin`, those `done`, and the seconds `spent` on those.
+    """What is known of one kind of work."""
 
-    Work that was announced as one unit has turned out to be `usual` units.
-    """
-
+    # The guess at the seconds that one unit takes.
     unit_seconds: float
+    # The units that are still to begin.
     to_begin: float = 0.0
+    # The units that are done, and the seconds that were spent on those.
     done: float = 0.0
     spent: float = 0.0
+    # Work that was announced as one unit has turned out to be so many.
     usual: float = 1.0
 
 
 @dataclass
 class _Running:
-    """So many `units` that have begun. As shares of those, some are `done` and some `left`, which need not add to 1."""
+    """So many `units` of one `kind` of work that have begun."""
 
     kind: str
     units: float
+    # The clock's time when they began, and at their last report.
     began: float
     reported: float
+    # The shares of them that are done and left, which need not add to 1.
     done: float = 0.0
     left: float = 1.0
 
 
+class _Measured(NamedTuple):
+    """The seconds that the work done so far has `taken`, and those that were `expected` for it."""
+
+    taken: float
+    expected: float
+
+
 class Forecast:
-    """Any thread may call it. Until it `is_sized`, the `unit_seconds` only say how the kinds compare."""
+    """Keeps account of a run's work, and estimates the time that is left. Any thread may call it.
+
+    Until `size` is called, the `unit_seconds` only say how the kinds compare.
+    """
 
     def __init__(self, clock: Callable[[], float], unit_seconds: dict[str, float]) -> None:
         self._clock = clock
@@ -71,13 +86,17 @@ class Forecast:
         self._idle_since = clock()
 
     def size(self, unit_seconds: dict[str, float]) -> None:
+        """Take the seconds for a unit of each kind, now that the graph's size is known."""
         with self._lock:
             self._is_sized = True
             for kind, seconds in unit_seconds.items():
                 self._accounts[kind].unit_seconds = seconds
 
     def expect(self, units: dict[str, float], other_seconds: float = 0.0, is_whole: bool = True) -> None:
-        """All that is still to begin."""
+        """Announce all that is still to begin: the `units` of each kind, and `other_seconds` of work of no kind.
+
+        Unless this `is_whole`, more will follow that is not known yet.
+        """
         with self._lock:
             for kind, account in self._accounts.items():
                 account.to_begin = units.get(kind, 0.0)
@@ -92,6 +111,7 @@ class Forecast:
             account.to_begin = max(account.to_begin - units, 0.0)
 
     def begin(self, kind: str, units: float) -> None:
+        """Some of the expected work starts to run."""
         self.skip(kind, units)
         with self._lock:
             now = self._clock()
@@ -99,7 +119,7 @@ class Forecast:
             self._running = _Running(kind, units, now, now)
 
     def report(self, done: float, left: float) -> None:
-        """As shares of the work that is running."""
+        """Say which shares of the running work are `done` and `left`."""
         with self._lock:
             if running := self._running:
                 running.done = done
@@ -107,7 +127,7 @@ class Forecast:
                 running.reported = self._clock()
 
     def end(self, share_done: float) -> None:
-        """`share_done` is that of the running work which this run has done itself."""
+        """The running work has ended. `share_done` is the share of it that this run has done itself."""
         with self._lock:
             self._idle_since = self._clock()
             if running := self._running:
@@ -119,7 +139,7 @@ class Forecast:
             self._running = None
 
     def time_left(self) -> TimeLeft | None:
-        """None while there is nothing to go by."""
+        """The present estimate, or None while there is nothing to go by."""
         with self._lock:
             machine = self._pace_of_machine()
             if machine is None:
@@ -131,33 +151,41 @@ class Forecast:
             other = self._other_seconds * machine
             if running := self._running:
                 as_reported = self._seconds_for(running.kind, running.units * running.left, machine)
-                seconds += max(as_reported - (self._clock() - running.reported), _LEAST_COUNTDOWN * as_reported)
+                since_report = self._clock() - running.reported
+                seconds += max(as_reported - since_report, _LEAST_COUNTDOWN * as_reported)
             else:
-                other = max(other - (self._clock() - self._idle_since), _LEAST_COUNTDOWN**2 * other)
+                idle = self._clock() - self._idle_since
+                other = max(other - idle, _LEAST_COUNTDOWN**2 * other)
             return TimeLeft(seconds + other, self._is_whole)
 
-    def _measured(self, kind: str) -> tuple[float, float]:
-        """The seconds that a kind of work has taken, and those that were expected for it."""
+    def _measured(self, kind: str) -> _Measured:
+        """The times of a kind of work, with the part of the running work that has been reported."""
         account = self._accounts[kind]
         done = account.done
         spent = account.spent
-        if (running := self._running) and running.kind == kind:
+        running = self._running
+        if running and running.kind == kind:
             done += running.units * running.done
             spent += running.reported - running.began
-        return (spent, done * account.unit_seconds) if done else (0.0, 0.0)
+        if not done:
+            return _Measured(taken=0.0, expected=0.0)
+        return _Measured(taken=spent, expected=done * account.unit_seconds)
 
     def _pace_of_machine(self) -> float | None:
         """How many times as long as expected all work takes."""
         taken = expected = _GUESS_SECONDS if self._is_sized else 0.0
         for kind in self._accounts:
             weight = _WEIGHT_OF_INGEST if kind == INGEST else 1.0
-            seconds, expected_seconds = self._measured(kind)
-            taken += weight * seconds
-            expected += weight * expected_seconds
+            measured = self._measured(kind)
+            taken += weight * measured.taken
+            expected += weight * measured.expected
         return taken / expected if expected else None
 
     def _seconds_for(self, kind: str, units: float, machine: float) -> float:
+        """The time for so many `units`, at a pace between the one measured for their kind and the `machine`'s."""
         wanted = units * self._accounts[kind].unit_seconds
+        if not wanted:
+            return 0.0
         taken, expected = self._measured(kind)
         guessed = min(_GUESS_SHARE * (wanted + expected), _LONGEST_GUESS)
-        return wanted * (taken + machine * guessed) / (expected + guessed) if wanted else 0.0
+        return wanted * (taken + machine * guessed) / (expected + guessed)

@@ -15,21 +15,25 @@ from pathlib import Path
 _SLACK = 32 << 20
 _CALLS_BETWEEN_LOOKS = 16
 _malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
-_calls, _least = itertools.count(), 0
+_calls = itertools.count()
+# The least that `_anonymous` has been since the heap was last trimmed.
+_least = 0
 
 
 def _anonymous() -> int:
+    """The bytes of this process that are in memory, apart from those of files."""
     _, resident, shared = Path("/proc/self/statm").read_bytes().split()[:3]
     return (int(resident) - int(shared)) * mmap.PAGESIZE
 
 
 def trim_heap() -> None:
-    """Cheap to call often: it acts only when the process has grown since it last did."""
+    """Give the heap's free pages back. This is cheap to call often: it acts only when the process has grown."""
     global _least
     if _malloc_trim is None or next(_calls) % _CALLS_BETWEEN_LOOKS:
         return
     with contextlib.suppress(OSError):
-        if (size := _anonymous()) > _least + _SLACK:
+        size = _anonymous()
+        if size > _least + _SLACK:
             _malloc_trim(ctypes.c_size_t(0))
             _least = _anonymous()
         else:

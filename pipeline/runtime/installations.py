@@ -15,7 +15,7 @@ from ..errors import InputError, some_of
 
 
 def _hash_of_sources() -> str:
-    """The same for a clone and for a wheel that was built from it, on any system."""
+    """A hash of all our code. It is the same for a clone and for a wheel that was built from it, on any system."""
     package = Path(__file__).parents[1]
     kernels = Path(stages.__file__).parent
     # In a wheel the kernels lie inside the package, and in a clone beside it.
@@ -62,6 +62,7 @@ class Installations:
         self._checked.update(answers)
 
     def _ask_scheduler(self) -> dict[str, Any]:
+        """The scheduler's `SOURCES`, or its error, under its name. Nothing if it has been checked."""
         if _SCHEDULER in self._checked:
             return {}
         try:
@@ -70,6 +71,7 @@ class Installations:
             return {_SCHEDULER: error}
 
     def _ask_new_workers(self) -> dict[str, Any]:
+        """The `SOURCES` or the error of each worker that has not been checked, by its address."""
         new = [address for address in sorted(self._client.nthreads()) if address not in self._checked]
         if not new:
             return {}

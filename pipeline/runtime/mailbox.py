@@ -49,7 +49,10 @@ class ToClient(NamedTuple):
 
 
 def letter_of(value: Any) -> bytes:
-    """A copy, as its sender goes on at once. With protocol 4, arrays arrive aligned and writable, as kernels need."""
+    """A value as bytes. It must be a copy, as its sender goes on at once.
+
+    With protocol 4, arrays arrive aligned and writable, as kernels need.
+    """
     return cloudpickle.dumps(value, protocol=4)
 
 
@@ -118,16 +121,20 @@ class WorkerTeam(Team):
         self._incoming.check()
 
     def tell_client(self, value: Any, is_last: bool = False) -> None:
+        """Leave a value for the client to collect. One that `is_last` ends this member's work on an order."""
         self._worker.loop.add_callback(self._outgoing.put_nowait, ToClient(letter_of(value), is_last))
 
     def ask_client(self, question: Any) -> Any:
-        """Wait for its answer. Several threads may ask."""
+        """Send the client a question, and wait for its answer. Several threads may ask."""
         with self._asking:
             self.tell_client(question)
             return self.receive(CLIENT)
 
     async def _post(self, to: Address, number: int, letter: bytes) -> None:
-        """Call the other actor as Dask's own handle would, but that waits for ever if a connection breaks."""
+        """Put a letter into another member's mailbox. If that fails, this member's loop ends with `WorkerLost`.
+
+        It calls the other actor as Dask's own handle would, but that waits for ever if a connection breaks.
+        """
         from distributed.protocol import to_serialize
 
         arguments = [self.rank, number, to_serialize(letter)]
@@ -179,6 +186,7 @@ class Mailbox:
 
 
 def _run(packed_loop: bytes, team: WorkerTeam) -> None:
+    """The body of a member's thread: run the loop, and tell the client if it fails."""
     try:
         pickle.loads(packed_loop)(team)
     except _Disbanded:

@@ -18,7 +18,8 @@ class Common:
     """Objects that are unpacked once in each process that uses them."""
 
     def __init__(self, packed: bytes) -> None:
-        self._packed, self._lock = packed, threading.Lock()
+        self._packed = packed
+        self._lock = threading.Lock()
         self._objects: list[Any] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -31,10 +32,11 @@ class Common:
 
 
 class Packer(cloudpickle.Pickler):
-    """Leaves out the objects for which `key_of` has a key."""
+    """A pickler that leaves out the objects for which `key_of` has a key, and writes that key in their place."""
 
     def __init__(self, key_of: Callable[[Any], Any]) -> None:
-        self._file, self.persistent_id = io.BytesIO(), key_of
+        self._file = io.BytesIO()
+        self.persistent_id = key_of
         super().__init__(self._file)
 
     def pack(self, value: Any) -> bytes:
@@ -43,7 +45,7 @@ class Packer(cloudpickle.Pickler):
 
 
 class Unpacker(pickle.Unpickler):
-    """Puts back what `find` gives for those keys."""
+    """Reads what a `Packer` wrote, and puts back the object that `find` gives for each key."""
 
     def __init__(self, packed: bytes, find: Callable[[Any], Any]) -> None:
         self.persistent_load = find  # type: ignore[assignment]
@@ -51,11 +53,14 @@ class Unpacker(pickle.Unpickler):
 
 
 def _arguments(value: Any) -> Iterator[Any]:
+    """The objects that a task is made of: functions, arguments, and the owners of methods, through nested partials."""
     if isinstance(value, partial):
         for inner in (value.func, *value.args, *value.keywords.values()):
             yield from _arguments(inner)
+    elif isinstance(value, MethodType):
+        yield value.__self__
     else:
-        yield value.__self__ if isinstance(value, MethodType) else value
+        yield value
 
 
 class Parcels(NamedTuple):
@@ -66,17 +71,30 @@ class Parcels(NamedTuple):
 
 
 def packed(tasks: Sequence[Callable[[], Any]]) -> Parcels:
-    """The scheduler then sees only bytes. Objects it would unpack, and pack again for each task."""
-    last = {id(value) for value in _arguments(tasks[-1])}
-    common = [value for value in _arguments(tasks[0]) if id(value) in last]
-    place = {id(value): index for index, value in enumerate(common)}
-    each = [Packer(lambda value: place.get(id(value))).pack(task) for task in tasks]
+    """Pickle some tasks. The objects that both the first and the last one have are taken to be common to all.
+
+    The scheduler then sees only bytes. Objects it would unpack, and pack again for each task.
+    """
+    in_last = {id(value) for value in _arguments(tasks[-1])}
+    common = [value for value in _arguments(tasks[0]) if id(value) in in_last]
+    places = {id(value): index for index, value in enumerate(common)}
+
+    def place_of(value: Any) -> int | None:
+        return places.get(id(value))
+
+    each = [Packer(place_of).pack(task) for task in tasks]
     return Parcels(cloudpickle.dumps(common), each)
 
 
 def common_from(*pieces: bytes) -> Common:
+    """The common objects, from bytes that may have travelled in several pieces."""
     return Common(b"".join(pieces))
 
 
 def run_packed(tasks: list[bytes], common: Common) -> list[Any]:
-    return [Unpacker(task, common.__getitem__).load()() for task in tasks]
+    """On a worker: run some packed tasks one after the other, and return their results."""
+    return [_unpacked(task, common)() for task in tasks]
+
+
+def _unpacked(task: bytes, common: Common) -> Callable[[], Any]:
+    return Unpacker(task, common.__getitem__).load()

@@ -41,20 +41,30 @@ class _Watch:
         self.activity = ""
         # The kinds of the work that is running, from the outermost on. Only that one is forecast.
         self.kinds: list[str] = []
-        # Of that work: the share that this run has done, its present step, and of a solve each block's columns done.
+        # The share of that work which this run has done, and its present step.
         self.done = 0.0
         self.part: _Part | None = None
+        # Of a solve: the number of its columns, and for each block how many columns' worth of work it has done.
         self.columns = 0
         self.blocks: dict[range, float] = {}
         self._began = time.monotonic()
 
+    def part_doing(self, activity: str) -> _Part | None:
+        """The present step, if it is the one whose tasks are this `activity`."""
+        part = self.part
+        return part if part and part.activity == activity else None
+
     def refresh_until(self, stop: threading.Event) -> None:
         while not stop.wait(_REFRESH_SECONDS):
-            self.display.refresh(State(self.activity, time.monotonic() - self._began, self.forecast.time_left()))
+            elapsed = time.monotonic() - self._began
+            self.display.refresh(State(self.activity, elapsed, self.forecast.time_left()))
 
 
 class Progress:
-    """`seconds` has the time of each stage. All other methods do nothing unless it is `shown`."""
+    """What the stages of a run report to.
+
+    `seconds` has the time of each stage. All that is reported besides is dropped, unless the progress is `shown`.
+    """
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
@@ -72,8 +82,9 @@ class Progress:
 
     @contextlib.contextmanager
     def shown(self, display: Display) -> Iterator[None]:
-        """A thread keeps the `display` up to date, however long a step takes."""
-        watch = self._watch = _Watch(display)
+        """Show progress inside this block. A thread keeps the `display` up to date, however long a step takes."""
+        watch = _Watch(display)
+        self._watch = watch
         stop = threading.Event()
         thread = threading.Thread(target=watch.refresh_until, args=(stop,), name="schurwalk-progress", daemon=True)
         thread.start()
@@ -101,7 +112,7 @@ class Progress:
 
     @contextlib.contextmanager
     def diverted(self, only: bool) -> Iterator[list[str]]:
-        """Collect what is said. If `only`, warnings alone are shown as well."""
+        """Collect in a list the lines that are said inside this block. With `only`, none but warnings are shown."""
         lines: list[str] = []
         say = self.say
 
@@ -117,22 +128,26 @@ class Progress:
             del self.say
 
     def say(self, line: str) -> None:
-        """A line that stays."""
+        """Show a line that stays."""
         if watch := self._watch:
             watch.display.say(line)
 
     def status(self, line: str) -> None:
-        """What is going on. It may be called often."""
+        """Say what is going on, in the place of the last such line. It may be called often."""
         if watch := self._watch:
             watch.activity = line
 
     def show(self, activity: str, done: int, total: int) -> None:
         """So many of an activity's tasks are done."""
-        if not (watch := self._watch):
+        watch = self._watch
+        if not watch:
             return
         watch.activity = f"{activity}: {done:,} of {total:,} tasks" if total > 1 else activity
-        if (part := watch.part) and part.activity == activity and done and len(watch.kinds) == 1:
-            watch.forecast.report(watch.done + part.share * done / total, part.share * (1 - done / total) + part.rest)
+        part = watch.part_doing(activity)
+        if part and done and len(watch.kinds) == 1:
+            share_done = watch.done + part.share * done / total
+            share_left = part.share * (1 - done / total) + part.rest
+            watch.forecast.report(share_done, share_left)
 
     def size(self, size: costs.Size) -> None:
         """The graph's size has become known."""
@@ -146,7 +161,8 @@ class Progress:
 
     def skip(self, kind: str, units: float) -> None:
         """Some of the expected work has been done by an earlier run."""
-        if (watch := self._watch) and not watch.kinds:
+        watch = self._watch
+        if watch and not watch.kinds:
             watch.forecast.skip(kind, units)
 
     def skip_columns(self, count: int) -> None:
@@ -155,7 +171,8 @@ class Progress:
     @contextlib.contextmanager
     def working(self, kind: str, units: float = 1.0) -> Iterator[None]:
         """Work of one of the forecast's kinds. Work inside other work counts as part of that."""
-        if not (watch := self._watch):
+        watch = self._watch
+        if not watch:
             yield
             return
         watch.kinds.append(kind)
@@ -176,7 +193,8 @@ class Progress:
         It is about this `share` of one unit, and that much is the `rest`. So steps that a resumed run leaves out count
         for nothing.
         """
-        if not (watch := self._watch) or watch.kinds != [kind]:
+        watch = self._watch
+        if not watch or watch.kinds != [kind]:
             yield
             return
         watch.part = _Part(activity, share, rest)
@@ -191,24 +209,33 @@ class Progress:
 
     def revise(self, activity: str, rest: float) -> None:
         """The tasks of the present step have shown what comes after it."""
-        if (watch := self._watch) and (part := watch.part) and part.activity == activity and len(watch.kinds) == 1:
+        watch = self._watch
+        if not watch:
+            return
+        part = watch.part_doing(activity)
+        if part and len(watch.kinds) == 1:
             watch.part = part._replace(rest=rest)
 
     def resume(self, activity: str, finished: int, total: int, what: str) -> None:
         """An earlier run has finished some of an activity's tasks, which are `what` in words."""
         self.say(f"{activity}: resuming after {what}")
-        if (watch := self._watch) and (part := watch.part) and part.activity == activity:
+        watch = self._watch
+        if not watch:
+            return
+        part = watch.part_doing(activity)
+        if part:
             watch.part = part._replace(share=part.share * (1 - finished / total))
 
     def reach(self, kind: str, share: float) -> None:
         """For work without parts: this share of it is done."""
-        if (watch := self._watch) and watch.kinds == [kind]:
+        watch = self._watch
+        if watch and watch.kinds == [kind]:
             watch.done = share
             watch.forecast.report(share, 1 - share)
 
     @contextlib.contextmanager
     def solving(self, columns: int) -> Iterator[None]:
-        """One batch, whose blocks tell of each iteration."""
+        """The work on one batch of so many `columns`, whose blocks tell of each iteration."""
         if watch := self._watch:
             watch.columns = columns
             watch.blocks = {}
@@ -216,12 +243,16 @@ class Progress:
             yield
 
     def iterated(self, news: Iterated) -> None:
+        """A block has made another iteration."""
         self.status(f"solve: iteration {news.iterations}, residual {news.residual:.1e}")
         if news.share is not None:
             self.block_reached(news.columns, news.share)
 
     def block_reached(self, columns: range, share: float) -> None:
         """A block has done this share of its work."""
-        if (watch := self._watch) and watch.columns:
+        watch = self._watch
+        if watch and watch.columns:
             watch.blocks[columns] = share * len(columns)
-            self.reach(SOLVE, min(sum(list(watch.blocks.values())) / watch.columns, 1.0))
+            # The list is a snapshot, as other threads may add their blocks meanwhile.
+            columns_done = sum(list(watch.blocks.values()))
+            self.reach(SOLVE, min(columns_done / watch.columns, 1.0))

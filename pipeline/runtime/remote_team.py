@@ -48,13 +48,15 @@ class RemoteTeam:
         with client.as_current():
             self._mailboxes = [self._result(future) for future in self._futures]
         # The loop names every partition, and in a task it would burden the scheduler.
-        packed = letter_of(loop), letter_of(members)
-        for started in [self._call(rank, "start", *packed, rank) for rank in range(len(workers))]:
-            self._result(started)
+        packed_loop = letter_of(loop)
+        packed_members = letter_of(members)
+        starts = [self._call(rank, "start", packed_loop, packed_members, rank) for rank in range(len(workers))]
+        for start in starts:
+            self._result(start)
 
     @property
     def is_intact(self) -> bool:
-        """As far as the scheduler has told. Most losses show sooner, as `News`."""
+        """Whether all members are there, as far as the scheduler has told. Most losses show sooner, as `News`."""
         return not self._is_disbanded and all(future.status == "finished" for future in self._futures)
 
     def give_order(self, order: Any, inbox: queue.Queue[News]) -> None:
@@ -94,6 +96,8 @@ class RemoteTeam:
             raise WorkerLost(error) from error
 
     def _post(self, rank: int, letter: bytes, inbox: queue.Queue[News]) -> None:
+        """Start a letter on its way to a member. If it cannot arrive, the `inbox` hears of that."""
+
         async def put(number: int) -> None:
             try:
                 await self._call(rank, "put", CLIENT, number, letter)
@@ -104,24 +108,29 @@ class RemoteTeam:
         self._written[rank] += 1
 
     async def _listen(self, rank: int, inbox: queue.Queue[News]) -> None:
+        """Put a member's letters into the `inbox`, until its last one, or until it is lost."""
         is_last = False
         try:
             while not (is_last or self._is_disbanded):
-                if collected := await self._call(rank, "collect"):
+                collected = await self._call(rank, "collect")
+                if collected:
                     letter, is_last = collected
                     inbox.put(News(self, rank, letter, is_last))
         except Exception as error:
             inbox.put(self._loss(rank, error))
 
     def _loss(self, rank: int, error: Exception) -> News:
+        """The last news of a member that cannot be reached."""
         return News(self, rank, letter_of(WorkerLost(f"{self.workers[rank]}: {error}")), is_last=True)
 
     def _result(self, future: Any) -> Any:
+        """Wait for a future of Dask's. Raises `WorkerLost` if it fails, or if one of the workers goes meanwhile."""
         while True:
             try:
                 return future.result(timeout=LOOK_EVERY)
             except TimeoutError:
-                if gone := set(self.workers) - set(self._client.nthreads()):
+                gone = set(self.workers) - set(self._client.nthreads())
+                if gone:
                     raise WorkerLost(f"{min(gone)} is gone") from None
             except (Exception, asyncio.CancelledError) as error:
                 raise WorkerLost(error) from error

@@ -29,6 +29,7 @@ Item = TypeVar("Item")
 T = TypeVar("T")
 # Many small items are shared among so many tasks for each worker, which is enough to even out their times.
 _TASKS_A_WORKER = 4
+# A shared sweep is about four times as much work, so it takes so many workers to pay.
 _MANY_WORKERS = 4
 # A task of Dask's costs its scheduler and the client about 10 ms, which is as long as many of ours take. A lost worker
 # takes a whole bundle with it, so those stay small.
@@ -36,11 +37,12 @@ _BUNDLES_A_WORKER = 12
 _LARGEST_BUNDLE = 5
 # What Dask adds to each task in a graph.
 _TASK_BYTES = 500
+# On a thread that runs tasks, `stop` is the event that tells them to give up.
 _task = threading.local()
 
 
 class _Abandoned(Exception):
-    pass
+    """Ends a task whose result is no longer wanted."""
 
 
 def checkpoint() -> None:
@@ -61,6 +63,7 @@ class _Opaque:
 
 
 def _delayed(name: str, task: Callable[..., Any], *needed: Any) -> Any:
+    """A task as a `dask.delayed`, called with what is `needed`. Its key begins with the last word of `name`."""
     import dask
 
     key = f"{name.split()[-1]}-{uuid.uuid4().hex}"
@@ -68,6 +71,7 @@ def _delayed(name: str, task: Callable[..., Any], *needed: Any) -> Any:
 
 
 def _on_each(work: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+    """One task of `Runner.each`."""
     results = []
     for item in items:
         checkpoint()
@@ -82,11 +86,20 @@ def _bundles(tasks: int, workers: int) -> list[slice]:
 
 
 class Runner:
+    """Runs lists of tasks, on so many `workers` threads or on a cluster, and tells `progress` of them.
+
+    `scheduler` is "threads", "processes" for a local cluster of its own, or the address of a cluster. With None it uses
+    Dask's default client if there is one, and else threads. `close()` ends whatever it has started.
+    """
+
     def __init__(self, scheduler: str | None, workers: int, progress: Progress) -> None:
-        self.threads, self.progress = workers, progress
+        self.threads = workers
+        self.progress = progress
         self._owned = contextlib.ExitStack()
         self.close = weakref.finalize(self, only_here(self._owned.close))
-        self._scheduler, self._connecting = scheduler, threading.Lock()
+        # The scheduler that is still to be connected to. It is "threads" once there is nothing more to connect.
+        self._scheduler = scheduler
+        self._connecting = threading.Lock()
         self._client: Any = None
         self._installations: Installations | None = None
         # What the workers keep from one solve to the next.
@@ -101,15 +114,20 @@ class Runner:
 
     @property
     def remote(self) -> bool:
-        """Connects on first use, so that a run that fails its checks starts no cluster."""
+        """Whether tasks go to a cluster.
+
+        It connects on first use, so that a run that fails its checks starts no cluster.
+        """
         with self._connecting:
             if self._scheduler != "threads" and self.close.alive:
                 # Decided once: a client that appears later would be sent arrays that are only in our memory.
-                self._client, self._scheduler = self._connect(self._scheduler, self.threads), "threads"
+                self._client = self._connect(self._scheduler, self.threads)
+                self._scheduler = "threads"
         return self.close.alive and self._client is not None and self._client.status == "running"
 
     @property
     def workers(self) -> int:
+        """How many tasks can run at once: the threads of the whole cluster, or else ours."""
         return max(1, sum(self._client.nthreads().values())) if self.remote else self.threads
 
     @property
@@ -122,7 +140,7 @@ class Runner:
         return max(self._client.nthreads().values(), default=1) if self.remote else self.threads
 
     def addresses(self) -> list[str]:
-        """Of the cluster's workers, once there is one."""
+        """The sorted addresses of the cluster's workers. It waits until there is one."""
         # A fault of the scheduler is told before a wait that may be long.
         self._check_installations()
         self._client.wait_for_workers(1)
@@ -135,7 +153,8 @@ class Runner:
         if not self.remote:
             return
         answers = self._client.run(can_see, workers=self.addresses(), on_error="ignore")
-        if blind := [address for address, sees in sorted(answers.items()) if not sees]:
+        blind = [address for address, sees in sorted(answers.items()) if not sees]
+        if blind:
             raise InputError(
                 f"the cluster's workers cannot see {location} ({len(blind):,} of {len(answers):,}: {some_of(blind)}). "
                 "Graph files, stores, outputs and the scratch folder must be on storage that they all share, under "
@@ -144,10 +163,13 @@ class Runner:
 
     def holds_everywhere(self, check: Callable[[], bool]) -> bool:
         """Whether a check holds on every worker of the cluster, if there is one."""
-        return not self.remote or all(self._client.run(check, workers=self.addresses(), on_error="ignore").values())
+        if not self.remote:
+            return True
+        answers = self._client.run(check, workers=self.addresses(), on_error="ignore")
+        return all(answers.values())
 
     def _check_installations(self) -> None:
-        """Workers may join at any time, so each step on a cluster begins with this."""
+        """Refuse a cluster with another schurwalk. Workers may join at any time, so each step begins with this."""
         # Importing this reads all our sources, which a run on threads need not do.
         from .installations import Installations
 
@@ -170,10 +192,12 @@ class Runner:
 
     def drop_kept(self) -> None:
         """Have the workers let go of what they keep."""
-        if (kept := self.take_kept()) and self.remote:
+        kept = self.take_kept()
+        if kept and self.remote:
             kept.disband()
 
     def silent(self) -> "Runner":
+        """A runner on the same workers that shows no progress. The times of its stages still count here."""
         # Connected first, or else each copy would start its own cluster.
         other = copy.copy(self) if self.remote else Runner("threads", self.threads, self.progress)
         other.kept = None
@@ -182,12 +206,14 @@ class Runner:
         return other
 
     def call(self, name: str, task: Callable[[], T], here: bool = False) -> T:
+        """The result of a single task, which runs as in `map`."""
         return self.map(name, [task], here=here)[0]
 
     def each(self, name: str, work: Callable[[Item], T], items: Sequence[Item], here: bool = False) -> list[T]:
         """`work` of each of many items, which need little memory, and are too small to be a task each."""
         size = -(-len(items) // (_TASKS_A_WORKER * self.workers))
         tasks = [partial(_on_each, work, items[span]) for span in slices(len(items), max(size, 1))]
+        # These tasks need so little memory that `map` should not make the workers drop what they keep.
         kept = self.take_kept()
         found = self.map(name, tasks, here=here)
         self.kept = kept
@@ -201,7 +227,11 @@ class Runner:
         at_once: int | None = None,
         here: bool = False,
     ) -> list[T]:
-        """The tasks' results. `finished` sees each as it comes. Tasks on data in this process run `here`."""
+        """Run some tasks, and return their results in the same order. Progress shows them under their `name`.
+
+        `finished` is called with the index and the result of each as it comes, by one thread at a time. On threads, at
+        most `at_once` run side by side. Tasks on data in this process run `here`, even if there is a cluster.
+        """
         results: dict[int, T] = {}
         lock = threading.Lock()
 
@@ -233,68 +263,62 @@ class Runner:
         return [results[index] for index in range(len(tasks))]
 
     def _on_cluster(self, name: str, tasks: Sequence[Callable[[], T]], collect: Callable[[int, T], None]) -> None:
+        """Run tasks on the cluster, in bundles, and hand each one's index and result to `collect`."""
         from distributed import KilledWorker, as_completed
 
         bundles = _bundles(len(tasks), self.workers)
         futures = self._submitted(name, packed(tasks), bundles)
-        index = {future.key: i for i, future in enumerate(futures)}
+        # The number of each bundle that has not come back, by the key of its future.
+        pending = {future.key: number for number, future in enumerate(futures)}
         try:
             for future in as_completed(futures, loop=self._client.loop):
                 results = future.result()
                 # While it is held, a result that dies with its worker is made again.
                 future.release()
-                for task, result in enumerate(results, bundles[index.pop(future.key)].start):
-                    collect(task, result)
+                bundle = bundles[pending.pop(future.key)]
+                for index, result in enumerate(results, bundle.start):
+                    collect(index, result)
         except KilledWorker:
             raise SchurwalkError(f"workers died again and again in '{name}': see their logs") from None
         finally:
-            self._client.cancel([futures[left] for left in index.values()])
+            self._client.cancel([futures[number] for number in pending.values()])
 
     def _submitted(self, name: str, parcels: Parcels, bundles: list[slice]) -> list[Any]:
         """Dask's futures of some `bundles`. They go in several graphs if one would be large enough to stall it."""
         import dask
 
-        most = dask.utils.parse_bytes(dask.config.get("distributed.admin.large-graph-warning-threshold")) // 4
-        if len(parcels.common) > most:
-            pieces = [partial(bytes, parcels.common[span]) for span in slices(len(parcels.common), most)]
-            sent = [self._client.persist(_delayed("common", piece), optimize_graph=False) for piece in pieces]
-            common = _delayed("common", common_from, *sent)
-        elif len(bundles) > 2 * self.workers:
-            common = _delayed("common", partial(common_from, parcels.common))
-        else:
-            # Dask would run so few tasks all on the worker that has made what they need.
-            common = Common(parcels.common)
-        per_graph = max(most // (max(sum(map(len, parcels.tasks[bundle])) for bundle in bundles) + _TASK_BYTES), 1)
+        large_graph = dask.utils.parse_bytes(dask.config.get("distributed.admin.large-graph-warning-threshold"))
+        most_bytes = large_graph // 4
+        common = self._common_argument(parcels.common, len(bundles), most_bytes)
+        largest_bundle = max(sum(map(len, parcels.tasks[bundle])) for bundle in bundles)
+        per_graph = max(most_bytes // (largest_bundle + _TASK_BYTES), 1)
         futures = []
         for span in slices(len(bundles), per_graph):
             delayed = [_delayed(name, partial(run_packed, parcels.tasks[bundle]), common) for bundle in bundles[span]]
             futures += self._client.compute(delayed, optimize_graph=False)
         return futures
 
-    def _connect(self, scheduler: str | None, workers: int) -> Any:
-        if scheduler is None and "distributed" not in sys.modules:
-            return None
-        from distributed import Client, LocalCluster, default_client
+    def _common_argument(self, common: bytes, bundles: int, most_bytes: int) -> Any:
+        """What so many `bundles` are given for their `Common`: a task that makes it, or else the object itself.
 
+        If it has more than `most_bytes`, it is sent ahead in pieces of that size.
+        """
+        if len(common) > most_bytes:
+            pieces = [partial(bytes, common[span]) for span in slices(len(common), most_bytes)]
+            sent = [self._client.persist(_delayed("common", piece), optimize_graph=False) for piece in pieces]
+            return _delayed("common", common_from, *sent)
+        if bundles > 2 * self.workers:
+            return _delayed("common", partial(common_from, common))
+        # Dask would run so few tasks all on the worker that has made what they need.
+        return Common(common)
+
+    def _connect(self, scheduler: str | None, workers: int) -> Any:
+        """The client for a `scheduler`, or None if none is named and Dask has no default client."""
         if scheduler is None:
-            try:
-                return default_client()
-            except ValueError:
-                return None
-        address: Any = scheduler
-        if scheduler == "processes":
-            # Our arenas enforce the budget. Dask's own limit would count mapped files, and kill workers.
-            cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-                memory_limit=0,
-                silence_logs=logging.CRITICAL,
-                local_directory=self._owned.enter_context(tempfile.TemporaryDirectory(prefix="schurwalk-")),
-            )
-            address = self._owned.enter_context(cluster)
+            return _default_client()
+        from distributed import Client
+
+        address = self._start_local_cluster(workers) if scheduler == "processes" else scheduler
         try:
             client = Client(address, set_as_default=False, timeout=15, direct_to_workers=True)
         except (OSError, ValueError) as error:
@@ -302,12 +326,32 @@ class Runner:
         self._owned.callback(client.close)
         return client
 
+    def _start_local_cluster(self, workers: int) -> Any:
+        """A cluster of so many processes with one thread each, which ends when this runner is closed."""
+        from distributed import LocalCluster
+
+        folder = self._owned.enter_context(tempfile.TemporaryDirectory(prefix="schurwalk-"))
+        cluster = LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+            # Our arenas enforce the budget. Dask's own limit would count mapped files, and kill workers.
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+            local_directory=folder,
+        )
+        return self._owned.enter_context(cluster)
+
     def _on_threads(
         self, name: str, tasks: Sequence[Callable[[], T]], collect: Callable[[int, T], None], at_once: int
     ) -> None:
+        """Run tasks on threads, `at_once` side by side. When this returns or raises, none is still running."""
         import dask.threaded
 
-        stop, seats = threading.Event(), threading.Semaphore(at_once)
+        stop = threading.Event()
+        seats = threading.Semaphore(at_once)
 
         def run(index: int) -> None:
             with seats:
@@ -328,8 +372,24 @@ class Runner:
             seats.release(at_once)
 
 
+def _default_client() -> Any:
+    """The client that the user has made Dask's default, or None."""
+    # There can be none unless `distributed` has been imported, which a run on threads need not do.
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import default_client
+
+    try:
+        return default_client()
+    except ValueError:
+        return None
+
+
 def thread_pool(threads: int, purpose: str) -> ThreadPoolExecutor:
-    """Threads that last, as new ones share a core for their first milliseconds. A fork needs its own."""
+    """The pool of so many `threads` for a `purpose`.
+
+    Its threads last, as new ones share a core for their first milliseconds. The child of a fork gets its own.
+    """
     return _pool(threads, purpose, os.getpid())
 
 

@@ -7,6 +7,7 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,7 @@ _LONGEST_READ_AHEAD = 1 << 20
 
 
 def scratch_name(folder: str | None) -> str:
+    """What messages call the scratch files in a `folder`, or in the system's temporary one."""
     return f"scratch files in {folder or tempfile.gettempdir()}"
 
 
@@ -74,7 +76,7 @@ class ScratchFile:
         return self._block_locks[offset // BLOCK % _BLOCK_LOCKS]
 
     def read(self, offset: int, data: memoryview) -> None:
-        """Fill `data`."""
+        """Fill `data` with the file's bytes from `offset` on."""
         while len(data):
             if hasattr(os, "preadv"):
                 moved = os.preadv(self.file.fileno(), [data], offset)
@@ -88,6 +90,7 @@ class ScratchFile:
             offset += moved
 
     def write(self, offset: int, data: memoryview) -> None:
+        """Put all of `data` into the file at `offset`."""
         while len(data):
             if hasattr(os, "pwritev"):
                 moved = os.pwritev(self.file.fileno(), [data], offset)
@@ -115,6 +118,15 @@ class ScratchFile:
         self.gaps.give_back(offset, size)
 
 
+class _Piece(NamedTuple):
+    """A part of a read or a write: the `data` for an extent's bytes from `start` on."""
+
+    start: int
+    data: memoryview
+    # Whether it is a run of whole blocks. If not, it lies within one block.
+    is_whole: bool
+
+
 class Extent:
     """`size` bytes of the scratch file, for as long as this object lives. Arrays move in and out by explicit calls.
 
@@ -133,8 +145,8 @@ class Extent:
     def write(self, at: int, array: Array) -> None:
         """Put the bytes of `array` at byte `at`."""
         with writing(self._scratch.name):
-            for start, data, whole in self._cut_at_blocks(at, bytes_of(array)):
-                if whole:
+            for start, data, is_whole in self._cut_at_blocks(at, bytes_of(array)):
+                if is_whole:
                     self._write_blocks(start, data)
                     continue
                 block_start = start - start % BLOCK
@@ -145,8 +157,8 @@ class Extent:
 
     def read(self, at: int, array: Array) -> Array:
         """Fill `array` from byte `at` on, and return it."""
-        for start, data, whole in self._cut_at_blocks(at, bytes_of(array)):
-            if whole:
+        for start, data, is_whole in self._cut_at_blocks(at, bytes_of(array)):
+            if is_whole:
                 self._read_blocks(start, data)
                 continue
             block_start = start - start % BLOCK
@@ -161,21 +173,20 @@ class Extent:
             stop = block_count(at + size) * BLOCK
             self._scratch.prefetch(self._offset + start, stop - start)
 
-    def _cut_at_blocks(self, at: int, data: memoryview) -> Iterator[tuple[int, memoryview, bool]]:
-        """Cut `data` into a run of whole blocks and a part of a block at either end.
+    def _cut_at_blocks(self, at: int, data: memoryview) -> Iterator[_Piece]:
+        """Cut the `data` for byte `at` into a run of whole blocks, and a part of a block at either end.
 
-        Each piece comes with the byte at which it starts, and whether it is the run of whole blocks.
+        The extent's last block counts as whole even if it is short. Empty pieces are left out.
         """
         end = at + len(data)
         first_whole = min(block_count(at) * BLOCK, end)
         after_whole = end if end == self._size else max(end - end % BLOCK, first_whole)
-        for start, stop, whole in (
-            (at, first_whole, False),
-            (first_whole, after_whole, True),
-            (after_whole, end, False),
-        ):
-            if start < stop:
-                yield start, data[start - at : stop - at], whole
+        if at < first_whole:
+            yield _Piece(at, data[: first_whole - at], is_whole=False)
+        if first_whole < after_whole:
+            yield _Piece(first_whole, data[first_whole - at : after_whole - at], is_whole=True)
+        if after_whole < end:
+            yield _Piece(after_whole, data[after_whole - at :], is_whole=False)
 
     def _block_at(self, start: int) -> memoryview:
         """A copy of one block, or zeros if it has not been written."""
@@ -185,11 +196,13 @@ class Extent:
         return block
 
     def _write_blocks(self, start: int, data: memoryview) -> None:
+        """Write whole blocks from byte `start` on, and keep their checksums."""
         first = start // BLOCK
         self._checksums[first : first + block_count(len(data))] = block_checksums(data, first)
         self._scratch.write(self._offset + start, data)
 
     def _read_blocks(self, start: int, data: memoryview) -> None:
+        """Fill `data` with whole blocks from byte `start` on, and check those that have been written."""
         first = start // BLOCK
         self._scratch.read(self._offset + start, data)
         expected = self._checksums[first : first + block_count(len(data))].tolist()
@@ -202,4 +215,5 @@ class Extent:
 
 
 def bytes_of(array: Array) -> memoryview:
+    """The bytes of an array. They are its own memory if it is contiguous."""
     return array.reshape(-1).view(np.uint8).data

@@ -7,7 +7,7 @@ _STEP = 1 << 18
 
 
 def slices(length: int, step: int = _STEP) -> Iterator[slice]:
-    """Slices short enough that NumPy's temporaries stay small."""
+    """Cut `0:length` into slices of `step` items. By default they are so short that NumPy's temporaries stay small."""
     return (slice(begin, min(begin + step, length)) for begin in range(0, length, step))
 
 
@@ -18,6 +18,6 @@ def row_slices(rows: int, width: int = 1) -> list[slice]:
 
 
 def even_runs(length: int, count: int) -> list[range]:
-    """`count` runs whose lengths differ by at most one, or as many as there are items."""
+    """Cut `0:length` into `count` runs whose lengths differ by at most one, or into single items if there are fewer."""
     count = min(count, length)
     return [range(length * run // count, length * (run + 1) // count) for run in range(count)]

@@ -24,7 +24,8 @@ class Team:
         self.rank = rank
         self.leads = rank == 0
         self._parent = (rank - 1) // _BRANCHES
-        self._children = range(size)[_BRANCHES * rank + 1 :][:_BRANCHES]
+        first_child = _BRANCHES * rank + 1
+        self._children = range(first_child, min(first_child + _BRANCHES, size))
 
     def send(self, receiver: int, value: Any) -> None:
         """Start a copy of a value on its way to another member, without waiting for it to arrive."""
@@ -84,7 +85,8 @@ class Team:
         if self.size == 1:
             return
         self.send((self.rank + 1) % self.size, array)
-        array[...] = self.broadcast(self.receive(self.size - 1) if self.leads else None)
+        result: Any = self.receive(self.size - 1) if self.leads else None
+        array[...] = self.broadcast(result)
 
 
 class Tally:
@@ -103,17 +105,21 @@ class Tally:
         return self._table[segment]
 
     def total(self) -> Array:
-        return self.total_and_largest()[0]
+        total, _ = self.total_and_largest()
+        return total
 
     def largest(self) -> Array:
-        return self.total_and_largest()[1]
+        _, largest = self.total_and_largest()
+        return largest
 
     def total_and_largest(self) -> tuple[Array, Array]:
+        """The sum and the maximum over all segments, each of the shape (rows, width). Every member gets both."""
         table = self._table if self._team.size == 1 else self._table_of_all()
         found: Any = None
         if self._team.leads:
             # NumPy's own sum would add a single column in another order.
-            found = table.cumsum(axis=0)[-1], table.max(axis=0)
+            total = table.cumsum(axis=0)[-1]
+            found = total, table.max(axis=0)
         return self._team.broadcast(found)
 
     def _table_of_all(self) -> Array:

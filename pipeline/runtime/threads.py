@@ -26,8 +26,11 @@ def for_each(
 
     `prefetch` is called for each item about one turn before its work, to start its reads.
     """
-    # A helper would wait for ever for work that it had queued behind itself.
-    threads = 1 if threading.current_thread().name.startswith("schurwalk-helper") else min(threads, len(items))
+    threads = min(threads, len(items))
+    if threading.current_thread().name.startswith("schurwalk-helper"):
+        # A helper would wait for ever for work that it had queued behind itself.
+        threads = 1
+    # All threads draw from this one iterator, so each item is taken once.
     waiting = iter(range(len(items)))
 
     def take_items() -> None:
@@ -47,8 +50,8 @@ def for_each(
     try:
         take_items()
     finally:
-        # After a failure, the helpers find nothing more to do.
-        collections.deque(waiting, 0)
+        # This uses up the iterator, so that after a failure the helpers find nothing more to do.
+        collections.deque(waiting, maxlen=0)
         wait(helpers)
     for finished in helpers:
         finished.result()

@@ -49,9 +49,9 @@ def read_directly(path: str, allocate: Allocate) -> Array | None:
 
 
 class UncachedFile(ScratchFile):
-    """Each transfer must begin on a sector, and owns the rest of its last one. An `Extent` sees to both.
+    """A scratch file with direct transfers. Where the system or the disk has none, it is an ordinary one.
 
-    Where the system or the disk has no direct transfers, this is an ordinary scratch file.
+    Each transfer must begin on a sector, and owns the rest of its last one. An `Extent` sees to both.
     """
 
     def __init__(self, folder: str | None, allocate: Allocate) -> None:
@@ -103,10 +103,12 @@ class UncachedFile(ScratchFile):
 
 
 def _aligned_buffer(size: int, allocate: Allocate) -> Array:
+    """Room for at least `size` bytes that begins and ends on a sector."""
     room = allocate(_whole_sectors(size) + _SECTOR, np.uint8)
     skipped = -room.ctypes.data % _SECTOR
     return room[skipped : skipped + _whole_sectors(size)]
 
 
 def _whole_sectors(size: int) -> int:
+    """A number of bytes, rounded up to whole sectors."""
     return -(-size // _SECTOR) * _SECTOR
