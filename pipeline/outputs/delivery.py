@@ -41,8 +41,10 @@ class Delivery(contextlib.ExitStack):
         for index, result in enumerate(results):
             self.check(result)
             self.check(result.rstrip("/") + REPORT)
-            Protected().including(*results[:index]).check(result)
+            earlier_results = Protected().including(*results[:index])
+            earlier_results.check(result)
         self._folders = {result: WorkFolder(result.rstrip("/" + os.sep), scratch) for result in results}
+        # For each adopted file, by its staged path, where it really is.
         self._elsewhere: dict[Path, Path] = {}
 
     @property
@@ -88,20 +90,11 @@ class Delivery(contextlib.ExitStack):
         self.close()
 
     def _publish(self) -> None:
+        """Give all staged files their names in one switch, and then empty the work folders."""
         with contextlib.ExitStack() as leftovers:
             changes = self._changes()
-            departures: list[list[Move]] = []
-            arrivals: list[list[Move]] = []
-            for change in changes:
-                if is_url(change.target):
-                    moves = prepare_in_bucket(change, is_main=change is changes[0])
-                else:
-                    moves = prepare_on_disk(change, change is changes[0], leftovers)
-                # The main result is the last to go and the first to come, so nothing else is ever there without it.
-                departures = moves.departures + departures
-                arrivals += moves.arrivals
             if changes:
-                Switch(departures, arrivals).make(self.work.beside)
+                _prepare_switch(changes, leftovers).make(self.work.beside)
         for work in self._folders.values():
             work.clear()
 
@@ -109,32 +102,58 @@ class Delivery(contextlib.ExitStack):
         """Each staged file, the main result first, and then the files that they outdate."""
         changes: dict[str, Change] = {}
         for work in self._folders.values():
-            staged = {*work.new.glob("*"), *(path for path in self._elsewhere if path.parent == work.new)}
-            for path in sorted(staged, key=lambda path: (path.name != work.name, path.name)):
-                folder = work.out.removesuffix(work.name)
-                target = folder + path.name
-                if path.suffix == ".prj":
-                    grid = folder + _grid_of(path, staged)
-                    if not may_write_projection(target, path, grid, self._protected):
-                        continue
-                self.check(target)
-                changes.setdefault(_real(target), Change(_real(target), self._elsewhere.get(path, path), work))
+            for change in self._new_files(work):
+                changes.setdefault(change.target, change)
         for work, result in self._results_among(list(changes.values())):
             for stale in stale_companions(result, self._protected):
                 if _real(stale) not in changes:
-                    changes[_real(stale)] = Change(stale if is_url(stale) else _in_real_folder(stale), None, work)
+                    target = stale if is_url(stale) else _in_real_folder(stale)
+                    changes[_real(stale)] = Change(target, new=None, work=work)
         return list(changes.values())
+
+    def _new_files(self, work: WorkFolder) -> Iterator[Change]:
+        """A change for each file that is staged in one work folder, and may take its name. The result comes first."""
+        staged = set(work.new.glob("*"))
+        staged.update(path for path in self._elsewhere if path.parent == work.new)
+        folder = work.out.removesuffix(work.name)
+        for path in sorted(staged, key=lambda path: (path.name != work.name, path.name)):
+            target = folder + path.name
+            if path.suffix == ".prj":
+                grid = folder + _grid_of(path, staged)
+                if not may_write_projection(target, path, grid, self._protected):
+                    continue
+            self.check(target)
+            yield Change(_real(target), self._elsewhere.get(path, path), work)
 
     def _results_among(self, changes: list[Change]) -> list[tuple[WorkFolder, str]]:
         """The names that may have companions. A result behind a link may have them at both ends."""
-        linked = [(work, work.out) for work in self._folders.values() if os.path.islink(work.out)]
-        return [(change.work, change.target) for change in changes] + (linked if changes else [])
+        if not changes:
+            return []
+        targets = [(change.work, change.target) for change in changes]
+        links = [(work, work.out) for work in self._folders.values() if os.path.islink(work.out)]
+        return targets + links
 
     def _clear_switch(self) -> None:
-        """A switch that could be neither made nor undone keeps its files in all the work folders."""
+        """Delete what a switch left in the work folders, unless it could be neither made nor undone."""
         if self._folders and not self.work.has_open_switch():
             for work in self._folders.values():
                 work.clear_switch(keep_new=self._resumes)
+
+
+def _prepare_switch(changes: list[Change], leftovers: contextlib.ExitStack) -> Switch:
+    """Make all new files ready, and return the moves for all `changes`, of which the first is the main result."""
+    departures: list[list[Move]] = []
+    arrivals: list[list[Move]] = []
+    for change in changes:
+        is_main = change is changes[0]
+        if is_url(change.target):
+            moves = prepare_in_bucket(change, is_main)
+        else:
+            moves = prepare_on_disk(change, is_main, leftovers)
+        # The main result is the last to go and the first to come, so nothing else is ever there without it.
+        departures = moves.departures + departures
+        arrivals += moves.arrivals
+    return Switch(departures, arrivals)
 
 
 def _grid_of(projection: Path, staged: set[Path]) -> str:

@@ -39,13 +39,18 @@ class Protected:
     def check(self, out: str) -> None:
         """Refuse an output that is an input, lies in one, or holds one. In the store, only its stages count."""
         target = _canonical(out)
-        for path in [*self.inputs, *filter(None, [self.store])]:
+        work_folder = target + UNFINISHED
+        paths = list(self.inputs)
+        if self.store:
+            paths.append(self.store)
+        for path in paths:
             other = _canonical(path)
             if is_same_place(out, path):
                 raise InputError(f"{out} is both an output and another file of this run; choose another name")
-            if _below(other, target) or _below(other, target + UNFINISHED) or other == target + UNFINISHED:
+            if _below(other, target) or _below(other, work_folder) or other == work_folder:
                 raise InputError(f"writing {out} would remove {path}, which this run needs; choose another name")
-            if _below(target, other) and (path in self.inputs or is_stage(_below(target, other)[0])):
+            way_down = _below(target, other)
+            if way_down and (path in self.inputs or is_stage(way_down[0])):
                 raise InputError(f"{out} lies inside {path}, which this run reads; choose another place")
 
     def refuse_inside(self, store: str) -> None:
@@ -56,8 +61,11 @@ class Protected:
 
     def covers(self, path: str) -> bool:
         """Whether `path` is an input, or has the name of a side file of one."""
-        names = [name for given in self.inputs for kind in side_files(given) for name in kind]
-        return _canonical(path) in map(_canonical, [*self.inputs, *names])
+        covered = list(self.inputs)
+        for given in self.inputs:
+            for names in side_files(given):
+                covered += names
+        return _canonical(path) in map(_canonical, covered)
 
 
 def is_same_place(one: str, other: str) -> bool:
@@ -66,6 +74,7 @@ def is_same_place(one: str, other: str) -> bool:
 
 
 def _file_behind(given: Any) -> str | None:
+    """The path of an input that is a path, a memory map or a local Zarr array. None for any other."""
     if isinstance(given, str | os.PathLike):
         return local_path(given)
     if isinstance(given, np.memmap):
@@ -89,7 +98,7 @@ def _below(inner: str, outer: str) -> list[str]:
 
 
 def _same_file(one: str, other: str) -> bool:
-    """This also finds hard links, and names that differ in case on a disk that ignores it."""
+    """Ask the system whether two paths are one file. It knows of hard links, and of disks that ignore case."""
     try:
         return os.path.samefile(one, other)
     except (OSError, ValueError):
@@ -114,6 +123,7 @@ def check_replaceable(path: str, edge_list: bool = False) -> None:
 
 
 def _check_folder(path: str, edge_list: bool) -> None:
+    """Refuse a folder that holds more than a Zarr array, or with `edge_list` more than a list of edges in Zarr."""
     if suffix_of(path) != ".zarr":
         raise InputError(f"{path} is a folder that holds something else; it is not replaced")
     names = [name for name in files_in(path, leavings=True) if not is_view_settings(name)]
@@ -130,6 +140,7 @@ def _not_matching(pattern: str, names: Iterable[str]) -> list[str]:
 
 
 def _describes_array(path: str, names: list[str]) -> bool:
+    """Whether a folder that holds the files `names` has the metadata of a Zarr array, and not of a group."""
     if "zarr.json" not in names:
         return ".zarray" in names
     metadata = read_start(inside(path, "zarr.json"), _LONGEST_METADATA)

@@ -19,7 +19,9 @@ _TEXT = (*DELIMITERS, ".mtx", ".asc")
 def suffix_of(path: str) -> str:
     """The suffix that names the format, in small letters, under any that names a compression."""
     name = PurePosixPath(path.lower().replace("\\", "/"))
-    return (name.with_suffix("") if name.suffix in COMPRESSED else name).suffix
+    if name.suffix in COMPRESSED:
+        name = name.with_suffix("")
+    return name.suffix
 
 
 def check_suffix(path: str, suffixes: Iterable[str]) -> None:

@@ -15,6 +15,7 @@ from ..store.ownership import UNFINISHED
 from .switch import Move, Switch, remove_local
 from .work_folder import NEW, OLD, WorkFolder
 
+# The extended attribute in which Linux keeps a file's access control list.
 _ACCESS_LIST = "system.posix_acl_access"
 
 
@@ -27,23 +28,23 @@ class Change(NamedTuple):
 
 
 def prepare_on_disk(change: Change, is_main: bool, leftovers: contextlib.ExitStack) -> Switch:
-    """Make the new file ready on its target's disk, and return the moves that put it in place."""
-    target, new, work = Path(change.target), change.new, change.work.local.root
-    if target.parent == work.parent:
-        old = work / OLD / target.name
+    """Make the new file ready on its target's disk, and return the moves that put it in place.
+
+    A file that has to wait outside the work folder is deleted when `leftovers` closes, if it is still there.
+    """
+    target = Path(change.target)
+    new = change.new
+    work_root = change.work.local.root
+    if target.parent == work_root.parent:
+        old = work_root / OLD / target.name
         old.parent.mkdir(exist_ok=True)
     else:
         # A link may lead to another disk, and no rename crosses disks.
         old = target.with_name(f".{target.name}.old{UNFINISHED}")
         remove_local(old)
         if new:
-            waiting = target.with_name(f".{target.name}.new{UNFINISHED}")
-            leftovers.callback(_remove_unless_journaled, waiting, change.work)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            remove_local(waiting)
-            shutil.move(new, waiting)
-            new = waiting
-    moves = Switch([], [])
+            new = _move_beside(target, new, change.work, leftovers)
+    moves = Switch(departures=[], arrivals=[])
     if os.path.lexists(target):
         # One file can replace another in a single step, so a main result is never missing.
         keep = is_main and target.is_file() and new is not None and new.is_file()
@@ -51,12 +52,24 @@ def prepare_on_disk(change: Change, is_main: bool, leftovers: contextlib.ExitSta
     if new:
         for path in [new, *new.rglob("*")]:
             disk.sync(path)
-        _inherit_permissions(new, target if target.exists() else Path(change.work.out))
+        predecessor = target if target.exists() else Path(change.work.out)
+        _inherit_permissions(new, predecessor)
         moves.arrivals.append([Move(str(new), str(target))])
     return moves
 
 
+def _move_beside(target: Path, new: Path, work: WorkFolder, leftovers: contextlib.ExitStack) -> Path:
+    """Move a `new` file into the folder of its `target`, and return the hidden name under which it waits there."""
+    waiting = target.with_name(f".{target.name}.new{UNFINISHED}")
+    leftovers.callback(_remove_unless_journaled, waiting, work)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    remove_local(waiting)
+    shutil.move(new, waiting)
+    return waiting
+
+
 def _remove_unless_journaled(waiting: Path, work: WorkFolder) -> None:
+    """Delete a file that waited for its name, unless the next writer needs it to complete the switch."""
     if not work.has_open_switch():
         remove_local(waiting)
 
@@ -66,18 +79,17 @@ def _inherit_permissions(new: Path, old: Path) -> None:
     if not old.exists():
         return
     facts = old.stat()
-    file_mode = stat.S_IMODE(facts.st_mode) & 0o666 if old.is_dir() else stat.S_IMODE(facts.st_mode)
+    old_mode = stat.S_IMODE(facts.st_mode)
+    file_mode = old_mode & 0o666 if old.is_dir() else old_mode
+    # Whoever could read the old one may enter a new folder.
+    folder_mode = old_mode | ((file_mode & 0o444) >> 2)
     for path in [*new.rglob("*"), new]:
         # Only root may give a file away, but a member may choose its group.
         for user in (-1, facts.st_uid):
             with contextlib.suppress(AttributeError, OSError):
                 os.chown(path, user, facts.st_gid)
         with contextlib.suppress(OSError):
-            if path.is_file():
-                path.chmod(file_mode)
-            else:
-                # Whoever could read the old one may enter the folder.
-                path.chmod(stat.S_IMODE(facts.st_mode) | (file_mode & 0o444) >> 2)
+            path.chmod(file_mode if path.is_file() else folder_mode)
     with contextlib.suppress(AttributeError, OSError):
         os.setxattr(new, _ACCESS_LIST, os.getxattr(old, _ACCESS_LIST))
 
@@ -88,18 +100,29 @@ def prepare_in_bucket(change: Change, is_main: bool) -> Switch:
     assert isinstance(bucket, RemoteFolder)
     parent, _, name = change.target.rpartition("/")
     old_names = RemoteFolder(parent).files(name)
-    new_names = []
-    for file in files_in(str(change.new)) if change.new else ():
-        new_names.append(inside(name, file))
-        with open(inside(str(change.new), file), "rb") as source:
-            bucket.upload(f"{NEW}/{new_names[-1]}", source)
+    new_names = _upload(change.new, name, bucket) if change.new else []
     keep = is_main and old_names == new_names and not is_folder(change.target)
     departures = [Move(f"{parent}/{file}", f"{bucket.location}/{OLD}/{file}", keep) for file in old_names]
     arrivals = [Move(f"{bucket.location}/{NEW}/{file}", f"{parent}/{file}") for file in new_names]
     return Switch(_metadata_first(departures), _metadata_first(arrivals)[::-1])
 
 
+def _upload(new: Path, name: str, bucket: RemoteFolder) -> list[str]:
+    """Upload a file or folder as `name`, to wait in a work folder. Returns its objects' names, which begin so."""
+    uploaded = []
+    for file in files_in(str(new)):
+        object_name = inside(name, file)
+        with open(inside(str(new), file), "rb") as source:
+            bucket.upload(f"{NEW}/{object_name}", source)
+        uploaded.append(object_name)
+    return uploaded
+
+
 def _metadata_first(moves: list[Move]) -> list[list[Move]]:
-    """Two steps. Zarr reads missing chunks as zeros, so an array's metadata must not be there without all of them."""
+    """Sort some moves into two steps: those of Zarr's metadata, and then the others.
+
+    Zarr reads missing chunks as zeros, so an array's metadata must not be there without all of them.
+    """
     metadata = [move for move in moves if move.source.endswith((f"/{METADATA}", "/.zarray"))]
-    return [metadata, [move for move in moves if move not in metadata]]
+    others = [move for move in moves if move not in metadata]
+    return [metadata, others]

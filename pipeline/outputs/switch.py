@@ -64,6 +64,7 @@ class Switch(NamedTuple):
             self._end(work)
 
     def _end(self, work: Folder) -> None:
+        """After the last move, delete the journal and then the old files."""
         work.drop(JOURNAL)
         for step in self.departures:
             for move in step:
@@ -72,7 +73,10 @@ class Switch(NamedTuple):
                     remove_local(move.destination)
 
     def _as_json(self, work: Folder) -> bytes:
-        """Paths count from the journal's folder, so that a copy of a project does not act on the original."""
+        """The contents of the journal.
+
+        Paths count from the journal's folder, so that a copy of a project does not act on the original.
+        """
 
         def relative(path: str) -> str:
             if is_url(path) or isinstance(work, RemoteFolder):
@@ -86,13 +90,28 @@ class Switch(NamedTuple):
         def listed(step: list[Move]) -> list[Any]:
             return [[relative(move.source), relative(move.destination), move.keep] for move in step]
 
-        return json.dumps([[listed(step) for step in steps] for steps in self]).encode()
+        departures = [listed(step) for step in self.departures]
+        arrivals = [listed(step) for step in self.arrivals]
+        return json.dumps([departures, arrivals]).encode()
 
 
 def complete_switch(work: Folder) -> None:
     """Make the moves that are left of a switch that a kill cut short, if `work` has the journal of one."""
     if JOURNAL not in work.names():
         return
+    switch = _read_journal(work)
+    # Once a new file has arrived, all the old ones are gone, and what has their names is new.
+    none_arrived = all(_exists(move.source) for step in switch.arrivals for move in step)
+    steps = switch.departures + switch.arrivals if none_arrived else switch.arrivals
+    with _interrupts_held():
+        for step in steps:
+            left = [move for move in step if not move.keep and _exists(move.source)]
+            _make_step(left, done=[])
+        switch._end(work)
+
+
+def _read_journal(work: Folder) -> Switch:
+    """The switch whose journal is in the folder `work`, with full paths again."""
 
     def full(path: str) -> str:
         if is_url(path) or isinstance(work, RemoteFolder):
@@ -102,13 +121,8 @@ def complete_switch(work: Folder) -> None:
     def moves(step: list[Any]) -> list[Move]:
         return [Move(full(source), full(destination), keep) for source, destination, keep in step]
 
-    departures, arrivals = ([moves(step) for step in steps] for steps in json.loads(work.read(JOURNAL)))
-    # Once a new file has arrived, all the old ones are gone, and what has their names is new.
-    none_arrived = all(_exists(move.source) for step in arrivals for move in step)
-    with _interrupts_held():
-        for step in departures + arrivals if none_arrived else arrivals:
-            _make_step([move for move in step if not move.keep and _exists(move.source)], [])
-        Switch(departures, arrivals)._end(work)
+    departures, arrivals = json.loads(work.read(JOURNAL))
+    return Switch([moves(step) for step in departures], [moves(step) for step in arrivals])
 
 
 def remove_local(path: str | os.PathLike[str]) -> None:
@@ -125,6 +139,7 @@ def _exists(path: str) -> bool:
 
 
 def _make_step(moves: list[Move], done: list[Move]) -> None:
+    """Make the moves of one step, side by side in a bucket, and add them to `done`. None runs on after an error."""
     if not any(is_url(move.source) for move in moves):
         for move in moves:
             _make(move, done)
@@ -138,18 +153,27 @@ def _make_step(moves: list[Move], done: list[Move]) -> None:
 def _make(move: Move, done: list[Move]) -> None:
     """Make a move, and add it to `done` as soon as there is something to undo."""
     if is_url(move.source):
-        folder = RemoteFolder(os.path.commonprefix([move.source, move.destination]).rpartition("/")[0])
-        source, destination = (path.removeprefix(f"{folder.location}/") for path in (move.source, move.destination))
-        folder.copy(source, destination)
-        done.append(move)
-        if not move.keep:
-            folder.drop(source)
+        _make_in_bucket(move, done)
         return
+    # An error should name the user's file. The other name is in a work folder or hidden, and so is longer.
     users_name = min(move.source, move.destination, key=len)
     with writing(users_name):
-        if not (move.keep and _linked(move.source, move.destination)):
+        has_both_names = move.keep and _linked(move.source, move.destination)
+        if not has_both_names:
             disk.rename(move.source, move.destination)
     done.append(move)
+
+
+def _make_in_bucket(move: Move, done: list[Move]) -> None:
+    """As `_make`, for an object, which is copied and then deleted."""
+    common_folder, _, _ = os.path.commonprefix([move.source, move.destination]).rpartition("/")
+    folder = RemoteFolder(common_folder)
+    source = move.source.removeprefix(f"{folder.location}/")
+    destination = move.destination.removeprefix(f"{folder.location}/")
+    folder.copy(source, destination)
+    done.append(move)
+    if not move.keep:
+        folder.drop(source)
 
 
 def _undo(move: Move) -> None:
@@ -170,6 +194,7 @@ def _linked(source: str, destination: str) -> bool:
 
 
 def _sync_folders(moves: list[Move]) -> None:
+    """Make the names that some local moves have given survive a power cut."""
     for folder in {os.path.dirname(move.destination) for move in moves if not is_url(move.destination)}:
         with writing(folder):
             disk.sync(folder)

@@ -35,60 +35,81 @@ def text_output(path: str) -> Iterator[Any]:
 
 
 def _cells(values: Any, delimiter: str) -> Any:
-    """Numbers in their shortest exact form. Names are quoted if need be, and never left as formulas."""
+    """One column of a table as Arrow strings.
+
+    Numbers get their shortest exact form. Names are quoted if need be, and never left as formulas.
+    """
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    values = pa.array(values) if not isinstance(values, pa.Array) else values
+    if not isinstance(values, pa.Array):
+        values = pa.array(values)
     cells = values.cast(pa.string())
     if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
         return cells
     cells = guarded(cells)
     quoted = pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', "")
     # Bare, a name that begins with # or % would pass for a comment.
-    return pc.if_else(pc.match_substring_regex(cells, rf'^[#%]|["\r\n\t,;{delimiter}]'), quoted, cells)
+    needs_quotes = pc.match_substring_regex(cells, rf'^[#%]|["\r\n\t,;{delimiter}]')
+    return pc.if_else(needs_quotes, quoted, cells)
 
 
 def write_lines(file: IO[bytes], lines: Any) -> None:
-    """Of Arrow strings."""
+    """Write each string of an Arrow array as a line."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
     if len(lines):
-        file.write(pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")[0].as_buffer())
+        as_one_list = pa.ListArray.from_arrays([0, len(lines)], lines)
+        text = pc.binary_join(as_one_list, "\n")[0]
+        file.write(text.as_buffer())
         file.write(b"\n")
 
 
 def write_rows(file: IO[bytes], columns: list[Any], delimiter: str) -> None:
+    """Write some columns of equal length as lines of text."""
+    write_lines(file, _lines(columns, delimiter))
+
+
+def _lines(columns: list[Any], delimiter: str) -> Any:
+    """The rows of some columns as Arrow strings."""
     import pyarrow.compute as pc
 
-    write_lines(file, pc.binary_join_element_wise(*(_cells(column, delimiter) for column in columns), delimiter))
+    cells = [_cells(column, delimiter) for column in columns]
+    return pc.binary_join_element_wise(*cells, delimiter)
 
 
 def write_table(
     path: str, header: list[str], batches: Iterable[list[Any]], metadata: dict[str, str] | None = None
 ) -> None:
-    """Each batch has one array for each name. There is at least one batch, if only an empty one."""
-    import pyarrow as pa
+    """Write a table as Parquet or as text, as its name says. Only Parquet keeps the `metadata`.
 
+    Each batch has one array for each name in the `header`. There is at least one batch, if only an empty one.
+    """
     if suffix_of(path) == ".parquet":
-        import pyarrow.parquet
-
-        with open(path, "wb") as file, contextlib.ExitStack() as stack:
-            writer = None
-            for columns in batches:
-                batch = pa.record_batch(columns, names=header, metadata=metadata)
-                writer = writer or stack.enter_context(
-                    pyarrow.parquet.ParquetWriter(file, batch.schema, write_page_checksum=True)
-                )
-                writer.write_batch(batch)
+        _write_parquet(path, header, batches, metadata)
         return
     delimiter = DELIMITERS[suffix_of(path)]
     with text_output(path) as file:
+        # Between spaces, the header is a comment.
         file.write(b"# " if delimiter == " " else b"")
         write_rows(file, [[name] for name in header], delimiter)
         for columns in batches:
             write_rows(file, columns, delimiter)
+
+
+def _write_parquet(path: str, header: list[str], batches: Iterable[list[Any]], metadata: dict[str, str] | None) -> None:
+    """As `write_table`. The columns have the types of the first batch."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    with open(path, "wb") as file, contextlib.ExitStack() as stack:
+        writer = None
+        for columns in batches:
+            batch = pa.record_batch(columns, names=header, metadata=metadata)
+            if writer is None:
+                writer = stack.enter_context(pq.ParquetWriter(file, batch.schema, write_page_checksum=True))
+            writer.write_batch(batch)
 
 
 def write_matrix_market(
@@ -107,21 +128,34 @@ def write_matrix_market(
 def write_array(
     path: str, shape: tuple[int, ...], slabs: Iterable[Array], dtype: str = "<f8", image: bool = False
 ) -> None:
-    """A .npy or Zarr array, from slabs along its first axis. All but the last are of one size."""
+    """Write a .npy or Zarr array, from slabs along its first axis. All but the last are of one size.
+
+    In Zarr, the axes of an `image` are numbered, and those of any other array are "vertex" and "column".
+    """
     if suffix_of(path) == ".npy":
-        with open(path, "wb") as file:
-            np.lib.format.write_array_header_1_0(file, {"descr": dtype, "fortran_order": False, "shape": shape})
-            file.writelines(np.ascontiguousarray(slab, dtype).data for slab in slabs)
-        return
+        _write_npy(path, shape, slabs, dtype)
+    elif image:
+        _write_zarr(path, shape, slabs, dtype, axes=[f"axis_{axis}" for axis in range(len(shape))])
+    else:
+        _write_zarr(path, shape, slabs, dtype, axes=["vertex", "column"][: len(shape)])
+
+
+def _write_npy(path: str, shape: tuple[int, ...], slabs: Iterable[Array], dtype: str) -> None:
+    with open(path, "wb") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": dtype, "fortran_order": False, "shape": shape})
+        file.writelines(np.ascontiguousarray(slab, dtype).data for slab in slabs)
+
+
+def _write_zarr(path: str, shape: tuple[int, ...], slabs: Iterable[Array], dtype: str, axes: list[str]) -> None:
+    """Write an array whose chunks have the shape of the first slab."""
     import zarr
 
     array = None
     done = 0
     for slab in slabs:
         if array is None:
-            names = [f"axis_{axis}" for axis in range(len(shape))] if image else ["vertex", "column"][: len(shape)]
             chunks = tuple(max(side, 1) for side in slab.shape)
-            array = zarr.create_array(path, shape=shape, chunks=chunks, dtype=dtype, dimension_names=names)
+            array = zarr.create_array(path, shape=shape, chunks=chunks, dtype=dtype, dimension_names=axes)
         array[done : done + len(slab)] = slab
         done += len(slab)
 
