@@ -1,4 +1,8 @@
-"""Connected components by union-find, streamed over partitions with one word of state per vertex."""
+"""Connected components by union-find, streamed over partitions with one word of state per vertex.
+
+`separate`, `join` and `number` are the plain algorithm. `hook` and `climb` are a round of Borůvka's, which many
+workers can share: see `ingest/components.py`.
+"""
 
 import numpy as np
 
@@ -12,12 +16,14 @@ _AHEAD = 48
 
 @kernel
 def separate(parent: Array) -> None:
+    """Make each vertex a set of its own."""
     for v in range(len(parent)):
         parent[v] = v
 
 
 @inline
 def _root(parent: Array, v: int) -> int:
+    """The vertex that stands for v's set. The path to it is halved on the way."""
     while parent[v] != v:
         parent[v] = parent[parent[v]]
         v = parent[v]
@@ -58,6 +64,7 @@ def hook(start: Array, neighbour: Array, first: int, earliest: Array, parent: Ar
                 parent[max(mine, theirs)] = min(mine, theirs)
                 earliest[min(mine, theirs)] = min(earliest[mine], earliest[theirs])
                 mine = min(mine, theirs)
+    # So far, parents count from the partition's first vertex.
     roots = 0
     for row in range(count - 1, -1, -1):
         if parent[row] != row:
@@ -72,7 +79,10 @@ def hook(start: Array, neighbour: Array, first: int, earliest: Array, parent: Ar
 
 @kernel
 def climb(parent: Array, first: int, bounds: Array, mark_to_tree: Array, tree: Array) -> None:
-    """The `tree` of each vertex from `first` on: its root's mark, less the `mark_to_tree` of that mark's partition."""
+    """Follow the parents that `hook` gave, to find the number of the `tree` of each vertex from `first` on.
+
+    That number is the mark of the tree's root, less the `mark_to_tree` of the root's partition.
+    """
     for row in range(len(tree)):
         fetch(parent, parent[first + min(row + _AHEAD, len(tree) - 1)])
         vertex = np.int64(first + row)
@@ -81,7 +91,8 @@ def climb(parent: Array, first: int, bounds: Array, mark_to_tree: Array, tree: A
             continue
         while parent[vertex] < vertex:
             vertex = np.int64(parent[vertex])
-        tree[row] = parent[vertex] - mark_to_tree[np.searchsorted(bounds, vertex, "right") - 1]
+        part = np.searchsorted(bounds, vertex, "right") - 1
+        tree[row] = parent[vertex] - mark_to_tree[part]
 
 
 @kernel
@@ -134,11 +145,13 @@ def list_present(component: Array, slots: Array, present: Array, place: Array) -
 
 @kernel
 def cluster(source: Array, target: Array, most: int, above: Array) -> tuple[int, int]:
-    """Join the ends of each rising edge, unless that makes more than `most` vertices.
+    """Join the clusters at the ends of each edge with source < target, unless that makes more than `most` vertices.
 
-    `above` has a vertex's parent, or minus its cluster's size. Returns the edges that closed a cycle, and the refused.
+    `above` has a vertex's parent, or at a root minus its cluster's size. Returns how many edges closed a cycle within
+    a cluster, and how many were refused.
     """
-    closed = refused = 0
+    closed = 0
+    refused = 0
     for i in range(len(source)):
         fetch(above, source[min(i + _AHEAD, len(source) - 1)])
         fetch(above, target[min(i + _AHEAD, len(source) - 1)])
@@ -148,11 +161,14 @@ def cluster(source: Array, target: Array, most: int, above: Array) -> tuple[int,
                 u = above[u]
             while above[v] >= 0:
                 v = above[v]
-            u, v = (u, v) if above[u] <= above[v] else (v, u)
+            # The larger cluster keeps its root.
+            if above[u] > above[v]:
+                u, v = v, u
             if u == v:
                 closed += 1
             elif -(above[u] + above[v]) > most:
                 refused += 1
             else:
-                above[u], above[v] = above[u] + above[v], u
+                above[u] += above[v]
+                above[v] = u
     return closed, refused

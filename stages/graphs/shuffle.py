@@ -1,6 +1,6 @@
 """Sorting records by the partition that must receive them.
 
-A record is a row of 64-bit words. Word 0 packs two vertices; the rest is payload.
+A record is a row of two or four 64-bit words. Word 0 packs two vertices; the rest is payload.
 """
 
 import numpy as np
@@ -8,6 +8,9 @@ import numpy as np
 from ..support.arrays import Allocate, Array
 from ..support.bits import high, low
 from ..support.jit import inline, kernel
+
+# So many leading bits of a vertex index a table of hints, which say where the search for its partition starts.
+_HINT_BITS = 12
 
 
 def route(records: Array, bounds: Array, both_ends: bool, allocate: Allocate) -> tuple[Array, Array]:
@@ -19,20 +22,28 @@ def route(records: Array, bounds: Array, both_ends: bool, allocate: Allocate) ->
     parts = len(bounds) - 1
     if parts == 1:
         return records, np.array([0, len(records)])
+    # The ground counts as one more partition.
     bounds = np.append(bounds, 2**32).astype(np.int64)
-    shift = max(0, int(bounds[-2]).bit_length() - 12)
-    hint = np.searchsorted(bounds, np.arange(4097) << shift, side="right").clip(1, parts + 1) - 1
-    hint = hint.astype(np.uint32)
-    cursor = np.zeros(parts + 1, np.uint64)
-    _count(records, bounds, hint, shift, both_ends, cursor)
-    offset = np.concatenate([[0], np.cumsum(cursor[:parts], dtype=np.int64)])
+    hint, shift = _hints(bounds)
+    count = np.zeros(parts + 1, np.uint64)
+    _count(records, bounds, hint, shift, both_ends, count)
+    offset = np.concatenate([[0], np.cumsum(count[:parts], dtype=np.int64)])
     grouped = allocate((offset[-1], records.shape[1]), np.uint64)
     _place(records, bounds, hint, shift, both_ends, offset.astype(np.uint64), grouped)
     return grouped, offset
 
 
+def _hints(bounds: Array) -> tuple[Array, int]:
+    """A table `hint` and a `shift`, such that vertex v is in partition `hint[v >> shift]` or soon after it."""
+    shift = max(0, int(bounds[-2]).bit_length() - _HINT_BITS)
+    firsts = np.arange(2**_HINT_BITS + 1) << shift
+    hint = np.searchsorted(bounds, firsts, side="right").clip(1, len(bounds) - 1) - 1
+    return hint.astype(np.uint32), shift
+
+
 @inline
 def _partition(vertex: np.uint32, bounds: Array, hint: Array, shift: int) -> np.uint32:
+    """The partition that holds a vertex."""
     part = hint[np.uint32(vertex >> shift)]
     while vertex >= bounds[part + 1]:
         part = np.uint32(part + 1)
@@ -41,6 +52,7 @@ def _partition(vertex: np.uint32, bounds: Array, hint: Array, shift: int) -> np.
 
 @kernel
 def _count(records: Array, bounds: Array, hint: Array, shift: int, both_ends: bool, count: Array) -> None:
+    """Add to `count[p]` the number of records that go to partition p."""
     for i in range(len(records)):
         p = _partition(low(records[i, 0]), bounds, hint, shift)
         count[p] += np.uint64(1)
@@ -52,6 +64,7 @@ def _count(records: Array, bounds: Array, hint: Array, shift: int, both_ends: bo
 
 @inline
 def _append(records: Array, i: int, part: int, cursor: Array, grouped: Array) -> None:
+    """Copy record i to the `cursor` of its partition, unless that is the ground's."""
     if part < len(cursor) - 1:
         at = cursor[part]
         cursor[part] = at + np.uint64(1)
@@ -64,6 +77,7 @@ def _append(records: Array, i: int, part: int, cursor: Array, grouped: Array) ->
 def _place(
     records: Array, bounds: Array, hint: Array, shift: int, both_ends: bool, cursor: Array, grouped: Array
 ) -> None:
+    """Copy the records into `grouped`. Those of partition p go from `cursor[p]` on, which moves along."""
     for i in range(len(records)):
         p = _partition(low(records[i, 0]), bounds, hint, shift)
         _append(records, i, p, cursor, grouped)
@@ -80,6 +94,7 @@ def group_by_row(batches: list[Array], first: int, rows: int, allocate: Allocate
     second vertex, and the payload. Both ends of an edge see its records in the same order, so they round
     their sums alike and the graph stays exactly symmetric.
     """
+    # Row r is counted at r + 2, so the running sum has its start at r + 1. Placing its entries makes that its end.
     cursor = allocate(rows + 2, np.uint32)
     cursor[:] = 0
     for records in batches:
@@ -96,6 +111,7 @@ def count_ends(records: Array, first: int, count: Array) -> None:
     """Add to `count[v - first]` the number of times that v is an end of a record."""
     for i in range(len(records)):
         for vertex in (low(records[i, 0]), high(records[i, 0])):
+            # A vertex before `first` wraps round to a large number.
             row = np.uint32(vertex - first)
             if row < len(count):
                 count[row] += 1
@@ -103,6 +119,7 @@ def count_ends(records: Array, first: int, count: Array) -> None:
 
 @kernel
 def _place_ends(records: Array, first: int, cursor: Array, entries: Array) -> None:
+    """Write an entry at the `cursor` of each end of a record that is among the rows from `first` on."""
     for i in range(len(records)):
         ends = low(records[i, 0]), high(records[i, 0])
         for side in range(2):

@@ -1,4 +1,9 @@
-"""Turning the lines of a file, or the rows of a matrix, into a simple undirected graph."""
+"""Turning the lines of a file, or the rows of a matrix, into a simple undirected graph.
+
+A line travels as a *record* of two 64-bit words: its source and target packed into one, and the bits of its float64
+weight. In the row of v, the lines from v to u add up to the weight `out`, and those from u to v to the weight `back`.
+A *rule* makes one weight of the two.
+"""
 
 from typing import NamedTuple
 
@@ -11,15 +16,24 @@ from ..support.machine import short_loops
 from ..support.sorting import sort_row, sort_space
 from .shuffle import group_by_row
 
-# How the two directions of a pair combine. MIRROR and MATCH expect them to be equal; MIRROR lets one be absent.
-# OUT and BACK take one direction each, with its sign, and give rows of one pattern.
-MAX, SUM, MEAN, MIRROR, MATCH, OUT, BACK = range(7)
+# The rules. These give the size of the larger weight, of the sum, and of the mean.
+MAX = 0
+SUM = 1
+MEAN = 2
+# These are as MAX, for directions that are expected to be equal. Under MIRROR, one of them may be absent.
+MIRROR = 3
+MATCH = 4
+# These take one direction each, with its sign, and give rows of the same pattern.
+OUT = 5
+BACK = 6
 
 
 class Tally(NamedTuple):
-    """What merging found. `clash` is the first pair whose directions differ, and `twice` the first that has both.
+    """What a partition's lines were like.
 
-    Each is (u, v, w_uv, w_vu).
+    `repeats` counts the lines that repeat an earlier one. `two_way` counts the pairs that have both directions, and
+    `twice` is the first of them. `unequal` counts the pairs whose directions differ, and `clash` is the first of those.
+    Each example is (u, v, w_uv, w_vu).
     """
 
     repeats: int
@@ -32,9 +46,10 @@ class Tally(NamedTuple):
 def symmetrize(
     batches: list[Array], first: int, count: int, rule: int, tolerance: float, allocate: Allocate
 ) -> tuple[MatrixRows, Array, Tally]:
-    """Rows and diagonal from records (source, target; float64 weight). Repeated records add up.
+    """The `count` rows from `first` on, their diagonal and a tally, from the `batches` of records that touch them.
 
-    The rows' arrays may be longer than `start[-1]`.
+    Repeated records add up, and the `rule` combines the directions. They count as equal within the relative
+    `tolerance`. The rows' arrays may be longer than `start[-1]`.
     """
     start, entries = group_by_row(batches, first, count, allocate)
     rows = MatrixRows(
@@ -42,11 +57,8 @@ def symmetrize(
     )
     diagonal = allocate(count, np.float64)
     key, order = sort_space(start, allocate)
-    return (
-        rows,
-        diagonal,
-        Tally(*_combine(start, entries, first, rule, tolerance, key, order, rows, diagonal)),
-    )
+    tally = Tally(*_combine(start, entries, first, rule, tolerance, key, order, rows, diagonal))
+    return rows, diagonal, tally
 
 
 @kernel
@@ -61,11 +73,18 @@ def _combine(
     rows: MatrixRows,
     diagonal: Array,
 ) -> tuple[int, int, int, tuple[int, int, float, float], tuple[int, int, float, float]]:
-    repeats, two_way, unequal, clash = 0, 0, 0, (0, 0, 0.0, 0.0)
+    """Sort each row's `entries` by neighbour, and make one entry of each neighbour's. Returns a `Tally`'s fields."""
+    repeats = 0
+    two_way = 0
+    unequal = 0
+    clash = (0, 0, 0.0, 0.0)
     twice = clash
-    end = rows.start[0] = 0
+    end = 0
+    rows.start[0] = 0
     for row in range(len(diagonal)):
-        v, begin, count = first + row, start[row], np.int64(start[row + 1] - start[row])
+        v = first + row
+        begin = start[row]
+        count = np.int64(start[row + 1] - start[row])
         for i in range(count):
             key[i] = low(entries[begin + i, 0])
         sort_row(key, count, order)
@@ -73,10 +92,14 @@ def _combine(
         i = 0
         while i < count:
             u = np.int64(key[order[i]])
-            out, back, lines = 0.0, 0.0, 0
+            out = 0.0
+            back = 0.0
+            lines = 0
             while i < count and np.int64(key[order[i]]) == u:
                 at = np.uint64(begin + order[i])
-                weight, reverse = np.uint64(entries[at, 1]).view(np.float64), high(entries[at, 0])
+                weight = np.uint64(entries[at, 1]).view(np.float64)
+                reverse = high(entries[at, 0])
+                # Directions come in any order, so a branch would often be mispredicted.
                 out += 0.0 if reverse else weight
                 back += weight if reverse else 0.0
                 lines += not reverse
@@ -85,16 +108,31 @@ def _combine(
                 diagonal[row] = out
                 continue
             repeats += max(lines - 1, 0)
-            both, larger = (out != 0) & (back != 0), max(abs(out), abs(back))
+
+            both = (out != 0) & (back != 0)
+            larger = max(abs(out), abs(back))
+            # A pair is tallied once, in the row of its smaller end. The count has no branch, for the same reason.
             if not two_way and both and v < u:
                 twice = (v, u, out, back)
             two_way += both & (v < u)
             if abs(out - back) > tolerance * larger and (both or rule != MIRROR) and v < u:
-                clash = clash if unequal else (v, u, out, back)
+                if not unequal:
+                    clash = (v, u, out, back)
                 unequal += 1
-            weight = abs(out + back) if rule == SUM else abs(out + back) / 2 if rule == MEAN else larger
+
+            if rule == SUM:
+                weight = abs(out + back)
+            elif rule == MEAN:
+                weight = abs(out + back) / 2
+            else:
+                weight = larger
             if weight > 0:
-                rows.neighbour[end], rows.weight[end] = u, out if rule == OUT else back if rule == BACK else weight
+                if rule == OUT:
+                    weight = out
+                elif rule == BACK:
+                    weight = back
+                rows.neighbour[end] = u
+                rows.weight[end] = weight
                 end += 1
         rows.start[row + 1] = end
     return repeats, two_way, unequal, clash, twice
@@ -104,26 +142,31 @@ def _combine(
 def strip_diagonal(
     start: Array, column: Array, value: Array, first: int, rows: MatrixRows, diagonal: Array
 ) -> tuple[np.uint64, int]:
-    """Copy sorted CSR rows without diagonal, zeros and signs.
+    """Copy sorted CSR rows into `rows`, without zeros and signs, and set their `diagonal` apart.
 
     Returns a fingerprint in which (u, v, w) cancels (v, u, w), so that those of a symmetric matrix sum to
     zero, and the number of positive entries that were copied.
     """
     short_loops()
-    fingerprint, positive = np.uint64(0), 0
-    end = rows.start[0] = np.uint32(0)
+    fingerprint = np.uint64(0)
+    positive = 0
+    end = np.uint32(0)
+    rows.start[0] = end
     for row in range(len(diagonal)):
         v = first + row
         diagonal[row] = 0.0
         for i in range(start[row], start[row + 1]):
-            u, weight = column[i], value[i]
+            u = column[i]
+            weight = value[i]
             if u == v:
                 diagonal[row] = weight
             elif weight != 0:
                 word = edge_hash(np.float64(weight).view(np.uint64), u, v)
                 fingerprint = fingerprint + word if u < v else fingerprint - word
-                rows.neighbour[end], rows.weight[end] = u, abs(weight)
+                rows.neighbour[end] = u
+                rows.weight[end] = abs(weight)
                 end = np.uint32(end + 1)
+                # Counted without a branch, as this is the inner loop.
                 positive += weight > 0
         rows.start[row + 1] = end
     return fingerprint, positive
@@ -131,6 +174,7 @@ def strip_diagonal(
 
 @kernel
 def row_sums(rows: MatrixRows, total: Array) -> None:
+    """Set `total` to the sum of each row's weights."""
     short_loops()
     for row in range(len(total)):
         running = 0.0
@@ -141,6 +185,7 @@ def row_sums(rows: MatrixRows, total: Array) -> None:
 
 @kernel
 def pack_edges(source: Array, target: Array, weight: Array, records: Array) -> None:
+    """Write a record for each edge."""
     for i in range(len(source)):
         records[i, 0] = pack(source[i], target[i])
         records[i, 1] = np.float64(weight[i]).view(np.uint64)
@@ -148,6 +193,7 @@ def pack_edges(source: Array, target: Array, weight: Array, records: Array) -> N
 
 @kernel
 def renumber_edges(records: Array, rank: Array, renumbered: Array) -> None:
+    """Copy the records into `renumbered`, with `rank[v]` in place of each end v."""
     for i in range(len(records)):
         renumbered[i, 0] = pack(rank[low(records[i, 0])], rank[high(records[i, 0])])
         renumbered[i, 1] = records[i, 1]
