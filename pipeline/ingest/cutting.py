@@ -4,7 +4,6 @@ A fixed vertex is no unknown. Its edges become grounds of its free neighbours, a
 through them join the right-hand side. `model/whole_rows.py` puts the rows together again.
 """
 
-import itertools
 from functools import partial
 from typing import NamedTuple
 
@@ -28,6 +27,8 @@ class CutRows(NamedTuple):
 
 
 class _CutPartition(NamedTuple):
+    """The same for one partition, with None where it has no such edges."""
+
     free: ArraySet
     couplings: ArraySet | None
     ties: ArraySet | None
@@ -36,12 +37,14 @@ class _CutPartition(NamedTuple):
 def cut_fixed(workspace: Workspace, rows: Adjacency, fixed: Array, ground: Array) -> CutRows:
     """Cut the `fixed` rows loose, and add their edges to their neighbours' `ground`."""
     store = workspace.store
+    # The fixed vertices count from 1 here, and the free ones have 0.
     index = store.arena.zeros(rows.bounds[-1], np.uint32)
     index[fixed] = np.arange(1, len(fixed) + 1)
     shared_index = Stacked([store.save_temporary({"index": index})], "index")
     del index
     tasks = [
-        partial(_cut_partition, store, shared_index, *own) for own in zip(itertools.count(), rows.parts, rows.bounds)
+        partial(_cut_partition, store, shared_index, part, saved, rows.bounds[part])
+        for part, saved in enumerate(rows.parts)
     ]
     at_once = workspace.budget.at_once(rows.entries // len(tasks))
     partitions = workspace.runner.map("cut", tasks, at_once=at_once)
@@ -58,6 +61,7 @@ def cut_fixed(workspace: Workspace, rows: Adjacency, fixed: Array, ground: Array
 
 
 def _cut_partition(store: Store, fixed_index: Stacked, part: int, saved: ArraySet, first: int) -> _CutPartition:
+    """The task that sorts one partition's entries by whether none, one or both of their ends are fixed."""
     allocate = store.arena.allocate
     rows = MatrixRows(**saved.load())
     entries = len(rows.weight)
