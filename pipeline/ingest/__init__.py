@@ -1,4 +1,4 @@
 """From a stream of edges to a `Graph`: numbered, symmetric, in partitions, with its boundary conditions.
 
-It may import `formats` and the layers below it.
+Start at `partitions.py`, which walks through the steps. The package may import `formats` and the layers below it.
 """

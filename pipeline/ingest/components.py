@@ -33,14 +33,22 @@ class Components(NamedTuple):
     number: int
 
 
+class _Hooked(NamedTuple):
+    """The `parent` of each of a partition's vertices, and how many of them are the `roots` of trees."""
+
+    parent: ArraySet
+    roots: int
+
+
 def components_of(workspace: Workspace, rows: Adjacency) -> Components:
+    """Find the connected components of the graph with these `rows`."""
     runner = workspace.runner
     one_share = rows.entries // runner.workers if runner.has_many_workers else rows.entries
     return _components(workspace, rows, one_share)
 
 
 def save_floating(workspace: Workspace, rows: Adjacency, components: Components) -> ArraySet:
-    """The arrays of `Graph.per_vertex`, for a graph that has no ground."""
+    """Save the arrays of `Graph.per_vertex`, for a graph that has no ground."""
     vertices = len(components.of_vertex)
     if components.number == 1:
         share = Column.of(np.array([1 / vertices]))
@@ -53,11 +61,13 @@ def save_floating(workspace: Workspace, rows: Adjacency, components: Components)
 
 
 def _floating_shares(store: Store, component_sizes: Callable[[], Array]) -> ArraySet:
+    """The task that saves 1/size for each component."""
     sizes = component_sizes()
     return store.save_temporary({"share": np.divide(1, sizes, out=store.arena.allocate(len(sizes), np.float64))})
 
 
 def _components(workspace: Workspace, rows: Adjacency, one_share: int) -> Components:
+    """Shrink the graph to its trees until it has at most `one_share` of entries, and then sweep it."""
     store = workspace.store
     runner = workspace.runner
     if rows.entries <= one_share or len(rows.parts) == 1:
@@ -75,6 +85,7 @@ def _components(workspace: Workspace, rows: Adjacency, one_share: int) -> Compon
 
 
 def _in_one_sweep(store: Store, rows: Adjacency) -> Components:
+    """The task that runs union-find over all the partitions."""
     component, count = find_components(rows.parts, rows.bounds, store.arena)
     return Components(Stacked([store.save_temporary({"component": component})], "component"), count)
 
@@ -83,9 +94,9 @@ def _trees(workspace: Workspace, partitions: list[Adjacency]) -> tuple[Stacked, 
     """Each vertex's tree, and how many there are. They are numbered in the order of their first vertices."""
     store = workspace.store
     hooked = workspace.runner.map("components", [partial(_hook, store, rows) for rows in partitions])
-    parent = Stacked([arrays for arrays, _ in hooked], "parent")
-    roots_so_far = list(itertools.accumulate(roots for _, roots in hooked))
-    # A partition's last root has that partition's last vertex as its mark.
+    parent = Stacked([partition.parent for partition in hooked], "parent")
+    roots_so_far = list(itertools.accumulate(partition.roots for partition in hooked))
+    # In place of a parent, a root has a mark. The marks of a partition's roots, in order, are its last vertices.
     mark_to_tree = np.subtract(parent.bounds[1:], roots_so_far)
     tasks = [partial(_climb, store, parent, mark_to_tree, rows.span) for rows in partitions]
     tree = Stacked(workspace.runner.map("components", tasks), "tree")
@@ -93,21 +104,24 @@ def _trees(workspace: Workspace, partitions: list[Adjacency]) -> tuple[Stacked, 
     return tree, roots_so_far[-1]
 
 
-def _hook(store: Store, partition: Adjacency) -> tuple[ArraySet, int]:
+def _hook(store: Store, partition: Adjacency) -> _Hooked:
+    """The task that hangs each vertex of one partition on an earlier vertex of its component, if it sees one."""
     ((start, neighbour, first),) = partition.sweep()
     parent = store.arena.allocate(len(start) - 1, np.uint32)
     earliest = store.arena.allocate(len(parent), np.uint32)
     roots = kernels.hook(start, neighbour, first, earliest, parent)
-    return store.save_temporary({"parent": parent}), roots
+    return _Hooked(store.save_temporary({"parent": parent}), roots)
 
 
 def _climb(store: Store, parent: Stacked, mark_to_tree: Array, span: slice) -> ArraySet:
+    """The task that follows the parents of the vertices in a `span` to their roots, and saves their trees."""
     tree = store.arena.allocate(span.stop - span.start, np.uint32)
     kernels.climb(parent.whole(), span.start, np.array(parent.bounds), mark_to_tree, tree)
     return store.save_temporary({"tree": tree})
 
 
 def _looked_up(store: Store, of_tree: Stacked, piece: ArraySet) -> ArraySet:
+    """The task that gives each vertex in a `piece` the component of its tree."""
     component = store.arena.allocate(piece.length("tree"), np.uint32)
     of_tree.whole().take(piece.read("tree"), out=component, mode="clip")
     return store.save_temporary({"component": component})

@@ -11,18 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from ..model.graph import MAX_VERTICES, cuts_at_goals
+from ..model.graph import cuts_at_goals
 from ..model.vertices import Ids
 from ..runtime.slicing import slices
 from ..stages.graphs.cells import keep_distinct
-from ..stages.graphs.symmetrize import renumber_edges
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.ledger import Ledger
 from ..store.pieces import Column, Stacked, save_in_pieces
 from ..store.store import Store
-from .numbering import Numbering, RowNumbers
+from ..store.workspace import Workspace
+from .numbering import Numbering, RowNumbers, renumbered_batch
 
 # So many of each task's ids tell where the ranges should be cut, and where in its counts a range begins.
 _SAMPLES = 256
@@ -38,7 +37,10 @@ class Batches(NamedTuple):
 
 
 class _Counted(NamedTuple):
-    """Each rising `id` with its `lines`. `samples` has every so many of those ids, beginning with the first."""
+    """One task's counts: `arrays` has each rising `id` with its number of `lines`.
+
+    `samples` has one id in `every` so many, beginning with the first, and then the last.
+    """
 
     arrays: ArraySet
     samples: list[int]
@@ -46,7 +48,7 @@ class _Counted(NamedTuple):
 
 
 class _Range(NamedTuple):
-    """The same for all the ids of a range, which has so many `lines`, and the `first` and `last` id."""
+    """The merged counts of a range of ids, with the sum of their `lines`, and the `first` and `last` id."""
 
     arrays: ArraySet
     lines: int
@@ -55,44 +57,51 @@ class _Range(NamedTuple):
 
 
 def number_in_tasks(ledger: Ledger, numbering: Numbering, pieces: list[Batches]) -> tuple[RowNumbers, list[ArraySet]]:
-    """The rows, and all the batches, whose numbers are then rows or go by `RowNumbers.rank`."""
+    """Number the rows. Also returns all the batches, whose numbers are then rows or go by `RowNumbers.rank`."""
     numbering.check_claim()
     workspace = ledger.workspace
     runner = workspace.runner
-    store = workspace.store
-    size = max(workspace.budget.for_tasks // (_BYTES_AN_ITEM * runner.threads_per_worker), 1)
-    size = min(size, numbering.lines // runner.workers + 1)
-    groups = [group for piece in pieces for group in _groups(piece, size)]
-    counted = runner.map("number", [partial(_count, store, group) for group in groups])
-    declared = numbering.stream.vertices
-    spans = itertools.pairwise(_range_bounds(counted, size, declared))
-    tasks = [partial(_merge, store, counted, declared is not None, *span) for span in spans]
-    ranges = [found for found in runner.map("number", tasks) if found]
-    store.discard(found.arrays for found in counted)
-
+    ranges = _counts_by_range(workspace, numbering, pieces)
     ids = Stacked([found.arrays for found in ranges], "id")
-    if len(ids) > MAX_VERTICES:
-        raise InputError(f"{numbering.stream.name} has more vertices than the limit, {MAX_VERTICES:,}")
-    if declared is not None:
+    numbering.check_count(len(ids))
+    if numbering.stream.vertices is not None:
         saved_ids = numbering.declared_ids()
     elif ranges[-1].last - ranges[0].first == len(ids) - 1:
-        saved_ids = Ids(ranges[0].first)
+        saved_ids = Ids(first=ranges[0].first)
     else:
         saved_ids = Ids(numbers=save_in_pieces(workspace, "ids", {"id": ids.as_column()}))
+
     rank = None
     batches = [batch for piece in pieces for batch in piece.records]
     if any(piece.strings for piece in pieces):
         renumbered = runner.map("number", [partial(_renumbered, ledger.store, ids, piece) for piece in pieces])
         batches = [batch for found in renumbered for batch in found]
     elif len(ids) <= ranges[-1].last:
+        # The provisional numbers are the ids, but some numbers below the highest are no vertex.
         firsts = np.array([found.first for found in ranges])
         column = Column(np.uint32, ranges[-1].last + 1, partial(_rows_of_ids, ids, firsts))
         rank = save_in_pieces(replace(workspace, store=ledger.store), None, {"rank": column})
     return RowNumbers(len(ids), saved_ids, rank, partial(_balanced_bounds, ledger, ranges)), batches
 
 
+def _counts_by_range(workspace: Workspace, numbering: Numbering, pieces: list[Batches]) -> list[_Range]:
+    """The sample sort: count the lines of each id, and merge the counts into rising ranges, none of them empty."""
+    runner = workspace.runner
+    store = workspace.store
+    most_that_fit = max(workspace.budget.for_tasks // (_BYTES_AN_ITEM * runner.threads_per_worker), 1)
+    size = min(most_that_fit, numbering.lines // runner.workers + 1)
+    groups = [group for piece in pieces for group in _groups(piece, size)]
+    counted = runner.map("number", [partial(_count, store, group) for group in groups])
+    declared = numbering.stream.vertices
+    spans = itertools.pairwise(_range_bounds(counted, size, declared))
+    tasks = [partial(_merge, store, counted, declared is not None, begin, end) for begin, end in spans]
+    ranges = [found for found in runner.map("number", tasks) if found]
+    store.discard(found.arrays for found in counted)
+    return ranges
+
+
 def _groups(piece: Batches, size: int) -> list[Batches]:
-    """Of about `size` lines."""
+    """Split a piece's batches into groups of about `size` lines."""
     groups: list[Batches] = []
     lines = size
     for batch in piece.records:
@@ -105,6 +114,7 @@ def _groups(piece: Batches, size: int) -> list[Batches]:
 
 
 def _count(store: Store, batches: Batches) -> _Counted:
+    """The task that counts how often each id is an end of a line, by sorting the ends of some batches."""
     arena = store.arena
     ends = arena.allocate(2 * sum(batch.length("records") for batch in batches.records), np.int64)
     table = batches.strings.read("data").view(np.int64) if batches.strings else None
@@ -139,21 +149,23 @@ def _range_bounds(counted: list[_Counted], size: int, declared: int | None) -> l
 
 
 def _merge(store: Store, counted: list[_Counted], is_declared: bool, begin: int, end: int) -> _Range | None:
+    """The task that adds up all counts of the ids from `begin` to before `end`. None if that range has no vertex."""
     arena = store.arena
-    found = [
+    within = [
         _within(counts, begin, end) for counts in counted if counts.samples[0] < end and begin <= counts.samples[-1]
     ]
     if is_declared:
         ids = arena.adopt({"id": np.arange(begin, end)})["id"]
     else:
-        ids = arena.allocate(sum(len(own_ids) for own_ids, _ in found), np.int64)
-        np.concatenate([ids[:0], *(own_ids for own_ids, _ in found)], out=ids)
+        ids = arena.allocate(sum(len(own_ids) for own_ids, _ in within), np.int64)
+        # The empty slice is for a range without any counts, as NumPy refuses an empty list.
+        np.concatenate([ids[:0], *(own_ids for own_ids, _ in within)], out=ids)
         ids.sort()
         ids = arena.adopt({"id": ids[: keep_distinct(ids)]})["id"]
     if not len(ids):
         return None
     lines = arena.zeros(len(ids), np.uint32)
-    for own_ids, own_lines in found:
+    for own_ids, own_lines in within:
         for span in slices(len(own_ids)):
             lines[np.searchsorted(ids, own_ids[span])] += own_lines[span]
     saved = store.save_temporary({"id": ids, "lines": lines})
@@ -172,29 +184,28 @@ def _within(counts: _Counted, begin: int, end: int) -> tuple[Array, Array]:
 
 
 def _renumbered(store: Store, ids: Stacked, piece: Batches) -> list[ArraySet]:
+    """The task that replaces a piece's own numbers by rows, which are the places among all the rising `ids`."""
     if piece.strings is None:
         return piece.records
     table = piece.strings.read("data").view(np.int64)
     row = store.arena.allocate(len(table), np.uint32)
     for span in slices(len(table)):
         row[span] = np.searchsorted(ids.whole(), table[span])
-    batches = []
-    for batch in piece.records:
-        records = store.arena.allocate((batch.length("records"), 2), np.uint64)
-        renumber_edges(batch.read("records"), row, records)
-        batches.append(store.save_temporary({"records": records}))
-    return batches
+    return [renumbered_batch(store, batch, row) for batch in piece.records]
 
 
 def _rows_of_ids(ids: Stacked, firsts: Array, span: slice) -> Array:
-    """Those of a run of ids, from the ranges that begin with these `firsts`. That of an absent id means nothing."""
+    """The row of each id in a `span`. That of an id which is no vertex means nothing.
+
+    `firsts` has the first id of each range, so that only the ranges around the span are read.
+    """
     low, high = np.searchsorted(firsts, [span.start, span.stop], side="right")
     rows = slice(ids.bounds[max(low - 1, 0)], ids.bounds[high])
     return rows.start + np.searchsorted(ids.read(rows), np.arange(span.start, span.stop))
 
 
 def _balanced_bounds(ledger: Ledger, ranges: list[_Range], total: int, parts: int) -> list[int]:
-    """As `balanced_bounds`, with a task for each range."""
+    """As `balanced_bounds`, with a task for each range. The ranges are discarded afterwards."""
     goals = total * np.arange(1, parts) / parts
     tasks = []
     rows = 0
@@ -209,5 +220,6 @@ def _balanced_bounds(ledger: Ledger, ranges: list[_Range], total: int, parts: in
 
 
 def _cuts_in_range(arrays: ArraySet, goals: Array, rows_before: int, load_before: int) -> list[int]:
+    """The bounds of partitions that fall within one range. A row's load is its lines plus one."""
     lines = arrays.read("lines")
     return cuts_at_goals((lines[span] + 1 for span in slices(len(lines))), goals, rows_before, load_before)

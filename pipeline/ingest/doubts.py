@@ -1,4 +1,4 @@
-"""Guesses at what a graph means. Each warning ends with what settles it."""
+"""Warnings that a graph may not mean what it was taken for. Each ends with the option that settles it."""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,22 +24,29 @@ def unsettled(doubts: list[Doubt], options: GraphOptions) -> list[Doubt]:
 
 
 def doubt_spellings(name: str, names: Any, arena: Arena) -> list[Doubt]:
-    """Distinct Arrow strings that a person would take for one name."""
+    """Warn of distinct `names`, which are Arrow strings, that a person would take for one. `name` is the source's."""
     import pyarrow.compute as pc
 
-    found, ending = [], if_meant("spellings")
-    plain = not pc.string_is_ascii(names).false_count
-    if not plain and (twins := _twins(names, partial(pc.utf8_normalize, form="NFKC"), arena)):
-        found.append(
-            f"{name}: {twins[0]!r:.60} is also written with other Unicode characters (accents or spaces), "
-            f"and the two spellings count as two vertices. {ending}"
-        )
-    # Through capitals, as some letters have two small forms.
-    if twins := _twins(names, pc.ascii_lower if plain else lambda some: pc.utf8_lower(pc.utf8_upper(some)), arena):
-        found.append(
+    def fold_unicode_case(some: Any) -> Any:
+        # Through capitals, as some letters have two small forms.
+        return pc.utf8_lower(pc.utf8_upper(some))
+
+    messages = []
+    ending = if_meant("spellings")
+    is_ascii = not pc.string_is_ascii(names).false_count
+    if not is_ascii:
+        twins = _twins(names, partial(pc.utf8_normalize, form="NFKC"), arena)
+        if twins:
+            messages.append(
+                f"{name}: {twins[0]!r:.60} is also written with other Unicode characters (accents or spaces), "
+                f"and the two spellings count as two vertices. {ending}"
+            )
+    twins = _twins(names, pc.ascii_lower if is_ascii else fold_unicode_case, arena)
+    if twins:
+        messages.append(
             f"{name}: {twins[0]!r:.60} and {twins[1]!r:.60} differ only in case, and count as two vertices. {ending}"
         )
-    return [Doubt("spellings", message) for message in found]
+    return [Doubt("spellings", message) for message in messages]
 
 
 def _twins(names: Any, fold: Callable[[Any], Any], arena: Arena) -> list[str]:
@@ -57,16 +64,29 @@ def _twins(names: Any, fold: Callable[[Any], Any], arena: Arena) -> list[str]:
 
 
 def doubt_floating(name: str, component: Array, share: Array, vertices: Vertices) -> list[Doubt]:
-    """Components that no fixed value or ground reaches. Their zeros would pass for results."""
+    """Warn of components that no fixed value or ground reaches, as their zeros would pass for results.
+
+    Those are the ones with a `share`, as in `Graph.per_vertex`.
+    """
     if joined := vertices.ids.joined:
+        # A row that a short has joined to another has no edges, but is no component of its own.
         share = share.copy()
         share[component[joined["row"]]] = 0
-    if not (count := int(np.count_nonzero(share))):
+    count = int(np.count_nonzero(share))
+    if not count:
         return []
-    floats = ((span.start, share[component[span]] > 0) for span in slices(len(component)))
-    example = vertices.label(next(first + int(found.argmax()) for first, found in floats if found.any()))
+    example = vertices.label(_first_floating(component, share))
     message = (
         f"{name}: {plural(count, 'component has', 'components have')} no fixed vertex or ground, such as that of "
         f"vertex {example}. Values there are only set to a mean of zero; fix a vertex in each. {if_meant('floating')}"
     )
     return [Doubt("floating", message)]
+
+
+def _first_floating(component: Array, share: Array) -> int:
+    """The first row whose component has a share. There must be one."""
+    for span in slices(len(component)):
+        floats = share[component[span]] > 0
+        if floats.any():
+            return span.start + int(floats.argmax())
+    raise AssertionError("no component floats")

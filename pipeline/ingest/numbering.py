@@ -1,8 +1,16 @@
-"""Numbering a source's vertices: provisionally while it is read, and by rows once all ids are known."""
+"""Numbering a source's vertices: provisionally while it is read, and by rows once all ids are known.
+
+Integer ids become rows in rising order, and names in the order of their first appearance. A source that declares its
+vertices, as a matrix does, has its rows from the start. For any other, the provisional numbers depend on the mode:
+
+- "dense": the ids are small integers, and serve as they are.
+- "sparse": they are any integers, and a hash table numbers them as they appear.
+- "names": they are strings, and are numbered in the same way.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,23 +22,30 @@ from ..model.vertices import Ids, Interner, arrow_strings, string_buffers
 from ..options import GraphOptions
 from ..runtime.slicing import slices
 from ..stages.graphs.shuffle import count_ends
+from ..stages.graphs.symmetrize import renumber_edges
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet, in_turn
 from ..store.store import Store
 from .doubts import doubt_spellings
 
 T = TypeVar("T")
+IdMode = Literal["dense", "sparse", "names"]
 # A file may claim this many vertices, plus a hundred for each of its entries.
 _SPARE_VERTICES = 10**7
+# Ids up to this, or up to a quarter of the file's bytes, count as dense.
+_ALWAYS_DENSE = 1 << 22
 
 
 class SparseIds(Exception):
     """The ids are too far apart to index a table. Ingest starts again and hashes them."""
 
 
-def with_cheapest_ids(options: GraphOptions, read: Callable[[str], T]) -> T:
-    """Try the cheapest mode of `Numbering` first. Another kind of id nearly always shows in the first batch."""
-    mode = "names" if options.ids == "names" else "dense"
+def with_cheapest_ids(options: GraphOptions, read: Callable[[IdMode], T]) -> T:
+    """Call `read` with the cheapest mode, and again with another if the ids do not suit it.
+
+    That wastes little, as another kind of id nearly always shows in the first batch.
+    """
+    mode: IdMode = "names" if options.ids == "names" else "dense"
     while True:
         try:
             return read(mode)
@@ -38,6 +53,13 @@ def with_cheapest_ids(options: GraphOptions, read: Callable[[str], T]) -> T:
             mode = "sparse"
         except NotIntegers:
             mode = "names"
+
+
+def renumbered_batch(store: Store, batch: ArraySet, numbers: Array) -> ArraySet:
+    """A saved copy of a batch of records, with `numbers[v]` in place of each end v."""
+    records = store.arena.allocate((batch.length("records"), 2), np.uint64)
+    renumber_edges(batch.read("records"), numbers, records)
+    return store.save_temporary({"records": records})
 
 
 class Numbered(NamedTuple):
@@ -51,7 +73,7 @@ class Numbered(NamedTuple):
 class RowNumbers(NamedTuple):
     """How many rows there are, their ids, and the `rank` that maps provisional numbers to rows, unless they are rows.
 
-    `bounds(total, parts)` cuts the rows into so many partitions, where rows and entries are a `total`.
+    `bounds(total, parts)` cuts the rows into so many partitions. `total` is the number of rows plus entries.
     """
 
     vertices: int
@@ -61,39 +83,58 @@ class RowNumbers(NamedTuple):
 
 
 class Numbering:
-    """`mode` is "dense", "sparse" or "names". It does not matter where the source declares its vertices."""
+    """The numbers of one stream's vertices: `codes` gives provisional ones for each batch, and `finish` the rows."""
 
-    def __init__(self, store: Store, stream: EdgeStream, options: GraphOptions, mode: str) -> None:
-        self.store, self.arena, self.stream, self.options, self.mode = store, store.arena, stream, options, mode
-        self.interner, self.highest, self.lines = Interner(store.arena), -1, 0
+    def __init__(self, store: Store, stream: EdgeStream, options: GraphOptions, mode: IdMode) -> None:
+        self.store = store
+        self.arena = store.arena
+        self.stream = stream
+        self.options = options
+        self.mode = mode
+        self.interner = Interner(store.arena)
+        # The highest dense id so far, and the count of lines.
+        self.highest = -1
+        self.lines = 0
         if (stream.vertices or 0) > MAX_VERTICES:
             raise InputError(f"{stream.claim}: {stream.vertices:,} vertices are more than the limit, {MAX_VERTICES:,}")
 
     def codes(self, edges: Edges) -> tuple[Array, Array]:
-        stream, ends = self.stream, (edges.source, edges.target)
+        """The provisional numbers of a batch's sources and targets."""
         self.lines += len(edges.source)
-        if stream.vertices is not None:
-            for ids in ends:
-                if ids.min() < stream.base or ids.max() >= stream.base + stream.vertices:
-                    at = int(np.argmax((ids < stream.base) | (ids >= stream.base + stream.vertices)))
-                    raise InputError(
-                        f"{edges.place(at)}: vertex {ids[at]} is outside the declared range, "
-                        f"{stream.base} to {stream.base + stream.vertices - 1}"
-                    )
-            return (ends[0] - stream.base).astype(np.uint32), (ends[1] - stream.base).astype(np.uint32)
+        if self.stream.vertices is not None:
+            return self._declared_codes(edges, self.stream.vertices)
         if self.mode == "dense":
-            self.highest = max(self.highest, *(int(ids.max()) for ids in ends))
-            if min(ids.min() for ids in ends) < 0 or self.highest > min(max(1 << 22, stream.size // 4), MAX_VERTICES):
-                raise SparseIds
-            return ends[0].astype(np.uint32), ends[1].astype(np.uint32)
-        if self.interner.count + 2 * len(ends[0]) > MAX_VERTICES:
+            return self._dense_codes(edges)
+        if self.interner.count + 2 * len(edges.source) > MAX_VERTICES:
             raise InputError(f"{edges.place(0)}: more vertices than the limit, {MAX_VERTICES:,}")
         if self.mode == "sparse":
-            return self.interner.add_integers(ends[0]), self.interner.add_integers(ends[1])
+            return self.interner.add_integers(edges.source), self.interner.add_integers(edges.target)
+        return self._name_codes(edges)
+
+    def _declared_codes(self, edges: Edges, count: int) -> tuple[Array, Array]:
+        base = self.stream.base
+        for ids in (edges.source, edges.target):
+            if ids.min() < base or ids.max() >= base + count:
+                at = int(np.argmax((ids < base) | (ids >= base + count)))
+                raise InputError(
+                    f"{edges.place(at)}: vertex {ids[at]} is outside the declared range, {base} to {base + count - 1}"
+                )
+        return (edges.source - base).astype(np.uint32), (edges.target - base).astype(np.uint32)
+
+    def _dense_codes(self, edges: Edges) -> tuple[Array, Array]:
+        self.highest = max(self.highest, int(edges.source.max()), int(edges.target.max()))
+        lowest = min(edges.source.min(), edges.target.min())
+        limit = min(max(_ALWAYS_DENSE, self.stream.size // 4), MAX_VERTICES)
+        if lowest < 0 or self.highest > limit:
+            raise SparseIds
+        return edges.source.astype(np.uint32), edges.target.astype(np.uint32)
+
+    def _name_codes(self, edges: Edges) -> tuple[Array, Array]:
         import pyarrow as pa
 
-        line_by_line = np.arange(2 * len(ends[0])).reshape(2, -1).T.ravel()
-        codes = self.interner.add_names(pa.concat_arrays(ends).take(line_by_line))
+        # Sources and targets take turns, so that names are numbered as they appear in the file.
+        line_by_line = np.arange(2 * len(edges.source)).reshape(2, -1).T.ravel()
+        codes = self.interner.add_names(pa.concat_arrays((edges.source, edges.target)).take(line_by_line))
         return codes[0::2].copy(), codes[1::2].copy()
 
     @property
@@ -112,6 +153,11 @@ class Numbering:
                 f"are past the limit of {_SPARE_VERTICES:,} plus 100 an entry"
             )
 
+    def check_count(self, vertices: int) -> None:
+        """Refuse a file whose pieces together have too many vertices."""
+        if vertices > MAX_VERTICES:
+            raise InputError(f"{self.stream.name} has more vertices than the limit, {MAX_VERTICES:,}")
+
     def finish(self, batches: list[ArraySet]) -> RowNumbers:
         """Number the rows, once all the `batches` of records have been read."""
         self.check_claim()
@@ -123,63 +169,57 @@ class Numbering:
         def bounds(total: int, parts: int) -> list[int]:
             return balanced_bounds((degree[span] + 1 for span in slices(len(degree))), total, parts, len(degree))
 
-        return RowNumbers(len(degree), ids, None if rank is None else self.store.save_temporary({"rank": rank}), bounds)
+        saved_rank = None if rank is None else self.store.save_temporary({"rank": rank})
+        return RowNumbers(len(degree), ids, saved_rank, bounds)
 
     def number(self, degree: Array) -> Numbered:
-        """`degree` counts the lines of each provisional number. One without any is no vertex, unless it is declared."""
+        """Give the vertices their rows, and save their ids.
+
+        `degree` counts the lines of each provisional number. One without any is no vertex, unless it is declared.
+        """
         if self.stream.vertices is not None:
             return Numbered(degree, self.declared_ids(), None)
-        return self._number_undeclared(degree)
+        if self.mode == "names":
+            return self._number_names(degree)
+        return self._number_integers(degree)
 
     def declared_ids(self) -> Ids:
-        """Those of a source that declares its vertices."""
+        """Save the ids of a source that declares its vertices. The stream lets go of its labels."""
         stream = self.stream
         ids = self._save_ids(stream.labels) if stream.labels else Ids(stream.base)
         merged = self.store.save("merged", stream.merged) if stream.merged else None
         stream.labels = None
         return replace(ids, grid=stream.grid, merged=merged)
 
-    def _number_undeclared(self, degree: Array) -> Numbered:
-        arena = self.arena
-        if self.mode == "names":
-            return self._number_names(degree)
-        ids, rank = arena.allocate(np.count_nonzero(degree), np.int64), arena.allocate(len(degree), np.uint32)
+    def _number_integers(self, degree: Array) -> Numbered:
+        """Rows for dense or sparse ids, in rising order."""
+        ids = self.arena.allocate(np.count_nonzero(degree), np.int64)
+        rank = self.arena.allocate(len(degree), np.uint32)
         if self.mode == "sparse":
             ids[:] = self.interner.strings()["data"].view(np.int64)
             ids.sort()
         else:
-            found = 0
-            for span in slices(len(degree)):
-                present = np.flatnonzero(degree[span]) + span.start
-                ids[found : found + len(present)] = present
-                found += len(present)
-        ranked = arena.allocate(len(ids), np.uint32)
+            _list_nonzero(degree, ids)
+        degree_by_row = self.arena.allocate(len(ids), np.uint32)
         for span in slices(len(ids)):
+            # The interner knows all these ids, so it only looks them up.
             codes = self.interner.add_integers(ids[span]) if self.mode == "sparse" else ids[span]
-            rank[codes], ranked[span] = np.arange(span.start, span.stop), degree[codes]
+            rank[codes] = np.arange(span.start, span.stop)
+            degree_by_row[span] = degree[codes]
         already_rows = self.mode == "dense" and len(ids) == len(degree)
-        return Numbered(ranked, self._save_ids({"id": ids}), None if already_rows else rank)
+        return Numbered(degree_by_row, self._save_ids({"id": ids}), None if already_rows else rank)
 
     def _number_names(self, degree: Array) -> Numbered:
-        import pyarrow as pa
+        """Rows for names, which keep their provisional numbers unless all of them spell integers."""
         import pyarrow.compute as pc
 
         strings = self.interner.strings()
         names = arrow_strings(**strings)
         digits = pc.match_substring_regex(names, r"^[0-9]+$")
-        count = digits.true_count if self.options.ids != "names" else 0
-        if count and count == len(names):
-            # Integers with leading zeros, or past 2⁶³, keep their spelling but still count by rising value.
-            bare = pc.utf8_ltrim(names, "0")
-            order = pc.sort_indices(
-                pa.table({"a": pc.utf8_length(bare), "b": bare}), [("a", "ascending"), ("b", "ascending")]
-            )
-            data, offset = string_buffers(names.take(order))
-            order = order.to_numpy()
-            rank = np.empty(len(order), np.uint32)
-            rank[order] = np.arange(len(order))
-            return Numbered(degree[order], self._save_ids({"data": data, "offset": offset}), rank)
-        if 2 * count > len(names):
+        integers = digits.true_count if self.options.ids != "names" else 0
+        if integers and integers == len(names):
+            return self._number_by_value(names, degree)
+        if 2 * integers > len(names):
             odd = names[pc.index(digits, False).as_py()].as_py()
             self.stream.warnings.append(
                 Doubt(
@@ -190,6 +230,22 @@ class Numbering:
             )
         self._doubt_names(names, degree)
         return Numbered(degree, self._save_ids(strings), None)
+
+    def _number_by_value(self, names: Any, degree: Array) -> Numbered:
+        """Integers with leading zeros, or past 2⁶³, keep their spelling but still get rows by rising value."""
+        import pyarrow as pa
+        import pyarrow.compute as pc
+
+        bare = pc.utf8_ltrim(names, "0")
+        order = pc.sort_indices(
+            pa.table({"length": pc.utf8_length(bare), "digits": bare}),
+            [("length", "ascending"), ("digits", "ascending")],
+        )
+        data, offset = string_buffers(names.take(order))
+        order = order.to_numpy()
+        rank = np.empty(len(order), np.uint32)
+        rank[order] = np.arange(len(order))
+        return Numbered(degree[order], self._save_ids({"data": data, "offset": offset}), rank)
 
     def _doubt_names(self, names: Any, degree: Array) -> None:
         """Warn of a header that passed for an edge, and of one name in two spellings."""
@@ -205,9 +261,21 @@ class Numbering:
         stream.warnings += doubt_spellings(stream.name, names, self.arena)
 
     def _save_ids(self, arrays: dict[str, Array]) -> Ids:
+        """Save names, or the rising integers `id`. Of consecutive integers, the first is enough."""
         if "id" not in arrays:
             return Ids(names=self.store.save("ids", arrays))
         ids = arrays["id"]
-        if not len(ids) or int(ids[-1]) - int(ids[0]) == len(ids) - 1:
-            return Ids(int(ids[0]) if len(ids) else 0)
+        if not len(ids):
+            return Ids(first=0)
+        if int(ids[-1]) - int(ids[0]) == len(ids) - 1:
+            return Ids(first=int(ids[0]))
         return Ids(numbers=self.store.save("ids", arrays))
+
+
+def _list_nonzero(values: Array, places: Array) -> None:
+    """Fill `places` with those of the values that are not zero. Unlike `np.flatnonzero`, it makes no large array."""
+    filled = 0
+    for span in slices(len(values)):
+        present = np.flatnonzero(values[span]) + span.start
+        places[filled : filled + len(present)] = present
+        filled += len(present)
