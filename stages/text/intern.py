@@ -1,4 +1,8 @@
-"""A hash table from byte strings to their numbers. A slot holds part of the hash, and the number plus one."""
+"""A hash table that numbers byte strings in the order in which they first appear.
+
+It uses linear probing, in a number of slots that is a power of two. A slot holds a string's hash in its high half, and
+the string's number plus one in its low half. So an empty slot is 0.
+"""
 
 import numpy as np
 
@@ -9,6 +13,7 @@ from ..support.jit import inline, kernel
 
 @inline
 def _hash(data: Array, begin: int, end: int) -> np.uint32:
+    """The FNV-1a hash of `data[begin:end]`, mixed and cut to 32 bits."""
     state = np.uint64(0xCBF29CE484222325)
     for i in range(begin, end):
         state = (state ^ np.uint64(data[i])) * np.uint64(0x100000001B3)
@@ -17,6 +22,7 @@ def _hash(data: Array, begin: int, end: int) -> np.uint32:
 
 @inline
 def _equal(a: Array, a_begin: int, b: Array, b_begin: int, length: int) -> bool:
+    """Whether two stretches of `length` bytes are the same."""
     difference = 0
     for i in range(length):
         difference |= a[a_begin + i] ^ b[b_begin + i]
@@ -25,10 +31,15 @@ def _equal(a: Array, a_begin: int, b: Array, b_begin: int, length: int) -> bool:
 
 @kernel
 def add(data: Array, offset: Array, slots: Array, known: Array, known_offset: Array, count: int, codes: Array) -> int:
-    """Write each string's number to `codes`, appending new ones to `known`; return how many are known."""
+    """Write the number of each string `data[offset[i]:offset[i + 1]]` to `codes[i]`. Returns the new `count`.
+
+    `known` and `known_offset` hold the `count` strings that have a number, in the same form. New strings are appended
+    to them. The caller sees to it that they and the `slots` have room.
+    """
     mask = len(slots) - 1
     for i in range(len(codes)):
-        begin, length = offset[i], offset[i + 1] - offset[i]
+        begin = offset[i]
+        length = offset[i + 1] - offset[i]
         hashed = _hash(data, begin, begin + length)
         slot = np.int64(hashed) & mask
         while slots[slot]:
@@ -39,6 +50,7 @@ def add(data: Array, offset: Array, slots: Array, known: Array, known_offset: Ar
                     break
             slot = (slot + 1) & mask
         else:
+            # The search has reached an empty slot, so the string is new.
             for j in range(length):
                 known[known_offset[count] + j] = data[begin + j]
             known_offset[count + 1] = known_offset[count] + length
@@ -50,6 +62,7 @@ def add(data: Array, offset: Array, slots: Array, known: Array, known_offset: Ar
 
 @kernel
 def rehash(old: Array, slots: Array) -> None:
+    """Enter the contents of the `old` slots into a larger table, whose `slots` are all empty."""
     for held in old:
         if held:
             slot = np.int64(high(held)) & (len(slots) - 1)
