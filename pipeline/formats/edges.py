@@ -12,6 +12,7 @@ from ..options import GraphOptions
 from ..runtime.arena import Arena
 from ..stages.support.arrays import Array
 
+# The edges or rows that a reader of arrays hands over at a time.
 BATCH = 1 << 18
 # A piece has at least so many bytes of text, more than any header, or an eighth as many rows of a table.
 PIECE_BYTES = 1 << 24
@@ -26,6 +27,7 @@ class Piece(NamedTuple):
     of: int
 
     def within(self, length: int) -> slice:
+        """This piece's part of so many bytes, row groups or files."""
         return slice(length * self.number // self.of, length * (self.number + 1) // self.of)
 
 
@@ -34,7 +36,10 @@ class NotIntegers(Exception):
 
 
 class Edges(NamedTuple):
-    """Ends are int64 arrays, or Arrow strings if names were asked for. `place(i)` says where entry i stands."""
+    """A batch of edges. Their ends are int64 arrays, or Arrow strings if names were asked for.
+
+    `place(i)` says where edge i stands in the input, for a message.
+    """
 
     source: Any
     target: Any
@@ -44,45 +49,53 @@ class Edges(NamedTuple):
 
 @dataclass
 class EdgeStream:
-    """A graph being read.
-
-    `vertices`, if declared (at the place `claim`), run from `base`. They may have `labels`, and a `grid` and `merged`
-    cells as in `Ids`. In a `matrix`, signs and the diagonal have meaning. If `mirrored`, an entry stands for both
-    directions. In an `undirected` list, the two directions of a pair are repeats, of which a `simple` one claims to
-    have none. `size` is a file's bytes. It can be read in up to so many `pieces`, if their count of lines
-    is `plausible`.
-    """
+    """A graph that is being read: its edges in batches, and what the input says about them."""
 
     name: str
     batches: Iterator[Edges]
+    # The count of vertices if the input declares it, the number of the first one, and the place of that declaration.
     vertices: int | None = None
     base: int = 0
     claim: str = ""
+    # The ids of the declared vertices, and their grid and merged cells, as in `Ids`.
     labels: dict[str, Array] | None = None
     grid: Grid | None = None
     merged: dict[str, Array] | None = None
+    # Whether signs and the diagonal have meaning.
     matrix: bool = False
+    # Whether an entry stands for both directions.
     mirrored: bool = False
+    # Whether the two directions of a pair are repeats, and whether the input claims to have no repeats.
     undirected: bool = False
     simple: bool = False
+    # Whether the first edge may be a header that was not recognised.
     may_hide_header: bool = False
+    # The bytes of the input.
     size: int = 0
+    # It can be read in up to so many pieces. What they give counts only if their total of lines is `plausible`.
     pieces: int = 1
     plausible: Callable[[int], bool] = bool
+    # The machine epsilon of the weights, as the input holds them.
     precision: float = float(np.finfo(np.float64).eps)
+    # A reader may add to these until its last batch.
     notes: list[str] = field(default_factory=list)
     warnings: list[Doubt] = field(default_factory=list)
 
 
 class EdgeSource(Protocol):
+    """A file or a Python object that holds a graph, and can be read any number of times."""
+
     name: str
     in_memory: bool
 
     def fingerprint(self, leavings: bool = False) -> str:
         """Changes if the contents do. In a folder, what a file manager has left counts only with `leavings`."""
 
-    def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream: ...
+    def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream:
+        """Start to read. Without `names`, a list raises `NotIntegers` at the first id that is no integer."""
 
 
 def precision_of(dtype: Any) -> float:
-    return float(max(np.finfo(dtype if np.dtype(dtype).kind == "f" else float).eps, np.finfo(float).eps))
+    """The machine epsilon of values of this type, once they have been converted to float64."""
+    floating = dtype if np.dtype(dtype).kind == "f" else float
+    return float(max(np.finfo(floating).eps, np.finfo(float).eps))

@@ -15,18 +15,26 @@ from .edges import NotIntegers
 from .formulas import unguarded
 from .text import TextFile
 
+# Translations of bytes. The second makes a decimal comma a point, and Fortran's exponent d an e.
 _AS_IS = np.arange(256, dtype=np.uint8)
 _TO_POINT = np.frombuffer(bytes.maketrans(b",dD", b".ee"), np.uint8).copy()
 
 
 class Scanner:
-    """Cuts a file into rows, from line `first` on. `decimal` is the decimal mark, once it is known."""
+    """Cuts a file into rows. `decimal` is the decimal mark, once it is known."""
 
     def __init__(self, file: TextFile, arena: Arena, delimiter: str = " ", decimal: str | None = None) -> None:
-        self.file, self.arena, self.delimiter, self.decimal = file, arena, delimiter, decimal
+        self.file = file
+        self.arena = arena
+        self.delimiter = delimiter
+        self.decimal = decimal
 
     def rows(self, first: int, comments: str, remarks: bool = True, blank_rows: bool = False) -> Iterator["Rows"]:
-        """The next chunk is read and cut on another thread while the caller works on this one."""
+        """The rows from line `first` on, without the lines that begin with one of the characters in `comments`.
+
+        `tokens.cut` explains `remarks` and `blank_rows`. The next chunk is read and cut on another thread while the
+        caller works on this one.
+        """
         chunks = self._cut(first, comments, remarks, blank_rows)
         with ThreadPoolExecutor(1) as pool:
             coming = pool.submit(next, chunks, None)
@@ -38,7 +46,7 @@ class Scanner:
         comment = np.isin(_AS_IS, list(comments.encode()))
         for text in self.file.chunks(self.arena):
             text = self._from_line(text, first)
-            fields = tokens.Fields(*(self.arena.allocate(len(text) + 2, np.uint32) for _ in range(4)))
+            fields = self._blank_fields(len(text) + 2)
             count, lines, closed = tokens.cut(text, ord(self.delimiter), comment, remarks, blank_rows, fields)
             if not closed:
                 raise InputError(f"{self.file.path}, line {self.file.line + lines}: a quote is not closed on its line")
@@ -47,8 +55,16 @@ class Scanner:
                 yield Rows(self, text, fields, start[:-1], np.diff(start), fields.line[:count], self.file.line)
             self.file.line += lines
 
+    def _blank_fields(self, room: int) -> tokens.Fields:
+        return tokens.Fields(
+            begin=self.arena.allocate(room, np.uint32),
+            end=self.arena.allocate(room, np.uint32),
+            start=self.arena.allocate(room, np.uint32),
+            line=self.arena.allocate(room, np.uint32),
+        )
+
     def _from_line(self, text: Array, first: int) -> Array:
-        """Titles are dropped unread: they may hold anything, such as a lone quote."""
+        """A chunk without its lines before line `first`. Those are titles, and may hold anything, even a lone quote."""
         if self.file.line >= first:
             return text
         lines = text.tobytes().splitlines(keepends=True)[: first - self.file.line]
@@ -57,7 +73,11 @@ class Scanner:
 
 
 class Rows:
-    """Row i has `count[i]` fields, from field `start[i]` on. A `column` is one of those in every row."""
+    """The rows of one chunk of text, whose columns can be read as integers, numbers or names.
+
+    Row i has `count[i]` of the `fields`, from field `start[i]` on, and is line `base + line[i]` of the file. A method
+    that takes a `column` needs every row to have it, which `expect` checks.
+    """
 
     def __init__(
         self,
@@ -69,8 +89,13 @@ class Rows:
         line: Array,
         base: int,
     ) -> None:
-        self.scanner, self.text, self.fields = scanner, text, fields
-        self.start, self.count, self.line, self.base = start, count, line, base
+        self.scanner = scanner
+        self.text = text
+        self.fields = fields
+        self.start = start
+        self.count = count
+        self.line = line
+        self.base = base
 
     def __len__(self) -> int:
         return len(self.start)
@@ -84,6 +109,7 @@ class Rows:
         return f"{self.scanner.file.path}, line {self.base + int(self.line[row])}"
 
     def field(self, row: int, column: int) -> str:
+        """The text of one field, cut short if it is long."""
         at = self.start[row] + column
         return self.text[self.fields.begin[at] : self.fields.end[at]][:200].tobytes().decode(errors="replace")
 
@@ -105,13 +131,16 @@ class Rows:
         return Rows(self.scanner, self.text, self.fields, self.start + count, self.count - count, self.line, self.base)
 
     def expect(self, least: int, most: int, reason: str = "") -> None:
+        """Refuse the first row with fewer than `least` or more than `most` fields. The message gives the `reason`."""
         if len(self) and (self.count.min() < least or self.count.max() > most):
             row = int(np.argmax((self.count < least) | (self.count > most)))
-            found, wanted = int(self.count[row]), least if self.count[row] < least else most
+            found = int(self.count[row])
+            wanted = least if found < least else most
             shown = self.scanner.delimiter.join(self.field(row, column) for column in range(min(found, 6)))
             raise InputError(f"{self.place(row)}: expected {wanted} fields{reason}, but found {found}: {shown!r:.80}")
 
     def integers(self, column: int, or_names: bool = False) -> Array:
+        """A column of ids, as int64. With `or_names`, any other field, even 007, raises `NotIntegers`."""
         values = self.scanner.arena.allocate(len(self), np.int64)
         row = tokens.parse_integers(self.text, self.fields, self.start + column, True, not or_names, values)
         if row < 0:
@@ -121,14 +150,17 @@ class Rows:
         raise InputError(f"{self.place(row)}: {self.field(row, column)!r:.60} is not the integer id of a vertex")
 
     def names(self, column: int) -> Any:
+        """A column of names, as Arrow strings."""
         import pyarrow.compute as pc
 
         names = pc.utf8_trim_whitespace(self._strings(column, _AS_IS))
-        if (row := pc.index(names, "").as_py()) >= 0:
+        row = pc.index(names, "").as_py()
+        if row >= 0:
             raise InputError(f"{self.place(row)}: field {column + 1} is empty, but should name a vertex")
         return unguarded(names)
 
     def numbers(self, column: int, hint: str = "") -> Array:
+        """A column as float64. If a field is no number, the error ends with the `hint`."""
         whole = self.scanner.arena.allocate(len(self), np.int64)
         if tokens.parse_integers(self.text, self.fields, self.start + column, False, True, whole) < 0:
             return whole.astype(np.float64)
@@ -140,18 +172,25 @@ class Rows:
             return strings.cast(pa.float64()).to_numpy()
         except pa.ArrowInvalid:
             pass
+        return self._numbers_one_by_one(strings, column, hint)
+
+    def _numbers_one_by_one(self, strings: Any, column: int, hint: str) -> Array:
+        """Parse what Arrow could not, such as a Unicode minus sign, or else name the field that is no number."""
         values = np.empty(len(self))
         for row, string in enumerate(strings.to_pylist()):
             try:
+                # Python would take 1_000 for a number.
                 values[row] = float(string.replace("\u2212", "-").replace("_", "?"))
             except ValueError:
                 raise InputError(f"{self.place(row)}: {self.field(row, column)!r:.60} is not a number{hint}") from None
         return values
 
     def _strings(self, column: int, translation: Array) -> Any:
-        allocate, index = self.scanner.arena.allocate, self.start + column
+        """A column as Arrow strings, with each byte replaced by its entry in `translation`."""
+        index = self.start + column
         size = int((self.fields.end[index] - self.fields.begin[index]).sum())
-        data, offset = allocate(size, np.uint8), allocate(len(self) + 1, np.int64)
+        data = self.scanner.arena.allocate(size, np.uint8)
+        offset = self.scanner.arena.allocate(len(self) + 1, np.int64)
         tokens.gather(self.text, self.fields, index, translation, data, offset)
         return arrow_strings(data, offset)
 
@@ -164,6 +203,7 @@ class Rows:
         import pyarrow.compute as pc
 
         strings = self._strings(column, _AS_IS)
+        usual_mark = "," if scanner.delimiter == ";" else "."
         for mark in ".,":
             marked = pc.match_substring(strings, mark)
             if not marked.true_count or scanner.decimal == mark:
@@ -176,7 +216,7 @@ class Rows:
                     "remove any thousands separators"
                 )
             grouped = pc.match_substring_regex(strings, rf"^[-+]?[1-9]\d?\d?(\{mark}\d\d\d)+$").true_count
-            if grouped == marked.true_count and (mark == ",") != (scanner.delimiter == ";"):
+            if grouped == marked.true_count and mark != usual_mark:
                 raise InputError(
                     f"{fault} is ambiguous: set decimal: '{mark}' if that is the decimal mark, "
                     "or else remove the thousands separators"

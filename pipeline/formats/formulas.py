@@ -8,7 +8,7 @@ _SIGNED_NUMBER = r"^[-+]\d+\.?\d*$"
 
 
 def guarded(names: Any) -> Any:
-    """Arrow strings as they are written."""
+    """Arrow strings as they are written to a text file, with an apostrophe before each that looks like a formula."""
     import pyarrow.compute as pc
 
     formula = pc.and_not(

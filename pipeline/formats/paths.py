@@ -13,8 +13,14 @@ from ..stages.support.arrays import Array
 from ..store.folders import file_system, is_url
 from ..store.ownership import is_leaving
 
+_REMOTE_BLOCK_BYTES = 1 << 21
+_READ_BYTES = 1 << 20
+# A .npy file at a URL is best read so many values at a time.
+_CHUNK_VALUES = 1 << 19
+
 
 def _remote(path: str, method: str, *arguments: Any, **keywords: Any) -> Any:
+    """Call a method of a URL's file system on that URL. Any failure is an `InputError`."""
     system, name = file_system(path)
     try:
         return getattr(system, method)(name, *arguments, **keywords)
@@ -25,8 +31,9 @@ def _remote(path: str, method: str, *arguments: Any, **keywords: Any) -> Any:
 
 
 def opened(path: str) -> IO[bytes]:
+    """A file or URL, open for reading bytes."""
     if is_url(path):
-        return _remote(path, "open", "rb", 1 << 21)
+        return _remote(path, "open", "rb", _REMOTE_BLOCK_BYTES)
     try:
         return open(path, "rb")
     except OSError as error:
@@ -38,7 +45,9 @@ def is_file(path: str) -> bool:
 
 
 def is_folder(path: str) -> bool:
-    return not is_file(path) and _remote(path, "isdir") if is_url(path) else os.path.isdir(path)
+    if is_url(path):
+        return not is_file(path) and _remote(path, "isdir")
+    return os.path.isdir(path)
 
 
 def absolute(path: str) -> str:
@@ -51,13 +60,8 @@ def files_in(path: str, leavings: bool = False) -> dict[str, int]:
     What file managers and editors left there is no part of it, unless the `leavings` are asked for.
     """
     if not is_folder(path):
-        return {".": _remote(path, "size") or 0 if is_url(path) else os.path.getsize(path)}
-    if is_url(path):
-        root = file_system(path)[1].rstrip("/")
-        found = _remote(path, "find", detail=True)
-        sizes = {name[len(root) + 1 :]: facts["size"] or 0 for name, facts in found.items() if not name.endswith("/")}
-    else:
-        sizes = dict(_local_sizes(path, "", frozenset()))
+        return {".": _file_size(path)}
+    sizes = _remote_sizes(path) if is_url(path) else dict(_local_sizes(path, "", frozenset()))
     names = sorted(sizes, key=lambda name: name.split("/"))
     return {name: sizes[name] for name in names if leavings or not is_leaving(name)}
 
@@ -74,8 +78,25 @@ def names_in(folder: str) -> list[str]:
     return sorted(name for name in names if not (name.startswith(".") or is_leaving(name)))
 
 
+def _file_size(path: str) -> int:
+    if is_url(path):
+        return _remote(path, "size") or 0
+    return os.path.getsize(path)
+
+
+def _remote_sizes(folder: str) -> dict[str, int]:
+    """The sizes of all files below a URL, by their names in it."""
+    _, root = file_system(folder)
+    prefix = root.rstrip("/") + "/"
+    found = _remote(folder, "find", detail=True)
+    return {name[len(prefix) :]: facts["size"] or 0 for name, facts in found.items() if not name.endswith("/")}
+
+
 def _local_sizes(folder: str, prefix: str, above: frozenset[str]) -> Iterator[tuple[str, int]]:
-    """Links are followed, unless they lead back to one of the folders `above`."""
+    """The name, after `prefix`, and the size of each file in a folder and in the folders below it.
+
+    Links are followed, unless they lead back to one of the folders `above`.
+    """
     real = os.path.realpath(folder)
     if real in above:
         return
@@ -98,7 +119,7 @@ def fingerprint(path: str, leavings: bool = False) -> str:
     for name in files_in(path, leavings):
         digest.update(f"{name}\0".encode(errors="surrogateescape"))
         with opened(inside(path, name)) as file:
-            while data := file.read(1 << 20):
+            while data := file.read(_READ_BYTES):
                 digest.update(data)
     return digest.hexdigest()
 
@@ -110,11 +131,14 @@ def read_start(path: str, size: int) -> bytes:
 
 
 def inside(path: str, name: str) -> str:
+    """The path of a file in a folder, by the name that `files_in` gives it."""
     return path if name == "." else f"{path.rstrip('/')}/{name}"
 
 
 def check_file(path: str, folder_too: bool = False) -> None:
-    if not (_remote(path, "exists") if is_url(path) else os.path.exists(path)):
+    """Raise an `InputError` unless `path` is a file that can be read, or with `folder_too` a folder."""
+    exists = _remote(path, "exists") if is_url(path) else os.path.exists(path)
+    if not exists:
         raise InputError(f"{path}: no such file")
     if not folder_too and is_folder(path):
         raise InputError(f"{path} is a folder, not a file")
@@ -135,30 +159,47 @@ def is_readable(path: str) -> bool:
     return True
 
 
+def read_npy_header(file: Any) -> tuple[Any, bool, Any]:
+    """The shape of a .npy file, whether it is in Fortran order, and its dtype. The file is left at its first value."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
+
+
 class RemoteNpy:
-    """A .npy file at a URL, read by ranges of rows, and in Fortran order of columns too."""
+    """A .npy file at a URL, which is sliced like an array.
+
+    Only the rows of a slice are downloaded. If the file is in Fortran order, only its columns are, too.
+    """
 
     def __init__(self, path: str) -> None:
+        self._path = path
         with opened(path) as file:
-            first = np.lib.format.read_magic(file) == (1, 0)
-            header = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(file)
-            (self.shape, by_columns, self.dtype), self._path, self._start = header, path, file.tell()
-        self.ndim, self._by_columns = len(self.shape), by_columns and len(self.shape) > 1
+            self.shape, fortran_order, self.dtype = read_npy_header(file)
+            self._start = file.tell()
+        self.ndim = len(self.shape)
+        self._by_columns = fortran_order and self.ndim > 1
         if self.dtype.hasobject or (self._by_columns and self.ndim > 2):
             raise ValueError("it holds Python objects, or has three dimensions in Fortran order")
-        row = 1 if self._by_columns else math.prod(self.shape[1:])
-        self.chunks = (max(1, (1 << 19) // max(row, 1)), *((1,) if self._by_columns else self.shape[1:]))
+        chunk_row = (1,) if self._by_columns else self.shape[1:]
+        chunk_height = max(1, _CHUNK_VALUES // max(math.prod(chunk_row), 1))
+        self.chunks = (chunk_height, *chunk_row)
 
     def _items(self, begin: int, end: int) -> Array:
-        begin, end = (self._start + item * self.dtype.itemsize for item in (begin, end))
-        return np.frombuffer(_remote(self._path, "cat_file", start=begin, end=end) if begin < end else b"", self.dtype)
+        """The values `begin:end`, in the file's order."""
+        first_byte = self._start + begin * self.dtype.itemsize
+        end_byte = self._start + end * self.dtype.itemsize
+        data = _remote(self._path, "cat_file", start=first_byte, end=end_byte) if first_byte < end_byte else b""
+        return np.frombuffer(data, self.dtype)
 
     def __getitem__(self, where: Any) -> Array:
         rows, *rest = where if isinstance(where, tuple) else (where,)
-        (first, last, _), height, row = rows.indices(self.shape[0]), self.shape[0], math.prod(self.shape[1:])
+        height = self.shape[0]
+        first, last, _ = rows.indices(height)
         if not self._by_columns:
-            return self._items(first * row, last * row).reshape(last - first, *self.shape[1:])[:, *rest]
+            row_length = math.prod(self.shape[1:])
+            values = self._items(first * row_length, last * row_length)
+            return values.reshape(last - first, *self.shape[1:])[:, *rest]
         columns = range(self.shape[1])[rest[0] if rest else slice(None)]
-        return np.column_stack(
-            [self._items(c * height + first, c * height + last).reshape(last - first) for c in columns]
-        )
+        tops = [column * height for column in columns]
+        return np.column_stack([self._items(top + first, top + last).reshape(last - first) for top in tops])

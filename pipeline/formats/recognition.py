@@ -41,6 +41,7 @@ ARRAY_FORMATS = Format.NPY, Format.ZARR_ARRAY, Format.NPZ, Format.MATRIX_MARKET
 RASTER_FORMATS = Format.TIFF, Format.ASCII_GRID, Format.OME_ZARR, Format.SLICES
 SLICE_SUFFIXES = ".tif", ".tiff", ".png", ".bmp", ".npy"
 
+# These are matched at the start of a file's bytes: first the formats that schurwalk reads, and then some others.
 _BINARY = {
     # PAR1 is also a gene, and may begin a list of names.
     rb"PAR1(?![\t -~])": Format.PARQUET,
@@ -84,6 +85,7 @@ _FOREIGN_TEXT = {
 }
 # So many lines may be titles or comments above the ones that announce a format.
 _OPENING_LINES = 16
+# So many bytes are read of a file for its mark, and at most so many of Zarr's metadata.
 _START_BYTES = 512
 _LONGEST_METADATA = 1 << 24
 
@@ -117,6 +119,7 @@ def _foreign(path: str, name: str) -> InputError:
 
 
 def _folder_format(path: str) -> Format:
+    """A folder is Zarr if it has that metadata. Otherwise it holds slices if it has mostly images, or else parts."""
     if is_file(inside(path, METADATA)):
         metadata = read_start(inside(path, METADATA), _LONGEST_METADATA)
         if holds_manifest(metadata):
@@ -138,6 +141,7 @@ def _group_format(attributes: bytes) -> Format:
 
 
 def _decompressed_start(path: str) -> bytes:
+    """The first bytes of a file after any decompression, or none if that fails."""
     try:
         with decompressed(path) as file:
             return file.read(_START_BYTES)
@@ -147,6 +151,7 @@ def _decompressed_start(path: str) -> bytes:
 
 
 def _refuse_other_archives(path: str) -> None:
+    """Refuse a zip archive that is not a .npz file."""
     try:
         with opened(path) as file, zipfile.ZipFile(file) as archive:
             names = archive.namelist()
@@ -159,26 +164,29 @@ def _refuse_other_archives(path: str) -> None:
 
 
 def _text_format(path: str, encoding: str | None) -> Format:
+    """The format that the first lines of a text announce, or plain text if they announce none."""
     head, _ = TextFile(path, encoding).head()
     lines = [line.strip() for line in head if line.strip()]
     opening = "".join(f"{line[:1000]}\n" for line in lines[:_OPENING_LINES])
+
+    def begins_with(pattern: str) -> bool:
+        return re.match(pattern, opening, re.IGNORECASE) is not None
 
     def has_line(pattern: str) -> bool:
         # A spreadsheet may have put the line in quotes.
         return re.search(f'^"?{pattern}', opening, re.IGNORECASE | re.MULTILINE) is not None
 
-    if re.match(r"%%?\s*matrixmarket", opening, re.IGNORECASE) or has_line(r"%%matrixmarket\W+(matrix|vector)"):
+    if begins_with(r"%%?\s*matrixmarket") or has_line(r"%%matrixmarket\W+(matrix|vector)"):
         return Format.MATRIX_MARKET
-    if re.match(r"n(cols|rows)[ \t]+\S+\n", opening, re.IGNORECASE) or (
-        has_line(r"ncols\W+\d") and has_line(r"nrows\W+\d")
-    ):
+    if begins_with(r"n(cols|rows)[ \t]+\S+\n") or (has_line(r"ncols\W+\d") and has_line(r"nrows\W+\d")):
         return Format.ASCII_GRID
+    # The comments of DIMACS begin with c.
     problem = next((line for line in lines if line[0] not in "cC"), "")
     if re.fullmatch(r"p\s+[a-z]+\s+\d+\s+\d+", problem, re.IGNORECASE):
         return Format.DIMACS
     if has_line("# type: sparse "):
         return Format.OCTAVE_SPARSE
     for pattern, name in _FOREIGN_TEXT.items():
-        if re.match(pattern, opening, re.IGNORECASE):
+        if begins_with(pattern):
             raise _foreign(path, name)
     return Format.TEXT

@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,13 +15,21 @@ from ..runtime.arena import Arena
 from ..stages.text.tokens import ERROR_VALUES
 from .edges import Piece
 from .fields import Rows, Scanner
-from .text import TextFile
+from .text import HEAD_BYTES, TextFile
 
 _NUMBER = re.compile(r"[-+\u2212]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 # So many rows show what a column holds.
 SAMPLE = 200
+# A header is looked for among so many rows.
 _TITLE_LINES = 12
-Numbered = list[tuple[int, list[str]]]
+# The search for a line that is no comment ends once it has read more bytes than this.
+_LONGEST_COMMENTS = 1 << 23
+# Only so many characters of a line are looked at to guess the layout.
+_LONGEST_SAMPLED_LINE = 100_000
+
+# Lines with their numbers in the file: as text, and split into fields.
+NumberedLines = list[tuple[int, str]]
+NumberedRows = list[tuple[int, list[str]]]
 
 
 def is_number(field: str) -> bool:
@@ -43,25 +51,93 @@ def is_untitled_index(title: str) -> bool:
     return bool(re.fullmatch(r"|unnamed0|indexlevel\d+|nulldaskindex", heading(title)))
 
 
+def is_comment(line: str) -> bool:
+    """Whether a line, which must not be blank, begins as a comment does."""
+    return line.lstrip()[0] in "#%"
+
+
 def _split(line: str, delimiter: str) -> list[str]:
-    line = line[:100_000].strip() if delimiter == " " else line[:100_000]
+    """The fields of a sampled line, without a remark or empty fields at its end.
+
+    A space as `delimiter` stands for any run of blanks, and a newline makes the whole line one field.
+    """
+    line = line[:_LONGEST_SAMPLED_LINE]
+    if delimiter == " ":
+        line = line.strip()
     if delimiter == "\n" or '"' not in line:
         fields = line.split(None if delimiter == " " else delimiter)
     else:
-        line = line.replace("\t", " ") if delimiter == " " else line
+        if delimiter == " ":
+            line = line.replace("\t", " ")
         fields = next(csv.reader([line.replace("\0", "?")], delimiter=delimiter, skipinitialspace=True))
     fields = [field.strip() for field in fields]
+    # In a line that begins with a name, a # may begin another name.
     if "#" in line and '"#' not in line and all(map(is_number, fields[:1])):
-        fields = fields[: next((i for i, field in enumerate(fields) if field.startswith("#")), None)]
+        remark = next((column for column, field in enumerate(fields) if field.startswith("#")), None)
+        fields = fields[:remark]
     while fields and not fields[-1]:
         fields.pop()
     return fields
 
 
-def _empty_columns(sample: Numbered) -> int:
+class _Opening(NamedTuple):
+    """The beginning of a file."""
+
+    # All its lines.
+    head: list[str]
+    # Those that follow the titles and are not blank.
+    filled: NumberedLines
+    # The first of those that are no comments.
+    body: NumberedLines
+
+
+def _read_opening(file: TextFile, titles: int) -> _Opening:
+    """Read far enough to get past the comments. The first `titles` lines are passed over."""
+    size = HEAD_BYTES
+    while True:
+        head, whole = file.head(size)
+        filled = [
+            (number, line)
+            for number, line in enumerate(head, 1)
+            if number > titles and line.strip(" \t,;\x1a") and not line.isspace()
+        ]
+        body = [(number, line) for number, line in filled if not is_comment(line)]
+        if body or whole or size > _LONGEST_COMMENTS:
+            break
+        size *= 4
+    if not body:
+        # What looks like comments may be pairs of hashtags.
+        body = [(number, line) for number, line in filled if re.match(r"\s*[#%][^\s#%]+[\s,;]+[#%]", line)]
+    return _Opening(head, filled, body[:SAMPLE])
+
+
+def _split_lines(lines: NumberedLines, delimiter: str) -> NumberedRows:
+    """The fields of those lines that have any."""
+    rows = [(number, _split(line, delimiter)) for number, line in lines]
+    return [(number, fields) for number, fields in rows if fields]
+
+
+def _empty_columns(sample: NumberedRows) -> int:
     """How many of the first columns are empty, as when a sheet begins in column B. A title has one field only."""
-    rows = [fields for _, fields in sample if len(fields) > 1]
-    return min((next(column for column, field in enumerate(fields) if field) for fields in rows), default=0)
+
+    def first_filled(fields: list[str]) -> int:
+        return next(column for column, field in enumerate(fields) if field)
+
+    return min((first_filled(fields) for _, fields in sample if len(fields) > 1), default=0)
+
+
+def _typical_columns(sample: NumberedRows, default_width: int) -> list[bool]:
+    """For each column of a typical row, whether it mostly holds numbers."""
+    # The later rows are the least likely to be titles.
+    later = [fields for _, fields in sample[len(sample) // 2 :]]
+    rows_of_width = Counter(len(fields) for _, fields in sample)
+    width = max(map(len, later), key=lambda length: (rows_of_width[length], length), default=default_width)
+    typical = [fields for fields in later if len(fields) == width]
+
+    def mostly_numbers(column: int) -> bool:
+        return 2 * sum(is_number(fields[column]) for fields in typical) > len(typical)
+
+    return [mostly_numbers(column) for column in range(width)]
 
 
 def _is_header_with_blanks(first: str, lines: list[str], usual: Callable[[list[str]], bool]) -> bool:
@@ -79,12 +155,14 @@ def _is_header_with_blanks(first: str, lines: list[str], usual: Callable[[list[s
 
 
 class TextTable:
-    """`header` is the columns' names, if any. `numeric[c]` says whether column c holds numbers.
+    """A table in delimited text, whose layout is guessed from its first lines where the `options` do not state it.
 
-    `usual` recognises a header by its names. A table has at least `least` columns, after so many lines of `titles`.
-    Blanks separate fields only with `spaces`. Columns count from the first after those that are `skipped` as empty.
-    If the names that the table may hold are known, the caller sets `is_name` to a test for them. `guessed_titles` are
-    the lines that were passed over only because they lack numbers. One of them may be a row with an empty cell.
+    The table has at least `least` columns, and follows so many lines of `titles`. `usual` recognises a header by its
+    names. Blanks separate fields only with `spaces`. With a `piece`, `rows` gives only that stretch of the file.
+
+    `header` is the columns' names, if any. A typical row has `width` columns, and `numeric[c]` says whether column c
+    holds numbers. Columns count from the first after those that are `skipped` as empty. The data begin at line `first`,
+    and `comments` are the comment lines above them.
     """
 
     def __init__(
@@ -98,79 +176,73 @@ class TextTable:
         titles: int = 0,
         piece: Piece | None = None,
     ) -> None:
-        self.name, self.file = path, TextFile(path, options.encoding, piece)
+        self.name = path
+        self.file = TextFile(path, options.encoding, piece)
+        self.least = least
+        self.usual = usual
         self.notes: list[str] = []
         self.warnings: list[Doubt] = []
+        # Only the tables of data frames have an index.
         self.index: list[int] = []
-        self.usual = usual
+        # A caller that knows which names the table may hold sets this to a test for them.
         self.is_name: Callable[[str], bool] | None = None
-        size = 1 << 18
-        while True:
-            self.head, self.whole = self.file.head(size)
-            lines = [(n, line) for n, line in enumerate(self.head, 1) if line.strip(" \t,;\x1a") and not line.isspace()]
-            lines = [(n, line) for n, line in lines if n > titles]
-            body = [(n, line) for n, line in lines if line.lstrip()[0] not in "#%"]
-            if body or self.whole or size > 1 << 23:
-                break
-            size *= 4
-        if not body:
-            body = [(n, line) for n, line in lines if re.match(r"\s*[#%][^\s#%]+[\s,;]+[#%]", line)]
-        sampled_lines = [line for _, line in body[:SAMPLE]]
-        if options.delimiter:
-            delimiter = options.delimiter
-        elif lines and _is_header_with_blanks(lines[0][1], sampled_lines, usual):
-            delimiter = " "
-        else:
-            delimiter = self._delimiter(sampled_lines, least, spaces)
+
+        opening = _read_opening(self.file, titles)
+        self.head = opening.head
+        delimiter = options.delimiter or self._guess_delimiter(opening, spaces)
         self.scanner = Scanner(self.file, arena, delimiter, options.decimal)
-        sample = [(n, fields) for n, line in body[:SAMPLE] if (fields := _split(line, delimiter))]
+
+        sample = _split_lines(opening.body, delimiter)
         self.skipped = _empty_columns(sample)
-        sample = [(n, fields[self.skipped :] or fields) for n, fields in sample]
-        # The later rows are the least likely to be titles.
-        tail = [fields for _, fields in sample[len(sample) // 2 :]][::-1]
-        widths = Counter(len(fields) for _, fields in sample)
-        self.width = max(map(len, tail), key=lambda width: (widths[width], width), default=least)
-        typical = [fields for fields in tail if len(fields) == self.width]
-        self.numeric = [2 * sum(is_number(row[c]) for row in typical) > len(typical) for c in range(self.width)]
+        sample = [(number, fields[self.skipped :] or fields) for number, fields in sample]
+        self.numeric = _typical_columns(sample, least)
+        self.width = len(self.numeric)
+
         self.header: list[str] | None = None
-        self.guessed_titles: Numbered = []
+        # The lines that were passed over only because they lack numbers. One may be a row with an empty cell.
+        self.guessed_titles: NumberedRows = []
         self.first = titles + 1
-        self._find_header(sample, options.header, usual)
-        data = next((n for n, _ in sample if n >= self.first), len(self.head) + 1)
-        self.comments = [(n, line) for n, line in lines if n < data and line.lstrip()[0] in "#%"]
+        if options.header is not False:
+            self._find_header(sample, is_stated=bool(options.header))
+        first_row = next((number for number, _ in sample if number >= self.first), len(self.head) + 1)
+        self.comments = [(number, line) for number, line in opening.filled if number < first_row and is_comment(line)]
         if self.header is None and options.header is not False and self.comments:
-            number, line = self.comments[-1]
-            fields = _split(line.lstrip("#% \t"), delimiter)
-            if len(fields) == self.width and usual(fields):
-                self.header, self.first = fields, number + 1
-        self.least = least
-        self._sampled = [fields for n, fields in sample if n >= self.first]
-        self._has_hashtags = any(field.startswith(("#", "%")) for fields in self._sampled for field in fields[1:2])
+            self._find_header_in_last_comment()
+
+        self._sampled = [fields for number, fields in sample if number >= self.first]
+        self._has_hashtags = any(field.startswith(("#", "%")) for field in self.sample(1))
 
     def sample(self, column: int) -> list[Any]:
         """Some of a column's first values, without the empty ones."""
         return [fields[column] for fields in self._sampled if column < len(fields) and fields[column]]
 
     def rows(self, columns: list[int], names: bool, most: int = 0) -> Iterator[Rows]:
-        """The data, in which each row has at least these `columns`. With a `most`, rows may differ in length."""
+        """The data in batches, in which each row has at least these `columns`.
+
+        With `names`, the ids are names, which may begin with # or %. With a `most`, rows may differ in length, and have
+        up to so many fields.
+        """
         needed = max(*columns, self.least - 1) + 1
         for rows in self.scanner.rows(self.first, "" if names else "#%", remarks=not names):
-            rows = self._without_comments(rows) if names else rows
-            rows = rows.after_empty_columns(self.skipped) if self.skipped else rows
-            if most:
-                rows.expect(needed, max(most, self.width))
-            elif self.header:
-                rows.expect(needed, max(len(self.header), needed), ", as the header says")
-            else:
-                rows.expect(
-                    max(self.width, needed),
-                    max(self.width, needed),
-                    " like the other lines" * (needed <= self.width),
-                )
+            if names:
+                rows = self._without_comments(rows)
+            if self.skipped:
+                rows = rows.after_empty_columns(self.skipped)
+            self._check_lengths(rows, needed, most)
             if len(rows):
                 yield rows
         if names and self.file.guessed:
             self.warnings.append(Doubt("encoding", self.file.guessed))
+
+    def _check_lengths(self, rows: Rows, needed: int, most: int) -> None:
+        if most:
+            rows.expect(needed, max(most, self.width))
+        elif self.header:
+            rows.expect(needed, max(len(self.header), needed), ", as the header says")
+        elif needed <= self.width:
+            rows.expect(self.width, self.width, " like the other lines")
+        else:
+            rows.expect(needed, needed)
 
     def _without_comments(self, rows: Rows) -> Rows:
         """Among names, a line that begins with # or % may be a comment or a name, as hashtags are."""
@@ -181,6 +253,7 @@ class TextTable:
         return rows if keep.all() else rows.pick(np.flatnonzero(keep))
 
     def _begins_with_name(self, rows: Rows, row: int) -> bool:
+        """Whether a row that begins with # or % is data. If that is a guess, the first such row gets a warning."""
         word = rows.field(row, 0)
         if word in ERROR_VALUES and not (self.is_name or rows.is_quoted(row, 0)):
             raise InputError(f"{rows.place(row)}: {word} is a spreadsheet's error. If it is a name, put it in quotes.")
@@ -197,12 +270,20 @@ class TextTable:
             return False
         # Such a line may also be an edge that someone has commented out.
         self._has_hashtags |= self.width > 1 and rows.field(row, 1).startswith(("#", "%"))
-        if not (self.header and self._has_hashtags) and not any(doubt.code == "comment" for doubt in self.warnings):
+        is_sure = self.header and self._has_hashtags
+        if not is_sure and not any(doubt.code == "comment" for doubt in self.warnings):
             message = f"{rows.place(row)}: {word!r:.60} is read as a name, not a comment. Begin comments with '# '."
             self.warnings.append(Doubt("comment", message))
         return True
 
-    def _delimiter(self, lines: list[str], least: int, spaces: bool) -> str:
+    def _guess_delimiter(self, opening: _Opening, spaces: bool) -> str:
+        """The delimiter that suits most sampled lines. It is a newline if each line is one field."""
+        lines = [line for _, line in opening.body]
+        if opening.filled:
+            _, first = opening.filled[0]
+            if _is_header_with_blanks(first, lines, self.usual):
+                return " "
+        # The later lines are the least likely to be titles.
         lines = lines[len(lines) // 2 :]
 
         def mostly(delimiter: str, test: Callable[[list[str]], bool]) -> bool:
@@ -220,49 +301,72 @@ class TextTable:
             return " " if mixed else "\t"
         for delimiter in "\t;,|":
             if mostly(delimiter, several):
-                if (
-                    delimiter == ","
-                    and least > 1
-                    and all(re.fullmatch(r"[^,]+\s\d+,\d+", line.strip()) for line in lines)
-                ):
-                    raise InputError(
-                        f"{self.name}: in {lines[0]!r:.60} the comma may be a delimiter or a decimal mark; "
-                        "set delimiter"
-                    )
+                if delimiter == "," and self.least > 1:
+                    self._refuse_ambiguous_comma(lines)
                 return delimiter
         # Rows whose later cells are empty, as all are in a sheet of one column.
         has_blanks = any(len(line.split()) > 1 for line in lines)
-        for delimiter in "\t;,":
-            if (least == 1 or not has_blanks) and any(line.rstrip(" ").endswith(delimiter) for line in lines):
-                return delimiter
+        if self.least == 1 or not has_blanks:
+            for delimiter in "\t;,":
+                if any(line.rstrip(" ").endswith(delimiter) for line in lines):
+                    return delimiter
         return " " if spaces else "\n"
 
-    def _find_header(self, sample: Numbered, stated: bool | None, usual: Callable[[list[str]], bool]) -> None:
-        """A header has the usual names, or words over every column of numbers. Lines above it are a title."""
-        if stated is False:
+    def _refuse_ambiguous_comma(self, lines: list[str]) -> None:
+        """Refuse to guess if all lines are like "a b 1,5"."""
+        if all(re.fullmatch(r"[^,]+\s\d+,\d+", line.strip()) for line in lines):
+            raise InputError(
+                f"{self.name}: in {lines[0]!r:.60} the comma may be a delimiter or a decimal mark; set delimiter"
+            )
+
+    def _find_header(self, sample: NumberedRows, is_stated: bool) -> None:
+        """Set `header` and `first`, if some rows of the sample are no data or the user has stated a header."""
+        found = self._last_row_above_data(sample)
+        if found is None and is_stated and sample:
+            found = next(index for index, (_, fields) in enumerate(sample) if len(fields) >= self.width)
+        if found is None:
             return
-        numbers = [c for c, numeric in enumerate(self.numeric) if numeric]
+        number, fields = sample[found]
+        self.first = number + 1
+        self.header = fields if len(fields) == self.width or self.usual(fields) else None
+        self.notes.append(f"line {number} is {'the header' if self.header else 'a title'}")
+        if not is_stated and not self.usual(fields):
+            self.guessed_titles = sample[:found] if self.header else sample[: found + 1]
+
+    def _last_row_above_data(self, sample: NumberedRows) -> int | None:
+        """The index in the sample of the header, or else of the last title, or None if the data begin at once.
+
+        Such a row has the usual names, or words over every column of numbers.
+        """
+        number_columns = [column for column, numeric in enumerate(self.numeric) if numeric]
+        candidates = [fields for _, fields in sample[:_TITLE_LINES]]
         found = None
-        opening = [fields for _, fields in sample[:_TITLE_LINES]]
-        for index, fields in enumerate(opening):
-            if len(fields) < self.width and any(len(later) == self.width and usual(later) for later in opening[index:]):
+        for index, fields in enumerate(candidates):
+            if len(fields) < self.width and any(map(self._is_full_header, candidates[index:])):
                 continue
-            fitting = [c < len(fields) and is_number(fields[c]) for c in numbers]
-            # Among names alone, only a line of another width can be a title.
-            if usual(fields) and not (len(fields) > 2 and fields[0] and is_number(fields[2]) and not usual(fields[1:])):
-                found = index
+            if self.usual(fields) and not self._is_row_with_usual_names(fields):
+                return index
+            is_full = len(fields) == self.width
+            has_number = [column < len(fields) and is_number(fields[column]) for column in number_columns]
+            # Among names alone, a title may look like a row. So the first few rows do not end the search.
+            if is_full and all(has_number) and (number_columns or index > 2):
                 break
-            if all(fitting) and len(fields) == self.width and (numbers or index > 2):
-                break
-            mistyped = len(fields) == self.width and all(field[:1].isdigit() for field in fields)
-            if numbers and not any(fitting) and not mistyped and index + 1 < len(sample):
+            is_mistyped_row = is_full and all(field[:1].isdigit() for field in fields)
+            if number_columns and not any(has_number) and not is_mistyped_row and index + 1 < len(sample):
                 found = index
-        if found is None and stated and sample:
-            found = next(i for i, (_, fields) in enumerate(sample) if len(fields) >= self.width)
-        if found is not None:
-            number, fields = sample[found]
+        return found
+
+    def _is_full_header(self, fields: list[str]) -> bool:
+        return len(fields) == self.width and self.usual(fields)
+
+    def _is_row_with_usual_names(self, fields: list[str]) -> bool:
+        """Whether what looks like a header is a row such as "u v 1.5", whose vertices happen to have those names."""
+        return len(fields) > 2 and bool(fields[0]) and is_number(fields[2]) and not self.usual(fields[1:])
+
+    def _find_header_in_last_comment(self) -> None:
+        """Set `header` and `first` if the last comment above the data is one such as "# source target"."""
+        number, line = self.comments[-1]
+        fields = _split(line.lstrip("#% \t"), self.scanner.delimiter)
+        if self._is_full_header(fields):
+            self.header = fields
             self.first = number + 1
-            self.header = fields if len(fields) == self.width or usual(fields) else None
-            self.notes.append(f"line {number} is {'the header' if self.header else 'a title'}")
-            if not stated and not usual(fields):
-                self.guessed_titles = sample[:found] if self.header else sample[: found + 1]

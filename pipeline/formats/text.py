@@ -8,7 +8,7 @@ import lzma
 import os
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from functools import partial
 from typing import Any
 
@@ -21,9 +21,18 @@ from . import edges
 from .edges import Piece
 from .paths import check_file, opened, read_start
 
+# The bytes of the longest line, and those that are read at a time.
 MAX_LINE = 1 << 27
 CHUNK = 1 << 21
-_LONGEST_CUT_LINE, _FAR_LINE = 1 << 16, 1 << 40
+# The first bytes of a file, from which its layout is guessed.
+HEAD_BYTES = 1 << 18
+# The first bytes of a file, which show whether it is text, and in which encoding.
+_START_BYTES = 4096
+# A piece begins at the first line's end within so many bytes.
+_LONGEST_CUT_LINE = 1 << 16
+# The lines of a piece in the middle of a file count from here, so that none is taken for a title or a header.
+_FAR_LINE = 1 << 40
+# Byte order marks. That of UTF-32-LE begins with that of UTF-16-LE, and so comes first.
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -34,13 +43,18 @@ _MARKS = [
 
 
 def _decompressor(start: bytes) -> Callable[[Any], Any] | None:
+    """The function that unpacks an open file which begins with these bytes, or None if it is not compressed."""
     if start.startswith(b"\x28\xb5\x2f\xfd"):
         import pyarrow as pa
 
         return partial(pa.input_stream, compression="zstd")
     if re.match(rb"BZh[1-9](1AY&SY|\x17rE8P)", start):
         return bz2.open
-    return lzma.open if start.startswith(b"\xfd7zXZ") else gzip.open if start.startswith(b"\x1f\x8b") else None
+    if start.startswith(b"\xfd7zXZ"):
+        return lzma.open
+    if start.startswith(b"\x1f\x8b"):
+        return gzip.open
+    return None
 
 
 @contextlib.contextmanager
@@ -52,18 +66,19 @@ def decompressed(path: str) -> Iterator[Any]:
         yield plain
 
 
-def _stretch(file: Any, piece: Piece) -> Callable[[int], bytes]:
-    """Reads the lines that begin in a piece."""
+def _piece_reader(file: Any, piece: Piece) -> Callable[[int], bytes]:
+    """A function like `file.read`, which gives only the lines that begin in a piece."""
 
-    def line_start(offset: int) -> int:
+    def seek_line(offset: int) -> int:
+        """Go to the first line that begins at or after `offset`, and return where that is."""
         file.seek(max(offset - 1, 0))
         if offset and len(file.readline(_LONGEST_CUT_LINE)) == _LONGEST_CUT_LINE:
             raise InputError("no line ends here")
         return file.tell()
 
     span = piece.within(file.seek(0, os.SEEK_END))
-    end = line_start(span.stop)
-    line_start(span.start)
+    end = seek_line(span.stop)
+    seek_line(span.start)
     return lambda size: file.read(min(size, end - file.tell()))
 
 
@@ -72,38 +87,55 @@ def _count_lines(data: bytes) -> int:
 
 
 class TextFile:
-    """`line` is the number of the next chunk's first line. Whoever takes a chunk counts its lines into it.
+    """A text file, which may be compressed. Without an `encoding`, that is guessed.
+
+    `line` is the number of the next chunk's first line. Whoever takes a chunk adds its lines to that. `guessed` is the
+    warning to give if the file turned out not to be UTF-8.
 
     The chunks of a `piece` are only some lines, whose numbers are not known. The head is always the file's.
     """
 
     def __init__(self, path: str, encoding: str | None, piece: Piece | None = None) -> None:
-        self.path, self.encoding, self.line, self.piece = path, encoding, 1, piece
+        self.path = path
+        self.encoding = encoding
+        self.piece = piece
+        self.line = 1
         self.guessed: str | None = None
 
-    def head(self, size: int = 1 << 18) -> tuple[list[str], bool]:
-        """The first lines, and whether they are all."""
+    def head(self, size: int = HEAD_BYTES) -> tuple[list[str], bool]:
+        """The lines in about the first `size` bytes, and whether they are the whole file."""
         data = b""
         with contextlib.closing(self._blocks(size)) as blocks:
             for block in blocks:
                 data += block
                 if len(data) >= size:
                     break
-        if b"\0" in data[:4096]:
+        if b"\0" in data[:_START_BYTES]:
             raise InputError(f"{self.path} is not text, nor any other format that schurwalk reads here")
         lines = re.split(r"\r\n|\r|\n", data.decode(errors="replace"))
         whole = len(data) < size
-        return lines[:-1] if len(lines) > 1 and not (whole and lines[-1]) else lines, whole
+        # What follows the last line's end is cut off, or is nothing, unless the file itself ends without a newline.
+        if len(lines) > 1 and not (whole and lines[-1]):
+            lines.pop()
+        return lines, whole
 
     def pieces(self) -> int:
-        """Compressed text, and other encodings than UTF-8, cannot be entered in the middle."""
+        """In how many pieces the file can be read.
+
+        Compressed text, and other encodings than UTF-8, cannot be entered in the middle.
+        """
         with opened(self.path) as file:
-            start, size = file.read(4096), file.seek(0, os.SEEK_END)
+            start = file.read(_START_BYTES)
+            size = file.seek(0, os.SEEK_END)
         plain = self._detect(start) in (None, "utf-8", "utf-8-sig") and not _decompressor(start)
         return max(1, size // edges.PIECE_BYTES) if plain else 1
 
     def chunks(self, arena: Arena) -> Iterator[Array]:
-        self.line, buffer, held = _FAR_LINE if self.piece and self.piece.number else 1, np.empty(0, np.uint8), 0
+        """The bytes of the file or its piece, in arrays that each end with a line's end."""
+        self.line = _FAR_LINE if self.piece and self.piece.number else 1
+        # The first `held` bytes of the buffer are a line whose end has not been read yet.
+        buffer = np.empty(0, np.uint8)
+        held = 0
         for block in self._blocks(CHUNK, self.piece):
             buffer = arena.grown(buffer, held + len(block) + 1)
             buffer[held : held + len(block)] = np.frombuffer(block, np.uint8)
@@ -111,7 +143,9 @@ class TextFile:
             end = max(block.rfind(b"\n"), block.rfind(b"\r", 0, len(block) - 1)) + 1
             if end:
                 yield buffer[: held + end]
-                buffer, held = arena.allocate(2 * len(block) + 1 - end, np.uint8), 0
+                # The next buffer has room for the rest of this block, for one more, and for a newline.
+                buffer = arena.allocate(2 * len(block) + 1 - end, np.uint8)
+                held = 0
                 buffer[: len(block) - end] = np.frombuffer(block, np.uint8, offset=end)
             held += len(block) - end
             if held > MAX_LINE:
@@ -120,21 +154,22 @@ class TextFile:
             buffer[held] = ord("\n")
             yield buffer[: held + 1]
 
-    def _blocks(self, size: int, piece: Piece | None = None) -> Any:
+    def _blocks(self, size: int, piece: Piece | None = None) -> Generator[bytes, None, None]:
         """The contents in UTF-8. What is not UTF-8, and has no mark, is taken for Windows-1252."""
         try:
             with decompressed(self.path) as file:
-                read = _stretch(file, piece) if piece and piece.of > 1 else file.read
+                read = _piece_reader(file, piece) if piece and piece.of > 1 else file.read
                 block = read(size)
                 encoding = self._detect(block)
                 decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
-                plain = encoding in (None, "utf-8")
+                is_utf8 = encoding in (None, "utf-8")
                 while True:
-                    if plain and block.isascii() and not decoder.getstate()[0]:
+                    # ASCII needs no decoding, unless the decoder still holds the first bytes of a character.
+                    if is_utf8 and block.isascii() and not decoder.getstate()[0]:
                         yield block
                     else:
                         try:
-                            text = decoder.decode(block, not block)
+                            text = decoder.decode(block, final=not block)
                         except UnicodeError as error:
                             decoder, text = self._fall_back(error, encoding)
                         yield text.encode()
@@ -145,17 +180,27 @@ class TextFile:
             raise InputError(f"{self.path} is cut off or damaged, after line {self.line - 1}: {error}") from None
 
     def _detect(self, block: bytes) -> str | None:
+        """The encoding of a file that begins with `block`, or None if nothing says which it is."""
         for mark, encoding in _MARKS:
             if block.startswith(mark):
                 return encoding
         if self.encoding is None and len(block) > 1:
-            even, odd = block[0:4096:2].count(0), block[1:4096:2].count(0)
-            if 8 * max(even, odd) > min(len(block), 4096) and 8 * min(even, odd) < max(even, odd):
-                return "utf-16-le" if odd > even else "utf-16-be"
+            # In UTF-16, each ASCII character has a zero byte, and always on the same side.
+            start = block[:_START_BYTES]
+            even_zeros = start[0::2].count(0)
+            odd_zeros = start[1::2].count(0)
+            fewer, more = sorted((even_zeros, odd_zeros))
+            if 8 * more > len(start) and 8 * fewer < more:
+                return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
         return self.encoding
 
     def _fall_back(self, error: Any, encoding: str | None) -> tuple[Any, str]:
-        raw, at = bytes(getattr(error, "object", b"")), getattr(error, "start", 0)
+        """After a decoding error, return a decoder of Windows-1252 and the text that it makes of the failed bytes.
+
+        If the `encoding` was known, the error is the user's to mend.
+        """
+        raw = bytes(getattr(error, "object", b""))
+        at = getattr(error, "start", 0)
         fault = (
             f"{self.path}, line {self.line + _count_lines(raw[:at])}: "
             f"the byte 0x{raw[at : at + 1].hex()} is not {encoding or 'UTF-8'}"
