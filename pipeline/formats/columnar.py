@@ -26,7 +26,10 @@ UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 @contextlib.contextmanager
 def readable(path: str, kind: str) -> Iterator[None]:
-    """Libraries report a damaged file in many ways."""
+    """Turn any error into an `InputError` that says that `path` cannot be read as this `kind` of input.
+
+    Libraries report a damaged file in many ways.
+    """
     try:
         yield
     except (InputError, MemoryError):
@@ -35,7 +38,13 @@ def readable(path: str, kind: str) -> Iterator[None]:
         raise InputError(f"{path} cannot be read as {kind}: {error or type(error).__name__}") from None
 
 
+def _most_pieces(rows: int) -> int:
+    """In how many pieces a table of so many rows is worth reading."""
+    return 8 * rows // edges.PIECE_BYTES
+
+
 def holds_numbers(kind: Any) -> bool:
+    """Whether an Arrow type is one of numbers, or of categories that are numbers."""
     import pyarrow as pa
 
     if pa.types.is_dictionary(kind):
@@ -63,20 +72,25 @@ class ArrayRows:
         return f"{self.name}, row {self.first + row}"
 
     def integers(self, column: int, or_names: bool = False) -> Array:
+        """A column of ids, as int64. With `or_names`, a column that may hold names raises `NotIntegers`."""
         import pyarrow as pa
 
         values = self.columns[column]
         if pa.types.is_floating(values.type):
             array = values.to_numpy()
-            if (bad := ~(np.abs(array) < 2.0**63) | (array != np.floor(array))).any():
-                raise InputError(f"{self.place(int(bad.argmax()))}: {array[bad][0]} is not the integer id of a vertex")
+            bad = ~(np.abs(array) < 2.0**63) | (array != np.floor(array))
+            if bad.any():
+                row = int(bad.argmax())
+                raise InputError(f"{self.place(row)}: {array[row]} is not the integer id of a vertex")
             return array.astype(np.int64)
+        if or_names and not pa.types.is_integer(values.type):
+            raise NotIntegers
         try:
-            if or_names and not pa.types.is_integer(values.type):
-                raise NotIntegers
             return values.cast(pa.int64()).to_numpy()
         except pa.ArrowException as error:
-            raise NotIntegers if or_names else InputError(f"{self.name}: {error}") from None
+            if or_names:
+                raise NotIntegers from None
+            raise InputError(f"{self.name}: {error}") from None
 
     def holds_floats(self, column: int) -> bool:
         import pyarrow as pa
@@ -97,17 +111,21 @@ class ArrayRows:
 
 
 class ArrayTable:
-    """`index` lists the columns that label the rows, and are no data unless their names say so."""
+    """A table of typed columns, with the attributes of a `TextTable`. A subclass supplies `_batches`.
+
+    It is made from each column's title, and whether that holds numbers. `index` lists the columns that label the rows,
+    and are no data unless their names say so. `vertices` is the count that the table declares, if any. It can be read
+    in up to so many `pieces`, and `rows` gives those of `piece`.
+    """
 
     def __init__(self, path: str, numeric: dict[str, bool]) -> None:
-        self.name, self.header, self.numeric, self.width = (
-            path,
-            list(numeric),
-            list(numeric.values()),
-            len(numeric),
-        )
+        self.name = path
+        self.header = list(numeric)
+        self.numeric = list(numeric.values())
+        self.width = len(numeric)
         self.vertices: Any = None
-        self.piece, self.pieces = Piece(0, 1), 1
+        self.piece = Piece(0, 1)
+        self.pieces = 1
         self.index: list[int] = []
         self.skipped = 0
         self.notes: list[str] = []
@@ -117,9 +135,12 @@ class ArrayTable:
         """Some of a column's first values, without the missing ones."""
         with contextlib.closing(self._batches([self.header[column]])) as batches:
             first = next(batches, None)
-        return [value for value in first[0][:SAMPLE].to_pylist() if value is not None] if first else []
+        if not first:
+            return []
+        return [value for value in first[0][:SAMPLE].to_pylist() if value is not None]
 
     def rows(self, columns: list[int], names: bool) -> Iterator[ArrayRows]:
+        """These `columns` in batches. Only text needs to know whether the ids are `names`."""
         first = 0
         for arrays in self._batches([self.header[column] for column in columns]):
             rows = ArrayRows(self.name, self.header, dict(zip(columns, arrays, strict=True)), first)
@@ -128,10 +149,13 @@ class ArrayTable:
                 yield rows
 
     def _batches(self, names: list[str]) -> Generator[list[Any], None, None]:
+        """For each batch of rows, an Arrow array of each of the columns with these names."""
         raise NotImplementedError
 
 
 class ParquetTable(ArrayTable):
+    """A Parquet file. The index of a frame that pandas saved there is among its columns."""
+
     def __init__(self, path: str) -> None:
         import pyarrow as pa
         import pyarrow.parquet
@@ -144,17 +168,16 @@ class ParquetTable(ArrayTable):
                 page_checksum_verification=True,
             )
             schema = self._file.schema_arrow
-            stated = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
+            metadata = schema.metadata or {}
+            stated = json.loads(metadata.get(b"pandas", "{}")).get("index_columns", [])
             self._ranges = self._stated_ranges(stated, schema.names)
-            fields = [*schema, *(pa.field(name, pa.int64()) for name in self._ranges)]
+            range_fields = [pa.field(name, pa.int64()) for name in self._ranges]
+            fields = [*schema, *range_fields]
             # An index without a name goes last, where it moves no column's number.
             fields.sort(key=lambda field: bool(UNNAMED_INDEX.fullmatch(field.name)))
-            super().__init__(
-                path,
-                {field.name: holds_numbers(field.type) for field in fields},
-            )
-            self.pieces = min(self._file.num_row_groups, 8 * self._file.metadata.num_rows // edges.PIECE_BYTES)
-            declared = (schema.metadata or {}).get(b"vertices")
+            super().__init__(path, {field.name: holds_numbers(field.type) for field in fields})
+            self.pieces = min(self._file.num_row_groups, _most_pieces(self._file.metadata.num_rows))
+            declared = metadata.get(b"vertices")
             self.vertices = declared and int(declared)
             self.index = [
                 column
@@ -163,11 +186,15 @@ class ParquetTable(ArrayTable):
             ]
 
     def _stated_ranges(self, stated: list[Any], taken: list[str]) -> dict[str, range]:
-        """pandas keeps evenly spaced labels in the metadata alone. Plain row numbers are no labels."""
+        """The evenly spaced labels that pandas keeps in the metadata alone, by their titles.
+
+        `stated` is its list of index columns. Plain row numbers are left out, as is a title that a column has `taken`.
+        """
         ranges = {}
         for index in stated:
             if isinstance(index, dict) and index.get("kind") == "range":
-                labels, name = range(index["start"], index["stop"], index["step"]), index["name"]
+                labels = range(index["start"], index["stop"], index["step"])
+                name = index["name"]
                 counts_rows = labels == range(len(labels)) and name is None
                 if len(labels) == self._file.metadata.num_rows and not counts_rows and str(name) not in taken:
                     ranges["__index_level_0__" if name is None else str(name)] = labels
@@ -176,25 +203,22 @@ class ParquetTable(ArrayTable):
     def _batches(self, names: list[str]) -> Generator[list[Any], None, None]:
         import pyarrow as pa
 
-        stored, mine = (
-            [name for name in names if name not in self._ranges],
-            self.piece.within(self._file.num_row_groups),
-        )
-        seen = sum(self._file.metadata.row_group(group).num_rows for group in range(mine.start))
+        stored = [name for name in names if name not in self._ranges]
+        span = self.piece.within(self._file.num_row_groups)
+        groups = list(range(span.start, span.stop))
+        seen = sum(self._file.metadata.row_group(group).num_rows for group in range(span.start))
+        # A batch of many columns has no more values than one of three.
+        batch_rows = max(1, 3 * BATCH // max(len(names), 3))
         with readable(self.name, "Parquet"):
-            for batch in self._file.iter_batches(
-                max(1, 3 * BATCH // max(len(names), 3)),
-                row_groups=list(range(mine.start, mine.stop)),
-                columns=stored,
-                use_threads=False,
-            ):
+            for batch in self._file.iter_batches(batch_rows, row_groups=groups, columns=stored, use_threads=False):
                 rows = np.arange(seen, seen + batch.num_rows)
-                labels = {name: pa.array(span.start + span.step * rows) for name, span in self._ranges.items()}
+                labels = {name: pa.array(index.start + index.step * rows) for name, index in self._ranges.items()}
                 yield [labels[name] if name in labels else batch.column(name) for name in names]
                 seen += batch.num_rows
 
 
 def _dimensions(array: Any) -> list[str]:
+    """The names of a Zarr array's dimensions, as format 3 keeps them, or as xarray does in format 2."""
     return list(getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ())
 
 
@@ -214,10 +238,23 @@ def coordinate_of(path: str) -> Array | None:
         if not any(is_file(inside(beside, metadata)) for metadata in ("zarr.json", ".zarray")):
             return None
         labels = zarr.open_array(beside, mode="r")
-        return np.asarray(labels[:]) if _dimensions(labels) == names[:1] and labels.shape == array.shape[:1] else None
+        if _dimensions(labels) != names[:1] or labels.shape != array.shape[:1]:
+            return None
+        return np.asarray(labels[:])
+
+
+def _to_arrow(values: Array) -> Any:
+    """A vector as an Arrow array, which takes numbers only in the machine's byte order."""
+    import pyarrow as pa
+
+    if values.dtype.kind in "biuf":
+        return pa.array(values.astype(values.dtype.newbyteorder("="), copy=False))
+    return pa.array(values.tolist())
 
 
 class ZarrTable(ArrayTable):
+    """A Zarr group, whose arrays of one dimension are the columns, in the order of their names."""
+
     def __init__(self, path: str) -> None:
         import zarr
 
@@ -226,14 +263,14 @@ class ZarrTable(ArrayTable):
             self._arrays = {name: array for name, array in sorted(group.arrays()) if array.ndim == 1}
             super().__init__(path, {name: array.dtype.kind in "biuf" for name, array in self._arrays.items()})
             self.vertices = group.attrs.get("vertices")
-            sizes = [(array.nchunks, 8 * array.shape[0] // edges.PIECE_BYTES) for array in self._arrays.values()]
-            self.pieces = min(map(min, sizes), default=1)
+            pieces = [min(array.nchunks, _most_pieces(array.shape[0])) for array in self._arrays.values()]
+            self.pieces = min(pieces, default=1)
             # xarray's index is the array that is named after its own dimension.
-            self.index = [c for c, (name, array) in enumerate(self._arrays.items()) if _dimensions(array) == [name]]
+            self.index = [
+                column for column, name in enumerate(self.header) if _dimensions(self._arrays[name]) == [name]
+            ]
 
     def _batches(self, names: list[str]) -> Generator[list[Any], None, None]:
-        import pyarrow as pa
-
         arrays = [self._arrays[name] for name in names]
         if len({array.shape for array in arrays}) > 1:
             lengths = ", ".join(f"{name} has {self._arrays[name].shape[0]:,}" for name in names)
@@ -247,18 +284,16 @@ class ZarrTable(ArrayTable):
         for span in spans[self.piece.within(len(spans))]:
             with readable(self.name, "Zarr"):
                 read = [np.asarray(array[span]) for array in arrays]
-                read = [
-                    pa.array(v.astype(v.dtype.newbyteorder("="), copy=False) if v.dtype.kind in "biuf" else v.tolist())
-                    for v in read
-                ]
+                read = [_to_arrow(values) for values in read]
             for part in slices(len(read[0]), BATCH):
                 yield [values[part] for values in read]
 
     def _check_chunks(self, name: str, array: Any) -> None:
-        expected = -(-array.shape[0] // (array.shards or array.chunks)[0])
-        stored = sum(
-            not file.rpartition("/")[2].startswith((".", "zarr.json")) for file in files_in(inside(self.name, name))
-        )
+        """Warn if files of an array's chunks are missing, and refuse a huge array that has next to none."""
+        rows_a_file = (array.shards or array.chunks)[0]
+        expected = -(-array.shape[0] // rows_a_file)
+        files = (path.rpartition("/")[2] for path in files_in(inside(self.name, name)))
+        stored = sum(not file.startswith((".", "zarr.json")) for file in files)
         fault = f"{self.name}: {name} has {stored} of its {expected} chunks"
         if array.shape[0] > 10**9 and 1000 * stored <= expected:
             raise InputError(f"{fault}, yet claims {array.shape[0]:,} entries")

@@ -12,36 +12,54 @@ _TYPES = *_SIMPLE, "positive", "multiposweighted", "multisigned", "multiweighted
 
 
 class Konect(NamedTuple):
-    """`layout` is sym, asym or bip. `edges` and the vertices of the `first_side` are counted on the next line."""
+    """What the first two comments of a KONECT list say."""
 
+    # sym, asym or bip: undirected, directed or bipartite.
     layout: str
+    # The type of weight.
     weights: str | None
+    # The counts on the second line: of the edges, and of the vertices in the first column.
     edges: int | None
     first_side: int | None
 
     @property
     def simple(self) -> bool:
+        """Whether the type of weight rules out repeated edges."""
         return self.weights in _SIMPLE
 
 
 class Claim(NamedTuple):
+    """The count of `edges` that a comment states, and the number of its `line`."""
+
     line: int
     edges: int
 
+    def fits(self, lines: int) -> bool:
+        """Whether so many lines hold those edges, each once or in both directions."""
+        return lines in (self.edges, 2 * self.edges)
+
 
 def konect_header(table: TextTable) -> Konect | None:
-    lines = [line.strip().lower() for _, line in table.comments[:2]] + ["", ""]
-    found = re.match(KONECT + r"[\s,;]*([^\s,;]+)?", lines[0])
-    # Any other second word makes it a remark, though a bipartite list must not be merged for that.
-    if not found or (found[2] and found[2] not in _TYPES and found[1] == "sym"):
+    """None unless the table's first comment is one such as "% sym unweighted"."""
+    comments = [line.strip().lower() for _, line in table.comments[:2]]
+    found = re.match(KONECT + r"[\s,;]*([^\s,;]+)?", comments[0]) if comments else None
+    if not found:
         return None
-    counts = re.fullmatch(r"%\s*(\d{1,18})\s+(\d{1,18})\s+\d+", lines[1])
-    return Konect(found[1], found[2], int(counts[1]) if counts else None, int(counts[2]) if counts else None)
+    layout, weights = found.groups()
+    # Any other second word makes it a remark, though a bipartite list must not be merged for that.
+    if layout == "sym" and weights and weights not in _TYPES:
+        return None
+    counts = re.fullmatch(r"%\s*(\d{1,18})\s+(\d{1,18})\s+\d+", comments[1]) if len(comments) > 1 else None
+    if not counts:
+        return Konect(layout, weights, edges=None, first_side=None)
+    return Konect(layout, weights, edges=int(counts[1]), first_side=int(counts[2]))
 
 
 def claimed_edges(table: TextTable, konect: Konect | None) -> Claim | None:
+    """The count of edges in KONECT's second line, or in SNAP's "# Nodes: 4 Edges: 5", if the table has either."""
     if konect and konect.edges is not None:
-        return Claim(table.comments[1][0], konect.edges)
+        number, _ = table.comments[1]
+        return Claim(number, konect.edges)
     for number, line in table.comments:
         if found := re.match(r"#\s*Nodes:\s*\d+\s+Edges:\s*(\d{1,18})\s*$", line):
             return Claim(number, int(found[1]))

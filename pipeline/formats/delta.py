@@ -6,7 +6,7 @@ See the Delta Transaction Log Protocol, at github.com/delta-io/delta.
 import json
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from ..errors import InputError
@@ -19,36 +19,57 @@ _HARMLESS_FEATURES = {"timestampNtz", "vacuumProtocolCheck", "deletionVectors", 
 _EXPORT = "Save the table as plain Parquet."
 
 
+class _Snapshot(NamedTuple):
+    """A table's latest version."""
+
+    # The action that added each of its files, by the file's name.
+    files: dict[str, Any]
+    # What it requires of a reader.
+    protocol: dict[str, Any]
+    settings: dict[str, Any]
+
+
 def live_files(folder: str, names: list[str]) -> dict[str, dict[str, str | None]]:
     """The files of the table's latest version, each with the values of the columns that it is partitioned by.
 
     `names` are all the files in the folder.
     """
-    added: dict[str, Any] = {}
+    with readable(folder, "a Delta table"):
+        snapshot = _replay_log(folder, names)
+        if unread := _unread_features(snapshot):
+            raise InputError(f"{folder} is a Delta table with {unread[0]}, which schurwalk does not read. {_EXPORT}")
+        if missing := sorted(set(snapshot.files) - set(names)):
+            raise InputError(f"{folder} is a Delta table that lists {missing[0]:.200}, which is not in it. {_EXPORT}")
+        return {name: dict(file.get("partitionValues") or {}) for name, file in snapshot.files.items()}
+
+
+def _replay_log(folder: str, names: list[str]) -> _Snapshot:
+    """Apply the actions of all versions in turn."""
+    files: dict[str, Any] = {}
     protocol: dict[str, Any] = {}
     settings: dict[str, Any] = {}
-    with readable(folder, "a Delta table"):
-        for actions in _versions(folder, names):
-            # One version may remove a file and add it again, in either order.
-            for action in actions:
-                if action.get("remove"):
-                    added.pop(unquote(action["remove"]["path"]), None)
-            for action in actions:
-                if action.get("add"):
-                    added[unquote(action["add"]["path"])] = action["add"]
-                protocol = action.get("protocol") or protocol
-                if action.get("metaData"):
-                    settings = dict(action["metaData"].get("configuration") or {})
-        unread = sorted(set(protocol.get("readerFeatures") or ()) - _HARMLESS_FEATURES)
-        if settings.get("delta.columnMapping.mode", "none") != "none":
-            unread.append("columnMapping")
-        if any(file.get("deletionVector") for file in added.values()):
-            unread.append("deletionVectors")
-        if unread:
-            raise InputError(f"{folder} is a Delta table with {unread[0]}, which schurwalk does not read. {_EXPORT}")
-        if missing := sorted(set(added) - set(names)):
-            raise InputError(f"{folder} is a Delta table that lists {missing[0]:.200}, which is not in it. {_EXPORT}")
-        return {name: dict(file.get("partitionValues") or {}) for name, file in added.items()}
+    for actions in _versions(folder, names):
+        # One version may remove a file and add it again, in either order.
+        for action in actions:
+            if action.get("remove"):
+                files.pop(unquote(action["remove"]["path"]), None)
+        for action in actions:
+            if action.get("add"):
+                files[unquote(action["add"]["path"])] = action["add"]
+            protocol = action.get("protocol") or protocol
+            if action.get("metaData"):
+                settings = dict(action["metaData"].get("configuration") or {})
+    return _Snapshot(files, protocol, settings)
+
+
+def _unread_features(snapshot: _Snapshot) -> list[str]:
+    """The features of a table because of which its files cannot be read as plain Parquet."""
+    unread = sorted(set(snapshot.protocol.get("readerFeatures") or ()) - _HARMLESS_FEATURES)
+    if snapshot.settings.get("delta.columnMapping.mode", "none") != "none":
+        unread.append("columnMapping")
+    if any(file.get("deletionVector") for file in snapshot.files.values()):
+        unread.append("deletionVectors")
+    return unread
 
 
 def _versions(folder: str, names: list[str]) -> Iterator[list[dict[str, Any]]]:
@@ -70,5 +91,6 @@ def _versions(folder: str, names: list[str]) -> Iterator[list[dict[str, Any]]]:
 
 
 def _numbered(names: list[str], ending: str) -> dict[int, str]:
+    """The files of the log whose names have this `ending`, a pattern, by their versions."""
     matches = (re.fullmatch(rf"{LOG}/(\d{{20}}){ending}", name) for name in names)
     return {int(match[1]): match[0] for match in matches if match}

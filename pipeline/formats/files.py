@@ -37,6 +37,7 @@ _ANNOUNCED = {
     Format.PARQUET: "parquet",
     Format.ZARR_GROUP: "zarr",
 }
+# The readers of the text formats that declare their size.
 _COUNTED = {"mtx": read_matrix_market, "metis": counted.read_metis, "dimacs": counted.read_dimacs}
 
 
@@ -115,20 +116,23 @@ class FileSource:
         return vars(self) | {"name": self._absolute, "_options": GraphOptions()}
 
     def piece(self, number: int, count: int) -> "FileSource":
+        """The same source, which reads only one of `count` pieces."""
         other = copy.copy(self)
+        # The copy went through `__getstate__`, which made its name absolute.
         other.name = self.name
         other._piece = Piece(number, count)
         return other
 
     def fingerprint(self, leavings: bool = False) -> str:
-        """As stores of formats 1 and 2 have it, some of which counted a file manager's `leavings` too."""
+        """The hash that stores of formats 1 and 2 have, some of which counted a file manager's `leavings` too."""
         return self._with_meaning(fingerprint(self.name, leavings))
 
     def fingerprint_in_pieces(self, runner: Runner) -> str:
-        """The one of later stores, which workers can share."""
+        """The hash that later stores have, whose work the workers can share."""
         return IN_PIECES + self._with_meaning(fingerprint_in_pieces(self.name, runner))
 
     def _with_meaning(self, contents: str) -> str:
+        """The hash of the `contents`. That of part files also covers what their folder names or their log mean."""
         if self._format is not Format.PARTS:
             return contents
         # A folder that earlier releases read wrongly must not pass for the graph of their store.
@@ -137,6 +141,7 @@ class FileSource:
         return digest([contents, sorted(titles)]) if titles or has_replaced_files else contents
 
     def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream:
+        """Start to read the graph, with the reader for its format."""
         path = self.name
         file = TextFile(path, options.encoding, self._piece)
         reader = self._reader(options, file)
@@ -148,10 +153,11 @@ class FileSource:
         elif reader == "npz":
             stream = read_npz(path, options, arena)
         elif reader in ("edges", "csv"):
-            stream = read_list(TextTable(path, options, arena, 2, names_two_ends, piece=self._piece), options, names)
+            text = TextTable(path, options, arena, least=2, usual=names_two_ends, piece=self._piece)
+            stream = read_list(text, options, names)
         else:
             wanted = partial(is_edge_column, options)
-            table = open_table(path, options, arena, 2, names_two_ends, in_folder_names=wanted)
+            table = open_table(path, options, arena, least=2, usual=names_two_ends, in_folder_names=wanted)
             assert not isinstance(table, TextTable)
             table.piece = self._piece or table.piece
             stream = read_list(table, options, names)
@@ -162,7 +168,10 @@ class FileSource:
         return stream
 
     def _reader(self, options: GraphOptions, file: TextFile) -> str:
-        """A word of the key `format`, or "parts". That key decides only where a file leaves room for doubt."""
+        """Which reader the file needs: a word of the key `format`, or "parts".
+
+        That key decides only where a file leaves room for doubt.
+        """
         found = self._format
         if found is Format.PARTS:
             return "parts"
@@ -173,17 +182,16 @@ class FileSource:
                 f"{self.name} is {found.value}, given where the graph belongs; save a graph with "
                 "scipy.sparse.save_npz, or as an edge list. If it is a raster, set format: raster."
             )
-        if found not in (Format.TEXT, Format.DIMACS, Format.OCTAVE_SPARSE) or options.format in (
-            "npz",
-            "parquet",
-            "zarr",
-        ):
+        is_text = found in (Format.TEXT, Format.DIMACS, Format.OCTAVE_SPARSE)
+        if not is_text or options.format in ("npz", "parquet", "zarr"):
             raise wrong_format(self.name, found, f"a graph in the format {options.format}")
-        return options.format or ("dimacs" if found is Format.DIMACS else _unannounced_format(file))
+        if options.format:
+            return options.format
+        return "dimacs" if found is Format.DIMACS else _unannounced_format(file)
 
 
 def _unannounced_format(file: TextFile) -> str:
-    """Of a graph in text, by its name or by the shape of its lines."""
+    """The format of a graph in plain text, by the file's name or by the shape of its lines."""
     lines, whole = file.head()
     filled = [line.strip() for line in lines if line.strip()]
     if not filled and whole:
@@ -192,9 +200,11 @@ def _unannounced_format(file: TextFile) -> str:
         return "mtx"
     if _suffix(file.path) in ("graph", "metis"):
         return "metis"
-    konect = filled and re.match(KONECT, filled[0], re.IGNORECASE)
-    return "metis" if not konect and counted.looks_like_metis(lines, whole) else "edges"
+    if filled and re.match(KONECT, filled[0], re.IGNORECASE):
+        return "edges"
+    return "metis" if counted.looks_like_metis(lines, whole) else "edges"
 
 
 def _suffix(path: str) -> str:
+    """A name's suffix before that of any compression, in lower case and without its dot."""
     return re.sub(r"\.(gz|bz2|xz|zst|zstd)$", "", path.lower()).rpartition(".")[2]

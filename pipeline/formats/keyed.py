@@ -15,25 +15,28 @@ from .columnar import UNNAMED_INDEX
 from .files import open_table
 from .formulas import guarded, unguarded
 from .frames import FrameTable, is_frame, is_pandas
-from .lists import end_columns, is_edge_column, names_edges, names_two_ends
+from .lists import end_columns, is_edge_column, is_numeric, names_edges, names_two_ends
 from .parts import PartsTable
 from .tables import TextTable, heading, is_number, is_untitled_index, share_of_numbers
 
 # Titles of columns that are plainly no values, so that leaving them out needs no warning.
 _NOTES = re.compile(r"|unnamed\d+|(note|comment|remark|label|name|unit|type|site)s?|description|desc|info|text")
+# Titles of a column of ids.
 _ID = re.compile(r"(vertex|vertices|nodes?|terminals?|ports?)(id|name)?|id|name")
 
 
 class KeyedValues(NamedTuple):
-    """`batches` are rows of the graph with their (rows, `columns`) values."""
+    """A table of vertices and their values that is being read."""
 
+    # How many values each vertex has, and their titles if there is a header.
     columns: int
     names: list[str] | None
+    # Each batch is some rows of the graph, and an array with the values of each.
     batches: Iterator[tuple[Array, Array]]
 
 
 def id_column(header: list[str] | None) -> int | None:
-    """Beside a column such as "node", one called "id" numbers the rows."""
+    """The column whose title says that it holds ids, if any. Beside a "node", an "id" only numbers the rows."""
     titles = list(map(heading, header or []))
     found = [column for column, title in enumerate(titles) if _ID.fullmatch(title)]
     of_vertices = [column for column in found if titles[column].startswith(("vert", "node"))]
@@ -46,20 +49,24 @@ def _has_no_titles(fields: list[str]) -> bool:
 
 
 def _are_vertices(fields: list[str], vertices: Vertices) -> bool:
+    """Whether the graph's ids are names, and all these fields are among them."""
     import pyarrow as pa
 
     return vertices.named and bool(vertices.find(pa.array(fields)).min() >= 0)
 
 
 def keyed_frame(given: Any, what: str, rows: int = -1) -> FrameTable | None:
-    """A frame with a column of ids. One of numbers alone goes by its index, or with so many `rows` by position."""
+    """`given` as a table called `what`, if it is a frame with a column of ids, and else None.
+
+    A frame of numbers alone goes by its index if it is of pandas, and else by position if it has so many `rows`.
+    """
     if not is_frame(given) or given.shape[1] < 2 or (is_pandas(given) and given.index.name is not None):
         return None
     if is_pandas(given) and not (given.columns.is_unique and given.index.nlevels == 1):
         return None
     table = FrameTable(given, what)
-    words = not table.numeric[0] and (not is_pandas(given) or given.dtypes.iloc[0].kind != "c")
-    if id_column(table.header) is not None or words:
+    begins_with_words = not table.numeric[0] and (not is_pandas(given) or given.dtypes.iloc[0].kind != "c")
+    if id_column(table.header) is not None or begins_with_words:
         return table
     if is_pandas(given):
         return None
@@ -67,7 +74,7 @@ def keyed_frame(given: Any, what: str, rows: int = -1) -> FrameTable | None:
 
 
 def keyed_table(path: str | FrameTable, vertices: Vertices, text: TextOptions, holds: str) -> Any:
-    """`holds` is values, pairs or terminals."""
+    """Open a table that `holds` "values", "pairs" or "terminals". The graph's names help to tell a header from data."""
     if isinstance(path, FrameTable):
         return path
 
@@ -82,20 +89,22 @@ def keyed_table(path: str | FrameTable, vertices: Vertices, text: TextOptions, h
             return False
         return not _are_vertices([fields[column]], vertices) or (holds == "values" and not is_number(fields[-1]))
 
-    several = holds != "terminals"
+    # A terminal stands alone on its line, so its name may have blanks.
+    has_several_columns = holds != "terminals"
     table = open_table(
         path,
         text,
         vertices.arena,
-        1 + several,
-        usual,
-        spaces=several or not vertices.named,
+        least=2 if has_several_columns else 1,
+        usual=usual,
+        spaces=has_several_columns or not vertices.named,
         in_folder_names=lambda title, _: _names_vertices(holds, title),
     )
-    if isinstance(table, TextTable):
-        table.is_name = lambda word: _are_vertices([word], vertices)
-        _refuse_vertices_as_titles(table, vertices)
-    guessed = table.header if isinstance(table, TextTable) and text.header is None else None
+    if not isinstance(table, TextTable):
+        return table
+    table.is_name = lambda word: _are_vertices([word], vertices)
+    _refuse_vertices_as_titles(table, vertices)
+    guessed = table.header if text.header is None else None
     if guessed and not usual(guessed) and _are_vertices(guessed[:1], vertices):
         # Not a header, then, but a line with a bad value.
         return keyed_table(path, vertices, text.model_copy(update={"header": False}), holds)
@@ -103,6 +112,7 @@ def keyed_table(path: str | FrameTable, vertices: Vertices, text: TextOptions, h
 
 
 def _refuse_vertices_as_titles(table: TextTable, vertices: Vertices) -> None:
+    """Refuse to pass over a line as a title if it begins with the name of a vertex."""
     for line, fields in table.guessed_titles:
         if _are_vertices(fields[:1], vertices):
             raise InputError(
@@ -119,6 +129,7 @@ def _names_vertices(holds: str, title: str) -> bool:
 
 
 def rows_in_column(rows: Any, column: int, vertices: Vertices) -> Array:
+    """The graph's row of each id in a column of a batch. An id that the graph lacks is an error."""
     if not vertices.named:
         return vertices.rows(rows.integers(column), rows.place)
     import pyarrow.compute as pc
@@ -169,10 +180,11 @@ def without_notes(table: Any, columns: list[int]) -> list[int]:
     notes: list[int] = []
     unexpected: list[str] = []
     for column in columns:
-        if any(table.numeric[column : column + 1]):
+        if is_numeric(table, column):
             continue
         title = table.header[column] if table.header else f"{column + 1 + table.skipped}"
-        share = share_of_numbers([int(value) if isinstance(value, bool) else value for value in table.sample(column)])
+        sample = [int(value) if isinstance(value, bool) else value for value in table.sample(column)]
+        share = share_of_numbers(sample)
         if share < 0.5 and _NOTES.fullmatch(heading(title)):
             notes.append(column)
         elif share == 0:
@@ -186,7 +198,7 @@ def without_notes(table: Any, columns: list[int]) -> list[int]:
 
 
 def keyed_values(path: str | FrameTable, vertices: Vertices, text: TextOptions, infinite: bool = False) -> KeyedValues:
-    """A table of a vertex and its values. Those may be `infinite`, but never NaN."""
+    """Open a table whose rows are a vertex and its values. Those may be `infinite`, but never NaN."""
     import pyarrow as pa
 
     table = keyed_table(path, vertices, text, "values")
@@ -197,6 +209,15 @@ def keyed_values(path: str | FrameTable, vertices: Vertices, text: TextOptions, 
             "Save a plain vector as .npy."
         )
     key = _key_column(table, vertices)
+    columns = _value_columns(table, key, width)
+    titles = table.header and [table.header[column] for column in columns]
+    if titles and isinstance(table, TextTable):
+        titles = unguarded(pa.array(titles)).to_pylist()
+    return KeyedValues(len(columns), titles, _value_batches(table, key, columns, vertices, infinite))
+
+
+def _value_columns(table: Any, key: int, width: int) -> list[int]:
+    """Those of the first `width` columns that are not the `key`, nor row numbers, an index or notes."""
     row_numbers = [column for column in range(key) if is_untitled_index(table.header[column])]
     columns = [column for column in range(width) if column not in (key, *row_numbers, *table.index)]
     if not columns:
@@ -204,34 +225,45 @@ def keyed_values(path: str | FrameTable, vertices: Vertices, text: TextOptions, 
     columns = without_notes(table, columns)
     if isinstance(table, PartsTable) and table.left_out:
         warn("columns", f"{table.name}: the column {table.left_out[0]} in the names of its folders is left out")
+    return columns
 
-    def batches() -> Iterator[tuple[Array, Array]]:
-        seen = vertices.arena.zeros(vertices.count, np.bool_)
-        for rows in table.rows([key, *columns], vertices.named):
-            found = rows_in_column(rows, key, vertices)
-            again = np.ones(len(found), bool)
-            again[np.unique(found, return_index=True)[1]] = False
-            if (again := again | seen[found]).any():
-                at = int(again.argmax())
-                raise InputError(f"{rows.place(at)}: vertex {vertices.label(found[at])} is listed a second time")
-            seen[found] = True
-            values = np.column_stack([rows.numbers(column) for column in columns])
-            if (bad := np.isnan(values) if infinite else ~np.isfinite(values)).any():
-                at, column = np.argwhere(bad)[0]
-                raise InputError(
-                    f"{rows.place(at)}: the value {values[at, column]} is not a finite number (NaN or infinite)"
-                )
-            yield found, values
-        pass_on_warnings(table)
 
-    titles = table.header and [table.header[column] for column in columns]
-    if titles and isinstance(table, TextTable):
-        titles = unguarded(pa.array(titles)).to_pylist()
-    return KeyedValues(len(columns), titles, batches())
+def _value_batches(
+    table: Any, key: int, columns: list[int], vertices: Vertices, infinite: bool
+) -> Iterator[tuple[Array, Array]]:
+    """For each batch, the graph's rows of the ids in the column `key`, and their values in the other `columns`."""
+    seen = vertices.arena.zeros(vertices.count, np.bool_)
+    for rows in table.rows([key, *columns], vertices.named):
+        found = rows_in_column(rows, key, vertices)
+        _refuse_repeats(rows, found, seen, vertices)
+        seen[found] = True
+        values = np.column_stack([rows.numbers(column) for column in columns])
+        check_values(rows, values, infinite)
+        yield found, values
+    pass_on_warnings(table)
+
+
+def _refuse_repeats(rows: Any, found: Array, seen: Array, vertices: Vertices) -> None:
+    """Refuse a vertex that is `found` twice in a batch, or was `seen` in an earlier one."""
+    again = np.ones(len(found), bool)
+    first_places = np.unique(found, return_index=True)[1]
+    again[first_places] = False
+    again |= seen[found]
+    if again.any():
+        at = int(again.argmax())
+        raise InputError(f"{rows.place(at)}: vertex {vertices.label(found[at])} is listed a second time")
+
+
+def check_values(rows: Any, values: Array, infinite: bool = False) -> None:
+    """Refuse a NaN among the values of a batch of rows, and an infinity unless they may be `infinite`."""
+    bad = np.isnan(values) if infinite else ~np.isfinite(values)
+    if bad.any():
+        at = tuple(np.argwhere(bad)[0].tolist())
+        raise InputError(f"{rows.place(at[0])}: the value {values[at]} is not a finite number (NaN or infinite)")
 
 
 def pass_on_warnings(table: Any) -> None:
-    """Of a table that has been read. A guessed encoding was right, as every name in it was found."""
+    """Show the warnings of a table that has been read. A guessed encoding was right, as every name in it was found."""
     for doubt in table.warnings:
         if doubt.code != "encoding":
             warn(doubt.code, doubt.message)
@@ -246,7 +278,9 @@ def _doubt_ends(table: Any, ends: list[int], vertices: Vertices) -> None:
         return
     first = list(map(str, table.sample(ends[0])))
     later = list(map(str, table.sample(third)))
-    keys = later if vertices.named else [int(key) if key.isdecimal() else key for key in later]
+    keys: list[Any] = later
+    if not vertices.named:
+        keys = [int(key) if key.isdecimal() else key for key in later]
     first_may_number_rows = len(set(first)) == len(first)
     third_holds_vertices = len(set(later)) > 1 and vertices.find_objects(keys).min() >= 0
     if first_may_number_rows and third_holds_vertices:
@@ -258,13 +292,15 @@ def _doubt_ends(table: Any, ends: list[int], vertices: Vertices) -> None:
 
 
 def read_pairs(path: str | FrameTable, vertices: Vertices, text: TextOptions) -> Array:
+    """The graph's rows of the pairs of vertices in a table, as an array with two columns."""
     table = keyed_table(path, vertices, text, "pairs")
     ends = end_columns(table)
     _doubt_ends(table, ends, vertices)
-    pairs = [
-        np.column_stack([rows_in_column(rows, end, vertices) for end in ends])
-        for rows in table.rows(ends, vertices.named)
-    ]
+
+    def pairs_in(rows: Any) -> Array:
+        return np.column_stack([rows_in_column(rows, end, vertices) for end in ends])
+
+    pairs = [pairs_in(rows) for rows in table.rows(ends, vertices.named)]
     if not pairs:
         raise InputError(f"{table.name} lists no pairs")
     pass_on_warnings(table)
@@ -287,12 +323,16 @@ def _terminal_column(table: Any) -> int:
     return titled[0]
 
 
+def _has_ids_with_decimal_commas(table: TextTable) -> bool:
+    """Whether the last two lines of its head are like 7,0 or 8,000e+00, each of which is one id."""
+    lines = table.head[-2:]
+    return len(lines) == 2 and all(re.fullmatch(r"\d+,(0+|\d+e.*)", line.strip(), re.IGNORECASE) for line in lines)
+
+
 def read_terminals(path: str | FrameTable, vertices: Vertices, text: TextOptions) -> Array:
-    """One vertex a line, or all on one line."""
+    """The graph's rows of the vertices in a table, which has one on each line or all on one line."""
     table = keyed_table(path, vertices, text, "terminals")
-    lines = table.head[-2:] if isinstance(table, TextTable) and not vertices.named else []
-    # Lines such as 7,0 and 8,000e+00 are ids with a decimal comma.
-    if len(lines) == 2 and all(re.fullmatch(r"\d+,(0+|\d+e.*)", line.strip(), re.IGNORECASE) for line in lines):
+    if isinstance(table, TextTable) and not vertices.named and _has_ids_with_decimal_commas(table):
         table = keyed_table(path, vertices, text.model_copy(update={"delimiter": ";"}), "terminals")
     columns = [_terminal_column(table)] if table.header else list(range(table.width))
     found: list[Array] = []

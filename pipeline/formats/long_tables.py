@@ -11,7 +11,8 @@ from ..model.vertices import Vertices
 from ..options import TextOptions
 from ..stages.support.arrays import Array
 from .frames import FrameTable
-from .keyed import id_column, keyed_table, pass_on_warnings, rows_in_column, without_notes
+from .keyed import check_values, id_column, keyed_table, pass_on_warnings, rows_in_column, without_notes
+from .lists import is_numeric
 from .tables import heading, is_number, is_untitled_index
 
 
@@ -64,6 +65,7 @@ def long_values(given: str | FrameTable, vertices: Vertices, text: TextOptions) 
 
 
 def _layout_of(table: Any) -> _Layout | None:
+    """The three columns, or None if the header lacks one, or if another column holds values too."""
     titles = list(map(heading, table.header))
     vertex = id_column(table.header)
     if vertex is None or titles.count("column") != 1 or titles.count("value") != 1:
@@ -71,21 +73,24 @@ def _layout_of(table: Any) -> _Layout | None:
     layout = _Layout(titles.index("column"), vertex, titles.index("value"))
     unused = [at for at, title in enumerate(table.header) if at not in layout and not is_untitled_index(title)]
     others = [at for at in unused if at not in table.index]
-    if any(any(table.numeric[at : at + 1]) for at in others):
+    if any(is_numeric(table, at) for at in others):
         return None
-    return layout if set(without_notes(table, [layout.value, *others])).isdisjoint(others) else None
+    with_values = without_notes(table, [layout.value, *others])
+    return layout if set(with_values).isdisjoint(others) else None
 
 
 def _read_batch(rows: Any, layout: _Layout, vertices: Vertices, labels: dict[str, int]) -> tuple[Array, Array, Array]:
-    """New entries under `column` are added to `labels`, which numbers them."""
+    """For each line of a batch: its row in the graph, the number of its entry under `column`, and its value.
+
+    New entries are added to `labels`, which numbers them.
+    """
     encoded = rows.names(layout.column).dictionary_encode()
     numbers = [labels.setdefault(label, len(labels)) for label in encoded.dictionary.to_pylist()]
     values = np.array(rows.numbers(layout.value))
-    if (bad := ~np.isfinite(values)).any():
-        at = int(bad.argmax())
-        raise InputError(f"{rows.place(at)}: the value {values[at]} is not a finite number (NaN or infinite)")
+    check_values(rows, values)
     return rows_in_column(rows, layout.vertex, vertices), np.take(numbers, encoded.indices.to_numpy()), values
 
 
 def _number(label: str) -> float:
+    """The value of a label for which `is_number` holds."""
     return float(label.lower().replace(",", ".").replace("\u2212", "-").replace("d", "e"))

@@ -14,14 +14,20 @@ from .tables import heading, is_number
 
 
 class NumberTable(NamedTuple):
-    """`places` says where each row stands."""
+    """The numbers of a table, and where they stand in its file."""
 
     values: Array
+    # For each batch that was read: its first row, and the function that gives the place of one of its own rows.
     places: list[tuple[int, Callable[[int], str]]]
 
     def place(self, row: int) -> str:
-        first, place = next(found for found in reversed(self.places) if found[0] <= row)
+        """The file and the line of a row, for a message."""
+        first, place = next((first, place) for first, place in reversed(self.places) if first <= row)
         return place(row - first)
+
+
+def _has_no_numbers(fields: list[str]) -> bool:
+    return not any(map(is_number, fields))
 
 
 def read_numbers(
@@ -33,14 +39,17 @@ def read_numbers(
     titles: int = 0,
     pick: Callable[[list[str], list[bool]], list[int] | None] = lambda *_: None,
 ) -> NumberTable:
-    """Lines of one of the `widths`, or of any one, as the `form` describes them. They follow the `titles`.
+    """Read a table of numbers, none of which may be NaN, that follows so many lines of `titles`.
 
+    Its lines must have one of the `widths`, if those are given. `form` describes a line, for the error if they do not.
     From a header, and which columns hold numbers, `pick` may choose the columns to read and their order.
     """
-    table = open_table(path, text, arena, 1, lambda fields: not any(map(is_number, fields)), titles=titles)
-    columns = (table.header and pick(list(map(heading, table.header)), table.numeric)) or list(range(table.width))
-    blocks, places = list[Array](), list[tuple[int, Callable[[int], str]]]()
-    for rows in table.rows(columns, False):
+    table = open_table(path, text, arena, least=1, usual=_has_no_numbers, titles=titles)
+    picked = pick(list(map(heading, table.header)), table.numeric) if table.header else None
+    columns = picked or list(range(table.width))
+    blocks: list[Array] = []
+    places: list[tuple[int, Callable[[int], str]]] = []
+    for rows in table.rows(columns, names=False):
         if widths and len(columns) not in widths:
             raise InputError(f"{rows.place(0)} has {plural(table.width, 'field')}, but should be {form}")
         places.append((sum(map(len, blocks)), rows.place))
@@ -48,5 +57,6 @@ def read_numbers(
     values = np.concatenate(blocks) if blocks else np.empty((0, widths[0] if widths else 0))
     found = NumberTable(values, places)
     if np.isnan(values).any():
-        raise InputError(f"{found.place(int(np.isnan(values).any(axis=1).argmax()))}: a value is NaN")
+        row = int(np.isnan(values).any(axis=1).argmax())
+        raise InputError(f"{found.place(row)}: a value is NaN")
     return found

@@ -22,6 +22,8 @@ _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 # Tables that keep their old files too, by the names of their logs.
 _VERSIONED = {r"\.hoodie/.*": "a Hudi table", r"metadata/.*\.metadata\.json": "an Iceberg table"}
 _MOST_WARNINGS = 3
+# So many bytes of a part in text show whether it has lines.
+_PEEK_BYTES = 1 << 14
 
 
 class Part(NamedTuple):
@@ -39,7 +41,7 @@ class Listing(NamedTuple):
 
 
 def list_parts(folder: str) -> Listing:
-    """By the numbers in their names. Marks and checksums, such as _SUCCESS, begin with _ or a dot."""
+    """The parts in a folder, in the order of the numbers in their names. Empty files and marks are left out."""
     sizes = files_in(folder)
     for pattern, kind in _VERSIONED.items():
         if any(re.fullmatch(pattern, name) for name in sizes):
@@ -55,21 +57,28 @@ def list_parts(folder: str) -> Listing:
 
 
 def _is_mark(name: str) -> bool:
-    """A folder such as _w=5 holds a column, and is no mark."""
+    """Whether a file is a mark or a checksum, such as _SUCCESS, or lies in a folder of those.
+
+    Their names begin with _ or a dot. But a folder such as _w=5 holds a column, and is no mark.
+    """
     return any(word.startswith(".") or (word.startswith("_") and "=" not in word) for word in name.split("/"))
 
 
 def _by_numbers(name: str) -> list[Any]:
-    return [int(word) if at % 2 else word for at, word in enumerate(re.split(r"(\d+)", name))]
+    """A key that sorts part-2 before part-10."""
+    # The runs of digits are at the odd places.
+    words = re.split(r"(\d+)", name)
+    return [int(word) if at % 2 else word for at, word in enumerate(words)]
 
 
 def _values_in_path(name: str) -> dict[str, str | None]:
+    """The title and the value of each folder such as weight=5 in a part's name."""
     pairs = (folder.split("=", 1) for folder in name.split("/")[:-1] if "=" in folder)
     return {unquote(title): None if value == _NO_VALUE else unquote(value) for title, value in pairs}
 
 
 class PartsTable:
-    """It has the attributes of the other tables. The first part with rows says what the columns are.
+    """The part files in a folder, with the attributes of the other tables. The first with rows gives the columns.
 
     `open_text` opens a part that is text. Folder names mostly hold something that only groups the rows, such as a
     year. So such a column is part of the table only if it is `wanted`, by its title and whether it holds numbers. The
@@ -88,7 +97,8 @@ class PartsTable:
         self._open_text = open_text
         self._parts = list_parts(folder).parts
         self._is_parquet = bool(self._parts) and recognise(self._parts[0].path, options.encoding) is Format.PARQUET
-        self._first = first = self._first_table()
+        first = self._first_table()
+        self._first = first
         self.piece = Piece(0, 1)
         self.pieces = len(self._parts)
         self.vertices = first.vertices if isinstance(first, ParquetTable) else None
@@ -99,43 +109,52 @@ class PartsTable:
         self.header = first.header
         self.numeric = first.numeric
         self.width = first.width
-        titles = dict.fromkeys(title for part in self._parts for title in part.values)
-        numeric = {title: self._holds_numbers(title) for title in titles if title not in (first.header or ())}
+
+        numeric = self._columns_in_folder_names()
         added = [title for title in numeric if wanted(title, numeric[title])]
         self.left_out = [title for title in numeric if numeric[title] and title not in added]
         own = first.header or [f"column {number}" for number in range(1, first.width + 1)]
         self._from_folders = dict(enumerate(added, len(own)))
         if added:
             self.header = own + added
-            self.numeric = first.numeric + [False] * (len(own) - first.width) + [numeric[title] for title in added]
+            # A header may name more columns than the rows have.
+            unfilled = [False] * (len(own) - first.width)
+            self.numeric = first.numeric + unfilled + [numeric[title] for title in added]
             self.width = len(self.header)
 
     def sample(self, column: int) -> list[Any]:
+        """Some of a column's values: the first ones of the first part, or the one in each part's folder names."""
         if column in self._from_folders:
             return [part.values.get(self._from_folders[column]) for part in self._parts]
         return self._first.sample(column)
 
     def rows(self, columns: list[int], names: bool) -> Iterator["PartRows"]:
         """The rows of the parts in `piece`."""
+        # Some column must be read, to know how many rows a part has.
         in_files = [column for column in columns if column not in self._from_folders] or [0]
+        in_folders = [column for column in columns if column not in in_files]
         for part in self._parts[self.piece.within(len(self._parts))]:
             if not self._has_lines(part.path, 1):
                 continue
             table = self._like_first(part.path)
             there = {column: self._column_in(table, column) for column in in_files}
             for rows in table.rows(list(there.values()), names):
-                repeated = {
-                    column: self._repeated(part, column, len(rows)) for column in columns if column not in in_files
-                }
+                repeated = {column: self._repeated(part, column, len(rows)) for column in in_folders}
                 yield PartRows(rows, there, ArrayRows(part.path, self.header or [], repeated, 0))
             self.warnings += table.warnings[: _MOST_WARNINGS - len(self.warnings)]
+
+    def _columns_in_folder_names(self) -> dict[str, bool]:
+        """The titles in folder names that the files do not have, and for each whether its values are numbers."""
+        titles = dict.fromkeys(title for part in self._parts for title in part.values)
+        own = self._first.header or []
+        return {title: self._holds_numbers(title) for title in titles if title not in own}
 
     def _holds_numbers(self, title: str) -> bool:
         values = (part.values.get(title) for part in self._parts)
         return all(is_number(value) for value in values if value is not None)
 
     def _repeated(self, part: Part, column: int, count: int) -> Any:
-        """A column of a part's folder name, as an Arrow array."""
+        """The value that a part's folder names give to a column, `count` times, as an Arrow array."""
         import pyarrow as pa
 
         title = self._from_folders[column]
@@ -147,10 +166,11 @@ class PartsTable:
         return pa.repeat(value, count)
 
     def _has_lines(self, path: str, least: int) -> bool:
+        """Whether a part has at least so many lines. Parquet always does. A part of another format is refused."""
         self._check_format(path)
         if self._is_parquet:
             return True
-        lines, _ = TextFile(path, self._options.encoding).head(1 << 14)
+        lines, _ = TextFile(path, self._options.encoding).head(_PEEK_BYTES)
         return sum(bool(line.strip()) for line in lines) >= least
 
     def _check_format(self, path: str) -> None:
@@ -161,20 +181,24 @@ class PartsTable:
             raise InputError(f"{path} is not of the same format as {self._parts[0].path}")
 
     def _first_table(self) -> TextTable | ParquetTable:
-        paths = [part.path for part in self._parts]
+        """The part that says what the columns are."""
         # One line alone may be a header, and then says nothing of the columns' types.
-        path = next((path for least in (2, 1) for path in paths if self._has_lines(path, least)), None)
+        path = self._first_with_lines(2) or self._first_with_lines(1)
         if path is None:
             raise InputError(f"{self.name} is a folder, but neither Zarr nor one of part files")
         if self._is_parquet:
             return ParquetTable(path)
         table = self._open_text(path, self._options)
-        if table.header is None and path != paths[0] and self._has_lines(paths[0], 1):
-            table.header = self._open_text(paths[0], self._options).header
+        very_first = self._parts[0].path
+        if table.header is None and path != very_first and self._has_lines(very_first, 1):
+            table.header = self._open_text(very_first, self._options).header
         return table
 
+    def _first_with_lines(self, least: int) -> str | None:
+        return next((part.path for part in self._parts if self._has_lines(part.path, least)), None)
+
     def _like_first(self, path: str) -> TextTable | ParquetTable:
-        """A part, which must have the columns of the first."""
+        """Open a part, which must have the columns of the first."""
         first = self._first
         if isinstance(first, ParquetTable):
             parquet = ParquetTable(path)
@@ -195,6 +219,7 @@ class PartsTable:
         return table
 
     def _column_in(self, table: TextTable | ParquetTable, column: int) -> int:
+        """Where a part has one of the columns of the first. In Parquet, their order may differ."""
         if isinstance(table, TextTable) or table.header == self._first.header:
             return column
         title = (self.header or [])[column]
