@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,38 +10,48 @@ from ..doubts import Doubt
 from ..errors import InputError, plural
 from ..options import GraphOptions
 from ..runtime.arena import Arena
-from .edges import STATE_WEIGHTS, Edges, EdgeStream
+from .edges import BATCH, STATE_WEIGHTS, Edges, EdgeStream
 from .fields import Rows, Scanner
-from .text import TextFile
+from .text import HEAD_BYTES, TextFile
+
+# So many bytes are searched for the line with the size, if the head of a file has only comments.
+_LONGEST_COMMENTS = 1 << 24
+# Three binary digits, for whether a line has the size of its vertex, the weights of its vertex, and those of its edges.
+_METIS_CODES = 0, 1, 10, 11, 100, 101, 110, 111
+_MOST_CONSTRAINTS = 1000
+# So many lines show whether a file has the shape of METIS.
+_SAMPLED_LINES = 500
 
 
 class SizeLine:
-    """The first line `after` that of this number that is no comment. It declares how many others follow."""
+    """The line that declares how many others follow. It has a `number`, a `place` for messages, and `words`.
+
+    It is the first line after line `after` that does not begin with one of the characters in `comments`.
+    """
 
     def __init__(self, file: TextFile, comments: str, after: int = 0) -> None:
-        self.file, self.number, self.words = file, 0, []
-        for size in (1 << 18, 1 << 24):
-            self.lines = file.head(size)[0]
-            for number, line in enumerate(self.lines, 1):
-                if number > after and line.strip() and line.lstrip()[0] not in comments:
-                    self.number, self.words = number, line.split()
-                    self.place = f"{file.path}, line {number}"
-                    return
-        raise InputError(f"{file.path} ends at line {len(self.lines)}, before the line that gives its size")
+        self.file = file
+        self.number, line = _first_statement(file, comments, after)
+        self.words = line.split()
+        self.place = f"{file.path}, line {self.number}"
 
     def counts(self, words: list[str], least: int, most: int, form: str) -> list[int]:
+        """Some of the line's `words` as counts. Unless there are `least` to `most`, an error shows the right `form`."""
         if not least <= len(words) <= most or not all(re.fullmatch(r"\d{1,30}", word) for word in words):
             raise InputError(f"{self.place}: expected '{form}', but found {' '.join(self.words)!r:.80}")
         return [int(word) for word in words]
 
     def limited(self, batches: Iterator[Rows], declared: int, noun: str, nouns: str = "") -> Iterator[Rows]:
-        """Pass on exactly the declared number of rows. Blank ones may follow."""
-        seen, claim = 0, f"line {self.number} declares {plural(declared, noun, nouns)}"
+        """Pass on exactly the `declared` number of rows, each of which is a `noun`. Only blank ones may follow."""
+        claim = f"line {self.number} declares {plural(declared, noun, nouns)}"
+        seen = 0
         for rows in batches:
-            if seen + len(rows) > declared:
-                if (extra := np.flatnonzero(rows.count[declared - seen :])).size:
-                    raise InputError(f"{rows.place(declared - seen + extra[0])}: {claim}, and this is one more")
-                rows = rows.pick(np.arange(declared - seen))
+            left = declared - seen
+            if len(rows) > left:
+                extra = np.flatnonzero(rows.count[left:])
+                if extra.size:
+                    raise InputError(f"{rows.place(left + extra[0])}: {claim}, and this is one more")
+                rows = rows.pick(np.arange(left))
             seen += len(rows)
             if len(rows):
                 yield rows
@@ -50,10 +61,40 @@ class SizeLine:
             )
 
 
+def _first_statement(file: TextFile, comments: str, after: int) -> tuple[int, str]:
+    """The number and the text of the first line after line `after` that is neither blank nor a comment."""
+    for size in (HEAD_BYTES, _LONGEST_COMMENTS):
+        lines, _ = file.head(size)
+        for number, line in enumerate(lines, 1):
+            if number > after and line.strip() and line.lstrip()[0] not in comments:
+                return number, line
+    raise InputError(f"{file.path} ends at line {len(lines)}, before the line that gives its size")
+
+
+class _DimacsLayout(NamedTuple):
+    """The `width` fields of an edge: perhaps a letter, then its source and its target, and perhaps a weight."""
+
+    has_letter: bool
+    has_weight: bool
+    # The column of the source.
+    source: int
+    width: int
+
+
+def _dimacs_layout(rows: Rows) -> _DimacsLayout:
+    """The layout of the first row, which all others must have too."""
+    has_letter = rows.field(0, 0).lower() in ("a", "e")
+    source = 1 if has_letter else 0
+    has_weight = int(rows.count[0]) > source + 2
+    width = source + 3 if has_weight else source + 2
+    return _DimacsLayout(has_letter, has_weight, source, width)
+
+
 def read_dimacs(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStream:
+    """A graph of DIMACS or PACE: a line such as "p sp 4 5", and then a line for each edge, such as "a 1 2 7"."""
     header = SizeLine(file, "cC")
     words = header.words[2:] if header.words[0] in "pP" else []
-    n, edges = header.counts(words, 2, 2, "p problem vertices edges")
+    vertices, edges = header.counts(words, 2, 2, "p problem vertices edges")
     scanner = Scanner(file, arena, " ", options.decimal)
 
     problem = header.words[1].lower()
@@ -62,92 +103,130 @@ def read_dimacs(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStre
     warnings: list[Doubt] = []
 
     def batches() -> Iterator[Edges]:
-        width = lettered = 0
+        layout: _DimacsLayout | None = None
         for rows in header.limited(scanner.rows(header.number + 1, "cCn"), edges, "edge"):
-            lettered = lettered if width else int(rows.field(0, 0).lower() in ("a", "e"))
-            if lettered:
+            if layout is None:
+                layout = _dimacs_layout(rows)
+            if layout.has_letter:
                 _check_letters(rows)
-            width = width or min(max(int(rows.count[0]), 2 + lettered), 3 + lettered)
-            rows.expect(width, width)
-            weight = rows.numbers(width - 1) if width > 2 + lettered and options.weights != "none" else None
+            rows.expect(layout.width, layout.width)
+            weight = rows.numbers(layout.width - 1) if layout.has_weight and options.weights != "none" else None
             if doubtful and not warnings and weight is not None and (weight != 1).any():
-                warnings.append(
-                    Doubt(
-                        "weights",
-                        f"{file.path}: the {'lengths' if problem == 'sp' else 'weights'} of the arcs are taken as "
-                        f"conductances, but a length is a resistance. {STATE_WEIGHTS}",
-                    )
+                message = (
+                    f"{file.path}: the {'lengths' if problem == 'sp' else 'weights'} of the arcs are taken as "
+                    f"conductances, but a length is a resistance. {STATE_WEIGHTS}"
                 )
-            yield Edges(rows.integers(lettered), rows.integers(lettered + 1), weight, rows.place)
+                warnings.append(Doubt("weights", message))
+            yield Edges(rows.integers(layout.source), rows.integers(layout.source + 1), weight, rows.place)
 
-    return EdgeStream(file.path, batches(), n, 1, header.place, warnings=warnings)
+    return EdgeStream(file.path, batches(), vertices, base=1, claim=header.place, warnings=warnings)
 
 
 def _check_letters(rows: Rows) -> None:
+    """Refuse a row whose first field is not a or e, in either case."""
     begin, end = rows.fields.begin[rows.start], rows.fields.end[rows.start]
-    letter = rows.text[begin] | 32
-    if (bad := (end - begin != 1) | ((letter != ord("a")) & (letter != ord("e")))).any():
+    lower_case = rows.text[begin] | 32
+    bad = (end - begin != 1) | ((lower_case != ord("a")) & (lower_case != ord("e")))
+    if bad.any():
         row = int(bad.argmax())
         raise InputError(
             f"{rows.place(row)}: expected a or e, as on the lines above, but found {rows.field(row, 0)!r:.60}"
         )
 
 
-def read_metis(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStream:
-    header = SizeLine(file, "%")
-    n, edges, code, constraints = [
-        *header.counts(header.words, 2, 4, "vertices edges [format [constraints]]"),
-        0,
-        0,
-    ][:4]
-    if code not in (0, 1, 10, 11, 100, 101, 110, 111) or constraints > 1000:
+class _MetisLayout(NamedTuple):
+    """What the first line of a METIS file declares."""
+
+    vertices: int
+    edges: int
+    code: int
+    # The fields of a line before its first neighbour, which describe the vertex itself.
+    vertex_fields: int
+    # Whether each neighbour is followed by the weight of its edge.
+    has_edge_weights: bool
+
+
+def _metis_layout(header: SizeLine) -> _MetisLayout:
+    vertices, edges, *optional = header.counts(header.words, 2, 4, "vertices edges [format [constraints]]")
+    code = optional[0] if optional else 0
+    constraints = optional[1] if len(optional) > 1 else 0
+    if code not in _METIS_CODES or constraints > _MOST_CONSTRAINTS:
         raise InputError(
             f"{header.place}: {' '.join(header.words[2:])} is no METIS format code; for an edge list, set format: edges"
         )
-    skip, step = code // 100 + code // 10 % 10 * max(constraints, 1), 1 + code % 10
-    scanner = Scanner(file, arena, " ", options.decimal)
+    has_size, has_vertex_weights, has_edge_weights = (digit == "1" for digit in f"{code:03}")
+    vertex_fields = 1 if has_size else 0
+    if has_vertex_weights:
+        vertex_fields += max(constraints, 1)
+    return _MetisLayout(vertices, edges, code, vertex_fields, has_edge_weights)
 
-    def batches() -> Iterator[Edges]:
-        seen, entries, loops = 0, 0, 0
-        for rows in header.limited(scanner.rows(header.number + 1, "%", blank_rows=True), n, "vertex", "vertices"):
-            degree, spare = np.divmod(rows.count.astype(np.int64) - skip, step)
-            if (bad := (degree < 0) | (spare != 0)).any():
-                raise InputError(
-                    f"{rows.place(int(bad.argmax()))}: {rows.count[bad][0]} fields do not fit the format code {code}"
-                )
-            ends = np.cumsum(degree)
-            for begin in range(0, int(ends[-1]), 1 << 18):
-                index = np.arange(begin, min(begin + (1 << 18), ends[-1]))
-                row = np.searchsorted(ends, index, side="right")
-                listed = rows.pick(row, rows.start[row] + skip + step * (index - ends[row] + degree[row]))
-                source, target = seen + row + 1, listed.integers(0)
-                loops += int(np.count_nonzero(source == target))
-                yield Edges(source, target, listed.numbers(1) if step == 2 else None, listed.place)
-            seen, entries = seen + len(rows), entries + int(ends[-1])
-        if 2 * edges not in (entries, entries + loops, entries - loops):
-            raise InputError(
-                f"{header.place} declares {plural(edges, 'edge')}, but the lines list {entries:,} neighbours, "
-                f"not {2 * edges:,}"
-            )
 
-    return EdgeStream(file.path, batches(), n, 1, header.place)
+def read_metis(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStream:
+    """A graph of METIS: a line with its size, and then a line for each vertex, which lists its neighbours."""
+    header = SizeLine(file, "%")
+    layout = _metis_layout(header)
+    batches = _metis_batches(Scanner(file, arena, " ", options.decimal), header, layout)
+    return EdgeStream(file.path, batches, layout.vertices, base=1, claim=header.place)
+
+
+def _metis_batches(scanner: Scanner, header: SizeLine, layout: _MetisLayout) -> Iterator[Edges]:
+    """An edge for each neighbour on each line. At the end, their count must fit the header's."""
+    skip = layout.vertex_fields
+    step = 2 if layout.has_edge_weights else 1
+    vertices_seen = 0
+    entries = 0
+    loops = 0
+    for rows in header.limited(
+        scanner.rows(header.number + 1, "%", blank_rows=True), layout.vertices, "vertex", "vertices"
+    ):
+        degree, spare = np.divmod(rows.count.astype(np.int64) - skip, step)
+        bad = (degree < 0) | (spare != 0)
+        if bad.any():
+            at = int(bad.argmax())
+            raise InputError(f"{rows.place(at)}: {rows.count[at]} fields do not fit the format code {layout.code}")
+        # The neighbours of all these rows are numbered in turn. Those of row i end at `ends[i]`.
+        ends = np.cumsum(degree)
+        for begin in range(0, int(ends[-1]), BATCH):
+            index = np.arange(begin, min(begin + BATCH, ends[-1]))
+            row = np.searchsorted(ends, index, side="right")
+            # Each neighbour becomes a row of its own, which begins at its field.
+            listed = rows.pick(row, rows.start[row] + skip + step * (index - ends[row] + degree[row]))
+            source = vertices_seen + row + 1
+            target = listed.integers(0)
+            loops += int(np.count_nonzero(source == target))
+            yield Edges(source, target, listed.numbers(1) if layout.has_edge_weights else None, listed.place)
+        vertices_seen += len(rows)
+        entries += int(ends[-1])
+    # A loop may be listed once or twice, and the header may or may not count it.
+    if 2 * layout.edges not in (entries, entries + loops, entries - loops):
+        raise InputError(
+            f"{header.place} declares {plural(layout.edges, 'edge')}, but the lines list {entries:,} neighbours, "
+            f"not {2 * layout.edges:,}"
+        )
 
 
 def looks_like_metis(lines: list[str], whole: bool) -> bool:
-    """Lines of integers, under a short first one: as many as it says, or else of many lengths."""
+    """Whether the first `lines` of a file are those of METIS, and not an edge list.
+
+    They must be lines of integers under a short first one. If they are the `whole` file, they must fit the counts on
+    that line. Otherwise, they must be of many lengths.
+    """
     rows = [line.split() for line in lines if not line.lstrip().startswith("%")]
-    if (
-        not rows
-        or not 2 <= len(rows[0]) <= 4
-        or not all(w.isdecimal() and len(w) < 19 for row in rows[:500] for w in row)
-    ):
+    if not rows or not 2 <= len(rows[0]) <= 4:
         return False
-    n, edges, *code = map(int, rows[0])
+    if not all(word.isdecimal() and len(word) < 19 for row in rows[:_SAMPLED_LINES] for word in row):
+        return False
     if not whole:
-        return len({len(row) for row in rows[1:500] if row}) > 2
-    listed = sum(map(len, rows[1:]))
-    counts_fit = len(rows) > n and not any(rows[n + 1 :]) and listed == 2 * edges * (1 + (code[:1] == [1]))
+        lengths = {len(row) for row in rows[1:_SAMPLED_LINES] if row}
+        return len(lengths) > 2
+    vertices, edges, *code = map(int, rows[0])
+    fields_a_neighbour = 2 if code[:1] == [1] else 1
+    has_a_line_each = len(rows) > vertices and not any(rows[vertices + 1 :])
+    fields = sum(map(len, rows[1:]))
+    if not has_a_line_each or fields != 2 * edges * fields_a_neighbour:
+        return False
+    if not (vertices and rows[1]):
+        return edges > 0
     # An edge list can fit the counts by chance, but hardly lists vertex 1 again in its neighbour's row.
-    if not (counts_fit and n and rows[1]):
-        return counts_fit and edges > 0
-    return 1 < int(rows[1][0]) <= n and "1" in rows[int(rows[1][0])]
+    neighbour = int(rows[1][0])
+    return 1 < neighbour <= vertices and "1" in rows[neighbour]

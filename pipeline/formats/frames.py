@@ -18,6 +18,9 @@ from .columnar import ArrayTable, holds_numbers, readable
 from .edges import BATCH, EdgeStream
 from .lists import names_edges, read_list
 
+# What a row counts for in the `size` of a stream, which for a file is its bytes.
+_BYTES_A_ROW = 32
+
 
 def is_pandas(given: Any) -> bool:
     pandas = sys.modules.get("pandas")
@@ -31,18 +34,59 @@ def computed(given: Any) -> Any:
 
 
 def is_frame(given: Any) -> bool:
-    return given.ndim == 2 if is_pandas(given) else hasattr(given, "__arrow_c_stream__") and hasattr(given, "schema")
+    """Whether something is a data frame of pandas, or a table that hands over Arrow data."""
+    if is_pandas(given):
+        return given.ndim == 2
+    return hasattr(given, "__arrow_c_stream__") and hasattr(given, "schema")
 
 
 def frame_values(given: Any) -> Array:
-    """Of pandas. Nullable columns would otherwise come as Python objects."""
-    types = [given.dtype] if given.ndim == 1 else given.dtypes
-    nullable = all(t.kind in "biuf" for t in types) and not all(isinstance(t, np.dtype) for t in types)
-    return given.to_numpy(np.float64, na_value=np.nan) if nullable else given.to_numpy()
+    """The values of a pandas frame or Series. Nullable numbers come as floats with NaN, and not as Python objects."""
+    dtypes = [given.dtype] if given.ndim == 1 else given.dtypes
+    are_numbers = all(dtype.kind in "biuf" for dtype in dtypes)
+    are_numpy_types = all(isinstance(dtype, np.dtype) for dtype in dtypes)
+    if are_numbers and not are_numpy_types:
+        return given.to_numpy(np.float64, na_value=np.nan)
+    return given.to_numpy()
+
+
+def _index_levels(frame: Any) -> list[tuple[Any, Any]]:
+    """The title and the values of each level of a pandas index that is not a column too.
+
+    A single level without a name is left out.
+    """
+    index = frame.index
+    if index.nlevels <= 1 and index.name is None:
+        return []
+    titles = [f"__index_level_{at}__" if title is None else title for at, title in enumerate(index.names)]
+    return [(title, index.get_level_values(at)) for at, title in enumerate(titles) if title not in frame]
+
+
+def _pandas_to_arrow(column: Any) -> Any:
+    """A column of pandas in Arrow. Values that have no plain type there, such as tuples, become their names."""
+    import pyarrow as pa
+
+    try:
+        values = pa.array(column)
+    except (pa.ArrowException, OverflowError):
+        values = None
+    if values is None or pa.types.is_nested(values.type):
+        return pa.array(list(map(name_of, column)), mask=np.asarray(column.isna()))
+    return values
+
+
+def _column_checksum(values: Any) -> str:
+    """A hash of an Arrow array: of its numbers, or else of its values as text."""
+    import pyarrow as pa
+
+    if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
+        return checksum(values.to_numpy(False))
+    data, offset = string_buffers(values)
+    return checksum(data, offset)
 
 
 class FrameTable(ArrayTable):
-    """Only the columns that are asked for are converted."""
+    """A data frame as a table, with the levels of its index first. Only columns that are asked for are converted."""
 
     def __init__(self, frame: Any, name: str) -> None:
         import pyarrow as pa
@@ -50,10 +94,7 @@ class FrameTable(ArrayTable):
         levels: list[tuple[Any, Any]] = []
         stated: list[Any] = []
         if is_pandas(frame):
-            index = frame.index
-            if index.nlevels > 1 or index.name is not None:
-                titles = [f"__index_level_{at}__" if title is None else title for at, title in enumerate(index.names)]
-                levels = [(title, index.get_level_values(at)) for at, title in enumerate(titles) if title not in frame]
+            levels = _index_levels(frame)
             columns = [*levels, *frame.items()]
             numeric = [values.dtype.kind in "biuf" for _, values in columns]
         else:
@@ -69,32 +110,30 @@ class FrameTable(ArrayTable):
         self.index = [column for column, title in enumerate(self.header) if column < len(levels) or title in stated]
 
     def column(self, name: str) -> Any:
+        """A column as one Arrow array. Categories are replaced by their values."""
         import pyarrow as pa
 
         values = self._columns[name]
         if not isinstance(values, pa.ChunkedArray):
-            try:
-                values = pa.array(values)
-            except (pa.ArrowException, OverflowError):
-                values = None
-            if values is None or pa.types.is_nested(values.type):
-                given = self._columns[name]
-                values = pa.array(list(map(name_of, given)), mask=np.asarray(given.isna()))
-        values = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
-        if pa.types.is_dictionary(values.type):
-            words = values.dictionary
-            values = (words if holds_numbers(words.type) else words.cast(pa.large_string())).take(values.indices)
-        return values
+            values = _pandas_to_arrow(values)
+        if isinstance(values, pa.ChunkedArray):
+            values = values.combine_chunks()
+        if not pa.types.is_dictionary(values.type):
+            return values
+        categories = values.dictionary
+        if not holds_numbers(categories.type):
+            categories = categories.cast(pa.large_string())
+        return categories.take(values.indices)
 
     def digest(self) -> str:
+        """A hash of the titles and the values."""
         import pyarrow as pa
 
         found = [repr(self.header).encode()]
         for values in map(self.column, self.header):
             # What cannot be text cannot be an id or a weight.
             with contextlib.suppress(pa.ArrowException):
-                numbers = pa.types.is_integer(values.type) or pa.types.is_floating(values.type)
-                found.append(checksum(*[values.to_numpy(False)] if numbers else string_buffers(values)).encode())
+                found.append(_column_checksum(values).encode())
         return checksum(*found)
 
     def _batches(self, names: list[str]) -> Generator[list[Any], None, None]:
@@ -105,20 +144,25 @@ class FrameTable(ArrayTable):
 
 def is_square(frame: Any, options: GraphOptions) -> bool:
     """Whether a frame is a matrix, and not a list of edges."""
-    (rows, columns), pandas = frame.shape, is_pandas(frame)
-    titles = list(frame.columns) if pandas else FrameTable(frame, "the data frame").header
-    if pandas and rows == columns and set(map(name_of, frame.index)) == set(map(name_of, titles)):
-        return not (options.source_column or options.target_column)
-    if options.source_column or options.target_column or names_edges(list(map(str, titles))):
+    rows, columns = frame.shape
+    titles = list(frame.columns) if is_pandas(frame) else FrameTable(frame, "the data frame").header
+    if options.source_column or options.target_column:
         return False
+    if is_pandas(frame) and rows == columns and set(map(name_of, frame.index)) == set(map(name_of, titles)):
+        return True
+    if names_edges(list(map(str, titles))):
+        return False
+    if rows == columns and all(FrameTable(frame, "the data frame").numeric):
+        return True
     # Many columns without titles are a matrix of the wrong shape.
-    return (rows == columns and all(FrameTable(frame, "the data frame").numeric)) or (
-        columns > 3 and titles == list(range(columns))
-    )
+    return columns > 3 and titles == list(range(columns))
 
 
 class FrameSource:
-    name, in_memory = "the data frame", True
+    """A data frame that lists edges, as an `EdgeSource`."""
+
+    name = "the data frame"
+    in_memory = True
 
     def __init__(self, frame: Any) -> None:
         self._frame = frame
@@ -128,8 +172,9 @@ class FrameSource:
 
     def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream:
         table = FrameTable(self._frame, self.name)
+        # Three columns without titles are the ends and the weight, as in a file without a header.
         if table.header == ["0", "1", "2"] and options.weight_column is None:
             options = options.model_copy(update={"weight_column": 3})
         stream = read_list(table, options, names)
-        stream.size = 32 * self._frame.shape[0]
+        stream.size = _BYTES_A_ROW * self._frame.shape[0]
         return stream

@@ -36,15 +36,23 @@ class _Entries(NamedTuple):
     place: Callable[[int], str]
 
 
+def _find_banner(file: TextFile) -> tuple[int, str]:
+    """The number and the text of the line that names the format, or else of the first line that is not blank."""
+    head, _ = file.head()
+    filled = [(number, line.strip()) for number, line in enumerate(head, 1) if line.strip()]
+    for number, line in filled:
+        if "matrixmarket" in line.lower():
+            return number, line
+    return filled[0] if filled else (1, "")
+
+
 class _MatrixMarket:
     """What the header of a file states, and its entries."""
 
     def __init__(self, file: TextFile, options: TextOptions, arena: Arena) -> None:
         self.file = file
         self._scanner = Scanner(file, arena, " ", options.decimal)
-        lines = [(number, line.strip()) for number, line in enumerate(file.head()[0], 1) if line.strip()]
-        announcing = (found for found in lines if "matrixmarket" in found[1].lower())
-        self.banner_line, self.banner = next(announcing, lines[0] if lines else (1, ""))
+        self.banner_line, self.banner = _find_banner(file)
         form = _BANNER.fullmatch(self.banner.lower())
         if not form or (form["layout"], form["field"]) == ("array", "pattern"):
             raise self.unusable("a Matrix Market banner such as '%%MatrixMarket matrix coordinate real general'")
@@ -60,14 +68,16 @@ class _MatrixMarket:
             self.rows, self.columns, self.count = counts
 
     def unusable(self, expected: str) -> InputError:
+        """The error for a banner that is not the `expected` one."""
         return InputError(
             f"{self.file.path}, line {self.banner_line}: expected {expected}, but found {self.banner!r:.80}"
         )
 
     def entries(self) -> Iterator[_Entries]:
-        """Exactly as many as the header declares, unless only a piece of the file is read."""
+        """The stored entries in batches: exactly as many as the header declares, unless only a piece is read."""
         first_value = 0 if self.dense else 2
-        width = first_value + {"pattern": 0, "complex": 2}.get(self.field, 1)
+        value_fields = {"pattern": 0, "complex": 2}.get(self.field, 1)
+        width = first_value + value_fields
         batches = self._scanner.rows(self.size_line.number + 1, "%")
         if not self.file.piece:
             batches = self.size_line.limited(batches, self.count, "entry", "entries")
@@ -90,13 +100,17 @@ class _MatrixMarket:
         return 1 if self.symmetry == "skew-symmetric" else 0
 
     def _dense_count(self) -> int:
+        """How many entries a dense file stores: all of them, or those of the lower triangle."""
         if self.symmetry == "general":
             return self.rows * self.columns
         longest = self.rows - self._first_below_diagonal
         return longest * (longest + 1) // 2
 
     def _dense_places(self, first: int, count: int) -> tuple[Array, Array]:
-        """The array layout goes down the columns: all of each, or its part of the lower triangle."""
+        """The rows and columns, from 1, of `count` entries of a dense file that follow its `first` ones.
+
+        The array layout goes down the columns: all of each, or its part of the lower triangle.
+        """
         index = np.arange(first, first + count)
         if self.symmetry == "general":
             return index % self.rows + 1, index // self.rows + 1
@@ -138,8 +152,9 @@ def load_matrix_market(path: str, options: TextOptions, arena: Arena) -> Any:
         raise InputError(f"{place}: this file cannot hold a matrix of the shape {shape}")
     check_columns(matrix.columns, matrix.count, place)
     dtype = np.complex128 if matrix.field == "complex" else np.float64
-    triplets = (triplet for entries in matrix.entries() for triplet in _with_mirror_image(matrix, entries))
+    triplets = _triplets(matrix)
     if matrix.dense:
+        # In Fortran order, like the file.
         dense = arena.allocate(shape[::-1], dtype).T
         for row, column, value in triplets:
             dense[row, column] = value
@@ -149,6 +164,12 @@ def load_matrix_market(path: str, options: TextOptions, arena: Arena) -> Any:
     nothing = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0, dtype)
     row, column, value = (np.concatenate(parts) for parts in zip(nothing, *triplets, strict=True))
     return scipy.sparse.csc_array((value, (row, column)), shape)
+
+
+def _triplets(matrix: _MatrixMarket) -> Iterator[tuple[Array, Array, Array]]:
+    """Batches of the rows and columns, from 0, and the values of all entries, including those that symmetry implies."""
+    for entries in matrix.entries():
+        yield from _with_mirror_image(matrix, entries)
 
 
 def _with_mirror_image(matrix: _MatrixMarket, entries: _Entries) -> Iterator[tuple[Array, Array, Array]]:

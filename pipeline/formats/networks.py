@@ -18,54 +18,71 @@ from .frames import is_pandas
 from .objects import names_of, real_array
 from .recognition import ARRAY_FORMATS, recognise
 
+# The weight of an edge that lacks the attribute.
 _ABSENT = object()
 
 
 def is_network(given: Any) -> bool:
+    """Whether something is a graph of NetworkX or igraph."""
     return hasattr(type(given), "is_directed") and (hasattr(given, "adj") or hasattr(given, "get_edgelist"))
 
 
 class _Listing(NamedTuple):
-    """Nodes; each edge's `ends`, as indices into them; its weight, or `_ABSENT`; and the edges' attributes."""
+    """What is read from a graph of either library."""
 
     nodes: list[Any]
+    # A row for each edge, with two indices into the nodes.
     ends: Array
+    # For each edge, its weight or `_ABSENT`.
     weights: list[Any]
+    # Gives the names of the edges' attributes, which only a message needs.
     attributes: Callable[[], Iterable[Any]]
 
 
-def _of_networkx(graph: Any, weight: Any) -> _Listing:
-    row, edges = {node: i for i, node in enumerate(graph)}, list(graph.edges(data=weight, default=_ABSENT))
-    ends = np.array([(row[u], row[v]) for u, v, _ in edges], np.int64).reshape(-1, 2)
-    return _Listing(
-        list(graph),
-        ends,
-        [found for _, _, found in edges],
-        lambda: (key for *_, data in graph.edges(data=True) for key in data),
-    )
+def _of_networkx(graph: Any, attribute: Any) -> _Listing:
+    """List a graph of NetworkX, with this `attribute` of its edges as their weights."""
+
+    def attributes() -> Iterable[Any]:
+        for *_, data in graph.edges(data=True):
+            yield from data
+
+    row_of = {node: row for row, node in enumerate(graph)}
+    edges = list(graph.edges(data=attribute, default=_ABSENT))
+    ends = np.array([(row_of[u], row_of[v]) for u, v, _ in edges], np.int64).reshape(-1, 2)
+    weights = [weight for _, _, weight in edges]
+    return _Listing(list(graph), ends, weights, attributes)
 
 
-def _of_igraph(graph: Any, weight: Any) -> _Listing:
-    """Vertices go by their names, if each has its own."""
+def _of_igraph(graph: Any, attribute: Any) -> _Listing:
+    """Likewise for igraph. Its vertices go by their names if each has its own, and else by their numbers."""
     names = graph.vs["name"] if "name" in graph.vs.attributes() else []
     nodes = names if len(set(names) - {None}) == graph.vcount() else list(range(graph.vcount()))
-    weights = graph.es[weight] if weight in graph.es.attributes() else [None] * graph.ecount()
+    values = graph.es[attribute] if attribute in graph.es.attributes() else [None] * graph.ecount()
     ends = np.array(graph.get_edgelist(), np.int64).reshape(-1, 2)
-    return _Listing(nodes, ends, [_ABSENT if found is None else found for found in weights], graph.es.attributes)
+    weights = [_ABSENT if value is None else value for value in values]
+    return _Listing(nodes, ends, weights, graph.es.attributes)
 
 
 class NetworkSource:
-    """Integer nodes count by rising value, and others in the graph's own order.
+    """A graph of NetworkX or igraph, as an `EdgeSource`.
 
-    `order_doubt` is the warning for whoever relies on the position of a row, if the two orders differ.
+    Integer nodes count by rising value, and others in the graph's own order. `order_doubt` is the warning for whoever
+    relies on the position of a row, if the two orders differ.
     """
 
     in_memory = True
 
     def __init__(self, graph: Any, options: GraphOptions) -> None:
-        library, read = ("NetworkX", _of_networkx) if hasattr(graph, "adj") else ("igraph", _of_igraph)
-        listing = read(graph, options.weight_column or "weight")
-        self.name, self.directed, self.nodes, self.ends = f"the {library} graph", graph.is_directed(), *listing[:2]
+        attribute = options.weight_column or "weight"
+        if hasattr(graph, "adj"):
+            self.name = "the NetworkX graph"
+            listing = _of_networkx(graph, attribute)
+        else:
+            self.name = "the igraph graph"
+            listing = _of_igraph(graph, attribute)
+        self.directed = graph.is_directed()
+        self.nodes = listing.nodes
+        self.ends = listing.ends
         self.order_doubt: str | None = None
         self.warnings: list[Doubt] = []
         if all(isinstance(node, numbers.Integral) and -(2**63) <= int(node) < 2**63 for node in self.nodes):
@@ -77,11 +94,12 @@ class NetworkSource:
         weights = [1.0 if options.weights == "none" or weight is _ABSENT else weight for weight in listing.weights]
         self.weight = real_array(weights, f"the weights of {self.name}").astype(np.float64)
         if options.weights != "none" and (options.weight_column or options.weights == "resistance"):
-            lacking = self.ends[[at for at, weight in enumerate(listing.weights) if weight is _ABSENT]].tolist()
-            self._check_attribute(listing, options, [(self.nodes[u], self.nodes[v]) for u, v in lacking])
+            self._check_attribute(listing, options)
 
     def _sort_nodes(self, options: GraphOptions) -> None:
-        given, self.nodes = self.nodes, sorted(self.nodes)
+        """Put integer nodes in rising order. If that moves any, warn of grounds that are given by position."""
+        given = self.nodes
+        self.nodes = sorted(given)
         if given == self.nodes:
             return
         row = next(row for row, node in enumerate(given) if node != self.nodes[row])
@@ -93,8 +111,9 @@ class NetworkSource:
         if _is_vector(options.ground, options.encoding):
             self.warnings.append(Doubt("order", self.order_doubt))
 
-    def _check_attribute(self, listing: _Listing, options: GraphOptions, lacking: list[tuple[Any, Any]]) -> None:
-        """Weights were asked for, and these edges have none."""
+    def _check_attribute(self, listing: _Listing, options: GraphOptions) -> None:
+        """Warn of edges that lack the weight which the user asked for. Refuse a `weight_column` that no edge has."""
+        lacking = [edge for edge, weight in enumerate(listing.weights) if weight is _ABSENT]
         if not lacking:
             return
         wanted = options.weight_column or "weight"
@@ -107,20 +126,24 @@ class NetworkSource:
                 )
             if not known:
                 return
-        self.warnings.append(
-            Doubt(
-                "weight-column",
-                f"{self.name}: {plural(len(lacking), 'edge has', 'edges have')} no attribute {wanted!r}, such as "
-                f"{lacking[0]!r:.80}, and so the weight 1. Give it to each edge, or name another with weight_column.",
-            )
+        example = self._nodes_of(lacking[0])
+        message = (
+            f"{self.name}: {plural(len(lacking), 'edge has', 'edges have')} no attribute {wanted!r}, such as "
+            f"{example!r:.80}, and so the weight 1. Give it to each edge, or name another with weight_column."
         )
+        self.warnings.append(Doubt("weight-column", message))
+
+    def _nodes_of(self, edge: int) -> tuple[Any, Any]:
+        u, v = self.ends[edge]
+        return self.nodes[u], self.nodes[v]
 
     def fingerprint(self, leavings: bool = False) -> str:
         return checksum(self.ends.ravel(), self.weight, *self.labels.values(), bytes([self.directed]))
 
     def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream:
         def place(at: int) -> str:
-            return f"{self.name}, between {self.nodes[self.ends[at, 0]]!r} and {self.nodes[self.ends[at, 1]]!r}"
+            u, v = self._nodes_of(at)
+            return f"{self.name}, between {u!r} and {v!r}"
 
         ends = self.ends if self.directed else np.sort(self.ends, axis=1)
         batches = iter([Edges(ends[:, 0], ends[:, 1], self.weight, place)])

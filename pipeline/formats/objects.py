@@ -17,20 +17,23 @@ from .edges import BATCH, Edges, EdgeStream, precision_of
 from .frames import FrameTable, frame_values, is_frame, is_pandas
 from .packed import unpacked
 
+# A sparse matrix may have so many more columns than entries.
 _SPARE_COLUMNS = 10**7
 
 
 def names_of(nodes: list[Any], owner: str) -> dict[str, Array]:
-    """As `Ids` keeps them."""
+    """The names of some nodes, in the two arrays in which `Ids` keeps them. An error names their `owner`."""
     import pyarrow as pa
 
     names = [name_of(node) for node in nodes]
     if len(set(names)) < len(names):
         raise InputError(f"{owner} has two nodes that print alike; relabel them")
-    return dict(zip(("data", "offset"), string_buffers(pa.array(names)), strict=True))
+    data, offset = string_buffers(pa.array(names))
+    return {"data": data, "offset": offset}
 
 
 def real_array(given: Any, what: str, or_complex: bool = False) -> Array:
+    """A user's object as an array of real numbers, or with `or_complex` of any. Errors call it `what`."""
     if np.ma.is_masked(given):
         raise InputError(f"{what} has masked values; fill them first")
     try:
@@ -44,13 +47,17 @@ def real_array(given: Any, what: str, or_complex: bool = False) -> Array:
 
 
 def check_real(dtype: Any, what: str, or_complex: bool = False) -> None:
-    if np.dtype(dtype).kind not in "biuf" + "c" * or_complex:
+    """Refuse a type that is not one of real numbers, or with `or_complex` of complex ones."""
+    kinds = "biufc" if or_complex else "biuf"
+    if np.dtype(dtype).kind not in kinds:
         raise InputError(f"{what} must hold real numbers, not {dtype}")
 
 
 def check_square(shape: tuple[int, ...], place: str) -> None:
+    """Refuse a shape that the matrix of a graph cannot have."""
     if len(shape) != 2 or shape[0] != shape[1]:
-        hint = "; give a list of edges as a data frame or a file" * (shape[1:] in ((2,), (3,)))
+        may_list_edges = len(shape) == 2 and shape[1] in (2, 3)
+        hint = "; give a list of edges as a data frame or a file" if may_list_edges else ""
         raise InputError(f"{place}: the matrix of a graph must be square, but its shape is {shape}{hint}")
     if not 0 <= shape[0] <= MAX_VERTICES:
         raise InputError(f"{place}: {shape[0]:,} vertices are outside the limit, {MAX_VERTICES:,}")
@@ -62,7 +69,43 @@ def check_columns(columns: int, entries: int, place: str) -> None:
         raise InputError(f"{place}: {columns:,} columns are past the limit for so few entries")
 
 
+def _labels_and_values(frame: Any, name: str) -> tuple[list[Any], Array]:
+    """The labels of a square frame's vertices, and its values with the columns in the order of the rows."""
+    if not is_pandas(frame):
+        table = FrameTable(frame, name)
+        return table.header, np.column_stack([table.column(title).to_numpy(False) for title in table.header])
+    labels = frame.index.tolist()
+    # Read from a file, the titles are text even where the index is not.
+    column_of = {name_of(title): column for column, title in enumerate(frame.columns)}
+    values = frame_values(frame)
+    if len(column_of) == len(labels) and set(column_of) == set(map(name_of, labels)):
+        return labels, values[:, [column_of[name_of(label)] for label in labels]]
+    if _are_positions(labels):
+        return frame.columns.tolist(), values
+    if _are_positions(frame.columns.tolist()):
+        return labels, values
+    odd = next((label for label in labels if name_of(label) not in column_of), labels[0])
+    raise InputError(f"{name}: its rows and columns should have the same distinct labels, but {odd!r:.60} is not so")
+
+
+def _are_positions(labels: list[Any]) -> bool:
+    return labels == list(range(len(labels)))
+
+
+def _ids_of(labels: list[Any], owner: str) -> dict[str, Array]:
+    """Labels as `Ids` keeps them: as integers if they are such and rise, and else as names."""
+    are_integers = all(type(label) is int and abs(label) < 2**63 for label in labels)
+    if are_integers and labels == sorted(set(labels)):
+        return {"id": np.array(labels, np.int64)}
+    return names_of(labels, owner)
+
+
 class MatrixSource:
+    """A sparse or dense matrix, a square frame or a DataArray, as an `EdgeSource`. It is kept as CSR.
+
+    If its rows have labels, those are the `nodes`, and `labels` has them as the ids of the vertices.
+    """
+
     in_memory = True
 
     def __init__(self, matrix: Any, name: str = "the matrix") -> None:
@@ -75,7 +118,10 @@ class MatrixSource:
             matrix = matrix.to_pandas()
         if is_frame(matrix):
             check_square(matrix.shape, name)
-            matrix = self._unlabelled(matrix)
+            nodes, matrix = _labels_and_values(matrix, name)
+            if not _are_positions(nodes):
+                self.nodes = nodes
+                self.labels = _ids_of(nodes, name)
         if not scipy.sparse.issparse(matrix):
             matrix = real_array(matrix, name)
         check_real(matrix.dtype, name)
@@ -93,39 +139,14 @@ class MatrixSource:
             self.csr = self.csr.copy()
             self.csr.sum_duplicates()
 
-    def _unlabelled(self, frame: Any) -> Array:
-        """A square frame's values, with its columns in the order of its rows. Its labels become the ids."""
-        if not is_pandas(frame):
-            table = FrameTable(frame, self.name)
-            labels, values = (
-                table.header,
-                np.column_stack([table.column(name).to_numpy(False) for name in table.header]),
-            )
-        else:
-            labels, columns, values = frame.index.tolist(), list(map(name_of, frame.columns)), frame_values(frame)
-            # Read from a file, the titles are text even where the index is not.
-            place = {name: at for at, name in enumerate(columns)}
-            if len(place) == len(labels) and set(place) == set(map(name_of, labels)):
-                values = values[:, [place[name_of(label)] for label in labels]]
-            elif labels == list(range(len(labels))):
-                labels = frame.columns.tolist()
-            elif frame.columns.tolist() != list(range(len(labels))):
-                odd = next((label for label in labels if name_of(label) not in place), labels[0])
-                raise InputError(
-                    f"{self.name}: its rows and columns should have the same distinct labels, but {odd!r:.60} is not so"
-                )
-        if labels != list(range(len(labels))):
-            whole = all(type(label) is int and abs(label) < 2**63 for label in labels) and labels == sorted(set(labels))
-            self.nodes, self.labels = (
-                labels,
-                {"id": np.array(labels, np.int64)} if whole else names_of(labels, self.name),
-            )
-        return values
-
     def fingerprint(self, leavings: bool = False) -> str:
+        """A hash of the entries, their precision and the labels, whatever type SciPy chose for the indices."""
         arrays = (self.csr.indptr, np.int64), (self.csr.indices, np.int64), (self.csr.data, np.float64)
-        sums = [checksum(array[span].astype(kind)) for array, kind in arrays for span in slices(len(array))]
-        return checksum(repr((sums, self.precision)).encode(), *(self.labels or {}).values())
+        sums: list[str] = []
+        for array, dtype in arrays:
+            sums += [checksum(array[span].astype(dtype)) for span in slices(len(array))]
+        labels = self.labels or {}
+        return checksum(repr((sums, self.precision)).encode(), *labels.values())
 
     def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream:
         vertices = self.csr.shape[0]
@@ -137,5 +158,6 @@ class MatrixSource:
         for span in slices(self.csr.nnz, BATCH):
             entries = np.arange(span.start, span.stop, dtype=self.csr.indptr.dtype)
             row = np.searchsorted(self.csr.indptr, entries, side="right") - 1
-            column, value = self.csr.indices[span].astype(np.int64), self.csr.data[span].astype(np.float64)
+            column = self.csr.indices[span].astype(np.int64)
+            value = self.csr.data[span].astype(np.float64)
             yield Edges(row, column, value, lambda _: self.name)
