@@ -2,12 +2,23 @@
 
 import contextlib
 import os
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from .chain import Chain, reopen
 from .doubts import warn
+from .keywords import (
+    BuildKeywords,
+    ConductivityKeywords,
+    FactorizeKeywords,
+    Location,
+    OpenKeywords,
+    RasterKeywords,
+    SchurKeywords,
+    SolveKeywords,
+    public,
+)
 from .opening import Origin, opened
 from .options import (
     Fraction,
@@ -35,7 +46,9 @@ from .tasks.conductivity import Conductivity, ConductivityTask
 from .tasks.schur import reduce
 from .tasks.sparsify import check_sparsifiable, sparsified
 
-Location = str | os.PathLike[str]
+# The keywords of `solve` that are for the solve, and not for the build.
+_STOPPING_KEYS = "epsilon", "maxiter"
+_ANSWER_KEYS = "out", "x0", "at", "pairs", "currents", "flux"
 
 
 class _Accuracy(Options):
@@ -46,6 +59,7 @@ class _AccuracyOrExact(Options):
     epsilon: FractionOrZero = 0.2
 
 
+@public
 def factorize(
     A: Any,
     store: Location | None = None,
@@ -57,9 +71,9 @@ def factorize(
     fresh: bool = False,
     like: Location | None = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: Unpack[FactorizeKeywords],
 ) -> Chain:
-    """Build the chain of a graph, or resume it from `store`.
+    """Build the chain of a graph, which is an approximate Cholesky factor, or resume that build from a store.
 
     Parameters
     ----------
@@ -70,17 +84,22 @@ def factorize(
     preset
         "fast" (the default), "strong" or "paper".
     seed
-        0 by default. It fixes the chain, whatever the number of workers.
+        Fixes the chain, whatever the number of workers. It is 0 by default.
     memory
-        A budget such as "2GB". By default, half of what is available.
+        A budget in bytes, or such as "2GB". By default, half of what is available.
+    workers
+        How many threads or processes work. By default, one for each core.
     fresh
         Delete what `store` holds, and build again.
     like
         The store of a chain on the same vertices, of which as much is kept as pays. See `Chain.update`.
     progress
         Show what is being done, and the time left.
-    **options
-        Graph, chain and resource options, as in a workflow.
+
+    Returns
+    -------
+    Chain
+        It solves any number of right-hand sides.
 
     Examples
     --------
@@ -89,7 +108,7 @@ def factorize(
     >>> chain.solve([1, 0, -1]).x.round(6) + 0
     array([ 1.,  0., -1.])
     """
-    keywords = options | {"preset": preset, "seed": seed, "memory": memory, "workers": workers}
+    keywords = {**options, "preset": preset, "seed": seed, "memory": memory, "workers": workers}
     keywords |= {"store": store, "fresh": fresh, "like": like, "progress": progress}
     with opened("factorize", A, keywords) as (session, origin):
         # Nothing follows the build, so the time left is no mere lower bound.
@@ -97,11 +116,22 @@ def factorize(
         return Chain(session.factorized, origin, session.reuse)
 
 
-def raster(array_or_path: Any, neighbours: int | None = None, **options: Any) -> Raster:
-    """A 2D or 3D array, or the file or folder of an image, to stand wherever a graph can.
+@public
+def raster(array_or_path: Any, neighbours: int | None = None, **options: Unpack[RasterKeywords]) -> Raster:
+    """Take an array or an image for a graph, whose vertices are its cells.
 
-    Each cell is linked to its `neighbours`: 8 by default or 4, and in 3D 6. The options are the graph's keys, such as
-    `weights`, `average`, `mask`, `nodata` and `spacing`.
+    Parameters
+    ----------
+    array_or_path
+        A 2D or 3D array, or the file or folder of an image. Its values are conductances, unless `weights` says
+        otherwise. A cell that conducts nothing, or has no data, is a barrier.
+    neighbours
+        How many cells each is linked to: 8 by default or 4, and in 3D 6.
+
+    Returns
+    -------
+    Raster
+        It stands wherever a graph can. Right-hand sides and solutions then have the shape of the image.
 
     Examples
     --------
@@ -111,26 +141,69 @@ def raster(array_or_path: Any, neighbours: int | None = None, **options: Any) ->
     array([[ 1.,  1.,  1.],
            [ 0., nan,  1.]])
     """
-    options = {key: value for key, value in (options | {"neighbours": neighbours}).items() if value is not None}
-    split_options(options, GraphOptions)
+    given = {key: value for key, value in {**options, "neighbours": neighbours}.items() if value is not None}
+    split_options(given, GraphOptions)
     if isinstance(array_or_path, str | os.PathLike) and is_raster_file(local_path(array_or_path)):
-        return Raster(array_or_path, options)
-    return Raster(array_or_path, options | {"format": "raster"})
+        return Raster(array_or_path, given)
+    return Raster(array_or_path, given | {"format": "raster"})
 
 
-def open_chain(store: Location, **resources: Any) -> Chain:
-    """Open a finished store, with any of the resource options and `accept`. The graph's own file is not needed."""
+@public
+def open_chain(store: Location, **resources: Unpack[OpenKeywords]) -> Chain:
+    """Open the chain in a finished store. The graph's own file is not needed.
+
+    Parameters
+    ----------
+    store
+        The folder or fsspec URL that a build was given.
+
+    Returns
+    -------
+    Chain
+        It reads from the store whatever does not fit in its budget.
+
+    Examples
+    --------
+    >>> import schurwalk
+    >>> built = schurwalk.factorize(schurwalk.gallery.grid((3,)), store="path.zarr")
+    >>> schurwalk.open_chain("path.zarr", memory="1GB").resistances([(0, 2)]).round(6)
+    array([2.])
+    """
     checked, warnings = split_options(resources, Resources, WarningOptions)
     location = local_path(store)
     return reopen(location, Origin(Protected().including(location), checked, warnings.accept))
 
 
-def solve(A: Any, B: Any = None, rtol: float | None = None, **options: Any) -> SolveResult:
-    """`factorize(A).solve(B)`, with the keyword arguments of both."""
-    solving: dict[str, Any] = {key: options.pop(key, None) for key in ("epsilon", "maxiter")} | {"rtol": rtol}
+@public
+def solve(A: Any, B: Any = None, rtol: float | None = None, **options: Unpack[SolveKeywords]) -> SolveResult:
+    """Solve A x = b for each column b of B, in one call. This is `factorize(A).solve(B)`.
+
+    Parameters
+    ----------
+    A
+        Whatever `factorize` takes.
+    B
+        Whatever `Chain.solve` takes. It is optional with `fixed` or `pairs`.
+    rtol
+        The bound on ‖b − Ax‖₂/‖b‖₂. It is 1e-8 unless `epsilon` is given.
+
+    Returns
+    -------
+    SolveResult
+        The solutions `x`, and for each column whether it has `converged`.
+
+    Examples
+    --------
+    >>> import schurwalk
+    >>> schurwalk.solve(schurwalk.gallery.grid((3,)), fixed={0: 1.0, 2: 0.0}).x.round(6)
+    array([1. , 0.5, 0. ])
+    """
+    building = dict(options)
+    solving: dict[str, Any] = {key: building.pop(key, None) for key in _STOPPING_KEYS} | {"rtol": rtol}
+    # A bad tolerance is refused before the build.
     split_options(solving, SolveOptions)
-    solving |= {key: options.pop(key, None) for key in ("out", "x0", "at", "pairs", "currents", "flux")}
-    with opened("solve", A, options) as (session, origin):
+    solving |= {key: building.pop(key, None) for key in _ANSWER_KEYS}
+    with opened("solve", A, building) as (session, origin):
         if isinstance(B, np.ndarray) and solving["at"] is None:
             # Any other form tells its columns only once it is read, after the build.
             rows = session.graph.ids.grid.cells if session.graph.ids.grid else session.graph.vertices
@@ -139,21 +212,44 @@ def solve(A: Any, B: Any = None, rtol: float | None = None, **options: Any) -> S
             return chain.solve(B, progress=False, **solving)
 
 
-def schur_complement(A: Any, terminals: Any, epsilon: float = 0.2, **options: Any) -> Any:
-    """A sparse approximation S̃ of the Schur complement S onto `terminals`: e^−ε S ≼ S̃ ≼ e^ε S, very likely.
+@public
+def schur_complement(A: Any, terminals: Any, epsilon: float = 0.2, **options: Unpack[SchurKeywords]) -> Any:
+    """Reduce a graph to some terminals, so that it behaves the same between them. This is Kron reduction.
 
-    With `epsilon=0` it is S itself, from one solve for each terminal. `terminals` are ids, or a file of them. The
-    result is a SciPy CSR array with rows in their order: a Laplacian, or SDDM if the graph has a ground. The options
-    are those of `factorize`.
+    Parameters
+    ----------
+    A
+        Whatever `factorize` takes.
+    terminals
+        The ids of the vertices to keep, or a file of them.
+    epsilon
+        The result S̃ is sparse, and very likely e^−ε S ≼ S̃ ≼ e^ε S for the Schur complement S. With 0 it is S itself,
+        which takes one solve for each terminal.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        A Laplacian, or an SDDM matrix if the graph has a ground. Its rows are in the order of the `terminals`.
+
+    Examples
+    --------
+    Two unit resistors in series conduct half as well as one.
+
+    >>> import schurwalk
+    >>> schurwalk.schur_complement(schurwalk.gallery.grid((3,)), [0, 2], epsilon=0).toarray().round(6)
+    array([[ 0.5, -0.5],
+           [-0.5,  0.5]])
     """
     (accuracy,) = split_options({"epsilon": epsilon}, _AccuracyOrExact)
     with opened("schur_complement", A, options) as (session, _):
         session.callback(session.workspace.runner.close)
         rows = terminals_of(terminals, session.vertices, TextOptions(), "terminals").rows
-        session.workspace.progress.expect({BUILD: 1, SOLVE: 0 if accuracy.epsilon else costs.batch_units(len(rows))})
+        solves = 0 if accuracy.epsilon else len(rows)
+        session.workspace.progress.expect({BUILD: 1, SOLVE: costs.batch_units(solves)})
         return reduce(session.writable(), session.graph, session.options, rows, accuracy.epsilon).matrix
 
 
+@public
 def conductivity(
     image: Any,
     axis: int | str = 0,
@@ -163,7 +259,7 @@ def conductivity(
     out: Location | None = None,
     flux: Location | bool | None = None,
     plot: Location | None = None,
-    **options: Any,
+    **options: Unpack[ConductivityKeywords],
 ) -> Conductivity:
     """The effective conductivity of a 2D or 3D image, between electrodes on two opposite faces.
 
@@ -184,12 +280,11 @@ def conductivity(
         A file for the current per area in each cell, or True to get it as an array.
     plot
         A picture of the flux in a slice.
-    **options
-        Those of `factorize`. With a `store`, a repeated call resumes.
 
     Returns
     -------
-    An object with the attributes `conductivity`, `tortuosity`, `converged`, `porosity` and `flux`.
+    Conductivity
+        It has the attributes `conductivity`, `tortuosity`, `converged`, `porosity` and `flux`.
 
     Examples
     --------
@@ -202,7 +297,7 @@ def conductivity(
     (task,) = split_options(keys, ConductivityTask)
     for path, suffixes in task.results:
         check_suffix(path, suffixes)
-    with opened("conductivity", image, options | {"spacing": spacing}, task) as (session, origin):
+    with opened("conductivity", image, {**options, "spacing": spacing}, task) as (session, origin):
         session.callback(session.workspace.runner.close)
         delivery = Delivery([path for path, _ in task.results], origin.protected, session.workspace.arena.scratch)
         with delivery, delivery.publishing():
@@ -212,11 +307,30 @@ def conductivity(
             return found
 
 
-def sparsify(A: Any, epsilon: float = 0.5, **options: Any) -> Any:
-    """A Laplacian S on fewer edges, with e^−ε L ≼ S ≼ (1 + ε) L. It is SDDM if the graph has a ground.
+@public
+def sparsify(A: Any, epsilon: float = 0.5, **options: Unpack[BuildKeywords]) -> Any:
+    """Find a graph on fewer edges that has nearly the same Laplacian.
 
-    The result is a SciPy CSR array with rows as in A. Its attribute `epsilon` is an estimate of the ε that it reaches.
-    The options are those of `factorize`.
+    Parameters
+    ----------
+    A
+        Whatever `factorize` takes.
+    epsilon
+        For the Laplacian L of A, the result S very likely has e^−ε L ≼ S ≼ (1 + ε) L.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        A Laplacian with rows as in A, or an SDDM matrix if the graph has a ground. Its attribute `epsilon` is an
+        estimate of the ε that it reaches.
+
+    Examples
+    --------
+    >>> import numpy as np, schurwalk
+    >>> clique = np.ones((500, 500)) - np.eye(500)
+    >>> S = schurwalk.sparsify(clique, epsilon=0.5)
+    >>> print(S.nnz < clique.size / 2, S.epsilon < 0.5)
+    True True
     """
     (accuracy,) = split_options({"epsilon": epsilon}, _Accuracy)
     with opened("sparsify", A, options) as (session, origin):

@@ -2,16 +2,16 @@
 
 import contextlib
 import functools
-import os
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, Unpack, cast
 
 import numpy as np
 
 from .columns.right_hand_sides import open_columns
 from .doubts import accepting, keeping, warn
 from .errors import InputError, plural
+from .keywords import Location, UpdateKeywords, public
 from .model.level import level_table
 from .model.whole_rows import Links, whole_edges
 from .opening import Earlier, Origin, opened
@@ -80,6 +80,13 @@ class Chain:
 
     Any number of threads may solve with one chain, and so may processes that are forked from this one. A chain with
     a store can be pickled: the pickle holds the store's path, and opens it again.
+
+    Examples
+    --------
+    >>> import schurwalk
+    >>> chain = schurwalk.factorize(schurwalk.gallery.grid((4, 5)))
+    >>> len(chain.vertices), chain.components, chain.levels[0].edges
+    (20, 1, 31)
     """
 
     def __init__(self, factorized: Factorized, origin: Origin, reuse: str = "") -> None:
@@ -139,11 +146,18 @@ class Chain:
 
     def __str__(self) -> str:
         ending = "is solved exactly" if self._factor.exact else "is well conditioned, and stands as its diagonal"
-        footer = f"The factor has {self.factor_entries:,} entries. The last level {ending}."
-        footer += f"\nThe matrix: {self._graph.recognised}." * bool(self._graph.recognised)
-        footer += f"\nThe update {self._reuse}." * bool(self._reuse)
-        return f"{self!r}\n{level_table(self._factor.levels)}\n{footer}"
+        lines = [
+            repr(self),
+            level_table(self._factor.levels),
+            f"The factor has {self.factor_entries:,} entries. The last level {ending}.",
+        ]
+        if self._graph.recognised:
+            lines.append(f"The matrix: {self._graph.recognised}.")
+        if self._reuse:
+            lines.append(f"The update {self._reuse}.")
+        return "\n".join(lines)
 
+    @public
     @_with_accepted_warnings
     def solve(
         self,
@@ -154,11 +168,11 @@ class Chain:
         maxiter: int | None = None,
         fixed: Any = None,
         x0: Any = None,
-        out: str | os.PathLike[str] | None = None,
+        out: Location | None = None,
         at: Any = None,
         pairs: Any = None,
-        currents: str | os.PathLike[str] | None = None,
-        flux: str | os.PathLike[str] | None = None,
+        currents: Location | None = None,
+        flux: Location | None = None,
         progress: bool | None = None,
     ) -> SolveResult:
         """Solve L x = b for each column b of B. x has mean zero on each component without a ground.
@@ -189,6 +203,21 @@ class Chain:
             With `out`, files for each vertex's current, and for the signed flux.
         progress
             Show what is being done, and the time left.
+
+        Returns
+        -------
+        SolveResult
+            The solutions `x`, and for each column whether it has `converged`.
+
+        Examples
+        --------
+        >>> import schurwalk
+        >>> chain = schurwalk.factorize(schurwalk.gallery.grid((3,)))
+        >>> result = chain.solve([1, 0, -1])
+        >>> print(result.x.round(6) + 0, result.converged)
+        [ 1.  0. -1.] True
+        >>> chain.solve(pairs=[(0, 2), (2, 0)], at=[0]).x.round(6)
+        array([[ 1., -1.]])
         """
         (options,) = split_options({"rtol": rtol, "epsilon": epsilon, "maxiter": maxiter}, SolveOptions)
         (files,) = split_options({"out": out, "currents": currents, "flux": flux}, _Files)
@@ -231,7 +260,8 @@ class Chain:
         if self._origin.order_doubt:
             warn("order", self._origin.order_doubt)
 
-    def update(self, A: Any, store: str | os.PathLike[str] | None = None, **options: Any) -> "Chain":
+    @public
+    def update(self, A: Any, store: Location | None = None, **options: Unpack[UpdateKeywords]) -> "Chain":
         """A chain for a graph on the same vertices, with other weights, other grounds or some new edges.
 
         It gives the answers that `factorize(A, store, **options)` would, and this chain stays as it is. While the
@@ -249,7 +279,8 @@ class Chain:
 
         Returns
         -------
-        The new chain. Printing it says how much was kept.
+        Chain
+            The new one. Printing it says how much was kept.
 
         Examples
         --------
@@ -259,7 +290,7 @@ class Chain:
         array([ 0.5,  0. , -0.5])
         """
         earlier = Earlier(self._factorized, self._origin.resources)
-        keywords = {"accept": self._origin.accept} | options | {"store": store}
+        keywords = {"accept": self._origin.accept, **options, "store": store}
         with opened("update", A, keywords, earlier=earlier) as (session, origin):
             for key in self._origin.boundary_keys:
                 if key not in options and key not in origin.boundary_keys:
@@ -269,12 +300,43 @@ class Chain:
             return Chain(session.factorized, origin, session.reuse)
 
     def quality(self) -> Quality:
-        """Lanczos estimates of the extreme eigenvalues of the preconditioned Laplacian."""
+        """Measure how well the chain approximates its matrix, by Lanczos iteration.
+
+        Returns
+        -------
+        smallest, largest
+            Estimates of the extreme eigenvalues of the preconditioned matrix. The pair also has their ratio as
+            `condition`, and as `delta` the least δ for which both lie between e^−δ and e^δ.
+
+        Examples
+        --------
+        A small graph is eliminated exactly.
+
+        >>> import schurwalk
+        >>> round(schurwalk.factorize(schurwalk.gallery.grid((5, 5))).quality().condition, 3)
+        1.0
+        """
         return self._factorized.quality
 
+    @public
     @_with_accepted_warnings
     def aspreconditioner(self) -> Any:
-        """W ≈ L⁺ as a SciPy `LinearOperator`: symmetric, and positive definite on the range of L."""
+        """The chain as a preconditioner for SciPy's iterations.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            An approximation of L⁺ that is symmetric, and positive definite on the range of L.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.sparse.linalg, schurwalk
+        >>> L = schurwalk.gallery.grid((50, 50))
+        >>> M = schurwalk.factorize(L).aspreconditioner()
+        >>> x, failure = scipy.sparse.linalg.cg(L, L @ np.arange(2500.0), M=M, maxiter=20)
+        >>> failure
+        0
+        """
         from scipy.sparse.linalg import LinearOperator
 
         n = self._graph.vertices
@@ -288,11 +350,32 @@ class Chain:
 
         return LinearOperator((n, n), apply, apply, apply, np.float64, apply)
 
+    @public
     @_with_accepted_warnings
     def resistances(self, pairs: Any, rtol: float | None = None, *, progress: bool | None = None) -> Array:
-        """The effective resistance of each pair of ids, `inf` where no path joins them. `pairs` may be a file.
+        """The effective resistance between each pair of vertices.
 
-        One that rounding puts out of reach is NaN, with a warning.
+        Parameters
+        ----------
+        pairs
+            Pairs of ids, or a file of them. On a raster, they may be pairs of points.
+        rtol
+            That of the solves, 1e-8 by default.
+        progress
+            Show what is being done, and the time left.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each pair. It is `inf` where no path joins the two. One that rounding puts out of reach is
+            NaN, with a warning.
+
+        Examples
+        --------
+        >>> import schurwalk
+        >>> square = schurwalk.factorize(schurwalk.gallery.grid((2, 2)))
+        >>> square.resistances([(0, 1), (0, 3)]).round(6)
+        array([0.75, 1.  ])
         """
         (options,) = split_options({"rtol": rtol}, SolveOptions)
         rows = pairs_given(pairs, self._vertices, TextOptions())
@@ -300,6 +383,7 @@ class Chain:
             found = between(self._workspace.working(stored=False), self._factorized, options, rows)
         return next(found.batches).resistance
 
+    @public
     @_with_accepted_warnings
     def currents(
         self,
@@ -312,16 +396,39 @@ class Chain:
         edges: bool = False,
         progress: bool | None = None,
     ) -> Array:
-        """Drive one ampere between each pair, and sum each vertex's current. That of a raster has its shape.
+        """Drive one ampere between each of some pairs of vertices, and sum the current through every vertex.
+
+        Exactly one of `among`, `pairs` and `sample` says which pairs.
 
         Parameters
         ----------
-        among, pairs, sample
-            One of: terminals, for all their pairs; the pairs themselves; or how many to draw at random.
+        among
+            Terminals, all of whose pairs count: ids, points of a raster, or a file of them.
+        pairs
+            The pairs themselves.
+        sample
+            How many pairs to draw at random.
+        rtol
+            That of the solves, 1e-8 by default.
         maximum
-            The largest current of any pair, in place of the sum.
+            Give the largest current of any pair, in place of the sum.
         edges
-            The sum for each edge of `edge_list()`, in place of the vertices.
+            Give the sum for each edge of `edge_list()`, in place of the vertices.
+        progress
+            Show what is being done, and the time left.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each vertex or edge. That of a raster's vertices has its shape.
+
+        Examples
+        --------
+        Between opposite corners of a square, half of the current takes each way.
+
+        >>> import schurwalk
+        >>> schurwalk.factorize(schurwalk.gallery.grid((2, 2))).currents(among=[0, 3]).round(6)
+        array([1. , 0.5, 0.5, 1. ])
         """
         options, asked = split_options({"rtol": rtol, "sample": sample}, SolveOptions, _Counts)
         if maximum and edges:
@@ -336,6 +443,7 @@ class Chain:
             return current[np.lexsort((v, u))]
         return self._shaped(summed.at_vertices(maximum))
 
+    @public
     @_with_accepted_warnings
     def eigenvectors(
         self,
@@ -392,6 +500,7 @@ class Chain:
         """A copy of some values for each vertex. That of a raster has its shape."""
         return as_image(self._vertices, values) if self._graph.ids.grid else np.array(values)
 
+    @public
     @_with_accepted_warnings
     def logdet(self, probes: int = 16, *, seed: int = 0, progress: bool | None = None) -> LogDeterminant:
         """The logarithm of the determinant, and its standard error.
@@ -411,6 +520,7 @@ class Chain:
         Returns
         -------
         value, error
+            The estimate, and its standard error, which is 0 where the value is exact.
 
         Examples
         --------
@@ -423,6 +533,7 @@ class Chain:
         with self._showing(progress, "logdet"):
             return log_determinant(self._factorized, options)
 
+    @public
     @_with_accepted_warnings
     def sample(
         self,
@@ -430,7 +541,7 @@ class Chain:
         seed: int = 0,
         *,
         rtol: float | None = None,
-        out: str | os.PathLike[str] | None = None,
+        out: Location | None = None,
         progress: bool | None = None,
     ) -> Array | None:
         """Gaussian vectors with the mean 0 and the covariance A⁺. Each takes one solve.
@@ -450,8 +561,9 @@ class Chain:
 
         Returns
         -------
-        An (n, k) array, or for a raster one of its shape with a last axis of k. It is 0 at fixed vertices. With `out`,
-        None.
+        numpy.ndarray or None
+            Its shape is (n, k), or that of a raster with a last axis of k. It is 0 at fixed vertices. With `out`, the
+            result is None.
 
         Examples
         --------
@@ -467,6 +579,7 @@ class Chain:
         with self._showing(progress, "sample"):
             return self._solve_problem(problem, options.solving, Wanted(), files.out, inputs=()).x
 
+    @public
     @_with_accepted_warnings
     def variances(self, samples: int = 256, *, seed: int = 0, progress: bool | None = None) -> Variances:
         """The diagonal of A⁺, which is the variance of `sample` at each vertex, and each entry's standard error.
@@ -498,10 +611,28 @@ class Chain:
             table, _ = estimate_variances(self._factorized, options, self._workspace.local().store)
         return Variances(*map(self._shaped, table.T))
 
+    @public
     def edge_list(self, fixed: bool = False) -> tuple[Array, Array, Array]:
-        """The ids of both ends of each edge, and its weight: the upper triangle, row by row.
+        """The graph's edges, in the order of all results that have a value for each edge.
 
-        The edges at fixed vertices are left out, unless `fixed` is set.
+        That order is the upper triangle of the matrix, row by row.
+
+        Parameters
+        ----------
+        fixed
+            Whether to list the edges at fixed vertices too.
+
+        Returns
+        -------
+        source, target, weight
+            The ids of both ends of each edge, and its conductance.
+
+        Examples
+        --------
+        >>> import schurwalk
+        >>> source, target, weight = schurwalk.factorize(2 * schurwalk.gallery.grid((3,))).edge_list()
+        >>> print(source, target, weight)
+        [0 1] [1 2] [2. 2.]
         """
         self._graph.require_plain("edges")
         if fixed and self._graph.fixed:
@@ -511,12 +642,23 @@ class Chain:
             u, v, weight, _ = (np.concatenate(column) for column in zip(*self._graph.upper_edges(), strict=True))
         return self.vertices[u], self.vertices[v], weight
 
+    @public
     @_with_accepted_warnings
     def flux(self, x: Any) -> Array:
-        """weight · (x[source] − x[target]) for each edge of `edge_list(fixed=True)`, and each column of x.
+        """The signed current along each edge, for some potentials.
 
-        `x` is in any form that a solution or a right-hand side can have, a path too.
+        Parameters
+        ----------
+        x
+            The potentials, in any form that a solution or a right-hand side can have, a path too.
 
+        Returns
+        -------
+        numpy.ndarray
+            weight · (x[source] − x[target]) for each edge of `edge_list(fixed=True)`, and each column of x.
+
+        Examples
+        --------
         >>> import schurwalk
         >>> chain = schurwalk.factorize(schurwalk.gallery.grid((3,)), fixed={0: 1, 2: 0})
         >>> chain.flux(chain.solve().x)
@@ -528,12 +670,29 @@ class Chain:
         flows.edge_flux(self._graph, potentials, flux, self._workspace.arena)
         return potentials.shaped(flux)
 
+    @public
     @_with_accepted_warnings
     def leverage_scores(self, projections: int | None = None, *, progress: bool | None = None) -> Array:
-        """Weight times effective resistance for each edge of `edge_list()`.
+        """Each edge's weight times its effective resistance, which is its chance to be in a random spanning tree.
 
-        They are estimates from at least 128 random projections, each within about √(2/projections) of itself.
-        A graph with fewer vertices than that default gets exact ones.
+        Parameters
+        ----------
+        projections
+            How many random projections the estimates rest on, at least 128 by default. Each estimate is within about
+            √(2/projections) of itself. A graph with fewer vertices than that default gets exact values.
+        progress
+            Show what is being done, and the time left.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each edge of `edge_list()`.
+
+        Examples
+        --------
+        >>> import schurwalk
+        >>> schurwalk.factorize(schurwalk.gallery.grid((2, 2))).leverage_scores().round(6)
+        array([0.75, 0.75, 0.75, 0.75])
         """
         (asked,) = split_options({"projections": projections}, _Counts)
         with self._showing(progress, "leverage_scores"):
@@ -542,7 +701,15 @@ class Chain:
         return weight * np.concatenate([batch.resistance for batch in found.batches])
 
     def close(self) -> None:
-        """Stop a cluster that `scheduler` started, or leave one that it joined. Later solves use threads."""
+        """Stop a cluster that `scheduler` started, or leave one that it joined. Later solves use threads.
+
+        Examples
+        --------
+        >>> import contextlib, schurwalk
+        >>> with contextlib.closing(schurwalk.factorize(schurwalk.gallery.grid((3,)))) as chain:
+        ...     chain.resistances([(0, 2)]).round(6)
+        array([2.])
+        """
         self._workspace.runner.drop_kept()
         self._workspace.runner.close()
 

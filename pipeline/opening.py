@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -46,20 +46,19 @@ class Earlier(NamedTuple):
 def opened(
     call: str,
     graph: Any,
-    keywords: dict[str, Any],
+    given: Mapping[str, Any],
     as_sample: ConductivityTask | None = None,
     earlier: Earlier | None = None,
 ) -> Iterator[tuple[Session, Origin]]:
-    """The open session for a graph and its keyword arguments, and what a chain of it has to remember.
+    """The open session for a graph and the keyword arguments `given`, and what a chain of it has to remember.
 
     Its progress is shown meanwhile, if the `call` asks for that. After an error, a cluster of its own is left.
     """
+    keywords = dict(given)
     store = _location(keywords.pop("store", None), "store")
     like_store = _location(keywords.pop("like", None), "like")
     fresh = keywords.pop("fresh", False)
     progress = keywords.pop("progress", None)
-    if like_store and call in ("schur_complement", "conductivity", "update"):
-        raise InputError(f"{call} has no use for the chain of another store, so it takes no like")
     if isinstance(graph, Raster):
         keywords = graph.options | {key: value for key, value in keywords.items() if value is not None}
         graph = graph.data

@@ -287,9 +287,23 @@ class SolveOptions(Options):
 Model = TypeVar("Model", bound=Options)
 
 
+# What other libraries call some of our options.
+_SYNONYMS = {
+    "rtol": ("tol", "atol", "tolerance"),
+    "maxiter": ("maxit", "maxits", "iterations", "max_iterations"),
+    "workers": ("n_jobs", "jobs", "threads", "num_threads", "cores"),
+    "seed": ("random_state", "rng"),
+    "progress": ("verbose",),
+    "B": ("b", "rhs"),
+}
+
+
 def near_miss(word: Any, choices: typing.Iterable[str]) -> str:
-    """For the end of a message, the choice that `word` may be a misspelling of. Empty if none is close."""
-    close = difflib.get_close_matches(str(word).lower().replace("-", "_"), list(choices), 1)
+    """For the end of a message, the choice that `word` may be a misspelling or a synonym of. Empty if there is none."""
+    word = str(word).lower().replace("-", "_")
+    choices = list(choices)
+    close = [choice for choice in choices if word in _SYNONYMS.get(choice, ())]
+    close += difflib.get_close_matches(word, choices, 1)
     return f" (did you mean {close[0]}?)" if close else ""
 
 

@@ -21,9 +21,9 @@ from .factorization.update.same_vertices import check_same_vertices
 from .formats.edges import EdgeSource
 from .formats.files import FileSource
 from .formats.fingerprints import IN_PIECES
-from .formats.frames import FrameSource, is_frame, is_square
-from .formats.networks import NetworkSource, is_network
-from .formats.objects import MatrixSource
+from .formats.graphs.frames import FrameSource, is_frame, is_square
+from .formats.graphs.networks import NetworkSource, is_network
+from .formats.graphs.objects import MatrixSource
 from .formats.paths import absolute, is_file, is_folder
 from .ingest.doubts import unsettled
 from .ingest.labelled import as_stated

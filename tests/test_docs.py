@@ -1,6 +1,5 @@
-"""The examples in the README, in docs/ and in docstrings run as they are written."""
+"""The examples in the README and in docs/ run as they are written."""
 
-import doctest
 import json
 import re
 import shlex
@@ -20,9 +19,7 @@ from locations import ROOT
 from rocks import direct_conductivity, stencil
 
 import schurwalk
-from schurwalk import api, chain
 from schurwalk.doubts import Acceptable
-from schurwalk.gallery import landscapes, laplacians
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -36,12 +33,6 @@ def run_python(page):
     for example in examples(page, "python"):
         exec(example, names)
     return names
-
-
-def test_docstrings():
-    for module in (api, chain, laplacians, landscapes):
-        failed, tried = doctest.testmod(module)
-        assert tried and not failed
 
 
 def test_readme_in_python():

@@ -28,7 +28,7 @@ ONE_TASK = "--store --fresh -q --quiet --" + " --".join(f"{RESOURCES} {CHAIN} {G
 COMMANDS = {
     "run": ("workflow", "--set --fresh -q --quiet"),
     "plan": ("workflow", "--set --json"),
-    "build": ("graph", ONE_TASK),
+    "build": ("graph", f"--like {ONE_TASK}"),
     "solve": (
         "graph rhs",
         f"-o --out --rtol --epsilon --maxiter --x0 --pairs --at --currents --flux --boundary-currents {ONE_TASK}",
@@ -40,7 +40,10 @@ COMMANDS = {
         "job",
         "--store --fresh -q --quiet --memory --workers --scheduler --scratch --preset --seed --accept",
     ),
-    "eigenvectors": ("graph", f"-k --normalized -o --out --rtol --maxiter {ONE_TASK}"),
+    "eigenvectors": ("graph", f"-k --normalized --mass -o --out --rtol --maxiter {ONE_TASK}"),
+    "logdet": ("graph", f"--probes -o --out {ONE_TASK}"),
+    "sample": ("graph", f"-k -o --out --rtol {ONE_TASK}"),
+    "variances": ("graph", f"--samples -o --out --errors {ONE_TASK}"),
     "sparsify": ("graph", f"--epsilon -o --out {ONE_TASK}"),
     "schur": ("graph terminals", f"-o --out --epsilon {ONE_TASK}"),
     "info": ("store", "--json --plot"),
@@ -53,18 +56,21 @@ COMMANDS = {
 SWITCHES = {"--fresh", "-q", "--quiet", "--json", "--edges", "--shuffle", "--normalized"}
 
 KEYS = {
-    "": "graph store resources chain tasks",
+    "": "graph store like resources chain tasks",
     "graph": f"path generate {GRAPH}",
     "graph.generate": "family shape weights contrast n k degree dimensions seed shuffle",
     "resources": RESOURCES,
     "chain": f"projections {CHAIN}",
-    "tasks": "solve resistances schur currents circuitscape eigenvectors sparsify conductivity",
+    "tasks": "solve resistances schur currents circuitscape eigenvectors sparsify conductivity logdet sample variances",
     "tasks.solve": f"rhs fixed x0 out rtol epsilon maxiter pairs at currents flux boundary_currents {TEXT}",
     "tasks.conductivity": "axis rtol out flux plot",
     "tasks.resistances": f"pairs among edges projections rtol out {TEXT}",
     "tasks.currents": f"among pairs sample maximum edge_currents plot rtol out {TEXT}",
     "tasks.circuitscape": "job accept",
-    "tasks.eigenvectors": "k normalized rtol maxiter out",
+    "tasks.eigenvectors": "k normalized mass rtol maxiter out",
+    "tasks.logdet": "probes seed out",
+    "tasks.sample": "k seed rtol out",
+    "tasks.variances": "samples seed out errors",
     "tasks.sparsify": "epsilon out",
     "tasks.schur": f"terminals epsilon out {TEXT}",
 }
@@ -119,6 +125,10 @@ SIGNATURES = {
     "Chain.edge_list": lambda self: 0,
     "Chain.leverage_scores": lambda self, projections=None: 0,
     "Chain.quality": lambda self: 0,
+    "Chain.update": lambda self, A, store=None, **options: 0,
+    "Chain.logdet": lambda self, probes=16, *, seed=0: 0,
+    "Chain.sample": lambda self, k, seed=0, *, rtol=None, out=None: 0,
+    "Chain.variances": lambda self, samples=256, *, seed=0: 0,
     "Chain.close": lambda self: 0,
     "SolveResult": lambda x, iterations, residual, converged, error, max_error=None: 0,
 }
@@ -193,8 +203,17 @@ def test_results_and_errors(cli, here):
 
 
 def test_keywords_that_were_added_later():
-    added = dict.fromkeys(["factorize", "run", "circuitscape", "Chain.resistances", "Chain.currents"], "progress")
-    added |= {"Chain.eigenvectors": "progress", "Chain.leverage_scores": "progress", "Chain.edge_list": "fixed"}
-    added |= {"Chain.solve": "at pairs currents flux progress", "SolveResult": "boundary_currents"}
+    added = {
+        "factorize": "like progress",
+        "run": "progress",
+        "circuitscape": "progress",
+        "Chain.solve": "at pairs currents flux progress",
+        "Chain.resistances": "progress",
+        "Chain.currents": "progress",
+        "Chain.eigenvectors": "mass progress",
+        "Chain.leverage_scores": "progress",
+        "Chain.edge_list": "fixed",
+        "SolveResult": "boundary_currents",
+    }
     for name, keywords in added.items():
         assert set(keywords.split()) <= set(inspect.signature(operator.attrgetter(name)(schurwalk)).parameters)

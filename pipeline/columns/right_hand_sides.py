@@ -14,16 +14,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..formats.columnar import readable
 from ..formats.files import is_array, open_array, open_stored_array
 from ..formats.fingerprints import Sighting, fingerprint_in_pieces
-from ..formats.frames import FrameTable, computed
-from ..formats.keyed import keyed_frame, keyed_values
-from ..formats.long_tables import long_values
-from ..formats.objects import check_real, real_array
+from ..formats.graphs.frames import FrameTable, computed
+from ..formats.graphs.objects import check_real, real_array
 from ..formats.packed import RealParts, is_zarr, unpacked
 from ..formats.paths import fingerprint
 from ..formats.recognition import Format, recognise
+from ..formats.tables.columnar import readable
+from ..formats.values.keyed import keyed_frame, keyed_values
+from ..formats.values.long_tables import long_values
 from ..ingest.labelled import doubt_first_column, labelled, rows_by_coordinate, rows_by_label, value_columns
 from ..model.vertices import Ids, Vertices
 from ..options import TextOptions, local_path
@@ -265,7 +265,7 @@ def _in_memory(array: Any, rows: Array | None, vertices: Vertices, what: str, pa
 def _on_raster(given: Any, vertices: Vertices, text: TextOptions, what: str, potentials: bool) -> Array | None:
     """Values that come as rasters or as a list of points, by row of the graph. None if they come in another form.
 
-    Currents at one vertex add up, and `potentials` on a raster do not.
+    Currents at one vertex add up, and `potentials` do not.
     """
     if found := rasters_of(given, vertices, text, what, None if potentials else is_not_zero):
         columns = summed_by_row(found.layers, vertices, potentials)
@@ -274,7 +274,14 @@ def _on_raster(given: Any, vertices: Vertices, text: TextOptions, what: str, pot
     if not points:
         return None
     column = vertices.arena.zeros(vertices.count, np.float64)
-    np.add.at(column, points.rows, points.values[:, 0])
+    values = points.values[:, 0]
+    if not potentials:
+        np.add.at(column, points.rows, values)
+        return column
+    column[points.rows] = values
+    conflicting = points.rows[column[points.rows] != values]
+    if len(conflicting):
+        raise InputError(f"{what} has two points with different values at vertex {vertices.label(conflicting[0])}")
     return column
 
 

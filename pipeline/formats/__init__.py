@@ -1,4 +1,6 @@
-"""The files and Python objects that users have: reading them as streams, and writing results.
+"""Reading the files and Python objects that users have.
 
-It may import `model` and the layers below it.
+`recognition` says what a path holds, and `files` opens it with the reader for that. The readers are in layers: `text`
+cuts lines into fields, `tables` makes rows and columns of those or of binary files, `graphs` makes edges, and `values`
+reads the tables that go with a graph.
 """

@@ -15,20 +15,20 @@ from ..runtime.arena import Arena
 from ..runtime.runner import Runner
 from ..store.folders import is_url
 from ..store.manifests import digest
-from . import counted
-from .columnar import ParquetTable, ZarrTable, readable
-from .comments import KONECT
 from .edges import EdgeStream, Piece
 from .fingerprints import IN_PIECES, fingerprint_in_pieces
-from .lists import Table, is_edge_column, names_two_ends, read_list
-from .matrix_market import load_matrix_market, read_matrix_market
-from .npz import load_npz, read_npz
+from .graphs import counted
+from .graphs.comments import KONECT
+from .graphs.lists import Table, is_edge_column, names_two_ends, read_list
+from .graphs.matrix_market import load_matrix_market, read_matrix_market
+from .graphs.npz import load_npz, read_npz
 from .packed import unpacked
-from .parts import PartsTable, list_parts
 from .paths import RemoteNpy, absolute, check_file, files_in, fingerprint, is_folder
 from .recognition import ARRAY_FORMATS, Format, recognise, wrong_format
-from .tables import TextTable
-from .text import TextFile
+from .tables.columnar import ParquetTable, ZarrTable, readable
+from .tables.delimited import TextTable
+from .tables.parts import PartsTable, list_parts
+from .text.chunks import TextFile
 
 # The word of the key `format` for each format that a graph file announces.
 _ANNOUNCED = {

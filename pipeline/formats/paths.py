@@ -27,7 +27,7 @@ def _remote(path: str, method: str, *arguments: Any, **keywords: Any) -> Any:
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
     except Exception as error:
-        raise InputError(f"{path} cannot be read: {error or type(error).__name__}") from None
+        raise InputError(f"{path} cannot be read: {str(error) or type(error).__name__}") from None
 
 
 def opened(path: str) -> IO[bytes]:

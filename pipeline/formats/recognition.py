@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..store.chunks import METADATA
 from ..store.ownership import holds_manifest
 from .paths import check_file, inside, is_file, is_folder, names_in, opened, read_start
-from .text import TextFile, decompressed
+from .text.chunks import TextFile, decompressed
 
 
 class Format(enum.Enum):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .paths import is_file
 
-_COMPRESSION = re.compile(r"\.(gz|bz2|xz|zst)$", re.IGNORECASE)
+_COMPRESSION = re.compile(r"\.(gz|bz2|xz|zst|zstd)$", re.IGNORECASE)
 
 
 class SideFiles(NamedTuple):

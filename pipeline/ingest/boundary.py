@@ -13,13 +13,13 @@ import numpy as np
 
 from ..doubts import keeping, warn
 from ..errors import InputError
-from ..formats.columnar import readable
 from ..formats.files import is_array, open_array
-from ..formats.frames import computed
-from ..formats.keyed import keyed_frame, keyed_values
-from ..formats.objects import check_real, real_array
+from ..formats.graphs.frames import computed
+from ..formats.graphs.objects import check_real, real_array
 from ..formats.packed import is_zarr, unpacked
 from ..formats.paths import RemoteNpy
+from ..formats.tables.columnar import readable
+from ..formats.values.keyed import keyed_frame, keyed_values
 from ..model.graph import Graph
 from ..model.vertices import Vertices
 from ..options import GraphOptions, TextOptions, local_path

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..doubts import keeping, warn
 from ..errors import InputError
-from ..formats.columnar import coordinate_of
-from ..formats.frames import FrameTable, computed, frame_values, is_pandas
-from ..formats.keyed import keyed_frame, without_notes
-from ..formats.objects import real_array
+from ..formats.graphs.frames import FrameTable, computed, frame_values, is_pandas
+from ..formats.graphs.objects import real_array
 from ..formats.packed import unpacked
+from ..formats.tables.columnar import coordinate_of
+from ..formats.values.keyed import keyed_frame, without_notes
 from ..model.vertices import Vertices
 from ..stages.support.arrays import Array
 

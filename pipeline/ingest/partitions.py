@@ -38,7 +38,7 @@ import numpy as np
 from ..doubts import Doubt
 from ..errors import InputError, plural
 from ..formats.edges import EdgeSource
-from ..formats.objects import MatrixSource
+from ..formats.graphs.objects import MatrixSource
 from ..model.graph import Graph, balanced_bounds
 from ..model.vertices import Ids
 from ..options import GraphOptions

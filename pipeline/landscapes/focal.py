@@ -8,9 +8,9 @@ import numpy as np
 
 from ..doubts import warn
 from ..errors import InputError, plural, some_of
-from ..formats.numbers import NumberTable, read_numbers
-from ..formats.tables import is_number
-from ..formats.text import TextFile
+from ..formats.tables.delimited import is_number
+from ..formats.text.chunks import TextFile
+from ..formats.values.numbers import NumberTable, read_numbers
 from ..model.grid import Grid
 from ..model.vertices import places_in
 from ..options import TextOptions
@@ -197,11 +197,15 @@ def _pairs_in_list(path: str, table: NumberTable, ids: Array, include: bool) -> 
 def _pairs_in_matrix(path: str, table: NumberTable, ids: Array, low: float, high: float) -> _Pairs:
     """A matrix has ids in its first row and column. A pair is wanted if one of its entries is from `low` to `high`."""
     matrix = table.values
+    if not matrix.size:
+        raise InputError(f"{path} has no matrix of pairs under its lines 'min' and 'max'")
     if matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{path}: the matrix of pairs has the shape {matrix.shape}, but should be square")
-    _warn_of_strangers(path, np.append(matrix[1:, 0], matrix[0, 1:]).astype(np.int64), ids)
-    rows = places_in(ids, _whole(table, matrix[:, 0]))[1:]
-    columns = places_in(ids, _whole(table, matrix[0]))[1:]
+    row_ids = _whole(table, matrix[:, 0])[1:]
+    column_ids = _whole(table, matrix[:1])[0, 1:]
+    _warn_of_strangers(path, np.append(row_ids, column_ids), ids)
+    rows = places_in(ids, row_ids)
+    columns = places_in(ids, column_ids)
     entries = matrix[1:, 1:]
     wanted = np.zeros((len(ids) + 1, len(ids) + 1), bool)
     wanted[rows[:, None], columns] = (entries >= low) & (entries <= high)

@@ -59,7 +59,8 @@ class _State:
     """How far a job has come: so many `groups` are done, and so many trials of the next have their `maps`.
 
     `results` has a list for each finished group, and `outcomes` those of their solves. `sums` are the currents of
-    those groups by cell, under the names "total" and "largest".
+    those groups by cell, under the names "total" and "largest". `vertices` and `edges` count the graph that was
+    solved last.
     """
 
     groups: int
@@ -67,6 +68,8 @@ class _State:
     results: list[list[float]]
     outcomes: list[Outcome]
     sums: ArraySet | None = None
+    vertices: int = 0
+    edges: int = 0
 
 
 class _Steps:
@@ -155,9 +158,6 @@ class CircuitscapeJob:
         cells_or_lines = grid.cells if grid else os.path.getsize(self._habitat) // _BYTES_A_LINE
         self._is_large = cells_or_lines >= _LARGE
         self._plain: _Plain | None = None
-        # The size of the graph that was solved last.
-        self._vertices = 0
-        self._edges = 0
 
     def run(self) -> Finished:
         """Stage all the job's files, in the delivery of its outputs, which the caller has entered."""
@@ -172,7 +172,8 @@ class CircuitscapeJob:
             self._run_only_group(steps, groups[0])
         with progress.stage("maps"):
             self._finish(steps, groups)
-        return Finished(self.outputs.path, self._description(groups), steps.state.outcomes, self._vertices, self._edges)
+        state = steps.state
+        return Finished(self.outputs.path, self._description(groups), state.outcomes, state.vertices, state.edges)
 
     def _vertex_of(self, places: Array) -> Array:
         """The id of the vertex at each place while no region is merged, or −1 at a barrier."""
@@ -228,8 +229,8 @@ class CircuitscapeJob:
         factorized = self._factorized(steps, group, stage, only)
         if factorized.graph.ids.joined:
             raise InputError(f"{self._habitat} has a resistance of 0. Give both ends of that line one id.")
-        self._vertices = factorized.graph.vertices
-        self._edges = factorized.graph.edges
+        state.vertices = factorized.graph.vertices
+        state.edges = factorized.graph.edges
 
         size = len(group.trials) * factorized.graph.vertices
         saves_solves = size >= (_LARGE if only else _LARGE_GROUP)

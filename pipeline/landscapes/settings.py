@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..doubts import warn
 from ..errors import InputError
-from ..formats.text import TextFile
+from ..formats.text.chunks import TextFile
 from ..options import local_path
 
 # The most bytes that a job's file may have.

@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..formats.formulas import guarded
+from ..formats.text.formulas import guarded
 from ..stages.support.arrays import Array
 from .names import DELIMITERS, REPORT, suffix_of
 

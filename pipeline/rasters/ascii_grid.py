@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, plural
-from ..formats.fields import Scanner
 from ..formats.side_files import side_files
-from ..formats.tables import is_number
-from ..formats.text import TextFile
+from ..formats.tables.delimited import is_number
+from ..formats.text.chunks import TextFile
+from ..formats.text.fields import Scanner
 from ..model.grid import Grid
 from ..outputs.writers import text_output, write_lines
 from ..runtime.arena import Arena

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..formats.files import is_array, open_array
-from ..formats.frames import is_pandas
+from ..formats.graphs.frames import is_pandas
 from ..formats.packed import unpacked
 from ..model.vertices import Vertices
 from ..options import TextOptions, local_path

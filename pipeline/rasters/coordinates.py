@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..formats.tables import heading
+from ..formats.tables.delimited import heading
 from .layers import Layer
 
 _NAMES = {

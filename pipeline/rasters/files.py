@@ -9,11 +9,11 @@ import numpy as np
 
 from ..doubts import if_meant, keeping, warn
 from ..errors import InputError
-from ..formats.columnar import readable
 from ..formats.files import open_array
 from ..formats.paths import fingerprint, inside, is_folder
 from ..formats.recognition import ARRAY_FORMATS, RASTER_FORMATS, Format, recognise
-from ..formats.text import TextFile
+from ..formats.tables.columnar import readable
+from ..formats.text.chunks import TextFile
 from ..model.grid import Grid
 from ..options import TextOptions, local_path
 from ..outputs.names import RASTERS, suffix_of

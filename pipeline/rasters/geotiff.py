@@ -16,10 +16,10 @@ import xxhash
 
 from ..doubts import warn
 from ..errors import InputError, SchurwalkError, writing
-from ..formats.columnar import readable
-from ..formats.objects import check_real
+from ..formats.graphs.objects import check_real
 from ..formats.paths import read_start
-from ..formats.text import decompressed
+from ..formats.tables.columnar import readable
+from ..formats.text.chunks import decompressed
 from ..model.grid import Grid
 from ..runtime.forks import only_here
 from ..runtime.slicing import slices

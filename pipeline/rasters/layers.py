@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..formats.columnar import readable
-from ..formats.objects import check_real, real_array
+from ..formats.graphs.objects import check_real, real_array
 from ..formats.packed import PackedArray, unpacked
+from ..formats.tables.columnar import readable
 from ..model.graph import MAX_VERTICES
 from ..model.grid import Grid
 from ..runtime.arena import Arena

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..formats.columnar import readable
+from ..formats.tables.columnar import readable
 from .stacks import Side, sides_in_one_unit
 
 # Before version 0.3, every image had these axes, and did not say so.

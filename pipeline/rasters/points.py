@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..formats.files import is_array, open_table
-from ..formats.numbers import NumberTable, read_numbers
+from ..formats.values.numbers import NumberTable, read_numbers
 from ..model.grid import Grid
 from ..model.vertices import Vertices
 from ..options import TextOptions, local_path

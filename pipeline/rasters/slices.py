@@ -12,9 +12,9 @@ import numpy as np
 
 from ..doubts import Doubt, if_meant, keeping, warn
 from ..errors import InputError, plural, some_of
-from ..formats.columnar import readable
 from ..formats.paths import inside, names_in, opened
 from ..formats.recognition import SLICE_SUFFIXES
+from ..formats.tables.columnar import readable
 from ..stages.support.arrays import Array
 from .geotiff import gdal
 from .layers import Layer, checked_grid, with_nulls

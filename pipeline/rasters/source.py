@@ -15,8 +15,8 @@ import numpy as np
 from ..doubts import Doubt, if_meant, keeping, warn
 from ..errors import InputError
 from ..formats.edges import Edges, EdgeStream
-from ..formats.numbers import read_numbers
-from ..formats.objects import real_array
+from ..formats.graphs.objects import real_array
+from ..formats.values.numbers import read_numbers
 from ..model.grid import Grid
 from ..model.vertices import places_in
 from ..options import GraphOptions, TextOptions, local_path

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..formats.files import open_table
-from ..formats.frames import FrameTable, is_frame
-from ..formats.keyed import read_pairs, read_terminals
-from ..formats.objects import real_array
+from ..formats.graphs.frames import FrameTable, is_frame
+from ..formats.graphs.objects import real_array
+from ..formats.values.keyed import read_pairs, read_terminals
 from ..model.vertices import Vertices, distinct_terminals
 from ..options import TextOptions, local_path
 from ..stages.support.arrays import Array

@@ -152,7 +152,7 @@ class Runner:
         """On a cluster, refuse to go on unless `can_see`, which looks for `location`, holds on every worker."""
         if not self.remote:
             return
-        answers = self._client.run(can_see, workers=self.addresses(), on_error="ignore")
+        answers = self._answers(can_see)
         blind = [address for address, sees in sorted(answers.items()) if not sees]
         if blind:
             raise InputError(
@@ -165,8 +165,11 @@ class Runner:
         """Whether a check holds on every worker of the cluster, if there is one."""
         if not self.remote:
             return True
-        answers = self._client.run(check, workers=self.addresses(), on_error="ignore")
-        return all(answers.values())
+        return all(self._answers(check).values())
+
+    def _answers(self, check: Callable[[], bool]) -> dict[str, bool]:
+        """Whether a check holds, by each worker's address. A worker that is lost meanwhile gives no answer."""
+        return self._client.run(partial(_holds, check), workers=self.addresses(), on_error="ignore")
 
     def _check_installations(self) -> None:
         """Refuse a cluster with another schurwalk. Workers may join at any time, so each step begins with this."""
@@ -396,3 +399,11 @@ def thread_pool(threads: int, purpose: str) -> ThreadPoolExecutor:
 @lru_cache(maxsize=8)
 def _pool(threads: int, purpose: str, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, f"schurwalk-{purpose}")
+
+
+def _holds(check: Callable[[], bool]) -> bool:
+    """On a worker. A check that raises does not hold, and must not be taken for a lost worker."""
+    try:
+        return check()
+    except Exception:
+        return False

@@ -192,15 +192,25 @@ class Lobpcg:
 def _rayleigh_ritz(gram: Array, energy: Array) -> tuple[Array, Array]:
     """The least values in the span of X, P and W, with NaN for any that it lacks, and the next X and P in it."""
     columns = len(gram) // 3
-    values, coefficients = np.full(columns, np.nan), np.zeros((3 * columns, 2 * columns))
+    values = np.full(columns, np.nan)
+    coefficients = np.zeros((3 * columns, 2 * columns))
     if not np.isfinite(gram + energy).all():
         return values, coefficients
+
+    # An orthonormal basis of the span, without the directions that are only rounding.
     unit = np.nan_to_num(gram.diagonal() ** -0.5, posinf=0)
     shares, directions = np.linalg.eigh(gram * unit * unit[:, None])
-    orthonormal = unit[:, None] * directions[:, shares > _DEPENDENT] / np.sqrt(shares[shares > _DEPENDENT])
-    found, rotation = np.linalg.eigh(orthonormal.T @ energy @ orthonormal)
-    x, rest = np.hsplit(orthonormal @ rotation, [min(columns, len(found))])
-    p = rest @ np.linalg.qr(rest.T @ gram[:, :columns])[0] if rest.size and gram[0, 0] else rest[:, :0]
-    values[: x.shape[1]], coefficients[:, : x.shape[1]] = found[:columns], x
-    coefficients[:, columns : columns + p.shape[1]] = p
+    independent = shares > _DEPENDENT
+    orthonormal = unit[:, None] * directions[:, independent] / np.sqrt(shares[independent])
+
+    ritz_values, rotation = np.linalg.eigh(orthonormal.T @ energy @ orthonormal)
+    found = min(columns, len(ritz_values))
+    x, rest = np.hsplit(orthonormal @ rotation, [found])
+    values[:found] = ritz_values[:found]
+    coefficients[:, :found] = x
+
+    # P is what the last X has outside the new one. The first step has no last X.
+    if rest.size and gram[0, 0]:
+        p = rest @ np.linalg.qr(rest.T @ gram[:, :columns]).Q
+        coefficients[:, columns : columns + p.shape[1]] = p
     return values, coefficients

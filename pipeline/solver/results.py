@@ -26,6 +26,7 @@ class SolveResult:
     x
         The solutions, shaped like the right-hand sides, or their rows `at` some vertices. None if they went to a file.
     iterations
+        How many the solve took.
     residual
         ‖b − Lx‖₂/‖b‖₂, recomputed in float64, for the projected b.
     converged
@@ -36,6 +37,13 @@ class SolveResult:
         An estimate of ‖x − L⁺b‖∞/‖x‖∞.
     boundary_currents
         With fixed vertices, the net current out of each, by rising row. It has a column for each right-hand side.
+
+    Examples
+    --------
+    >>> import schurwalk
+    >>> result = schurwalk.solve(schurwalk.gallery.grid((3,)), [[1, 2], [0, 0], [-1, -2]])
+    >>> result.x.shape, result.converged
+    ((3, 2), array([ True,  True]))
     """
 
     x: Any

@@ -300,7 +300,7 @@ class RemoteFolder(_Guarded):
         except (SchurwalkError, FileExistsError):
             raise
         except Exception as error:
-            raise SchurwalkError(f"cannot write {self.location}/{name}: {error or 'it is read-only'}") from None
+            raise SchurwalkError(f"cannot write {self.location}/{name}: {str(error) or 'it is read-only'}") from None
 
     def write(self, name: str, chunks: Iterable[Any], durable: bool) -> None:
         """Write an object from some buffers. It appears whole or not at all."""

@@ -12,7 +12,7 @@ from ..columns.right_hand_sides import open_columns
 from ..errors import InputError, plural
 from ..formats.edges import EdgeStream
 from ..formats.files import FileSource, open_stored_array
-from ..formats.objects import MatrixSource
+from ..formats.graphs.objects import MatrixSource
 from ..formats.recognition import Format, recognise
 from ..model.graph import AsGiven, Graph
 from ..model.vertices import Vertices

@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from ..errors import InputError
-from ..formats.text import TextFile
+from ..formats.text.chunks import TextFile
 from ..options import Location
 
 # Limits on the size of a file, on how deep it nests, and on its values once aliases are expanded.

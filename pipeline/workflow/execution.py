@@ -2,13 +2,14 @@
 
 import contextlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 from ..conduction.sample import sample_source
 from ..errors import InputError
 from ..formats.edges import EdgeSource
 from ..formats.paths import check_file
 from ..gallery.landscapes import generated_source
+from ..keywords import ResourceKeywords, public
 from ..options import GraphOptions
 from ..outputs.delivery import Delivery
 from ..outputs.guards import Protected
@@ -27,16 +28,39 @@ from .schema import Workflow, load
 from .summary import Summary, TaskResult
 
 
+@public
 def run(workflow: Any, *, fresh: bool = False, progress: bool | None = None) -> Summary:
-    """Run a workflow, given as the path of a YAML file or as a mapping. Finished stages are not redone.
+    """Run a workflow. What an earlier run has finished is not done again.
 
-    With `progress`, it shows what it is doing, and the time left.
+    Parameters
+    ----------
+    workflow
+        The path of a YAML file, or a mapping with the same keys.
+    fresh
+        Delete what the store holds, and start from the beginning.
+    progress
+        Show what is being done, and the time left.
+
+    Returns
+    -------
+    Summary
+        It has `converged`, the graph's `vertices` and `edges`, the chain's `levels`, the `seconds` of each stage, and
+        an entry in `tasks` for each task.
+
+    Examples
+    --------
+    >>> import schurwalk
+    >>> graph = {"generate": {"family": "grid", "shape": [3, 3]}}
+    >>> summary = schurwalk.run({"graph": graph, "tasks": [{"eigenvectors": {"k": 2, "out": "modes.npy"}}]})
+    >>> summary.vertices, summary.converged
+    (9, True)
     """
     told = Progress()
     with showing(told, progress, "run"):
         return execute(workflow, (), fresh, told)
 
 
+@public
 def circuitscape(
     job: Any,
     store: Any = None,
@@ -44,11 +68,44 @@ def circuitscape(
     fresh: bool = False,
     accept: Any = None,
     progress: bool | None = None,
-    **resources: Any,
+    **resources: Unpack[ResourceKeywords],
 ) -> Summary:
-    """Run a Circuitscape job, given as the path of its .ini file, with any of the resource options.
+    """Run a job that was written for Circuitscape, and write its results under Circuitscape's names.
 
-    `accept` lists the codes of warnings that are not to be shown.
+    Parameters
+    ----------
+    job
+        The path of its .ini file.
+    store
+        A folder that keeps the job's chain.
+    fresh
+        Start from the beginning, whatever an earlier run has finished.
+    accept
+        The codes of warnings that are not to be shown.
+    progress
+        Show what is being done, and the time left.
+
+    Returns
+    -------
+    Summary
+        As that of `run`.
+
+    Examples
+    --------
+    Resistors of 2 and 3 ohms lie in series.
+
+    >>> from pathlib import Path
+    >>> import schurwalk
+    >>> _ = Path("network.txt").write_text("1 2 2.0\\n2 3 3.0\\n")
+    >>> _ = Path("ends.txt").write_text("1\\n3\\n")
+    >>> _ = Path("job.ini").write_text(
+    ...     "data_type = network\\nscenario = pairwise\\nhabitat_file = network.txt\\n"
+    ...     "habitat_map_is_resistances = True\\npoint_file = ends.txt\\noutput_file = series.out\\n"
+    ... )
+    >>> schurwalk.circuitscape("job.ini").converged
+    True
+    >>> [float(word) for word in Path("series_resistances_3columns.out").read_text().split()]
+    [1.0, 3.0, 5.0]
     """
     task = {"job": job, "accept": accept}
     workflow = {"store": store, "resources": resources, "tasks": [{"circuitscape": task}]}

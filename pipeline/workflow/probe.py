@@ -8,7 +8,7 @@ import time
 import numpy as np
 
 from ..columns.streams import Gather, Source
-from ..formats.objects import MatrixSource
+from ..formats.graphs.objects import MatrixSource
 from ..gallery.laplacians import grid
 from ..options import GraphOptions, Resources, SolveOptions
 from ..session import Session

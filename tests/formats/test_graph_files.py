@@ -15,7 +15,7 @@ from warned import warned
 
 import schurwalk
 from schurwalk import InputError
-from schurwalk.formats import text
+from schurwalk.formats.text import chunks
 
 EDGES = [(1, 2, 1.5), (1, 3, 2.0), (2, 3, 0.25), (3, 4, 4.0)]
 NAMES = {1: "Zoë", 2: "van Dijk, Éva", 3: "Müller", 4: "O'Neil"}
@@ -54,16 +54,16 @@ def named(edge_list):
 @pytest.mark.parametrize("name", SAMPLES)
 def test_every_text_format_saved_in_every_way(read, name, monkeypatch):
     options = {"weights": "conductance", "symmetrize": "max"} if name == "g.gr" else {}
-    for chunk in (text.CHUNK, 8):
-        monkeypatch.setattr(text, "CHUNK", chunk)
+    for chunk in (chunks.CHUNK, 8):
+        monkeypatch.setattr(chunks, "CHUNK", chunk)
         for way, save in SAVED.items():
             assert read(name, save(SAMPLES[name]), **options) == EDGES, way
         assert read(name, SAMPLES[name].upper(), **options) == EDGES
 
 
 def test_names_saved_in_every_way(read, monkeypatch):
-    for chunk in (text.CHUNK, 8):
-        monkeypatch.setattr(text, "CHUNK", chunk)
+    for chunk in (chunks.CHUNK, 8):
+        monkeypatch.setattr(chunks, "CHUNK", chunk)
         for way, save in SAVED.items():
             assert read("g.csv", save(NAMED)) == named(EDGES), way
 
@@ -126,7 +126,7 @@ def test_ids_and_their_order(tmp_path, content, vertices):
 
 
 def test_many_sparse_ids_and_names_across_batches(read, monkeypatch):
-    monkeypatch.setattr(text, "CHUNK", 4096)
+    monkeypatch.setattr(chunks, "CHUNK", 4096)
     ids = np.random.default_rng(0).integers(2**62, size=5000).tolist()
     for label in (int, "v{}".format):
         path = [(label(u), label(v)) for u, v in zip(ids, ids[1:], strict=False)]
@@ -213,7 +213,7 @@ def test_metis_counts_are_held_to(read, content, message):
 
 
 def test_an_endless_line_is_refused(read, monkeypatch):
-    monkeypatch.setattr(text, "MAX_LINE", 1 << 22)
+    monkeypatch.setattr(chunks, "MAX_LINE", 1 << 22)
     with pytest.raises(InputError, match="line 2: longer than the limit"):
         read("g", gzip.compress(b"1 2\n" + b"7" * (1 << 23)))
 
@@ -269,3 +269,12 @@ def test_nothing_is_unpickled(here):
     with pytest.raises(InputError, match="b.npy"):
         schurwalk.solve([[0, 1], [1, 0]], "b.npy")
     assert not (here / "sprung").exists()
+
+
+@pytest.mark.parametrize(
+    ("header", "vertex_fields", "weight"),
+    [("3 2 10", "7 ", ""), ("3 2 010 2", "7 8 ", ""), ("3 2 110", "5 7 ", ""), ("3 2 11", "7 ", " 4")],
+)
+def test_metis_with_weights_of_vertices_is_known_without_its_suffix(read, header, vertex_fields, weight):
+    lines = [vertex_fields + " ".join(f"{neighbour}{weight}" for neighbour in row) for row in ([2], [1, 3], [2])]
+    assert read("mesh", "\n".join([header, *lines])) == [(1, 2, float(weight or 1)), (2, 3, float(weight or 1))]

@@ -17,7 +17,8 @@ from warned import warned
 
 import schurwalk
 from schurwalk import InputError
-from schurwalk.formats import columnar, edges
+from schurwalk.formats import edges
+from schurwalk.formats.tables import columnar
 from schurwalk.ingest import first_pass
 
 UPPER = -sp.triu(random_graph(150, 500, 0), 1, "coo")

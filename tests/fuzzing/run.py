@@ -22,8 +22,9 @@ from hypothesis import strategies as st
 from mutations import mutated, mutated_archive
 
 from schurwalk import InputError, SchurwalkWarning
-from schurwalk.formats import keyed, text
-from schurwalk.formats.matrix_market import load_matrix_market
+from schurwalk.formats.graphs.matrix_market import load_matrix_market
+from schurwalk.formats.text import chunks
+from schurwalk.formats.values import keyed
 from schurwalk.options import GraphOptions, Resources, TextOptions
 from schurwalk.runtime.arena import Arena
 from schurwalk.session import Session, source_of
@@ -181,7 +182,7 @@ def outcome(name, data, read, expected):
 
 def fuzz(name, data, read, expected, examples):
     assert outcome(name, data, read, expected) == "right", name
-    outcomes, whole = Counter(), text.CHUNK
+    outcomes, whole = Counter(), chunks.CHUNK
 
     @hypothesis.settings(
         max_examples=examples,
@@ -192,13 +193,13 @@ def fuzz(name, data, read, expected, examples):
     )
     @hypothesis.given((mutated_archive if name.endswith(".npz") else mutated)(data), st.sampled_from([whole, 16]))
     def check(data, chunk):
-        text.CHUNK = chunk
+        chunks.CHUNK = chunk
         outcomes[outcome(name, data, read, expected)] += 1
 
     try:
         check()
     finally:
-        text.CHUNK = whole
+        chunks.CHUNK = whole
     return outcomes
 
 

@@ -96,6 +96,13 @@ def test_a_misspelt_key_warns_and_the_settings_are_a_job(line, cli):
         ("h.asc", HEADER.replace("cellsize 10\n", "") + "2 4 4\n", {}, "lacks cellsize"),
         ("h.asc", "II*\0 and no more", {}, "cannot be read as a GeoTIFF"),
         ("x", "1 2\n", {"use_included_pairs": 1, "included_pairs_file": "x"}, "should begin with 'mode include'"),
+        ("x", "min 1\nmax 2\n", {"use_included_pairs": 1, "included_pairs_file": "x"}, "no matrix of pairs"),
+        (
+            "x",
+            "min 1\nmax 2\n0 1 2.5\n1 0 1\n2 1 0\n",
+            {"use_included_pairs": 1, "included_pairs_file": "x"},
+            "line 3: 2.5 is not a whole number",
+        ),
         ("x", "", {"scenario": "pairs"}, "line 6: scenario is 'pairs'"),
         ("x", "", {"use_polygons": "True", "polygon_file": "None"}, "needs polygon_file"),
         ("x", "", {"habitat_file": "nowhere.asc"}, "no such file, here or beside the job"),
@@ -162,13 +169,14 @@ def test_a_job_that_was_cut_short_goes_on(here, monkeypatch, regions, stop):
 
     monkeypatch.setattr(running, "_SECONDS_BETWEEN_SAVES", 0)
     monkeypatch.setattr(running, "_LARGE", 0)
-    schurwalk.circuitscape(job := landscape_job(regions), workers=1)
+    unbroken = schurwalk.circuitscape(job := landscape_job(regions), workers=1)
     whole, count, write = files(), iter(range(100)), outputs.write_raster
     shutil.rmtree("out")
     with mock.patch.object(outputs, "write_raster", failing):
         with pytest.raises(KeyboardInterrupt):
             schurwalk.circuitscape(job, workers=1)
-        schurwalk.circuitscape(job, workers=1)
+        resumed = schurwalk.circuitscape(job, workers=1)
+    assert (resumed.vertices, resumed.edges) == (unbroken.vertices, unbroken.edges)
     # Six pairs, the sum and the maximum: only the last two are ever written twice.
     assert files() == whole and next(count) == 9 + (stop == 7)
 

@@ -13,6 +13,8 @@ from dense import edge_lines, sides
 
 import schurwalk
 from schurwalk import InputError, gallery, stages
+from schurwalk.runtime.progress import Progress
+from schurwalk.runtime.runner import Runner
 
 L = gallery.grid((8, 8))
 ON_LOOPBACK = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
@@ -121,6 +123,13 @@ def test_one_worker_that_cannot_see_a_path_is_named(cluster, add_worker, here, h
         schurwalk.factorize(paths.pop("graph"), scheduler=cluster.scheduler_address, **paths)
     assert f"(1 of 2: {address_of(cluster, 'blind')})" in str(refusal.value)
     assert set(cluster.scheduler.task_prefixes) == set()
+
+
+def test_a_check_that_raises_on_a_worker_does_not_hold(client):
+    runner = Runner(client.scheduler.address, 2, Progress())
+    assert runner.holds_everywhere(lambda: True)
+    assert not runner.holds_everywhere(lambda: 1 / 0)
+    runner.close()
 
 
 def test_a_refused_build_leaves_the_cluster(cluster, here):

@@ -1,12 +1,15 @@
 """Resuming, refusing, and noticing damage."""
 
+import ctypes
 import errno
 import json
 import os
 import re
 import shutil
+import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -203,15 +206,28 @@ def test_a_store_left_by_a_bad_file_takes_the_mended_one(cli, job):
     cli(*SOLVE)
 
 
+def drop_the_right_to_write_anywhere():
+    """Between fork and exec, so that even root's new process is held to the permissions of files."""
+    drop_from_bounding_set = 24
+    override_permissions = 1
+    ctypes.CDLL(None).prctl(drop_from_bounding_set, override_permissions, 0, 0, 0)
+
+
 def test_a_moved_read_only_store_serves_new_processes(job, spawn):
     expected = schurwalk.factorize("g.txt", "s.zarr").solve(B).x
     os.remove("g.txt")
     shutil.move("s.zarr", "moved")
     for path in [job / "moved", *(job / "moved").rglob("*")]:
         path.chmod(0o555)
-    readers = [spawn("-m", "schurwalk", "solve", "moved", "b.npy", "-o", f"x{i}.npy") for i in range(2)]
+    before = snapshot(job / "moved")
+    start = partial(spawn, preexec_fn=drop_the_right_to_write_anywhere) if sys.platform == "linux" else spawn
+    writer = start("-c", "open('moved/zarr.json', 'a')")
+    assert "PermissionError" in writer.communicate()[1]
+
+    readers = [start("-m", "schurwalk", "solve", "moved", "b.npy", "-o", f"x{i}.npy") for i in range(2)]
     for i, reader in enumerate(readers):
         assert reader.wait(200) == 0 and np.array_equal(np.load(f"x{i}.npy"), expected)
+    assert snapshot(job / "moved") == before
 
 
 def test_a_second_builder_is_refused(cli, job):

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 import zarr
 from dense import edge_lines, random_graph
-from jobs import read_numbers, write_grid
+from jobs import SOUTH, WEST, read_numbers, write_grid
 from stopping import solved_columns
 
 import schurwalk
@@ -171,3 +171,14 @@ def test_a_store_of_format_2_gives_what_it_has_kept(cli, here):
     # That store has grounds, and did not keep whether the fixed vertex has one.
     assert result.boundary_currents is None
     assert "--fresh" in cli("solve", "finished", "-o", "x.npy", "--boundary-currents", "c.csv", status=2).stderr
+
+
+def test_potentials_at_points_in_one_cell_do_not_add_up(here):
+    write_grid("land.asc", np.ones((1, 2)), "asc")
+    chain = schurwalk.factorize("land.asc")
+    lines = f"value,x,y\n3,{WEST + 1},{SOUTH + 1}\n{{}},{WEST + 2},{SOUTH + 2}\n"
+    (here / "x.csv").write_text(lines.format(3))
+    assert chain.flux("x.csv").tolist() == [3]
+    (here / "x.csv").write_text(lines.format(4))
+    with pytest.raises(schurwalk.InputError, match="two points with different values"):
+        chain.flux("x.csv")

@@ -5,17 +5,17 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
-from ..doubts import Doubt
-from ..errors import InputError
-from ..options import TextOptions
-from ..stages.support.arrays import Array
+from ...doubts import Doubt
+from ...errors import InputError
+from ...options import TextOptions
+from ...stages.support.arrays import Array
+from ..edges import Piece
+from ..paths import files_in, inside
+from ..recognition import Format, recognise, wrong_format
+from ..text.chunks import TextFile
 from . import delta
 from .columnar import UNNAMED_INDEX, ArrayRows, ParquetTable
-from .edges import Piece
-from .paths import files_in, inside
-from .recognition import Format, recognise, wrong_format
-from .tables import TextTable, is_number
-from .text import TextFile
+from .delimited import TextTable, is_number
 
 # Hive's name for the folder of the rows without a value.
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"

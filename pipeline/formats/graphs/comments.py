@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from .tables import TextTable
+from ..tables.delimited import TextTable
 
 KONECT = r"%\s*(a?sym|bip)\b"
 # KONECT's types of weight, by the names in its toolbox. The first four rule out repeated edges.

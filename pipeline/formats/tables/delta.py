@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
-from ..errors import InputError
+from ...errors import InputError
+from ..paths import inside, opened
 from .columnar import readable
-from .paths import inside, opened
 
 LOG = "_delta_log"
 # Features that change nothing for a reader of the listed files, as long as no file has deleted rows or mapped columns.

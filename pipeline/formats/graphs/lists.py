@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..doubts import Doubt
-from ..errors import InputError, plural
-from ..options import GraphOptions, near_miss
-from .columnar import UNNAMED_INDEX, ArrayTable, ZarrTable
+from ...doubts import Doubt
+from ...errors import InputError, plural
+from ...options import GraphOptions, near_miss
+from ..edges import STATE_WEIGHTS, Edges, EdgeStream, NotIntegers
+from ..tables.columnar import UNNAMED_INDEX, ArrayTable, ZarrTable
+from ..tables.delimited import TextTable, heading, is_comment, is_untitled_index, share_of_numbers
+from ..tables.parts import PartsTable
 from .comments import Claim, Konect, claimed_edges, konect_header
-from .edges import STATE_WEIGHTS, Edges, EdgeStream, NotIntegers
-from .parts import PartsTable
-from .tables import TextTable, heading, is_comment, is_untitled_index, share_of_numbers
 
 Table = TextTable | ArrayTable | PartsTable
 

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from ..model.graph import MAX_VERTICES
-from ..options import GraphOptions, TextOptions
-from ..runtime.arena import Arena
-from ..stages.support.arrays import Array
+from ...errors import InputError
+from ...model.graph import MAX_VERTICES
+from ...options import GraphOptions, TextOptions
+from ...runtime.arena import Arena
+from ...stages.support.arrays import Array
+from ..edges import Edges, EdgeStream
+from ..paths import files_in
+from ..text.chunks import TextFile
+from ..text.fields import Scanner
 from .counted import SizeLine
-from .edges import Edges, EdgeStream
-from .fields import Scanner
 from .objects import check_columns, check_square
-from .paths import files_in
-from .text import TextFile
 
 _BANNER = re.compile(
     r"%%?\s*matrixmarket\s+matrix\s+(?P<layout>coordinate|array)"

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..model.vertices import name_of, string_buffers
-from ..options import GraphOptions
-from ..runtime.arena import Arena
-from ..runtime.slicing import slices
-from ..stages.support.arrays import Array
-from ..store.arrays import checksum
-from .columnar import ArrayTable, holds_numbers, readable
-from .edges import BATCH, EdgeStream
+from ...errors import InputError
+from ...model.vertices import name_of, string_buffers
+from ...options import GraphOptions
+from ...runtime.arena import Arena
+from ...runtime.slicing import slices
+from ...stages.support.arrays import Array
+from ...store.arrays import checksum
+from ..edges import BATCH, EdgeStream
+from ..tables.columnar import ArrayTable, holds_numbers, readable
 from .lists import names_edges, read_list
 
 # What a row counts for in the `size` of a stream, which for a file is its bytes.

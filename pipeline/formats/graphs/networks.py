@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..doubts import Doubt, if_meant
-from ..errors import InputError, plural
-from ..options import GraphOptions, near_miss
-from ..runtime.arena import Arena
-from ..stages.support.arrays import Array
-from ..store.arrays import checksum
-from .edges import Edges, EdgeStream
+from ...doubts import Doubt, if_meant
+from ...errors import InputError, plural
+from ...options import GraphOptions, near_miss
+from ...runtime.arena import Arena
+from ...stages.support.arrays import Array
+from ...store.arrays import checksum
+from ..edges import Edges, EdgeStream
+from ..recognition import ARRAY_FORMATS, recognise
 from .frames import is_pandas
 from .objects import names_of, real_array
-from .recognition import ARRAY_FORMATS, recognise
 
 # The weight of an edge that lacks the attribute.
 _ABSENT = object()

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..doubts import Doubt
-from ..errors import InputError, plural
-from ..options import GraphOptions
-from ..runtime.arena import Arena
-from .edges import BATCH, STATE_WEIGHTS, Edges, EdgeStream
-from .fields import Rows, Scanner
-from .text import HEAD_BYTES, TextFile
+from ...doubts import Doubt
+from ...errors import InputError, plural
+from ...options import GraphOptions
+from ...runtime.arena import Arena
+from ..edges import BATCH, STATE_WEIGHTS, Edges, EdgeStream
+from ..text.chunks import HEAD_BYTES, TextFile
+from ..text.fields import Rows, Scanner
 
 # So many bytes are searched for the line with the size, if the head of a file has only comments.
 _LONGEST_COMMENTS = 1 << 24
@@ -145,20 +145,29 @@ class _MetisLayout(NamedTuple):
     # Whether each neighbour is followed by the weight of its edge.
     has_edge_weights: bool
 
+    @property
+    def fields_a_neighbour(self) -> int:
+        return 2 if self.has_edge_weights else 1
 
-def _metis_layout(header: SizeLine) -> _MetisLayout:
-    vertices, edges, *optional = header.counts(header.words, 2, 4, "vertices edges [format [constraints]]")
-    code = optional[0] if optional else 0
-    constraints = optional[1] if len(optional) > 1 else 0
+
+def _declared_layout(vertices: int, edges: int, code: int = 0, constraints: int = 0) -> _MetisLayout | None:
+    """From the numbers on a file's first line, or None if METIS has no such layout."""
     if code not in _METIS_CODES or constraints > _MOST_CONSTRAINTS:
-        raise InputError(
-            f"{header.place}: {' '.join(header.words[2:])} is no METIS format code; for an edge list, set format: edges"
-        )
+        return None
     has_size, has_vertex_weights, has_edge_weights = (digit == "1" for digit in f"{code:03}")
     vertex_fields = 1 if has_size else 0
     if has_vertex_weights:
         vertex_fields += max(constraints, 1)
     return _MetisLayout(vertices, edges, code, vertex_fields, has_edge_weights)
+
+
+def _metis_layout(header: SizeLine) -> _MetisLayout:
+    layout = _declared_layout(*header.counts(header.words, 2, 4, "vertices edges [format [constraints]]"))
+    if layout is None:
+        raise InputError(
+            f"{header.place}: {' '.join(header.words[2:])} is no METIS format code; for an edge list, set format: edges"
+        )
+    return layout
 
 
 def read_metis(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStream:
@@ -172,7 +181,7 @@ def read_metis(file: TextFile, options: GraphOptions, arena: Arena) -> EdgeStrea
 def _metis_batches(scanner: Scanner, header: SizeLine, layout: _MetisLayout) -> Iterator[Edges]:
     """An edge for each neighbour on each line. At the end, their count must fit the header's."""
     skip = layout.vertex_fields
-    step = 2 if layout.has_edge_weights else 1
+    step = layout.fields_a_neighbour
     vertices_seen = 0
     entries = 0
     loops = 0
@@ -219,14 +228,18 @@ def looks_like_metis(lines: list[str], whole: bool) -> bool:
     if not whole:
         lengths = {len(row) for row in rows[1:_SAMPLED_LINES] if row}
         return len(lengths) > 2
-    vertices, edges, *code = map(int, rows[0])
-    fields_a_neighbour = 2 if code[:1] == [1] else 1
+    layout = _declared_layout(*map(int, rows[0]))
+    if layout is None:
+        return False
+    vertices = layout.vertices
+    step = layout.fields_a_neighbour
     has_a_line_each = len(rows) > vertices and not any(rows[vertices + 1 :])
     fields = sum(map(len, rows[1:]))
-    if not has_a_line_each or fields != 2 * edges * fields_a_neighbour:
+    if not has_a_line_each or fields != vertices * layout.vertex_fields + 2 * layout.edges * step:
         return False
-    if not (vertices and rows[1]):
-        return edges > 0
+    neighbours = [row[layout.vertex_fields :: step] for row in rows]
+    if not (vertices and neighbours[1]):
+        return layout.edges > 0
     # An edge list can fit the counts by chance, but hardly lists vertex 1 again in its neighbour's row.
-    neighbour = int(rows[1][0])
-    return 1 < neighbour <= vertices and "1" in rows[neighbour]
+    neighbour = int(neighbours[1][0])
+    return 1 < neighbour <= vertices and "1" in neighbours[neighbour]

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..runtime.arena import Arena
-from ..stages.support.arrays import Array
-from . import edges
-from .edges import Piece
-from .paths import check_file, opened, read_start
+from ...errors import InputError
+from ...runtime.arena import Arena
+from ...stages.support.arrays import Array
+from .. import edges
+from ..edges import Piece
+from ..paths import check_file, opened, read_start
 
 # The bytes of the longest line, and those that are read at a time.
 MAX_LINE = 1 << 27

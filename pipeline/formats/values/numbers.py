@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, plural
-from ..options import TextOptions
-from ..runtime.arena import Arena
-from ..stages.support.arrays import Array
-from .files import open_table
-from .tables import heading, is_number
+from ...errors import InputError, plural
+from ...options import TextOptions
+from ...runtime.arena import Arena
+from ...stages.support.arrays import Array
+from ..files import open_table
+from ..tables.delimited import heading, is_number
 
 
 class NumberTable(NamedTuple):

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..doubts import if_meant, warn
-from ..errors import InputError
-from ..model.vertices import Vertices
-from ..options import GraphOptions, TextOptions
-from ..stages.support.arrays import Array
-from .columnar import UNNAMED_INDEX
-from .files import open_table
-from .formulas import guarded, unguarded
-from .frames import FrameTable, is_frame, is_pandas
-from .lists import end_columns, is_edge_column, is_numeric, names_edges, names_two_ends
-from .parts import PartsTable
-from .tables import TextTable, heading, is_number, is_untitled_index, share_of_numbers
+from ...doubts import if_meant, warn
+from ...errors import InputError
+from ...model.vertices import Vertices
+from ...options import GraphOptions, TextOptions
+from ...stages.support.arrays import Array
+from ..files import open_table
+from ..graphs.frames import FrameTable, is_frame, is_pandas
+from ..graphs.lists import end_columns, is_edge_column, is_numeric, names_edges, names_two_ends
+from ..tables.columnar import UNNAMED_INDEX
+from ..tables.delimited import TextTable, heading, is_number, is_untitled_index, share_of_numbers
+from ..tables.parts import PartsTable
+from ..text.formulas import guarded, unguarded
 
 # Titles of columns that are plainly no values, so that leaving them out needs no warning.
 _NOTES = re.compile(r"|unnamed\d+|(note|comment|remark|label|name|unit|type|site)s?|description|desc|info|text")

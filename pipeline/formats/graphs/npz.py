@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..model.graph import MAX_VERTICES
-from ..options import GraphOptions
-from ..runtime.arena import Arena
-from ..runtime.slicing import slices
-from ..stages.support.arrays import Array
-from .columnar import readable
-from .edges import BATCH, Edges, EdgeStream, precision_of
+from ...errors import InputError
+from ...model.graph import MAX_VERTICES
+from ...options import GraphOptions
+from ...runtime.arena import Arena
+from ...runtime.slicing import slices
+from ...stages.support.arrays import Array
+from ..edges import BATCH, Edges, EdgeStream, precision_of
+from ..paths import opened, read_npy_header
+from ..tables.columnar import readable
 from .objects import MatrixSource, check_columns, check_real, check_square
-from .paths import opened, read_npy_header
 
 _KIND = "a matrix saved by scipy.sparse.save_npz"
 # For each sparse layout, the arrays of indices that are checked before SciPy sees them.

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..doubts import if_meant, keeping, warn
-from ..errors import InputError
-from ..model.vertices import Vertices
-from ..options import TextOptions
-from ..stages.support.arrays import Array
-from .frames import FrameTable
+from ...doubts import if_meant, keeping, warn
+from ...errors import InputError
+from ...model.vertices import Vertices
+from ...options import TextOptions
+from ...stages.support.arrays import Array
+from ..graphs.frames import FrameTable
+from ..graphs.lists import is_numeric
+from ..tables.delimited import heading, is_number, is_untitled_index
 from .keyed import check_values, id_column, keyed_table, pass_on_warnings, rows_in_column, without_notes
-from .lists import is_numeric
-from .tables import heading, is_number, is_untitled_index
 
 
 class LongValues(NamedTuple):

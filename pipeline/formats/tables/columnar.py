@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..doubts import Doubt
-from ..errors import InputError
-from ..runtime.slicing import slices
-from ..stages.support.arrays import Array
-from ..store.folders import is_url
-from . import edges
-from .edges import BATCH, NotIntegers, Piece
-from .packed import unpacked
-from .paths import files_in, inside, is_file, is_folder, opened
-from .tables import SAMPLE
+from ...doubts import Doubt
+from ...errors import InputError
+from ...runtime.slicing import slices
+from ...stages.support.arrays import Array
+from ...store.folders import is_url
+from .. import edges
+from ..edges import BATCH, NotIntegers, Piece
+from ..packed import unpacked
+from ..paths import files_in, inside, is_file, is_folder, opened
+from .delimited import SAMPLE
 
 # The names that pandas and Dask give to an index that has none.
 UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
@@ -35,7 +35,7 @@ def readable(path: str, kind: str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        raise InputError(f"{path} cannot be read as {kind}: {error or type(error).__name__}") from None
+        raise InputError(f"{path} cannot be read as {kind}: {str(error) or type(error).__name__}") from None
 
 
 def _most_pieces(rows: int) -> int:

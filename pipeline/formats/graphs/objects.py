@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..model.graph import MAX_VERTICES
-from ..model.vertices import name_of, string_buffers
-from ..options import GraphOptions
-from ..runtime.arena import Arena
-from ..runtime.slicing import slices
-from ..stages.support.arrays import Array
-from ..store.arrays import checksum
-from .edges import BATCH, Edges, EdgeStream, precision_of
+from ...errors import InputError
+from ...model.graph import MAX_VERTICES
+from ...model.vertices import name_of, string_buffers
+from ...options import GraphOptions
+from ...runtime.arena import Arena
+from ...runtime.slicing import slices
+from ...stages.support.arrays import Array
+from ...store.arrays import checksum
+from ..edges import BATCH, Edges, EdgeStream, precision_of
+from ..packed import unpacked
 from .frames import FrameTable, frame_values, is_frame, is_pandas
-from .packed import unpacked
 
 # A sparse matrix may have so many more columns than entries.
 _SPARE_COLUMNS = 10**7

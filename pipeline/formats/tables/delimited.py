@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..doubts import Doubt
-from ..errors import InputError
-from ..options import TextOptions
-from ..runtime.arena import Arena
-from ..stages.text.tokens import ERROR_VALUES
-from .edges import Piece
-from .fields import Rows, Scanner
-from .text import HEAD_BYTES, TextFile
+from ...doubts import Doubt
+from ...errors import InputError
+from ...options import TextOptions
+from ...runtime.arena import Arena
+from ...stages.text.tokens import ERROR_VALUES
+from ..edges import Piece
+from ..text.chunks import HEAD_BYTES, TextFile
+from ..text.fields import Rows, Scanner
 
 _NUMBER = re.compile(r"[-+\u2212]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 # So many rows show what a column holds.

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..model.vertices import arrow_strings
-from ..runtime.arena import Arena
-from ..stages.support.arrays import Array
-from ..stages.text import tokens
-from .edges import NotIntegers
+from ...errors import InputError
+from ...model.vertices import arrow_strings
+from ...runtime.arena import Arena
+from ...stages.support.arrays import Array
+from ...stages.text import tokens
+from ..edges import NotIntegers
+from .chunks import TextFile
 from .formulas import unguarded
-from .text import TextFile
 
 # Translations of bytes. The second makes a decimal comma a point, and Fortran's exponent d an e.
 _AS_IS = np.arange(256, dtype=np.uint8)

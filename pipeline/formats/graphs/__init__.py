@@ -1,0 +1,1 @@
+"""The readers of graphs: one module for each kind of file or Python object. Each gives an `EdgeStream`."""

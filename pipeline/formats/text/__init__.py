@@ -1,0 +1,1 @@
+"""Text as people save it: compressed, in any encoding, and cut into lines and fields."""
