@@ -26,7 +26,7 @@ def name_of(member):
 
 def documented(function):
     """The names that stand at the start of a line in the sections on parameters."""
-    sections = re.findall(r"Parameters\n-+\n(.*?)\n\n", inspect.getdoc(function), re.DOTALL)
+    sections = re.findall(r"Parameters\n-+\n(.*?)\n\n\S", inspect.getdoc(function), re.DOTALL)
     return {name for line in re.findall(r"^\w[\w, ]*", "\n".join(sections), re.MULTILINE) for name in line.split()}
 
 

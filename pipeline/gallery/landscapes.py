@@ -39,7 +39,9 @@ def landscape(shape: Sequence[int], *, seed: int = 0) -> Array:
 
     Examples
     --------
-    >>> resistance = landscape((60, 80))
+    >>> import numpy as np
+    >>> from schurwalk import gallery
+    >>> resistance = gallery.landscape((60, 80))
     >>> resistance.shape
     (60, 80)
     >>> np.unique(resistance)

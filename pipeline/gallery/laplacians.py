@@ -58,9 +58,10 @@ def grid(
 
     Examples
     --------
-    >>> grid((2, 3)).diagonal()
+    >>> from schurwalk import gallery
+    >>> gallery.grid((2, 3)).diagonal()
     array([2., 3., 2., 2., 3., 2.])
-    >>> grid((4, 4, 4), "random", contrast=100).shape
+    >>> gallery.grid((4, 4, 4), "random", contrast=100).shape
     (64, 64)
     """
     return _laplacian(family="grid", shape=shape, weights=weights, contrast=contrast, seed=seed, shuffle=shuffle)
@@ -87,7 +88,8 @@ def star(k: int, *, seed: int = 0, shuffle: bool = False) -> Any:
     --------
     Two cliques of four vertices, and the centre:
 
-    >>> star(4).shape
+    >>> from schurwalk import gallery
+    >>> gallery.star(4).shape
     (9, 9)
     """
     return _laplacian(family="star", k=k, seed=seed, shuffle=shuffle)
@@ -117,7 +119,8 @@ def power_law(n: int, degree: int = 10, *, seed: int = 0, shuffle: bool = False)
 
     Examples
     --------
-    >>> power_law(100, degree=4).shape
+    >>> from schurwalk import gallery
+    >>> gallery.power_law(100, degree=4).shape
     (100, 100)
     """
     return _laplacian(family="power_law", n=n, degree=degree, seed=seed, shuffle=shuffle)
@@ -147,7 +150,8 @@ def nearest_neighbour(n: int, k: int = 8, *, dimensions: int = 3, seed: int = 0)
 
     Examples
     --------
-    >>> nearest_neighbour(50, k=4, dimensions=2).shape
+    >>> from schurwalk import gallery
+    >>> gallery.nearest_neighbour(50, k=4, dimensions=2).shape
     (50, 50)
     """
     return _laplacian(family="nearest_neighbour", n=n, k=k, dimensions=dimensions, seed=seed)
@@ -175,7 +179,8 @@ def chimera(n: int, seed: int = 0, *, shuffle: bool = False) -> Any:
 
     Examples
     --------
-    >>> chimera(200, seed=1).shape
+    >>> from schurwalk import gallery
+    >>> gallery.chimera(200, seed=1).shape
     (200, 200)
     """
     return _laplacian(family="chimera", n=n, seed=seed, shuffle=shuffle)
