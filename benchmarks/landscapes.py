@@ -1,10 +1,11 @@
 """Circuitscape jobs on a tiled land-cover map, from files to files.
 
-python benchmarks/landscapes.py NLCD.tif [amg] [points] [regions] [large] [--folder DIR]
+python benchmarks/landscapes.py NLCD.tif [peers] [points] [regions] [large] [--folder DIR]
+
+`peers` needs those of `peers/install.sh`.
 """
 
 import argparse
-import itertools
 import math
 import shutil
 import subprocess
@@ -13,12 +14,13 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import pyamg
 import rasterio
 import scipy.sparse as sp
 from common import COMMAND, heading, medians, row, timed
+from graphs import from_upper
+from peers.running import PEERS, Setting, save_problem
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import cg
+from speed import compare, save_small_problems
 from squeeze import only_free, watch
 
 import schurwalk
@@ -39,7 +41,6 @@ RESISTANCE = {
     21: 500,
     22: 1000,
 }
-AMG_PAIRS = 10
 
 
 class Job:
@@ -107,53 +108,33 @@ def links(path):
     return sp.coo_array((weight, (u, v)), (g.size, g.size))
 
 
-class Multigrid:
-    """Circuitscape's method: one set-up for the points' component, then CG for each pair, to its 1e-6."""
-
-    def __init__(self, job):
-        upper = links(job.folder / "habitat.tif").tocsr()
-        cells = np.ravel_multi_index(np.transpose(job.corners), job.values.shape)
-        component = connected_components(upper, directed=False)[1]
-        self.cells = np.flatnonzero(component == np.bincount(component[cells]).argmax())
-        self.points = {
-            index: np.searchsorted(self.cells, cell) for index, cell in enumerate(cells) if cell in self.cells
-        }
-        self.upper = upper[self.cells][:, self.cells].tocoo()
-        both = (self.upper + self.upper.T).tocsr()
-        self.L = sp.csr_matrix(sp.diags_array(both.sum(axis=1)) - both)
-        self.inverse = pyamg.smoothed_aggregation_solver(self.L).aspreconditioner()
-        self.total = np.zeros(len(self.cells))
-
-    def pair(self, first, second):
-        ends, b = [self.points[first], self.points[second]], np.zeros(len(self.cells))
-        b[ends] = 1, -1
-        x, failed = cg(self.L, b, rtol=1e-6, M=self.inverse)
-        assert not failed
-        flow = np.abs(self.upper.data * (x[self.upper.row] - x[self.upper.col]))
-        self.total += (
-            np.bincount(self.upper.row, flow, len(x)) + np.bincount(self.upper.col, flow, len(x)) + abs(b)
-        ) / 2
-        return x[ends[0]] - x[ends[1]]
+def focal_problem(job):
+    """The Laplacian of the points' component, and for each further point there, one ampere from it to the first."""
+    upper = links(job.folder / "habitat.tif").tocsr()
+    points = np.ravel_multi_index(np.transpose(job.corners), job.values.shape)
+    component = connected_components(upper, directed=False)[1]
+    cells = np.flatnonzero(component == np.bincount(component[points]).argmax())
+    first, *others = np.searchsorted(cells, points[np.isin(points, cells)])
+    B = np.zeros((len(cells), len(others)))
+    B[first] = -1
+    B[others, np.arange(len(others))] = 1
+    return from_upper(upper[cells][:, cells]), B
 
 
-def amg(cover, folder):
+def peers(cover, folder):
+    """Our whole job, beside only the solves that it needs. Those give every pair's potentials by superposition."""
     job = Job(cover, folder, 6_000_000, 20)
-    ours, (set_up, peer) = [timed(job.run)[0]], timed(Multigrid, job)
-    pairs, resistances, each = list(itertools.combinations(peer.points, 2)), job.results()[0], []
-    for index in np.random.default_rng(0).permutation(len(pairs))[:AMG_PAIRS]:
-        seconds, found = timed(peer.pair, *pairs[index])
-        assert math.isclose(found, resistances[pairs[index]], rel_tol=1e-5)
-        each.append(seconds)
-        if len(each) % 5 == 0:
-            ours.append(timed(job.run)[0])
-    theirs = set_up + np.mean(each) * len(pairs)
-    against = f"PyAMG, {set_up:.0f} s and {np.mean(each):.1f} s a pair: {theirs:,.0f} s"
-    row(
-        f"6M cells, 20 points, {len(pairs)} pairs",
-        f"{np.median(ours):.1f} s",
-        against,
-        f"1/{theirs / np.median(ours):.0f}",
-    )
+    whole = medians(3, job=job.run)["job"]
+    L, B = focal_problem(job)
+    problem = job.folder / "problem"
+    save_problem(problem, L, B)
+    save_small_problems(problem)
+    solvers = {"schurwalk": [Setting("Schurwalk")]} | {name: PEERS[name] for name in ("hypre", "CHOLMOD", "PARDISO")}
+    found = compare(problem, solvers, rounds=3)
+    seconds = {name: times["many"] for name, times in found.items() if not isinstance(times, str)}
+    against = f"set-up and {B.shape[1]} solves: " + ", ".join(f"{name} {took:.1f} s" for name, took in seconds.items())
+    del seconds["schurwalk"]
+    row("6M cells, 20 points, 190 pairs", f"{whole:.1f} s", against, f"{whole / min(seconds.values()):.2f}")
 
 
 def points(cover, folder):
@@ -231,7 +212,7 @@ def _check_cuts(job):
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (amg, points, regions, large)}
+    cases = {case.__name__: case for case in (peers, points, regions, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cover")
     parser.add_argument("cases", nargs="*", default=list(cases))

@@ -1,24 +1,29 @@
-"""Eigenpairs against SciPy and PyAMG, and sparsifiers against dense eigenvalues.
+"""Eigenpairs against ARPACK with CHOLMOD and LOBPCG with PyAMG, and sparsifiers against dense eigenvalues.
 
 python benchmarks/spectral.py eigenvectors [DIMENSIONS ...]
 python benchmarks/spectral.py sparsify SOCIAL_NETWORK
+
+`eigenvectors` needs the peers of `peers/install.sh`.
 """
 
-import multiprocessing
 import sys
 import tempfile
-import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from common import edge_count, heading, in_largest_component, laplacian_of, row, timed
-from scipy.sparse.linalg import eigsh, lobpcg
+from peers.running import run_task, save_problem
 
 import schurwalk
 
-K, RTOL, LIMIT, SEEDS = 8, 1e-6, 600, 20
+PAIRS = 8
+RTOL = 1e-6
+# A peer is stopped after so many seconds.
+LIMIT = 300
+SEEDS = 20
 SMALL_BUDGET = "520MB"
 
 
@@ -27,63 +32,44 @@ def largest_component(L):
     return L[kept][:, kept]
 
 
-def ours(L, _, **options):
-    return schurwalk.factorize(L, **options).eigenvectors(K, rtol=RTOL)
+def check(values, residual, right):
+    assert residual <= 1.01 * RTOL * right[-1]
+    assert np.allclose(values, right, rtol=1e-8, atol=0)
 
 
-def shift_invert(L, largest):
-    values, vectors = eigsh(L.tocsc(), K + 1, sigma=-largest / 100, tol=RTOL * largest)
-    return values[1:], vectors[:, 1:]
-
-
-def with_multigrid(L, largest):
-    import pyamg
-
-    M = pyamg.smoothed_aggregation_solver(
-        sp.csr_matrix(L + 1e-5 * largest * sp.eye_array(L.shape[0]))
-    ).aspreconditioner()
-    start, ones = np.random.default_rng(0).standard_normal((L.shape[0], K)), np.ones((L.shape[0], 1))
-    return lobpcg(L, start, M=M, Y=ones, largest=False, tol=RTOL * largest, maxiter=1000)
-
-
-def checked(method, L, right, **options):
-    """Seconds. The peers are told the largest value, which their tolerances and shifts need."""
-    seconds, (values, vectors) = timed(method, L, right[-1], **options)
-    assert np.linalg.norm(L @ vectors - vectors * values, axis=0).max() <= 1.01 * RTOL * right[-1]
-    assert np.allclose(np.sort(values), right, 1e-8, 0)
+def our_seconds(L, right, **options):
+    seconds, (values, vectors) = timed(lambda: schurwalk.factorize(L, **options).eigenvectors(PAIRS, rtol=RTOL))
+    check(values, np.linalg.norm(L @ vectors - vectors * values, axis=0).max(), right)
     return seconds
 
 
-def limited(*arguments):
-    with multiprocessing.get_context("fork").Pool(1) as pool:
-        began = time.monotonic()
-        try:
-            return pool.apply_async(checked, arguments).get(LIMIT)
-        except (multiprocessing.TimeoutError, MemoryError):
-            print(f"{arguments[0].__name__} was stopped after {time.monotonic() - began:.0f} s", file=sys.stderr)
-            return np.inf
+def peer_seconds(right, task, folder, *words):
+    found = run_task(task, folder, *words, PAIRS, right[-1], limit=LIMIT)
+    if found is None:
+        return np.inf
+    check(found["values"], found["residual"], right)
+    return found["seconds"]
 
 
 def eigenvectors(*dimensions):
-    heading("points in", "edges", "schurwalk, s", "`eigsh`", "`lobpcg` with PyAMG", "ratio", f"with {SMALL_BUDGET}")
+    peers = "`eigsh` with CHOLMOD", "`lobpcg` with PyAMG"
+    heading("points in", "edges", "schurwalk, s", *peers, "the better peer over ours", f"ours with {SMALL_BUDGET}")
     for count in map(int, dimensions or (3, 2)):
         L = largest_component(schurwalk.gallery.nearest_neighbour(1_000_000, dimensions=count))
-        right, own, peers = ours(L, None)[0], [], []
-        for peer in (shift_invert, with_multigrid):
-            own.append(checked(ours, L, right))
-            peers.append(limited(peer, L, right))
-        own = np.median([*own, checked(ours, L, right)])
-        with tempfile.TemporaryDirectory() as scratch:
-            small = checked(ours, L, right, memory=SMALL_BUDGET, scratch=scratch)
-        shown = [f"{seconds:.0f}" if seconds < np.inf else f"> {LIMIT}" for seconds in peers]
-        row(
-            f"{count}D",
-            f"{edge_count(L) / 1e6:.1f}M",
-            f"{own:.1f}",
-            *shown,
-            f"{min(*peers, LIMIT) / own:.1f}",
-            f"{small:.0f}",
-        )
+        right, _ = schurwalk.factorize(L).eigenvectors(PAIRS, rtol=RTOL)
+        with tempfile.TemporaryDirectory() as folder:
+            save_problem(Path(folder), L, np.empty(0))
+            ours = [our_seconds(L, right)]
+            # Minimum degree is the better ordering in the plane, and fills in far too much in space.
+            direct = peer_seconds(right, "shift_invert", folder, "amd" if count == 2 else "metis")
+            ours.append(our_seconds(L, right))
+            multigrid = peer_seconds(right, "lobpcg_with_multigrid", folder)
+            ours.append(our_seconds(L, right))
+            small = our_seconds(L, right, memory=SMALL_BUDGET, scratch=folder)
+        median = np.median(ours)
+        shown = [f"{seconds:.1f}" if seconds < np.inf else f"> {LIMIT}" for seconds in (direct, multigrid)]
+        ratio = min(direct, multigrid, LIMIT) / median
+        row(f"{count}D", f"{edge_count(L) / 1e6:.1f}M", f"{median:.1f}", *shown, f"{ratio:.1f}", f"{small:.0f}")
 
 
 def sparsify(network):

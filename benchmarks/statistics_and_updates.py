@@ -15,7 +15,7 @@ import scipy.fft
 import scipy.sparse as sp
 from common import edge_count, heading, laplacian_of, medians, row, sides, timed, warm_up
 from graphs import from_upper, land, raster_laplacian, suite
-from peers.running import run_direct, save_problem
+from peers.running import run_task, save_problem
 
 import schurwalk
 
@@ -81,7 +81,7 @@ def drift(_):
 def by_cholmod(L, ordering, limit=None):
     with tempfile.TemporaryDirectory() as folder:
         save_problem(Path(folder), L, np.empty(0))
-        return run_direct("logdet", folder, ordering, limit=limit)
+        return run_task("logdet", folder, ordering, limit=limit)
 
 
 def logdet(arguments):

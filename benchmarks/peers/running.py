@@ -101,10 +101,10 @@ def run(setting, folder, limit):
     return found if found["residual"] <= RTOL else "inexact"
 
 
-def run_direct(task, folder, ordering, *words, limit=None):
-    """What `direct.py` found, with a BLAS thread on each core. None if it failed, or took over `limit` seconds."""
+def run_task(task, folder, *words, limit=None):
+    """What `tasks.py` found, with a BLAS thread on each core. None if it failed, or took over `limit` seconds."""
     command, environment = peers_python(CORES)
-    command += [HERE / "direct.py", task, folder, ordering, *map(str, words)]
+    command += [HERE / "tasks.py", task, folder, *map(str, words)]
     try:
         done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, timeout=limit)
     except subprocess.TimeoutExpired:

@@ -1,4 +1,4 @@
-"""The diagonal of L⁺ from random samples, with far less scatter than their mean squares have. See docs/method.md.
+"""The diagonal of L⁺ from random samples, with far less scatter than their mean squares have. See docs/statistics.md.
 
 For random currents b with the covariance L, x = L⁺b has the covariance L⁺. Two things take scatter out of E[x²].
 

@@ -1,4 +1,4 @@
-"""The task `logdet`: the logarithm of the determinant, with its standard error. See docs/method.md.
+"""The task `logdet`: the logarithm of the determinant, with its standard error. See docs/statistics.md.
 
 Each component without a ground leaves out one vertex, its *root*. Which one makes no difference.
 """

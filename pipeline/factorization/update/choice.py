@@ -1,4 +1,4 @@
-"""Choosing how much of an earlier chain to keep: all of it, its order, or nothing. See docs/method.md."""
+"""Choosing how much of an earlier chain to keep: all of it, its order, or nothing. See docs/statistics.md."""
 
 import math
 from dataclasses import replace
