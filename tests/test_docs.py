@@ -192,7 +192,8 @@ def test_every_example_is_run_here():
     python = {
         (name, "python") for name in ("README.md", "python.md", "store.md", "scale.md", "images.md", "examples.md")
     }
-    assert found == python | {("README.md", "yaml"), ("usage.md", "yaml")}
+    in_test_tutorial = {("tutorial.md", "python"), ("tutorial.md", "yaml")}
+    assert found == python | in_test_tutorial | {("README.md", "yaml"), ("usage.md", "yaml")}
     (slurm,) = examples("docs/scale.md", "python")
     compile(slurm, "scale.md", "exec")
 
