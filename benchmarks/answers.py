@@ -130,27 +130,27 @@ def _generate(*words):
 
 
 def _batch_out_of_core():
-    _generate("grid", "170", "170", "170", "-o", "cube.zarr")
+    _generate("grid", "180", "180", "180", "-o", "cube.zarr")
     _generate("rhs", "cube.zarr", "--columns", "16", "-o", "b.npy")
     tasks = [{"solve": {"rhs": "b.npy", "out": "x.zarr"}}]
     return {"graph": {"path": "cube.zarr"}, "resources": {"memory": "700MB"}, "tasks": tasks}
 
 
 def _survey_of_points():
-    _generate("nearest-neighbour", "4000000", "-o", "points.txt")
-    np.savetxt("pairs.csv", dipoles(4_000_000, 500), "%d", ",")
-    np.savetxt("at.txt", np.arange(0, 4_000_000, 62_500), "%d")
+    _generate("nearest-neighbour", "7000000", "-o", "points.txt")
+    np.savetxt("pairs.csv", dipoles(7_000_000, 500), "%d", ",")
+    np.savetxt("at.txt", np.arange(0, 7_000_000, 109_375), "%d")
     tasks = [{"solve": {"pairs": "pairs.csv", "at": "at.txt", "out": "x.csv"}}]
     return {"graph": {"path": "points.txt"}, "tasks": tasks}
 
 
 def _rock_on_all_axes():
-    write_rock("rock.npy", 288)
+    write_rock("rock.npy", 368)
     return {"graph": {"path": "rock.npy"}, "tasks": [{"conductivity": {"axis": "all", "out": "rock.json"}}]}
 
 
 def _map_of_currents():
-    _generate("landscape", "3000", "3000", "-o", "land.npy")
+    _generate("landscape", "3800", "3800", "-o", "land.npy")
     land = np.load("land.npy")
     np.savetxt("ends.txt", np.random.default_rng(0).choice(np.flatnonzero(land > 0), 24, replace=False), "%d")
     graph = {"path": "land.npy", "format": "raster", "weights": "resistance", "accept": "island"}
@@ -158,10 +158,10 @@ def _map_of_currents():
 
 
 FORECAST_JOBS = {
-    "16 columns on a 170³ grid, `memory: 700MB`": _batch_out_of_core,
-    "500 dipoles at 64 sensors, on 4M points in text": _survey_of_points,
-    "all axes of a 288³ rock": _rock_on_all_axes,
-    "the currents among 24 points of a 3000² raster": _map_of_currents,
+    "16 columns on a 180³ grid, `memory: 700MB`": _batch_out_of_core,
+    "500 dipoles at 64 sensors, on 7M points in text": _survey_of_points,
+    "all axes of a 368³ rock": _rock_on_all_axes,
+    "the currents among 24 points of a 3800² raster": _map_of_currents,
 }
 
 

@@ -83,7 +83,7 @@ class _Method(TypedDict, total=False):
     jacobi_steps: Annotated[int | Literal["paper"] | None, "An odd number of Jacobi steps on each level."]
     iteration: Annotated[Literal["cg", "richardson"] | None, "The outer iteration of a solve."]
     last_level: Annotated[int | None, "A level with at most so many vertices is eliminated exactly."]
-    stop_early: Annotated[bool | None, "Whether the chain ends on a level that is well conditioned."]
+    stop_early: Annotated[bool | None, "Whether the diagonal may be the chain of a well-conditioned graph."]
     keep_levels: Annotated[Literal["none", "all"] | None, "Whether a store keeps the graphs of finished levels."]
 
 

@@ -31,7 +31,7 @@ FLAGS: dict[str, dict[str, Flag]] = {
         "jacobi_steps": Flag("N|paper", "An odd number of Jacobi steps."),
         "iteration": Flag("cg|richardson", "The outer iteration."),
         "last_level": Flag("N", "Vertices that are eliminated exactly."),
-        "stop_early": Flag("true|false", "End the chain on a well-conditioned level."),
+        "stop_early": Flag("true|false", "Let the diagonal be the whole chain of a well-conditioned graph."),
         "keep_levels": Flag("none|all", "Keep the graphs of finished levels in the store."),
     },
     "graph": {

@@ -8,16 +8,15 @@ from ..options import ChainOptions
 
 
 class _Fill(NamedTuple):
-    """In bytes for each edge: the sampled `levels`, and what the rounds hand on with `ample` or `short` memory."""
+    """In bytes for each edge: the sampled `levels`, and what the `rounds` hand on to each other."""
 
-    levels: int
-    ample: int
-    short: int
+    levels: float
+    rounds: float
 
 
-# A flat graph's levels fill in little.
-_FLAT_FILL = _Fill(levels=11, ample=4, short=8)
-_OTHER_FILL = _Fill(levels=17, ample=7, short=16)
+# With ample memory, and with short. A flat graph's levels fill in little, and small partitions add little to that.
+_FLAT_FILLS = _Fill(levels=11, rounds=4), _Fill(levels=11, rounds=8)
+_OTHER_FILLS = _Fill(levels=17, rounds=7), _Fill(levels=23, rounds=12)
 # Ingest has its lines as records, and sorted by both ends, in so many bytes for each edge.
 # They go to the disk unless they fit in half of the arena.
 _SPILLED_INGEST = 34
@@ -55,16 +54,25 @@ def store_bytes(survey: Survey, options: ChainOptions, arena: int) -> StoreBytes
     rounds = 0.0
     # Without locality, most graphs stop early, and their chain is only their diagonal.
     if survey.local or not options.stop_early:
-        fill = _FLAT_FILL if survey.is_flat else _OTHER_FILL
+        fill = _fill(survey, shortness=spilled)
         growth = _growth(survey, options)
         chain = rows + fill.levels * growth
         if has_exact_levels(survey):
             chain += _EXACT_WEIGHTS * survey.weight_bytes + _EXACT_NEIGHBOURS * neighbour
-        rounds = growth * (fill.ample + spilled * (fill.short - fill.ample))
+        rounds = growth * fill.rounds
         if survey.is_flat:
             rounds += _MOVING_NEIGHBOURS * neighbour * (1 + spilled) / 2
     building = rows + max(chain + rounds, spilled * _SPILLED_INGEST)
     return StoreBytes(*(int(rate * survey.edges) for rate in (rows, chain, building)))
+
+
+def _fill(survey: Survey, shortness: float) -> _Fill:
+    """Between the fill with ample memory, at a `shortness` of 0, and that with short memory, at 1."""
+    ample, short = _FLAT_FILLS if survey.is_flat else _OTHER_FILLS
+    return _Fill(
+        levels=ample.levels + shortness * (short.levels - ample.levels),
+        rounds=ample.rounds + shortness * (short.rounds - ample.rounds),
+    )
 
 
 def _growth(survey: Survey, options: ChainOptions) -> float:

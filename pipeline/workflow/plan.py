@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..doubts import keeping, warn
+from ..errors import plural
 from ..factorization.format1 import stored_factor
 from ..formats.paths import files_in
 from ..ingest.boundary import column_names, read_boundary
@@ -32,8 +33,12 @@ from .schema import Workflow
 _IN_MEMORY = 400, 200
 _CHAIN = 55, 24
 _MOVED = 300, 100
-# The share of the vertices that the first round leaves of a 3D mesh, and a solve's usual length.
-_COARSE, _ITERATIONS = 0.15, 18
+# The share of the vertices that the first round leaves of a 3D mesh. About as many are in the halos.
+_COARSE = 0.18
+# An iteration reads the later rounds twice, and so this many times the bytes of the chain.
+_CHAIN_READINGS = 1.3
+# A solve's usual length.
+_ITERATIONS = 18
 # The heaviest pivot times the largest resistance, on a mesh whose weights are all alike.
 _CONTRAST_OF_EVEN_WEIGHTS = 50
 # Fewer bytes than this hardly hold an edge, even compressed.
@@ -77,7 +82,7 @@ class Plan:
         free = "" if self.free_disk is None else f"; {show_bytes(self.free_disk)} are free"
         return (
             f"graph       up to {self.vertices:,} vertices and {self.edges:,} edges\n"
-            f"partitions  {self.partitions:,}, on {self.workers} workers; {self.copies:,} copies of each edge\n"
+            f"partitions  {self.partitions:,}, on {plural(self.workers, 'worker')}; {self.copies:,} copies of each edge\n"
             f"solves      blocks of {self.block} right-hand sides, with vectors of {self.precision}\n"
             f"memory      at most {show_bytes(self.memory)}, of a budget of {show_bytes(self.budget)}\n"
             f"disk        about {show_bytes(self.disk)} at the peak{free}\n"
@@ -196,11 +201,11 @@ def _estimate(session: Session, survey: Survey, works: list[Work], open_ended: b
         vertices=vertices,
         reduced=vertices,
         coarse=coarse,
-        halos=2 * coarse // 3 if local else 0,
+        halos=coarse if local else 0,
         partition=vertices // parts,
         partition_bytes=chain // parts,
         chain=chain,
-        chain_traffic=max(on_disk.rows + on_disk.chain, 8 * edges),
+        chain_traffic=max(on_disk.rows + int(_CHAIN_READINGS * on_disk.chain), 8 * edges),
         local=local,
     )
     layout = choose_layout(sizes, widest, budget.workers, budget.arena * 7 // 8, precision)
