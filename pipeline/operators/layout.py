@@ -20,6 +20,9 @@ _WIDTHS_ON_A_SHORT_DISK = 16, 12, 8, 4, 2, 1
 _CHAIN_COLUMNS = 4
 # So many threads on one block are as fast as this power of their number.
 _SHARING = 0.6
+# Layouts whose traffic is within this factor count as equal. Over a wide range of sizes, all widths move nearly the
+# same bytes, and the widest is then the quickest, as it decodes the chain least often.
+_NEARLY_EQUAL = 1.1
 # A solve takes about so many iterations. Outside them it reads or writes b 6 times, and x 9 times.
 _ITERATIONS = 16
 _SIDE_MOVES = 6 / _ITERATIONS
@@ -195,7 +198,7 @@ def choose_layout(
     short_disk: float = math.inf,
     side_by_side: bool = True,
 ) -> BlockLayout:
-    """The layout with the least traffic. Among equals it is the quickest, and then the one with the most blocks.
+    """Of the layouts with nearly the least traffic, the quickest, and then the one with the most blocks at once.
 
     It has `room` bytes of memory. If the disk is too short for that layout, `short_disk` is the bytes that it has free.
     Unless blocks may be `side_by_side`, all the `workers` share one.
@@ -210,11 +213,14 @@ def choose_layout(
             at_once = min(most_at_once, -(-columns // width))
             choices.append(layout_of(sizes, width, at_once, workers // at_once, room, precision))
 
-    def cost(layout: BlockLayout) -> tuple[float, float, int]:
-        blocks = -(-columns // layout.width)
-        return layout.traffic * blocks * layout.width, layout.passes(columns) / layout.at_once, -layout.at_once
-
     fitting = [layout for layout in choices if layout.fits and layout.disk <= short_disk]
-    if fitting:
-        return min(fitting, key=cost)
-    return min(choices, key=lambda layout: layout.width * layout.at_once)
+    if not fitting:
+        return min(choices, key=lambda layout: layout.width * layout.at_once)
+
+    def traffic(layout: BlockLayout) -> float:
+        blocks = -(-columns // layout.width)
+        return layout.traffic * blocks * layout.width
+
+    least_traffic = min(map(traffic, fitting))
+    frugal = [layout for layout in fitting if traffic(layout) <= _NEARLY_EQUAL * least_traffic]
+    return min(frugal, key=lambda layout: (layout.passes(columns) / layout.at_once, -layout.at_once))

@@ -77,11 +77,12 @@ def solve_block(
         source = translation.source
         guess = guess and translation.guess(guess)
         sink = translation
+    precision = precision_for(operators, goal)
     history = History(width)
     if progress and progress.is_shown:
-        history = History(width, partial(_report, progress, columns), progress.clock)
+        history = History(width, partial(_report, progress, columns), progress.clock, has_cycles=precision.split)
     checkpoints = _checkpoints(operators, layout, columns, job, progress)
-    iteration = Iteration(operators, layout, precision_for(operators, goal), history, checkpoints)
+    iteration = Iteration(operators, layout, precision, history, checkpoints)
     with np.errstate(all="ignore"):
         b = LoadedSides(operators, source, len(columns), width, layout.resident.sides)
         users = translation.norms(operators.team, width) if translation else None

@@ -80,9 +80,10 @@ class Plan:
 
     def __str__(self) -> str:
         free = "" if self.free_disk is None else f"; {show_bytes(self.free_disk)} are free"
+        workers = plural(self.workers, "worker")
         return (
             f"graph       up to {self.vertices:,} vertices and {self.edges:,} edges\n"
-            f"partitions  {self.partitions:,}, on {plural(self.workers, 'worker')}; {self.copies:,} copies of each edge\n"
+            f"partitions  {self.partitions:,}, on {workers}; {self.copies:,} copies of each edge\n"
             f"solves      blocks of {self.block} right-hand sides, with vectors of {self.precision}\n"
             f"memory      at most {show_bytes(self.memory)}, of a budget of {show_bytes(self.budget)}\n"
             f"disk        about {show_bytes(self.disk)} at the peak{free}\n"

@@ -29,6 +29,16 @@ def test_the_time_left_is_that_of_the_iterations_left_though_the_first_gains_mos
     assert 0.8 < told[-1] < 1
 
 
+def test_the_first_cycle_allows_for_the_true_residuals_that_it_has_not_seen():
+    """Every sixth of 18 iterations takes 3.5 seconds, and the others one."""
+    ends = np.cumsum([0] + [3.5 if count % 6 == 0 else 1 for count in range(1, 19)])
+    told = []
+    history = History(1, lambda iterations, residual, share: told.append(share), iter(ends).__next__, has_cycles=True)
+    for residual in 3.0 ** -np.arange(1, 5):
+        history.count_iteration(np.array([True]), np.array([residual]), rtol=3.0**-14)
+    assert ends[4] * (1 / told[-1] - 1) == pytest.approx(ends[-1] - ends[4], rel=0.15)
+
+
 def test_a_residual_that_stalls_or_rises_leaves_most_of_the_work():
     assert 0 < shares_told([1.0] * 10 + [3.0] * 10)[-1] < 0.1
 
