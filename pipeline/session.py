@@ -211,6 +211,11 @@ class Session(contextlib.ExitStack):
             if not check_same_vertices(self._like.vertices, vertices, bool(graph.from_matrix), self.source.name):
                 self._like = None
                 self.reuse = "built anew, as the vertices stand in another order"
+                warn(
+                    "order",
+                    f"{self.source.name} has the vertices of the earlier chain in another order, so the rows of "
+                    "right-hand sides and solutions in arrays are not the earlier ones. Give values by id.",
+                )
         self._use_store_for_scratch()
         self.workspace.progress.size(Size(graph.vertices, graph.edges, self.workspace.arena.limit))
         self.workspace.progress.skip(INGEST, 1)

@@ -46,13 +46,18 @@ def _flag(section: str, key: str) -> Callable[..., Any]:
     return click.option(f"--{key.replace('_', '-')}", metavar=flag.placeholder, help=flag.help)
 
 
-def _one_task_options(function: Callable[..., Any], sections: Sequence[str] = tuple(FLAGS)) -> Callable[..., Any]:
-    """Give a command the flags that all single tasks share, with those of some `sections` of a workflow."""
+def _one_task_options(
+    function: Callable[..., Any], sections: Sequence[str] = tuple(FLAGS), like: bool = True
+) -> Callable[..., Any]:
+    """Give a command the flags that all single tasks share, with those of some `sections` of a workflow.
+
+    A task that builds chains of its own has no use for `like`.
+    """
     # --help lists first what is applied last.
     for section in reversed(sections):
         for key in reversed(FLAGS[section]):
             function = _flag(section, key)(function)
-    if "graph" in sections:
+    if like and "graph" in sections:
         function = _like(function)
     return _store(_fresh(_quiet(function)))
 
@@ -94,7 +99,7 @@ def _run_one(graph: str, options: dict[str, Any], **task: dict[str, Any]) -> Non
         workflow["graph"]["ground"] = float(options["ground"])
     workflow["graph"]["path"] = graph
     workflow["store"] = options["store"]
-    workflow["like"] = options["like"]
+    workflow["like"] = options.get("like")
     # These two flags hold for the task's files as well as the graph's.
     text = _picked(options, "encoding", "decimal")
     workflow["tasks"] = [{kind: _given(keys | text)} for kind, keys in task.items()]
@@ -184,7 +189,7 @@ def solve(graph: str, rhs: str | None, **options: Any) -> None:
 @click.option("--flux", metavar="FILE", help="The current per area in each cell: .npy, .zarr, or in 2D .tif.")
 @click.option("--plot", metavar="FILE.png", help="Draw the flux in a slice.")
 @_rtol
-@_one_task_options
+@partial(_one_task_options, like=False)
 def conductivity(image: str, **options: Any) -> None:
     """The effective conductivity and the tortuosity of a 2D or 3D IMAGE.
 
@@ -249,7 +254,7 @@ def circuitscape(job: str, store: str | None, fresh: bool, quiet: bool, **option
 @click.argument("terminals")
 @_out("A Laplacian (.mtx, with the ids in comments) or an edge list (.csv, .parquet).")
 @click.option("--epsilon", metavar="NUMBER", help="The spectral error to aim at, or 0 for none. [default: 0.2]")
-@_one_task_options
+@partial(_one_task_options, like=False)
 def schur(graph: str, terminals: str, **options: Any) -> None:
     """Reduce GRAPH to its Schur complement on TERMINALS, a file with one vertex on each line."""
     _run_one(graph, options, schur={"terminals": terminals} | _picked(options, "out", "epsilon"))

@@ -248,3 +248,24 @@ def test_on_a_cluster_the_bytes_are_those_of_threads(client, survey):
         assert np.array_equal(np.load("x.npy"), on_threads.solve(B, at=rows).x)
         assert np.array_equal(np.load("x.npy"), chain.solve(B, at=rows).x)
     chain.close()
+
+
+def test_the_titles_that_people_give_to_sensors_and_dipoles(here):
+    (here / "g.csv").write_text("source,target\na,b\nb,c\n")
+    (here / "sensors.csv").write_text("Sensor\nc\n")
+    (here / "wells.csv").write_text("well\nc\n")
+    (here / "dipoles.csv").write_text("A,B\na,c\n")
+    chain = schurwalk.factorize("g.csv")
+    assert chain.solve(pairs=[("a", "c")], at="sensors.csv").x.ravel() == pytest.approx([-1])
+    with pytest.raises(schurwalk.InputError, match="no vertex 'well'.* header, write it as vertex"):
+        chain.solve(pairs=[("a", "c")], at="wells.csv")
+    with pytest.raises(schurwalk.InputError, match="no vertex 'A'.* header, write it as source and target"):
+        chain.solve(pairs="dipoles.csv")
+
+
+def test_a_bare_point_is_not_taken_for_two_ids():
+    chain = schurwalk.factorize(schurwalk.raster(np.ones((2, 4))))
+    with pytest.raises(schurwalk.InputError, match="one point or several ids"):
+        chain.solve(pairs=[(0, 7)], at=(1, 2))
+    points = chain.solve(pairs=[(0, 7)], at=((1, 2), (0, 1))).x
+    assert np.array_equal(points, chain.solve(pairs=[(0, 7)], at=[6, 1]).x)

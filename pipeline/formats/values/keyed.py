@@ -1,5 +1,6 @@
 """Tables that name vertices by the graph's own ids: values, pairs and terminals."""
 
+import contextlib
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -23,6 +24,8 @@ from ..text.formulas import guarded, unguarded
 _NOTES = re.compile(r"|unnamed\d+|(note|comment|remark|label|name|unit|type|site)s?|description|desc|info|text")
 # Titles of a column of ids.
 _ID = re.compile(r"(vertex|vertices|nodes?|terminals?|ports?)(id|name)?|id|name")
+# Further titles that a list of vertices may have. Beside values, they could be those of the values.
+_LISTED = re.compile(r"(sensor|electrode)s?(id|name)?")
 
 
 class KeyedValues(NamedTuple):
@@ -85,6 +88,8 @@ def keyed_table(path: str | FrameTable, vertices: Vertices, text: TextOptions, h
         if holds == "pairs":
             return names_two_ends(fields) and not _are_vertices(fields[:2], vertices)
         column = id_column(fields)
+        if holds == "terminals" and len(fields) == 1 and _LISTED.fullmatch(heading(fields[0])):
+            column = 0
         if column is None:
             return False
         return not _are_vertices([fields[column]], vertices) or (holds == "values" and not is_number(fields[-1]))
@@ -291,6 +296,20 @@ def _doubt_ends(table: Any, ends: list[int], vertices: Vertices) -> None:
         )
 
 
+@contextlib.contextmanager
+def _hinting_at_header(table: Any, vertices: Vertices, titles: str) -> Iterator[None]:
+    """Add the usual `titles` to an error, if the table's first line may be a header with other titles."""
+    try:
+        yield
+    except InputError as error:
+        if not (isinstance(table, TextTable) and vertices.named) or table.header:
+            raise
+        first_fields = [str(field) for column in range(table.width) for field in table.sample(column)[:1]]
+        if any(_are_vertices([field], vertices) for field in first_fields):
+            raise
+        raise InputError(f"{error}. If the first line is a header, write it as {titles}.") from None
+
+
 def read_pairs(path: str | FrameTable, vertices: Vertices, text: TextOptions) -> Array:
     """The graph's rows of the pairs of vertices in a table, as an array with two columns."""
     table = keyed_table(path, vertices, text, "pairs")
@@ -300,7 +319,8 @@ def read_pairs(path: str | FrameTable, vertices: Vertices, text: TextOptions) ->
     def pairs_in(rows: Any) -> Array:
         return np.column_stack([rows_in_column(rows, end, vertices) for end in ends])
 
-    pairs = [pairs_in(rows) for rows in table.rows(ends, vertices.named)]
+    with _hinting_at_header(table, vertices, "source and target"):
+        pairs = [pairs_in(rows) for rows in table.rows(ends, vertices.named)]
     if not pairs:
         raise InputError(f"{table.name} lists no pairs")
     pass_on_warnings(table)
@@ -342,7 +362,8 @@ def read_terminals(path: str | FrameTable, vertices: Vertices, text: TextOptions
                 f"{rows.place(0)}: {len(columns)} fields, but terminals come one on each line. "
                 "Quote a name that holds a comma."
             )
-        found += [rows_in_column(rows, column, vertices) for column in columns]
+        with _hinting_at_header(table, vertices, "vertex"):
+            found += [rows_in_column(rows, column, vertices) for column in columns]
     if not found:
         raise InputError(f"{table.name} lists no vertices")
     pass_on_warnings(table)

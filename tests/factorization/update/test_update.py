@@ -147,7 +147,10 @@ def test_other_vertices_are_refused(here):
     chain = schurwalk.factorize("old.csv")
     with pytest.raises(InputError, match="'fir' is new"):
         chain.update("other.csv")
-    assert chain.update("turned.csv").resistances([("ash", "oak")]) == pytest.approx([0.25])
+    with warned("order", "another order"):
+        turned = chain.update("turned.csv")
+    assert turned.vertices.tolist() == ["ash", "oak", "elm"]
+    assert turned.resistances([("ash", "oak")]) == pytest.approx([0.25])
 
 
 @pytest.mark.parametrize(("spread", "how"), [(1.2, KEPT), (100, "in the earlier order")])
