@@ -8,11 +8,13 @@ Between the two halves, a row's current is divided by the root of its pivot. The
 energy, whatever the weights are.
 """
 
+import math
+
 import numpy as np
 
 from .support.arrays import Array, FactorRows
 from .support.jit import inline, kernel
-from .support.machine import fetch, short_loops
+from .support.machine import fetch, greater, lesser, short_loops
 from .vectors.lanes import Lanes, add_product, load, prefetch, store, zero, zero_like
 
 # How far ahead things are fetched: the values of neighbours, the entries themselves, and the rows' own values.
@@ -72,11 +74,11 @@ def forward(
         prefetch(split, np.uint64(row) + _ROWS_AHEAD, lanes)
         inverse = _inverse(pivot[row], b)
         potential = inverse * load(current, row, lanes)
-        kept = np.sqrt(inverse) * load(own, row, lanes)
+        kept = math.sqrt(inverse) * load(own, row, lanes)
         store(split, row, kept)
         squares = add_product(kept, kept, squares)
         for entry in range(np.uint64(outer.start[row]), np.uint64(outer.start[np.uint64(row + 1)])):
-            prefetch(b, outer.neighbour[min(entry + _AHEAD, last_entry)], lanes)
+            prefetch(b, outer.neighbour[lesser(entry + _AHEAD, last_entry)], lanes)
             neighbour = outer.neighbour[entry]
             store(b, neighbour, add_product(outer.weight[entry], potential, load(b, neighbour, lanes)))
     store(energy, 0, squares)
@@ -96,10 +98,10 @@ def backward(outer: FactorRows, pivot: Array, split: Array, x: Array, target: Ar
         prefetch(split, row - _ROWS_AHEAD, lanes)
         prefetch(target, row - _ROWS_AHEAD, lanes)
         inverse = _inverse(pivot[row], x)
-        own_share = np.sqrt(inverse) * load(split, row, lanes)
+        own_share = math.sqrt(inverse) * load(split, row, lanes)
         inflow = zero_like(x, lanes)
         while entry > first_entry:
             entry -= _ONE
-            prefetch(x, outer.neighbour[max(entry, _AHEAD) - _AHEAD], lanes)
+            prefetch(x, outer.neighbour[greater(entry, _AHEAD) - _AHEAD], lanes)
             inflow = add_product(outer.weight[entry], load(x, outer.neighbour[entry], lanes), inflow)
         store(target, row, add_product(inverse, inflow, own_share))

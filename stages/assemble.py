@@ -11,7 +11,7 @@ from . import apply_cholesky
 from .graphs.cells import rank_in_groups
 from .support.arrays import Allocate, Array, EliminatedRows, FactorRows
 from .support.jit import inline, kernel
-from .support.machine import short_loops
+from .support.machine import greater, short_loops
 
 # Weights with 8 significant bits take half the room on disk, and cost no iterations: each row keeps its exact sum.
 _SPLITTER = 2.0**45 + 1
@@ -66,7 +66,9 @@ def factor_rows(
     outer = empty(len(order), entries - inner_entries)
     inner = empty(len(order) if inner_entries else 0, inner_entries)
     pivot = allocate(len(order), np.float64)
-    _renumber(rows, order, later, offset, rounded, outer, inner, pivot)
+    # A weight that underflowed would cut the graph.
+    faintest = float(np.finfo(dtype).tiny)
+    _renumber(rows, order, later, offset, rounded, faintest, outer, inner, pivot)
     # Edges to the ground have no entry.
     end = outer.start[-1]
     return Renumbered(FactorRows(outer.start, outer.neighbour[:end], outer.weight[:end]), inner, pivot)
@@ -87,14 +89,13 @@ def _renumber(
     later: Array,
     offset: int,
     rounded: bool,
+    faintest: float,
     outer: FactorRows,
     inner: FactorRows,
     pivot: Array,
 ) -> None:
     short_loops()
     ground = len(later)
-    # A weight that underflowed would cut the graph.
-    faintest = np.finfo(outer.weight.dtype).tiny
     outer_end = np.uint32(0)
     inner_end = np.uint32(0)
     outer.start[0] = 0
@@ -104,7 +105,7 @@ def _renumber(
         into_ground = 0.0
         for entry in range(rows.start[order[row]], rows.start[order[row] + 1]):
             label = rows.label[entry]
-            weight = max(np.float64(rows.weight[entry]), faintest)
+            weight = greater(np.float64(rows.weight[entry]), faintest)
             if rounded:
                 weight = _with_8_bits(weight)
             if label < ground:
@@ -165,7 +166,7 @@ def _delay(rows: EliminatedRows, vertices: Array, region: Array) -> None:
     for row in range(len(vertices)):
         own = region[vertices[row]]
         for entry in range(rows.start[row], rows.start[row + 1]):
-            region[rows.label[entry]] = max(region[rows.label[entry]], own)
+            region[rows.label[entry]] = greater(region[rows.label[entry]], own)
 
 
 def _sorted_by(group: Array) -> Array:

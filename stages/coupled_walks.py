@@ -12,6 +12,7 @@ import numpy as np
 from .support.arrays import Array
 from .support.bits import GOLDEN_RATIO, high, low, mix, pack, ranked, tag_of, uniform, value_of
 from .support.jit import inline, kernel
+from .support.machine import greater
 from .support.sorting import pick
 from .walk_table import ENDS, KEY, STATE, VALUE, WalkTable, put_sample, put_walk
 
@@ -72,12 +73,12 @@ def start_walks(
             elif (
                 ways_on == 2
                 and (copies > 1 or entry == begin)
-                and max(table.label[entry + 1], table.label[entry + 2]) <= ground
+                and greater(table.label[entry + 1], table.label[entry + 2]) <= ground
             ):
                 # Two ways to terminals cost no more than two copies, so both are taken, without any variance.
                 for step in (entry + 1, entry + 2):
                     value = table.weight[entry] * (table.weight[step] / table.tail[begin])
-                    run = max(1, int(copies * (table.weight[step] / table.tail[entry + 1]) + 0.5))
+                    run = greater(1, int(copies * (table.weight[step] / table.tail[entry + 1]) + 0.5))
                     put_sample(samples, ended, other, table.label[step], value, run)
                     ended += 1
             elif ways_on:

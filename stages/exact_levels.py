@@ -14,7 +14,7 @@ import numpy as np
 from .support.arrays import Array, EliminatedRows, MatrixRows
 from .support.bits import FAINTEST
 from .support.jit import inline, kernel
-from .support.machine import short_loops
+from .support.machine import greater, lesser, short_loops
 
 # A vertex's `state` in one level. BARRED ones have a neighbour that is taken. One that is has TAKEN plus its row.
 FREE, BARRED, TAKEN = range(3)
@@ -109,7 +109,7 @@ def add_cliques(
                     left.neighbour[end] = rows.neighbour[entry]
                     left.weight[end] = rows.weight[entry] * scale
                     end = np.uint32(end + 1)
-                    slot[min(neighbour, count)] = end
+                    slot[lesser(neighbour, count)] = end
 
         if state[vertex] == BARRED:
             for entry in range(rows.start[vertex], rows.start[vertex + 1]):
@@ -124,7 +124,7 @@ def add_cliques(
                 share = rows.weight[entry] * scale / pivot
                 for onward in range(taken.start[row], taken.start[row + 1]):
                     label = taken.label[onward]
-                    weight = max(share * taken.weight[onward], FAINTEST)
+                    weight = greater(share * taken.weight[onward], FAINTEST)
                     if label == count:
                         to_ground += weight
                     elif label != vertex:

@@ -14,6 +14,7 @@ import numpy as np
 from .support.arrays import Array, LevelRows
 from .support.bits import mix, uniform
 from .support.jit import inline, kernel
+from .support.machine import lesser
 
 FREE = np.float32(np.inf)
 # The last entries of `room`, and how many those are.
@@ -118,14 +119,14 @@ def count_degrees(start: Array, kept: Array, count: Array) -> None:
     """Add the degrees of the rows not `kept` to a histogram. Its last bin takes all larger ones."""
     for row in range(len(start) - 1):
         if not kept[row]:
-            count[min(_degree(start, row), len(count) - 1)] += 1
+            count[lesser(_degree(start, row), len(count) - 1)] += 1
 
 
 @kernel
 def order_by_degree(start: Array, kept: Array, top: int, cursor: Array, order: Array) -> None:
     """List the rows not `kept` by rising degree. Degree d goes to `cursor[d]`, and is left out if that is absent."""
     for row in range(len(start) - 1):
-        degree = min(_degree(start, row), top)
+        degree = lesser(_degree(start, row), top)
         if degree < len(cursor) and not kept[row]:
             order[cursor[degree]] = row
             cursor[degree] += 1
@@ -148,12 +149,12 @@ def assign_labels(start: Array, room: Array, terminal: int, taken: int, cursor: 
     """
     top = len(cursor) - 2
     for begin in range(0, len(label), _WINDOW):
-        window = range(begin, min(begin + _WINDOW, len(label)))
+        window = range(begin, lesser(begin + _WINDOW, len(label)))
         for group in range(len(cursor)):
             cursor[group] = 0
         for vertex in window:
             # C is one more group, after the degrees.
-            label[vertex] = top + 1 if room[vertex] == FREE else min(_degree(start, vertex), top)
+            label[vertex] = top + 1 if room[vertex] == FREE else lesser(_degree(start, vertex), top)
             cursor[label[vertex]] += 1
         # Each group's size becomes its first label.
         for group in range(top + 1):

@@ -19,7 +19,7 @@ from .graphs.pool import BLOCK, COPY_BITS, EDGE, FIRST_SLOT, GONE, MOST_COPIES, 
 from .support.arrays import Array, LevelRows
 from .support.bits import FAINTEST, GOLDEN, GOLDEN_RATIO, mix, rank_bits, uniform
 from .support.jit import inline, kernel
-from .support.machine import fetch, short_loops
+from .support.machine import fetch, greater, lesser, short_loops
 from .support.sorting import pick, sort_row
 
 # What a sample adds to the estimate of a degree, where an edge adds 4. About a quarter are parallel to an edge.
@@ -103,7 +103,7 @@ def _survey(pool: Pool, waiting: Array, count: int, share: float, degrees: Array
         # Which vertices are gone is a coin toss, so this is written without a branch.
         is_left = pool.slot[vertex] != GONE
         waiting[left] = vertex
-        degrees[np.uint32(min(max(pool.head[vertex].degree, 0), DEGREES - 1))] += is_left
+        degrees[np.uint32(lesser(greater(pool.head[vertex].degree, 0), DEGREES - 1))] += is_left
         left += np.uint64(is_left)
     seen = 0
     for degree in range(DEGREES - 1):
@@ -123,15 +123,15 @@ def _is_eligible(pool: Pool, vertex: int, level: int, most_degree: int) -> bool:
 @inline
 def _fetch_heads(pool: Pool, vertices: Array, index: int, count: int) -> np.uint32:
     """Start fetching what leads to the rows of later vertices. Returns the one whose row is due now."""
-    fetch(pool.link, pool.head[vertices[np.uint64(min(index + 3 * _AHEAD, count - 1))]].first)
-    fetch(pool.head, vertices[np.uint64(min(index + 6 * _AHEAD, count - 1))])
-    return vertices[np.uint64(min(index + _AHEAD, count - 1))]
+    fetch(pool.link, pool.head[vertices[np.uint64(lesser(index + 3 * _AHEAD, count - 1))]].first)
+    fetch(pool.head, vertices[np.uint64(lesser(index + 6 * _AHEAD, count - 1))])
+    return vertices[np.uint64(lesser(index + _AHEAD, count - 1))]
 
 
 @inline
 def _copies_of(record: Any, cap: int) -> int:
     """Those of a gathered edge. Merging never takes it above the cap, but the input's own edges may have more."""
-    return min(record.copies, max(cap, record.tag & MOST_COPIES))
+    return lesser(record.copies, greater(cap, record.tag & MOST_COPIES))
 
 
 @inline
@@ -186,8 +186,8 @@ def _append_samples(
         sample = scratch.samples[index]
         one_end = scratch.order[index]
         other_end = sample.neighbour
-        tag = (level + 1) << COPY_BITS | min(sample.tag, cap)
-        weight = max(sample.weight, FAINTEST)
+        tag = (level + 1) << COPY_BITS | lesser(sample.tag, cap)
+        weight = greater(sample.weight, FAINTEST)
         copies += tag & MOST_COPIES
         top = append(pool, top, one_end, other_end, tag, weight, _SAMPLED_EDGE)
         top = append(pool, top, other_end, one_end, tag, weight, _SAMPLED_EDGE)
@@ -231,7 +231,7 @@ def _walk(
                 sample = scratch.samples[waiting]
                 sample.neighbour = out.neighbour[step]
                 sample.weight = weight * share
-                sample.tag = max(1, int(copies * share + 0.5))
+                sample.tag = greater(1, int(copies * share + 0.5))
                 scratch.order[waiting] = out.neighbour[entry]
                 waiting += np.uint64(1)
         else:
@@ -305,7 +305,7 @@ def sweep(
             copies = 0
             for entry in range(degree):
                 copies += row[entry].copies
-            most_samples = min(degree * degree // 2, copies + 1)
+            most_samples = lesser(degree * degree // 2, copies + 1)
             needed_blocks = 2 * most_samples // BLOCK + degree + 2
             if np.int64(top) < needed_blocks or np.int64(first) + degree > len(out.weight):
                 state.next = index

@@ -6,6 +6,7 @@ from .graphs.shuffle import group_by_row
 from .support.arrays import Allocate, Array, LevelRows
 from .support.bits import GOLDEN, high, low, tag_of, value_of
 from .support.jit import inline, kernel
+from .support.machine import greater, lesser
 
 # A row's hash table has at least so many slots, and so many for each of its entries.
 _FEWEST_SLOTS = 4096
@@ -65,7 +66,7 @@ def _slot_of(slots: Array, mask: np.uint32, neighbours: Array, begin: int, neigh
     slot = np.uint32(high(np.uint64(neighbour) * GOLDEN) & mask)
     while True:
         held = slots[slot]
-        is_anothers = (held > begin) & (neighbours[np.uint32(max(held, 1) - 1)] != neighbour)
+        is_anothers = (held > begin) & (neighbours[np.uint32(greater(held, 1) - 1)] != neighbour)
         if not is_anothers:
             return slot
         slot = np.uint32((slot + 1) & mask)
@@ -117,8 +118,8 @@ def _merge(
                 merged.copies[end] = 0
                 at = np.uint32(end if is_new else slots[slot] - 1)
                 slots[slot] = at + 1
-                merged.weight[at] += max(value_of(weight_and_copies), faintest)
-                merged.copies[at] = min(np.int64(merged.copies[at]) + tag_of(weight_and_copies), cap)
+                merged.weight[at] += greater(value_of(weight_and_copies), faintest)
+                merged.copies[at] = lesser(np.int64(merged.copies[at]) + tag_of(weight_and_copies), cap)
                 end = np.uint32(end + is_new)
         merged.start[row + 1] = end
 

@@ -10,7 +10,7 @@ import numpy as np
 from .support.arrays import Allocate, Array, LevelRows, MatrixRows
 from .support.bits import edge_hash, mix, uniform
 from .support.jit import inline, kernel
-from .support.machine import short_loops
+from .support.machine import greater, lesser, short_loops
 
 # A chain cannot hold a negative weight. A light edge in its place keeps the components and the rims as they are.
 _NEGATIVE_SHARE = 0.125
@@ -40,7 +40,7 @@ def _convert(rows: MatrixRows, ground: Array, vertices: int, scale: float, level
     for row in range(len(rows.start) - 1):
         for entry in range(rows.start[row], rows.start[row + 1]):
             level.neighbour[end] = rows.neighbour[entry]
-            level.weight[end] = max(rows.weight[entry], -_NEGATIVE_SHARE * rows.weight[entry]) * scale
+            level.weight[end] = greater(rows.weight[entry], -_NEGATIVE_SHARE * rows.weight[entry]) * scale
             end = np.uint32(end + 1)
         if len(ground) and ground[row] > 0:
             level.neighbour[end] = vertices
@@ -72,7 +72,7 @@ def sample_by_leverage(
     kept.start[0] = 0
     for row in range(len(rows.start) - 1):
         for entry in range(rows.start[row], rows.start[row + 1]):
-            probability = min(1.0, rate * leverage[entry])
+            probability = lesser(1.0, rate * leverage[entry])
             if uniform(edge_hash(seed, first + row, rows.neighbour[entry])) < probability:
                 kept.neighbour[end] = rows.neighbour[entry]
                 kept.weight[end] = rows.weight[entry] / probability
@@ -126,9 +126,9 @@ def split_by_leverage(
         own = component[owner[row]]
         for entry in range(level.start[row], level.start[row + 1]):
             neighbour = level.neighbour[entry]
-            leverage = min(1.0, level.weight[entry] * resistance[entry])
+            leverage = lesser(1.0, level.weight[entry] * resistance[entry])
             if neighbour < len(component):
                 other = component[neighbour]
                 if other != own and share[own] + share[other] > 0:
                     leverage = 1.0
-            level.copies[entry] = max(1.0, np.ceil(leverage * most))
+            level.copies[entry] = greater(1.0, np.ceil(leverage * most))

@@ -11,7 +11,7 @@ import numpy as np
 from ..support.arrays import Array, MatrixRows
 from ..support.bits import GOLDEN, high, mix, pack, uniform
 from ..support.jit import kernel
-from ..support.machine import fetch, short_loops
+from ..support.machine import fetch, greater, lesser, short_loops
 
 # The state of a vertex that has no cell yet.
 UNREACHED = np.uint32(2**32 - 1)
@@ -77,16 +77,16 @@ def grow(
         row = len(start) - 2 - step if backwards else step
         nearest = UNREACHED
         for i in range(start[row], start[row + 1]):
-            coming = neighbour[np.uint64(min(max(i + ahead, 0), len(neighbour) - 1))]
+            coming = neighbour[np.uint64(lesser(greater(i + ahead, 0), len(neighbour) - 1))]
             if np.uint32(coming - states.first) < len(own):
                 fetch(own, np.uint32(coming - states.first))
             else:
                 fetch(before, coming)
             # Unsigned, the place of an earlier vertex is too large, just like that of a later one.
             place = np.uint32(neighbour[i] - states.first)
-            nearest = min(nearest, own[place] if place < len(own) else before[neighbour[i]])
+            nearest = lesser(nearest, own[place] if place < len(own) else before[neighbour[i]])
         place = np.uint32(first + row - states.first)
-        found = min(np.uint64(own[place]), np.uint64(nearest) + _HOP)
+        found = lesser(np.uint64(own[place]), np.uint64(nearest) + _HOP)
         may_seed = (found >= UNREACHED or not seeding.hops) and next_cell < CELL
         if may_seed and uniform(mix(seeding.seed, first + row)) < seeding.odds:
             found = np.uint64(seeding.hops) * _HOP + np.uint64(next_cell)
@@ -109,7 +109,7 @@ def contract(start: Array, neighbour: Array, first: int, cell: Array, pairs: Arr
     for row in range(len(start) - 1):
         mine = cell[first + row]
         for i in range(start[row], start[row + 1]):
-            fetch(cell, neighbour[np.uint64(min(i + _AHEAD, len(neighbour) - 1))])
+            fetch(cell, neighbour[np.uint64(lesser(i + _AHEAD, len(neighbour) - 1))])
             other = cell[neighbour[i]]
             pair = pack(mine, other)
             if mine < other and room > 0 and pair != last:
@@ -126,7 +126,7 @@ def contract(start: Array, neighbour: Array, first: int, cell: Array, pairs: Arr
 @kernel
 def keep_distinct(rising: Array) -> int:
     """Move one of each value to the front, and return how many there are."""
-    count = min(len(rising), 1)
+    count = lesser(len(rising), 1)
     for i in range(1, len(rising)):
         if rising[i] != rising[count - 1]:
             rising[count] = rising[i]

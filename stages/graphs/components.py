@@ -8,7 +8,7 @@ import numpy as np
 
 from ..support.arrays import Array
 from ..support.jit import inline, kernel
-from ..support.machine import fetch
+from ..support.machine import fetch, greater, lesser
 
 # How many entries ahead parents are fetched.
 _AHEAD = 48
@@ -36,11 +36,11 @@ def join(start: Array, neighbour: Array, first: int, parent: Array) -> None:
     for row in range(len(start) - 1):
         mine = _root(parent, parent[first + row])
         for i in range(start[row], start[row + 1]):
-            fetch(parent, neighbour[np.uint64(min(i + _AHEAD, len(neighbour) - 1))])
+            fetch(parent, neighbour[np.uint64(lesser(i + _AHEAD, len(neighbour) - 1))])
             if neighbour[i] < first + row:
                 theirs = _root(parent, neighbour[i])
-                parent[max(mine, theirs)] = min(mine, theirs)
-                mine = min(mine, theirs)
+                parent[greater(mine, theirs)] = lesser(mine, theirs)
+                mine = lesser(mine, theirs)
 
 
 @kernel
@@ -58,12 +58,12 @@ def hook(start: Array, neighbour: Array, first: int, earliest: Array, parent: Ar
         mine = row
         for i in range(start[row], start[row + 1]):
             if neighbour[i] < first:
-                earliest[mine] = min(earliest[mine], neighbour[i])
+                earliest[mine] = lesser(earliest[mine], neighbour[i])
             elif neighbour[i] < first + row:
                 theirs = _root(parent, neighbour[i] - first)
-                parent[max(mine, theirs)] = min(mine, theirs)
-                earliest[min(mine, theirs)] = min(earliest[mine], earliest[theirs])
-                mine = min(mine, theirs)
+                parent[greater(mine, theirs)] = lesser(mine, theirs)
+                earliest[lesser(mine, theirs)] = lesser(earliest[mine], earliest[theirs])
+                mine = lesser(mine, theirs)
     # So far, parents count from the partition's first vertex.
     roots = 0
     for row in range(count - 1, -1, -1):
@@ -84,7 +84,7 @@ def climb(parent: Array, first: int, bounds: Array, mark_to_tree: Array, tree: A
     That number is the mark of the tree's root, less the `mark_to_tree` of the root's partition.
     """
     for row in range(len(tree)):
-        fetch(parent, parent[first + min(row + _AHEAD, len(tree) - 1)])
+        fetch(parent, parent[first + lesser(row + _AHEAD, len(tree) - 1)])
         vertex = np.int64(first + row)
         if first <= parent[vertex] < vertex:
             tree[row] = tree[parent[vertex] - first]
@@ -153,8 +153,8 @@ def cluster(source: Array, target: Array, most: int, above: Array) -> tuple[int,
     closed = 0
     refused = 0
     for i in range(len(source)):
-        fetch(above, source[min(i + _AHEAD, len(source) - 1)])
-        fetch(above, target[min(i + _AHEAD, len(source) - 1)])
+        fetch(above, source[lesser(i + _AHEAD, len(source) - 1)])
+        fetch(above, target[lesser(i + _AHEAD, len(source) - 1)])
         u, v = np.int64(source[i]), np.int64(target[i])
         if u < v < len(above):
             while above[u] >= 0:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..support.arrays import Array, LevelRows
 from ..support.jit import inline, kernel
-from ..support.machine import fetch, short_loops
+from ..support.machine import fetch, lesser, short_loops
 
 # A block is two cache lines. Smaller ones cost more links, and larger ones more misses.
 BLOCK_BITS = 3
@@ -94,9 +94,9 @@ def fill_pool(pool: Pool, vertices: Array, rows: LevelRows, first: int, ground: 
     last = len(vertices) - 1
     all_copies = 0
     for index in range(len(vertices)):
-        coming = vertices[min(index + _AHEAD, last)]
+        coming = vertices[lesser(index + _AHEAD, last)]
         if not upper:
-            fetch(rows.start, vertices[min(index + 2 * _AHEAD, last)])
+            fetch(rows.start, vertices[lesser(index + 2 * _AHEAD, last)])
             fetch(rows.neighbour, rows.start[coming])
             fetch(rows.weight, rows.start[coming])
             fetch(rows.copies, rows.start[coming])
@@ -110,7 +110,7 @@ def fill_pool(pool: Pool, vertices: Array, rows: LevelRows, first: int, ground: 
             neighbour = own_ground if is_ground else np.uint32(rows.neighbour[entry] - first)
             if (neighbour < own_ground) | is_ground:
                 all_copies += np.int64(rows.copies[entry]) if upper | (vertex < neighbour) else 0
-                tag = min(rows.copies[entry], MOST_COPIES)
+                tag = lesser(rows.copies[entry], MOST_COPIES)
                 top = append(pool, top, vertex, neighbour, tag, rows.weight[entry], EDGE)
                 if upper:
                     top = append(pool, top, neighbour, vertex, tag, rows.weight[entry], EDGE)
@@ -197,7 +197,7 @@ def mirror(vertices: Array, upper: LevelRows, place: Array, rows: LevelRows) -> 
     for index in range(count):
         cursor[place[vertices[index]] + 1] += upper.start[index + 1] - upper.start[index]
         for entry in range(upper.start[index], upper.start[index + 1]):
-            cursor[min(place[upper.neighbour[entry]] + 1, count)] += 1
+            cursor[lesser(place[upper.neighbour[entry]] + 1, count)] += 1
     for row in range(count):
         cursor[row + 1] += cursor[row]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..support.arrays import Array, MatrixRows
 from ..support.jit import inline, kernel
-from ..support.machine import short_loops
+from ..support.machine import greater, lesser, short_loops
 
 
 @inline
@@ -55,7 +55,7 @@ def compare_rows(
             if old_entry < old_end and old.neighbour[old_entry] == neighbour:
                 if is_upper:
                     ratio = weight / old.weight[old_entry]
-                    least = min(least, ratio)
+                    least = lesser(least, ratio)
                     _keep_if_large(ratio, largest)
                 old_entry += np.uint64(1)
             elif is_upper:
@@ -64,11 +64,11 @@ def compare_rows(
         ground = new_ground[row] if len(new_ground) else 0.0
         ground_before = old_ground[row] if len(old_ground) else 0.0
         if ground_before > 0:
-            least = min(least, ground / ground_before)
+            least = lesser(least, ground / ground_before)
             _keep_if_large(ground / ground_before, largest)
         else:
             _keep_if_large(ground, added)
-        heaviest = max(heaviest, degree + ground)
+        heaviest = greater(heaviest, degree + ground)
         if old_entry < old_end or ground < 0 or largest[-1] > widest * least:
             return 0.0, heaviest
     return least, heaviest

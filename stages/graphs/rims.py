@@ -9,7 +9,7 @@ import numpy as np
 
 from ..support.arrays import Array, LevelRows, MatrixRows
 from ..support.jit import kernel
-from ..support.machine import fetch, short_loops
+from ..support.machine import fetch, lesser, short_loops
 
 # How many rows ahead are fetched.
 _AHEAD = 8
@@ -73,8 +73,8 @@ def renumber_matrix(
     across = np.uint32(0)
     moved.start[0] = 0
     for at in range(len(order)):
-        fetch(rows.start, order[min(at + 2 * _AHEAD, last)])
-        coming = rows.start[order[min(at + _AHEAD, last)]]
+        fetch(rows.start, order[lesser(at + 2 * _AHEAD, last)])
+        coming = rows.start[order[lesser(at + _AHEAD, last)]]
         fetch(rows.neighbour, coming)
         fetch(rows.weight, coming)
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..support.arrays import Allocate, Array, MatrixRows
 from ..support.bits import edge_hash, high, low, pack
 from ..support.jit import kernel
-from ..support.machine import short_loops
+from ..support.machine import greater, short_loops
 from ..support.sorting import sort_row, sort_space
 from .shuffle import group_by_row
 
@@ -107,10 +107,10 @@ def _combine(
             if u == v:
                 diagonal[row] = out
                 continue
-            repeats += max(lines - 1, 0)
+            repeats += greater(lines - 1, 0)
 
             both = (out != 0) & (back != 0)
-            larger = max(abs(out), abs(back))
+            larger = greater(abs(out), abs(back))
             # A pair is tallied once, in the row of its smaller end. The count has no branch, for the same reason.
             if not two_way and both and v < u:
                 twice = (v, u, out, back)

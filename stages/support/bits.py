@@ -3,6 +3,7 @@
 import numpy as np
 
 from .jit import inline
+from .machine import greater, lesser
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 GOLDEN_RATIO = 0.6180339887498949
@@ -42,7 +43,7 @@ def ranked(bits: np.uint32) -> float:
 @inline
 def tagged(value: float, tag: int) -> np.uint64:
     """A float64 whose last bits hold a count or flags. It keeps its range, and 32 bits of its precision."""
-    return (np.float64(value).view(np.uint64) & ~_TAG) | min(np.uint64(tag), _TAG)
+    return (np.float64(value).view(np.uint64) & ~_TAG) | lesser(np.uint64(tag), _TAG)
 
 
 @inline
@@ -67,7 +68,7 @@ def mix(seed: np.uint64, key: np.uint64) -> np.uint64:
 @inline
 def edge_hash(seed: np.uint64, u: int, v: int) -> np.uint64:
     """A random word on which both ends of an edge agree."""
-    return mix(seed, pack(min(u, v), max(u, v)))
+    return mix(seed, pack(lesser(u, v), greater(u, v)))
 
 
 @inline

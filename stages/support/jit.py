@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 from .cache import KernelCache
+from .libraries import HelperLibrary, KernelLibrary
 
 # numba's cache misses a changed callee in another file, so the files that hold shared callees are
 # hashed into each kernel's name.
@@ -26,9 +28,14 @@ _STAMP = zlib.crc32(b"".join(path.read_bytes() for path in _SHARED))
 
 
 class _Compiler(Compiler):
-    """Searching for garbage would take a fifth of the time."""
+    """numba's compiler, with a `library` of ours."""
+
+    library: type[JITCodeLibrary] = KernelLibrary
 
     def compile_extra(self, function: Any) -> Any:
+        self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        # Searching for garbage would take a fifth of the time.
         collecting = gc.isenabled()
         gc.disable()
         try:
@@ -38,12 +45,18 @@ class _Compiler(Compiler):
                 gc.enable()
 
 
+class _HelperCompiler(_Compiler):
+    library = HelperLibrary
+
+
 # Kernels never allocate, which lets the caller enforce a memory budget. It also lets them run without
 # numba's reference counting, whose atomic operations would otherwise sit in the inner loops.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "_nrt": False,
+    # They serve expressions on whole arrays.
+    "no_rewrites": True,
     "no_cfunc_wrapper": True,
     "pipeline_class": _Compiler,
 }
@@ -61,5 +74,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that only kernels call."""
-    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    options: dict[str, Any] = _OPTIONS | {
+        "forceinline": True,
+        "no_cpython_wrapper": True,
+        "pipeline_class": _HelperCompiler,
+    }
     return numba.njit(**options)(function)

@@ -1,5 +1,6 @@
 """Instructions that numba does not reach by itself."""
 
+import operator
 from typing import Any
 
 from llvmlite import ir
@@ -32,6 +33,30 @@ def emit_prefetch(builder: Any, pointer: Any) -> None:
     kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     builder.call(function, [builder.bitcast(pointer, byte), word(0), word(3), word(1)])
+
+
+def _choice(typing: Any, first: Any, second: Any, prefers_second: Any) -> Any:
+    """The signature and the code of a choice between two numbers, by a comparison of the second with the first."""
+    common = typing.unify_types(first, second)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        one, other = (context.cast(builder, arg, kind, common) for arg, kind in zip(args, signature.args, strict=True))
+        compare = context.get_function(prefers_second, types.boolean(common, common))
+        return builder.select(compare(builder, (other, one)), other, one)
+
+    return common(first, second), emit
+
+
+@intrinsic
+def lesser(typing: Any, first: Any, second: Any) -> Any:
+    """`min(first, second)`, for which numba would compile a function of its own for each pair of types."""
+    return _choice(typing, first, second, operator.lt)
+
+
+@intrinsic
+def greater(typing: Any, first: Any, second: Any) -> Any:
+    """`max(first, second)`, in the same way."""
+    return _choice(typing, first, second, operator.gt)
 
 
 @intrinsic

@@ -8,7 +8,7 @@ import numpy as np
 
 from .arrays import Allocate, Array
 from .jit import inline, kernel
-from .machine import WINDOW, count_above, short_loops
+from .machine import WINDOW, count_above, greater, lesser, short_loops
 
 # Runs of so many keys are sorted by counting, and then merged. One word has a bit for each place in a run.
 _RUN = 64
@@ -25,7 +25,7 @@ def sort_row(key: Array, count: int, order: Array) -> None:
     """Set `order[:count]` to the indices that sort `key[:count]`. It is stable, and `order` needs twice that room."""
     short_loops()
     for begin in range(0, count, _RUN):
-        end = min(begin + _RUN, count)
+        end = lesser(begin + _RUN, count)
         filled = 0
         for index in range(end - 1, begin - 1, -1):
             own_key = key[np.uint64(index)]
@@ -49,13 +49,13 @@ def _merge_runs(key: Array, count: int, order: Array) -> None:
     width = _RUN
     while width < count:
         for begin in range(0, count, 2 * width):
-            middle = min(begin + width, count)
-            end = min(begin + 2 * width, count)
+            middle = lesser(begin + width, count)
+            end = lesser(begin + 2 * width, count)
             left = begin
             right = middle
             for place in range(begin, end):
-                from_left = order[source + min(left, middle - 1)]
-                from_right = order[source + min(right, end - 1)]
+                from_left = order[source + lesser(left, middle - 1)]
+                from_right = order[source + lesser(right, end - 1)]
                 # Which side comes next is a coin toss, so this is written without a branch.
                 take_left = (right == end) | ((left < middle) & (key[from_left] <= key[from_right]))
                 order[target + place] = from_left if take_left else from_right
@@ -83,4 +83,4 @@ def pick(tail: Array, begin: int, end: int, threshold: float) -> np.uint64:
         # A bisection without a branch.
         at += half * (tail[np.uint64(at + half)] > threshold)
         count -= half
-    return np.uint64(at + max(count_above(tail, at, count, threshold) - 1, 0))
+    return np.uint64(at + greater(count_above(tail, at, count, threshold) - 1, 0))

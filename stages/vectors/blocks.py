@@ -8,6 +8,7 @@ import numpy as np
 
 from ..support.arrays import Array
 from ..support.jit import kernel
+from ..support.machine import lesser
 from .lanes import (
     Lanes,
     add_product,
@@ -34,7 +35,7 @@ _AHEAD = 24
 def move(source: Array, taken: Array, target: Array, placed: Array, count: int, lanes: Lanes) -> None:
     """`target[placed] = source[taken]`, for `count` rows."""
     for row in range(count):
-        prefetch(source, row_at(taken, min(row + _AHEAD, count - 1)), lanes)
+        prefetch(source, row_at(taken, lesser(row + _AHEAD, count - 1)), lanes)
         store(target, row_at(placed, row), load(source, row_at(taken, row), lanes))
 
 
@@ -82,7 +83,7 @@ def add_taken(columns: Array, source: Array, taken: Array, target: Array, lanes:
     """`target += source[taken]`, in the columns whose entry of the mask `columns` is not 0."""
     mask = load(columns, 0, lanes)
     for row in range(len(target)):
-        prefetch(source, row_at(taken, min(row + _AHEAD, len(target) - 1)), lanes)
+        prefetch(source, row_at(taken, lesser(row + _AHEAD, len(target) - 1)), lanes)
         old = load(target, row, lanes)
         store(target, row, where(mask, load(source, row_at(taken, row), lanes) + old, old))
 

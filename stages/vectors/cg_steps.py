@@ -6,6 +6,7 @@ from the rounded p. α and β are one row each, with an entry for each column. W
 
 from ..support.arrays import Array
 from ..support.jit import kernel
+from ..support.machine import lesser
 from .lanes import Lanes, add_product, load, peak, prefetch, row_at, store, where, wide, zero, zero_like
 
 # The rows of the peaks that `step_and_turn` raises.
@@ -20,7 +21,7 @@ def reduce_residual(alpha: Array, q: Array, r: Array, out: Array, places: Array,
     step = load(alpha, 0, lanes)
     total = zero(lanes)
     for row in range(len(r)):
-        prefetch(out, row_at(places, min(row + _AHEAD, len(r) - 1)), lanes)
+        prefetch(out, row_at(places, lesser(row + _AHEAD, len(r) - 1)), lanes)
         residual = load(r, row, lanes)
         residual = where(step, residual - step * load(q, row, lanes), residual)
         store(r, row, residual)
@@ -39,7 +40,7 @@ def step_and_turn(
     correction_peak = zero_like(z, lanes)
     solution_peak = load(peaks, SOLUTION_PEAK, lanes)
     for row in range(len(p)):
-        prefetch(z, row_at(places, min(row + _AHEAD, len(p) - 1)), lanes)
+        prefetch(z, row_at(places, lesser(row + _AHEAD, len(p) - 1)), lanes)
         direction = load(p, row, lanes)
         solution = load(x, row, lanes)
         solution = where(step, add_product(step, direction, solution), solution)

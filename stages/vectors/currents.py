@@ -10,7 +10,7 @@ import numpy as np
 
 from ..support.arrays import Allocate, Array, MatrixRows
 from ..support.jit import inline, kernel
-from ..support.machine import short_loops
+from ..support.machine import greater, short_loops
 from .lanes import add_product, load, magnitude, peak, store, zero
 
 # A row of potentials is some groups of this many columns. The first column of all is zero.
@@ -111,7 +111,7 @@ def add_currents(
         store(flows, (spare + 1) * groups, largest)
         for lane in range(GROUP):
             found.total[row] += flows[spare, lane] / 2
-            found.largest[row] = max(found.largest[row], flows[spare + 1, lane] / 2)
+            found.largest[row] = greater(found.largest[row], flows[spare + 1, lane] / 2)
 
         if not len(found.along):
             continue

@@ -14,7 +14,7 @@ from numba import types
 
 from ..support.arrays import Array
 from ..support.jit import inline, kernel
-from ..support.machine import intrinsic
+from ..support.machine import intrinsic, lesser
 from .lanes import Lanes, VectorType, call_llvm, load, peak, store, zero_like
 
 TILE = 32
@@ -87,7 +87,7 @@ def packed_length(rows: int) -> int:
 @inline
 def tile_rows(first: int, count: int) -> range:
     """The rows of the tile that begins at row `first`, in a block of `count` rows."""
-    return range(first, min(first + TILE, count))
+    return range(first, lesser(first + TILE, count))
 
 
 @inline

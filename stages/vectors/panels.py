@@ -4,7 +4,7 @@ import numpy as np
 
 from ..support.arrays import Array
 from ..support.jit import kernel
-from ..support.machine import short_loops
+from ..support.machine import lesser, short_loops
 from .lanes import Lanes, add_product, load, store, zero
 
 Panels = tuple[Array, ...]
@@ -30,7 +30,7 @@ def inner_products(left: Panels, right: Panels, mass: Array, upper: bool, sums: 
                 for column in range(0, width, 2):
                     even = load(out, i * width + column, lanes)
                     odd = load(out, i * width + column + 1, lanes)
-                    for row in range(begin, min(begin + _ROWS, count)):
+                    for row in range(begin, lesser(begin + _ROWS, count)):
                         value = load(right_panel, row, lanes)
                         weight = mass[np.uint64(row)] if len(mass) else 1.0
                         even = add_product(weight * left_panel[np.uint64(row), np.uint64(column)], value, even)
@@ -49,7 +49,7 @@ def recombine(panels: Panels, coefficients: Array, spare: Array, lanes: Lanes) -
     count = len(panels[0])
     for row in range(0, count, 2):
         upper_row = np.uint64(row)
-        lower_row = np.uint64(min(row + 1, count - 1))
+        lower_row = np.uint64(lesser(row + 1, count - 1))
         at = 0
         for j in range(len(coefficients)):
             upper = zero(lanes)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..support.arrays import Array, MatrixRows, SideRows
 from ..support.jit import inline, kernel
-from ..support.machine import fetch, short_loops
+from ..support.machine import fetch, lesser, short_loops
 from .lanes import (
     Lanes,
     add_product,
@@ -45,7 +45,7 @@ def _outflow(rows: MatrixRows, ground: Array, scale: float, x: Array, row: int, 
     fetch(rows.neighbour, first_entry + _STREAM_AHEAD)
     fetch(rows.weight, first_entry + _STREAM_AHEAD)
     for entry in range(first_entry, np.uint64(rows.start[np.uint64(row + 1)])):
-        prefetch(x, rows.neighbour[min(entry + _ENTRIES_AHEAD, last_entry)], lanes)
+        prefetch(x, rows.neighbour[lesser(entry + _ENTRIES_AHEAD, last_entry)], lanes)
         drop = potential - as_precise_as(potential, load(x, rows.neighbour[entry], lanes))
         total = add_product(rows.weight[entry] * scale, drop, total)
     return total
@@ -91,7 +91,7 @@ def multiply_roughly(
     squares = zero_like(x, lanes)
     largest = zero_like(x, lanes)
     for row in range(count):
-        prefetch(out, row_at(places, min(row + _ROWS_AHEAD, count - 1)), lanes)
+        prefetch(out, row_at(places, lesser(row + _ROWS_AHEAD, count - 1)), lanes)
         potential = load(x, first + row, lanes)
         current = _outflow(rows, ground, scale, x, row, potential, lanes)
         store(out, row_at(places, row), current)
@@ -120,7 +120,7 @@ def residual(
     squares = zero(lanes)
     largest = zero(lanes)
     for row in range(count):
-        prefetch(out, row_at(places, min(row + _ROWS_AHEAD, count - 1)), lanes)
+        prefetch(out, row_at(places, lesser(row + _ROWS_AHEAD, count - 1)), lanes)
         potential = load(x, first + row, lanes)
         current = _source(b, row, lanes) - _outflow(rows, ground, scale, x, row, potential, lanes)
         store(out, row_at(places, row), current)
@@ -136,7 +136,7 @@ def residual_of_zero(b: SideRows, out: Array, places: Array, norms: Array, lanes
     count = len(b.values)
     squares = zero(lanes)
     for row in range(count):
-        prefetch(out, row_at(places, min(row + _ROWS_AHEAD, count - 1)), lanes)
+        prefetch(out, row_at(places, lesser(row + _ROWS_AHEAD, count - 1)), lanes)
         current = _source(b, row, lanes)
         store(out, row_at(places, row), current)
         squares = add_product(current, current, squares)
