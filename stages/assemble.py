@@ -11,7 +11,7 @@ from . import apply_cholesky
 from .graphs.cells import rank_in_groups
 from .support.arrays import Allocate, Array, EliminatedRows, FactorRows
 from .support.jit import inline, kernel
-from .support.machine import greater, short_loops
+from .support.machine import fetch, greater, lesser, short_loops
 
 # Weights with 8 significant bits take half the room on disk, and cost no iterations: each row keeps its exact sum.
 _SPLITTER = 2.0**45 + 1
@@ -21,6 +21,9 @@ _WINDOW = 512
 _DEGREES = 48
 # With 16 columns, so many vertices fill half of a level-2 cache.
 _STRETCH = 8192
+# How many rows ahead are fetched, and how many weights one fetch brings.
+_AHEAD = 8
+_WEIGHTS_A_LINE = 8
 
 
 class Renumbered(NamedTuple):
@@ -53,7 +56,7 @@ def _lift(label: Array, later: Array, offset: int, position: Array) -> None:
 def factor_rows(
     rows: EliminatedRows, order: Array, later: Array, offset: int, dtype: Any, rounded: bool, allocate: Allocate
 ) -> Renumbered:
-    """Some rows in a new `order`, with positions for labels. `later` has those of C, and F begins at `offset`.
+    """The `rows` in a new `order`, with positions for labels. `later` has those of C, and F begins at `offset`.
 
     Their weights get the type `dtype`, and may be `rounded` to 8 bits.
     """
@@ -61,7 +64,7 @@ def factor_rows(
     def empty(count: int, entries: int) -> FactorRows:
         return FactorRows(allocate(count + 1, np.uint32), allocate(entries, np.uint32), allocate(entries, dtype))
 
-    entries = int((rows.start[1:][order] - rows.start[order]).sum())
+    entries = len(rows.label)
     inner_entries = int(np.count_nonzero(rows.label > len(later)))
     outer = empty(len(order), entries - inner_entries)
     inner = empty(len(order) if inner_entries else 0, inner_entries)
@@ -100,7 +103,14 @@ def _renumber(
     inner_end = np.uint32(0)
     outer.start[0] = 0
     inner.start[0] = 0
+    last = len(order) - 1
     for row in range(len(order)):
+        fetch(rows.start, order[lesser(row + 2 * _AHEAD, last)])
+        coming = rows.start[order[lesser(row + _AHEAD, last)]]
+        fetch(rows.label, coming)
+        fetch(rows.weight, coming)
+        fetch(rows.weight, coming + _WEIGHTS_A_LINE)
+
         into_terminals = 0.0
         into_ground = 0.0
         for entry in range(rows.start[order[row]], rows.start[order[row] + 1]):

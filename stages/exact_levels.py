@@ -17,7 +17,16 @@ from .support.jit import inline, kernel
 from .support.machine import greater, lesser, short_loops
 
 # A vertex's `state` in one level. BARRED ones have a neighbour that is taken. One that is has TAKEN plus its row.
+# A last state, which stays FREE, stands for all vertices outside the partition.
 FREE, BARRED, TAKEN = range(3)
+
+
+class Candidates(NamedTuple):
+    """A level may take those vertices that are `alive`, are not marked as `terminal`, and have at most some degree."""
+
+    alive: Array
+    terminal: Array
+    most_degree: int
 
 
 class Taken(NamedTuple):
@@ -25,11 +34,29 @@ class Taken(NamedTuple):
 
     vertices: Array
     rows: EliminatedRows
+    # The sum of each row's weights.
+    pivot: Array
+
+
+@kernel
+def count_degrees(start: Array, alive: Array, terminal: Array, histogram: Array) -> None:
+    """Count the vertices that are `alive` and not `terminal` by their degrees. The last bin takes all larger ones."""
+    short_loops()
+    for vertex in alive:
+        degree = np.uint32(start[vertex + 1] - start[vertex])
+        histogram[lesser(degree, np.uint32(len(histogram) - 1))] += not terminal[vertex]
 
 
 @kernel
 def take_independent(
-    rows: MatrixRows, ground: Array, scale: float, first: int, candidates: Array, count: int, state: Array, taken: Taken
+    rows: MatrixRows,
+    ground: Array,
+    scale: float,
+    first: int,
+    candidates: Candidates,
+    count: int,
+    state: Array,
+    taken: Taken,
 ) -> tuple[int, int]:
     """Take each candidate that has no neighbour taken, and append its row to the `count` that are there.
 
@@ -38,10 +65,12 @@ def take_independent(
     short_loops()
     out = taken.rows
     fill = 0
-    for vertex in candidates:
-        if state[vertex] != FREE:
+    for vertex in candidates.alive:
+        degree = np.int64(rows.start[vertex + 1] - rows.start[vertex])
+        if (state[vertex] != FREE) | candidates.terminal[vertex] | (degree > candidates.most_degree):
             continue
-        end = np.uint64(out.start[count])
+        begin = np.uint64(out.start[count])
+        end = begin
         for entry in range(rows.start[vertex], rows.start[vertex + 1]):
             neighbour = np.uint32(rows.neighbour[entry] - first)
             out.label[end] = neighbour
@@ -49,33 +78,37 @@ def take_independent(
             state[neighbour] = BARRED
             end += np.uint64(1)
         if len(ground) and ground[vertex] > 0:
-            out.label[end] = len(state)
+            out.label[end] = len(state) - 1
             out.weight[end] = ground[vertex] * scale
             end += np.uint64(1)
+        pivot = 0.0
+        for entry in range(begin, end):
+            pivot += out.weight[entry]
+        taken.pivot[count] = pivot
         state[vertex] = TAKEN + count
         taken.vertices[count] = vertex
         out.start[count + 1] = end
         count += 1
-        degree = np.int64(rows.start[vertex + 1] - rows.start[vertex])
         fill += degree * (degree - 1)
     return count, fill
 
 
 @inline
 def _add_to_row(
-    left: MatrixRows, slot: Array, begin: int, end: int, first: int, label: int, weight: float
+    left: MatrixRows, slot: Array, begin: int, end: int, first: int, label: int, weight: float, is_wanted: bool
 ) -> np.uint32:
-    """Add a weight to the row that is being written, from `begin` to `end`. Returns its new end.
+    """Add a weight to the row that is being written, from `begin` to `end`, if it `is_wanted`. Returns the new end.
 
-    Whether the row has this neighbour is a coin toss. So a new entry is always prepared, and kept only if it is needed.
+    That is a coin toss, and so is whether the row has this neighbour. So a new entry is always prepared, and kept only
+    if it is needed.
     """
-    is_new = np.uint32(slot[label] <= begin)
+    is_new = np.uint32(slot[label] <= begin) | np.uint32(not is_wanted)
     left.neighbour[end] = first + label
     left.weight[end] = 0.0
     own_slot = np.uint32(slot[label] + is_new * (end + 1 - slot[label]))
-    slot[label] = own_slot
+    slot[label] = own_slot * np.uint32(is_wanted)
     left.weight[np.uint32(own_slot - 1)] += weight
-    return np.uint32(end + is_new)
+    return np.uint32(end + (is_new & np.uint32(is_wanted)))
 
 
 @kernel
@@ -85,50 +118,52 @@ def add_cliques(
     scale: float,
     first: int,
     state: Array,
-    taken: EliminatedRows,
+    taken: Taken,
     slot: Array,
+    entries_into_f: Array,
     left: MatrixRows,
     left_ground: Array,
 ) -> None:
-    """Write the rows and the grounds that are `left`.
+    """Write the rows and the grounds that are `left`. The grounds of eliminated vertices are not written.
 
-    `slot` must start at zero. It has one more than the place of each neighbour's latest entry.
+    `slot` must start at zero. It has one more than the place of each neighbour's latest entry. `entries_into_f` is
+    room for an item for each state.
     """
     short_loops()
-    count = np.uint32(len(state))
+    count = np.uint32(len(state) - 1)
     end = np.uint32(0)
     left.start[0] = 0
     for vertex in range(count):
+        if state[vertex] >= TAKEN:
+            left.start[vertex + 1] = end
+            continue
         begin = end
-        to_ground = 0.0
-        if state[vertex] < TAKEN:
-            to_ground = ground[vertex] * scale if len(ground) else 0.0
-            for entry in range(rows.start[vertex], rows.start[vertex + 1]):
-                neighbour = np.uint32(rows.neighbour[entry] - first)
-                if neighbour >= count or state[neighbour] < TAKEN:
-                    left.neighbour[end] = rows.neighbour[entry]
-                    left.weight[end] = rows.weight[entry] * scale
-                    end = np.uint32(end + 1)
-                    slot[lesser(neighbour, count)] = end
+        to_ground = ground[vertex] * scale if len(ground) else 0.0
 
-        if state[vertex] == BARRED:
-            for entry in range(rows.start[vertex], rows.start[vertex + 1]):
-                neighbour = np.uint32(rows.neighbour[entry] - first)
-                if neighbour >= count or state[neighbour] < TAKEN:
-                    continue
-                # The vertex takes over its share of each of the eliminated neighbour's other edges.
-                row = np.uint32(state[neighbour] - TAKEN)
-                pivot = 0.0
-                for onward in range(taken.start[row], taken.start[row + 1]):
-                    pivot += taken.weight[onward]
-                share = rows.weight[entry] * scale / pivot
-                for onward in range(taken.start[row], taken.start[row + 1]):
-                    label = taken.label[onward]
-                    weight = greater(share * taken.weight[onward], FAINTEST)
-                    if label == count:
-                        to_ground += weight
-                    elif label != vertex:
-                        end = _add_to_row(left, slot, begin, end, first, label, weight)
+        # Whether a neighbour is taken is a coin toss. So each entry goes both to the new row and to the list of those
+        # that lead into F, and is kept in one of them.
+        into_f = np.uint32(0)
+        for entry in range(rows.start[vertex], rows.start[vertex + 1]):
+            label = lesser(np.uint32(rows.neighbour[entry] - first), count)
+            is_taken = np.uint32(state[label] >= TAKEN)
+            left.neighbour[end] = rows.neighbour[entry]
+            left.weight[end] = rows.weight[entry] * scale
+            slot[label] = end + 1
+            end = np.uint32(end + 1 - is_taken)
+            entries_into_f[into_f] = entry
+            into_f = np.uint32(into_f + is_taken)
+
+        # The vertex takes over its share of each eliminated neighbour's other edges.
+        for entry in entries_into_f[:into_f]:
+            row = np.uint32(state[np.uint32(rows.neighbour[entry] - first)] - TAKEN)
+            share = rows.weight[entry] * scale / taken.pivot[row]
+            for onward in range(taken.rows.start[row], taken.rows.start[row + 1]):
+                label = taken.rows.label[onward]
+                weight = greater(share * taken.rows.weight[onward], FAINTEST)
+                if label == count:
+                    to_ground += weight
+                else:
+                    end = _add_to_row(left, slot, begin, end, first, label, weight, label != vertex)
 
         left.start[vertex + 1] = end
         if len(ground):

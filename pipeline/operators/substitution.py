@@ -6,7 +6,7 @@ split values, and finds the group's potentials from those of later rows.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -100,13 +100,15 @@ class Substitution:
         kept = passed_on = currents[group.first : group.first + group.count]
         if group.inner_edges:
             kept, passed_on = self._jacobi_on_currents(group, pivot, kept)
-        with done_behind(self._threads_for(group)) as later:
-            for piece, outer in self._in_turn(group):
-                span = piece.span
-                split = sink.blank(piece.segment)
-                own = pivot[span], kept[span], passed_on[span]
-                apply_cholesky.forward(outer, *own, currents, split, energies.of(piece.segment), fetching(currents))
-                later(sink.write, piece.segment, split)
+
+        def substitute(piece: Piece, outer: FactorRows) -> Array:
+            span = piece.span
+            split = sink.blank(piece.segment)
+            own = pivot[span], kept[span], passed_on[span]
+            apply_cholesky.forward(outer, *own, currents, split, energies.of(piece.segment), fetching(currents))
+            return split
+
+        self._in_turn(group, substitute, sink)
 
     def backward(self, group: Group, source: SplitSource, potentials: Array) -> None:
         """Fill in the group's rows of `potentials`, from the later rows and the `source`'s split values."""
@@ -130,16 +132,21 @@ class Substitution:
         if group.inner_edges:
             own[:] = self._jacobi_on_potentials(group, pivot, own, own_shares)
 
-    def _in_turn(self, group: Group) -> Iterator[tuple[Piece, FactorRows]]:
-        """Pieces add to the same later rows, so they take turns. Meanwhile other threads decode the next ones."""
-        sets = in_turn([piece.rows for piece in group.pieces])
-        return zip(group.pieces, loaded_ahead(factor_rows_of, sets, self._threads_for(group)), strict=True)
+    def _in_turn(self, group: Group, substitute: Callable[[Piece, FactorRows], Array], sink: SplitSink) -> None:
+        """Give the `sink` what `substitute` makes of each piece and its outer rows.
 
-    def _threads_for(self, group: Group) -> int:
-        """Helpers pay only where there are several pieces, and those come from a disk."""
-        if len(group.pieces) == 1 or all(piece.rows.resident for piece in group.pieces):
-            return 1
-        return self.threads
+        Pieces add to the same later rows, so they take turns. If they come from a disk, other threads meanwhile decode
+        the next ones and write the last.
+        """
+        if len(group.pieces) == 1:
+            (piece,) = group.pieces
+            sink.write(piece.segment, substitute(piece, factor_rows_of(piece.rows)))
+            return
+        sets = [piece.rows for piece in group.pieces]
+        threads = 1 if all(rows.resident for rows in sets) else self.threads
+        with done_behind(threads) as later:
+            for piece, outer in zip(group.pieces, loaded_ahead(factor_rows_of, in_turn(sets), threads), strict=True):
+                later(sink.write, piece.segment, substitute(piece, outer))
 
     def _jacobi_on_currents(self, group: Group, pivot: Array, given: Array) -> tuple[Array, Array]:
         """What the level keeps of its `given` currents b, by the forward series, and X Z b, which it passes on."""
@@ -207,13 +214,16 @@ class ConservingSubstitution(Substitution):
             # The kernel takes the last step itself.
             for _ in range(self._operators.steps - 1):
                 iterate = step(iterate)
-        for piece, outer in self._in_turn(group):
+
+        def substitute(piece: Piece, outer: FactorRows) -> Array:
             inner = factor_rows_of(piece.rows, "inner")
             split = sink.blank(piece.segment)
             place = group.first, piece.span.start
             energy = energies.of(piece.segment)
             conserving.forward(outer, inner, *place, pivot, iterate, currents, split, energy, self._lanes)
-            sink.write(piece.segment, split)
+            return split
+
+        self._in_turn(group, substitute, sink)
 
 
 class SegmentInPlace(NamedTuple):

@@ -55,6 +55,16 @@ class Vector:
         """Whether every segment has been written. Until then, `whole` means nothing."""
         return len(self._written) == len(self.lengths)
 
+    def lent(self, skipped: Sequence[int]) -> "Vector":
+        """A new vector in the room of this one, which must be all in memory, less the first rows of each segment.
+
+        Those rows of this one keep their values until the new one is first read or written.
+        """
+        views = [view[count:] for view, count in zip(self._views, skipped, strict=True)]
+        other = Vector(self._arena, [len(view) for view in views], self.width, self.dtype, resident=0.0)
+        other._views = views
+        return other
+
     def is_in_memory(self, index: int) -> bool:
         return index < len(self._views)
 

@@ -37,8 +37,15 @@ _BUNDLES_A_WORKER = 12
 _LARGEST_BUNDLE = 5
 # What Dask adds to each task in a graph.
 _TASK_BYTES = 500
-# On a thread that runs tasks, `stop` is the event that tells them to give up.
-_task = threading.local()
+
+
+class _CurrentTask(threading.local):
+    """On a thread that runs tasks, `stop` is the event that tells them to give up."""
+
+    stop: threading.Event | None = None
+
+
+_task = _CurrentTask()
 
 
 class _Abandoned(Exception):
@@ -47,7 +54,7 @@ class _Abandoned(Exception):
 
 def checkpoint() -> None:
     """Long tasks call this now and then, so that they end soon after an interrupt or a sibling's failure."""
-    stop = getattr(_task, "stop", None)
+    stop = _task.stop
     if stop is not None and stop.is_set():
         raise _Abandoned
 

@@ -26,8 +26,12 @@ def for_each(
 
     `prefetch` is called for each item about one turn before its work, to start its reads.
     """
+    if len(items) == 1:
+        checkpoint()
+        work(items[0])
+        return
     threads = min(threads, len(items))
-    if threading.current_thread().name.startswith("schurwalk-helper"):
+    if threads > 1 and threading.current_thread().name.startswith("schurwalk-helper"):
         # A helper would wait for ever for work that it had queued behind itself.
         threads = 1
     # All threads draw from this one iterator, so each item is taken once.

@@ -102,11 +102,14 @@ class PreconditionedSystem:
     """L x = b for a `matrix` and a `factor` that approximates it: the vectors of the iteration, and its passes.
 
     x, r and q are float64. p has the factor's precision, `dtype`, as have the split values F⁻¹ r between its halves.
+    `start` is the last to read b, and does not touch x, so those two may share their room.
     """
 
-    def __init__(self, matrix: ReducedMatrix, factor: SplitFactor, b: Sides, dtype: type, resident: Residence) -> None:
+    def __init__(
+        self, matrix: ReducedMatrix, factor: SplitFactor, b: Sides, x: Vector, dtype: type, resident: Residence
+    ) -> None:
         self.width = b.width
-        self.x = matrix.potentials(b.width, resident.solution)
+        self.x = x
         self._p = matrix.potentials(b.width, resident.iteration, dtype)
         self._r = matrix.currents(b.width, resident.iteration)
         self._q = matrix.currents(b.width, resident.iteration)

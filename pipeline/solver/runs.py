@@ -41,11 +41,17 @@ class Iteration(NamedTuple):
         if targets.goal.richardson:
             return self._richardson(b, targets)
         if not self.operators.has_exact_levels:
-            return self._conjugate_gradients(b, targets, np.zeros(b.width))
+            x = self._reduced_vector(b.width)
+            return x, self._conjugate_gradients(b, x, targets, np.zeros(b.width))
         exact_levels = ExactLevels(self.operators, self._substitution(b.width, np.float64))
         x = Matrix(self.operators).potentials(b.width, self.layout.resident.solution)
         exact_energy = self._reduce(exact_levels, b, x)
-        reduced_x, run = self._conjugate_gradients(ReducedSides(x), targets, exact_energy)
+        if x.whole is None or self.precision.split:
+            reduced_x = self._reduced_vector(b.width)
+        else:
+            # The textbook form reads its b only at the start, and can then use that room.
+            reduced_x = x.lent(self.operators.lengths(lambda partition: partition.exact))
+        run = self._conjugate_gradients(ReducedSides(x), reduced_x, targets, exact_energy)
         peak = self._extend(exact_levels, reduced_x, x)
         np.maximum(peak, targets.solution_peak, out=run.measures.solution_peak)
         return x, run
@@ -56,19 +62,24 @@ class Iteration(NamedTuple):
         layout = self.layout.widened(self.operators.arena, rows, self.precision)
         return self._replace(layout=layout, precision=FLOAT64, checkpoints=Checkpoints())
 
-    def _conjugate_gradients(self, b: Sides, targets: Targets, exact_energy: Array) -> tuple[Vector, Run]:
+    def _reduced_vector(self, width: int) -> Vector:
+        """A new x for the rows that exact levels leave."""
+        return ReducedMatrix(self.operators).potentials(width, self.layout.resident.solution)
+
+    def _conjugate_gradients(self, b: Sides, x: Vector, targets: Targets, exact_energy: Array) -> Run:
+        """Fill in a new x, on the rows that exact levels leave."""
         resident = self.layout.resident
         factor = split_factor(self.operators, self._substitution(b.width, self.precision.dtype), resident.halos)
         matrix = ReducedMatrix(self.operators)
         if self.precision.split:
-            split_system = SplitSystem(matrix, factor, b, resident)
+            split_system = SplitSystem(matrix, factor, b, x, resident)
             cycles = CycleStopping(self.operators, targets, self.history, exact_energy)
             split_conjugate_gradients(split_system, cycles, self.checkpoints)
-            return split_system.x, cycles.result()
-        system = PreconditionedSystem(matrix, factor, b, self.precision.dtype, resident)
+            return cycles.result()
+        system = PreconditionedSystem(matrix, factor, b, x, self.precision.dtype, resident)
         stopping = Stopping(self.operators, targets, self.precision, self.history, exact_energy)
         conjugate_gradients(system, stopping, self.checkpoints)
-        return system.x, stopping.result()
+        return stopping.result()
 
     def _richardson(self, b: Sides, targets: Targets) -> tuple[Vector, Run]:
         resident = self.layout.resident

@@ -82,10 +82,10 @@ class _Sink(NamedTuple):
 class SplitSystem:
     """L x = b for a `matrix` and a `factor` that approximates it, with the vectors of an iteration on F⁻¹ L F⁻ᵀ."""
 
-    def __init__(self, matrix: ReducedMatrix, factor: SplitFactor, b: Sides, resident: Residence) -> None:
+    def __init__(self, matrix: ReducedMatrix, factor: SplitFactor, b: Sides, x: Vector, resident: Residence) -> None:
         packed_lengths = [packing.packed_length(length) for length in factor.lengths]
         self.width = b.width
-        self.x = matrix.potentials(b.width, resident.solution)
+        self.x = x
         self.y, self.p, self.t, self.d = (
             Vector(matrix.operators.arena, packed_lengths, b.width, np.int16, resident.iteration) for _ in range(4)
         )

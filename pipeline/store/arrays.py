@@ -8,6 +8,7 @@ import json
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -104,7 +105,7 @@ class ArraySet:
     def length(self, name: str) -> int:
         return self.fields[name].shape[0]
 
-    @property
+    @cached_property
     def bytes(self) -> int:
         """The bytes that all its arrays take in memory."""
         return sum(layout.bytes for layout in self.fields.values())

@@ -46,7 +46,9 @@ from .islands import stranded_sources
 from .problem import Problem
 from .sensors import Answer, solve_at
 
-_LARGE_RESULT = 1 << 26
+# In values: 64 MB of solutions, and one line of the processor's cache.
+_LARGE_RESULT = 1 << 23
+_VALUES_A_LINE = 8
 
 
 @dataclass(frozen=True)
@@ -166,11 +168,7 @@ def _in_memory(factorized: Factorized, goal: Goal, problem: Problem) -> Answer:
     workspace = factorized.workspace
     graph = factorized.graph
     count = problem.columns.count
-    x = np.empty((graph.vertices, count))
-    if x.nbytes > _LARGE_RESULT:
-        # Blocks share each page of x, and would all wait for the system to provide it.
-        pages = np.array_split(x.reshape(-1)[:: mmap.PAGESIZE // x.itemsize], workspace.runner.threads)
-        workspace.runner.map("solve", [partial(share.fill, 0) for share in pages], here=True)
+    x = _room_for_solutions(workspace, graph.vertices, count)
 
     def job(span: range) -> Job:
         return problem.job(graph, span, Gather(x[:, span.start : span.stop]))
@@ -180,6 +178,20 @@ def _in_memory(factorized: Factorized, goal: Goal, problem: Problem) -> Answer:
     if problem.values is not None and knows_fixed_rows(graph):
         currents = fixed_currents(graph, problem.values, x.__getitem__, workspace.arena)
     return Answer(x, outcomes, currents, count)
+
+
+def _room_for_solutions(workspace: Workspace, rows: int, columns: int) -> Array:
+    """An array that is the user's to keep. A large one is made ready for blocks that write it side by side."""
+    size = rows * columns
+    if size <= _LARGE_RESULT:
+        return np.empty((rows, columns))
+    # If rows begin with a cache line, a block writes whole lines, and shares none with its neighbours.
+    room = np.empty(size + _VALUES_A_LINE)
+    first = -(room.ctypes.data // room.itemsize) % _VALUES_A_LINE
+    # Blocks do share each page, and would all wait for the system to provide it.
+    pages = np.array_split(room[:: mmap.PAGESIZE // room.itemsize], workspace.runner.threads)
+    workspace.runner.map("solve", [partial(share.fill, 0) for share in pages], here=True)
+    return room[first : first + size].reshape(rows, columns)
 
 
 class _Files:

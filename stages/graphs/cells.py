@@ -71,10 +71,15 @@ def grow(
     before = states.before
     own = states.own
     next_cell = seeding.next_cell
+    # No new cell can come nearer to a row whose state is below this, and the old ones have hardly any left to gain.
+    settled = np.uint64(seeding.hops) * _HOP
     unreached = 0
     ahead = -_AHEAD if backwards else _AHEAD
     for step in range(len(start) - 1):
         row = len(start) - 2 - step if backwards else step
+        place = np.uint32(first + row - states.first)
+        if own[place] < settled:
+            continue
         nearest = UNREACHED
         for i in range(start[row], start[row + 1]):
             coming = neighbour[np.uint64(lesser(greater(i + ahead, 0), len(neighbour) - 1))]
@@ -83,9 +88,8 @@ def grow(
             else:
                 fetch(before, coming)
             # Unsigned, the place of an earlier vertex is too large, just like that of a later one.
-            place = np.uint32(neighbour[i] - states.first)
-            nearest = lesser(nearest, own[place] if place < len(own) else before[neighbour[i]])
-        place = np.uint32(first + row - states.first)
+            other = np.uint32(neighbour[i] - states.first)
+            nearest = lesser(nearest, own[other] if other < len(own) else before[neighbour[i]])
         found = lesser(np.uint64(own[place]), np.uint64(nearest) + _HOP)
         may_seed = (found >= UNREACHED or not seeding.hops) and next_cell < CELL
         if may_seed and uniform(mix(seeding.seed, first + row)) < seeding.odds:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.arena import Arena
-from ...stages.exact_levels import TAKEN, Taken, add_cliques, take_independent
+from ...stages.exact_levels import TAKEN, Candidates, Taken, add_cliques, count_degrees, take_independent
 from ...stages.support.arrays import Array, EliminatedRows, MatrixRows, trimmed
 from ..order.partitions import InputPart
 
@@ -55,25 +55,25 @@ class ExactRows:
 
     def taken(self) -> Taken:
         """The vertices that have been eliminated so far, in that order, and their rows."""
-        return Taken(self._taken.vertices[: self.eliminated], trimmed(self._taken.rows, self.eliminated))
+        vertices, rows, pivot = self._taken
+        return Taken(vertices[: self.eliminated], trimmed(rows, self.eliminated), pivot[: self.eliminated])
 
-    def candidates(self) -> Array:
-        """The vertices that the next level may take. There are none if it is not worth running."""
-        free = self.alive[~self._terminal[self.alive]]
-        degree = self.rows.start[1:][free] - self.rows.start[free]
-        histogram = np.bincount(np.minimum(degree, _MOST_DEGREE + 1), minlength=_MOST_DEGREE + 1)
+    def candidates(self) -> Candidates | None:
+        """The vertices that the next level may take, or None if it is not worth running."""
+        histogram = np.zeros(_MOST_DEGREE + 2, np.int64)
+        count_degrees(self.rows.start, self.alive, self._terminal, histogram)
         up_to_degree = np.cumsum(histogram)
         threshold = _TO_GO_ON if self.eliminated else _TO_BEGIN
         if up_to_degree[threshold.degree] < threshold.share * len(self.alive):
-            return free[:0]
-        quantile = int(np.searchsorted(up_to_degree, _DEGREE_QUANTILE * len(free)))
-        return free[degree <= min(_MOST_DEGREE, quantile)]
+            return None
+        quantile = int(np.searchsorted(up_to_degree, _DEGREE_QUANTILE * up_to_degree[-1]))
+        return Candidates(self.alive, self._terminal, min(_MOST_DEGREE, quantile))
 
-    def eliminate(self, candidates: Array) -> None:
+    def eliminate(self, candidates: Candidates) -> None:
         """Run one level: take an independent set of the `candidates`, and replace each by its clique."""
         arena = self._arena
         vertices = len(self._terminal)
-        state = arena.zeros(vertices, np.uint32)
+        state = arena.zeros(vertices + 1, np.uint32)
         slot = arena.zeros(vertices + 1, np.uint32)
         self.eliminated, fill = take_independent(
             self.rows, self.ground, self.scale, self._first, candidates, self.eliminated, state, self._taken
@@ -85,13 +85,14 @@ class ExactRows:
             neighbour=arena.allocate(entries, np.uint32),
             weight=arena.allocate(entries, np.float64),
         )
-        left_ground = arena.allocate(len(self.ground), np.float64)
-        add_cliques(self.rows, self.ground, self.scale, self._first, state, self._taken.rows, slot, left, left_ground)
+        left_ground = arena.zeros(len(self.ground), np.float64)
+        room = arena.allocate(vertices + 1, np.uint32)
+        add_cliques(self.rows, self.ground, self.scale, self._first, state, self._taken, slot, room, left, left_ground)
 
         self.rows = trimmed(left)
         self.ground = left_ground
         self.scale = 1.0
-        self.alive = self.alive[state[self.alive] < TAKEN]
+        self.alive = self.alive.compress(state.take(self.alive) < TAKEN)
 
 
 def _room_for_rows(vertices: int, arena: Arena) -> Taken:
@@ -104,6 +105,7 @@ def _room_for_rows(vertices: int, arena: Arena) -> Taken:
             label=arena.allocate(entries, np.uint32),
             weight=arena.allocate(entries, np.float64),
         ),
+        pivot=arena.allocate(vertices, np.float64),
     )
     taken.rows.start[0] = 0
     return taken

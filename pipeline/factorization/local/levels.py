@@ -18,6 +18,7 @@ import numpy as np
 
 from ...runtime.arena import Arena
 from ...stages.assemble import by_degree, by_region
+from ...stages.exact_levels import Candidates
 from ...stages.graphs.cells import breadth_first, scattered
 from ...stages.graphs.pool import MOST_LEVELS
 from ...stages.graphs.rims import Cut, crossing
@@ -101,10 +102,10 @@ class LocalLevels:
         exact = ExactRows(given, self._first, self.alive, self._terminal, self._settings.scale, self._arena)
         while allowed and len(self.alive) > (self._fewest or 0):
             candidates = exact.candidates()
-            if not len(candidates):
+            if candidates is None:
                 break
             self._run_exact_level(exact, candidates)
-        vertices, rows = exact.taken()
+        vertices, rows, _ = exact.taken()
         order = by_degree(rows.start, [level.eliminated for level in self.sizes])
         return exact, Eliminated(rows, order, vertices[order])
 
@@ -128,7 +129,7 @@ class LocalLevels:
         self.sizes += [*graph.levels, last_size]
         return self._in_factor_order(taken, graph.levels), Remainder(left, cut)
 
-    def _run_exact_level(self, exact: ExactRows, candidates: Array) -> None:
+    def _run_exact_level(self, exact: ExactRows, candidates: Candidates) -> None:
         """Run one level, and note its size. Its multi-edges are those that a uniform split would give it."""
         edges = (len(exact.rows.weight) - self._cut_entries) // 2
         multi_edges = self._settings.copies * (edges + int(np.count_nonzero(exact.ground)))

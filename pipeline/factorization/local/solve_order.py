@@ -43,13 +43,15 @@ class SolveOrder(NamedTuple):
         """The arrays of a partition's matrix in this order, without the first `skipped` rows, which must be empty."""
         allocate = self.arena.allocate
         vertices = self.vertices[skipped:]
-        moved = MatrixRows(
-            start=allocate(len(vertices) + 1, np.uint32),
-            neighbour=allocate(len(rows.weight), np.uint32),
-            weight=allocate(len(rows.weight), np.float64),
-        )
+        neighbour = allocate(len(rows.weight), np.uint32)
         outside = (self.halo_places + len(vertices)).astype(np.uint32)
-        renumber_matrix(rows, self.first, self.position - np.uint32(skipped), vertices, outside, moved)
+        if skipped or np.any(vertices[1:] < vertices[:-1]):
+            moved = MatrixRows(allocate(len(vertices) + 1, np.uint32), neighbour, allocate(len(neighbour), np.float64))
+            renumber_matrix(rows, self.first, self.position - np.uint32(skipped), vertices, outside, moved)
+        else:
+            # No row moves, so the weights need no copy. Unsigned, a neighbour before the partition comes after it.
+            moved = rows._replace(neighbour=np.subtract(rows.neighbour, np.uint32(self.first), out=neighbour))
+            neighbour[neighbour >= len(vertices)] = outside
         if len(ground):
             ground = ground[vertices]
         return moved._asdict() | self.arena.adopt({"ground": ground})

@@ -10,7 +10,7 @@ a *place*: first come the vertices of exact levels, then those of sampled levels
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class LocalResult:
     # In a chain's first round, its part of the factor. Until assembly, the `links` are only the level's `halo`.
     part: FactorPart | None = None
 
-    @property
+    @cached_property
     def eliminated(self) -> int:
         return sum(level.eliminated for level in self.levels)
 

@@ -22,7 +22,7 @@ from ...store.store import Store
 from ...store.workspace import Workspace
 
 # The first sweep seeds this many cells for each partition. Each later one seeds what is left so many times as densely.
-_CELLS_A_PARTITION = 64
+_CELLS_A_PARTITION = 256
 _DENSER = 2
 # A run has at least so many partitions. Shorter runs make cells less round, and so the rims longer.
 _PARTITIONS_A_RUN = 16
