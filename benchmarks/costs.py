@@ -14,7 +14,9 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
+import scipy.sparse as sp
 from common import COMMAND, RELEASE, edge_count, installed_release, medians, sides, timed, warm_up
+from scipy.sparse.linalg import splu
 
 import schurwalk
 from schurwalk import gallery
@@ -154,6 +156,18 @@ def first_steps():
         print(f"{name}: {ours:.3g} s; {RELEASE} {theirs:.3g} s; ratio {ours / theirs:.2f}")
 
 
+def repeated():
+    """One column on 10,000 vertices, again and again, beside SciPy's sparse LU."""
+    L = gallery.grid((100, 100))
+    b = sides(L, 1)[:, 0]
+    chain = schurwalk.factorize(L)
+    # With a ground, the solution is the same up to a constant.
+    lu = splu(sp.csc_array(L + sp.diags_array(np.eye(1, len(b))[0])))
+    assert np.ptp(chain.solve(b).x - lu.solve(b)) < 1e-5
+    t = medians(500, ours=partial(chain.solve, b), lu=partial(lu.solve, b))
+    print(f"10,000 vertices: {1e3 * t['ours']:.2f} ms, splu {1e3 * t['lu']:.2f} ms, ratio {t['ours'] / t['lu']:.1f}")
+
+
 def bandwidth():
     """Counts each array once for each pass over it. Rows fetched again after leaving the cache are not counted."""
     L = gallery.grid((100, 100, 100))
@@ -176,7 +190,7 @@ def bandwidth():
 
 
 if __name__ == "__main__":
-    every = building, solving, batch, ingest, start_up, first_steps, bandwidth
+    every = building, solving, batch, ingest, start_up, first_steps, repeated, bandwidth
     sections = {section.__name__: section for section in every}
     warm_up()
     for name in sys.argv[1:] or sections:

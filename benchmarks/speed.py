@@ -6,6 +6,7 @@ its answers are checked outside the solver.
 
 import argparse
 import json
+import math
 import os
 import statistics
 import sys
@@ -24,7 +25,8 @@ OURS = "schurwalk", RELEASE
 CASES = {"one": "set-up and 1 solve", "many": f"set-up and {COLUMNS} solves"}
 # A setting that comes within this factor of the best peer runs in every round, and any other only in the first.
 _CLOSE = 1.4
-# A peer is stopped once its set-up and one solve take so many times our set-up and all solves, or at least so long.
+# A peer's set-up and one solve may take so many times our set-up and all solves, and at least so long. They may also
+# take as long as the best peer before it needed for all solves, so that one which is stopped cannot have been the best.
 _PATIENCE = 2
 _LEAST_SECONDS = 4
 
@@ -43,10 +45,15 @@ def is_close(found, best):
 def compare(folder, solvers, rounds):
     """For each solver, the medians of interleaved rounds with its best settings, or a word on why there are none."""
     first = run(solvers["schurwalk"][0], folder, limit=0)
-    limit = max(_LEAST_SECONDS, round(_PATIENCE * first["many"]))
     trials = [("schurwalk", solvers["schurwalk"][0], [first])]
+    best_batch = math.inf
     for name in list(solvers)[1:]:
-        trials += [(name, setting, [run(setting, folder, 0 if name in OURS else limit)]) for setting in solvers[name]]
+        for setting in solvers[name]:
+            limit = max(_LEAST_SECONDS, _PATIENCE * first["many"], best_batch if best_batch < math.inf else 0)
+            found = run(setting, folder, 0 if name in OURS else math.ceil(limit))
+            trials.append((name, setting, [found]))
+            if name not in OURS and not isinstance(found, str):
+                best_batch = min(best_batch, found["many"])
     of_peers = [runs[0] for name, _, runs in trials if name not in OURS and not isinstance(runs[0], str)]
     best = {case: min((found[case] for found in of_peers), default=0) for case in CASES}
     for _ in range(rounds - 1):

@@ -95,20 +95,19 @@ def take_independent(
 
 @inline
 def _add_to_row(
-    left: MatrixRows, slot: Array, begin: int, end: int, first: int, label: int, weight: float, is_wanted: bool
+    left: MatrixRows, slot: Array, begin: int, end: int, first: int, label: int, weight: float
 ) -> np.uint32:
-    """Add a weight to the row that is being written, from `begin` to `end`, if it `is_wanted`. Returns the new end.
+    """Add a weight to the row that is being written, from `begin` to `end`. Returns its new end.
 
-    That is a coin toss, and so is whether the row has this neighbour. So a new entry is always prepared, and kept only
-    if it is needed.
+    Whether the row has this neighbour is a coin toss. So a new entry is always prepared, and kept only if it is needed.
     """
-    is_new = np.uint32(slot[label] <= begin) | np.uint32(not is_wanted)
+    is_new = np.uint32(slot[label] <= begin)
     left.neighbour[end] = first + label
     left.weight[end] = 0.0
     own_slot = np.uint32(slot[label] + is_new * (end + 1 - slot[label]))
-    slot[label] = own_slot * np.uint32(is_wanted)
+    slot[label] = own_slot
     left.weight[np.uint32(own_slot - 1)] += weight
-    return np.uint32(end + (is_new & np.uint32(is_wanted)))
+    return np.uint32(end + is_new)
 
 
 @kernel
@@ -162,8 +161,8 @@ def add_cliques(
                 weight = greater(share * taken.rows.weight[onward], FAINTEST)
                 if label == count:
                     to_ground += weight
-                else:
-                    end = _add_to_row(left, slot, begin, end, first, label, weight, label != vertex)
+                elif label != vertex:
+                    end = _add_to_row(left, slot, begin, end, first, label, weight)
 
         left.start[vertex + 1] = end
         if len(ground):

@@ -98,3 +98,8 @@ def test_a_keyword_of_another_function_is_not_taken_for_a_misspelling():
         schurwalk.factorize(PATH, rtol=1e-6)
     with pytest.raises(schurwalk.InputError, match="did you mean workers"):
         schurwalk.factorize(PATH, n_jobs=2)
+
+
+def test_the_gallery_gives_hints_too():
+    with pytest.raises(TypeError, match="did you mean shuffle"):
+        schurwalk.gallery.grid((3, 3), shuffled=True)

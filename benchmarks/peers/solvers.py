@@ -1,7 +1,7 @@
 """Each solver, set as its own experts would set it. A class is made with the problem, which is its set-up.
 
 A solver gets the Laplacian and, free of charge, the same matrix with a ground on each component. For a b that sums to
-zero, both have the same solutions, up to constants. `solve(B, X)` fills in X, whose memory is ready.
+zero, both have the same solutions, up to constants. `solve(B, X)` fills in X, which starts as zeros.
 """
 
 import ctypes

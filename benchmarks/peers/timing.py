@@ -42,12 +42,11 @@ def _timed(world, function, *arguments, **keywords):
     return time.perf_counter() - began, result
 
 
-def _solved(world, solve, L, B):
+def _solved(world, solve, L, B, is_forking=False):
     """The seconds, and the worst relative residual."""
-    # Forked processes share this memory.
-    X = np.ndarray(B.shape, buffer=mmap.mmap(-1, B.nbytes), order="F")
-    if B.flags.f_contiguous:
-        X[:] = 0
+    # Forked processes share this memory. Like every solver's own result, it is untouched until the clock runs.
+    room = mmap.mmap(-1, B.nbytes) if is_forking else None
+    X = np.zeros(B.shape, order="F") if room is None else np.ndarray(B.shape, buffer=room, order="F")
     seconds, own_solutions = _timed(world, solve, B, X)
     X = world.allreduce(X) if own_solutions is None else own_solutions
     worst = 0.0
@@ -66,7 +65,7 @@ def measure(world, kind, settings, folder, limit):
     set_up, solver = _timed(world, kind, L, definite, **settings)
     one, first_residual = _solved(world, solver.solve, L, np.array(B[:, :1]))
     signal.alarm(0)
-    batch, batch_residual = _solved(world, solver.solve_on_all_cores, L, B)
+    batch, batch_residual = _solved(world, solver.solve_on_all_cores, L, B, solver.is_serial)
     batch *= every_column.shape[1] / B.shape[1]
     found = {"set_up": set_up, "one": set_up + one, "many": set_up + batch}
     found |= {"residual": np.max([first_residual, batch_residual]), "scaled": not kind.is_batched}

@@ -46,19 +46,12 @@ def _flag(section: str, key: str) -> Callable[..., Any]:
     return click.option(f"--{key.replace('_', '-')}", metavar=flag.placeholder, help=flag.help)
 
 
-def _one_task_options(
-    function: Callable[..., Any], sections: Sequence[str] = tuple(FLAGS), like: bool = True
-) -> Callable[..., Any]:
-    """Give a command the flags that all single tasks share, with those of some `sections` of a workflow.
-
-    A task that builds chains of its own has no use for `like`.
-    """
+def _shared_options(function: Callable[..., Any], sections: Sequence[str] = tuple(FLAGS)) -> Callable[..., Any]:
+    """Give a command the flags that all single tasks share, with those of some `sections` of a workflow."""
     # --help lists first what is applied last.
     for section in reversed(sections):
         for key in reversed(FLAGS[section]):
             function = _flag(section, key)(function)
-    if like and "graph" in sections:
-        function = _like(function)
     return _store(_fresh(_quiet(function)))
 
 
@@ -149,7 +142,8 @@ def plan(workflow: str, settings: Sequence[str], as_json: bool) -> None:
 
 @main.command()
 @click.argument("graph")
-@_one_task_options
+@_like
+@_shared_options
 def build(graph: str, **options: Any) -> None:
     """Build the chain of GRAPH into --store."""
     if options["store"] is None:
@@ -170,7 +164,8 @@ def build(graph: str, **options: Any) -> None:
 @click.option("--currents", metavar="FILE", help="Each vertex's current: an array, a table or a raster.")
 @click.option("--flux", metavar="FILE", help="The signed flux: a table of edges, or an array of each cell's vector.")
 @click.option("--boundary-currents", metavar="FILE", help="The net current out of each fixed vertex.")
-@_one_task_options
+@_like
+@_shared_options
 def solve(graph: str, rhs: str | None, **options: Any) -> None:
     """Solve L x = b for each column of RHS.
 
@@ -189,7 +184,7 @@ def solve(graph: str, rhs: str | None, **options: Any) -> None:
 @click.option("--flux", metavar="FILE", help="The current per area in each cell: .npy, .zarr, or in 2D .tif.")
 @click.option("--plot", metavar="FILE.png", help="Draw the flux in a slice.")
 @_rtol
-@partial(_one_task_options, like=False)
+@_shared_options
 def conductivity(image: str, **options: Any) -> None:
     """The effective conductivity and the tortuosity of a 2D or 3D IMAGE.
 
@@ -207,7 +202,8 @@ def conductivity(image: str, **options: Any) -> None:
 @click.option("--projections", metavar="N", help="For --edges. [default: at least 128]")
 @_out("A table of source, target and resistance: .csv, .tsv or .parquet.")
 @_rtol
-@_one_task_options
+@_like
+@_shared_options
 def resistances(graph: str, **options: Any) -> None:
     """Effective resistances in GRAPH, a graph file or a finished store."""
     if sum(bool(options[mode]) for mode in ("pairs", "among", "edges")) != 1:
@@ -225,7 +221,8 @@ def resistances(graph: str, **options: Any) -> None:
 @click.option("--edge-currents", metavar="FILE", help="A table of each edge's summed current.")
 @click.option("--plot", metavar="FILE.png", help="Draw the sum.")
 @_rtol
-@_one_task_options
+@_like
+@_shared_options
 def currents(graph: str, **options: Any) -> None:
     """Drive one ampere between each pair in GRAPH, a graph file, a raster or a finished store."""
     if sum(bool(options[mode]) for mode in ("among", "pairs", "sample")) != 1:
@@ -237,7 +234,7 @@ def currents(graph: str, **options: Any) -> None:
 @main.command()
 @click.argument("job")
 @_flag("graph", "accept")
-@partial(_one_task_options, sections=("resources", "chain"))
+@partial(_shared_options, sections=("resources", "chain"))
 def circuitscape(job: str, store: str | None, fresh: bool, quiet: bool, **options: Any) -> None:
     """Run a Circuitscape JOB, an .ini file, and write its files under their usual names."""
     workflow = {
@@ -254,7 +251,7 @@ def circuitscape(job: str, store: str | None, fresh: bool, quiet: bool, **option
 @click.argument("terminals")
 @_out("A Laplacian (.mtx, with the ids in comments) or an edge list (.csv, .parquet).")
 @click.option("--epsilon", metavar="NUMBER", help="The spectral error to aim at, or 0 for none. [default: 0.2]")
-@partial(_one_task_options, like=False)
+@_shared_options
 def schur(graph: str, terminals: str, **options: Any) -> None:
     """Reduce GRAPH to its Schur complement on TERMINALS, a file with one vertex on each line."""
     _run_one(graph, options, schur={"terminals": terminals} | _picked(options, "out", "epsilon"))
@@ -270,7 +267,8 @@ def schur(graph: str, terminals: str, **options: Any) -> None:
 @_out("The vectors: .npy, .zarr, a table with ids, or a raster. The values go to OUT.report.json.")
 @click.option("--rtol", metavar="NUMBER", help="Bound on each residual, over the largest value. [default: 1e-6]")
 @click.option("--maxiter", metavar="N", help="The most iterations. [default: 2000]")
-@_one_task_options
+@_like
+@_shared_options
 def eigenvectors(graph: str, **options: Any) -> None:
     """The least eigenpairs of GRAPH beyond its null space."""
     _run_one(graph, options, eigenvectors=_picked(options, "k", "normalized", "mass", "out", "rtol", "maxiter"))
@@ -280,7 +278,8 @@ def eigenvectors(graph: str, **options: Any) -> None:
 @click.argument("graph")
 @click.option("--probes", metavar="N", help="How many random vectors to average over. [default: 16]")
 @click.option("-o", "--out", metavar="FILE.json", help="The value and its error, which are also printed.")
-@_one_task_options
+@_like
+@_shared_options
 def logdet(graph: str, **options: Any) -> None:
     """The logarithm of the determinant of GRAPH, with its standard error.
 
@@ -295,7 +294,8 @@ def logdet(graph: str, **options: Any) -> None:
 @click.option("-k", "k", required=True, metavar="N", help="How many vectors.")
 @_out("The vectors: .npy, .zarr, a table with ids, or a raster.")
 @_rtol
-@_one_task_options
+@_like
+@_shared_options
 def sample(graph: str, **options: Any) -> None:
     """Draw Gaussian vectors whose covariance is the inverse of GRAPH's matrix.
 
@@ -310,7 +310,8 @@ def sample(graph: str, **options: Any) -> None:
 @click.option("--samples", metavar="N", help="How many solves to average over. [default: 256]")
 @_out("The variances: .npy, .zarr, a raster, or a table with ids, which has their standard errors too.")
 @click.option("--errors", metavar="FILE", help="Likewise, the standard errors.")
-@_one_task_options
+@_like
+@_shared_options
 def variances(graph: str, **options: Any) -> None:
     """The diagonal of the inverse of GRAPH's matrix, with each entry's standard error.
 
@@ -324,7 +325,8 @@ def variances(graph: str, **options: Any) -> None:
 @click.argument("graph")
 @click.option("--epsilon", metavar="NUMBER", help="The spectral error to stay within. [default: 0.5]")
 @_out("A Laplacian (.mtx) or an edge list (.csv, .parquet).")
-@_one_task_options
+@_like
+@_shared_options
 def sparsify(graph: str, **options: Any) -> None:
     """Keep a sample of GRAPH's edges that has nearly the same Laplacian."""
     _run_one(graph, options, sparsify=_picked(options, "epsilon", "out"))

@@ -154,13 +154,14 @@ def _report_lines(report: Report) -> list[str]:
         if len(missed) > _SHOWN_COLUMNS:
             named += ", ..."
         verdict = f"{len(missed):,} did NOT converge: {named}"
-    figures = {
-        "at most {} iterations": report.most_iterations,
-        "worst residual {:.2g}": report.worst_residual,
-        "worst estimated error {:.2g}": report.worst_max_error,
-    }
-    shown = ", ".join(words.format(figure) for words, figure in figures.items() if figure is not None)
+    figures = []
+    if report.most_iterations is not None:
+        figures.append(f"at most {plural(report.most_iterations, 'iteration')}")
+    if report.worst_residual is not None:
+        figures.append(f"worst residual {report.worst_residual:.2g}")
+    if report.worst_max_error is not None:
+        figures.append(f"worst estimated error {report.worst_max_error:.2g}")
     lines = [f"report  {plural(report.columns, 'column')}, {verdict}"]
-    if shown:
-        lines.append(f"        {shown}")
+    if figures:
+        lines.append(f"        {', '.join(figures)}")
     return lines

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..formats.edges import EdgeSource
+from ..keywords import public
 from ..options import GraphOptions, split_options
 from ..rasters.source import RasterSource
 from ..stages.support.arrays import Array
@@ -19,6 +20,7 @@ _LAKES = 0.04
 _PATCH = 6
 
 
+@public
 def landscape(shape: Sequence[int], *, seed: int = 0) -> Array:
     """Made-up land cover: patches of four resistances, and lakes.
 

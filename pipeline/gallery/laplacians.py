@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..keywords import public
 from ..options import split_options
 from .families import Family
 
@@ -22,6 +23,7 @@ def _laplacian(**keys: Any) -> Any:
     return (scipy.sparse.diags_array(adjacency.sum(axis=1)) - adjacency).tocsr()
 
 
+@public
 def grid(
     shape: Sequence[int],
     weights: str = "uniform",
@@ -67,6 +69,7 @@ def grid(
     return _laplacian(family="grid", shape=shape, weights=weights, contrast=contrast, seed=seed, shuffle=shuffle)
 
 
+@public
 def star(k: int, *, seed: int = 0, shuffle: bool = False) -> Any:
     """The Laplacian of Sachdeva's star: cliques, of which one vertex each is joined to a centre. All weights are 1.
 
@@ -95,6 +98,7 @@ def star(k: int, *, seed: int = 0, shuffle: bool = False) -> Any:
     return _laplacian(family="star", k=k, seed=seed, shuffle=shuffle)
 
 
+@public
 def power_law(n: int, degree: int = 10, *, seed: int = 0, shuffle: bool = False) -> Any:
     """The Laplacian of a connected graph with the degrees of preferential attachment.
 
@@ -126,6 +130,7 @@ def power_law(n: int, degree: int = 10, *, seed: int = 0, shuffle: bool = False)
     return _laplacian(family="power_law", n=n, degree=degree, seed=seed, shuffle=shuffle)
 
 
+@public
 def nearest_neighbour(n: int, k: int = 8, *, dimensions: int = 3, seed: int = 0) -> Any:
     """The Laplacian of random points in a cube, each joined to its nearest neighbours.
 
@@ -157,6 +162,7 @@ def nearest_neighbour(n: int, k: int = 8, *, dimensions: int = 3, seed: int = 0)
     return _laplacian(family="nearest_neighbour", n=n, k=k, dimensions=dimensions, seed=seed)
 
 
+@public
 def chimera(n: int, seed: int = 0, *, shuffle: bool = False) -> Any:
     """The Laplacian of a connected graph that is put together at random.
 

@@ -57,7 +57,8 @@ def sensors_of(given: Any, vertices: Vertices, text: TextOptions) -> Sensors:
     """The vertices of the key `at`, which takes the forms that terminals do. At least one must be listed."""
     what = local_path(given) if isinstance(given, str | os.PathLike) else "at"
     grid = vertices.ids.grid
-    if grid and isinstance(given, tuple) and np.shape(given) == (len(grid.shape),):
+    is_flat_tuple = isinstance(given, tuple) and all(map(np.isscalar, given))
+    if grid and is_flat_tuple and len(given) == len(grid.shape):
         raise InputError(f"at={given} could be one point or several ids. Write [{given}] or {list(given)}.")
     sensors = _listed(given, vertices, text, what)
     if not len(sensors.rows):

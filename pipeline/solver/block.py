@@ -19,6 +19,7 @@ from ..runtime.progress import Iterated, Progress
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.store import Store
+from . import cycles
 from .checkpoints import CheckpointPlace, Checkpoints, SavedCheckpoints
 from .goal import Goal, Outcome
 from .history import History
@@ -80,7 +81,8 @@ def solve_block(
     precision = precision_for(operators, goal)
     history = History(width)
     if progress and progress.is_shown:
-        history = History(width, partial(_report, progress, columns), progress.clock, has_cycles=precision.split)
+        cycle_length = cycles.USUAL_LENGTH if precision.split else 0
+        history = History(width, partial(_report, progress, columns), progress.clock, cycle_length)
     checkpoints = _checkpoints(operators, layout, columns, job, progress)
     iteration = Iteration(operators, layout, precision, history, checkpoints)
     with np.errstate(all="ignore"):

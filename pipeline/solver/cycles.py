@@ -33,7 +33,7 @@ _MOST_GAIN = 5e3
 _PACKING_ERROR = 2.0**-14
 # Columns that end their cycles together need not wait for each other. So a cycle ends after a multiple of this many
 # iterations if it has gained this factor, unless it can go on to the goal itself.
-_USUAL_LENGTH = 6
+USUAL_LENGTH = 6
 _LEAST_GAIN = 30
 # A true residual has not followed the iteration if it has this many times the estimated energy, and has not fallen if
 # its energy is down by less than this factor.
@@ -121,7 +121,7 @@ class CycleStopping(Stopping):
 
     def _has_drifted(self, gained: Array, distance: Array) -> Array:
         """Whether a cycle should end for the sake of precision, now that it has `gained` some factor."""
-        is_usual_end = (self._cycle_length % _USUAL_LENGTH == 0) & (gained >= _LEAST_GAIN)
+        is_usual_end = (self._cycle_length % USUAL_LENGTH == 0) & (gained >= _LEAST_GAIN)
         can_reach_goal = gained * distance < _MOST_GAIN
         return (gained >= _MOST_GAIN) | (is_usual_end & ~can_reach_goal)
 

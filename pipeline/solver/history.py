@@ -16,9 +16,8 @@ _USUAL_GAIN = 3.0
 # long as that many.
 _FOR_THE_ERROR = 1.5
 _FINISHING = 2.5
-# On a large graph, a true residual and a checkpoint follow about every sixth iteration. With them, the iterations take
+# On a large graph, a true residual and a checkpoint follow each cycle of iterations. With them, the iterations take
 # this many times as long.
-_CYCLE = 6
 _WITH_ENDS_OF_CYCLES = 1.4
 
 
@@ -27,7 +26,7 @@ class History:
 
     After each iteration, `report` gets their number, the worst residual, and the share of the work that is done.
     That share goes by the `clock`, as loading the block can take as long as many iterations. It is None at first.
-    An iteration that `has_cycles` stops now and then for a true residual.
+    An iteration with a `cycle_length` stops for a true residual after about so many steps.
     """
 
     def __init__(
@@ -35,13 +34,13 @@ class History:
         width: int,
         report: Callable[[int, float, float | None], None] | None = None,
         clock: Callable[[], float] = time.monotonic,
-        has_cycles: bool = False,
+        cycle_length: int = 0,
     ) -> None:
         self.iterations = np.zeros(width, np.int64)
         self.curve: list[float] = []
         self._report = report
         self._clock = clock
-        self._has_cycles = has_cycles
+        self._cycle_length = cycle_length
         self._began = clock()
         # After each iteration, the worst residual and the time.
         self._worst: list[float] = []
@@ -68,7 +67,7 @@ class History:
         if len(recent) < 3 or recent[-1] == recent[0]:
             return None
         one_iteration = (recent[-1] - recent[0]) / (len(recent) - 1)
-        if self._has_cycles and len(recent) <= _CYCLE:
+        if len(recent) <= self._cycle_length:
             one_iteration *= _WITH_ENDS_OF_CYCLES
         elapsed = recent[-1] - self._began
         return elapsed / (elapsed + one_iteration * (self._iterations_left(rtol) + _FINISHING))

@@ -17,7 +17,8 @@ def usable_bytes(arena: Arena) -> int:
 def room_for_blocks(operators: Operators) -> int:
     """The bytes of this process's arena that a solve can have, for its vectors and for the chain."""
     arena = operators.arena
-    used_by_others = arena.limit - arena.free() - held_bytes(operators)
+    # Small arrays are held outside the arena, so the chain may have more bytes than are in use.
+    used_by_others = max(arena.limit - arena.free() - held_bytes(operators), 0)
     return usable_bytes(arena) - used_by_others
 
 

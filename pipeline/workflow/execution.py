@@ -150,7 +150,8 @@ def execute(given: Any, settings: Sequence[str], fresh: bool, progress: Progress
             expect_works(progress, works[index:])
             with delivery.publishing():
                 done = work.do(session, delivery)
-            results.append(TaskResult(entry.kind, entry.task.out, done.description, done.result))
+            further = tuple(path for path, _ in entry.task.results if path != entry.task.out)
+            results.append(TaskResult(entry.kind, entry.task.out, done.description, done.result, further))
     return Summary(
         graph.vertices,
         graph.edges,

@@ -13,13 +13,14 @@ from ..stages.support.arrays import LevelInfo
 class TaskResult:
     """What one task did. `kind` is its key in the workflow, and `result` describes its solves, without their x.
 
-    `out` is None for a task that needs no file, and was given none.
+    `out` is None for a task that needs no file, and was given none. `also_written` has any further files.
     """
 
     kind: str
     out: str | None
     description: str
     result: SolveResult | None
+    also_written: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -67,8 +68,9 @@ def _task_lines(task: TaskResult) -> list[str]:
     lines = task.description.splitlines()
     if task.result and np.size(task.result.iterations):
         lines.append(_convergence(task.result))
-    if task.out:
-        lines.append(f"written to {task.out}")
+    files = [path for path in (task.out, *task.also_written) if path]
+    if files:
+        lines.append(f"written to {', '.join(files)}")
     return lines
 
 

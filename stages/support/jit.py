@@ -55,7 +55,7 @@ _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "_nrt": False,
-    # They serve expressions on whole arrays.
+    # numba's rewrites serve expressions on whole arrays, which kernels do not have.
     "no_rewrites": True,
     "no_cfunc_wrapper": True,
     "pipeline_class": _Compiler,

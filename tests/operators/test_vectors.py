@@ -24,3 +24,17 @@ def test_against_plain_arrays(resident):
         if step == 100:
             vector.clear()
             model = [0 * rows for rows in model]
+
+
+def test_a_vector_in_lent_room_starts_at_zero_and_leaves_the_first_rows_alone():
+    arena = Arena(1 << 22)
+    owner = Vector(arena, LENGTHS, 4, np.float64, resident=1.0)
+    for index, length in enumerate(LENGTHS):
+        owner.write(index, np.ones((length, 4)))
+    free = arena.free()
+    borrower = owner.lent([70, 0, 1000, 0])
+    assert borrower.lengths == [0, 0, 4000, 33] and arena.free() == free
+    assert owner.read(2).all()
+    assert not borrower.read(2).any()
+    borrower.write(2, np.full((4000, 4), 2.0))
+    assert owner.read(2)[:, 0].tolist() == [1] * 1000 + [2] * 4000

@@ -33,7 +33,7 @@ def test_the_first_cycle_allows_for_the_true_residuals_that_it_has_not_seen():
     """Every sixth of 18 iterations takes 3.5 seconds, and the others one."""
     ends = np.cumsum([0] + [3.5 if count % 6 == 0 else 1 for count in range(1, 19)])
     told = []
-    history = History(1, lambda iterations, residual, share: told.append(share), iter(ends).__next__, has_cycles=True)
+    history = History(1, lambda iterations, residual, share: told.append(share), iter(ends).__next__, cycle_length=6)
     for residual in 3.0 ** -np.arange(1, 5):
         history.count_iteration(np.array([True]), np.array([residual]), rtol=3.0**-14)
     assert ends[4] * (1 / told[-1] - 1) == pytest.approx(ends[-1] - ends[4], rel=0.15)

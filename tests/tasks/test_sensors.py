@@ -269,3 +269,12 @@ def test_a_bare_point_is_not_taken_for_two_ids():
         chain.solve(pairs=[(0, 7)], at=(1, 2))
     points = chain.solve(pairs=[(0, 7)], at=((1, 2), (0, 1))).x
     assert np.array_equal(points, chain.solve(pairs=[(0, 7)], at=[6, 1]).x)
+    with pytest.raises(schurwalk.InputError, match="at is not an array of numbers"):
+        chain.solve(pairs=[(0, 7)], at=((1, 2), 3))
+
+
+def test_the_summary_names_every_file(cli, here):
+    (here / "g.txt").write_text("0 1\n1 2\n")
+    (here / "pairs.txt").write_text("0 2\n")
+    said = cli("solve", "g.txt", "--pairs", "pairs.txt", "-o", "x.csv", "--flux", "flux.csv").stdout
+    assert "written to x.csv, flux.csv" in said

@@ -21,8 +21,12 @@ from ...store.pieces import Stacked
 from ...store.store import Store
 from ...store.workspace import Workspace
 
-# The first sweep seeds this many cells for each partition. Each later one seeds what is left so many times as densely.
-_CELLS_A_PARTITION = 256
+# The first sweep seeds at least this many cells for each partition. Smaller cells take fewer sweeps to grow, but their
+# graph must fit in one task. So a partition gets more only as far as the graph has at most so many.
+_FEWEST_CELLS_A_PARTITION = 64
+_MOST_CELLS_A_PARTITION = 256
+_FEW_CELLS = 8192
+# Each later sweep seeds what is left so many times as densely.
 _DENSER = 2
 # A run has at least so many partitions. Shorter runs make cells less round, and so the rims longer.
 _PARTITIONS_A_RUN = 16
@@ -53,12 +57,13 @@ def grow_cells(workspace: Workspace, rows: Adjacency, seed: np.uint64, per_verte
     run_count = max(len(rows.parts) // _PARTITIONS_A_RUN, 1)
     runs = [rows.only(run) for run in even_runs(len(rows.parts), run_count)]
     partition_size = rows.bounds[-1] / len(rows.parts)
-    cell_size = int(partition_size) // _CELLS_A_PARTITION
+    cells_a_partition = int(np.clip(_FEW_CELLS // len(rows.parts), _FEWEST_CELLS_A_PARTITION, _MOST_CELLS_A_PARTITION))
+    cell_size = int(partition_size) // cells_a_partition
     of_component, count = _gather_small_components(workspace, rows, per_vertex, cell_size)
     tasks = [partial(_first_state, store, per_vertex, of_component, run.span) for run in runs]
     state = Stacked(runner.map("order", tasks), "state")
 
-    odds = _CELLS_A_PARTITION / partition_size
+    odds = cells_a_partition / partition_size
     for sweep in itertools.count():
         seeding = kernels.Seeding(stream(int(seed), sweep), odds, hops=2 * sweep, next_cell=count, stride=len(runs))
         swept = _sweep_runs(workspace, runs, state, seeding, backwards=sweep % 2 == 1)

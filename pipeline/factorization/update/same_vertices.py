@@ -23,7 +23,7 @@ def check_same_vertices(old: Vertices, new: Vertices, is_matrix: bool, name: str
 
 
 def _difference(old: Vertices, new: Vertices) -> str | None:
-    """One, in words."""
+    """One difference between two sets of vertices, in words, or None if they are the same."""
     old_grid = old.ids.grid
     new_grid = new.ids.grid
     if old_grid and new_grid and old_grid.shape != new_grid.shape:
@@ -32,7 +32,9 @@ def _difference(old: Vertices, new: Vertices) -> str | None:
         return "its ids are names, and were numbers" if new.named else "its ids are numbers, and were names"
     if _in_same_order(old, new):
         return None
-    counts = f"it has {plural(new.count, 'vertex', 'vertices')}, not {old.count:,}, and " * (old.count != new.count)
+    counts = ""
+    if old.count != new.count:
+        counts = f"it has {plural(new.count, 'vertex', 'vertices')}, not {old.count:,}, and "
     if stranger := _first_stranger(new, old):
         return f"{counts}{stranger} is new"
     if stranger := _first_stranger(old, new):
