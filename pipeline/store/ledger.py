@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import xxhash
 
 from ..errors import InputError, plural
-from .arrays import ArraySet, Damage, ExchangedArrays, FiledArrays, ZarrArrays
+from .arrays import ArraySet, Damage, ExchangedArrays, FiledArrays, ZarrArrays, checksum
 from .folders import LocalFolder
 from .manifests import array_sets_in, decode, digest, encode
 from .store import UNFINISHED_STAGE, Store
@@ -41,8 +41,11 @@ class Ledger:
         # The folder of the notes, and the names of those that an earlier run left in it.
         self._entries = f"{store.prefix}{UNFINISHED_STAGE}/temporary"
         self._known = set(self._folder.names(self._entries)) if self._folder else set()
+        self._may_remember = True
         self._is_remembering = bool(self._known)
         self._began = time.monotonic()
+        # The checksum of the note on the latest `call`, which is part of every later task's key.
+        self._premise = ""
 
     @classmethod
     def run(cls, workspace: Workspace, stage: Callable[["Ledger"], Result]) -> Result:
@@ -63,12 +66,19 @@ class Ledger:
         store.discard_temporary()
 
     def call(self, name: str, task: Callable[[], Result], kind: type[Result]) -> Result:
-        """The result of a step that runs in this process, and may run further tasks."""
-        known = self._recall(name, kind)
-        if known is not None:
-            return known
-        result = task()
-        self._remember(name, result)
+        """The result of a step that runs in this process, and may run further tasks.
+
+        Another run may get another result, such as other partitions from another budget. So the notes on all later
+        tasks count only together with the note on this step. If it gets none, neither do they.
+        """
+        result = self._recall(name, kind)
+        if result is None:
+            result = task()
+            self._remember(name, result)
+        if self._folder and self._is_remembering:
+            self._premise = checksum(self._folder.read(self._path_of(name)))
+        else:
+            self._may_remember = False
         return result
 
     def map(
@@ -81,7 +91,7 @@ class Ledger:
         variant: Any = None,
     ) -> list[Result]:
         """As `Runner.map`, for the tasks that are not remembered. Those of another `variant` are other tasks."""
-        keys = [f"{name} {index} of {len(tasks)} {variant}" for index in range(len(tasks))]
+        keys = [f"{name} {index} of {len(tasks)} {variant} {self._premise}" for index in range(len(tasks))]
         results: dict[int, Result] = {}
         for index, key in enumerate(keys):
             known = self._recall(key, kind)
@@ -117,7 +127,7 @@ class Ledger:
 
     def _remember(self, key: str, result: Any) -> None:
         """Note a task's result, once the stage has spilled to the disk or has run long enough to be worth it."""
-        if self._folder is None:
+        if self._folder is None or not self._may_remember:
             return
         has_spilled = self.store.exchange is None and any(
             isinstance(arrays, ExchangedArrays) for arrays in array_sets_in(result)

@@ -10,8 +10,9 @@ from dense import edge_lines, sides
 import schurwalk
 from schurwalk import InputError, gallery
 from schurwalk.factorization.wide import sampling, step
-from schurwalk.ingest import first_pass, rows
+from schurwalk.ingest import first_pass, partitions, rows
 from schurwalk.runtime.arena import Arena
+from schurwalk.store import ledger
 
 L = gallery.grid((13, 13, 13), "random", contrast=10, shuffle=True)
 OPTIONS = {"partition_edges": 1000, "workers": 1, "last_level": 1000, "walks": "independent", "copies": 4}
@@ -84,6 +85,29 @@ def test_damage_only_starts_the_stage_anew(monkeypatch, failing, folder):
         size = path.stat().st_size
         path.write_bytes(bytes(size) if fault == "zeros" else path.read_bytes()[: size // 2])
     assert np.array_equal(build(monkeypatch, "s")[1], expected)
+
+
+@pytest.mark.parametrize("resumed", [{"partition_edges": 2000}, {"partition_edges": 500}, {"workers": 2}])
+@pytest.mark.parametrize("fault", ["quick reading", "lost note"])
+def test_no_task_is_recalled_without_the_reading_that_it_came_from(monkeypatch, fault, resumed):
+    """The next reading may cut other partitions or batches, for which the sorted lines would be wrong."""
+    with monkeypatch.context() as patch:
+        if fault == "quick reading":
+            patch.setattr(Arena, "roomy", lambda _: True)
+
+            def sorted_slowly(*arguments):
+                patch.setattr(ledger, "_LONG_STAGE", -1.0)
+                return rows.sorted_lines(*arguments)
+
+            patch.setattr(partitions, "sorted_lines", sorted_slowly)
+        interrupt(patch, "symmetrize", 3)
+    if fault == "lost note":
+        (note,) = (path for path in left_over() if path.parent.name == "temporary" and b"outline" in path.read_bytes())
+        note.unlink()
+    chain = schurwalk.factorize("g.txt", "s", **OPTIONS | resumed)
+    expected = schurwalk.factorize("g.txt", **OPTIONS | resumed)
+    assert all(map(np.array_equal, chain.edge_list(), expected.edge_list()))
+    assert len(chain.edge_list()[0]) == (L.nnz - L.shape[0]) // 2
 
 
 def test_an_unfinished_ingest_of_another_graph_is_not_used(here, monkeypatch):
