@@ -63,9 +63,10 @@ class EdgeStream:
     merged: dict[str, Array] | None = None
     # Whether signs and the diagonal have meaning.
     matrix: bool = False
-    # Whether an entry stands for both directions.
+    # Whether an entry stands for its mirror image too, so that each pair is listed once.
     mirrored: bool = False
-    # Whether the two directions of a pair are repeats, and whether the input claims to have no repeats.
+    # Whether the two directions of a pair are repeats, which add up, and
+    # whether the input claims to have no repeats.
     undirected: bool = False
     simple: bool = False
     # Whether the first edge may be a header that was not recognised.

@@ -24,7 +24,7 @@ from ..stages.vectors.products import multiply_column
 from ..store.arrays import ArraySet
 from ..store.store import Store
 from ..store.workspace import Workspace
-from .diagonal import EPSILON, falls_short, finish_graph, shortfall, zero_diagonal
+from .finishing import EPSILON, falls_short, finish_graph, shortfall, zero_diagonal
 from .first_pass import GraphOutline
 from .rows import ASYMMETRY, SummedRows, parts_of, row_of_entries, save_rows
 

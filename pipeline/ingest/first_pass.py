@@ -100,6 +100,7 @@ class _Piece(NamedTuple):
     lines: int
     highest: int
     loops: int
+    zeros: int
     shorts: int
     # Its reader's `first_of_sign`.
     first: dict[str, str]
@@ -156,6 +157,7 @@ def _read_piece(store: Store, source: EdgeSource, options: GraphOptions, mode: I
         lines=numbering.lines,
         highest=numbering.highest,
         loops=reader.loops,
+        zeros=reader.zeros,
         shorts=reader.shorts,
         first=reader.first_of_sign,
         warnings=reader.stream.warnings,
@@ -191,6 +193,8 @@ class _Reader:
         self.is_matrix = self.stream.matrix or options.kind in ("laplacian", "sddm")
         self.numbering = Numbering(store, self.stream, options, mode)
         self.loops = 0
+        # The lines of a list that have the weight 0. In a matrix, a zero is the usual way to say "no edge".
+        self.zeros = 0
         self.shorts = 0
         # For each sign that occurs, its first entry in the words of a message. The keys are "positive" and "negative"
         # off the diagonal, and "diagonal" and "negative diagonal" on it.
@@ -210,6 +214,7 @@ class _Reader:
             raise InputError(f"{self.stream.name} must be read as a whole")
         for piece in pieces:
             self.loops += piece.loops
+            self.zeros += piece.zeros
             self.shorts += piece.shorts
             self.first_of_sign = piece.first | self.first_of_sign
 
@@ -264,6 +269,8 @@ class _Reader:
             warnings=stream.warnings,
         )
         outline.note_loops(self.loops)
+        if self.zeros:
+            outline.notes.append(f"dropped {plural(self.zeros, 'line')} of weight 0")
         has_other_signs = "positive" in self.first_of_sign or "negative diagonal" in self.first_of_sign
         return Lines(
             outline=outline,
@@ -282,8 +289,11 @@ class _Reader:
         source, target = self.numbering.codes(edges)
         records = self.store.arena.allocate((len(source), 2), np.uint64)
         loops = source == target
-        pack_edges(source, target, self._weights(edges, loops), records)
+        weight = self._weights(edges, loops)
+        pack_edges(source, target, weight, records)
         self.loops += int(np.count_nonzero(loops))
+        if not self.is_matrix and not self.stream.grid:
+            self.zeros += int(np.count_nonzero((weight == 0) & ~loops))
         return self.store.save_temporary({"records": records})
 
     def _weights(self, edges: Edges, loops: Array) -> Array:

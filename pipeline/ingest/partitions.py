@@ -13,7 +13,7 @@ They come in any order, and may not fit in memory. So each step works on a batch
      its rows negated or scaled (`symmetric_form.py`).
    - Edges of zero resistance make their ends one vertex, and steps 2 and 3 run again (`shorts.py`).
 4. Scale (`dominance.py`). A matrix that is not diagonally dominant has its rows and columns scaled until it is.
-5. Finish (`diagonal.py`). The connected components are found (`components.py`). What a diagonal has beyond the rest
+5. Finish (`finishing.py`). The connected components are found (`components.py`). What a diagonal has beyond the rest
    of its row becomes a conductance to ground. The user's own grounds and fixed values are read (`boundary.py`, with
    `labelled.py` for pandas and xarray), and the fixed vertices are cut out of the rows (`cutting.py`). The range of
    the weights gives the graph its scale (`weights.py`).
@@ -22,7 +22,7 @@ A symmetric matrix in memory is in rows already. `_copy_symmetric` copies those,
 
 The steps hand on a `GraphOutline`, in which they gather notes and warnings for the user (some from `doubts.py`), and
 from step 3 on the `SummedRows` of each partition. A `Ledger` remembers the finished tasks of steps 1 to 3, so that a
-killed run goes on from them.
+killed run goes on from them. It does not remember the rerun for shorts.
 
 Two modules stand beside these steps. `survey.py` measures a source for a plan, without building its graph, and
 `variants.py` merges regions in the finished graph of a raster.
@@ -52,8 +52,8 @@ from ..store.arrays import ArraySet
 from ..store.ledger import Ledger
 from ..store.store import Store
 from ..store.workspace import Workspace
-from .diagonal import finish_graph
 from .dominance import Solve, made_dominant
+from .finishing import finish_graph
 from .first_pass import GraphOutline, Lines, matrix_kind, read_lines
 from .rows import SummedRows, parts_of, save_rows, sorted_lines, symmetric_rows
 from .shorts import with_shorts_joined
@@ -135,11 +135,11 @@ def _rule(lines: Lines, options: GraphOptions) -> str:
 
 
 def _kernel_rule(lines: Lines, options: GraphOptions) -> int:
-    """How the two directions of a pair become one weight. Only for an adjacency can the user choose."""
-    if lines.outline.kind != "adjacency":
-        return kernels.MIRROR if lines.mirrored else kernels.MATCH
+    """How the two directions of a pair become one weight. Only for an adjacency that has both can the user choose."""
     if lines.mirrored:
-        return kernels.MAX
+        return kernels.MIRROR
+    if lines.outline.kind != "adjacency":
+        return kernels.MATCH
     return _RULES[_rule(lines, options)]
 
 
@@ -165,18 +165,20 @@ def _report_asymmetry(
     """
     outline = lines.outline
     is_adjacency = outline.kind == "adjacency"
-    if is_adjacency and (lines.mirrored or options.symmetrize):
+    is_settled = options.symmetrize == "max" if lines.mirrored else options.symmetrize is not None
+    if is_adjacency and is_settled:
         return
     if not is_adjacency and not lines.mirrored:
         return
     u, v, there, back = next(tally.clash for tally in tallies if tally.unequal)
     row, column = label(u), label(v)
     fault = f"{outline.name} is not symmetric: entry ({row}, {column}) is {there!r}, but ({column}, {row}) is {back!r}"
+    if lines.mirrored:
+        fault += ", though its header says that it is"
     if not is_adjacency:
-        raise InputError(f"{fault}, though its header says that it is")
-    outline.warnings.append(
-        Doubt("directions", f"{fault}. Each pair has the larger of its two weights; set symmetrize to choose.")
-    )
+        raise InputError(fault)
+    advice = "set symmetrize: max if that is right" if lines.mirrored else "set symmetrize to choose"
+    outline.warnings.append(Doubt("directions", f"{fault}. Each pair has the larger of its two weights; {advice}."))
 
 
 def _report_two_way_pairs(
@@ -193,7 +195,7 @@ def _report_two_way_pairs(
     if lines.undirected and lines.simple:
         doubt = "the header says that no edge is repeated. The two directions add up"
     elif not lines.undirected and any(tally.unequal for tally in tallies):
-        doubt = "the list is not mirrored throughout. Each such pair has the larger of its two conductances"
+        doubt = "not all are, with equal weights. Each such pair has the larger of its two conductances"
     else:
         return
     u, v, _, _ = next(tally.twice for tally in tallies if tally.two_way)

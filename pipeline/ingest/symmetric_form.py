@@ -26,7 +26,7 @@ from ..store.arrays import ArraySet, in_turn
 from ..store.buckets import Bucket, Buckets, buckets_for, load_buckets
 from ..store.store import Store
 from ..store.workspace import Workspace
-from .diagonal import zero_diagonal
+from .finishing import zero_diagonal
 from .first_pass import GraphOutline
 from .rows import ASYMMETRY, SummedRows, entries_where, row_of_entries, save_rows
 

@@ -29,6 +29,20 @@ def test_pairs_both_ways_in_a_list_that_is_not_mirrored(content, larger, added, 
     assert weights("g", symmetrize="sum")[3, 4] == added
 
 
+@pytest.mark.parametrize("symmetrize", [None, "sum", "mean"])
+def test_a_symmetric_file_with_two_weights_for_a_pair(symmetrize):
+    header = "%%MatrixMarket matrix coordinate real symmetric\n3 3 3\n3 2 1\n"
+    with warned("directions", r"entry \(1, 2\) is 7.0, but \(2, 1\) is 5.0, though its header"):
+        assert weights(written(header + "2 1 5\n1 2 7\n"), symmetrize=symmetrize) == {(1, 2): 7, (2, 3): 1}
+    assert weights("g", symmetrize="max") == {(1, 2): 7, (2, 3): 1}
+    assert weights(written(header + "2 1 5\n1 2 5\n"), symmetrize=symmetrize) == {(1, 2): 5, (2, 3): 1}
+
+
+def test_edges_of_weight_zero_are_told_of(cli):
+    said = cli("build", written("1 2 0\n2 3 5\n3 4 0\n4 4 0\n"), "--store", "s").output
+    assert "dropped 2 lines of weight 0" in said and "dropped 1 loop" in said
+
+
 def test_lists_of_one_kind_need_no_guess():
     assert weights(written("1 2 5\n2 1 5\n2 3 1\n3 2 1\n3 3 1\n")) == {(1, 2): 5, (2, 3): 1}
     assert weights(written("1 2 5\n3 2 1\n3 2 1\n")) == {(1, 2): 5, (2, 3): 2}
