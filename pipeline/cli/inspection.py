@@ -29,6 +29,8 @@ from ..tasks.solving import LastSolve
 
 # The memory for looking into a store.
 _ARENA = 1 << 26
+# Until such a stage is finished, each of its finished tasks has a manifest.
+_PARTITIONED_STAGES = "split", "round-"
 
 
 @dataclass(frozen=True)
@@ -179,9 +181,8 @@ def _manifests_of(store: Store, stage: str) -> Iterator[tuple[str, Any]]:
     manifest = store.read(stage, object)
     if manifest is not None:
         yield stage, manifest
-    elif stage.startswith("round-"):
-        # An unfinished round has a manifest for each finished partition.
-        names = [name for name in store.folder.names(stage) if name.startswith("eliminate-")]
+    elif stage.startswith(_PARTITIONED_STAGES):
+        names = [name for name in store.folder.names(stage) if name.startswith(("split-", "eliminate-", "join-"))]
         yield f"~{stage}", [store.under(stage).read(name, object) for name in names]
 
 
@@ -204,16 +205,17 @@ def _is_complete(stages: list[str], manifests: dict[str, Any]) -> bool:
 def _needed(manifests: dict[str, Any]) -> list[FiledArrays]:
     """The arrays to check: all that the manifests name, apart from those that may have been deleted and are gone.
 
-    The graph that a round leaves is deleted once the next round is finished.
+    What a round's partitions leave is deleted once that round is finished, and the joined graph once the next one is.
     """
     latest = _latest_graph(manifests)
     needed = []
     for stage, manifest in manifests.items():
+        is_under_way = stage.startswith("~") and "factor" not in manifests
         for saved in array_sets_in(manifest):
             assert isinstance(saved, FiledArrays)
             kind = re.sub(r"-\d+$", "", saved.name.rpartition("/")[2])
             optional = kind == "left" or (stage != latest and kind in ("graph", "origins"))
-            if not optional or saved.folder.names(saved.name):
+            if is_under_way or not optional or saved.folder.names(saved.name):
                 needed.append(saved)
     return needed
 

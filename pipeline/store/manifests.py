@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..doubts import Code, Doubt
+from ..errors import InputError
 from ..runtime.arena import Arena
 from .arrays import ArraySet, ExchangedArrays, FiledArrays, Layout, PackedArrays, ZarrArrays, checksum
 from .folders import Folder
@@ -93,6 +94,8 @@ def decode(kind: Any, value: Any, arena: Arena, folder: Folder) -> Any:
         return [decode(arguments[0], item, arena, folder) for item in value]
     if dataclasses.is_dataclass(kind) or hasattr(kind, "_fields"):
         hints = typing.get_type_hints(kind)
+        if unknown := sorted(value.keys() - hints.keys()):
+            raise InputError(f"{folder.location} has the field {unknown[0]!r} of a later release. Upgrade schurwalk.")
         return kind(**{name: decode(hints[name], item, arena, folder) for name, item in value.items()})
     # Untyped, as `verify` reads manifests.
     if kind is object and isinstance(value, dict) and "size" in value:

@@ -24,6 +24,7 @@ from schurwalk.factorization.local.levels import LocalLevels
 from schurwalk.solver import output
 from schurwalk.store import disk
 from schurwalk.store.folders import LocalFolder, open_folder
+from schurwalk.store.manifests import digest
 
 L = gallery.grid((30, 30), "random")
 B = sides(L, 40)
@@ -74,6 +75,36 @@ def test_a_resumed_build_redoes_no_finished_partition(cli, job, monkeypatch, pre
     resumed = schurwalk.factorize("g.txt", "s.zarr", memory="500MB", **options)
     assert len(rest) == left and np.array_equal(resumed.solve(B).x, whole.solve(B).x)
     assert sorted(os.listdir("s.zarr")) == ["factor", "input", "last-solve", "zarr.json"]
+
+
+@pytest.mark.parametrize(
+    ("interrupted", "options", "lost"),
+    [
+        ("Eliminator._commit", {}, "round-0000/graph-0"),
+        ("Eliminator._join", {}, "round-0000/left-0"),
+        ("level_of", {"select": "random"}, "split/graph-0"),
+    ],
+)
+def test_verify_misses_nothing_that_a_resumed_build_reads(job, cli, monkeypatch, interrupted, options, lost):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(f"schurwalk.factorization.rounds.{interrupted}", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        schurwalk.factorize(gallery.grid((24, 24)), "s.zarr", partition_edges=300, last_level=10, **options)
+    assert "unfinished, and intact" in cli("verify", "s.zarr").stdout
+    shutil.rmtree(f"s.zarr/{lost}")
+    assert lost in cli("verify", "s.zarr", status=2).stderr
+
+
+def test_a_field_of_a_later_release_asks_for_an_upgrade(job, cli):
+    schurwalk.factorize("g.txt", "s.zarr")
+    path = Path("s.zarr/input/zarr.json")
+    metadata = json.loads(path.read_text())
+    manifest = metadata["attributes"]["schurwalk"] | {"girth": 4}
+    metadata["attributes"] = {"schurwalk": manifest, "checksum": digest(manifest)}
+    path.write_text(json.dumps(metadata))
+    assert "'girth' of a later release. Upgrade" in cli("info", "s.zarr", status=2).stderr
 
 
 def test_zarr_reads_a_whole_store_as_typed_arrays_without_a_warning(job):
