@@ -110,7 +110,7 @@ class BlockLayout:
         """How many times `at_once` blocks must be solved, one after the other, for so many columns."""
         return -(-columns // (self.width * self.at_once))
 
-    def passes(self, columns: int) -> float:
+    def duration(self, columns: int) -> float:
         """How long so many columns take in memory, where one column alone on one thread takes 1."""
         return self.turns(columns) * (self.width + _CHAIN_COLUMNS) / (1 + _CHAIN_COLUMNS) / self.threads**_SHARING
 
@@ -223,4 +223,4 @@ def choose_layout(
 
     least_traffic = min(map(traffic, fitting))
     frugal = [layout for layout in fitting if traffic(layout) <= _NEARLY_EQUAL * least_traffic]
-    return min(frugal, key=lambda layout: (layout.passes(columns) / layout.at_once, -layout.at_once))
+    return min(frugal, key=lambda layout: (layout.duration(columns), -layout.at_once))

@@ -59,6 +59,6 @@ def largest_team(operators: Operators, sizes: Sizes) -> int:
 def _time(layout: BlockLayout, share: Sizes, columns: int, size: int, partitions: int) -> float:
     """Of one iteration of all a team's `columns`, in bytes of the chain."""
     largest_share = -(-partitions // size) * size / partitions
-    in_memory = layout.passes(columns) * share.chain * largest_share * size ** (1 - _SHARING)
+    in_memory = layout.duration(columns) * share.chain * largest_share * size ** (1 - _SHARING)
     on_disk = layout.turns(columns) * layout.at_once * layout.width * layout.traffic
     return in_memory + _DISK_COST * on_disk

@@ -1,4 +1,4 @@
-"""The width of a block, where the vectors do not fit in memory."""
+"""The width of a block."""
 
 import pytest
 
@@ -36,3 +36,9 @@ def test_a_short_disk_narrows_the_block():
 def test_a_narrow_block_that_stays_in_memory_is_chosen_over_a_wide_one_on_disk():
     layout = choose_layout(cube(100, 90), 16, 2, 560_000_000, INT16)
     assert layout.width * layout.at_once < 16 and layout.traffic == 0
+
+
+@pytest.mark.parametrize(("workers", "columns"), [(2, 3), (2, 4), (4, 8), (8, 16)])
+def test_a_few_columns_in_ample_memory_share_their_passes(workers, columns):
+    layout = choose_layout(cube(100, 90), columns, workers, 10**11, INT16)
+    assert layout.width > 1 and layout.turns(columns) == 1
