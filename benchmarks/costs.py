@@ -26,7 +26,7 @@ from schurwalk.session import Session
 from schurwalk.store.workspace import Workspace
 
 ROUNDS = 5
-# The README's example, a batch of another width, and small solves in a loop.
+# The README's example, then a solve of each other width of block, and then small solves in a loop.
 FIRST_STEPS = """
 import time
 began = time.perf_counter()
@@ -36,10 +36,17 @@ L = schurwalk.gallery.grid((300, 300))
 B = L @ np.random.default_rng(0).standard_normal((90_000, 16))
 chain = schurwalk.factorize(L)
 chain.solve(B, rtol=1e-8)
-example, wider = time.perf_counter() - began, timeit.timeit(lambda: chain.solve(np.tile(B, 2)), number=1)
+example = time.perf_counter() - began
+
+compiling = []
+for columns in (1, 4, 8, 12):
+    first, second = timeit.repeat(lambda: chain.solve(B[:, :columns]), number=1, repeat=2)
+    compiling.append(first - second)
+
 L = schurwalk.gallery.grid((10, 10))
 b = L @ B[:100, 0]
-print([example, wider, float(np.median(timeit.repeat(lambda: schurwalk.solve(L, b), number=1, repeat=500)))])
+small = np.median(timeit.repeat(lambda: schurwalk.solve(L, b), number=1, repeat=500))
+print([example, max(compiling), float(small)])
 """
 # A batch on a cube of the given side. Prints the solve's seconds, the first time and at best, and the process's peak.
 BATCH = """
@@ -151,7 +158,7 @@ def first_steps():
         return json.loads(subprocess.check_output([sys.executable, "-c", FIRST_STEPS], env=os.environ | environment))
 
     found = np.median([[seconds(), seconds(PYTHONPATH=str(installed_release()))] for _ in range(ROUNDS)], axis=0)
-    names = "the README's example from an empty cache", "then a batch of another width", "100 vertices in a loop"
+    names = "the README's example from an empty cache", "the most for another width", "100 vertices in a loop"
     for name, (ours, theirs) in zip(names, found.T, strict=True):
         print(f"{name}: {ours:.3g} s; {RELEASE} {theirs:.3g} s; ratio {ours / theirs:.2f}")
 
