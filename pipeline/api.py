@@ -185,7 +185,8 @@ def solve(A: Any, B: Any = None, rtol: float | None = None, **options: Unpack[So
     B
         Whatever `Chain.solve` takes. It is optional with `fixed` or `pairs`.
     rtol
-        The bound on ‖b − Ax‖₂/‖b‖₂. It is 1e-8 unless `epsilon` is given.
+        The bound on ‖b − Ax‖₂/‖b‖₂. It is 1e-8 unless `epsilon` is given. That default is relaxed where even the
+        exact x, rounded to float64, would miss it. A value that you give is a hard bound.
 
     Returns
     -------

@@ -183,7 +183,8 @@ class Chain:
             (n,) or (n, k), real or complex: a NumPy, SciPy, Zarr or Dask array; a mapping, Series or data frame by
             id; or a path. A sparse one stays sparse. Optional with fixed vertices.
         rtol
-            The bound on ‖b − Lx‖₂/‖b‖₂. It is 1e-8 unless `epsilon` is given.
+            The bound on ‖b − Lx‖₂/‖b‖₂. It is 1e-8 unless `epsilon` is given. That default is relaxed where even the
+            exact x, rounded to float64, would miss it. A value that you give is a hard bound.
         epsilon
             The bound on ‖x − L⁺b‖_L/‖L⁺b‖_L. Richardson iteration always has one: by default, `rtol`.
         maxiter

@@ -22,12 +22,13 @@ from .support.jit import inline, kernel
 from .support.machine import fetch, greater, lesser, short_loops
 from .support.sorting import pick, sort_row
 
-# What a sample adds to the estimate of a degree, where an edge adds 4. About a quarter are parallel to an edge.
+# A row that is not gathered has only an *estimate* of its degree, to which each edge adds `EDGE`, or 4. A sample adds
+# less, as about a quarter of them are parallel to an edge.
 _SAMPLED_EDGE = 3
 # So many samples may wait to be appended, which keeps the loop over them long.
-WAITING_SAMPLES = 1024
-# The bins of the histogram of degrees. The last one takes all larger degrees.
-DEGREES = 1024
+PENDING_SAMPLES = 1024
+# The bins of the histogram of estimates. The last one takes all larger ones.
+ESTIMATES = 1024
 # How many vertices ahead rows are fetched. About one in ten is taken.
 _AHEAD = 16
 NO_ROW = -1
@@ -39,8 +40,8 @@ STATE = np.dtype(
         # How many vertices can still be taken, and which of them this level visits next.
         ("waiting", "i8"),
         ("next", "i8"),
-        # The largest degree that this level takes.
-        ("most_degree", "i8"),
+        # The largest estimate of a degree that this level takes.
+        ("most_estimate", "i8"),
         # The top of the pool's stack of free blocks, and the rows of the factor so far.
         ("top", "i8"),
         ("rows", "i8"),
@@ -60,7 +61,7 @@ class Rule(NamedTuple):
     cap: int
     seed: np.uint64
     # The sweep ends once only so many vertices wait, or at this level, or with so few free blocks in the pool.
-    fewest: int
+    inner_to_leave: int
     last_level: int
     lowest_top: int
 
@@ -74,9 +75,11 @@ class Scratch(NamedTuple):
     order: Array
     # Once it is sorted, the weight from each entry on.
     tail: Array
-    # Samples that wait, as records of the rows that `order` then names.
+    # Samples that are not yet in the pool. Each has one end as its `neighbour`, and its copies as its `tag`. The other
+    # end is at the same index of `order`, which is free once the row is sorted.
     samples: Array
-    degrees: Array
+    # How many vertices have each estimate of a degree.
+    histogram: Array
 
 
 class Changes(NamedTuple):
@@ -92,32 +95,32 @@ class Changes(NamedTuple):
 
 
 @inline
-def _survey(pool: Pool, waiting: Array, count: int, share: float, degrees: Array) -> tuple[int, int]:
-    """Drop the eliminated from `waiting`. Returns how many are left, and the `share` quantile of their degrees."""
+def _survey(pool: Pool, waiting: Array, count: int, share: float, histogram: Array) -> tuple[int, int]:
+    """Drop the eliminated from `waiting`. Returns how many are left, and the `share` quantile of their estimates."""
     short_loops()
-    for degree in range(DEGREES):
-        degrees[degree] = 0
+    for estimate in range(ESTIMATES):
+        histogram[estimate] = 0
     left = np.uint64(0)
     for index in range(count):
         vertex = waiting[index]
         # Which vertices are gone is a coin toss, so this is written without a branch.
         is_left = pool.slot[vertex] != GONE
         waiting[left] = vertex
-        degrees[np.uint32(lesser(greater(pool.head[vertex].degree, 0), DEGREES - 1))] += is_left
+        histogram[np.uint32(lesser(greater(pool.head[vertex].estimate, 0), ESTIMATES - 1))] += is_left
         left += np.uint64(is_left)
     seen = 0
-    for degree in range(DEGREES - 1):
-        seen += degrees[degree]
+    for estimate in range(ESTIMATES - 1):
+        seen += histogram[estimate]
         if seen >= share * left:
-            return np.int64(left), degree
+            return np.int64(left), estimate
     return np.int64(left), 2**31
 
 
 @inline
-def _is_eligible(pool: Pool, vertex: int, level: int, most_degree: int) -> bool:
+def _is_eligible(pool: Pool, vertex: int, level: int, most_estimate: int) -> bool:
     """Whether it may join this level's F."""
     head = pool.head[vertex]
-    return (head.barred <= level) & (head.degree <= most_degree)
+    return (head.barred <= level) & (head.estimate <= most_estimate)
 
 
 @inline
@@ -146,7 +149,7 @@ def _detach(pool: Pool, row: Array, degree: int, level: int, seed: np.uint64, ke
         head = pool.head[neighbour]
         pool.slot[neighbour] = 0
         head.barred = level + 1
-        head.degree -= EDGE
+        head.estimate -= EDGE
         fetch(pool.records, head.end)
 
         is_edge = np.int64(neighbour != ground)
@@ -179,7 +182,7 @@ def _write_sorted(row: Array, degree: int, cap: int, scratch: Scratch, out: Leve
 def _append_samples(
     pool: Pool, top: np.uint64, scratch: Scratch, count: np.uint64, level: int, cap: int
 ) -> tuple[np.uint64, int]:
-    """Add the waiting samples to the rows of both their ends. Returns the pool's top, and their copies."""
+    """Add the pending samples to the rows of both their ends. Returns the pool's top, and their copies."""
     short_loops()
     copies = 0
     for index in range(count):
@@ -213,7 +216,7 @@ def _walk(
     """
     short_loops()
     tail = scratch.tail
-    waiting = np.uint64(0)
+    pending = np.uint64(0)
     made = 0
     for index in range(degree - 1):
         entry = first + np.uint64(index)
@@ -228,12 +231,12 @@ def _walk(
             # Two ways on cost no more than two copies, so both are taken, without any variance.
             for step in range(entry + np.uint64(1), first + np.uint64(degree)):
                 share = out.weight[step] / heavier
-                sample = scratch.samples[waiting]
+                sample = scratch.samples[pending]
                 sample.neighbour = out.neighbour[step]
                 sample.weight = weight * share
                 sample.tag = greater(1, int(copies * share + 0.5))
-                scratch.order[waiting] = out.neighbour[entry]
-                waiting += np.uint64(1)
+                scratch.order[pending] = out.neighbour[entry]
+                pending += np.uint64(1)
         else:
             stride = heavier / copies
             weight_of_copy = weight / copies
@@ -244,17 +247,17 @@ def _walk(
                 # Copies that reach one terminal follow each other, and share a record. Whether this one does is a coin
                 # toss, so this is written without a branch.
                 run = run * (chosen == previous) + 1
-                waiting += np.uint64(chosen != previous)
+                pending += np.uint64(chosen != previous)
                 previous = chosen
-                sample = scratch.samples[waiting - np.uint64(1)]
+                sample = scratch.samples[pending - np.uint64(1)]
                 sample.neighbour = out.neighbour[first + chosen]
                 sample.weight = weight_of_copy * run
                 sample.tag = run
-                scratch.order[waiting - np.uint64(1)] = out.neighbour[entry]
-        if waiting >= WAITING_SAMPLES or ways_on == 1:
-            top, appended = _append_samples(pool, top, scratch, waiting, level, cap)
+                scratch.order[pending - np.uint64(1)] = out.neighbour[entry]
+        if pending >= PENDING_SAMPLES or ways_on == 1:
+            top, appended = _append_samples(pool, top, scratch, pending, level, cap)
             made += appended
-            waiting = np.uint64(0)
+            pending = np.uint64(0)
     return top, made
 
 
@@ -281,23 +284,23 @@ def sweep(
     while True:
         level = state.level
         if state.next == 0 and state.degree == NO_ROW:
-            state.waiting, state.most_degree = _survey(pool, waiting, state.waiting, rule.share, scratch.degrees)
+            state.waiting, state.most_estimate = _survey(pool, waiting, state.waiting, rule.share, scratch.histogram)
             changes.first_row[level] = rows
             state.top = top
             state.rows = rows
-            if state.waiting <= rule.fewest or level >= rule.last_level or np.int64(top) <= rule.lowest_top:
+            if state.waiting <= rule.inner_to_leave or level >= rule.last_level or np.int64(top) <= rule.lowest_top:
                 return True
 
         count = state.waiting
-        most_degree = state.most_degree
+        most_estimate = state.most_estimate
         degree = state.degree
         for index in range(state.next, count):
             vertex = waiting[index]
             if degree == NO_ROW:
                 coming = _fetch_heads(pool, waiting, index, count)
-                if _is_eligible(pool, coming, level, most_degree):
+                if _is_eligible(pool, coming, level, most_estimate):
                     fetch_row(pool, coming)
-                if not _is_eligible(pool, vertex, level, most_degree):
+                if not _is_eligible(pool, vertex, level, most_estimate):
                     continue
                 top, degree = gather_row(pool, top, vertex, scratch.row)
 

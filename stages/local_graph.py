@@ -17,7 +17,7 @@ from .graphs.pool import (
     fill_pool,
     mirror,
 )
-from .independent_sets import DEGREES, NO_ROW, STATE, WAITING_SAMPLES, Changes, Rule, Scratch, drain, sweep
+from .independent_sets import ESTIMATES, NO_ROW, PENDING_SAMPLES, STATE, Changes, Rule, Scratch, drain, sweep
 from .support.arrays import Allocate, Array, LevelInfo, LevelRows, trimmed
 from .support.machine import WINDOW
 
@@ -45,14 +45,14 @@ class LocalGraph:
         first: int,
         ground: int,
         order: Array,
-        kept: Array,
+        terminal: Array,
         cap: int,
         seed: np.uint64,
         allocate: Allocate,
     ) -> None:
         """From the `rows` of a partition that begins at the vertex `first`. Entries to other partitions are left out.
 
-        Only the vertices in `order` have rows, and they are visited in that order. Those marked as `kept` are never
+        Only the vertices in `order` have rows, and they are visited in that order. Those marked as `terminal` are never
         taken. A merged edge keeps at most `cap` copies.
         """
         # The sizes of the finished levels, as far as `finish` has counted them.
@@ -60,21 +60,21 @@ class LocalGraph:
         self._allocate = allocate
         self._cap = min(cap, int(MOST_COPIES))
         self._seed = seed
-        self._kept = kept
+        self._terminal = terminal
         self._alive = order
 
-        count = len(kept)
+        count = len(terminal)
         self._head = allocate(count + 1, HEAD)
         self._slot = allocate(count + 1, np.uint32)
         self._slot[-1] = 0
-        longest = count + WINDOW + WAITING_SAMPLES + FIRST_SLOT
+        longest = count + WINDOW + PENDING_SAMPLES + FIRST_SLOT
         self._scratch = Scratch(
             row=allocate(longest, GATHERED),
             key=allocate(longest, np.uint64),
             order=allocate(2 * longest, np.uint32),
             tail=allocate(longest, np.float64),
             samples=allocate(longest, RECORD),
-            degrees=np.empty(DEGREES, np.int64),
+            histogram=np.empty(ESTIMATES, np.int64),
         )
         self._states = np.zeros(1, STATE)
         self._state = self._states[0]
@@ -90,16 +90,16 @@ class LocalGraph:
     def eliminated(self) -> int:
         return int(self._state["rows"])
 
-    def eliminate(self, fewest: int, levels: int = MOST_LEVELS) -> None:
-        """Run at most so many levels, and none once only the `fewest` vertices wait."""
+    def eliminate(self, inner_to_leave: int, levels: int = MOST_LEVELS) -> None:
+        """Run at most so many levels, and none once only `inner_to_leave` vertices wait."""
         if self._state["top"] <= self._lowest_top or self._state["level"] == MOST_LEVELS:
             # Loading the graph anew merges its parallel edges, and counts its levels from 0 again.
             left, _ = self.finish()
-            self._load(left.rows, 0, len(self._kept), has_each_edge_once=True)
+            self._load(left.rows, 0, len(self._terminal), has_each_edge_once=True)
             del left
         last_level = min(int(self._state["level"]) + levels, MOST_LEVELS)
         while True:
-            rule = Rule(_SHARE, self._cap, self._seed, fewest, last_level, self._lowest_top)
+            rule = Rule(_SHARE, self._cap, self._seed, inner_to_leave, last_level, self._lowest_top)
             if sweep(self._pool, self._waiting, rule, self._states, self._scratch, self._changes, *self._taken):
                 return
             if self._state["top"] < self._state["needed_blocks"]:
@@ -140,8 +140,8 @@ class LocalGraph:
         free[:] = np.arange(blocks, dtype=np.uint32)[::-1]
         self._pool = Pool(self._allocate(blocks * BLOCK, RECORD), link, free, self._head, self._slot)
         top, copies = fill_pool(self._pool, self._alive, rows, first, ground, has_each_edge_once)
-        self._waiting = self._alive[~self._kept[self._alive]]
-        self._lowest_top = blocks - _BLOATED * (blocks - top) - WAITING_SAMPLES
+        self._waiting = self._alive[~self._terminal[self._alive]]
+        self._lowest_top = blocks - _BLOATED * (blocks - top) - PENDING_SAMPLES
 
         most_levels = min(len(self._alive), MOST_LEVELS)
         self._changes = Changes(*np.zeros((3, most_levels + 2), np.int64))
@@ -156,7 +156,7 @@ class LocalGraph:
     def _drain(self, pool: Pool, edges_by_level: Array) -> VertexRows:
         alive = self._alive[pool.slot[self._alive] != GONE]
         top = int(self._state["top"])
-        # Every edge has two records, except one to the ground.
+        # Each edge that is loaded gets two records, except one to the ground.
         most_edges = (len(pool.free) - top) * BLOCK // 2 + len(alive)
         left = self._empty_rows(len(alive), entries=most_edges, copies=most_edges)
         left.vertices[:] = alive

@@ -68,7 +68,7 @@ class PartKeeper:
         self._scale = settings.scale
         # The ground follows the partition's vertices.
         self._row = np.append(row, np.uint32(settings.vertices))
-        self._prefix = f"round-{settings.place[0]}-part-{part}"
+        self._prefix = f"round-{settings.round_number}-part-{part}"
 
     def save_level(self, edges: VertexRows, eliminated: Array) -> None:
         """Save the next level: its `edges` inside the partition, each listed once, and the vertices of its F."""

@@ -221,7 +221,7 @@ class Eliminator:
         stage = self.workspace.under(stage_name(index))
         tasks = [partial(task, part) for part in parts]
         at_once = stage.budget.at_once(max(entries))
-        return stage.resumable(_eliminating(index), tasks, LocalResult, at_once, finished)
+        return stage.resumable("eliminate", tasks, LocalResult, _eliminating(index), at_once, finished)
 
     def _join(self, index: int, leftovers: Leftovers) -> Round:
         """The second step of a local round: join what the partitions have left into the next level."""
@@ -231,7 +231,7 @@ class Eliminator:
             partial(leftovers.join, stage.store, part, begin, end)
             for part, (begin, end) in enumerate(itertools.pairwise(cuts))
         ]
-        parts = stage.resumable(f"round {index} join", tasks, LevelPart)
+        parts = stage.resumable("join", tasks, LevelPart, f"round {index} join")
         bounds = np.take(leftovers.offsets, cuts).tolist()
         levels, kept_levels = _whole_levels(leftovers.results)
         return Round(levels, kept_levels, level_of(parts, bounds), leftovers)
@@ -275,7 +275,7 @@ class Eliminator:
         """A round's own settings. The partitions that it makes are larger, as their rims must lie far enough apart."""
         growth = 2 if index == 0 else 4
         size = min(growth * self.settings.partition, self.settings.largest)
-        return replace(self.settings, partition=size, place=(index,))
+        return replace(self.settings, partition=size, round_number=index)
 
     def _store_for_edges(self) -> Store | None:
         """Where `keep_levels` saves each level's edges, or None if they are not wanted."""

@@ -37,7 +37,7 @@ class LevelSettings:
     # Whether the first levels may be exact.
     exact: bool
     # The number of the round, once inside one. Each round draws its own random numbers.
-    place: tuple[int, ...] = ()
+    round_number: int | None = None
 
     @classmethod
     def of(cls, options: ChainOptions, graph: Graph) -> "LevelSettings":
@@ -75,4 +75,5 @@ class LevelSettings:
 
     def stream(self, purpose: int, *key: int) -> np.uint64:
         """The seed of the random numbers for one `purpose` in this round. Each `key` has a seed of its own."""
-        return stream(self.options.seed, purpose, len(self.place), *self.place, *key)
+        round_key = () if self.round_number is None else (self.round_number,)
+        return stream(self.options.seed, purpose, len(round_key), *round_key, *key)

@@ -80,9 +80,9 @@ class Graph:
 
     # The number of vertices, and so of rows.
     vertices: int
-    # The number of edges as given, before fixed vertices were cut loose.
+    # The number of distinct edges, with those at fixed vertices.
     edges: int
-    # The number of connected components, also as given.
+    # The number of connected components, before fixed vertices were cut loose.
     components: int
     # Partition p holds the rows `bounds[p]:bounds[p + 1]`.
     bounds: list[int]

@@ -24,7 +24,7 @@ from .checkpoints import CheckpointPlace, Checkpoints, SavedCheckpoints
 from .goal import Goal, Outcome
 from .history import History
 from .refinement import Refinement
-from .runs import Iteration
+from .runs import RunSetup
 from .solution import Bounds
 
 # A solution whose largest entry is below this has lost most of its digits to underflow.
@@ -84,14 +84,14 @@ def solve_block(
         cycle_length = cycles.USUAL_LENGTH if precision.split else 0
         history = History(width, partial(_report, progress, columns), progress.clock, cycle_length)
     checkpoints = _checkpoints(operators, layout, columns, job, progress)
-    iteration = Iteration(operators, layout, precision, history, checkpoints)
+    setup = RunSetup(operators, layout, precision, history, checkpoints)
     with np.errstate(all="ignore"):
         b = LoadedSides(operators, source, len(columns), width, layout.resident.sides)
         users = translation.norms(operators.team, width) if translation else None
         norm = users.size if users else np.ldexp(b.size, b.exponent)
         removed = np.maximum(b.removed, users.removed) if users else b.removed
-        refinement = Refinement(iteration, b, goal, job.bounds, users.size if users else None)
-        sensitive = refinement.solve(guess)
+        refinement = Refinement(setup, b, goal, job.bounds, users.size if users else None)
+        refinement.solve(guess)
         converged = refinement.converged()
         x = refinement.solution.x
         frames = save_frames(job.frames, operators, x, b.to_users()[: len(columns)]) if job.frames else []
@@ -111,7 +111,7 @@ def solve_block(
             max_error=float(accuracy.max_error[column]),
             removed=float(removed[column]),
             norm=float(norm[column]),
-            sensitive=bool(sensitive[column]),
+            sensitive=bool(refinement.sensitive[column]),
             history=history.curve if column == 0 else [],
             peak=float(largest[column]),
         )

@@ -1,4 +1,7 @@
-"""Judging a solution in arithmetic that loses no current. Only badly scaled problems come here."""
+"""Judging a solution in arithmetic that loses no current.
+
+A column comes here if its first run has missed the goal, as on a badly scaled problem, or if it began from a guess.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

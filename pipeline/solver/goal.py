@@ -79,7 +79,11 @@ class Outcome(NamedTuple):
     """One column's result, as in `SolveResult`. `removed` is the share of b that was projected away.
 
     If it is `sensitive`, that share was only rounding, and yet x depends on it. `norm` is that of the rest of b, and
-    `peak` the largest magnitude in x.
+    `peak` the largest magnitude in x. `history` has the relative residual after each iteration, but only for the first
+    column of a block.
+
+    It is saved by name in reports and manifests, and by position in the journal of an unfinished result. So a new
+    field must come last, and have a default. `reports.py` would also have to accept a report that lacks it.
     """
 
     iterations: int

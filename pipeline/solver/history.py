@@ -27,6 +27,8 @@ class History:
     After each iteration, `report` gets their number, the worst residual, and the share of the work that is done.
     That share goes by the `clock`, as loading the block can take as long as many iterations. It is None at first.
     An iteration with a `cycle_length` stops for a true residual after about so many steps.
+
+    A checkpoint has only `iterations` and `curve`. `Stopping.state` saves them, and `resume` takes them back.
     """
 
     def __init__(

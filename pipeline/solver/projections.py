@@ -24,7 +24,7 @@ from .block import Job
 from .goal import Goal, Quality
 from .history import History
 from .planning import prepared
-from .runs import Iteration
+from .runs import RunSetup
 from .stopping import Targets
 
 _LANCZOS = Goal(1e-14, None, 150)
@@ -70,7 +70,7 @@ def measure_spectrum(
             smallest=np.full(1, known),
             solution_peak=np.zeros(1),
         )
-        _, run = Iteration(operators, layout, precision, history).solve(b, targets)
+        _, run = RunSetup(operators, layout, precision, history).solve(b, targets)
         least_residual = min([*history.curve, *(run.measures.norm / b.size)])
     found = run.spectra[0] or Quality(1.0, 1.0)
     if operators.has_exact_levels:

@@ -22,7 +22,7 @@ from ..stages.support.arrays import Array
 from .chebyshev import Chebyshev
 from .checking import Check, Checker
 from .goal import Goal, Quality
-from .runs import Iteration
+from .runs import RunSetup
 from .solution import Bounds, Solution
 from .spectrum import trusted_spectrum
 from .stopping import Run, Targets
@@ -54,18 +54,21 @@ class Refinement:
     """For one block. `accuracy` has the latest figures, and `solution` the x that they are of.
 
     If the users' rows are not the graph's, `users_size` is the norm of their b. `bounds` hold x in a range.
+    In the methods, `columns` is a mask, which marks those of the block's columns that a step is for.
     """
 
     def __init__(
-        self, iteration: Iteration, b: LoadedSides, goal: Goal, bounds: Bounds | None, users_size: Array | None
+        self, setup: RunSetup, b: LoadedSides, goal: Goal, bounds: Bounds | None, users_size: Array | None
     ) -> None:
-        operators = iteration.operators
+        operators = setup.operators
         width = b.width
         self.accuracy = Accuracy(*np.zeros((4, width)))
         self.solution = Solution(operators, b, Matrix(operators).potentials(width, resident=0.0))
-        self._iteration = iteration
+        # The columns whose x depends on where the rounding of b's sum goes.
+        self.sensitive = np.zeros(width, bool)
+        self._setup = setup
         self._operators = operators
-        self._history = iteration.history
+        self._history = setup.history
         self._b = b
         self._goal = goal
         self._bounds = bounds
@@ -82,8 +85,8 @@ class Refinement:
         self._masses = users_masses(operators) if users_size is not None else None
         self._units = ScaledUnits(operators, given) if users_size is not None and given and given.scales else None
 
-    def solve(self, guess: Source | None) -> Array:
-        """Solve every column that is not zero. Returns those whose x depends on where the rounding of b's sum goes."""
+    def solve(self, guess: Source | None) -> None:
+        """Solve every column that is not zero."""
         columns = self._b.size != 0
         if guess:
             self._run_from(guess, columns)
@@ -91,12 +94,13 @@ class Refinement:
             self._run_from_zero(columns)
         if (missed := columns & ~self.converged()).any():
             self._refine(missed)
-        # That rounding error is then projected away like any other sum.
-        if (sensitive := (self._b.slack > 0) & ~self.converged()).any():
-            self._b.project_fully(sensitive)
-            self.solution.reset(sensitive)
-            self._refine(sensitive)
-        return sensitive
+        # A sum that is only rounding has so far been left in b, as its `slack`. If such a column still misses its
+        # goal, that sum is projected away like any other, and the column is solved again.
+        self.sensitive = (self._b.slack > 0) & ~self.converged()
+        if self.sensitive.any():
+            self._b.project_fully(self.sensitive)
+            self.solution.reset(self.sensitive)
+            self._refine(self.sensitive)
 
     def converged(self) -> Array:
         return self._distance() <= 1
@@ -104,16 +108,17 @@ class Refinement:
     def _run_from_zero(self, columns: Array) -> None:
         """The run's own bounds on rounding are loose, but enough for an ordinary problem."""
         reach = self._operators.factor.reach
-        self.solution.x, run = self._iteration.solve(self._b, self._targets(columns))
+        self.solution.x, run = self._setup.solve(self._b, self._targets(columns))
         measures = run.measures
         correction_peak = measures.correction_peak + run.noise * reach
         self._learn_spectrum(run, is_clean=correction_peak < _CLEAN_ERROR * measures.solution_peak)
 
         moved = self.solution.clip(self._bounds, columns) if self._bounds else np.zeros(len(columns))
         r = self._residual_vector() if self._units else None
+        needs_own_residual = self._bounds or self._units or self._operators.has_exact_levels
         if self._goal.centred and self.solution.components.any_floats:
             norm = self.solution.centre_and_measure(columns, self._masses, r)
-        elif self._iteration.precision.split and not (self._bounds or r or self._operators.has_exact_levels):
+        elif self._setup.precision.split and not needs_own_residual:
             # The run has ended with the true residual of this very x.
             norm = measures.norm
         else:
@@ -133,7 +138,7 @@ class Refinement:
     def _run_from(self, guess: Source, columns: Array) -> None:
         """A guess may hide errors of any size, so this always ends in a full check."""
         solution = self.solution
-        solution.x = solution.matrix.potentials(self._b.width, self._iteration.layout.resident.solution)
+        solution.x = solution.matrix.potentials(self._b.width, self._setup.layout.resident.solution)
         self._b.load_guess(guess, solution.x)
         r = self._residual_vector()
         norm = solution.residual_norm(r)
@@ -143,7 +148,7 @@ class Refinement:
         self._update_yardstick(norm)
         self._solution_peak = solution.peaks()
         unsolved = columns & (norm > (self._goal.rtol or 0) * self._yardstick.size)
-        change, run = self._iteration.solve(PlainSides(r), self._targets(unsolved))
+        change, run = self._setup.solve(PlainSides(r), self._targets(unsolved))
         solution.add(change, unsolved)
         del change
         if not self._goal.quality:
@@ -169,17 +174,17 @@ class Refinement:
         # A residual at the floor of rounding is accepted only after a run has tried to lower it.
         may_fall = (accuracy.residual > (self._goal.rtol or np.inf)) & (accuracy.residual > _AT_FLOOR * accuracy.floor)
         going = (self._unfinished(columns) | (columns & may_fall)) & (self._history.iterations < self._goal.maxiter)
-        if self._iteration.precision.is_float64:
+        if self._setup.precision.is_float64:
             # From zero, another run in float64 would only repeat the first.
             going &= accuracy.max_error < _SOME_DIGITS
-        iteration = self._iteration.in_float64()
+        setup = self._setup.in_float64()
         while going.any():
             before = self._distance()
             self._drop_useless(going)
             r = self._residual_vector()
             if not self._operators.factor.exact:
                 self.solution.components.centre(r, going)
-            self.solution.add(iteration.solve(PlainSides(r), self._targets(going))[0], going)
+            self.solution.add(setup.solve(PlainSides(r), self._targets(going))[0], going)
             self._settle_and_check(going)
             going = self._unfinished(going) & (self._distance() < before / 2) & (accuracy.max_error < _SOME_DIGITS)
 
@@ -270,4 +275,4 @@ class Refinement:
 
     def _spare_residence(self) -> float:
         rows = sum(partition.count for partition in self._operators.own)
-        return self._iteration.layout.spare_residence(self._operators.arena, rows)
+        return self._setup.layout.spare_residence(self._operators.arena, rows)

@@ -30,7 +30,8 @@ class SolveResult:
     residual
         ‖b − Lx‖₂/‖b‖₂, recomputed in float64, for the projected b.
     converged
-        Whether x is right: `max_error` is at most 100 times the tolerance, which is met too.
+        Whether x is right: `max_error` is at most 100 times the tolerance, or else at most 1e-10. The tolerance is met
+        too, unless it is the default `rtol`, and rounding x to float64 puts that out of reach.
     error
         An estimate of ‖x − L⁺b‖_L/‖L⁺b‖_L.
     max_error
@@ -56,10 +57,13 @@ class SolveResult:
 
 
 def result_of(outcomes: list[Outcome], x: Array | None, single: bool = False) -> SolveResult:
+    """Gather the columns' figures into arrays, or into scalars if b was a `single` vector."""
     kinds = {"iterations": int, "residual": float, "converged": bool, "error": float, "max_error": float}
     if single:
-        return SolveResult(None if x is None else x[:, 0], *(getattr(outcomes[0], name) for name in kinds))
-    return SolveResult(x, *(np.array([getattr(o, name) for o in outcomes], kind) for name, kind in kinds.items()))
+        figures = {name: getattr(outcomes[0], name) for name in kinds}
+        return SolveResult(None if x is None else x[:, 0], **figures)
+    figures = {name: np.array([getattr(outcome, name) for outcome in outcomes], kind) for name, kind in kinds.items()}
+    return SolveResult(x, **figures)
 
 
 def complex_outcome(*parts: Outcome) -> Outcome:

@@ -27,7 +27,7 @@ from .split_system import SplitSystem
 from .stopping import Run, Stopping, Targets
 
 
-class Iteration(NamedTuple):
+class RunSetup(NamedTuple):
     """How a run is made: with which operators, vectors and precision, and where its progress is noted."""
 
     operators: Operators
@@ -37,7 +37,7 @@ class Iteration(NamedTuple):
     checkpoints: Checkpoints = Checkpoints()
 
     def solve(self, b: Sides, targets: Targets) -> tuple[Vector, Run]:
-        """A new vector x with L x = b in the targets' columns, and what the run found. Other columns mean nothing."""
+        """A new vector x with L x = b in the targets' columns, and what the run found. The rest of x is undefined."""
         if targets.goal.richardson:
             return self._richardson(b, targets)
         if not self.operators.has_exact_levels:
@@ -56,7 +56,7 @@ class Iteration(NamedTuple):
         np.maximum(peak, targets.solution_peak, out=run.measures.solution_peak)
         return x, run
 
-    def in_float64(self) -> "Iteration":
+    def in_float64(self) -> "RunSetup":
         """The same for a correction, which needs all digits. Fewer of its wider vectors may fit in memory."""
         rows = sum(partition.count - partition.exact for partition in self.operators.own)
         layout = self.layout.widened(self.operators.arena, rows, self.precision)

@@ -40,7 +40,7 @@ def tridiagonal_values(diagonal: Array, beside: Array) -> Array:
 def trusted_spectrum(found: Quality | None, known: float, clean: bool = False) -> Quality:
     """The Lanczos estimates that were `found`, if they are plausible or come from a `clean` run, and else usual ones.
 
-    The least eigenvalue is `known` to be no larger than that number.
+    `known` is an upper bound on the least eigenvalue.
     """
     if found is None or not (clean or found.condition * known < _PLAUSIBLE_CONDITION):
         found = Quality(USUAL.smallest * known, USUAL.largest)

@@ -146,7 +146,10 @@ class Stopping:
         return Run(measures, self._noise(measures.norm), self._gained, spectra, self._indefinite)
 
     def state(self) -> dict[str, Array]:
-        """All that later decisions depend on, for a checkpoint. So whatever changes during a run must be an array."""
+        """All that later decisions depend on, for a checkpoint.
+
+        An attribute that changes during a run must therefore be an array. It is saved under its own name.
+        """
         arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         return arrays | {"iterations": self._history.iterations, "curve": np.array(self._history.curve)}
 

@@ -65,17 +65,20 @@ class Workspace:
 
     def resumable(
         self,
-        name: str,
+        step: str,
         tasks: Sequence[Callable[[], T]],
         kind: type[T],
+        shown: str | None = None,
         at_once: int | None = None,
         finished: Callable[[int, T], None] | None = None,
     ) -> list[T]:
         """Run those of the tasks that an earlier run did not finish. Each result is a manifest of its own.
 
-        `finished` sees each new one as it comes.
+        Its name in the store is the `step` with the task's number. The progress calls the step by the name `shown`.
+        `finished` sees each new result as it comes.
         """
-        stages = [f"{name.split()[-1]}-{index}" for index in range(len(tasks))]
+        name = shown or step
+        stages = [f"{step}-{index}" for index in range(len(tasks))]
         results: dict[int, T] = {}
         for index, stage in enumerate(stages):
             saved = self.store.read(stage, kind)

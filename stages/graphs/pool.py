@@ -27,8 +27,8 @@ HEAD = np.dtype(
         # The row's first block, and the place of its next record.
         ("first", "u4"),
         ("end", "u4"),
-        # An estimate, in which an edge counts as EDGE.
-        ("degree", "i4"),
+        # An estimate of the degree, in which an edge counts as EDGE.
+        ("estimate", "i4"),
         # One more than the last level that took a neighbour.
         ("barred", "u4"),
     ],
@@ -56,8 +56,8 @@ class Pool(NamedTuple):
 
 
 @inline
-def append(pool: Pool, top: np.uint64, vertex: int, neighbour: int, tag: int, weight: float, degree: int) -> np.uint64:
-    """Add a record to a vertex's row, and so much to its `degree`. Returns the new top of the free blocks."""
+def append(pool: Pool, top: np.uint64, vertex: int, neighbour: int, tag: int, weight: float, gain: int) -> np.uint64:
+    """Add a record to a vertex's row, and a `gain` to its `estimate`. Returns the new top of the free blocks."""
     head = pool.head[vertex]
     at = head.end
     spare = pool.free[top]
@@ -69,7 +69,7 @@ def append(pool: Pool, top: np.uint64, vertex: int, neighbour: int, tag: int, we
     is_full = at & (BLOCK - 1) == BLOCK - 1
     pool.link[np.uint32(at >> BLOCK_BITS)] = spare
     head.end = np.uint32(spare << BLOCK_BITS) if is_full else np.uint32(at + 1)
-    head.degree += degree
+    head.estimate += gain
     return top - np.uint64(is_full)
 
 
@@ -87,7 +87,7 @@ def fill_pool(pool: Pool, vertices: Array, rows: LevelRows, first: int, ground: 
         head = pool.head[vertices[index] if index < len(vertices) else own_ground]
         head.first = pool.free[top]
         head.end = pool.free[top] << BLOCK_BITS
-        head.degree = 0
+        head.estimate = 0
         head.barred = 0
         top -= np.uint64(1)
 

@@ -23,7 +23,10 @@ FLOAT32_DECADES = 24
 
 
 class MatrixRows(NamedTuple):
-    """The input graph, exactly: float64 weights, each edge in the rows of both ends, neighbours rising."""
+    """A simple graph with float64 weights, and each edge in the rows of both its ends.
+
+    In the input, each row's neighbours rise. In what exact levels leave, they have no order.
+    """
 
     start: Array
     neighbour: Array
@@ -43,7 +46,11 @@ class LevelRows(NamedTuple):
 
 
 class EliminatedRows(NamedTuple):
-    """The rows of F. Labels number C from 0, then the ground, then F."""
+    """The rows of F, with a label for each neighbour.
+
+    In a wide round, labels number C from 0, then the ground, then F. In a local round, they are the partition's own
+    numbers of its vertices, and the ground comes after those.
+    """
 
     start: Array
     label: Array

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 
 import gmpy2
 import numpy as np
@@ -155,3 +156,14 @@ def test_hard_columns_have_the_same_bytes_alone_together_and_on_disk(monkeypatch
     roomy = Budget.of
     monkeypatch.setattr(Budget, "of", lambda resources: dataclasses.replace(roomy(resources), arena=10_000))
     assert np.array_equal(schurwalk.solve(W, B, partition_edges=300, workers=2).x, together)
+
+
+@pytest.mark.parametrize("bridge", [1e-18, 1e-24])
+def test_a_sum_that_is_only_rounding_is_projected_away_where_it_matters(bridge):
+    """Half of the sum crosses the bridge in the middle of the path."""
+    weights = np.array([1, 1, bridge, 1, 1])
+    b = [0.1, 0.2, -0.3, 0, 0, 0]
+    with warned("rounding", "summed to zero only within rounding"):
+        result = schurwalk.solve(sp.diags_array([weights, weights], offsets=[1, -1]), np.array(b))
+    assert result.converged
+    assert result.x[2] - result.x[3] == pytest.approx(math.fsum(b) / 2 / bridge, rel=1e-5)

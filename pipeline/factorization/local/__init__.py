@@ -25,6 +25,9 @@ When all partitions are done, a second set of tasks makes the next level.
 6. Join what neighbouring partitions have left, and put the cut back (`joining.py`). A rim between two that are joined
    becomes inner, so the next round can eliminate it.
 
+`../rounds.py` runs both sets of tasks. `Workspace.resumable` commits each task's result as a manifest, such as
+`round-0000/eliminate-3` or `round-0000/join-1`, and a run that resumes skips the tasks that have one.
+
 `sharing.py` lets variants of one graph share steps 1 to 5 of the first round.
 
 This package may import `order`, and the settings, splitting and kept levels of `factorization`.

@@ -164,7 +164,7 @@ class LocalLevels:
         if self._fewest is not None:
             return self._fewest - int(np.count_nonzero(self._terminal))
         share = _INNER_SHARE_IF_LARGE if self._settings.is_large else _INNER_SHARE
-        # Any that are inner go through one level, so that rounds make progress.
+        # At least one level runs if any vertex is inner, so that rounds make progress.
         return min(graph.waiting - 1, int(share * self._rim_size))
 
     def _run_sampled_levels(self, graph: LocalGraph, inner_to_leave: int) -> None:

@@ -32,7 +32,7 @@ from .solve_order import SolveOrder, save_factor_rows
 
 @dataclass(frozen=True)
 class LocalResult:
-    """What a partition's local levels made."""
+    """What a partition's local levels made. It is saved as a manifest, so its fields are part of the store's format."""
 
     # The rows of the sampled levels, if they are wanted, and a summary of the pivots of all levels.
     group: RowGroup | None
@@ -77,7 +77,7 @@ class LocalRound:
     # Where they save what is left, the rows of F, and each level's edges. The last two may not be wanted.
     store: Store
     factor: Store | None
-    levels: Store | None
+    edges: Store | None
     settings: LevelSettings
     # Partition p has the vertices `bounds[p]:bounds[p + 1]`.
     bounds: list[int]
@@ -89,7 +89,7 @@ class LocalRound:
         given = splitter.partitions.load(part)
         task = _Task(self, part, given.rows, splitter.origins(given))
 
-        # A diagonal that falls short is no graph, so its Schur complement is not ours to take.
+        # Exact levels need grounds of at least 0. A row that is not diagonally dominant has a negative one.
         may_be_exact = self.factor is not None and self.settings.exact and given.ground.min(initial=0) >= 0
         after_exact, exact = task.levels.run_exact(given, may_be_exact)
         reduced = given._replace(rows=after_exact.rows, ground=after_exact.ground)
@@ -121,7 +121,7 @@ class _Task:
         self._part = part
         self._origins = origins
         self._arena = local_round.store.arena
-        self._keeper = PartKeeper(local_round.levels, settings, part, origins.row) if local_round.levels else None
+        self._keeper = PartKeeper(local_round.edges, settings, part, origins.row) if local_round.edges else None
         self.levels = LocalLevels(
             rows, origins.kept, local_round.bounds, part, local_round.fewest, settings, self._arena, self._keeper
         )
