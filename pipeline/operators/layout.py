@@ -19,7 +19,7 @@ _WIDTHS_ON_A_SHORT_DISK = 16, 12, 8, 4, 2, 1
 # In memory, reading the chain costs a block as much time as this many columns do.
 _CHAIN_COLUMNS = 4
 # So many threads on one block are as fast as this power of their number.
-_SHARING = 0.6
+_SHARING = 0.8
 # Layouts whose traffic is within this factor count as equal. Over a wide range of sizes, all widths move nearly the
 # same bytes, and the widest is then the quickest, as it decodes the chain least often.
 _NEARLY_EQUAL = 1.1
