@@ -210,6 +210,7 @@ def _needed(manifests: dict[str, Any]) -> list[FiledArrays]:
     latest = _latest_graph(manifests)
     needed = []
     for stage, manifest in manifests.items():
+        # The manifests of an unfinished stage's tasks have a name with ~, and nothing of theirs is deleted yet.
         is_under_way = stage.startswith("~") and "factor" not in manifests
         for saved in array_sets_in(manifest):
             assert isinstance(saved, FiledArrays)

@@ -65,9 +65,9 @@ class EdgeStream:
     matrix: bool = False
     # Whether an entry stands for its mirror image too, so that each pair is listed once.
     mirrored: bool = False
-    # Whether the two directions of a pair are repeats, which add up, and
-    # whether the input claims to have no repeats.
+    # Whether the two directions of a pair are repeats, which add up.
     undirected: bool = False
+    # Whether the input claims to have no repeats.
     simple: bool = False
     # Whether the first edge may be a header that was not recognised.
     may_hide_header: bool = False

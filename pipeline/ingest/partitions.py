@@ -22,7 +22,7 @@ A symmetric matrix in memory is in rows already. `_copy_symmetric` copies those,
 
 The steps hand on a `GraphOutline`, in which they gather notes and warnings for the user (some from `doubts.py`), and
 from step 3 on the `SummedRows` of each partition. A `Ledger` remembers the finished tasks of steps 1 to 3, so that a
-killed run goes on from them. It does not remember the rerun for shorts.
+killed run goes on from them. It does not remember the second run of steps 2 and 3, after zero resistances.
 
 Two modules stand beside these steps. `survey.py` measures a source for a plan, without building its graph, and
 `variants.py` merges regions in the finished graph of a raster.
@@ -135,7 +135,10 @@ def _rule(lines: Lines, options: GraphOptions) -> str:
 
 
 def _kernel_rule(lines: Lines, options: GraphOptions) -> int:
-    """How the two directions of a pair become one weight. Only for an adjacency that has both can the user choose."""
+    """How the two directions of a pair become one weight.
+
+    The user can choose only for an adjacency, and only if its lines do not stand for their mirror images too.
+    """
     if lines.mirrored:
         return kernels.MIRROR
     if lines.outline.kind != "adjacency":

@@ -41,6 +41,7 @@ class Ledger:
         # The folder of the notes, and the names of those that an earlier run left in it.
         self._entries = f"{store.prefix}{UNFINISHED_STAGE}/temporary"
         self._known = set(self._folder.names(self._entries)) if self._folder else set()
+        # False after a `call` that got no note, as no later run could use the notes that follow it.
         self._may_remember = True
         self._is_remembering = bool(self._known)
         self._began = time.monotonic()
