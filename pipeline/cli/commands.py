@@ -357,9 +357,9 @@ def info(store: str, as_json: bool, plot: str | None) -> None:
 def verify(store: str) -> None:
     """Check every file of a STORE against its checksum."""
     with command() as progress:
-        from . import inspection
+        from . import verification
 
-        verdict = inspection.verify(store, progress)
+        verdict = verification.verify(store, progress)
     click.echo(verdict)
 
 

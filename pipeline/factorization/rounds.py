@@ -49,6 +49,11 @@ from .settings import LevelSettings
 from .splitting import Splitter
 from .wide.step import eliminate_level
 
+# The steps whose tasks each save a manifest, by the names that those have in a store.
+_SPLIT = "split"
+_ELIMINATE = "eliminate"
+_JOIN = "join"
+
 
 @dataclass(frozen=True)
 class Round:
@@ -79,6 +84,15 @@ def stored_rounds(store: Store) -> Iterator[Round]:
         if done is None:
             return
         yield done
+
+
+def finished_tasks(store: Store, stage: str) -> list[object]:
+    """The manifests of the tasks that an unfinished split or local round has done. Other stages have none."""
+    if store.folder is None or not stage.startswith(("split", "round-")):
+        return []
+    names = store.folder.names(store.prefix + stage)
+    tasks = [name for name in names if name.rpartition("-")[0] in (_SPLIT, _ELIMINATE, _JOIN)]
+    return [store.under(stage).read(name, object) for name in tasks]
 
 
 @dataclass(frozen=True)
@@ -142,7 +156,7 @@ class Eliminator:
         with workspace.progress.stage("split"):
             stage = workspace.under("split")
             tasks = [partial(splitter.save, stage.store, part) for part in range(splitter.partitions.count)]
-            level = level_of(stage.resumable("split", tasks, LevelPart), splitter.partitions.bounds)
+            level = level_of(stage.resumable(_SPLIT, tasks, LevelPart), splitter.partitions.bounds)
             workspace.store.commit("split", level)
         return level
 
@@ -221,7 +235,7 @@ class Eliminator:
         stage = self.workspace.under(stage_name(index))
         tasks = [partial(task, part) for part in parts]
         at_once = stage.budget.at_once(max(entries))
-        return stage.resumable("eliminate", tasks, LocalResult, _eliminating(index), at_once, finished)
+        return stage.resumable(_ELIMINATE, tasks, LocalResult, _eliminating(index), at_once, finished)
 
     def _join(self, index: int, leftovers: Leftovers) -> Round:
         """The second step of a local round: join what the partitions have left into the next level."""
@@ -231,7 +245,7 @@ class Eliminator:
             partial(leftovers.join, stage.store, part, begin, end)
             for part, (begin, end) in enumerate(itertools.pairwise(cuts))
         ]
-        parts = stage.resumable("join", tasks, LevelPart, f"round {index} join")
+        parts = stage.resumable(_JOIN, tasks, LevelPart, f"round {index} join")
         bounds = np.take(leftovers.offsets, cuts).tolist()
         levels, kept_levels = _whole_levels(leftovers.results)
         return Round(levels, kept_levels, level_of(parts, bounds), leftovers)

@@ -97,6 +97,29 @@ def test_verify_misses_nothing_that_a_resumed_build_reads(job, cli, monkeypatch,
     assert lost in cli("verify", "s.zarr", status=2).stderr
 
 
+def test_verify_looks_into_the_unfinished_axis_of_an_image(cli, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("schurwalk.factorization.rounds.Eliminator._join", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        schurwalk.conductivity(np.ones((24, 24)), store="s.zarr", partition_edges=300, last_level=10)
+    assert "unfinished, and intact" in cli("verify", "s.zarr").stdout
+    shutil.rmtree("s.zarr/axis-0/round-0000/left-0")
+    assert "axis-0/round-0000/left-0" in cli("verify", "s.zarr", status=2).stderr
+
+
+def test_a_round_that_was_half_removed_is_no_damage(cli, monkeypatch):
+    monkeypatch.setattr("schurwalk.factorization.builder.tidy", lambda store: None)
+    schurwalk.factorize(gallery.grid((24, 24)), "s.zarr", partition_edges=300, last_level=10)
+    # As a kill leaves it, in the middle of deleting a round.
+    os.remove("s.zarr/round-0001/zarr.json")
+    for entry in os.scandir("s.zarr/round-0001"):
+        if not entry.name.startswith(("eliminate-", "join-")):
+            shutil.rmtree(entry)
+    assert "complete, and intact" in cli("verify", "s.zarr").stdout
+
+
 def test_a_field_of_a_later_release_asks_for_an_upgrade(job, cli):
     schurwalk.factorize("g.txt", "s.zarr")
     path = Path("s.zarr/input/zarr.json")
