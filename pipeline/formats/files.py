@@ -19,9 +19,10 @@ from .edges import EdgeStream, Piece
 from .fingerprints import IN_PIECES, fingerprint_in_pieces
 from .graphs import counted
 from .graphs.comments import KONECT
-from .graphs.lists import Table, is_edge_column, names_two_ends, read_list
+from .graphs.lists import read_list
 from .graphs.matrix_market import load_matrix_market, read_matrix_market
 from .graphs.npz import load_npz, read_npz
+from .graphs.roles import Table, is_edge_column, names_two_ends
 from .packed import unpacked
 from .paths import RemoteNpy, absolute, check_file, files_in, fingerprint, is_folder
 from .recognition import ARRAY_FORMATS, Format, recognise, wrong_format

@@ -16,7 +16,8 @@ from ...stages.support.arrays import Array
 from ...store.arrays import checksum
 from ..edges import BATCH, EdgeStream
 from ..tables.columnar import ArrayTable, holds_numbers, readable
-from .lists import names_edges, read_list
+from .lists import read_list
+from .roles import names_edges
 
 # What a row counts for in the `size` of a stream, which for a file is its bytes.
 _BYTES_A_ROW = 32

@@ -14,7 +14,7 @@ from ...options import GraphOptions, TextOptions
 from ...stages.support.arrays import Array
 from ..files import open_table
 from ..graphs.frames import FrameTable, is_frame, is_pandas
-from ..graphs.lists import end_columns, is_edge_column, is_numeric, names_edges, names_two_ends
+from ..graphs.roles import end_columns, is_edge_column, is_numeric, names_edges, names_two_ends
 from ..tables.columnar import UNNAMED_INDEX
 from ..tables.delimited import TextTable, heading, is_number, is_untitled_index, share_of_numbers
 from ..tables.parts import PartsTable

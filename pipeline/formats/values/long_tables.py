@@ -11,7 +11,7 @@ from ...model.vertices import Vertices
 from ...options import TextOptions
 from ...stages.support.arrays import Array
 from ..graphs.frames import FrameTable
-from ..graphs.lists import is_numeric
+from ..graphs.roles import is_numeric
 from ..tables.delimited import heading, is_number, is_untitled_index
 from .keyed import check_values, id_column, keyed_table, pass_on_warnings, rows_in_column, without_notes
 
