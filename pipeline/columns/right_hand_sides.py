@@ -6,10 +6,10 @@ checks the values, and returns `Columns`, from which a solve takes a `Source` fo
 
 import os
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +21,6 @@ from ..formats.graphs.objects import check_real, real_array
 from ..formats.packed import RealParts, is_zarr, unpacked
 from ..formats.paths import fingerprint
 from ..formats.recognition import Format, recognise
-from ..formats.tables.columnar import readable
 from ..formats.values.keyed import keyed_frame, keyed_values
 from ..formats.values.long_tables import long_values
 from ..ingest.labelled import doubt_first_column, labelled, rows_by_coordinate, rows_by_label, value_columns
@@ -41,11 +40,8 @@ from ..store.store import Store
 from ..store.workspace import Workspace
 from . import sparse
 from .streams import Source
+from .tiles import column_count, copy_into_block, first_non_finite, rows_of_a_chunk, tiles_of
 
-# An array is read in tiles of about so many values.
-_TILE = 1 << 19
-# Without chunks, a tile has so many columns, or all that are wanted if the array is stored row by row.
-_TILE_COLUMNS = 16
 # Each slab searches all the lines of a table.
 _KEYED_GRANULE = 1 << 22
 # A file's values are checked in runs of about so many rows.
@@ -122,9 +118,9 @@ def columns_in_file(path: str) -> Columns:
     array = open_stored_array(path)
 
     def reader(span: range) -> Source:
-        return Source(partial(_fill_from_file, path, False, span), _granule(array))
+        return Source(partial(_fill_from_file, path, False, span), rows_of_a_chunk(array))
 
-    return Columns(_width(array), array.ndim == 1, reader, partial(fingerprint, path))
+    return Columns(column_count(array), array.ndim == 1, reader, partial(fingerprint, path))
 
 
 def open_columns(
@@ -220,7 +216,7 @@ def _in_file(path: str, vertices: Vertices, runner: Runner, parts: bool) -> Colu
     parts |= stored.dtype.kind == "c"
     array = RealParts(stored) if parts else stored
     sighting = Sighting.of(path)
-    granule = _granule(array)
+    granule = rows_of_a_chunk(array)
     chunk_rows = max(granule, 1)
     chunks_in_run = max(_CHECKED_ROWS // chunk_rows, 1)
     runs = list(slices(vertices.count, chunks_in_run * chunk_rows))
@@ -234,7 +230,9 @@ def _in_file(path: str, vertices: Vertices, runner: Runner, parts: bool) -> Colu
     def reader(span: range) -> Source:
         return Source(partial(_fill_from_file, sighting.path, parts, span), granule, sighting.is_at_hand)
 
-    return Columns(_width(array), stored.ndim == 1, reader, partial(fingerprint_in_pieces, path, runner), complex=parts)
+    return Columns(
+        column_count(array), stored.ndim == 1, reader, partial(fingerprint_in_pieces, path, runner), complex=parts
+    )
 
 
 def _in_memory(array: Any, rows: Array | None, vertices: Vertices, what: str, parts: bool) -> Columns:
@@ -252,14 +250,14 @@ def _in_memory(array: Any, rows: Array | None, vertices: Vertices, what: str, pa
 
     def reader(span: range) -> Source:
         if isinstance(array, np.ndarray) and array.ndim == 2:
-            return Source(partial(_fill, array[:, span.start : span.stop], range(len(span))))
-        return Source(partial(_fill, array, span), _granule(array))
+            return Source(partial(copy_into_block, array[:, span.start : span.stop], range(len(span))))
+        return Source(partial(copy_into_block, array, span), rows_of_a_chunk(array))
 
     def hashed() -> str:
-        of_tiles = [checksum(np.ascontiguousarray(tile.values).ravel()).encode() for tile in _tiles(array)]
+        of_tiles = [checksum(np.ascontiguousarray(tile.values).ravel()).encode() for tile in tiles_of(array)]
         return checksum(bytes(parts), *of_tiles)
 
-    return Columns(_width(array), single, reader, hashed, by_id=rows is not None, complex=parts)
+    return Columns(column_count(array), single, reader, hashed, by_id=rows is not None, complex=parts)
 
 
 def _on_raster(given: Any, vertices: Vertices, text: TextOptions, what: str, potentials: bool) -> Array | None:
@@ -287,8 +285,8 @@ def _on_raster(given: Any, vertices: Vertices, text: TextOptions, what: str, pot
 
 def _aligned(array: Any, rows: Array, vertices: Vertices, what: str) -> Array:
     """Row i of `array` moved to `rows[i]`. Unlisted vertices are 0, as in a table."""
-    aligned = vertices.arena.zeros((_width(array), vertices.count), np.float64).T
-    for span, columns, tile in _tiles(array):
+    aligned = vertices.arena.zeros((column_count(array), vertices.count), np.float64).T
+    for span, columns, tile in tiles_of(array):
         finite = np.isfinite(tile)
         if not finite.all():
             row, column = np.argwhere(~finite)[0]
@@ -301,7 +299,7 @@ def _aligned(array: Any, rows: Array, vertices: Vertices, what: str) -> Array:
 
 
 def _as_array(given: Any, arena: Arena, what: str) -> Any:
-    """Something that `_tiles` can read: an array in chunks as it is, and anything else as a NumPy array."""
+    """Something that `tiles_of` can read: an array in chunks as it is, and anything else as a NumPy array."""
     if hasattr(given, "dask"):
         return _computed_copy(given, arena, what)
     given = unpacked(given, what)
@@ -322,53 +320,6 @@ def _computed_copy(lazy: Any, arena: Arena, what: str) -> Array:
     return copy
 
 
-def _width(array: Any) -> int:
-    return 1 if array.ndim == 1 else array.shape[1]
-
-
-class _Tile(NamedTuple):
-    """Some `rows` and `columns` of an array, and their 2-D `values`."""
-
-    rows: slice
-    columns: slice
-    values: Array
-
-
-def _tiles(array: Any, span: range | None = None, among: slice = slice(None)) -> Iterator[_Tile]:
-    """Read the rows `among` of a `span` of columns, or of all, in tiles that follow the array's own layout."""
-    if span is None:
-        span = range(_width(array))
-    first, last, _ = among.indices(array.shape[0])
-    height, width = _tile_shape(array, len(span))
-    topmost = first
-    leftmost = span.start
-    if getattr(array, "chunks", None):
-        # Tiles then begin where chunks do, so that no chunk is decoded twice.
-        topmost -= first % height
-        leftmost -= span.start % width
-    for left in range(leftmost, span.stop, width):
-        columns = slice(max(left, span.start), min(left + width, span.stop))
-        for top in range(topmost, last, height):
-            rows = slice(max(top, first), min(top + height, last))
-            with readable("the right-hand side", "an array"):
-                values = array[rows][:, None] if array.ndim == 1 else array[rows, columns]
-            yield _Tile(rows, columns, values)
-
-
-def _tile_shape(array: Any, columns: int) -> tuple[int, int]:
-    """The height and the width of the tiles in which so many `columns` of an array are read."""
-    chunks = getattr(array, "chunks", None)
-    if chunks:
-        height = chunks[0]
-        width = chunks[1] if len(chunks) > 1 else 1
-    else:
-        is_by_rows = isinstance(array, np.ndarray) and not array.flags.f_contiguous
-        height = 1
-        width = max(_TILE_COLUMNS, columns) if is_by_rows else _TILE_COLUMNS
-    least_values = height * min(width, _width(array) or 1)
-    return height * max(1, _TILE // least_values), width
-
-
 def _check_shape(array: Any, name: str, vertices: Vertices) -> None:
     """Refuse anything but a 1-D or 2-D array of numbers with a row for each vertex."""
     check_real(array.dtype, name, True)
@@ -381,7 +332,7 @@ def _check_shape(array: Any, name: str, vertices: Vertices) -> None:
 
 
 def _check_finite(array: Any, name: str) -> None:
-    _refuse(name, _first_fault(array, slice(None)))
+    _refuse(name, first_non_finite(array, slice(None)))
 
 
 def _refuse(name: str, fault: str | None) -> None:
@@ -389,44 +340,14 @@ def _refuse(name: str, fault: str | None) -> None:
         raise InputError(f"{name}: {fault}; values must be finite, not NaN or infinite")
 
 
-def _first_fault(array: Any, among: slice) -> str | None:
-    """Words on the first value that is not finite in the rows `among`, or None if there is no such value."""
-    for rows, columns, tile in _tiles(array, among=among):
-        with np.errstate(all="ignore"):
-            # A sum is the fastest look at every value.
-            doubtful = not np.isfinite(np.einsum("ij->", tile))
-        if not doubtful:
-            continue
-        # The sum may only have overflowed.
-        finite = np.isfinite(tile)
-        if not finite.all():
-            row, column = np.argwhere(~finite)[0]
-            return f"row {rows.start + row}, column {columns.start + column} is {tile[row, column]}"
-    return None
-
-
 def _fault_in_file(path: str, parts: bool, among: slice) -> str | None:
     array = open_stored_array(path)
-    return _first_fault(RealParts(array) if parts else array, among)
-
-
-def _granule(array: Any) -> int:
-    """The rows of a chunk, which is decoded whole, or 0 for an array without chunks."""
-    chunks = getattr(array, "chunks", None)
-    return chunks[0] if chunks else 0
-
-
-def _fill(array: Any, span: range, among: slice, block: Array) -> None:
-    """Copy the rows `among` of a `span` of an array's columns into a block."""
-    for rows, columns, tile in _tiles(array, span, among):
-        top = rows.start - among.start
-        left = columns.start - span.start
-        block[top : top + tile.shape[0], left : left + tile.shape[1]] = tile
+    return first_non_finite(RealParts(array) if parts else array, among)
 
 
 def _fill_from_file(path: str, parts: bool, span: range, rows: slice, block: Array) -> None:
     array = open_stored_array(path)
-    _fill(RealParts(array) if parts else array, span, rows, block)
+    copy_into_block(RealParts(array) if parts else array, span, rows, block)
 
 
 def _keyed(path: str | FrameTable, vertices: Vertices, store: Store, text: TextOptions) -> Columns:

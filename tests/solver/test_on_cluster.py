@@ -112,9 +112,9 @@ def test_the_client_reads_a_file_that_workers_do_not_have(chain, monkeypatch):
         readers.add(threading.current_thread())
         fill_from_file(*arguments)
 
-    readers, fill_from_file = set(), right_hand_sides._fill
+    readers, fill_from_file = set(), right_hand_sides.copy_into_block
     np.save("b.npy", B[:, 0])
-    monkeypatch.setattr(right_hand_sides, "_fill", fill)
+    monkeypatch.setattr(right_hand_sides, "copy_into_block", fill)
     x = chain.solve("b.npy").x
     assert len(readers) == 2 and threading.main_thread() not in readers
 
