@@ -14,8 +14,9 @@ from .outputs.guards import Protected
 from .rasters.source import Raster
 from .runtime.forecast import BUILD, INGEST
 from .runtime.showing import showing
-from .session import Session, files_of_run, source_of, stored_chain_at
+from .session import Session, stored_chain_at
 from .solver.factorized import Factorized
+from .sources import files_of_run, source_of
 from .store.store import Store
 from .store.workspace import Workspace
 from .tasks.conductivity import ConductivityTask

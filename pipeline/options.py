@@ -189,6 +189,9 @@ class GraphOptions(TextOptions, WarningOptions):
     spacing: Spacing | None = None
 
 
+# The options of a graph that can be a file or an array.
+FILE_KEYS = "ground", "fixed", "mask", "polygons", "reclass"
+# Those that only a raster has.
 RASTER_KEYS = "neighbours", "average", "nodata", "mask", "polygons", "reclass", "spacing"
 
 

@@ -1,7 +1,7 @@
 """Bringing a source and a store together: is the store this graph's, what is left to do, and who may write.
 
-A store's root has an `Identity`: a hash of the source, and the options of the graph and of the chain. A `Session`
-compares that with what it is asked for, takes from the store what is finished, and ingests or builds the rest.
+A store's root says what it was made from (see `identity.py`). A `Session` compares that with what it is asked for,
+takes from the store what is finished, and ingests or builds the rest.
 """
 
 import contextlib
@@ -9,8 +9,6 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from .doubts import accepting, warn
 from .errors import InputError, SchurwalkError, plural
@@ -21,80 +19,22 @@ from .factorization.update.same_vertices import check_same_vertices
 from .formats.edges import EdgeSource
 from .formats.files import FileSource
 from .formats.fingerprints import IN_PIECES
-from .formats.graphs.frames import FrameSource, is_frame, is_square
-from .formats.graphs.networks import NetworkSource, is_network
-from .formats.graphs.objects import MatrixSource
-from .formats.paths import absolute, is_file, is_folder
+from .identity import IDENTIFYING, REBUILD, identity_of, refuse_other_options
 from .ingest.doubts import unsettled
-from .ingest.labelled import as_stated
 from .ingest.partitions import ingest
 from .model.factor import Factor
 from .model.graph import Graph
 from .model.vertices import Vertices
-from .options import RASTER_KEYS, ChainOptions, GraphOptions, SolveOptions, check, local_path
-from .outputs.guards import Protected, is_same_place
-from .rasters.files import input_fingerprint, is_raster_file
-from .rasters.layers import array_layer
-from .rasters.source import RasterSource
+from .options import ChainOptions, GraphOptions, SolveOptions, check
 from .runtime.costs import Size
 from .runtime.forecast import BUILD, INGEST
 from .solver.factorized import Factorized
 from .solver.projections import UNMEASURED
 from .stages.support.arrays import Array
-from .store.arrays import checksum
-from .store.folders import LocalFolder, is_url, open_folder
+from .store.folders import LocalFolder, open_folder
 from .store.manifests import Identity
-from .store.store import EXCHANGE, FORMAT_VERSION, Store, is_store
+from .store.store import EXCHANGE, Store, is_store
 from .store.workspace import Workspace
-
-# `accept` changes no graph, so giving it must not cost a store.
-_IDENTIFYING = [name for name in GraphOptions.model_fields if name != "accept"]
-# These keys can be files or arrays, so an identity has only their hashes.
-_HASHED = "ground", "fixed", "mask", "polygons", "reclass"
-_REBUILD = "Choose another store, or rebuild this one with --fresh (in Python, fresh=True)."
-
-
-def files_of_run(graph: Any, options: GraphOptions, store: str | None, like: str | None = None) -> Protected:
-    """The files behind a graph and its keys, and its store, which must not lie inside one of those.
-
-    `like` is the store of an earlier chain, which is only read.
-    """
-    beside_graph = [getattr(options, key) for key in _HASHED]
-    protected = Protected().including(graph, like, *beside_graph)
-    if store is None:
-        return protected
-    if like and is_same_place(store, like):
-        raise InputError(f"{store} has the chain that is to be updated, which stays as it is; choose another store")
-    protected.refuse_inside(store)
-    return replace(protected, store=absolute(store))
-
-
-def source_of(graph: Any, options: GraphOptions) -> EdgeSource | str:
-    """The source that reads `graph`, or its location if it is a store."""
-    path = local_path(graph) if isinstance(graph, str | os.PathLike) else None
-    if path and _counts_as_store(path):
-        return path
-    if options.format == "raster" or (path and is_raster_file(path, options.encoding)):
-        if options.format not in (None, "raster"):
-            raise InputError(f"{path} is a raster, but format is {options.format}")
-        return RasterSource(path or graph, options)
-    stray = [key for key in RASTER_KEYS if getattr(options, key) is not None]
-    if stray:
-        raise InputError(f"{stray[0]} is a key for rasters. If the graph is one, set format: raster.")
-    if path is not None:
-        return FileSource(path, options)
-    if is_network(graph):
-        return NetworkSource(graph, options)
-    if is_frame(graph) and not is_square(graph, options):
-        return FrameSource(graph)
-    return MatrixSource(graph)
-
-
-def _counts_as_store(path: str) -> bool:
-    """Whether there is a store at a path, or it is a URL at which nothing is found."""
-    if is_store(open_folder(path)):
-        return True
-    return is_url(path) and not (is_file(path) or is_folder(path))
 
 
 def stored_chain_at(location: str, workspace: Workspace) -> Factorized:
@@ -106,29 +46,6 @@ def stored_chain_at(location: str, workspace: Workspace) -> Factorized:
     if graph is None or factor is None:
         raise InputError(f"the store {location} is not finished, so it has no chain to update")
     return Factorized(replace(workspace, store=store), graph, factor, options)
-
-
-def _hashed(value: Any, stack: bool = False, leavings: bool = False) -> Any:
-    """A boundary condition as something short that changes when it does. See `input_fingerprint` for the rest."""
-    if value is None:
-        return None
-    if isinstance(value, str | os.PathLike):
-        return input_fingerprint(os.fspath(value), stack, leavings)
-    if isinstance(value, Mapping):
-        value = list(value), list(value.values())
-    is_foreign_array = getattr(value, "ndim", 0) > 1 and not isinstance(value, np.ndarray)
-    if np.ma.is_masked(value) or is_foreign_array:
-        return array_layer(value, "a raster").digest()
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        return checksum(np.ascontiguousarray(value, float).ravel(), repr(value.shape).encode())
-    if isinstance(value, tuple | list) or np.ndim(value) > 0:
-        return checksum(*map(_hashed_item, value))
-    return repr(value.item() if isinstance(value, np.generic) else value)
-
-
-def _hashed_item(item: Any) -> bytes:
-    """An item of a sequence. A string there is the name of a vertex, and not a path."""
-    return repr(item if isinstance(item, str) else _hashed(item)).encode()
 
 
 def _with_defaults_of(like: Factorized, chain_keys: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -288,7 +205,7 @@ class Session(contextlib.ExitStack):
             return None
         if self._graph is None:
             with contextlib.suppress(InputError):
-                self._graph = self._resumed(self._identity_of(self.source))
+                self._graph = self._resumed(self._identity_with(self.source))
             if self._graph:
                 self._warn_of(self._graph)
         return self._graph
@@ -336,7 +253,7 @@ class Session(contextlib.ExitStack):
     def _graph_of_source_store(self) -> Graph:
         """The graph of a store that is the source itself. Options that were given must agree with the store's."""
         root = self.workspace.store.root()
-        given = self.graph_options.model_dump(include=self.graph_options.model_fields_set & set(_IDENTIFYING))
+        given = self.graph_options.model_dump(include=self.graph_options.model_fields_set & set(IDENTIFYING))
         asked = self._identity(root.source)
         self._compare(root.graph, {key: asked.graph[key] for key in given})
         stated = {key: value for key, value in asked.chain.items() if self._chain_keys.get(key) is not None}
@@ -361,7 +278,7 @@ class Session(contextlib.ExitStack):
             if self.folder is None:
                 return ingest(self.writable(), source, self.graph_options, self._solve)
             store.refuse_strangers()
-            identity = self._identity_of(source)
+            identity = self._identity_with(source)
             graph = None if self._fresh else self._resumed(identity)
             if graph and not self._outdated():
                 return graph
@@ -408,7 +325,7 @@ class Session(contextlib.ExitStack):
         if root.source != identity.source:
             raise InputError(
                 f"the store {self.folder.location} was made from another graph than {self.source.name}, "
-                f"or the file has changed. {_REBUILD}"
+                f"or the file has changed. {REBUILD}"
             )
         self._compare(root.graph, identity.graph)
         if self._chain_keys.get("copies") is None and (root.chain["copies"], self.options.copies) == (2, "auto"):
@@ -429,25 +346,14 @@ class Session(contextlib.ExitStack):
                 return with_leavings
         return identity
 
-    def _identity_of(self, source: EdgeSource) -> Identity:
+    def _identity_with(self, source: EdgeSource) -> Identity:
         if isinstance(source, FileSource):
             return self._identity(source.fingerprint_in_pieces(self.workspace.runner))
         return self._identity(source.fingerprint())
 
-    def _identity(self, source: str, leavings: bool = False) -> Identity:
-        """The identity of this session's options, together with the hash of a `source`."""
-        options = self.graph_options
-        graph = {name: getattr(options, name) for name in _IDENTIFYING}
-        for name in _HASHED:
-            graph[name] = _hashed(as_stated(getattr(options, name)), options.format == "raster", leavings)
-        graph["nodata"] = _hashed(options.nodata)
-        return Identity(FORMAT_VERSION, source, graph, self.options.model_dump(exclude={"keep_levels"}))
+    def _identity(self, source_hash: str, leavings: bool = False) -> Identity:
+        return identity_of(source_hash, self.graph_options, self.options, leavings)
 
     def _compare(self, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
-        """Refuse the store if one of the `wanted` options differs from the `stored` one."""
         assert self.folder is not None
-        for key, value in wanted.items():
-            had = stored.get(key)
-            if had != value:
-                change = f"another {key}" if key in _HASHED else f"{key}: {had}, not {value}"
-                raise InputError(f"the store {self.folder.location} was made with other options ({change}). {_REBUILD}")
+        refuse_other_options(self.folder.location, stored, wanted)

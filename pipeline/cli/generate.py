@@ -19,7 +19,8 @@ from ..rasters.files import write_raster
 from ..rasters.layers import array_layer
 from ..runtime.progress import Progress
 from ..runtime.slicing import slices
-from ..session import Session, source_of
+from ..session import Session
+from ..sources import source_of
 from ..stages.support.arrays import Array
 from ..stages.vectors.products import multiply_column
 from ..store.folders import LocalFolder

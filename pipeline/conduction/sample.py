@@ -16,7 +16,7 @@ from ..rasters.files import is_raster_file, open_layer, stated_sides
 from ..rasters.layers import Layer
 from ..rasters.source import Landscape, RasterSource
 from ..runtime.arena import Arena
-from ..session import source_of
+from ..sources import source_of
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.store import Store

@@ -18,8 +18,9 @@ from ..rasters.source import RasterSource
 from ..runtime.forecast import BUILD, INGEST
 from ..runtime.progress import Progress
 from ..runtime.showing import showing
-from ..session import Session, files_of_run, source_of, stored_chain_at
+from ..session import Session, stored_chain_at
 from ..solver.results import result_of
+from ..sources import files_of_run, source_of
 from ..store.workspace import Workspace
 from ..tasks.base import Setting, Task, Work, expect_works
 from ..tasks.conductivity import ConductivityTask

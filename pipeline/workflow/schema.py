@@ -10,6 +10,7 @@ from pydantic import Field
 from ..errors import InputError
 from ..gallery.families import Family
 from ..options import (
+    FILE_KEYS,
     ChainOptions,
     GraphOptions,
     Location,
@@ -26,7 +27,7 @@ from ..tasks.circuitscape import CircuitscapeTask
 from .document import Document
 
 # The keys of a graph that can name a file to read.
-GRAPH_INPUTS = "path", "ground", "fixed", "mask", "polygons", "reclass"
+GRAPH_INPUTS = "path", *FILE_KEYS
 _TASK_PATHS = {key for task in TASKS.values() for key in (*task.inputs, *task.outputs)}
 # All keys whose values are paths, and so are relative to the workflow's folder.
 _PATHS = {"store", "like", "scratch", "out", *GRAPH_INPUTS, *_TASK_PATHS}

@@ -27,7 +27,8 @@ from schurwalk.formats.text import chunks
 from schurwalk.formats.values import keyed
 from schurwalk.options import GraphOptions, Resources, TextOptions
 from schurwalk.runtime.arena import Arena
-from schurwalk.session import Session, source_of
+from schurwalk.session import Session
+from schurwalk.sources import source_of
 from schurwalk.stages.text import tokens
 from schurwalk.store.workspace import Workspace
 from schurwalk.workflow import schema
