@@ -2,7 +2,6 @@
 
 import os
 import time
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -32,7 +31,6 @@ from ..session import Session
 from ..solver.factorized import Factorized
 from ..solver.goal import Outcome
 from ..stages.support.arrays import Array
-from ..store.arrays import ArraySet
 from ..store.manifests import digest
 from ..store.workspace import Workspace
 from . import modes
@@ -42,66 +40,16 @@ from .islands import warn_of_idle_drive, warn_of_ids_on_barriers, warn_of_lone_i
 from .modes import NO_RESULT, Group, groups_of
 from .outputs import Outputs
 from .settings import Settings
+from .steps import Steps
 
 # With fewer cells or lines than this, a group takes about a second, and only whole groups are saved.
 _LARGE = 1_000_000
 # Among many groups, one that takes under a minute is not worth saving in parts.
 _LARGE_GROUP = 20 * _LARGE
-_SECONDS_BETWEEN_SAVES = 30
 # A network's lines are not counted, but guessed from the size of its file.
 _BYTES_A_LINE = 10
 # For logarithms, which show the least currents as well as the largest.
 _LOGARITHM_RTOL = 1e-12
-
-
-@dataclass
-class _State:
-    """How far a job has come: so many `groups` are done, and so many trials of the next have their `maps`.
-
-    `results` has a list for each finished group, and `outcomes` those of their solves. `sums` are the currents of
-    those groups by cell, under the names "total" and "largest". `vertices` and `edges` count the graph that was
-    solved last.
-    """
-
-    groups: int
-    maps: int
-    results: list[list[float]]
-    outcomes: list[Outcome]
-    sums: ArraySet | None = None
-    vertices: int = 0
-    edges: int = 0
-
-
-class _Steps:
-    """A job's `state`, which is saved in the workspace `work` so that it can resume. It starts from what is there."""
-
-    def __init__(self, work: Workspace) -> None:
-        self.work = work
-        self.state = work.store.read("state", _State) or _State(groups=0, maps=0, results=[], outcomes=[])
-        self._saved_at = time.monotonic()
-        self._sums = self.state.sums.load() if self.state.sums else {}
-
-    def sums(self, name: str, cells: int) -> Array:
-        """The currents so far, by cell. The array is made when it is first needed, as a solve can use its memory."""
-        if name not in self._sums:
-            self._sums[name] = self.work.arena.zeros(cells, np.float64)
-        return self._sums[name]
-
-    def save(self, always: bool = False) -> None:
-        """Save the state, if that is to be done `always`, or was last done some time ago."""
-        if not always and time.monotonic() - self._saved_at < _SECONDS_BETWEEN_SAVES:
-            return
-        store = self.work.store
-        state = self.state
-        # The sums change only when a group ends, so they are saved at most once for each.
-        old_sums = state.sums
-        name = f"sums-{state.groups}"
-        if self._sums and state.groups and getattr(old_sums, "name", None) != name:
-            state.sums = store.save(name, self._sums)
-        store.commit("state", state)
-        if old_sums and old_sums is not state.sums:
-            store.discard([old_sums])
-        self._saved_at = time.monotonic()
 
 
 class _Plain(NamedTuple):
@@ -163,7 +111,7 @@ class CircuitscapeJob:
         """Stage all the job's files, in the delivery of its outputs, which the caller has entered."""
         groups = self._groups()
         progress = self._workspace.progress
-        steps = _Steps(self.outputs.delivery.work.with_steps(self._workspace, self._digest()))
+        steps = Steps(self.outputs.delivery.work.with_steps(self._workspace, self._digest()))
         if steps.state.groups:
             progress.say(f"resuming after {steps.state.groups:,} of {plural(len(groups), 'graph')}")
         if len(groups) > 1:
@@ -205,14 +153,14 @@ class CircuitscapeJob:
         trials = plural(count, "pair" if scenario == "pairwise" else "trial")
         return f"{scenario}: {trials}, on {plural(len(groups), 'graph')}"
 
-    def _run_only_group(self, steps: _Steps, group: Group) -> None:
+    def _run_only_group(self, steps: Steps, group: Group) -> None:
         """Run a job that has one graph. The time left then goes by the stages of that graph."""
         solves = min(len(group.trials), len(self._focal.ids) if self._focal else 1)
         is_whole = not self.outputs.wanted.any_maps
         self._workspace.progress.expect({INGEST: 1, BUILD: 1, SOLVE: costs.batch_units(solves)}, is_whole=is_whole)
         self._run_group(steps, group, only=True)
 
-    def _run_groups(self, steps: _Steps, groups: list[Group]) -> None:
+    def _run_groups(self, steps: Steps, groups: list[Group]) -> None:
         """Run the groups that are not done yet. They take about as long each, so the time left goes by their count."""
         progress = self._workspace.progress
         left = groups[steps.state.groups :]
@@ -222,7 +170,7 @@ class CircuitscapeJob:
                 progress.status(f"solved {steps.state.groups:,} of {len(groups):,} graphs, one for each set of regions")
                 progress.reach(SOLVE, done / len(left))
 
-    def _run_group(self, steps: _Steps, group: Group, only: bool) -> None:
+    def _run_group(self, steps: Steps, group: Group, only: bool) -> None:
         """Factorize a group's graph, solve its trials, and write their maps. It may be the job's `only` group."""
         state = steps.state
         stage = f"group-{state.groups}"
@@ -251,7 +199,7 @@ class CircuitscapeJob:
             steps.save(always=saves_solves)
             steps.work.store.remove(stage)
 
-    def _factorized(self, steps: _Steps, group: Group, stage: str, only: bool) -> Factorized:
+    def _factorized(self, steps: Steps, group: Group, stage: str, only: bool) -> Factorized:
         """A group's graph and its factor. Without a store of the user's, a large one is saved under `stage`."""
         regions = [self._focal.cells[index] for index in group.regions] if self._focal else []
         # Many small graphs would bury the job's own progress.
@@ -304,7 +252,7 @@ class CircuitscapeJob:
         everyone = settings.on("use_included_pairs") and settings.on("use_variable_source_strengths")
         return modes.all_to_one(potentials, node, trials, focal, everyone)
 
-    def _maps(self, steps: _Steps, meter: Meter, vertices: Vertices, trials: Array, solved: modes.Solved) -> None:
+    def _maps(self, steps: Steps, meter: Meter, vertices: Vertices, trials: Array, solved: modes.Solved) -> None:
         """Write the maps of those of a group's trials that lack them, and add the group's currents to the sums."""
         wanted = self.outputs.wanted
         mapped = np.flatnonzero(solved.mapped)
@@ -357,7 +305,7 @@ class CircuitscapeJob:
             spared = solved.ends[which]
         return meter.currents(solved.potentials.only(which), spared, self.settings.network, saved)
 
-    def _finish(self, steps: _Steps, groups: list[Group]) -> None:
+    def _finish(self, steps: Steps, groups: list[Group]) -> None:
         """Write what all groups have a part in: the cumulative maps, the resistances, and the settings."""
         for name in self.outputs.wanted.combined:
             assert self._land is not None

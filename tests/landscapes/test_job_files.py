@@ -16,7 +16,7 @@ import schurwalk
 from schurwalk import InputError, gallery
 from schurwalk.factorization.local.tasks import LocalRound
 from schurwalk.landscapes import job as running
-from schurwalk.landscapes import outputs
+from schurwalk.landscapes import outputs, steps
 
 HEADER = "ncols 3\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 10\nNODATA_value -1\n"
 COARSER = HEADER.replace("ncols 3", "ncols 2").replace("cellsize 10", "cellsize 15")
@@ -167,7 +167,7 @@ def test_a_job_that_was_cut_short_goes_on(here, monkeypatch, regions, stop):
             raise KeyboardInterrupt
         write(*arguments)
 
-    monkeypatch.setattr(running, "_SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(steps, "_SECONDS_BETWEEN_SAVES", 0)
     monkeypatch.setattr(running, "_LARGE", 0)
     unbroken = schurwalk.circuitscape(job := landscape_job(regions), workers=1)
     whole, count, write = files(), iter(range(100)), outputs.write_raster
