@@ -12,6 +12,7 @@ from .columns.right_hand_sides import open_columns
 from .doubts import accepting, keeping, warn
 from .errors import InputError, plural
 from .keywords import Location, UpdateKeywords, public
+from .model.graph import size_in_words
 from .model.level import level_table
 from .model.whole_rows import Links, whole_edges
 from .opening import Earlier, Origin, opened
@@ -138,11 +139,9 @@ class Chain:
         return self._factor.entries
 
     def __repr__(self) -> str:
-        graph = self._graph
-        return (
-            f"<schurwalk.Chain: {graph.vertices:,} vertices, {graph.edges:,} edges, "
-            f"{plural(len(self._factor.levels), 'level')}, preset {self._factorized.options.preset}>"
-        )
+        size = size_in_words(self._graph.vertices, self._graph.edges)
+        levels = plural(len(self._factor.levels), "level")
+        return f"<schurwalk.Chain: {size}, {levels}, preset {self._factorized.options.preset}>"
 
     def __str__(self) -> str:
         ending = "is solved exactly" if self._factor.exact else "is well conditioned, and stands as its diagonal"

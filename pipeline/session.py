@@ -23,7 +23,7 @@ from .identity import IDENTIFYING, REBUILD, identity_of, refuse_other_options
 from .ingest.doubts import unsettled
 from .ingest.partitions import ingest
 from .model.factor import Factor
-from .model.graph import Graph
+from .model.graph import Graph, size_in_words
 from .model.vertices import Vertices
 from .options import ChainOptions, GraphOptions, SolveOptions, check
 from .runtime.costs import Size
@@ -136,12 +136,8 @@ class Session(contextlib.ExitStack):
         self._use_store_for_scratch()
         self.workspace.progress.size(Size(graph.vertices, graph.edges, self.workspace.arena.limit))
         self.workspace.progress.skip(INGEST, 1)
-        counts = (
-            plural(graph.vertices, "vertex", "vertices"),
-            plural(graph.edges, "edge"),
-            plural(graph.components, "component"),
-        )
-        self.workspace.progress.say("; ".join([f"graph: {', '.join(counts)}", *graph.notes]))
+        size = size_in_words(graph.vertices, graph.edges, graph.components)
+        self.workspace.progress.say("; ".join([f"graph: {size}", *graph.notes]))
         self._warn_of(graph)
         return graph
 

@@ -7,7 +7,7 @@ from typing import Any
 from ..conduction.axis import axis_stage
 from ..errors import plural, some_of
 from ..factorization.format1 import stored_factor, stored_levels
-from ..model.graph import Graph
+from ..model.graph import Graph, size_in_words
 from ..model.level import level_table
 from ..options import local_path
 from ..outputs.delivery import Delivery
@@ -85,13 +85,8 @@ def render(location: str, info: StoreInfo) -> str:
     if info.axes and not info.complete:
         state = f"with the conductivity along {plural(len(info.axes), 'axis', 'axes')}: {some_of(info.axes)}"
     lines = [f"store   {location} (format {info.format_version}, {state})"]
-    if info.vertices is not None and info.edges is not None and info.components is not None:
-        counts = (
-            plural(info.vertices, "vertex", "vertices"),
-            plural(info.edges, "edge"),
-            plural(info.components, "component"),
-        )
-        lines.append(f"graph   {', '.join(counts)}")
+    if info.vertices is not None and info.edges is not None:
+        lines.append(f"graph   {size_in_words(info.vertices, info.edges, info.components)}")
         lines += [f"        {note}" for note in info.notes]
     lines.append("chain   " + ", ".join(f"{key} {value}" for key, value in info.chain.items()))
     if info.complete:

@@ -68,7 +68,7 @@ class LoadedSides:
         self._means = self._components.means_from(sums)
         self._full_means = self._means
         self.slack = np.zeros(width)
-        if (operators.graph.decades or 0) >= _SWAMPING_DECADES:
+        if operators.graph.known_decades >= _SWAMPING_DECADES:
             self._leave_rounding(sums)
 
         removed = self._norms_of_means()

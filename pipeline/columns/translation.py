@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..ingest.boundary import drive
-from ..model.graph import AsGiven, Graph
+from ..model.graph import Graph
 from ..model.vertices import Vertices
 from ..runtime.arena import Arena
 from ..runtime.slicing import slices
@@ -51,7 +51,7 @@ class Translation:
         self._users_sink = sink
         self._columns = columns
         self._fixed_values = fixed_values
-        self._given = graph.given or AsGiven()
+        self._given = graph.as_given
         self._vertices = Vertices(graph.ids, graph.vertices, arena)
         joined = graph.ids.joined
         boundary = self._given.boundary

@@ -44,7 +44,7 @@ def masses_of(operators: Operators, values: Callable[[slice], Array]) -> Masses:
 def users_masses(operators: Operators) -> Masses | None:
     """The masses with which centring gives the users' solution of least norm, or None if they are all equal."""
     graph = operators.graph
-    given = graph.given or AsGiven()
+    given = graph.as_given
     if not (given.scales or graph.ids.joined) or not Components(operators).any_floats:
         return None
     members = Vertices(graph.ids, graph.vertices, operators.arena).members

@@ -132,7 +132,7 @@ class AxisCircuit:
         heaviest = 0.0
         if graph.edges:
             # The edges' weights lie evenly around the inverse of the scale.
-            spread = 10 ** ((graph.decades or 0) / 2)
+            spread = 10 ** (graph.known_decades / 2)
             lightest = 1 / spread / graph.scale
             heaviest = spread / graph.scale
         weights = weight_range(lightest, heaviest, ground)

@@ -48,7 +48,7 @@ _MOST_ENTRIES = 8 * _BALL_SIZE
 
 def diagonal_factor(workspace: Workspace, graph: Graph, seed: int) -> Factor | None:
     """The diagonal as a factor of one level, if a trial solve with it is quick."""
-    if graph.vertices < _SMALLEST or (graph.decades or 0) > _WIDEST_DECADES:
+    if graph.vertices < _SMALLEST or graph.known_decades > _WIDEST_DECADES:
         return None
     threads = 1 if workspace.runner.remote else workspace.runner.threads
     return workspace.runner.call("probe", partial(_try_diagonal, workspace.store, graph, seed, threads))

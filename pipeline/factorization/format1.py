@@ -127,7 +127,7 @@ def migrate(store: Store, graph: Graph) -> Graph:
         if not stage.startswith(("input", "level-")):
             store.remove(stage)
     # A wider range needs levels in float64, so those start again from the input.
-    if (graph.decades or 0) <= FLOAT32_DECADES:
+    if graph.known_decades <= FLOAT32_DECADES:
         _migrate_levels(store, graph)
     store.commit("", replace(root, format_version=FORMAT_VERSION))
     for stage in store.stages():

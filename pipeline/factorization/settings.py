@@ -42,7 +42,7 @@ class LevelSettings:
     @classmethod
     def of(cls, options: ChainOptions, graph: Graph) -> "LevelSettings":
         """The settings with which a build of this graph begins."""
-        copies = options.split_copies(graph.vertices, graph.edges, graph.decades or 0)
+        copies = options.split_copies(graph.vertices, graph.edges, graph.known_decades)
         fits_float32 = graph.decades is not None and graph.decades <= FLOAT32_DECADES
         # In float64, a graph that is its own last level takes a single iteration.
         narrow = fits_float32 and graph.vertices > options.last_level
@@ -57,7 +57,7 @@ class LevelSettings:
             is_large=is_large(graph.vertices, graph.nominal_budget),
             dtype="float32" if narrow else "float64",
             rounded=len(graph.parts) > 1 and options.walks == "coupled",
-            exact=options.split == "uniform" and not graph.signed and (graph.decades or 0) <= _EXACT_DECADES,
+            exact=options.split == "uniform" and not graph.signed and graph.known_decades <= _EXACT_DECADES,
         )
 
     @property

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..doubts import Doubt
-from ..errors import InputError
+from ..errors import InputError, plural
 from ..runtime.arena import Arena
 from ..runtime.budget import budget_for_partitions
 from ..runtime.slicing import slices
@@ -129,9 +129,19 @@ class Graph:
         return self.budget or budget_for_partitions(self.largest or self.partition)
 
     @property
+    def as_given(self) -> AsGiven:
+        """How the user's matrix became this one, which may be with no change at all."""
+        return self.given or AsGiven()
+
+    @property
+    def known_decades(self) -> float:
+        """How many powers of ten the weights span, or 0 if the store does not say."""
+        return self.decades or 0
+
+    @property
     def signed(self) -> bool:
         """Whether some weights are negative."""
-        return bool(self.given and self.given.signed)
+        return self.as_given.signed
 
     @property
     def spans(self) -> list[slice]:
@@ -152,7 +162,7 @@ class Graph:
 
     def require_plain(self, what: str) -> None:
         """Refuse a matrix that is not a graph's own. `what` names, in the plural, the results that need one."""
-        if self.given and not self.given.plain:
+        if not self.as_given.plain:
             raise InputError(
                 f"{what} need a graph: an adjacency matrix, or a Laplacian or SDDM matrix or its negative. "
                 f"This matrix can only be solved: {self.recognised}."
@@ -188,6 +198,14 @@ class Graph:
             source = np.repeat(np.arange(first, last, dtype=np.uint32), np.diff(rows.start))
             upper = source < rows.neighbour
             yield UpperEdges(source[upper], rows.neighbour[upper], rows.weight[upper], upper)
+
+
+def size_in_words(vertices: int, edges: int, components: int | None = None) -> str:
+    """A graph's counts as users see them, as in "1,200 vertices, 3,400 edges, 1 component"."""
+    counts = [plural(vertices, "vertex", "vertices"), plural(edges, "edge")]
+    if components is not None:
+        counts.append(plural(components, "component"))
+    return ", ".join(counts)
 
 
 def matrix_rows(parts: list[ArraySet], bounds: list[int]) -> Iterator[tuple[MatrixRows, int]]:

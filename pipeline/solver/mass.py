@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..model.graph import AsGiven, Graph
+from ..model.graph import Graph
 from ..model.vertices import Vertices
 from ..runtime.arena import Arena
 from ..runtime.slicing import slices
@@ -59,7 +59,7 @@ def times_entries(entries: list[ArraySet], vectors: Array, arena: Arena) -> Arra
 
 def lumped_mass(graph: Graph, vertices: Vertices, users_masses: Array | None) -> Mass:
     """From a mass for each row, which is used up, or from ones."""
-    given = graph.given or AsGiven()
+    given = graph.as_given
     diagonal = vertices.arena.allocate(graph.vertices, np.float64) if users_masses is None else users_masses
     for span in slices(graph.vertices):
         diagonal[span] = given.right(span) ** 2 * (1.0 if users_masses is None else users_masses[span])

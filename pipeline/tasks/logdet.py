@@ -17,7 +17,7 @@ import numpy as np
 
 from ..doubts import warn
 from ..errors import InputError, SchurwalkError, plural
-from ..model.graph import AsGiven, Graph
+from ..model.graph import Graph
 from ..operators.operators import Operators
 from ..operators.precision import FLOAT64
 from ..options import Options, PathText, Projections, Seed
@@ -101,7 +101,7 @@ def log_determinant(factorized: Factorized, options: LogdetOptions) -> LogDeterm
 
 
 def _check_graph(graph: Graph) -> None:
-    given = graph.given or AsGiven()
+    given = graph.as_given
     if given.scales and graph.per_vertex.read("share").any():
         raise InputError(
             "logdet leaves out a vertex of a singular matrix, and of this one it matters which. "
@@ -113,7 +113,7 @@ def _beyond_users_matrix(graph: Graph) -> float:
     """What the grounds that stand in for fixed vertices, and any scaling of rows and columns, add to the value."""
     total = 0.0
     fixed = graph.fixed.read("row") if graph.fixed else np.empty(0, np.int64)
-    given = graph.given or AsGiven()
+    given = graph.as_given
     for span in graph.spans if graph.fixed or given.scales else ():
         added = np.log(np.abs(given.left(span))) + np.log(np.abs(given.right(span)))
         own = fixed[(fixed >= span.start) & (fixed < span.stop)] - span.start

@@ -14,7 +14,7 @@ from ..formats.edges import EdgeStream
 from ..formats.files import FileSource, open_stored_array
 from ..formats.graphs.objects import MatrixSource
 from ..formats.recognition import Format, recognise
-from ..model.graph import AsGiven, Graph
+from ..model.graph import Graph
 from ..model.vertices import Vertices
 from ..options import GraphOptions, TextOptions, local_path
 from ..runtime.arena import Arena
@@ -145,7 +145,7 @@ def _checked_entries(stream: EdgeStream, size: int) -> Iterator[_Entries]:
 
 def _in_own_unknowns(users: _Entries, graph: Graph, vertices: Vertices) -> _Entries:
     value = users.value
-    if scales := (graph.given or AsGiven()).scales:
+    if scales := graph.as_given.scales:
         value = value * scales["right"][users.row] * scales["right"][users.column]
     own = _Entries(vertices.standing(users.row), vertices.standing(users.column), value)
     if not graph.fixed:

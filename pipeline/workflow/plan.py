@@ -149,7 +149,7 @@ def _survey_of(session: Session) -> Survey:
         graph.edges,
         not factor or bool(factor.parts),
         weight_bytes=entry_bytes,
-        decades=graph.decades or 0,
+        decades=graph.known_decades,
         dimensions=len(grid.shape) if grid else None,
     )
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import plural
+from ..model.graph import size_in_words
 from ..solver.results import SolveResult
 from ..stages.support.arrays import LevelInfo
 
@@ -44,7 +45,7 @@ class Summary:
         return all(np.all(task.result.converged) for task in self.tasks if task.result)
 
     def __str__(self) -> str:
-        lines = [("graph", f"{plural(self.vertices, 'vertex', 'vertices')}, {plural(self.edges, 'edge')}")]
+        lines = [("graph", size_in_words(self.vertices, self.edges))]
         if self.recognised:
             lines.append(("matrix", self.recognised))
         if self.levels:
