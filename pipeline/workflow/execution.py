@@ -24,7 +24,8 @@ from ..sources import files_of_run, source_of
 from ..store.workspace import Workspace
 from ..tasks.base import Setting, Task, Work, expect_works
 from ..tasks.conductivity import ConductivityTask
-from .plan import Plan, make_plan, warn_of_disk_for_build, warn_of_disk_for_tasks
+from .estimate import Plan
+from .plan import make_plan, warn_of_disk_for_build, warn_of_disk_for_tasks
 from .schema import Workflow, load
 from .summary import Summary, TaskResult
 
