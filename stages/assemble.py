@@ -79,7 +79,7 @@ def factor_rows(
 
 @inline
 def _with_8_bits(weight: float) -> float:
-    """Veltkamp's splitting."""
+    """A weight rounded to its 8 leading bits, by Veltkamp's splitting."""
     if weight >= _LARGEST_ROUNDED:
         return weight
     return weight * _SPLITTER - (weight * _SPLITTER - weight)
@@ -97,6 +97,10 @@ def _renumber(
     inner: FactorRows,
     pivot: Array,
 ) -> None:
+    """Fill the arrays of `factor_rows`: `outer` with the edges to C, and `inner` with those inside F.
+
+    A row's pivot is the sum of its weights to C and to the ground. No weight stays below the `faintest`.
+    """
     short_loops()
     ground = len(later)
     outer_end = np.uint32(0)

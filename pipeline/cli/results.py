@@ -146,6 +146,7 @@ def _worst(figures: Any) -> float | None:
 
 
 def _report_lines(report: Report) -> list[str]:
+    """What `info` says of a result's report: which columns converged, and the worst figures of any."""
     if not report.matches:
         return ["report  does not belong to this file, which was changed after it was written"]
     verdict = "all converged"

@@ -116,6 +116,7 @@ class AxisCircuit:
         return Contacts(face.cells.read("row"), face.cells.read("value") * (grid.face_areas[self._axis] / half_cell))
 
     def _between_electrodes(self) -> Graph:
+        """The image's graph, with the electrodes' half cells as its grounds. A resumed run finds those stored."""
         store = self._workspace.store
         if (grounds := store.read("electrodes", _Grounds)) is None:
             grounds = self._grounds()
@@ -123,6 +124,7 @@ class AxisCircuit:
         return replace(self._graph, per_vertex=grounds.per_vertex, scale=grounds.scale, decades=grounds.decades)
 
     def _grounds(self) -> _Grounds:
+        """Save each vertex's conductance to the electrodes, and find the range of the weights with those."""
         graph = self._graph
         arena = self._workspace.arena
         ground = arena.zeros(graph.vertices, np.float64)
@@ -140,6 +142,7 @@ class AxisCircuit:
         return _Grounds(self._workspace.store.save("electrodes/vertices", arrays), weights.scale, weights.decades)
 
     def _solve(self, potentials: Potentials, rtol: float | None) -> _Solved:
+        """Solve for one volt between the electrodes, and take the conductance from the power."""
         inlet = self._inlet
         outlet = self._outlet
         driven = Injections(1, inlet.row, np.zeros(len(inlet.row), np.int64), inlet.conductance)

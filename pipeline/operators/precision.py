@@ -21,10 +21,10 @@ _DENSE_DEGREE = 64
 
 
 class Precision(NamedTuple):
-    """A form of the iteration."""
+    """A form of the iteration: which of the two loops it runs, and how many bits its vectors have."""
 
     name: str
-    # That of the substitutions.
+    # The type in which the substitutions compute.
     dtype: type
     # Whether it is `split_cg.py`, which moves the fewest bytes, or `cg.py`, which does the least arithmetic.
     split: bool
@@ -55,7 +55,7 @@ INT16 = Precision("int16", np.float32, split=True)
 
 
 def precision_of(operators: Operators) -> Precision:
-    """The narrowest that suits a chain."""
+    """The form with the fewest bits that a chain's contrast allows."""
     graph = operators.graph
     factor = operators.factor
     iterated = sum(partition.count - partition.exact for partition in operators.partitions)
@@ -66,7 +66,7 @@ def precision_of(operators: Operators) -> Precision:
 
 
 def precision_with(vertices: int, nominal_budget: int, contrast: float) -> Precision:
-    """For an iteration on so many vertices."""
+    """The form for an iteration on so many `vertices`. The split one pays only where they are many for the budget."""
     if is_large(vertices, nominal_budget) and contrast <= _INT16_CONTRAST:
         return INT16
     return FLOAT32 if contrast <= FLOAT32_CONTRAST else FLOAT64

@@ -20,7 +20,8 @@ from ..store.workspace import Workspace
 from .switch import JOURNAL, complete_switch, remove_local
 
 # The files of the result, until they take their names, and those that they replace.
-NEW, OLD = "schurwalk-new", "schurwalk-old"
+NEW = "schurwalk-new"
+OLD = "schurwalk-old"
 # What a solve keeps here: the list of its finished columns, and those columns. Earlier releases also had `image`.
 _OF_A_SOLVE = "journal", "x.npy", "x.zarr", "image"
 _MARK = "job"

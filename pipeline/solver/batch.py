@@ -52,6 +52,7 @@ def _solve_blocks(
     job: Callable[[range], Job],
     finished: Callable[[Solved], None],
 ) -> list[Solved]:
+    """Cut the `columns` into blocks, and solve those on the cluster or on threads. `finished` sees each result."""
     runner = workspace.runner
     if runner.remote:
         # A run on threads need not import all that.

@@ -71,7 +71,9 @@ def solve_block(
 ) -> Solved:
     """Solve some `columns`. Every member of the operators' team calls this, and the leader's result counts."""
     width = 1 if len(columns) == 1 else layout.width
-    source, guess, sink = job.source, job.guess, job.sink
+    source = job.source
+    guess = job.guess
+    sink = job.sink
     translation = None
     if job.is_translated:
         translation = Translation(operators.graph, operators.arena, source, sink, len(columns), job.fixed_values)

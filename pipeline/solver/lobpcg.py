@@ -31,9 +31,11 @@ _GUARDS = 4
 _DEPENDENT = 1e-11
 # L times X is updated along with X. It is made anew after so many steps, and after any that magnifies its errors so
 # much. Beside a faint bridge every step does, as all columns of W then point nearly one way.
-_REFRESH, _MOST_MAGNIFIED = 12, 1e3
-# Steps that may go by without halving the worst residual.
-_PATIENCE, _PATIENCE_AT_FLOOR = 150, 6
+_REFRESH = 12
+_MOST_MAGNIFIED = 1e3
+# Steps that may go by without halving the worst residual: in general, and once that is as low as rounding allows.
+_PATIENCE = 150
+_PATIENCE_AT_FLOOR = 6
 # Rounding leaves residuals of up to this share of the largest value in the block.
 _FLOOR = 1e-11
 

@@ -92,6 +92,7 @@ class VarianceSums:
         return solve_block(self._operators, self._layout, self._goal, block, job, None).outcomes
 
     def _add_solutions(self, b: LoadedSides, x: Vector) -> None:
+        """Add a solved block's samples of the small term, m(x) (m(x) − m(u)), to the moments of each vertex."""
         preconditioner = Preconditioner.symmetric(self._operators, b.width, self._spare_residence)
         preconditioner.forward(lambda partition, currents: np.copyto(currents, b.centred_rows(partition)), b)
         u = self._matrix.potentials(b.width, self._spare_residence)

@@ -193,6 +193,7 @@ class ClusterSolve:
             self._give_up(team, WorkerLost("the scheduler has lost it"))
 
     def _take_in(self, news: News) -> None:
+        """Act on one message from a member of a team. A message of None says that the member has ended its work."""
         team = news.team
         if (assignment := self._busy.get(team)) is None:
             # It comes from a team that was given up.

@@ -106,9 +106,19 @@ def cause_of_miss(outcome: Outcome, goal: Goal, decades: float | None) -> str:
 
 
 def warn_of_misses(outcomes: list[Outcome], goal: Goal, decades: float | None) -> None:
+    """Warn of columns that did not converge, and of those whose residual is high only because x is rounded.
+
+    `decades` is the range of the graph's weights, which may explain a miss.
+    """
+
+    def badness(column: int) -> tuple[bool, float]:
+        """A large error is worse than any residual."""
+        outcome = outcomes[column]
+        return outcome.max_error > (goal.max_error or math.inf), outcome.residual
+
     missed = [column for column, outcome in enumerate(outcomes) if not outcome.converged]
     if missed:
-        column = max(missed, key=lambda c: (outcomes[c].max_error > (goal.max_error or math.inf), outcomes[c].residual))
+        column = max(missed, key=badness)
         worst = outcomes[column]
         aims = [f"{name} {value:g}" for name, value in (("rtol", goal.rtol), ("epsilon", goal.epsilon)) if value]
         warn(
@@ -117,9 +127,8 @@ def warn_of_misses(outcomes: list[Outcome], goal: Goal, decades: float | None) -
             f"The worst is column {column}, with a residual of {worst.residual:.3g} and an estimated largest error of "
             f"{worst.max_error:.3g}: {cause_of_miss(worst, goal, decades)}.",
         )
-    blurred = [
-        o.residual for o in outcomes if o.converged and goal.rtol and o.residual > max(goal.rtol, _NOTABLE_RESIDUAL)
-    ]
+    notable = max(goal.rtol or math.inf, _NOTABLE_RESIDUAL)
+    blurred = [outcome.residual for outcome in outcomes if outcome.converged and outcome.residual > notable]
     if blurred:
         warn(
             "rounding",

@@ -157,6 +157,7 @@ class ConductivityTask(ConductivityOptions, Task):  # type: ignore[misc]
             return replace(found, flux=as_image(session.vertices, flux) if keep_flux else None), measured
 
     def _along(self, session: Session, sample: Sample, axis: int, flux: Array | None) -> Measured:
+        """Measure one axis, unless the store has it and no `flux` is wanted. Warns of no path, or no convergence."""
         workspace = session.writable()
         progress = workspace.progress
         measured = workspace.store.read(axis_stage(axis), Measured)

@@ -46,7 +46,8 @@ _LEAST_ERROR = 1e-7
 # A residual within this factor of what rounding alone leaves cannot be made smaller.
 _FLOOR_FACTOR = 8
 # Beyond this ratio of a chain's largest resistance to its least, LOBPCG works on L shifted by that share of its norm.
-_WIDEST_CHAIN, _SHIFT = 1e15, 1e-12
+_WIDEST_CHAIN = 1e15
+_SHIFT = 1e-12
 
 
 class EigenOptions(Options):

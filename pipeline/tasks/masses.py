@@ -99,6 +99,7 @@ def _check_positive(diagonal: Array, name: str, graph: Graph, vertices: Vertices
 
 
 def _consistent(stream: EdgeStream, name: str, graph: Graph, vertices: Vertices, workspace: Workspace) -> Mass:
+    """A mass that is given as a matrix, which must be symmetric and positive definite. A diagonal one is lumped."""
     arena = vertices.arena
     store = workspace.local().store
     users_diagonal = arena.zeros(vertices.count, np.float64)

@@ -37,7 +37,7 @@ _BUDGET_A_ROW = 512
 def reciprocal_sources(graph: Graph, problem: Problem, sensors: int) -> Any:
     """The right-hand sides as a sparse matrix, if reciprocity applies to them and saves solves. Otherwise None."""
     columns = problem.columns
-    is_own_system = (graph.given is None or graph.given.plain) and graph.ids.joined is None
+    is_own_system = graph.as_given.plain and graph.ids.joined is None
     if not is_own_system or columns.sparse is None or problem.guess or not fewer_solves(problem, sensors):
         return None
     sources = columns.sparse()
@@ -88,6 +88,8 @@ class _Sizes(NamedTuple):
 
 
 class _Survey:
+    """The solves for the sensors at some `rows`, from which follow their readings for all the `sources`."""
+
     def __init__(
         self, workspace: Workspace, factorized: Factorized, goal: Goal, values: Array | None, sources: Any, rows: Array
     ) -> None:
@@ -102,6 +104,7 @@ class _Survey:
         self._sizes = _sizes_of(self._graph, self._sources, self._source_rows)
 
     def solved_to(self, max_error: float) -> Reciprocal:
+        """Solve for each sensor to this error, and bound from that the error of each source's readings."""
         goal = replace(self._goal, max_error=max_error)
         workspace = self._workspace.under(f"sensors-{max_error:.0e}")
         of_sensors = self._of_sensors(workspace, goal)

@@ -261,6 +261,7 @@ class _Files:
         return Answer(None, outcomes, self._derive_from(x), self._sides.count)
 
     def _solve_into(self, output: SolutionOutput) -> None:
+        """Solve the columns that the `output` lacks. Each block has checkpoints, until it is recorded as finished."""
         progress = self._workspace.progress
         count = self._sides.count
 

@@ -44,6 +44,7 @@ def has_exact_levels(survey: Survey) -> bool:
 
 
 def store_bytes(survey: Survey, options: ChainOptions, arena: int) -> StoreBytes:
+    """Estimate the disk for a surveyed graph, when it is built with an `arena` of so many bytes."""
     neighbour = survey.neighbour_bytes
     if not survey.local:
         # The sample has only the first vertices, whose numbers are short.

@@ -149,6 +149,7 @@ class Document:
         return items
 
     def _mapping(self, location: Location) -> dict[str, Any]:
+        """Read a mapping up to its end, and note the line of each key. A repeated key is refused."""
         mapping: dict[str, Any] = {}
         for key in self._events_until(yaml.MappingEndEvent):
             if not isinstance(key, yaml.ScalarEvent):

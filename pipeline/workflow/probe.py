@@ -36,6 +36,7 @@ def slowness(workers: int) -> float:
 
 @functools.cache
 def _job_seconds(threads: int) -> float:
+    """The shortest of a few times that it takes to build a small grid's chain and to solve a block with it."""
     matrix = grid(_SHAPE)
     sides = matrix @ np.random.default_rng(0).standard_normal((matrix.shape[0], _COLUMNS))
     solutions = np.empty(sides.shape)

@@ -62,6 +62,7 @@ def bearable_drift(workspace: Workspace, basis: Basis, graph: Graph) -> Drift | 
 
 
 def _compared(basis: Basis, graph: Graph, part: int) -> _Ratios:
+    """The ratios between the graph's weights and those of the `basis`, in the rows of one partition."""
     first, last = graph.bounds[part : part + 2]
     largest = np.zeros(_OUTLIERS + 1)
     added = np.zeros(_OUTLIERS + 1)

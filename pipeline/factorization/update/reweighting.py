@@ -76,6 +76,10 @@ def _reweighted_part(
     part: int,
     old: FactorPart,
 ) -> FactorPart | None:
+    """One partition of the factor, with its matrix and its exact levels made anew from the rows that `load` gives.
+
+    None if those rows do not fit the `old` partition's halo or exact levels.
+    """
     arena = store.arena
     given = load(part)
     position = old.vertex.read("position")
