@@ -256,7 +256,7 @@ class Chain:
             yield
 
     def _warn_of_order(self) -> None:
-        """For a result whose rows count by position."""
+        """Warn if the order of the graph's rows is in doubt. A result whose rows count by position calls this."""
         if self._origin.order_doubt:
             warn("order", self._origin.order_doubt)
 
@@ -724,7 +724,10 @@ def reopen(store: str, origin: Origin) -> Chain:
 
 
 def _unpickled(store: str, origin: Origin, digest: str) -> Chain:
-    """It works on threads: a cluster belongs to the process that started it, and this may be one of its workers."""
+    """Open a pickled chain's store again.
+
+    It works on threads: a cluster belongs to the process that started it, and this may be one of its workers.
+    """
     resources = origin.resources.model_copy(update={"scheduler": "threads"})
     # Whoever made the chain has seen its warnings.
     with keeping([]):

@@ -37,7 +37,7 @@ class Run(NamedTuple):
 
 @inline
 def _entry(room: Array, run: Run, vertex: int) -> np.uint64:
-    """That of `room` which stands for a vertex."""
+    """The entry of `room` that stands for a vertex."""
     own = np.uint32(vertex - run.first)
     if own < len(room) - OUTSIDE:
         return np.uint64(own)

@@ -133,7 +133,7 @@ def _fetch_heads(pool: Pool, vertices: Array, index: int, count: int) -> np.uint
 
 @inline
 def _copies_of(record: Any, cap: int) -> int:
-    """Those of a gathered edge. Merging never takes it above the cap, but the input's own edges may have more."""
+    """The copies of a gathered edge. Merging never takes it above the cap, but an input's edge may have more."""
     return lesser(record.copies, greater(cap, record.tag & MOST_COPIES))
 
 

@@ -168,7 +168,7 @@ class _OpenChunk:
             file.flush()
 
     def close(self) -> list[str]:
-        """Returns each column's checksum."""
+        """Close the files, and return each column's checksum."""
         self._closing.close()
         return [digest.hexdigest() for digest in self._digests]
 

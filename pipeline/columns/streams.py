@@ -31,7 +31,7 @@ class Source(NamedTuple):
 
     @classmethod
     def portable(cls, fill: Callable[[slice, Array], None], granule: int = 0) -> "Source":
-        """One that is small, and needs nothing but the store."""
+        """A source that any worker can read, as it is small and needs nothing but the store."""
         return cls(fill, granule, is_at_hand=_everywhere)
 
 

@@ -76,7 +76,7 @@ class _Solved(NamedTuple):
 
 
 class AxisCircuit:
-    """Only pores that join the two electrodes touch them. All others float, and carry nothing."""
+    """The circuit of one axis. Only pores that join the two electrodes touch them; all others float."""
 
     def __init__(self, workspace: Workspace, graph: Graph, sample: Sample, axis: int, options: ChainOptions) -> None:
         self._workspace = workspace.under(axis_stage(axis))

@@ -64,7 +64,7 @@ def _announces_raster(path: str) -> bool:
 
 
 def _unequal_sides(path: str, stack: bool) -> list[float] | None:
-    """Those that a file states, in units of the shortest."""
+    """The sides of a cell as a file states them, in units of the shortest. None unless it states unequal ones."""
     sides = stated_sides(path, stack)
     if sides is None or max(sides) <= (1 + _SAME_SIDE) * min(sides):
         return None
@@ -93,7 +93,7 @@ class Sample:
 
     @classmethod
     def of(cls, store: Store, source: RasterSource, options: GraphOptions) -> "Sample":
-        """From the store, or else from one more pass over the image."""
+        """The sample of an image: read from the store, or else found by one more pass over the image."""
         if stored := store.read("sample", cls):
             return stored
         with keeping([]):

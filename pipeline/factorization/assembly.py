@@ -98,7 +98,10 @@ def assemble(workspace: Workspace, graph: Graph, settings: LevelSettings, rounds
 def _assemble_coarse(
     workspace: Workspace, settings: LevelSettings, rounds: list[Round], last: Level
 ) -> tuple[list[_Assembled], ArraySet]:
-    """Returns the rows of each coarse round and then of the last level, and the positions of the coarse vertices."""
+    """Assemble the coarse vertices' part of the factor.
+
+    Returns the rows of each coarse round and then of the last level, and the positions of the coarse vertices.
+    """
     store = workspace.store
     runner = workspace.runner
     eliminated = [sum(level.eliminated for level in done.levels) for done in rounds]

@@ -90,7 +90,7 @@ class EdgeSource(Protocol):
     in_memory: bool
 
     def fingerprint(self, leavings: bool = False) -> str:
-        """Changes if the contents do. In a folder, what a file manager has left counts only with `leavings`."""
+        """A hash of the contents. In a folder, what a file manager has left counts only with `leavings`."""
 
     def open(self, options: GraphOptions, arena: Arena, names: bool) -> EdgeStream:
         """Start to read. Without `names`, a list raises `NotIntegers` at the first id that is no integer."""

@@ -27,7 +27,7 @@ class CutRows(NamedTuple):
 
 
 class _CutPartition(NamedTuple):
-    """The same for one partition, with None where it has no such edges."""
+    """What the cutting makes of one partition. It has None where it has no couplings, or no ties."""
 
     free: ArraySet
     couplings: ArraySet | None

@@ -169,7 +169,7 @@ class _Form:
         return rows
 
     def _entries(self) -> Iterator[_Entries]:
-        """One pass over the partitions."""
+        """Yield each partition's entries, in one pass over all of them."""
         noise = _NOISE * self._outline.precision
         for arrays, first in zip(in_turn(self._parts), self._outline.bounds, strict=False):
             start = arrays.read("start")

@@ -38,7 +38,7 @@ class Links(NamedTuple):
         return self.only(np.argsort(key, kind="stable"))
 
     def leaving(self, rows: slice) -> "Links":
-        """Those whose source is one of some `rows`."""
+        """The edges whose source is one of some `rows`."""
         begin, end = np.searchsorted(self.source, [rows.start, rows.stop])
         return self.only(slice(begin, end))
 

@@ -41,7 +41,7 @@ class Group:
 
     @classmethod
     def of(cls, stored: RowGroup, first: int, segments: Iterator[int]) -> "Group":
-        """Its pieces take the next numbers from `segments`."""
+        """The group for some `stored` rows. Its pieces take the next numbers from `segments`."""
         pieces = []
         count = 0
         for rows in stored.rows:
@@ -56,7 +56,7 @@ class Group:
 
     @property
     def bytes(self) -> int:
-        """In memory."""
+        """The bytes that its arrays take in memory."""
         return sum(arrays.bytes for arrays in self.sets)
 
     @property

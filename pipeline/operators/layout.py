@@ -48,7 +48,7 @@ class Sizes(NamedTuple):
 
     @classmethod
     def of(cls, operators: Operators) -> "Sizes":
-        """Of this process's share."""
+        """The sizes of the share of a chain that this process works on."""
         own = operators.own
         sets = read_each_iteration(operators)
         pieces = [piece.rows for group in operators.later.groups for piece in group.pieces]
@@ -115,7 +115,7 @@ class BlockLayout:
         return self.turns(columns) * (self.width + _CHAIN_COLUMNS) / (1 + _CHAIN_COLUMNS) / self.threads**_SHARING
 
     def spare_residence(self, arena: Arena, rows: int) -> float:
-        """That of a vector that only hard problems need, and which the layout therefore leaves out."""
+        """The share in memory of a vector that only hard problems need, and which the layout therefore leaves out."""
         return 1.0 if 2 * self.at_once * rows * self.width * 8 < arena.free() else 0.0
 
     def widened(self, arena: Arena, rows: int, precision: Precision) -> "BlockLayout":
@@ -133,7 +133,7 @@ class _Room:
         self.left = max(size, 0.0)
 
     def take(self, wanted: float) -> float:
-        """Returns the share of the wanted bytes that there was room for."""
+        """Hand out as many of the `wanted` bytes as are left, and return their share of the wanted ones."""
         taken = min(wanted, self.left)
         self.left -= taken
         return taken / wanted if wanted else 1.0

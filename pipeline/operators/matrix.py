@@ -27,7 +27,7 @@ class Frame(NamedTuple):
 
     @classmethod
     def of(cls, segment: Array) -> "Frame":
-        """That of a local partition, which is just its segment."""
+        """The frame of a local partition, which is just its segment."""
         return cls(segment, slice(0, len(segment)))
 
     @property
@@ -58,7 +58,7 @@ class Outlet(NamedTuple):
         return [own, halo] if len(self.halo) else [own]
 
     def copy(self, arena: Arena) -> Array:
-        """The same as a new segment of a vector of potentials."""
+        """A copy of these values, as a new segment of a vector of potentials."""
         return self.copy_to(arena.allocate((self.length + len(self.halo), self.rows.shape[1]), self.rows.dtype))
 
     def copy_to(self, segment: Array) -> Array:

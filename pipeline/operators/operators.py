@@ -73,7 +73,7 @@ class Operators:
         return other
 
     def digest(self) -> str:
-        """Changes if the graph or the factor does."""
+        """A hash that changes if the graph or the factor does."""
         graph = self.graph
         sets = array_sets_in([graph, [group.pivots for group in self.factor.groups]])
         contents = sorted(saved.digest() for saved in sets)
@@ -88,7 +88,7 @@ class Operators:
         self.sweep_over(self.own, work, reads, self.threads)
 
     def light_sweep(self, work: Callable[[Partition], Any], *reads: Prefetchable) -> None:
-        """The same for work that only touches each row once."""
+        """A sweep for work that touches each row only once. On a small graph, that is not worth waking threads for."""
         self.sweep_over(self.own, work, reads, self.threads if self.graph.vertices >= _WORTH_WAKING else 1)
 
     def sweep_over(

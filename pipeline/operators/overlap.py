@@ -47,10 +47,10 @@ class _InOneArray(NamedTuple):
         return self.read(index)
 
     def write(self, index: int, rows: Array) -> None:
-        """They are in place already."""
+        """Nothing is to be done, as the rows were computed in their place."""
 
     def prefetch(self, index: int) -> None:
-        """They are in memory already."""
+        """Nothing is to be done, as the rows are in memory."""
 
 
 class Overlap(LaterRounds):

@@ -111,7 +111,7 @@ class LocalPartition(Partition):
 
 
 def local_partitions(graph: Graph, factor: Factor) -> list[LocalPartition]:
-    """Those of the first round. There are none if that was wide, or if the factor is a diagonal."""
+    """The partitions of the first round. There are none if that was wide, or if the factor is a diagonal."""
     partitions = []
     first = 0
     for index, stored in enumerate(factor.parts):

@@ -47,7 +47,7 @@ class Preconditioner:
 
     @classmethod
     def conserving(cls, operators: Operators, width: int, resident: float) -> "Preconditioner":
-        """One that loses no current. A row of its currents has a high part for each column, and then a low part."""
+        """A preconditioner that loses no current. A row of its currents has all the high parts, and then the low."""
         return cls(operators, ConservingSubstitution(operators, width), resident)
 
     def apply(self, r: Vector, z: Vector) -> None:

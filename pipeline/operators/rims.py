@@ -67,12 +67,12 @@ class Homes:
         return np.searchsorted(self.positions, positions)
 
     def route(self, positions: Array, rows: Array) -> Route:
-        """From the coarse arrays at the homes of some `positions`, to some `rows` of an array here."""
+        """The route from the coarse arrays at the homes of some `positions` to some `rows` of an array here."""
         return Route(self.team, self.arena, Lenders(self.member.take, self.rows_of), positions, rows)
 
 
 class SharedRims(Rims):
-    """For a member of a team."""
+    """The rims as one member of a team sees them, whose coarse vertices may have their homes at other members."""
 
     def __init__(self, homes: Homes) -> None:
         super().__init__(homes.arena, len(homes.positions))

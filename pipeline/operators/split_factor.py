@@ -81,7 +81,7 @@ class SplitFactor(abc.ABC):
         return Tally(self._operators.team, len(self.lengths), rows, self._substitution.width)
 
     def _later_rounds_forward(self, coarse: Array, sink: SplitSink, energies: Tally) -> Array:
-        """Returns the total of the `energies`."""
+        """Substitute forward through the later rounds, and return the total of the `energies`."""
         self._operators.later.forward(self._substitution, coarse, sink, energies)
         return energies.total()[0]
 

@@ -16,7 +16,7 @@ class Merged(NamedTuple):
     first: Array
 
     def within(self, span: slice) -> "Merged":
-        """Those of the cells that lie in a strip."""
+        """The merged cells that lie in a strip."""
         mine = part_within(self.cells, span)
         return Merged(self.cells[mine], self.first[mine])
 

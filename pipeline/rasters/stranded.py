@@ -48,7 +48,7 @@ class Stranded:
 
 
 def is_given(values: Array) -> Array:
-    """The cells with data."""
+    """Which of some cells have data."""
     return ~np.isnan(values)
 
 

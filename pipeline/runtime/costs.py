@@ -49,7 +49,7 @@ class Size(NamedTuple):
 
 
 def unit_seconds(size: Size) -> dict[str, float]:
-    """Of one ingest, one usual build, and one column of a large batch."""
+    """The seconds of one ingest, of one usual build, and of one column of a large batch."""
     edges = max(size.edges, 1)
     column = _COLUMN_AN_EDGE * edges + _COLUMN_A_VERTEX * size.vertices
     return {

@@ -80,7 +80,7 @@ class _Incoming:
             return self._letters.pop(wanted)
 
     def close(self, failure: BaseException) -> None:
-        """From now on, `take` and `check` raise this."""
+        """Stop all waiting: from now on, `take` and `check` raise the `failure`."""
         with self._changed:
             self._failure = self._failure or failure
             self._changed.notify_all()

@@ -78,7 +78,7 @@ def _delayed(name: str, task: Callable[..., Any], *needed: Any) -> Any:
 
 
 def _on_each(work: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
-    """One task of `Runner.each`."""
+    """One task of `Runner.each`: the `work` on some of its items, in turn."""
     results = []
     for item in items:
         checkpoint()

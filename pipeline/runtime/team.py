@@ -17,7 +17,10 @@ _BRANCHES = 4
 
 
 class Team:
-    """It has `size` members, and this process is member `rank`. Member 0 leads: it does what only one must do."""
+    """The `size` workers that solve a block together, of which this process is member `rank`.
+
+    Member 0 leads: it does what only one must do.
+    """
 
     def __init__(self, size: int = 1, rank: int = 0) -> None:
         self.size = size

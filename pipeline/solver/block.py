@@ -62,7 +62,7 @@ class Solved(NamedTuple):
 
 
 def precision_for(operators: Operators, goal: Goal) -> Precision:
-    """That of a block's first run."""
+    """The precision of a block's first run."""
     return FLOAT64 if goal.richardson or goal.precise else precision_of(operators)
 
 

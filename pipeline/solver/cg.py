@@ -195,7 +195,7 @@ class PreconditionedSystem:
         self._operators.sweep(save_rows, *self.lasting_vectors.values())
 
     def _turn_rows(self, partition: Partition, z: Outlet, alpha: Array, beta: Array, peaks: Tally) -> Array:
-        """Returns the partition's new p."""
+        """Step a partition's x along p, then make its next direction p = z + β p, and return that."""
         index = partition.index
         p = self._p.read(index)
         x = self.x.read(index)

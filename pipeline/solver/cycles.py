@@ -49,7 +49,7 @@ class TrueResidual(NamedTuple):
 
 
 class CycleStopping(Stopping):
-    """Its latest measures are always those of a true residual."""
+    """When a run of the split iteration ends. Its latest measures are always those of a true residual."""
 
     def __init__(self, operators: Operators, targets: Targets, history: History, exact_energy: Array) -> None:
         super().__init__(operators, targets, INT16, history, exact_energy)

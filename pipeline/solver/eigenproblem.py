@@ -61,7 +61,7 @@ class Eigenproblem:
         return sums
 
     def reorder(self, vectors: Array, order: Array) -> None:
-        """In place, column i becomes what column `order[i]` was."""
+        """Reorder columns in place, so that column i becomes what column `order[i]` was."""
         for span in self.stretches(len(order)):
             vectors[span] = vectors[span][:, order]
 
@@ -86,7 +86,7 @@ class Eigenproblem:
                 column[span] = np.where(self.mass.diagonal[span] > 0, column[span] - means[component[span]], 0)
 
     def residuals(self, values: Array, vectors: Array) -> Residuals:
-        """Of B-normalised vectors, by one pass over the graph."""
+        """The residuals of some B-normalised vectors, from one pass over the graph."""
         # Relative to the heaviest degree, no square overflows.
         unit = self.graph.scale
         squares = np.zeros(len(values))

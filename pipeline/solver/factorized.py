@@ -90,7 +90,7 @@ class Factorized:
 
 
 def _precondition(operators: Operators, layout: BlockLayout, columns: Array, result: Array) -> None:
-    """For one block, in the users' own system."""
+    """Apply the preconditioner to one block of `columns`, in the users' own system, and fill in the `result`."""
     count = columns.shape[1]
     translation = Translation(operators.graph, operators.arena, Source.of(columns), Gather(result), count, None)
     b = LoadedSides(operators, translation.source, count, layout.width, layout.resident.sides)

@@ -75,7 +75,7 @@ class History:
         return elapsed / (elapsed + one_iteration * (self._iterations_left(rtol) + _FINISHING))
 
     def _iterations_left(self, rtol: float | None) -> float:
-        """Without an `rtol`, the residual is taken to go as far as by default."""
+        """A guess at the iterations that are left. Without an `rtol`, the residual is to fall as far as by default."""
         gain = math.log(_USUAL_GAIN)
         if len(self._worst) > _RECENT:
             recent_gain = math.log(self._worst[-1 - _RECENT] / self._worst[-1]) / _RECENT

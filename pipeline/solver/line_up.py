@@ -29,7 +29,7 @@ class LineUp(NamedTuple):
 
     @property
     def team_sizes(self) -> list[int]:
-        """They differ by at most one."""
+        """The number of members in each team. These differ by at most one."""
         return [(self.members + team) // self.teams for team in range(self.teams)]
 
 
@@ -57,7 +57,7 @@ def largest_team(operators: Operators, sizes: Sizes) -> int:
 
 
 def _time(layout: BlockLayout, share: Sizes, columns: int, size: int, partitions: int) -> float:
-    """Of one iteration of all a team's `columns`, in bytes of the chain."""
+    """The time of one iteration of all a team's `columns`. Its unit is the time to read one byte of the chain."""
     largest_share = -(-partitions // size) * size / partitions
     in_memory = layout.duration(columns) * share.chain * largest_share * size ** (1 - _SHARING)
     on_disk = layout.turns(columns) * layout.at_once * layout.width * layout.traffic

@@ -40,7 +40,7 @@ class Mass:
         return not self.entries and self.diagonal.min() == self.diagonal.max() == 1
 
     def digest(self) -> str:
-        """Changes if B does."""
+        """A hash that changes if B does."""
         return digest([checksum(self.diagonal), *(checksum(*batch.load().values()) for batch in self.entries)])
 
     def times(self, vectors: Array) -> Callable[[slice], Array]:
@@ -58,7 +58,7 @@ def times_entries(entries: list[ArraySet], vectors: Array, arena: Arena) -> Arra
 
 
 def lumped_mass(graph: Graph, vertices: Vertices, users_masses: Array | None) -> Mass:
-    """From a mass for each row, which is used up, or from ones."""
+    """The diagonal mass matrix with the users' mass for each row, or with ones. Their array is overwritten."""
     given = graph.as_given
     diagonal = vertices.arena.allocate(graph.vertices, np.float64) if users_masses is None else users_masses
     for span in slices(graph.vertices):

@@ -56,7 +56,10 @@ class _Relay(Progress):
 
 
 def follow_orders(whole: Operators, team: WorkerTeam) -> None:
-    """It ends when the client disbands the team. The leader tells the client of each block that is `Solved`."""
+    """A member's loop: solve the blocks that the client orders, until it disbands the team.
+
+    The leader tells the client of each block that is `Solved`.
+    """
     operators = Operators(whole.graph, whole.factor, whole.steps, whole.arena, team)
     while True:
         order: Order = team.receive(CLIENT)

@@ -140,7 +140,7 @@ class VarianceSums:
         return self._layout.spare_residence(self._operators.arena, self._operators.graph.vertices)
 
     def _means(self, x: Vector) -> Array:
-        """Those that centre it on each floating component."""
+        """The means by which x is centred on each floating component."""
         if not self._components.any_floats:
             return self._operators.arena.zeros((len(self._components.share), x.width), np.float64)
         return self._components.means(x, np.ones(x.width, bool), self._masses)
@@ -153,7 +153,7 @@ class VarianceSums:
         return out
 
     def _table(self) -> Array:
-        """This uses the sums up."""
+        """Turn the sums into each vertex's variance and its standard error. That overwrites the sums."""
         graph = self._operators.graph
 
         def finish(partition: Partition) -> None:
@@ -192,7 +192,7 @@ def _add_moments(sums: Vector, partition: Partition, left: Array, right: Array, 
 
 
 def _mean_and_error(moments: Array, count: int) -> tuple[Array, Array]:
-    """From each row's sum of so many values, and that of their squares."""
+    """Each row's mean and its standard error, from the sum of `count` values and the sum of their squares."""
     mean = moments[:, 0] / count
     variance = np.maximum(moments[:, 1] / count - mean**2, 0)
     return mean, np.sqrt(variance / (count - 1))

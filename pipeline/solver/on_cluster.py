@@ -142,7 +142,10 @@ class ClusterSolve:
                 del free[:size]
 
     def _line_up(self, columns: int, workers: int) -> LineUp:
-        """It depends on all the `columns` of the batch, and not on those left, so that teams stay as they are."""
+        """How so many `workers` form teams.
+
+        That depends on all the `columns` of the batch, and not on those left, so that teams stay as they are.
+        """
         if workers not in self._line_ups:
             room = usable_bytes(self._workspace.arena)
             precision = precision_for(self._operators, self._goal)

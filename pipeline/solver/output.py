@@ -81,7 +81,7 @@ class SolutionOutput:
             journal.write(self._journal_lines(self.outcomes))
 
     def sink(self, columns: range) -> Sink:
-        """That of a block. Its result is for `record`."""
+        """Where the x of a block goes. The sink's result is then given to `record`."""
         folder = self.store.folder
         assert isinstance(folder, LocalFolder)
         if self._is_handed_over:

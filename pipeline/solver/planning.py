@@ -10,7 +10,7 @@ from ..runtime.arena import Arena
 
 
 def usable_bytes(arena: Arena) -> int:
-    """Of an empty arena. An eighth is left for the gaps between arrays."""
+    """The bytes that a solve may plan with in an empty arena. An eighth is left for the gaps between arrays."""
     return arena.limit * 7 // 8
 
 

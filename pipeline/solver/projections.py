@@ -84,7 +84,7 @@ def measure_quality(operators: Operators, seed: int) -> Quality:
 
 
 def least_eigenvalue(operators: Operators, seed: int) -> float:
-    """Of W L, where some weights are negative. The chain is then that of a larger matrix."""
+    """The least eigenvalue of W L, where some weights are negative. The chain is then that of a larger matrix."""
     source = Source(partial(fill_projections, operators.graph, stream(seed, PROBE), 0))
     spectrum = measure_spectrum(operators, source, _THOROUGH, FLOAT64, UNMEASURED)
     if spectrum.indefinite:

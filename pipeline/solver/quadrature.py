@@ -133,7 +133,10 @@ class _Lanczos:
         return rows
 
     def advance(self) -> tuple[Array, Array, Array]:
-        """Returns the next entry on the Lanczos matrix's diagonal, the next beside it, and how asymmetric A seemed."""
+        """Take one step of the Lanczos process.
+
+        Returns the next entry on the Lanczos matrix's diagonal, the next beside it, and how asymmetric A seemed.
+        """
         self._factor.round_trip(self._image, self._multiply, self._image, self._matrix)
         products = self._factor.tally(rows=2)
 

@@ -214,7 +214,7 @@ class Refinement:
         self._check(columns)
 
     def _check(self, columns: Array) -> None:
-        """This also sets the residual vector."""
+        """Judge x for some columns by its true residual, which is left in the residual vector."""
         check = self._checker().check()
         self._solution_peak = check.solution_peak
         self._update_yardstick(check.norm)
@@ -268,7 +268,7 @@ class Refinement:
         return Checker(self.solution, self._residual_vector(), self._spare_residence())
 
     def _residual_vector(self) -> Vector:
-        """It is made on first use, as an ordinary solve never needs it."""
+        """The vector for residuals. It is made on first use, as an ordinary solve never needs it."""
         if self._r is None:
             self._r = self.solution.matrix.currents(self._b.width, self._spare_residence())
         return self._r

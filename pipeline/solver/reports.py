@@ -22,7 +22,7 @@ def write_outcomes(staged: str, job: str, contents: str, outcomes: list[Outcome]
 
 
 def read_report(out: str) -> dict[str, Any] | None:
-    """That of any task, if `out` has one that can be read."""
+    """The report beside the result `out` of any task, or None if there is none that can be read."""
     try:
         with opened(out + REPORT) as file:
             report = json.load(file)
@@ -32,7 +32,7 @@ def read_report(out: str) -> dict[str, Any] | None:
 
 
 def outcomes_in(report: dict[str, Any]) -> list[Outcome] | None:
-    """None unless it is the report of a solve."""
+    """The outcome of each column in a report, or None unless it is the report of a solve."""
     try:
         columns = list(zip(*(report[name] for name in _REPORTED), strict=True))
     except (ValueError, KeyError, TypeError):
@@ -50,7 +50,7 @@ def is_unchanged(out: str, report: dict[str, Any], runner: Runner) -> bool:
 
 
 def earlier_outcomes(out: str, job: str, columns: int, runner: Runner) -> list[Outcome] | None:
-    """Those in the report, if this very job wrote the result that is there, and it has not changed since."""
+    """The reported outcomes, if this very job wrote the result that is there, and it has not changed since."""
     report = read_report(out)
     if report is None or report.get("job") != job or not is_unchanged(out, report, runner):
         return None

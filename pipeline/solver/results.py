@@ -67,7 +67,7 @@ def result_of(outcomes: list[Outcome], x: Array | None, single: bool = False) ->
 
 
 def complex_outcome(*parts: Outcome) -> Outcome:
-    """From those of the real and the imaginary part."""
+    """The outcome of a complex column, from those of its real and its imaginary part."""
     norm = math.hypot(*(part.norm for part in parts))
     residual = math.hypot(*(part.residual * (part.norm / norm) for part in parts if part.norm))
     worst = Outcome._make(map(max, *parts))

@@ -57,7 +57,7 @@ class RunSetup(NamedTuple):
         return x, run
 
     def in_float64(self) -> "RunSetup":
-        """The same for a correction, which needs all digits. Fewer of its wider vectors may fit in memory."""
+        """The setup for a correction, which needs all digits. Fewer of its wider vectors may fit in memory."""
         rows = sum(partition.count - partition.exact for partition in self.operators.own)
         layout = self.layout.widened(self.operators.arena, rows, self.precision)
         return self._replace(layout=layout, precision=FLOAT64, checkpoints=Checkpoints())

@@ -158,7 +158,7 @@ class Stopping:
         vars(self).update(state)
 
     def _record(self, columns: Array, measures: Measures) -> Measures:
-        """Returns the latest measures of all columns."""
+        """Keep the new measures of some `columns`, and return the latest ones of all."""
         solution_peak = np.maximum(measures.solution_peak, self._targets.solution_peak)
         np.copyto(self._latest, measures._replace(solution_peak=solution_peak), where=columns)
         return Measures(*self._latest)

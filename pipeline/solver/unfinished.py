@@ -40,7 +40,7 @@ class UnfinishedWork(NamedTuple):
 
 
 def journal_entries(folder: LocalFolder) -> Iterator[JournalEntry]:
-    """Those that can be read. A kill may have cut the last line short."""
+    """The entries of a solve's journal that can be read. A kill may have cut the last line short."""
     journal = folder.root / JOURNAL
     for line in journal.read_bytes().splitlines(keepends=True) if journal.exists() else ():
         with contextlib.suppress(ValueError, TypeError):
@@ -50,7 +50,10 @@ def journal_entries(folder: LocalFolder) -> Iterator[JournalEntry]:
 
 
 def unfinished_work(work: WorkFolder, arena: Arena) -> UnfinishedWork | None:
-    """None if there is no such folder. Nothing is checked against its checksum, and nothing is written."""
+    """How far a solve has come in a work folder, or None if there is no such folder.
+
+    Nothing is checked against its checksum, and nothing is written.
+    """
     folder = work.local
     if not folder.root.is_dir():
         return None

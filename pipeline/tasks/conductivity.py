@@ -189,7 +189,7 @@ class ConductivityTask(ConductivityOptions, Task):  # type: ignore[misc]
 
 
 def _length_over_area(grid: Grid, axis: int) -> float:
-    """Of the whole sample."""
+    """The length of the whole sample along an axis, divided by the area of its cross-section."""
     layers = grid.shape[axis]
     return layers * grid.sides[axis] / (grid.cells // layers * grid.face_areas[axis])
 

@@ -255,7 +255,7 @@ def _rising(values: Array, sure: Array) -> Array:
 
 
 def _to_users_vectors(problem: Eigenproblem, vectors: Array) -> None:
-    """In place, y becomes the users' v, with its largest entry positive."""
+    """Turn each y into the users' v in place, with its largest entry positive."""
     columns = np.arange(vectors.shape[1])
     largest = np.zeros(len(columns))
     for span in problem.stretches(len(columns)):

@@ -152,5 +152,5 @@ def _blocks(graph: Graph, x: Columns, arena: Arena) -> Iterator[tuple[slice, Arr
 
 
 def _columns_that_fit(rows: int, arena: Arena) -> int:
-    """In half of the free memory, but at least one."""
+    """How many columns of so many `rows` fit in half of the free memory: at least one, and at most a block."""
     return int(np.clip(arena.free() // (16 * max(rows, 1)), 1, _BLOCK))

@@ -86,7 +86,7 @@ class LogdetTask(LogdetOptions, Task):  # type: ignore[misc]
 
 
 def log_determinant(factorized: Factorized, options: LogdetOptions) -> LogDeterminant:
-    """That of the users' matrix. It is exact for a small one."""
+    """The log-determinant of the users' matrix. It is exact for a small one."""
     graph = factorized.graph
     _check_graph(graph)
     with factorized.workspace.progress.stage("logdet"), np.errstate(all="ignore"):
@@ -123,7 +123,7 @@ def _beyond_users_matrix(graph: Graph) -> float:
 
 
 def _sum_of_logarithms(pivots: Iterable[Array], scale: float) -> LogDeterminant:
-    """Of the finite pivots of a matrix that was multiplied by `scale`, with the error that rounding may leave."""
+    """Sum the logarithms of the finite pivots of a matrix that was multiplied by `scale`, and bound the rounding."""
     total = 0.0
     magnitude = 0.0
     for pivot in pivots:
@@ -209,7 +209,7 @@ def _with_roots(factorized: Factorized) -> Operators:
 
 
 def _probes(factorized: Factorized, operators: Operators, options: LogdetOptions) -> list[Probe]:
-    """Those that the store has, and the others on this process's threads. The store gets each block as it ends."""
+    """All probes. Those that the store lacks run on this process's threads, and are stored block by block."""
     workspace = factorized.workspace
     store = workspace.store
     progress = workspace.progress

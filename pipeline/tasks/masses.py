@@ -54,7 +54,7 @@ def read_mass(given: Any, graph: Graph, vertices: Vertices, workspace: Workspace
 
 
 def _matrix_stream(given: Any, name: str, vertices: Vertices, text: TextOptions) -> EdgeStream | None:
-    """Its entries, if it is a square matrix, and not a vector or the image of a raster."""
+    """The entries of what is `given`, if that is a square matrix. None for a vector, or the image of a raster."""
     options = GraphOptions(encoding=text.encoding, decimal=text.decimal)
     if isinstance(given, str):
         found = recognise(given, text.encoding)
@@ -126,7 +126,7 @@ def _consistent(stream: EdgeStream, name: str, graph: Graph, vertices: Vertices,
 
 
 def _checked_entries(stream: EdgeStream, size: int) -> Iterator[_Entries]:
-    """Those that are not zero, counted from 0, and in both triangles."""
+    """A matrix's entries that are not zero, counted from 0, and in both triangles. A bad one is refused."""
     for batch in stream.batches:
         row = batch.source - stream.base
         column = batch.target - stream.base
@@ -195,7 +195,7 @@ def _random_vector(diagonal: Array, arena: Arena) -> Array:
 
 
 def _extreme_eigenvalues(batches: list[ArraySet], diagonal: Array, arena: Arena) -> tuple[float, float]:
-    """Of D⁻¹B, by the Lanczos process in the inner product of the `diagonal` D."""
+    """The least and largest eigenvalue of D⁻¹B, by the Lanczos process in the inner product of the `diagonal` D."""
 
     def inner_product(left: Array, right: Array) -> float:
         return float(np.einsum("i,ij,ij->", diagonal, left, right))

@@ -209,7 +209,7 @@ def _sizes_of(graph: Graph, sources: Any, rows: Array) -> _Sizes:
 
 
 def _diagonal_at(graph: Graph, rows: Array) -> Array:
-    """For some rising rows."""
+    """The matrix's diagonal at some `rows`, which are in rising order."""
     diagonal = np.zeros(len(rows))
     for part, span in zip(graph.parts, graph.spans, strict=True):
         mine = slice(*np.searchsorted(rows, [span.start, span.stop]))

@@ -240,7 +240,7 @@ class _Files:
         return Answer(None, outcomes, currents, solves=0)
 
     def _read_back(self, out: str) -> Columns | None:
-        """None if the file has what no input may have, such as a solution that overflowed."""
+        """The written solution as columns. None if it has what no input may have, such as values that overflowed."""
         vertices = self._factorized.vertices
         with contextlib.suppress(InputError), keeping([]):
             x = open_columns(out, vertices, self._workspace, TextOptions(), "the solution", are_potentials=True)

@@ -32,7 +32,7 @@ MOST_BYTES_AN_EDGE = 100
 
 
 class StoreBytes(NamedTuple):
-    """Those of the graph's `rows`, of one `chain` beside them, and the peak while `building` that."""
+    """The bytes of the graph's `rows`, of one `chain` beside them, and at the peak while `building` that."""
 
     rows: int
     chain: int

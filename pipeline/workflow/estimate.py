@@ -205,7 +205,7 @@ def free_disk(session: Session) -> int | None:
 
 
 def _precision(session: Session, survey: Survey) -> Precision:
-    """That of a finished store's chain, or else a guess from the graph's size and the range of its weights."""
+    """The precision for a finished store's chain, or else a guess from the graph's size and its range of weights."""
     if session.options.iteration == "richardson":
         return FLOAT64
     if session.source is None and (factor := stored_factor(session.workspace.store)):

@@ -77,7 +77,7 @@ def _open_ended(tasks: list[Task]) -> bool:
 
 
 def _survey_of(session: Session) -> Survey:
-    """Of a graph that has been read into a store."""
+    """The survey of a graph that has been read into a store."""
     graph = session.graph
     factor = stored_factor(session.workspace.store)
     entry_bytes = sum(part.size for part in graph.parts) / max(2 * graph.edges, 1)
@@ -112,7 +112,7 @@ def warn_of_disk_for_build(session: Session, workflow: Workflow) -> bool:
 
 
 def warn_of_disk_for_tasks(session: Session, works: list[Work]) -> None:
-    """The same for the results, before a chain is built."""
+    """Warn if the store's disk may be too small for the results. This comes before a chain is built."""
     if free_disk(session) is not None and "factor" not in session.workspace.store.stages():
         plan = estimate(session, _survey_of(session), works, open_ended=False)
         _warn_if_short(plan, _held(session))

@@ -12,7 +12,7 @@ from numba.core.codegen import JITCodeLibrary
 
 
 class KernelLibrary(JITCodeLibrary):
-    """That of a function that Python calls."""
+    """The compiled code of a function that Python calls."""
 
     def add_ir_module(self, module: Any) -> None:
         """The wrapper that unpacks Python's arguments is often longer than the kernel, and is not worth optimising."""
@@ -32,10 +32,10 @@ class KernelLibrary(JITCodeLibrary):
 
 
 class HelperLibrary(KernelLibrary):
-    """That of a function that is only ever inlined into kernels, and so needs no machine code of its own."""
+    """The code of a function that is only ever inlined into kernels, and so needs no machine code of its own."""
 
     def _optimize_final_module(self) -> None:
-        """Each kernel does that for its own copy."""
+        """Nothing is optimised here, as each kernel does that for its own copy."""
 
     def _finalize_specific(self) -> None:
         # Callers get a copy of the module as it is now. What stays is left out by LLVM's code generator.

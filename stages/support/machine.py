@@ -14,7 +14,7 @@ WINDOW = 16
 
 
 def address(context: Any, builder: Any, signature: Any, args: Any, stride: int = 1) -> Any:
-    """Of item `args[1] * stride` in the array `args[0]`."""
+    """The address of item `args[1] * stride` in the array `args[0]`."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     index = context.cast(builder, args[1], signature.args[1], types.intp)
     return builder.gep(data, [builder.mul(index, index.type(stride))])

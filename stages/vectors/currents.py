@@ -31,7 +31,7 @@ class Tiles(NamedTuple):
 
     @classmethod
     def of(cls, one: Array, other: Array) -> "Tiles":
-        """From the two columns of each pair."""
+        """The tiles for some pairs, each of which is the difference of the columns `one` and `other`."""
         single = np.minimum(one, other)
         group, lane = np.divmod(np.maximum(one, other), GROUP)
         keys, tile = np.unique(single.astype(np.int64) << 32 | group, return_inverse=True)

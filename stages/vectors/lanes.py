@@ -73,7 +73,7 @@ def _lanes(indices: list[int]) -> Any:
 
 @intrinsic
 def load(typing: Any, block: Any, row: Any, lanes: Any) -> Any:
-    """`block[row]`."""
+    """One row of a block, as a SIMD vector."""
     vector = VectorType(block.dtype, len(lanes))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:

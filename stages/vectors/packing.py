@@ -123,6 +123,6 @@ def pack(values: Array, packed: Array, lanes: Lanes) -> None:
 
 @kernel
 def unpack(packed: Array, values: Array, lanes: Lanes) -> None:
-    """Fill in `values`."""
+    """Fill `values` with the numbers that packed rows stand for."""
     for row in range(len(values)):
         store(values, row, unpacked(packed, row, lanes))

@@ -42,7 +42,7 @@ class _Ratios(NamedTuple):
 
 
 def bearable_drift(workspace: Workspace, basis: Basis, graph: Graph) -> Drift | None:
-    """That of a graph against the `basis` of a factor, or None if sampling anew would be cheaper."""
+    """How far a graph's weights are from the `basis` of a factor, or None if sampling anew would be cheaper."""
     tasks = [partial(_compared, basis, graph, part) for part in range(len(graph.parts))]
     # Weights that have moved too far have usually done so everywhere.
     found = [workspace.runner.call("compare", tasks[0])]

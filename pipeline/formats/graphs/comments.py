@@ -40,7 +40,7 @@ class Claim(NamedTuple):
 
 
 def konect_header(table: TextTable) -> Konect | None:
-    """None unless the table's first comment is one such as "% sym unweighted"."""
+    """What a KONECT header says. None unless the table's first comment is one such as "% sym unweighted"."""
     comments = [line.strip().lower() for _, line in table.comments[:2]]
     found = re.match(KONECT + r"[\s,;]*([^\s,;]+)?", comments[0]) if comments else None
     if not found:

@@ -151,7 +151,7 @@ class _MetisLayout(NamedTuple):
 
 
 def _declared_layout(vertices: int, edges: int, code: int = 0, constraints: int = 0) -> _MetisLayout | None:
-    """From the numbers on a file's first line, or None if METIS has no such layout."""
+    """The layout that the numbers on a file's first line declare, or None if METIS has no such layout."""
     if code not in _METIS_CODES or constraints > _MOST_CONSTRAINTS:
         return None
     has_size, has_vertex_weights, has_edge_weights = (digit == "1" for digit in f"{code:03}")

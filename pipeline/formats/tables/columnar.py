@@ -39,7 +39,7 @@ def readable(path: str, kind: str) -> Iterator[None]:
 
 
 def _most_pieces(rows: int) -> int:
-    """In how many pieces a table of so many rows is worth reading."""
+    """The most pieces in which a table of so many rows is worth reading."""
     return 8 * rows // edges.PIECE_BYTES
 
 
