@@ -5,6 +5,7 @@ import sys
 import threading
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 
@@ -32,6 +33,8 @@ def process(tmp_path, monkeypatch):
         return module.width
 
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    # A cache folder of the user's could hold these kernels from an earlier run.
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
     return load
 
 

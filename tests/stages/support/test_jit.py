@@ -2,6 +2,7 @@
 
 import itertools
 
+import numba
 import numpy as np
 
 from schurwalk.stages.support.jit import inline, kernel
@@ -25,8 +26,15 @@ def test_lesser_and_greater_agree_with_python():
     assert extremes(np.uint32(2**32 - 1), -1) == (-1, 2**32 - 1)
 
 
-def test_a_helper_gets_no_machine_code_of_its_own():
-    assert extremes(2.0, 1.0) == (1.0, 2.0)
+def test_a_helper_gets_no_machine_code_of_its_own(tmp_path, monkeypatch):
+    # A kernel that came from the cache would not compile its helper.
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    @kernel
+    def uncached(first, second):
+        return in_order(first, second)
+
+    assert uncached(2.0, 1.0) == (1.0, 2.0)
     assert in_order.overloads
     for compiled in in_order.overloads.values():
         assert {function.linkage.name for function in compiled.library.get_defined_functions()} == {
