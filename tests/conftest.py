@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 import shutil
 import signal
@@ -26,6 +27,9 @@ def pytest_configure():
 
 
 def pytest_runtest_setup(item):
+    # Otherwise each search for garbage, which a cluster's workers ask for, would go through all modules and kernels.
+    gc.collect()
+    gc.freeze()
     if item.get_closest_marker("posix") and os.name != "posix":
         pytest.skip("this system has no such links, permissions, signals or fork")
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from dense import FAMILIES, random_graph, resistance_matrix, schur, sides, spectral_distance
-from stored import levels
+from stored import build_keeping_levels, levels, read_level
 
 import schurwalk
 from schurwalk import gallery
@@ -78,8 +78,10 @@ def test_the_mean_of_sampled_levels_is_the_schur_complement(tmp_path, graph, wal
     L, samples = graph(), []
     options = {"walks": walks, "partition_edges": partition_edges, "last_level": L.shape[0] - 1}
     for seed, copies in enumerate([20] * 4 + [5000] * 4):
-        first, second = levels(L, tmp_path, seed=seed, copies=copies, **options)
-        samples.append(second.matrix)
+        chain = build_keeping_levels(L, tmp_path, seed=seed, copies=copies, **options)
+        assert len(chain.levels) == 2
+        samples.append(read_level(chain, tmp_path, 1).matrix)
+    first = read_level(chain, tmp_path, 0)
     local = walks == "coupled" and not partition_edges
     assert first.weight[:, :-1][np.ix_(first.taken, first.taken)].any() != local
     exact = schur(L, np.flatnonzero(~first.taken))
@@ -89,11 +91,17 @@ def test_the_mean_of_sampled_levels_is_the_schur_complement(tmp_path, graph, wal
     assert many < few / 9 and many < 0.015
 
 
-@each_family
+@pytest.fixture(scope="module", params=FAMILIES)
+def third_level(request, tmp_path_factory):
+    store = tmp_path_factory.mktemp("levels")
+    chain = build_keeping_levels(FAMILIES[request.param](), store, last_level=20, walks="independent", copies=20)
+    return read_level(chain, store, 2)
+
+
 @pytest.mark.parametrize("steps", [1, 3, 7])
-def test_jacobi_bounds(tmp_path, family, steps):
+def test_jacobi_bounds(third_level, steps):
     """Lemma 3.5: M ≼ Z⁻¹ ≼ M + εY for M = L_FF = X + Y, where ε = 3/2^l."""
-    level = levels(FAMILIES[family](), tmp_path, 3, last_level=20, walks="independent", copies=20)[2]
+    level = third_level
     F, C = np.flatnonzero(level.taken), np.flatnonzero(~level.taken)
     by_label = sp.csr_array(level.weight[F][:, np.r_[C, -1, F]])
     eliminated = EliminatedRows(by_label.indptr.astype("u4"), by_label.indices.astype("u4"), by_label.data.astype("f4"))

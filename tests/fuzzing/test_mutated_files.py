@@ -16,9 +16,9 @@ def report_of(process):
     return json.loads(printed)
 
 
-def test_parsers_survive_mutated_files(spawn, tmp_path):
+def test_parsers_survive_mutated_files(spawn, tmp_path, cache):
     # numba's cache does not know whether its code checks bounds.
-    environment = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    environment = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(cache.mkdir("checked-kernels"))}
     report = report_of(spawn(RUN, os.environ.get("SCHURWALK_FUZZ", 80), cwd=tmp_path, env=environment))
     print(report)
     assert report["bounds are checked"] and report["outcomes"]

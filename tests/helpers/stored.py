@@ -1,12 +1,15 @@
 """A store's levels as dense matrices, read with Zarr alone, as docs/store.md describes them."""
 
+import asyncio
 from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
-import zarr
+import zarr.api.asynchronous
 
 import schurwalk
+
+ARRAYS = "source", "target", "weight", "copies", "vertices", "eliminated"
 
 
 class StoredLevel(NamedTuple):
@@ -24,24 +27,45 @@ class StoredLevel(NamedTuple):
 
 def levels(L, store, count=None, **options):
     """Build into `store`, and read the first `count` levels."""
-    options = {"stop_early": False} | options
+    chain = build_keeping_levels(L, store, **options)
+    return [read_level(chain, store, depth) for depth in range(len(chain.levels))[:count]]
+
+
+def build_keeping_levels(L, store, **options):
+    # The bytes do not depend on the workers, and on tiny partitions one is the quickest.
+    options = {"stop_early": False, "workers": 1} | options
     with mock.patch("schurwalk.store.disk.sync"):
-        chain = schurwalk.factorize(L, store, fresh=True, keep_levels="all", **options)
-    root, found = zarr.open_group(store, mode="r"), []
-    for names, info in zip(root["levels"].attrs["schurwalk"]["parts"][:count], chain.levels, strict=False):
-        groups = [root[name] for name in names]
-        u, v, w, k, vertices, eliminated = (
-            np.concatenate([group[key][:] for group in groups])
-            for key in ("source", "target", "weight", "copies", "vertices", "eliminated")
-        )
-        vertices, n = np.sort(vertices), len(vertices)
-        u, v = np.searchsorted(vertices, [u, v])
-        weight, copies = np.zeros((n + 1, n + 1)), np.zeros((n + 1, n + 1), int)
-        weight[u, v], copies[u, v] = w, k
-        assert (n, np.count_nonzero(weight[:, :-1])) == (info.vertices, info.edges)
-        found.append(
-            StoredLevel(
-                (weight + weight.T)[:-1], (copies + copies.T)[:-1], np.isin(vertices, eliminated), info.multi_edges
-            )
-        )
-    return found
+        return schurwalk.factorize(L, store, fresh=True, keep_levels="all", **options)
+
+
+def read_level(chain, store, depth):
+    """One level of a chain, whose size must be what the chain says."""
+    arrays = asyncio.run(_joined_arrays(store, depth))
+    vertices = np.sort(arrays["vertices"])
+    n = len(vertices)
+    u, v = np.searchsorted(vertices, [arrays["source"], arrays["target"]])
+    weight = np.zeros((n + 1, n + 1))
+    weight[u, v] = arrays["weight"]
+    copies = np.zeros((n + 1, n + 1), int)
+    copies[u, v] = arrays["copies"]
+
+    info = chain.levels[depth]
+    assert (n, np.count_nonzero(weight[:, :-1])) == (info.vertices, info.edges)
+    taken = np.isin(vertices, arrays["eliminated"])
+    return StoredLevel((weight + weight.T)[:-1], (copies + copies.T)[:-1], taken, info.multi_edges)
+
+
+async def _joined_arrays(store, depth):
+    """Each array of a level, from all its groups. Zarr's blocking calls would change threads for each."""
+    root = await zarr.api.asynchronous.open_group(store, mode="r")
+    manifest = (await root.getitem("levels")).attrs["schurwalk"]
+
+    async def read(path):
+        array = await root.getitem(path)
+        return await array.getitem(...)
+
+    joined = {}
+    for name in ARRAYS:
+        pieces = await asyncio.gather(*(read(f"{group}/{name}") for group in manifest["parts"][depth]))
+        joined[name] = np.concatenate(pieces)
+    return joined

@@ -46,12 +46,12 @@ def test_defaults_keep_to_the_control_groups(cli, here, monkeypatch, files):
     assert (plan["workers"], plan["budget"]) == (1, GIGA)
 
 
-def test_a_processor_that_cannot_fuse_gives_the_same_bytes(spawn, tmp_path):
+def test_a_processor_that_cannot_fuse_gives_the_same_bytes(spawn, cache):
     program = """
 import schurwalk
 print(schurwalk.solve(schurwalk.gallery.grid((20, 20), "random"), [1, -1] * 200, last_level=20).x.tolist())
 """
-    generic = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    generic = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(cache.mkdir("generic-kernels"))}
     ours, theirs = [process.communicate()[0] for process in (spawn("-c", program), spawn("-c", program, env=generic))]
     assert ours == theirs != ""
 
