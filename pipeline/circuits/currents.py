@@ -33,7 +33,7 @@ from ..store.store import Store
 from .fixed_currents import cut_edges
 from .potentials import ZERO, Differences, Potentials
 
-# A residual is current that is not accounted for. Rounding may leave this much of it, in a share of what is injected.
+# A residual is current that is not accounted for. Rounding may leave this fraction of the injected current.
 _LEAK = 1e-6
 # So many rows of a frame are copied, or handed to the kernel, at a time.
 _FEW_ROWS = 1 << 14
@@ -73,7 +73,10 @@ class _Frame:
         return sum(part.count for part in self.parts)
 
     def columns(self, wanted: Array, arena: Arena) -> Array:
-        """The rising `wanted` columns as the kernel takes them: after one column of zeros, and padded with more."""
+        """Read the sorted `wanted` columns into the layout that the kernel takes.
+
+        Column 0 is zero, the wanted columns follow, and more zeros pad the width to a multiple of `GROUP`.
+        """
         x = arena.zeros((self.size, _padded_width(len(wanted))), np.float64)
         cuts = np.searchsorted(wanted, [*self.firsts, np.inf])
         for block in np.flatnonzero(np.diff(cuts)):
@@ -86,7 +89,7 @@ class _Frame:
 
 
 def _padded_width(columns: int) -> int:
-    """The width, in whole groups, that holds so many columns and one of zeros."""
+    """The least multiple of `GROUP` that has room for `columns` columns and one more of zeros."""
     return (columns // GROUP + 1) * GROUP
 
 
@@ -102,7 +105,10 @@ class _Batch(NamedTuple):
 
 
 def _batches(differences: Differences, bucket_size: int) -> Iterator[_Batch]:
-    """Batches of at most 2 · `bucket_size` columns. A difference of `ZERO` and `ZERO` is in none."""
+    """Split the differences into batches that each need at most 2 · `bucket_size` columns.
+
+    A difference of `ZERO` and `ZERO` drives no current, and is left out.
+    """
     pairs = np.array(differences)
     keys = _batch_keys(pairs, bucket_size)
     for key in np.unique(keys[keys >= 0]):
@@ -182,9 +188,10 @@ def _frame_currents(
 
 
 def _bucket_size(frame: _Frame) -> int:
-    """Half of the most columns that a task holds at once.
+    """The `bucket_size` for a frame's batches, which is half of the most columns that a task holds at once.
 
-    It goes by the size of partitions and not by the budget, as the order of the sums has a say in their last bits.
+    It follows the size of the partitions and not the memory budget, because the batches decide the order of the sums,
+    and so their last bits.
     """
     graph = frame.parts[0].graph
     task_bytes = ENTRY_BYTES * (graph.largest or graph.partition)
@@ -198,13 +205,19 @@ def _own_rows(part: Partition) -> slice:
 
 
 def _places_among(values: Array, order: Array, keys: Array) -> Array:
-    """The index of each key in `values`, or −1. Only the indices in `order` count, along which the values rise."""
+    """The index of each key in `values`, or −1 if it is not there.
+
+    `order` lists the indices that are searched, sorted by their values.
+    """
     places = places_in(values[order], keys)
     return np.append(order, -1)[places]
 
 
 def _edge_currents(frame: _Frame, input_row: Array, along: list[Array]) -> EdgeCurrents:
-    """A frame's edges, each from its lower end. `along` has the currents of each partition's entries."""
+    """List a frame's edges with their currents. `along` has the currents of each partition's entries.
+
+    An edge is listed only at the end that has the lower row in the input, so it appears once among all frames.
+    """
     listed = []
     for part, entries in zip(frame.parts, along, strict=True):
         rows = part.matrix().rows
@@ -236,10 +249,10 @@ def _frame_power(frame: _Frame, column: int) -> float:
 
 @dataclass(frozen=True)
 class Flows:
-    """The currents that a pass found.
+    """The currents that `Meter.currents` found, which can be read by vertex or by edge.
 
-    `found` has the arrays of each frame. `at_fixed` has the currents of the fixed vertices, and `to_fixed` those of
-    their edges.
+    `found` has the saved arrays of each frame. `at_fixed` has the currents through the fixed vertices, and `to_fixed`
+    those along the edges between free and fixed vertices.
     """
 
     operators: Operators
@@ -281,7 +294,7 @@ class Meter:
             hold(self._operators, 0)
 
     def _frames(self, with_rows: bool) -> list[_Frame]:
-        """All frames. `with_rows`, they know each vertex's row in the input, which is worked out only once."""
+        """All frames. If `with_rows` is set, they include each vertex's row in the input, which is computed once."""
         blocks = self._potentials.blocks
         if with_rows and not self._rows:
             self._rows = row_frames(self._unsaved.store, self._operators)
@@ -295,9 +308,10 @@ class Meter:
     def currents(
         self, differences: Differences, spared: Array | None = None, edges: bool = False, saved: bool = False
     ) -> Flows:
-        """The currents that the `differences` drive through the vertices, and with `edges` also along those.
+        """The currents that the `differences` drive through the vertices, and with `edges` also along the edges.
 
-        Row i of `spared` lists the vertices at which difference i does not count. If the pass is `saved`, it resumes.
+        Row i of `spared` lists the vertices whose current leaves out difference i. With `saved`, each frame's result is
+        kept in the workspace's store, so that an interrupted pass can resume.
         """
         if spared is None:
             spared = np.empty((len(differences.plus), 0), np.int64)
@@ -339,7 +353,10 @@ class Meter:
         return found, EdgeCurrents(np.minimum(row, fixed[index]), np.maximum(row, fixed[index]), found.along)
 
     def _potentials_around_fixed(self, beside: Array, columns: Array) -> Array:
-        """As `_Frame.columns`, for the fixed vertices, which are at zero, and then the rising rows `beside` them."""
+        """Some `columns` of potentials, laid out as by `_Frame.columns`, for the small matrix of the fixed vertices.
+
+        The fixed vertices come first, at 0 V. The sorted rows `beside` them follow.
+        """
         arena = self._unsaved.arena
         fixed_count = len(self._potentials.fixed)
         x = arena.zeros((fixed_count + len(beside), _padded_width(len(columns))), np.float64)
@@ -350,7 +367,10 @@ class Meter:
         return x
 
     def voltages(self, difference: Differences, reference: int | None) -> Array:
-        """A single difference, by row of the input. In the component of the row `reference`, that row is at 0 V."""
+        """The voltage of each row of the input, for a single difference.
+
+        If a `reference` row is given, the voltages of its component are shifted to put it at 0 V.
+        """
         store = self._unsaved.store
         tasks = [partial(_frame_voltages, store, frame, difference) for frame in self._frames(with_rows=False)]
         voltage = by_input_row(self._operators, self._unsaved.runner.map("voltages", tasks), "voltage")

@@ -35,7 +35,10 @@ def solves_for(pairs: Array) -> int:
 
 
 class _Bounds(NamedTuple):
-    """For each column: the drop between its two ends, and bounds on its error in the L-norm and in any entry."""
+    """For each column, the `drop` between its two ends, and bounds on its error.
+
+    `energy` bounds the error's L-norm, and `entry` bounds its largest entry.
+    """
 
     drop: Array
     energy: Array
@@ -99,12 +102,15 @@ class DipoleSolver:
         return table
 
     def references(self, terminals: Array) -> Array:
-        """For each terminal, the index of the one at which its current leaves: the first in its circuit."""
+        """For each terminal, the index of the terminal where its current leaves, which is the first in its circuit."""
         _, first, circuit = np.unique(self.potentials.circuit(terminals), return_index=True, return_inverse=True)
         return first[circuit]
 
     def judged(self, failed: int) -> list[Outcome]:
-        """Warn of the `failed` resistances. The solves count as converged if there are none."""
+        """The outcomes of all solves, given that `failed` resistances came out as NaN.
+
+        If none did, every solve counts as converged. Otherwise this warns, and marks the worst solve as a miss.
+        """
         outcomes = self.potentials.outcomes
         if not failed:
             return [outcome._replace(converged=True) for outcome in outcomes]
@@ -117,7 +123,7 @@ class DipoleSolver:
         return [outcome._replace(converged=outcome.converged and outcome is not worst) for outcome in outcomes]
 
     def _directly(self, u: Array, v: Array) -> Dipoles:
-        """The dipoles from each `u` to its `v`, from a solve of their own."""
+        """The dipoles from each `u[i]` to `v[i]`, with one solve for each pair."""
         every = np.arange(len(u))
         columns, ends = self.potentials.solve(Injections.between(u, v), Entries(np.column_stack([u, v]), every))
         drop = ends[:, 0] - ends[:, 1]
@@ -125,7 +131,10 @@ class DipoleSolver:
         return Dipoles(np.where(is_accurate, drop, np.nan), Differences.of(columns))
 
     def _through_terminals(self, terminals: Array, i: Array, j: Array) -> Dipoles:
-        """The dipoles from each `terminals[i]` to its `terminals[j]` in one circuit, from a solve for each terminal."""
+        """The dipoles from `terminals[i]` to `terminals[j]`, by superposition of one solve for each terminal.
+
+        The two ends of each pair must be in the same circuit.
+        """
         references = self.references(terminals)
         # A pair needs the drop from i to j in the column of i, and that from j to i in the column of j. The bounds need
         # the drop from each terminal to its reference.
@@ -170,7 +179,8 @@ class DipoleSolver:
     def _is_accurate(self, resistance: Array, bounds: _Bounds, terms: list[Array]) -> Array:
         """Whether the bound on each resistance's relative error is within the goal.
 
-        A resistance is made of one column from each of the `terms`, which are indices into `bounds`.
+        `terms` has one array for each column that a resistance is made of: one for a direct solve, and two for a
+        superposition. Each array gives, for every resistance, that column's index in `bounds`.
         """
 
         def summed(values: Array) -> Any:

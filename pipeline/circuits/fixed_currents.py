@@ -17,7 +17,7 @@ _FEW_EDGES = 1 << 16
 
 
 class CutEdges(NamedTuple):
-    """Each edge leads from a `row` to the vertex with the index `fixed` among those that were cut out."""
+    """The edges that were cut with the fixed vertices. Edge i joins `row[i]` to the fixed vertex number `fixed[i]`."""
 
     row: Array
     fixed: Array
@@ -34,16 +34,17 @@ def cut_edges(saved: list[ArraySet]) -> CutEdges:
 
 
 def rows_beside_fixed(graph: Graph) -> Array:
-    """The rising rows whose potentials `fixed_currents` asks for."""
+    """The sorted rows of the fixed vertices' free neighbours, whose potentials `fixed_currents` needs."""
     rows = [np.unique(coupling.read("row")) for coupling in graph.couplings]
     return np.concatenate([np.empty(0, np.int64), *rows])
 
 
 def fixed_currents(graph: Graph, values: Array, potentials_at: Callable[[Array], Array], arena: Arena) -> Array:
-    """The net current out of each fixed vertex, by rising row: into its edges, and into its own ground.
+    """The net current out of each fixed vertex, into its edges and its own ground. The vertices are sorted by row.
 
-    `values` are those of `graph.fixed`, for some columns. `potentials_at` gives those columns' solutions at some
-    rising rows of one partition. The currents are the fixed rows of A x, or of −A x if A was negated.
+    `values` has the potentials of the vertices in `graph.fixed`, for some columns. `potentials_at(rows)` gives those
+    columns' solutions at some sorted rows of one partition. The currents are the fixed rows of A x, or of −A x if A was
+    negated.
     """
     assert graph.fixed is not None
     fixed = graph.fixed.read("row")
@@ -70,7 +71,10 @@ def fixed_currents(graph: Graph, values: Array, potentials_at: Callable[[Array],
 
 
 def _add_edges(edges: ArraySet, values: Array, potentials_at: Callable[[Array], Array], currents: Array) -> None:
-    """Add the current along each of some cut edges to its fixed end. `potentials_at` gives the other end's."""
+    """Add the current along each cut edge to the `currents` of its fixed end.
+
+    `values` has the potentials of the fixed ends, and `potentials_at` gives those of the other ends.
+    """
     row = edges.read("row")
     fixed = edges.read("fixed")
     weight = edges.read("weight")

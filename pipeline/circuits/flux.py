@@ -14,7 +14,7 @@ from ..stages.support.arrays import Array
 
 
 def flux_on_edges(graph: Graph, x: Array, out: Array) -> None:
-    """weight · (x[source] − x[target]) for each of `whole_edges`."""
+    """Write each edge's flux, weight · (x[source] − x[target]), in the order of `whole_edges`."""
     done = 0
     for edges in whole_edges(graph):
         for column in range(x.shape[1]):
@@ -23,7 +23,7 @@ def flux_on_edges(graph: Graph, x: Array, out: Array) -> None:
 
 
 def currents_at_vertices(graph: Graph, x: Array, out: Array, arena: Arena) -> None:
-    """The larger of each vertex's inflow and its outflow. Its ground counts as one more edge."""
+    """Write each vertex's current, the larger of its inflow and its outflow. Its ground counts as one more edge."""
     for run in whole_rows(graph):
         for column in range(x.shape[1]):
             flux = _flux(run.links, x[:, column])
@@ -35,9 +35,10 @@ def currents_at_vertices(graph: Graph, x: Array, out: Array, arena: Arena) -> No
 
 
 def flux_in_cells(graph: Graph, x: Array, out: Array, arena: Arena) -> None:
-    """For a raster without polygons, the current per area along each axis. Those are the last axis of `out`.
+    """Write the current per area in each cell of a raster without polygons. `out` is indexed by row, column and axis.
 
-    It is the mean of what crosses the cell's two faces on that axis. A diagonal link crosses a face of each axis.
+    The value on an axis is the mean of what crosses the cell's two faces on that axis. A diagonal link crosses a face
+    of each axis.
     """
     grid = graph.ids.grid
     assert grid is not None
@@ -55,6 +56,7 @@ def _flux(links: Links, potentials: Array) -> Array:
 
 
 def _sums_by_row(run: RowRun, of_links: Array) -> Array:
+    """For each row of a run, the sum of the values `of_links` over the links that leave it."""
     return np.bincount(run.links.source - run.rows.start, of_links, minlength=run.rows.stop - run.rows.start)
 
 

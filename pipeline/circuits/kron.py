@@ -32,9 +32,10 @@ from .readings import Reading, Readings, solve_and_read
 
 # An entry's error is a few times that of a solve, so the solves aim lower than the entries do.
 _FIRST_RTOL = DEFAULT_RTOL / 100
-# About what float64 can give.
+# This is about the least relative error that float64 can reach.
 _FINEST_ERROR = 1e-15
-# The readings, the dense complement and its errors, and the sparse result with the lists that it is made from.
+# The memory for each entry of the complement. It covers the readings, the dense complement and its errors, and the
+# sparse result with the lists that it is made from.
 _BYTES_AN_ENTRY = 56
 
 
@@ -74,12 +75,12 @@ class Interior:
         return interior
 
     def as_graph(self, graph: Graph) -> Graph:
-        """The system of the other vertices. Solves with it take no account of what was fixed before."""
+        """The graph of the other vertices, to solve with. Any fixed vertices of `graph` act only as grounds in it."""
         return replace(graph, parts=self.rows.parts, per_vertex=self.per_vertex, fixed=None, couplings=[], ties=None)
 
 
 class Complement(NamedTuple):
-    """A SciPy CSR array in the order of the terminals, and the solves behind it."""
+    """The complement as a SciPy CSR array in the order of the terminals, and the outcomes of the solves behind it."""
 
     matrix: Any
     outcomes: list[Outcome]
@@ -111,13 +112,16 @@ def kron_reduction(
 
 
 def _edges(saved: list[ArraySet], rows: int, terminals: int) -> Any:
-    """Cut edges as a matrix, with a column for each terminal."""
+    """The saved cut edges as a sparse matrix of weights, with a row for each vertex and a column for each terminal."""
     row, terminal, weight = cut_edges(saved)
     return sparse.from_entries(row, terminal, weight, (rows, terminals))
 
 
 class _Paths:
-    """What flows between the terminals through the other vertices, to which the `couplings` lead."""
+    """Solves for the conductances that paths through the interior add between the terminals, and to the ground.
+
+    `couplings` is the matrix of the edges from the interior to the terminals, with a column for each terminal.
+    """
 
     def __init__(
         self, workspace: Workspace, factorized: Factorized, graph: Graph, terminals: Array, couplings: Any
@@ -133,10 +137,14 @@ class _Paths:
         self._goal = replace(factorized.goal(SolveOptions(rtol=_FIRST_RTOL)), strict=False, centred=False)
 
     def add_to(self, weights: Array, grounds: Array) -> list[Outcome]:
-        """Add to the terminals' own `weights` and `grounds`. Warns if some entry may be off by more than a solve may.
+        """Add the interior's conductances to the terminals' `weights` and `grounds`, and return the solves' outcomes.
 
-        With xᵢ for the solution of terminal i and δ for the error of another, the current from that other into i is
-        off by xᵢᵀAδ, which is at most the product of their A-norms. It is judged against the two diagonal entries.
+        A column that is too coarse is solved again as finely as float64 allows. This warns if some entry's error may
+        still exceed what a default solve allows.
+
+        Let xᵢ be the solution for terminal i, and δ the error of another terminal's solution. The current from that
+        other into i is off by xᵢᵀAδ, which is at most the product of their A-norms. This error is judged relative to
+        the diagonal entries of the two terminals.
         """
         count = len(self._terminals)
         # The last column is the ground's.
@@ -152,7 +160,7 @@ class _Paths:
             errors = self._errors(currents, outcomes, weights, grounds)
 
         between = currents[:, :count]
-        # Each edge is seen from both ends. That from the more accurate solve counts.
+        # Each edge's weight is found by the solves of both its ends. Take it from the more accurate one.
         rank = np.argsort(np.argsort([outcome.error for outcome in outcomes[:count]], kind="stable"))
         weights += np.maximum(np.where(rank < rank[:, None], between, between.T), 0)
         np.fill_diagonal(weights, 0)
@@ -167,7 +175,7 @@ class _Paths:
         return [outcome._replace(converged=bool(right)) for outcome, right in zip(outcomes, is_right, strict=True)]
 
     def _errors(self, currents: Array, outcomes: list[Outcome], weights: Array, grounds: Array) -> Array:
-        """For each solve, a bound on the error of what it gives, as a share of the complement's diagonal."""
+        """For each solve, a bound on the error of the entries that it gives, relative to the complement's diagonal."""
         count = len(self._terminals)
         # A terminal's current into itself is the energy of its solution.
         energy = np.abs(currents.diagonal())
@@ -207,7 +215,7 @@ class _Paths:
         return solve_and_read(workspace, self._factorized.operators, goal, count, job, self._reading)
 
     def _fill_ground(self, rows: slice, block: Array) -> None:
-        """The currents that the ground drives at 1 V. Terminals and fixed vertices are no unknowns, and get none."""
+        """Write the right-hand side for the ground at 1 V. It is zero at the terminals and the fixed vertices."""
         graph = self._graph
         block[:, 0] = graph.per_vertex.read("ground", rows.start, rows.stop)
         clear_rows(block, self._terminals, rows)

@@ -48,7 +48,7 @@ class Injections(NamedTuple):
         return Injections(self.width, self.row[wanted], self.column[wanted], self.amperes[wanted])
 
     def fill(self, first: int, rows: slice, block: Array) -> None:
-        """Write some `rows` into a block that begins at the column `first`. No entry may be of a column outside it."""
+        """Write some `rows` into a block whose first column is `first`. All entries must be in the block's columns."""
         inside = self.only((self.row >= rows.start) & (self.row < rows.stop))
         block[:] = 0
         np.add.at(block, (inside.row - rows.start, inside.column - first), inside.amperes)
@@ -70,10 +70,10 @@ class Differences(NamedTuple):
 
 
 class Entries(NamedTuple):
-    """Which potentials of some solves are wanted.
+    """The entries of the solutions that a caller of `Potentials.solve` wants.
 
-    Line i of the 2-D `rows` lists rows of the column `columns[i]`, and those columns rise. If there are no `columns`,
-    `rows` has a single line, which is wanted of every column.
+    `rows` is 2-D, and `rows[i]` lists the rows that are wanted of the column `columns[i]`. `columns` is sorted, and may
+    have repeats. If it is None, `rows[0]` lists the rows that are wanted of every column.
     """
 
     rows: Array
@@ -99,7 +99,7 @@ def _gathering(store: Store, rows: Array, columns: Array, width: int) -> Gather:
 
 
 class Potentials:
-    """The columns that have been solved so far, each up to a constant on every component without a ground.
+    """A growing set of solved columns. Each is known only up to a constant on every component without a ground.
 
     With `frames` they are kept whole, for the passes of `currents.py`. Otherwise only the wanted entries are kept.
     """
@@ -178,6 +178,9 @@ class Potentials:
         return digest([repr(goal), self.frames, injections.width, *checksums])
 
     def circuit(self, rows: Array) -> Array:
-        """For each row, the number of its component, or −1 if that has a ground: the ground joins all those."""
+        """Label each row with its circuit, within which current can flow between any two rows.
+
+        A floating component is a circuit, and keeps its number. The ground joins all others into the circuit −1.
+        """
         component = self.graph.per_vertex.read("component")[rows].astype(np.int64)
         return np.where(self.graph.per_vertex.read("share")[component] > 0, component, -1)

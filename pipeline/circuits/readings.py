@@ -17,7 +17,11 @@ from ..store.workspace import Workspace
 
 
 class Reading(NamedTuple):
-    """`read(columns, x)` makes `size` numbers for each of some columns, from their solutions at the rising `rows`."""
+    """What to keep of each solution.
+
+    `read(columns, x)` gets the solutions of some columns at the sorted `rows`. It returns an array with `size` rows,
+    and one column for each of those columns.
+    """
 
     rows: Array
     size: int
@@ -25,7 +29,7 @@ class Reading(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """The `values` have a column for each solve."""
+    """The numbers that a `Reading` kept, with one column of `values` and one outcome for each solve."""
 
     values: Array
     outcomes: list[Outcome]
@@ -39,7 +43,11 @@ def solve_and_read(
     job: Callable[[range, Sink], Job],
     reading: Reading,
 ) -> Readings:
-    """Solve `count` columns, whose `job`s take the sink that they are given. A workspace with a store resumes."""
+    """Solve `count` columns, and keep only the `reading` of each.
+
+    `job(columns, sink)` must return the job of a block, with that sink. Blocks that the workspace's store has from an
+    earlier run are not solved again.
+    """
     arena = workspace.arena
 
     def job_with_sink(store: Store, columns: range) -> Job:

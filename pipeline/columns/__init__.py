@@ -1,4 +1,4 @@
-"""Sources of right-hand sides and sinks of solutions, and the way between the users' rows and units and a solve's.
+"""Reading right-hand sides and writing solutions, and converting between the users' order and units and a solve's.
 
 It may import `operators` and the layers below it.
 """

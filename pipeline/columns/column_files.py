@@ -28,9 +28,9 @@ from ..store.store import Store
 CHUNK_ROWS = 1 << 20
 # The bytes before the values of a .npy file, as NumPy pads its header.
 _NPY_HEADER = 128
-# So many rows of a block are turned into columns at a time, within the processor's cache.
+# A block is transposed this many rows at a time, which keeps the work within the processor's cache.
 _TURNED_ROWS = 1 << 13
-# So much of a file, or of a slab that was handed over, is read at a time.
+# How many bytes of a file, and how many rows of a slab that was handed over, are read at a time.
 _READ_BYTES = 1 << 20
 _READ_ROWS = 1 << 16
 
@@ -68,7 +68,7 @@ class ColumnFile:
         return slice(chunk * self.chunk_rows, min((chunk + 1) * self.chunk_rows, self.rows))
 
     def create(self) -> None:
-        """Make it, or keep what an earlier run has left of it."""
+        """Create the file or the Zarr folder. Columns that an earlier run has written to it are kept."""
         if self.is_zarr:
             self.path.mkdir(exist_ok=True)
             for unfinished in list(self.path.glob(f".*{UNFINISHED}")):
@@ -82,7 +82,10 @@ class ColumnFile:
 
     @contextlib.contextmanager
     def new_chunk(self, chunk: int, column: int) -> Iterator[IO[bytes]]:
-        """An open file, at the place of a chunk's values. In a Zarr array it is synced and named at the end."""
+        """Open a file for writing one chunk of one column, positioned where the chunk's values begin.
+
+        In a Zarr array, the chunk's file is synced and gets its final name when the context ends.
+        """
         name, offset = self._place(chunk, column)
         if self.is_zarr:
             with self.folder.replacing(name, durable=True) as file:
@@ -106,7 +109,7 @@ class ColumnFile:
         return digest.hexdigest()
 
     def unseal(self) -> None:
-        """Undo `seal`, after a result failed to take its name."""
+        """Undo `seal` on a Zarr array that an earlier run sealed but did not deliver, so that the solve can resume."""
         if self.is_zarr and self.path.is_dir():
             (self.path / METADATA).unlink(missing_ok=True)
             for chunk in list(self.path.glob("c.*")):
@@ -114,7 +117,7 @@ class ColumnFile:
                     chunk.replace(f"{chunk}.0")
 
     def seal(self, single: bool) -> None:
-        """Make it a whole array: of one dimension if it is a `single` column."""
+        """Write the header or metadata that makes the array readable. With `single`, it has only one dimension."""
         if self.is_zarr:
             self._seal_zarr(single)
         else:
@@ -158,12 +161,12 @@ class _OpenChunk:
             self._closing = stack.pop_all()
 
     def append(self, block: Array) -> None:
-        """Write the next rows, each column of the block to its own place."""
+        """Append each column of the block to that column's chunk."""
         for rows in slices(len(block), _TURNED_ROWS):
             for file, digest, values in zip(self._files, self._digests, block[rows].T.copy(), strict=True):
                 file.write(values)
                 digest.update(values)
-        # After an error, nothing may be left to write when these files are closed at last.
+        # After an error these files are closed late, and must not write buffered data then.
         for file in self._files:
             file.flush()
 
@@ -174,7 +177,10 @@ class _OpenChunk:
 
 
 class ColumnWriter:
-    """A sink for some `columns` of a file. For each chunk that it has written, its result lists their checksums."""
+    """A sink that writes some `columns` of a `ColumnFile`.
+
+    Its result has a list for each chunk that it has written, with that chunk's checksum in each of the columns.
+    """
 
     def __init__(self, file: ColumnFile, columns: range) -> None:
         self.granule = file.chunk_rows
@@ -202,7 +208,10 @@ class ColumnWriter:
 
 
 class Handover(NamedTuple):
-    """A sink on a worker, which saves each slab in a new file of a `store`. Its result lists those `slabs`."""
+    """A sink on a worker, which saves each slab as a new file in `store`, for the client to `pour` into the result.
+
+    Its result is the list of the saved `slabs`.
+    """
 
     store: Store
     slabs: list[ArraySet]

@@ -1,7 +1,7 @@
-"""Solutions as a solve holds them, saved for passes over the edges that come later.
+"""Saving solutions in a solve's own order, for later passes over the edges.
 
-A saved frame has all the rows that some partitions' matrices refer to: one partition's own and its halo's, or on a
-graph without locality all rows.
+A saved frame has all the potentials that the rows of some partitions refer to. If the first round is local, each
+partition has a frame with its own potentials and those of its halo. Otherwise one frame holds all potentials.
 """
 
 from collections.abc import Sequence
@@ -33,7 +33,10 @@ def first_row(partition: Partition) -> int:
 
 
 def save_frames(store: Store, operators: Operators, x: Vector, exponent: Array) -> list[ArraySet]:
-    """Save as many columns of x as there are exponents, each times its power of two."""
+    """Save the first `len(exponent)` columns of x as frames, with column j multiplied by 2^`exponent[j]`.
+
+    The whole team calls this, and the result lists the frames of all its members.
+    """
     frame_of = Matrix(operators).frames(x)
     # Without locality, all partitions have the same frame.
     partitions = operators.own_local if operators.local else operators.partitions[:1]
@@ -48,7 +51,7 @@ def save_frames(store: Store, operators: Operators, x: Vector, exponent: Array) 
 
 
 def row_frames(store: Store, operators: Operators) -> list[ArraySet]:
-    """Frames whose one column is each vertex's row in the input."""
+    """Save frames with a single column, which holds each vertex's row number in the input."""
     matrix = Matrix(operators)
     rows = column_by_row(operators, lambda span: np.arange(span.start, span.stop))
     with_halos = matrix.potentials(1, resident=0.0 if rows.whole is None else 1.0)
@@ -58,7 +61,10 @@ def row_frames(store: Store, operators: Operators) -> list[ArraySet]:
 
 
 def by_input_row(operators: Operators, found: list[ArraySet], name: str) -> Array:
-    """Join the arrays of some `name`, which have a value for each frame's own rows, in the order of the input."""
+    """Gather values that were computed frame by frame into one array, in the order of the input's rows.
+
+    `found` has an entry for each frame, whose array `name` has a value for each of that frame's own rows.
+    """
     result = operators.arena.allocate(operators.graph.vertices, np.float64)
     is_small = 4 * result.nbytes < operators.arena.free()
     vector = Matrix(operators).currents(1, resident=1.0 if is_small else 0.0)

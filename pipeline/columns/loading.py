@@ -24,9 +24,9 @@ from .transfer import Transfer
 
 # From this many decades of weights on, spreading the rounding error of b's sum over the vertices would swamp x.
 _SWAMPING_DECADES = 15
-# A sum under this share of b's 1-norm is only rounding.
+# A sum below this fraction of b's 1-norm counts as rounding error.
 _ROUNDED_SUM = 8 * float(np.finfo(np.float64).eps)
-# A b that loses this share of its norm with its mean is projected twice.
+# If the means make up more than this fraction of b's norm, they are subtracted a second time.
 _MOSTLY_MEAN = 0.99
 # No sum of entries below this can overflow.
 _LARGEST_ENTRY = 2.0**960
@@ -39,10 +39,12 @@ _FEW_ROWS = 1 << 14
 
 
 class LoadedSides:
-    """The first `columns` of a block of `width`, read from a source. The other columns are zero.
+    """A block of right-hand sides, read from a source and ready to be solved.
 
-    For each column, b is 2^`exponent` times smaller than the users' own. `size` is its norm, and `removed` the share
-    of its norm that went with the means. `slack` is the share of b that was left unbalanced, as it is only rounding.
+    The block has `width` columns, of which the first `columns` are read and the others are zero. These attributes have
+    an entry for each column. The users' b is 2^`exponent` times the scaled one. `size` is the norm of the scaled b
+    without its means, and `removed` is the norm of the means as a fraction of b's whole norm. `slack` is the largest
+    sum that was left on a component because it is only rounding, as a fraction of b's 1-norm there.
     """
 
     def __init__(self, operators: Operators, source: Source, columns: int, width: int, resident: float) -> None:
@@ -89,16 +91,16 @@ class LoadedSides:
         return rows
 
     def project_fully(self, columns: Array) -> None:
-        """Give up the `slack` of some columns."""
+        """In the `columns` that a mask selects, also subtract the means that were left in b as `slack`."""
         np.copyto(self._means, self._full_means, where=columns)
         self.slack[columns] = 0
 
     def to_users(self) -> Array:
-        """For each column, the power of two that takes x to the users' units."""
+        """For each column, the exponent of the power of two that converts x to the users' units."""
         return self.exponent + round(math.log2(self._operators.graph.scale))
 
     def load_guess(self, guess: Source, x: Vector) -> None:
-        """Fill in a vector of potentials from the users' own."""
+        """Read the users' `guess` into x, in the solve's order and units, and fill in the halos."""
         operators = self._operators
         loaded = Matrix(operators).currents(self.width, resident=0.0 if x.whole is None else 1.0)
         self._transfer.load(guess, self.columns, loaded)
@@ -112,7 +114,10 @@ class LoadedSides:
         Matrix(operators).copy_to_halos(x)
 
     def unload(self, x: Vector, sink: Sink) -> Array:
-        """Hand x to a sink in the users' units and order, which uses it up. Returns each column's largest magnitude."""
+        """Write x to a sink in the users' units and order, and return each column's largest magnitude.
+
+        This overwrites x.
+        """
         exponent = self.to_users()
         # A larger power of two is no float64, and only `ldexp` can apply it.
         beyond = np.where(np.abs(exponent) > _LARGEST_EXPONENT, exponent, 0)
@@ -139,7 +144,7 @@ class LoadedSides:
             component = NO_INDEX
             if self._components.several:
                 component = graph.per_vertex.read("component", rows.start, rows.stop)
-            # Slabs depend on the budget and the team, and the input's partitions do not.
+            # Sum by the input's partitions, so that the rounding depends on neither the budget nor the team.
             for index, span in graph.parts_in(rows):
                 within = slice(span.start - rows.start, span.stop - rows.start)
                 sums.add(block[within], component[within], peaks.of(index))
@@ -151,7 +156,7 @@ class LoadedSides:
     def _norms_from(self, whole: Array, removed: Array) -> Array:
         """Each column's norm without its means, by Pythagoras from the norms of the `whole` and of what is `removed`.
 
-        Only if that is inexact for some column is b read again.
+        Where cancellation or the range of float64 would make that inexact, the norm comes from another pass over b.
         """
         is_exact = (np.abs(self.exponent) < _SAFE_EXPONENT) & (2 * removed <= whole)
         norms = np.sqrt((whole - removed) * (whole + removed))
@@ -177,7 +182,7 @@ class LoadedSides:
         return np.sqrt(squares)
 
     def _leave_rounding(self, sums: Array) -> None:
-        """Take no mean from a component whose sum is only rounding."""
+        """Set the mean to zero on each component where the sum of b is only rounding, and record that as `slack`."""
         self._means = self._operators.arena.adopt({"means": self._full_means})["means"]
         for span in slices(len(sums), _FEW_ROWS):
             total = sums[span, blocks.TOTAL] + sums[span, blocks.LOST]
@@ -187,7 +192,11 @@ class LoadedSides:
             self.slack = np.maximum(self.slack, np.where(is_rounding, imbalance, 0).max(axis=0))
 
     def _project_again(self, columns: Array) -> None:
-        """A large mean leaves rounding errors that have a mean of their own. Subtracting that is nearly exact."""
+        """Centre the stored b in some `columns`, and compute new means from what is left.
+
+        Subtracting a large mean leaves rounding errors that have a mean of their own. Subtracting that second mean is
+        nearly exact.
+        """
 
         def apply_means(partition: Partition) -> None:
             centred = self.centred_rows(partition)

@@ -42,7 +42,7 @@ from . import sparse
 from .streams import Source
 from .tiles import column_count, copy_into_block, first_non_finite, rows_of_a_chunk, tiles_of
 
-# Each slab searches all the lines of a table.
+# Filling a slab searches all the lines of a table, so a slab should have at least this many rows.
 _KEYED_GRANULE = 1 << 22
 # A file's values are checked in runs of about so many rows.
 _CHECKED_ROWS = 1 << 20
@@ -62,13 +62,13 @@ class Columns:
     reader: Callable[[range], Source]
     fingerprint: Callable[[], str]
     names: list[str] | None = None
-    # Whether they were listed by vertex, and so owe nothing to the order of the graph's rows.
+    # Whether they were listed by vertex id, and so do not depend on the order of the graph's rows.
     by_id: bool = False
     # Whether they came on a raster's cells.
     image: bool = False
     # Whether each column that was given counts as two, its real and its imaginary part.
     complex: bool = False
-    # If they came as a list of entries, this gives them all as one of the matrices of `sparse.py`.
+    # If they came as a list of entries, a function that returns them all as a CSC array (see `sparse.py`).
     sparse: Callable[[], Any] | None = None
 
     @property
@@ -77,14 +77,14 @@ class Columns:
         return self.count // 2 if self.complex else self.count
 
     def shaped(self, values: Array) -> Array:
-        """Rows of values for these columns, as their users had them: complex, or without a second axis."""
+        """Give `values`, which have a column for each real column, the form of the input: complex or 1-D if it was."""
         values = np.ascontiguousarray(values).view(complex) if self.complex else values
         return values[:, 0] if self.single else values
 
     def titles(self, stem: str, beside: tuple[str, ...] = ("vertex",)) -> list[str]:
-        """The titles of a table's columns, one for each of these, which stand `beside` some others.
+        """The titles of these columns in a table whose other columns have the titles `beside`.
 
-        They are the columns' own names if those are all distinct, and are otherwise made from the `stem`.
+        The columns keep their own names if all titles are then distinct. Otherwise the titles are made from `stem`.
         """
         if self.names and len({*beside, *self.names}) == len(beside) + self.count:
             return self.names
@@ -93,7 +93,7 @@ class Columns:
 
 
 def zero_columns(count: int, single: bool) -> Columns:
-    """So many columns of zeros."""
+    """Right-hand sides that are `count` columns of zeros."""
 
     def reader(span: range) -> Source:
         return Source.portable(partial(_fill_keyed, [], span))
@@ -114,7 +114,7 @@ def sparse_columns(matrix: Any, single: bool = False, parts: bool = False) -> Co
 
 
 def columns_in_file(path: str) -> Columns:
-    """The columns of a .npy or Zarr array of float64 that we have written, and so need not check."""
+    """The columns of a .npy or Zarr array of float64 that schurwalk has written. Its values are not checked."""
     array = open_stored_array(path)
 
     def reader(span: range) -> Source:
@@ -177,7 +177,7 @@ def open_columns(
 
 
 def _from_path(path: str, vertices: Vertices, workspace: Workspace, text: TextOptions, parts: bool) -> Columns:
-    """The columns in a file: a table by vertex, an array that lists its vertices, or one with the graph's rows."""
+    """The columns in a file: a table keyed by vertex, an array that lists its vertices, or one in the graph's order."""
     if not is_array(path, text):
         return _keyed(path, vertices, workspace.working(stored=False).store, text)
     rows = rows_by_coordinate(path, vertices)
@@ -210,7 +210,10 @@ def _from_long_table(given: Any, vertices: Vertices, text: TextOptions, what: st
 
 
 def _in_file(path: str, vertices: Vertices, runner: Runner, parts: bool) -> Columns:
-    """A .npy or Zarr array with the graph's rows. Workers check and read their own rows, if they see the file."""
+    """The columns of a .npy or Zarr array that has a row for each vertex, in the graph's order.
+
+    Workers that can see the file check and read their own rows.
+    """
     stored = open_stored_array(path)
     _check_shape(stored, path, vertices)
     parts |= stored.dtype.kind == "c"
@@ -236,7 +239,10 @@ def _in_file(path: str, vertices: Vertices, runner: Runner, parts: bool) -> Colu
 
 
 def _in_memory(array: Any, rows: Array | None, vertices: Vertices, what: str, parts: bool) -> Columns:
-    """The columns of an array that this process holds. It has the given `rows` of the graph, or else all of them."""
+    """The columns of an array that this process reads.
+
+    Row i of the array belongs to the graph's row `rows[i]`. If `rows` is None, the array has all rows in order.
+    """
     if rows is None or array.ndim > 2:
         _check_shape(array, what, vertices)
     single = array.ndim == 1
@@ -261,9 +267,9 @@ def _in_memory(array: Any, rows: Array | None, vertices: Vertices, what: str, pa
 
 
 def _on_raster(given: Any, vertices: Vertices, text: TextOptions, what: str, potentials: bool) -> Array | None:
-    """Values that come as rasters or as a list of points, by row of the graph. None if they come in another form.
+    """Convert rasters or a list of points to an array with a row for each vertex. None for any other input.
 
-    Currents at one vertex add up, and `potentials` do not.
+    Currents that fall on the same vertex are added. If the values are `potentials`, they are not.
     """
     if found := rasters_of(given, vertices, text, what, None if potentials else is_not_zero):
         columns = summed_by_row(found.layers, vertices, potentials)
@@ -284,7 +290,10 @@ def _on_raster(given: Any, vertices: Vertices, text: TextOptions, what: str, pot
 
 
 def _aligned(array: Any, rows: Array, vertices: Vertices, what: str) -> Array:
-    """Row i of `array` moved to `rows[i]`. Unlisted vertices are 0, as in a table."""
+    """A copy of `array` with a row for each vertex, in which row i has moved to `rows[i]`.
+
+    Vertices that are not listed get 0, as in a table. A value that is not finite is refused.
+    """
     aligned = vertices.arena.zeros((column_count(array), vertices.count), np.float64).T
     for span, columns, tile in tiles_of(array):
         finite = np.isfinite(tile)
@@ -336,11 +345,13 @@ def _check_finite(array: Any, name: str) -> None:
 
 
 def _refuse(name: str, fault: str | None) -> None:
+    """Raise an error if there is a `fault`, which is a result of `first_non_finite`."""
     if fault:
         raise InputError(f"{name}: {fault}; values must be finite, not NaN or infinite")
 
 
 def _fault_in_file(path: str, parts: bool, among: slice) -> str | None:
+    """Open an array, perhaps on a worker, and describe its first value in the rows `among` that is not finite."""
     array = open_stored_array(path)
     return first_non_finite(RealParts(array) if parts else array, among)
 

@@ -1,7 +1,8 @@
-"""The users' rows in slabs, and where each slab's rows stand in the partitions of a solve.
+"""Cutting the users' rows into slabs, and finding where each slab's rows belong in the partitions of a solve.
 
-Each member of a team takes one run of the users' rows. It groups a slab's rows by partition, and each group is a
-*stretch* of that partition's rows.
+A *slab* is some consecutive rows of a block, in the users' order, that are read or written together. Each member of a
+team takes one run of consecutive rows, and goes through it slab by slab. It groups a slab's rows by partition, and each
+group is a *stretch* of that partition's rows.
 """
 
 import itertools
@@ -18,7 +19,11 @@ from ..stages.support.arrays import NO_INDEX, Array
 
 
 class Stretch(NamedTuple):
-    """The `span` of a grouped slab, which is some `rows` of a partition, counted in the users' order."""
+    """The rows of a slab that belong to one `partition`.
+
+    `span` is where they are in the grouped slab. `rows` is where they are among the partition's rows, when those are
+    kept in the users' order.
+    """
 
     partition: int
     rows: slice
@@ -26,9 +31,10 @@ class Stretch(NamedTuple):
 
 
 class Slab(NamedTuple):
-    """Some of the users' `rows`, and the `places` that they take once they are grouped. Those may be empty.
+    """Some consecutive `rows` in the users' order, and how they are grouped by partition.
 
-    Its `stretches` are listed by the rank of the member that has their partitions.
+    `places` has each row's index after the grouping, and is empty if the grouping moves no row. `stretches` lists the
+    groups under the rank of the member that has their partitions.
     """
 
     rows: slice
@@ -37,9 +43,10 @@ class Slab(NamedTuple):
 
 
 def run_of_rows(operators: Operators, possible_ends: Array) -> slice:
-    """This member's run of the users' rows. The `possible_ends` rise from 0 to the number of vertices.
+    """The consecutive rows, in the users' order, that this member reads or writes.
 
-    Where partitions are ranges of the users' rows, a run is as near as can be to the member's own partitions.
+    A run begins and ends at one of the `possible_ends`, which rise from 0 to the number of vertices. Where partitions
+    are ranges of the users' rows, it matches the member's own partitions as closely as possible.
     """
     vertices = operators.graph.vertices
     cuts = []
@@ -48,7 +55,7 @@ def run_of_rows(operators: Operators, possible_ends: Array) -> slice:
         nearest = np.abs(possible_ends - ideal).argmin()
         cuts.append(int(possible_ends[nearest]))
     if len(possible_ends) <= 2:
-        # A single run is the leader's.
+        # The rows cannot be divided, so the leader takes them all.
         cuts = [vertices] * len(cuts)
     bounds = [0, *cuts, vertices]
     rank = operators.team.rank
@@ -56,10 +63,10 @@ def run_of_rows(operators: Operators, possible_ends: Array) -> slice:
 
 
 def slabs_in_turn(operators: Operators, run: slice, wanted_rows: int) -> Iterator[Slab]:
-    """The slabs of this member's `run`. The whole team goes through its runs together, in as many turns.
+    """Yield the slabs of this member's `run`. The whole team calls this, and every member gets equally many slabs.
 
-    A slab has as many of the input's partitions as fit in `wanted_rows`, and at least one. A member with fewer slabs
-    than another ends with empty ones.
+    A slab has as many of the input's partitions as fit in `wanted_rows`, and at least one. A member whose run has fewer
+    slabs than another's ends with empty ones.
     """
     spans = _spans(operators.graph.bounds, run, wanted_rows)
     turns = max(operators.team.all_gather(len(spans)))
@@ -80,12 +87,12 @@ def slabs_in_turn(operators: Operators, run: slice, wanted_rows: int) -> Iterato
 
 
 def is_ordered(operators: Operators) -> bool:
-    """Whether the partitions of a solve are scattered over the users' rows. Otherwise they are ranges of those."""
+    """Whether the build put the vertices in a new order. If not, a solve's partitions are ranges of the users' rows."""
     return bool(operators.local and operators.factor.order)
 
 
 def _spans(bounds: list[int], run: slice, wanted_rows: int) -> list[slice]:
-    """Cut a run at some of the input's `bounds`, into slabs that have at most `wanted_rows` where that can be."""
+    """Cut a run into slabs at the input's partition `bounds`. Only a slab of one partition may exceed `wanted_rows`."""
     ends = [bound for bound in bounds if run.start < bound < run.stop] + [run.stop]
     cuts = [run.start]
     for end, following in itertools.pairwise(ends):
@@ -113,7 +120,11 @@ def _group_sizes(operators: Operators, rows: slice) -> Array:
 
 
 def _grouped(operators: Operators, rows: slice) -> tuple[Array, Array]:
-    """The places that some rows take when they are grouped, and where each partition's group begins and ends."""
+    """Group some of the users' rows by partition.
+
+    Returns each row's index after the grouping, or an empty array if no row moves, and the offsets at which the
+    partitions' groups begin and end.
+    """
     partitions = operators.partitions
     order = operators.factor.order
     if order is None or not is_ordered(operators):

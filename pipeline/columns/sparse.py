@@ -22,7 +22,10 @@ def from_entries(row: Array, column: Array, value: Array, shape: tuple[int, int]
 
 
 def canonical(matrix: Any, parts: bool = False) -> Any:
-    """A copy of any 2-D SciPy matrix. With `parts`, each column becomes two: its real and its imaginary part."""
+    """Copy any 2-D SciPy sparse matrix into this module's form, with repeats summed and zeros dropped.
+
+    With `parts`, each column becomes two: its real and its imaginary part.
+    """
     import scipy.sparse
 
     entries = matrix.tocoo()
@@ -48,7 +51,7 @@ def dipoles(pairs: Array, rows: int) -> Any:
 
 
 def on_rows(matrix: Any, rows: Array) -> Any:
-    """Only some rising rows of a matrix, among which are all that have entries."""
+    """The submatrix of the sorted `rows`, which must include every row that has an entry."""
     import scipy.sparse
 
     place = np.searchsorted(rows, matrix.indices)

@@ -13,10 +13,13 @@ from ..stages.support.arrays import Array
 
 
 class Source(NamedTuple):
-    """`fill(rows, block)` writes some rows of the right-hand sides. They rise, and are whole partitions of the graph.
+    """Where the right-hand sides of one block come from.
 
-    Fewer than `granule` rows cost as much as that many. A source can be sent to a worker if it has `is_at_hand`, which
-    tells there whether its data can be read. One that `is_indivisible` must be read by a single member.
+    `fill(rows, block)` writes the given rows into `block`. A solve asks for whole partitions of the input, in rising
+    order. Reading fewer than `granule` rows costs as much as reading that many.
+
+    A source can be sent to a worker only if it has the function `is_at_hand`, which the worker calls to learn whether
+    it can read the data. A source that `is_indivisible` must be read by a single member of a team.
     """
 
     fill: Callable[[slice, Array], None]
@@ -26,7 +29,7 @@ class Source(NamedTuple):
 
     @classmethod
     def of(cls, columns: Array) -> "Source":
-        """An array in this process's memory."""
+        """A source that reads from an array in this process's memory."""
         return cls(lambda rows, block: np.copyto(block, columns[rows]))
 
     @classmethod
@@ -40,7 +43,7 @@ def _everywhere() -> bool:
 
 
 class Sink(Protocol):
-    """Any but a `Gather` can be sent to a worker, until it is first written."""
+    """Where the solutions of one block go. Any sink but a `Gather` can be sent to a worker before its first write."""
 
     @property
     def granule(self) -> int:
@@ -50,11 +53,14 @@ class Sink(Protocol):
         """Take some rows of the solutions, in rising order. The block may be changed."""
 
     def close(self) -> list[Any]:
-        """What has become of those rows. A block's result is all its members' lists together."""
+        """Finish writing, and return this member's results. The block's result is all members' lists joined."""
 
 
 class Gather:
-    """A sink that copies some rising `rows`, or all, into `x`. What `finish` makes of that is the result."""
+    """A sink that copies the solutions into the array `x`: only the sorted `rows` if those are given, or else all.
+
+    Its result is what `finish(x)` returns.
+    """
 
     granule = 1
 
@@ -72,7 +78,10 @@ class Gather:
 
 
 def picked(wanted: Array | None, rows: slice, block: Array) -> tuple[slice, Array]:
-    """Which of some rising `wanted` rows are in a slab, and their values. None stands for all rows."""
+    """Pick the sorted `wanted` rows out of a `block` that holds the given `rows`. None stands for all rows.
+
+    Returns the slice of `wanted` that lies in the block, and the values of those rows.
+    """
     if wanted is None:
         return rows, block
     inside = slice(*np.searchsorted(wanted, [rows.start, rows.stop]).tolist())

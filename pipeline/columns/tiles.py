@@ -13,7 +13,7 @@ from ..stages.support.arrays import Array
 
 # An array is read in tiles of about so many values.
 _TILE = 1 << 19
-# Without chunks, a tile has so many columns, or all that are wanted if the array is stored row by row.
+# A tile of an array without chunks has this many columns, or all the wanted ones if it is stored row by row.
 _TILE_COLUMNS = 16
 
 
@@ -51,7 +51,7 @@ def tiles_of(array: Any, span: range | None = None, among: slice = slice(None)) 
 
 
 def _tile_shape(array: Any, columns: int) -> tuple[int, int]:
-    """The height and the width of the tiles in which so many `columns` of an array are read."""
+    """The height and the width of the tiles in which to read an array, of which `columns` columns are wanted."""
     chunks = getattr(array, "chunks", None)
     if chunks:
         height = chunks[0]
@@ -65,10 +65,10 @@ def _tile_shape(array: Any, columns: int) -> tuple[int, int]:
 
 
 def first_non_finite(array: Any, among: slice) -> str | None:
-    """Words on the first value that is not finite in the rows `among`, or None if there is no such value."""
+    """Find a value in the rows `among` that is not finite, and describe it for an error message. None if all are."""
     for rows, columns, tile in tiles_of(array, among=among):
         with np.errstate(all="ignore"):
-            # A sum is the fastest look at every value.
+            # Summing is the fastest way to notice a NaN or an infinity.
             doubtful = not np.isfinite(np.einsum("ij->", tile))
         if not doubtful:
             continue
@@ -81,7 +81,7 @@ def first_non_finite(array: Any, among: slice) -> str | None:
 
 
 def rows_of_a_chunk(array: Any) -> int:
-    """The rows of a chunk, which is decoded whole, or 0 for an array without chunks."""
+    """The number of rows in each of an array's chunks, or 0 if it has none. A chunk can only be decoded whole."""
     chunks = getattr(array, "chunks", None)
     return chunks[0] if chunks else 0
 

@@ -23,17 +23,18 @@ from .streams import Source
 
 # A slab is in memory up to five times over: as it is read, translated and grouped, and on its way to a file.
 _SLAB_COPIES = 5
-# A message between workers costs as much time as 1 MB does, and Dask's buffers are not in the arena.
+# The size of a message between workers. Each has an overhead worth 1 MB, which argues for large ones, but Dask's
+# buffers are outside the arena.
 MESSAGE_BYTES = 1 << 23
 
 
 class _Segments:
-    """This process's segments of a vector, as stretches of the users' rows are written to them or read from them."""
+    """This process's segments of a vector, with methods that write and read them by stretches of the users' rows."""
 
     def __init__(self, operators: Operators, vector: Vector) -> None:
         self._operators = operators
         self._vector = vector
-        # For each segment whose rows go to their places one by one, those places.
+        # For each segment in memory whose rows are not in the users' order, the position of each row.
         self._positions: dict[int, Array] = {}
         for partition in operators.own:
             if vector.is_in_memory(partition.index):
@@ -43,7 +44,7 @@ class _Segments:
 
     @property
     def as_one_array(self) -> Array | None:
-        """All of them, if they are in memory and have the order of their stretches."""
+        """The segments as a single array, or None unless all are in memory and none needs its rows reordered."""
         return None if self._positions else self._vector.whole
 
     def write(self, stretches: list[tuple[Stretch, Array]]) -> None:
@@ -61,11 +62,11 @@ class _Segments:
         return [self._read_one(stretch.partition, stretch.rows) for stretch in stretches]
 
     def to_partitions_order(self) -> None:
-        """Finish the segments on disk, after all their stretches have been written."""
+        """Put each segment on disk into its partition's order, after all its stretches have been written."""
         self._reorder_on_disk(lambda rows, position: _moved(self._operators.arena, rows, NO_INDEX, position))
 
     def to_users_order(self) -> None:
-        """Prepare the segments on disk for their stretches to be read."""
+        """Put each segment on disk into the users' order, so that its stretches can be read."""
         self._reorder_on_disk(lambda rows, position: _moved(self._operators.arena, rows, position, NO_INDEX))
 
     def _read_one(self, index: int, rows: slice) -> Array:
@@ -74,6 +75,7 @@ class _Segments:
         return self._vector.read(index, rows.start, rows.stop)
 
     def _reorder_on_disk(self, reordered: Callable[[Array, Array], Array]) -> None:
+        """Replace each segment on disk by `reordered(rows, position)`, if its partition has an order of its own."""
         vector = self._vector
 
         def reorder(partition: Partition) -> None:
@@ -100,7 +102,10 @@ class Transfer:
     def load(
         self, source: Source, columns: int, vector: Vector, see: Callable[[slice, Array], None] | None = None
     ) -> None:
-        """Fill the first `columns` of a vector without halos, and the others with zeros. `see` is shown each slab."""
+        """Read a source into the first `columns` of a vector without halos, and set the other columns to zero.
+
+        `see(rows, block)` is called with each slab as it was read, in the users' order.
+        """
         graph = self._operators.graph
         segments = _Segments(self._operators, vector)
         # Where the vector is all here and has the users' order, the source can write into it.
@@ -123,7 +128,7 @@ class Transfer:
         segments.to_partitions_order()
 
     def unload(self, vector: Vector, take: Callable[[slice, Array], None], granule: int = 1) -> None:
-        """Hand each slab of a vector to `take`, in the users' order. The vector is of no more use afterwards.
+        """Call `take(rows, block)` with each slab of a vector, in the users' order. This may overwrite the vector.
 
         A member's run of rows begins at a multiple of `granule`.
         """
@@ -144,7 +149,10 @@ class Transfer:
                 take(slab.rows, _moved(self._arena, grouped, slab.places, NO_INDEX))
 
     def _slabs(self, vector: Vector, possible_ends: Array, granule: int) -> Iterator[Slab]:
-        """This member's slabs. They are short where the cache counts, and long where each write or message does."""
+        """This member's slabs, with a length that suits where they go.
+
+        They are long if each costs a message or writes all over the disk. Otherwise they are short, to stay in cache.
+        """
         row_bytes = 8 * self._width
         most = max(1, self._arena.free() // (_SLAB_COPIES * row_bytes + 32))
         if self._team.size > 1:
@@ -160,7 +168,10 @@ class Transfer:
 
 
 def _moved(arena: Arena, block: Array, taken: Array, placed: Array) -> Array:
-    """The rows `taken` from a block, in the places `placed`. An empty index stands for all rows, in order."""
+    """A new block in which row `placed[i]` is row `taken[i]` of the given one.
+
+    An empty index stands for all rows in order. If both are empty, the block itself is returned.
+    """
     if not len(taken) and not len(placed):
         return block
     moved = arena.allocate((len(taken) or len(block), block.shape[1]), np.float64)
@@ -169,7 +180,7 @@ def _moved(arena: Arena, block: Array, taken: Array, placed: Array) -> Array:
 
 
 def column_by_row(operators: Operators, values: Callable[[slice], Array]) -> Vector:
-    """One column in a solve's order, from a function that gives its `values` for some rows of the input."""
+    """Make a vector of one column in a solve's order. `values(rows)` gives its entries for some rows of the input."""
     lengths = operators.lengths(lambda partition: partition.count)
     is_small = 64 * sum(lengths) < operators.arena.free()
     vector = Vector(operators.arena, lengths, 1, np.float64, resident=1.0 if is_small else 0.0)

@@ -24,7 +24,7 @@ _FEW_ROWS = 1 << 16
 
 
 class UsersNorms(NamedTuple):
-    """For each column, the norm of the users' b, and the share that was projected away before the solve saw it."""
+    """For each column, the norm of the users' b, and the fraction of b that the translation projected away."""
 
     size: Array
     removed: Array
@@ -36,10 +36,13 @@ def needs_translation(graph: Graph, fixed_values: Array | None) -> bool:
 
 
 class Translation:
-    """For one block of so many `columns`. Its `source` gives the graph's b, and it is itself the sink of the graph's x.
+    """Translates one block of `columns` right-hand sides into the graph's system, and its solutions back.
 
-    `fixed_values` are those of the fixed vertices. Some systems have rows of b that add to others, or a null space that
-    is not the graph's. Those need a survey of all of b first, and so a single member of a team reads and writes them.
+    The attribute `source` gives the graph's b, and the object itself is the sink of the graph's x. `fixed_values` has
+    the potentials of the fixed vertices.
+
+    In some systems, rows of b add to other rows, or the null space is not the graph's. All of b must then be read once
+    beforehand, in a *survey*, and so a single member of a team reads and writes the whole block.
     """
 
     def __init__(
@@ -66,7 +69,7 @@ class Translation:
         elif boundary:
             self._linked_rows = np.unique(boundary["column"])
         self._linked = arena.allocate((len(self._linked_rows), columns), np.float64)
-        # For each component, how much of its null vector b has; and the norm of all that.
+        # The coefficient of each component's null vector in b, and the norm of b's whole part in the null space.
         self._along_null = arena.zeros((len(graph.share) if self._has_own_null_space else 0, columns), np.float64)
         self._removed_norm = np.zeros(columns)
         # The norms of the users' b on each partition that this process has read.
@@ -81,7 +84,10 @@ class Translation:
         self.granule = max(graph.vertices, 2) if self._needs_survey else sink.granule
 
     def norms(self, team: Team, width: int) -> UsersNorms | None:
-        """For a block of that `width`, once the team has read `source`. None if the solve's own are the users'."""
+        """The norms of the users' b, padded to `width` columns. None if they are the same as those of the graph's b.
+
+        The whole team calls this, after it has read `source`.
+        """
         if not self._has_own_norms:
             return None
         partition_sizes = np.reshape(team.concatenate(self._sizes), (-1, self._columns))
@@ -92,7 +98,7 @@ class Translation:
         return UsersNorms(np.pad(size, padding), np.pad(removed, padding))
 
     def guess(self, source: Source) -> Source:
-        """The graph's x, from a source of the users'."""
+        """Wrap a source of guesses at the users' x, so that it gives guesses at the graph's x."""
         return source._replace(fill=partial(self._fill_guess, source))
 
     def write(self, rows: slice, block: Array) -> None:
@@ -130,7 +136,7 @@ class Translation:
                 self._translate(few, block[few.start - rows.start : few.stop - rows.start])
 
     def _survey(self) -> None:
-        """A first reading of b, for its rows that add to others, and its part outside the matrix's range."""
+        """Read all of b once, to collect its rows that add to others, and its part outside the matrix's range."""
         graph = self._graph
         null_squares = self._arena.zeros(len(self._along_null), np.float64)
         for span in graph.spans:
@@ -182,6 +188,7 @@ class Translation:
         drive(self._graph, values, rows, block)
 
     def _fill_guess(self, source: Source, rows: slice, block: Array) -> None:
+        """Read some rows of the users' guess, and turn them into the graph's unknowns."""
         source.fill(rows, block)
         block /= self._given.right(rows)[:, None]
         # These vertices are cut loose in the graph.
@@ -191,6 +198,7 @@ class Translation:
             clear_rows(block, joined["row"], rows)
 
     def _component(self, rows: Array) -> Array:
+        """The component of each row. A joined row has that of the row which stands for it."""
         return self._graph.component[self._vertices.standing(rows)]
 
 
@@ -201,8 +209,8 @@ def _within(listed: Array, rows: slice) -> tuple[Array, Array]:
 
 
 def _norm(so_far: Array, rows: Array) -> Array:
-    """Each column's norm `so_far`, with some more `rows`.
+    """Extend each column's norm `so_far` by some more `rows`.
 
-    It cannot overflow, and its rounding does not depend on how the rows were cut.
+    No square is formed that could overflow, and the rounding does not depend on how the rows were cut.
     """
     return np.hypot.reduce(np.vstack([so_far, rows]), axis=0)

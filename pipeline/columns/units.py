@@ -1,4 +1,7 @@
-"""Measuring a block as its users do, where their rows and unknowns are scaled, or several of them are one vertex."""
+"""Measuring residuals, errors and means in the users' units.
+
+Those differ from a solve's own if the matrix was scaled, or if zero resistances join several vertices into one.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,9 +21,9 @@ from .transfer import column_by_row
 
 
 class Yardstick(NamedTuple):
-    """What turns a solve's own figures for each column into the users' relative ones.
+    """The factors, one for each column, that convert a solve's residual and error to the users' relative ones.
 
-    Their relative residual is ‖r‖ / `size`, and their relative error is that of x times `magnification`.
+    The users' relative residual is ‖r‖ / `size`. Their relative error is at most that of x times `magnification`.
     """
 
     size: Array
@@ -28,7 +31,7 @@ class Yardstick(NamedTuple):
 
 
 def masses_of(operators: Operators, values: Callable[[slice], Array]) -> Masses:
-    """The vertices' masses in a solve's order, from a function that gives them for some rows of the input."""
+    """The `Masses` for weighted means, in a solve's order. `values(rows)` gives those of some rows of the input."""
     mass = column_by_row(operators, values)
     share = Components(operators).share
 
@@ -42,7 +45,7 @@ def masses_of(operators: Operators, values: Callable[[slice], Array]) -> Masses:
 
 
 def users_masses(operators: Operators) -> Masses | None:
-    """The masses with which centring gives the users' solution of least norm, or None if they are all equal."""
+    """The masses with which centring gives the users' solution of least norm. None if plain centring does that."""
     graph = operators.graph
     given = graph.as_given
     if not (given.scales or graph.ids.joined) or not Components(operators).any_floats:
@@ -52,7 +55,7 @@ def users_masses(operators: Operators) -> Masses | None:
 
 
 class ScaledUnits:
-    """For a matrix that was scaled: the users' residual is r / left, and their solution is right · x."""
+    """Measures in the users' units for a scaled matrix, where their residual is r / left and their x is right · x."""
 
     def __init__(self, operators: Operators, given: AsGiven) -> None:
         self._operators = operators

@@ -1,10 +1,11 @@
 """A sample between the electrodes of one axis: the inlet at 1 V on its first face, and the outlet at 0 on its last.
 
-An electrode is no vertex. Its half cells are grounds of the cells in its face, and the inlet's volt drives a current
-through those. So all axes share the graph's rows, and differ only in their grounds.
+An electrode is not a vertex. Each cell that touches one gets a ground, with the conductance of half a cell, and the
+inlet's volt becomes a current into its cells. So all axes share the graph's rows, and differ only in their grounds.
 
-The conductance is taken as the power that the potentials dissipate. The true potentials dissipate the least, so the
-error is the square of the solve's in the L-norm, and no small current is the difference of two large ones.
+The conductance is taken as the power that the potentials dissipate. The true potentials minimise that power, so its
+error is the square of the solve's error in the L-norm. It also avoids finding a small current as the difference of two
+large ones.
 """
 
 import math
@@ -27,11 +28,12 @@ from ..store.arrays import ArraySet
 from ..store.workspace import Workspace
 from .sample import Face, Sample
 
-# About what float64 can give.
+# This is about the least relative residual that float64 can reach.
 _FINEST_RTOL = 1e-15
 
 
 def axis_stage(axis: int) -> str:
+    """The name under which the store keeps the chain and the result of an axis."""
     return f"axis-{axis}"
 
 
@@ -49,7 +51,8 @@ class Contacts(NamedTuple):
 class Measured:
     """The manifest of an axis: the sample's `conductance`, and an estimate of its relative `error`.
 
-    `outcomes` has the solve at `rtol` that it is from, or none if no path leads through the sample.
+    `rtol` is the tolerance that was asked for. `outcomes` has the outcome of the solve that gave the conductance, and
+    is empty if no path leads through the sample.
     """
 
     conductance: float
@@ -76,7 +79,10 @@ class _Solved(NamedTuple):
 
 
 class AxisCircuit:
-    """The circuit of one axis. Only pores that join the two electrodes touch them; all others float."""
+    """The circuit of a sample along one axis.
+
+    Only the components that reach both faces are connected to the electrodes. The others carry no current, and float.
+    """
 
     def __init__(self, workspace: Workspace, graph: Graph, sample: Sample, axis: int, options: ChainOptions) -> None:
         self._workspace = workspace.under(axis_stage(axis))
@@ -91,7 +97,11 @@ class AxisCircuit:
         self._outlet = outlet.only(np.isin(component[outlet.row], through))
 
     def measure(self, rtol: float | None, flux: Array | None) -> Measured:
-        """If `flux` is given, it gets a row for each vertex, with the current per area along each axis."""
+        """Build this axis's chain, and find the conductance between the electrodes.
+
+        If `flux` is given, it is filled with the current per area, and has a row for each vertex and a column for each
+        axis.
+        """
         if not len(self._inlet.row):
             if flux is not None:
                 flux[...] = 0
@@ -110,13 +120,14 @@ class AxisCircuit:
         return Measured(solved.conductance, solved.error, rtol, [outcome])
 
     def _contacts(self, face: Face) -> Contacts:
+        """The contacts between the conducting cells of a face and the electrode on it."""
         grid = self._graph.ids.grid
         assert grid is not None
         half_cell = grid.sides[self._axis] / 2
         return Contacts(face.cells.read("row"), face.cells.read("value") * (grid.face_areas[self._axis] / half_cell))
 
     def _between_electrodes(self) -> Graph:
-        """The image's graph, with the electrodes' half cells as its grounds. A resumed run finds those stored."""
+        """The image's graph with the contacts as its grounds. They are saved, so that a resumed run can read them."""
         store = self._workspace.store
         if (grounds := store.read("electrodes", _Grounds)) is None:
             grounds = self._grounds()
@@ -133,7 +144,7 @@ class AxisCircuit:
         lightest = math.inf
         heaviest = 0.0
         if graph.edges:
-            # The edges' weights lie evenly around the inverse of the scale.
+            # On a logarithmic scale, the range of the weights is centred on 1 / scale.
             spread = 10 ** (graph.known_decades / 2)
             lightest = 1 / spread / graph.scale
             heaviest = spread / graph.scale
@@ -150,11 +161,12 @@ class AxisCircuit:
         at_inlet, at_outlet = np.split(at_faces, [len(inlet.row)])
         in_contacts = np.sum(inlet.conductance * (1 - at_inlet) ** 2) + np.sum(outlet.conductance * at_outlet**2)
         power = float(Meter(potentials).power(column) + in_contacts)
-        # The solve's error is a share of √(bᵀx).
+        # The power is too high by the squared L-norm of the error, and the solve gives that norm relative to √(bᵀx).
         excess = potentials.outcomes[column].error ** 2 * abs(float(np.sum(inlet.conductance * at_inlet)))
         return _Solved(int(column), conductance=power, error=excess / power if power > 0 else math.inf)
 
     def _fill_flux(self, x: Array, flux: Array) -> None:
+        """Write the current per area in each cell for the potentials x, including what flows through the contacts."""
         grid = self._graph.ids.grid
         assert grid is not None
         flux_in_cells(self._graph, x[:, None], flux[:, None], self._workspace.arena)

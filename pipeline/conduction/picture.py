@@ -10,12 +10,15 @@ from ..rasters.picture import check_plot, save_figure
 from ..stages.support.arrays import Array
 
 _PIXELS = 1200
-# Colours end at this quantile, or else a few throats would outshine all.
+# The colour scale ends at this quantile, or else a few narrow throats would leave all the rest dark.
 _BRIGHTEST = 0.995
 
 
 def plot_flux(path: str, vertices: Vertices, flux: Array, axes: list[int]) -> None:
-    """One panel for each of the `axes`, whose flux is `flux[:, panel]`. In 3D, it is a middle slice along that axis."""
+    """Draw the magnitude of the flux, with one panel for each of the `axes` along which a volt was applied.
+
+    `flux[:, i]` is the flux for `axes[i]`. A 3D sample is shown by a slice through its middle, parallel to that axis.
+    """
     grid = vertices.ids.grid
     assert grid is not None
     figure = check_plot(path)(figsize=(5.2 * len(axes), 4.6), layout="constrained")
@@ -34,11 +37,15 @@ def plot_flux(path: str, vertices: Vertices, flux: Array, axes: list[int]) -> No
 
 
 def _shown_axes(dimensions: int, axis: int) -> list[int]:
+    """The two axes that a panel shows, in order: the given one, and the last of the others."""
     return sorted([axis, max(at for at in range(dimensions) if at != axis)])
 
 
 def _rows_in_slice(vertices: Vertices, shown: list[int]) -> Array:
-    """The row of each cell that is drawn, or −1 at a barrier. Of a large slice, only some cells are."""
+    """An image of the middle slice along the `shown` axes, with each cell's row in the graph, or −1 at a barrier.
+
+    A large slice is subsampled to at most `_PIXELS` cells a side.
+    """
     assert vertices.ids.grid is not None
     shape = vertices.ids.grid.shape
     step = math.ceil(max(shape[at] for at in shown) / _PIXELS)

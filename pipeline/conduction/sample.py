@@ -1,4 +1,4 @@
-"""Reading an image as a sample: how its cells become a graph, and what the graph does not tell of them."""
+"""Reading an image as a sample: its graph, and what the graph does not record, such as its porosity and its faces."""
 
 import math
 import os
@@ -21,14 +21,14 @@ from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.store import Store
 
-# The pores of a mask in eight bits.
+# The value that the pores have in an 8-bit mask.
 _WHITE = 255
-# Stated sides that differ by less than this share are equal ones, printed with few digits.
+# A cell's sides count as equal if they differ by less than this fraction, since files print them with few digits.
 _SAME_SIDE = 1e-5
 
 
 class SampleSource(NamedTuple):
-    """An image as a graph, the full `options` of that, and the image's `grid`."""
+    """The `source` that reads an image as a graph, the completed graph `options`, and the image's `grid`."""
 
     source: RasterSource
     options: GraphOptions
@@ -36,7 +36,10 @@ class SampleSource(NamedTuple):
 
 
 def sample_source(image: Any, options: GraphOptions, arena: Arena) -> SampleSource:
-    """Cells meet across faces only, as two half cells in series. Only the file's header is read."""
+    """Check and complete the graph options for a conductivity, and return the source of the image's graph.
+
+    Cells are joined across faces only, as two half cells in series. Of a file, only the header is read here.
+    """
     for key in ("ground", "fixed", "polygons"):
         if getattr(options, key) is not None:
             raise InputError(f"conductivity has its own electrodes, and sealed sides, so it takes no {key}")
@@ -51,7 +54,7 @@ def sample_source(image: Any, options: GraphOptions, arena: Arena) -> SampleSour
     options = options.model_copy(update={"format": "raster" if stack else None, "average": "resistance"})
     if isinstance(source_of(image, options), str):
         raise InputError(f"{image} is a store, but conductivity needs the image. Give that, with this as its store.")
-    # Ingest gives the warnings.
+    # Drop the warnings, since ingest will give the same ones.
     with keeping([]):
         grid = open_layer(image, "the image", arena, stack=stack).grid
         spacing = options.spacing or (_unequal_sides(path, stack) if path else None)
@@ -60,6 +63,7 @@ def sample_source(image: Any, options: GraphOptions, arena: Arena) -> SampleSour
 
 
 def _announces_raster(path: str) -> bool:
+    """Whether a path exists and is recognised as a raster without being given a format."""
     return (is_file(path) or is_folder(path)) and is_raster_file(path)
 
 
@@ -112,6 +116,8 @@ class Sample:
 
 
 class _GrowingFace:
+    """Collects the conducting cells of one outer face, strip by strip."""
+
     def __init__(self) -> None:
         self._rows = [np.empty(0, np.int64)]
         self._values = [np.empty(0)]
@@ -125,7 +131,10 @@ class _GrowingFace:
 
 
 class _Survey:
-    """One pass over the cells' values. `sums` are each strip's share of their mean."""
+    """One pass over an image, which counts its pores and collects the cells of its outer faces.
+
+    `sums` has each strip's contribution to the mean value. `is_white` says whether every pore has the value 255.
+    """
 
     def __init__(self, values: Layer) -> None:
         shape = values.grid.shape
@@ -139,6 +148,7 @@ class _Survey:
             self._add(span, strip.reshape(-1, *shape[1:]))
 
     def _add(self, span: slice, strip: Array) -> None:
+        """Take in the next strip of the image. `span` is the range of its cells in the flattened image."""
         conducts = strip > 0
         # The graph has a row for each cell that conducts, in their order.
         rows = (self.pores - 1 + np.cumsum(conducts)).reshape(strip.shape)

@@ -1,4 +1,4 @@
-"""What can be asked of a graph, one file each: its keys in a workflow, its method, and its output.
+"""The tasks of a workflow. Each has a file with its keys, its method and its output, and the other files help those.
 
 It may import `session` and the layers below it.
 """

@@ -21,14 +21,17 @@ from ..store.workspace import Workspace
 
 
 class Done(NamedTuple):
-    """A line for the summary, and the solves behind it, without their x."""
+    """What a finished task reports: a `description` for the summary, and the `result` of any solves, without x."""
 
     description: str
     result: SolveResult | None
 
 
 class Setting(NamedTuple):
-    """What a task's inputs are read against. `plan` has all of it without building the graph."""
+    """What a task needs to know of the graph and the run to check its inputs.
+
+    `plan` can supply all of it without building the graph.
+    """
 
     vertices: Vertices
     # As `Graph` has them: the fixed vertices, the titles of their columns, and whether `fixed` was given, but empty.
@@ -46,11 +49,14 @@ class Setting(NamedTuple):
 
 
 class Work(NamedTuple):
-    """A task whose inputs have been read. `do` stages its results, and keeps so many `columns` of vectors on disk.
+    """A task whose inputs have been read, with the figures from which its time and disk space are estimated.
 
-    For estimates of time and disk, it makes so many `solves` in so many `batches`, and so many `builds` of its own, of
-    which the store keeps some. Its `other_seconds` are those of `costs.py`. `finished` gives the share of all that
-    which earlier runs have done, for a session whose store has the graph.
+    `do` computes the results and stages them. It keeps `columns` vectors on disk, each with a value for every vertex.
+    It makes `solves` solves in `batches` batches, and `builds` builds of its own, of which the store keeps
+    `kept_chains`. `other_seconds` is the time of the rest, as `runtime/costs.py` estimates it.
+
+    `finished` returns the fraction of the work that earlier runs have done. It needs a session whose store has the
+    graph.
     """
 
     do: Callable[[Session, Delivery], Done]
@@ -64,14 +70,14 @@ class Work(NamedTuple):
 
     @property
     def units(self) -> dict[str, float]:
-        """As a `Forecast` counts them."""
+        """The amount of building and of solving, in the units that a `Forecast` counts."""
         return {BUILD: self.builds, SOLVE: costs.batch_units(self.solves, self.batches)}
 
 
 class Task(TextOptions):
-    """The fields are the task's keys.
+    """The base class of the tasks that work on a workflow's graph. The fields of a subclass are the task's keys.
 
-    `suffixes` are the formats of `out`, and `inputs` the keys that name files to read.
+    `suffixes` lists the formats that `out` may have, and `inputs` the keys that name files to read.
     """
 
     suffixes: ClassVar[tuple[str, ...]]
@@ -92,7 +98,7 @@ class Task(TextOptions):
         """Refuse a graph that this task cannot work on."""
 
     def prepare(self, setting: Setting) -> Work:
-        """Read and check the inputs, for a run and for `plan` alike."""
+        """Read and check the inputs, and return the work to do. Both a run and `plan` call this."""
         raise NotImplementedError
 
 
@@ -103,7 +109,7 @@ def check_edge_list(out: str, graph: Graph) -> None:
 
 
 def saved_share(out: str, solves: int, session: Session) -> float:
-    """The share of so many solves that waits in the work folder of `out`, as steps of the store's chain."""
+    """The fraction of a task's `solves` that are saved in the work folder of `out`, if made with the store's chain."""
     factorized = session.stored_chain()
     if factorized is None:
         return 0.0
@@ -111,7 +117,10 @@ def saved_share(out: str, solves: int, session: Session) -> float:
 
 
 def share_in_work_folder(out: str, jobs: list[str], solves: int, session: Session) -> float:
-    """The share of so many solves that waits in the work folder of `out`, if that has one of the `jobs`' hashes."""
+    """The fraction of a task's `solves` that are saved in the work folder of `out`.
+
+    It is 0 unless the hash of the folder's job is one of `jobs`.
+    """
     arena = session.workspace.arena
     found = unfinished_work(WorkFolder(out, arena.scratch), arena)
     if found is None or found.job not in jobs:
@@ -120,7 +129,7 @@ def share_in_work_folder(out: str, jobs: list[str], solves: int, session: Sessio
 
 
 def expect_works(progress: Progress, works: list[Work], builds: float = 0) -> None:
-    """Tell the forecast that these are all that is still to begin, after so many `builds`."""
+    """Tell the forecast what work has yet to begin: the `works`, and `builds` builds that come before them."""
     units = {kind: sum(work.units[kind] for work in works) for kind in (BUILD, SOLVE)}
     units[BUILD] += builds
     progress.expect(units, sum(work.other_seconds for work in works))

@@ -32,6 +32,7 @@ from .base import Done, Setting, Task, Work
 
 
 def _axis(value: Any) -> Any:
+    """Validate the key `axis`, and convert a NumPy integer or a string of digits to an int."""
     if isinstance(value, np.integer) or (isinstance(value, str) and value.isdecimal()):
         return int(value)
     if value != "all" and (type(value) is not int or value < 0):
@@ -79,6 +80,7 @@ class ConductivityTask(ConductivityOptions, Task):  # type: ignore[misc]
     needs_chain = False
 
     def axes_of(self, grid: Grid) -> list[int]:
+        """The axes along which to measure. An axis that the image does not have is refused."""
         dimensions = len(grid.shape)
         if self.axis == "all":
             return list(range(dimensions))
@@ -89,7 +91,7 @@ class ConductivityTask(ConductivityOptions, Task):  # type: ignore[misc]
         return [self.axis]
 
     def check_image(self, grid: Grid) -> None:
-        """What can be refused before the image is read."""
+        """Refuse an axis or an output that does not suit the image's grid, before the image's cells are read."""
         axes = self.axes_of(grid)
         if self.flux:
             flows.check_cell_flux_output(self.flux, grid, len(axes))
@@ -113,7 +115,7 @@ class ConductivityTask(ConductivityOptions, Task):  # type: ignore[misc]
         )
 
     def _finished_share(self, axes: list[int], session: Session) -> float:
-        """An axis counts as done once its chain is built, which takes far longer than its solve."""
+        """The fraction of the `axes` whose chain is in the store. A build takes far longer than the solve after it."""
         store = session.workspace.store
         return sum(store.under(axis_stage(axis)).read("factor", object) is not None for axis in axes) / len(axes)
 
@@ -127,7 +129,10 @@ class ConductivityTask(ConductivityOptions, Task):  # type: ignore[misc]
     def measure(
         self, session: Session, delivery: Delivery, keep_flux: bool
     ) -> tuple[Conductivity, dict[int, Measured]]:
-        """Measure each axis that the store lacks, and stage the files that are wanted."""
+        """Measure each axis, or read its result from the store, and stage the files that are wanted.
+
+        Returns the figures for the user, which include the flux if `keep_flux` is set, and the record of each axis.
+        """
         graph = session.graph
         grid = graph.ids.grid
         assert grid is not None and isinstance(session.source, RasterSource)
@@ -180,6 +185,7 @@ class ConductivityTask(ConductivityOptions, Task):  # type: ignore[misc]
         return measured
 
     def _figures(self, grid: Grid, sample: Sample, measured: dict[int, Measured]) -> Conductivity:
+        """Turn the conductances into conductivities and tortuosities, which are scalars unless `axis` is "all"."""
         effective = np.array([along.conductance * _length_over_area(grid, axis) for axis, along in measured.items()])
         tortuosity = np.divide(sample.mean_value, effective, out=np.full(len(effective), np.inf), where=effective > 0)
         converged = np.array([all(outcome.converged for outcome in along.outcomes) for along in measured.values()])
@@ -195,7 +201,7 @@ def _length_over_area(grid: Grid, axis: int) -> float:
 
 
 def _write_json(path: str, axis: int | list[int], grid: Grid, found: Conductivity) -> None:
-    """JSON has no infinity, so such a tortuosity is null."""
+    """Write the figures as a JSON file. An infinite tortuosity is written as null, since JSON has no infinity."""
     document = {
         "axis": axis,
         "conductivity": nulled(np.asarray(found.conductivity).tolist()),

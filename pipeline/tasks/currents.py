@@ -1,4 +1,4 @@
-"""The task `currents`: one ampere between each pair, and what flows through each vertex and edge in all."""
+"""The task `currents`: the current through each vertex and edge, summed over pairs that each carry one ampere."""
 
 from functools import partial
 from typing import Any
@@ -113,7 +113,7 @@ def _require_two_terminals(count: int) -> None:
 
 
 def _random_pairs(vertices: int, count: int, seed: int) -> Array:
-    """So many pairs of two different rows, each drawn uniformly."""
+    """Draw `count` pairs of two different rows, uniformly and independently."""
     random = np.random.default_rng(stream(seed, PAIRS))
     drawn = random.integers([vertices, vertices - 1], size=(count, 2))
     first, second = drawn.T

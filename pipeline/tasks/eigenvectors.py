@@ -41,11 +41,12 @@ _SOLVES_A_VECTOR = 8
 _SHOWN = 8
 # With at most so many vertices for each of LOBPCG's columns, LAPACK is faster, as measured on 400 to 2,500.
 _DENSE_VERTICES_A_COLUMN = 40
-# The solves behind a faint value can vouch for no smaller relative error.
+# The solves that refine a tiny eigenvalue cannot guarantee a smaller relative error than this.
 _LEAST_ERROR = 1e-7
 # A residual within this factor of what rounding alone leaves cannot be made smaller.
 _FLOOR_FACTOR = 8
-# Beyond this ratio of a chain's largest resistance to its least, LOBPCG works on L shifted by that share of its norm.
+# If a chain's largest resistance is more than `_WIDEST_CHAIN` times its least, LOBPCG works on a shifted L. The shift
+# is `_SHIFT` times the largest eigenvalue.
 _WIDEST_CHAIN = 1e15
 _SHIFT = 1e-12
 
@@ -58,7 +59,10 @@ class EigenOptions(Options):
 
 
 class Eigenpairs(tuple[Array, Array]):
-    """`values, vectors`, with each pair's relative `residual`, whether it `converged`, and the `iterations` of all."""
+    """The eigenvalues and eigenvectors, as a tuple that unpacks to `values, vectors`.
+
+    Further attributes give each pair's relative `residual`, whether it `converged`, and the total of `iterations`.
+    """
 
     values: Array
     vectors: Array
@@ -112,14 +116,17 @@ class EigenvectorsTask(Task, EigenOptions):
 
 
 def _solves_like(count: int) -> float:
-    """So many eigenpairs take about as long as this many right-hand sides."""
+    """The number of right-hand sides that take about as long to solve as `count` eigenpairs take to find."""
     return _SOLVES_A_VECTOR * (count + guard_count(count))
 
 
 def checked_problem(
     graph: Graph, vertices: Vertices, workspace: Workspace, options: EigenOptions, mass: Any, text: TextOptions
 ) -> Eigenproblem:
-    """With the users' `mass`, if they gave one. It has at least as many eigenvalues as are wanted."""
+    """Set up the eigenproblem, with the users' `mass` if they gave one, or with the degrees if it is `normalized`.
+
+    It is refused if the matrix is not symmetric, or has fewer than k eigenvalues beyond its null space.
+    """
     check_symmetric(graph)
     if options.normalized and mass is not None:
         raise InputError("normalized takes the degrees as the mass, so it goes with no other mass")
@@ -137,10 +144,10 @@ def checked_problem(
 
 
 def eigenpairs(factorized: Factorized, problem: Eigenproblem, options: EigenOptions, store: Store) -> Eigenpairs:
-    """The least pairs, with warnings of those that are not to be trusted. The vectors are in the arena.
+    """Find the k least eigenpairs, and warn of any that did not converge. The vectors are allocated in the arena.
 
-    A first method finds all of them to a small share of L's norm, and keeps snapshots in the `store`. Those too faint
-    for that are then refined.
+    LAPACK or LOBPCG first finds all of them, with an error that is small beside L's norm. LOBPCG keeps snapshots in the
+    `store`. Eigenvalues that are too tiny for that accuracy are then refined by subspace iteration on L⁺.
     """
     graph = factorized.graph
     _warn_of_components(graph)
@@ -153,7 +160,8 @@ def eigenpairs(factorized: Factorized, problem: Eigenproblem, options: EigenOpti
         # Some eigenvalue lies within the residual's norm, in B⁻¹, of each value.
         distance = (residuals.norm + residuals.rounding) / math.sqrt(problem.mass.least)
         error = np.where(values > 0, distance / values, np.inf)
-        # That bound is seldom reached, but rounding does move a value by about as much as it may.
+        # The true error is usually far below that bound, but the part that is due to rounding is about as large as its
+        # bound.
         rounded = residuals.rounding > max(options.rtol, _LEAST_ERROR) * values
         unsure = np.flatnonzero(rounded | ~(error <= most_error))
         if len(unsure) and iterations < options.maxiter:
@@ -180,7 +188,10 @@ def eigenpairs(factorized: Factorized, problem: Eigenproblem, options: EigenOpti
 def _first_pairs(
     factorized: Factorized, problem: Eigenproblem, options: EigenOptions, vectors: Array, store: Store
 ) -> tuple[Array, int]:
-    """Fill in `vectors`. Returns their values, and the iterations that it took."""
+    """Find the least eigenpairs by LAPACK if the graph is small, and otherwise by LOBPCG.
+
+    This fills in `vectors`, and returns the eigenvalues and the number of iterations.
+    """
     size = problem.graph.vertices
     # LAPACK takes room for up to four matrices, and the arena is not asked for two of them.
     fits = 5 * 8 * size**2 < problem.arena.free()
@@ -210,10 +221,11 @@ def _first_pairs(
 
 
 def _shifted(factorized: Factorized, problem: Eigenproblem, shift: float) -> Operators:
-    """L + shift · B, which has the same eigenvectors, with a chain of its own that is not kept.
+    """The operators of L + shift · B, which has the same eigenvectors as L. Its chain is built here, and not stored.
 
-    The graph's own chain magnifies the faintest vectors so much that rounding would leave nothing of the others, and
-    LOBPCG could pass some over. A consistent B is taken by its diagonal, so its pairs come out near the right ones.
+    The graph's own chain magnifies the vectors of the tiniest eigenvalues so much that rounding would leave nothing of
+    the others, and LOBPCG could miss some. If B is not diagonal, only its diagonal is added, so the pairs are then only
+    near the right ones.
     """
     graph = factorized.graph
     workspace = factorized.workspace.local()
@@ -235,7 +247,10 @@ def _shifted(factorized: Factorized, problem: Eigenproblem, shift: float) -> Ope
 def _refine_first(
     factorized: Factorized, problem: Eigenproblem, options: EigenOptions, vectors: Array, count: int, most_steps: int
 ) -> Refined:
-    """Refine the first `count` vectors in place, beside some of the later ones or random ones."""
+    """Refine the first `count` vectors in place, by subspace iteration.
+
+    A few more columns speed the iteration up. They start as the next vectors, or at random if there are too few.
+    """
     block = problem.arena.zeros((len(vectors), min(count + guard_count(count), problem.rank)), np.float64)
     known = min(block.shape[1], vectors.shape[1])
     block[:, :known] = vectors[:, :known]
@@ -246,16 +261,17 @@ def _refine_first(
 
 
 def _rising(values: Array, sure: Array) -> Array:
-    """The values in order and not negative, with each in its place.
+    """Clamp the eigenvalues so that they rise and are not negative. They are not sorted, so each keeps its vector.
 
-    One that is not `sure` is moved between its sure neighbours. Those pass each other only in their last digits.
+    A value that is not `sure` is clamped between its sure neighbours. Sure values can be out of order only in their
+    last digits.
     """
     next_sure = np.minimum.accumulate(np.where(sure, values, np.inf)[::-1])[::-1]
     return np.maximum.accumulate(np.minimum(values, next_sure).clip(0))
 
 
 def _to_users_vectors(problem: Eigenproblem, vectors: Array) -> None:
-    """Turn each y into the users' v in place, with its largest entry positive."""
+    """Convert the eigenvectors to the users' unknowns, in place, and make the largest entry of each positive."""
     columns = np.arange(vectors.shape[1])
     largest = np.zeros(len(columns))
     for span in problem.stretches(len(columns)):
@@ -276,7 +292,7 @@ def _warn_of_components(graph: Graph) -> None:
 
 
 def _warn_of_misses(options: EigenOptions, iterations: int, residual: Array, error: Array) -> None:
-    """`residual` and `error` are those of the pairs that missed."""
+    """Warn of the eigenpairs that did not converge. `residual` and `error` have an entry for each of those."""
     cause = "it reached maxiter" if iterations >= options.maxiter else "it stopped improving"
     warn(
         "not-converged",

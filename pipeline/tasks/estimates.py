@@ -16,9 +16,9 @@ _PROJECTION_ERROR = 1e-3
 
 
 class Estimates:
-    """The solutions for so many random `projections`, from which any edge's resistance can be read.
+    """The solutions for a number of random `projections`, from which any edge's resistance can be estimated.
 
-    Making it does the solves, or finds them in the workspace's store.
+    The constructor does the solves, or finds them in the workspace's store.
     """
 
     def __init__(self, workspace: Workspace, factorized: Factorized, projections: int) -> None:

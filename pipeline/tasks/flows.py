@@ -1,4 +1,4 @@
-"""The currents and the flux of whole solutions, which are read a few columns at a time, and the files of those."""
+"""Computing currents and flux from whole solutions, a few columns at a time, and writing the flux to files."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -22,7 +22,7 @@ from ..runtime.slicing import row_slices, slices
 from ..solver.output import write_columns
 from ..stages.support.arrays import Array
 
-# A pass over the edges serves so many columns, if they fit.
+# One pass over the edges handles this many columns, if they fit in memory.
 _BLOCK = 16
 
 
@@ -33,20 +33,24 @@ def check_graph_for_flux(graph: Graph) -> None:
 
 
 def check_flux_output(path: str, vertices: Vertices, columns: int) -> None:
+    """Refuse a file that cannot hold the flux of `columns` solutions. A raster with polygons needs a table of edges."""
     check_cell_flux_output(path, vertices.ids.grid, columns)
     if vertices.ids.merged and suffix_of(path) not in TABLES:
         raise InputError(f"{path}: inside a polygon, the flux has no direction; write it as a table of edges")
 
 
 def check_cell_flux_output(path: str, grid: Grid | None, columns: int) -> None:
-    """A TIFF has a band for each component, and so holds one flux in two dimensions."""
+    """Refuse a raster file that cannot hold the flux of `columns` solutions.
+
+    A TIFF needs a band for each component, so it can hold the flux of only one solution, on a 2D grid.
+    """
     check_raster_output(path, grid, len(grid.shape) if grid else 1)
     if suffix_of(path) in RASTERS and columns > 1:
         raise InputError(f"{path} cannot hold the flux of {columns:,} solutions; write a .npy or .zarr array")
 
 
 def boundary_currents(graph: Graph, x: Columns, values: Array, arena: Arena) -> Array:
-    """`values` are those of the fixed vertices in each column of x."""
+    """The net current out of each fixed vertex, for each column of x. `values` has the fixed vertices' potentials."""
     currents = arena.allocate(values.shape, np.float64)
     for span in slices(x.count, _columns_that_fit(int(np.diff(graph.bounds).max()), arena)):
         potentials_at = partial(_rows_of, x, range(span.start, span.stop), arena)
@@ -55,7 +59,7 @@ def boundary_currents(graph: Graph, x: Columns, values: Array, arena: Arena) -> 
 
 
 def values_at(graph: Graph, x: Columns, rows: Array, arena: Arena) -> Array:
-    """Any rows of all columns."""
+    """Read the given `rows`, which may be in any order, from every column of x."""
     values = arena.allocate((len(rows), x.count), np.float64)
     for span in slices(x.count, _columns_that_fit(int(np.diff(graph.bounds).max()), arena)):
         for partition in graph.spans:
@@ -65,7 +69,10 @@ def values_at(graph: Graph, x: Columns, rows: Array, arena: Arena) -> Array:
 
 
 def _rows_of(x: Columns, columns: range, arena: Arena, rows: Array) -> Array:
-    """Some rows of one partition. All between the first and the last are read."""
+    """Read some `rows` of some `columns` of x.
+
+    The rows should be in one partition, because everything between the lowest and the highest is read.
+    """
     first = int(rows.min())
     stretch = arena.allocate((int(rows.max()) + 1 - first, len(columns)), np.float64)
     x.reader(columns).fill(slice(first, first + len(stretch)), stretch)
@@ -73,6 +80,7 @@ def _rows_of(x: Columns, columns: range, arena: Arena, rows: Array) -> Array:
 
 
 def vertex_currents(graph: Graph, x: Columns, arena: Arena) -> Array:
+    """The current through each vertex, with a column for each column of x."""
     currents = arena.allocate((x.count, graph.vertices), np.float64).T
     for span, block in _blocks(graph, x, arena):
         currents_at_vertices(graph, block, currents[:, span], arena)
@@ -80,13 +88,17 @@ def vertex_currents(graph: Graph, x: Columns, arena: Arena) -> Array:
 
 
 def edge_flux(graph: Graph, x: Columns, flux: Array, arena: Arena) -> None:
-    """Fill in `flux`, which has a row for each edge."""
+    """Write the flux of each column of x into `flux`, which has a row for each edge."""
     for span, block in _blocks(graph, x, arena):
         flux_on_edges(graph, block, flux[:, span])
 
 
 def write_flux(path: str, graph: Graph, x: Columns, sides: Columns, arena: Arena) -> None:
-    """As a table of edges. An array has a vector for each cell of a raster, or else a row for each edge."""
+    """Write the flux of the solutions x, in the format that the suffix of `path` names.
+
+    A table has a line for each edge. Other formats have a vector for each cell if the graph is a raster, and otherwise
+    a row for each edge. The right-hand `sides` decide the columns' titles and the array's shape.
+    """
     vertices = Vertices(graph.ids, graph.vertices, arena)
     grid = graph.ids.grid
     if grid and suffix_of(path) not in TABLES:
@@ -105,13 +117,19 @@ def write_flux(path: str, graph: Graph, x: Columns, sides: Columns, arena: Arena
 
 
 def room_for_cell_flux(graph: Graph, columns: int, arena: Arena) -> Array:
-    """By row, column and axis. Each column's component is in one piece, as it is written and read."""
+    """Allocate an array for the flux in the cells, indexed by row, column and axis.
+
+    It is in Fortran order, because it is written and read one component of one column at a time.
+    """
     assert graph.ids.grid is not None
     return arena.allocate((len(graph.ids.grid.shape), columns, graph.vertices), np.float64).T
 
 
 def write_cell_flux(path: str, vertices: Vertices, flux: Array) -> None:
-    """`flux` has a row for each vertex, and its other axes follow the raster's. In a TIFF, the components are bands."""
+    """Write the flux in a raster's cells, as a TIFF with a band for each component, or as an array.
+
+    `flux` has a row for each vertex. In an array, the raster's axes take the place of those rows.
+    """
     grid = vertices.ids.grid
     assert grid is not None
     if suffix_of(path) in RASTERS:
@@ -121,6 +139,7 @@ def write_cell_flux(path: str, vertices: Vertices, flux: Array) -> None:
 
 
 def _image_slabs(vertices: Vertices, grid: Grid, values: Array) -> Iterator[Array]:
+    """Yield the vertices' `values` laid out on the grid, slab by slab along its first axis. Barriers get NaN."""
     for _, rows in cell_rows(vertices):
         slab = vertices.arena.allocate((len(rows), *values.shape[1:]), np.float64)
         slab[...] = np.nan
@@ -131,6 +150,7 @@ def _image_slabs(vertices: Vertices, grid: Grid, values: Array) -> Iterator[Arra
 
 
 def _edge_batches(graph: Graph, vertices: Vertices, flux: Array) -> Iterator[list[Array]]:
+    """Yield the lines of the flux table in batches, as columns: the ids of both ends, and then each solution's flux."""
     done = 0
     for edges in whole_edges(graph):
         for span in row_slices(len(edges.source), flux.shape[1]):
@@ -140,7 +160,7 @@ def _edge_batches(graph: Graph, vertices: Vertices, flux: Array) -> Iterator[lis
 
 
 def _blocks(graph: Graph, x: Columns, arena: Arena) -> Iterator[tuple[slice, Array]]:
-    """Some whole columns at a time."""
+    """Read x as many whole columns at a time as fit, and yield their span and values. All blocks share one buffer."""
     width = min(_columns_that_fit(graph.vertices, arena), max(x.count, 1))
     room = arena.allocate((width, graph.vertices), np.float64).T
     for span in slices(x.count, width):

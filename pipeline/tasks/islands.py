@@ -10,14 +10,15 @@ from ..stages.support.arrays import Array
 
 # A message names at most so many islands.
 _NAMED = 5
-# A sum under this share of the largest is rounding.
+# A component's sum counts as rounding error if it is below this fraction of the largest sum.
 _NOTABLE = 1e-10
 
 
 def stranded_sources(graph: Graph, vertices: Vertices, column: Source) -> str:
-    """A sentence that names a source in each of the components without a ground where one column sums to most.
+    """A sentence for the warning that b was projected, which says where the current of one `column` has no way out.
 
-    It is empty if the graph is in one piece, as there is then no island to name.
+    It names one source in each of the few floating components where the column's sum is farthest from zero. It is empty
+    if the graph is connected, or if its matrix was not taken as given.
     """
     if graph.components == 1 or graph.given:
         return ""
@@ -27,7 +28,7 @@ def stranded_sources(graph: Graph, vertices: Vertices, column: Source) -> str:
 
 
 def _unbalanced_islands(graph: Graph, vertices: Vertices, column: Source) -> tuple[int, list[int]]:
-    """On how many components without a ground the column does not sum to zero, and the few where it sums to most."""
+    """Count the floating components on which the column does not sum to zero, and list the few that miss it most."""
     totals = vertices.arena.zeros(len(graph.share), np.float64)
     for span in graph.spans:
         np.add.at(totals, _components(graph, vertices, span), _values(column, vertices, span))
@@ -52,6 +53,7 @@ def _first_sources(graph: Graph, vertices: Vertices, column: Source, islands: li
 
 
 def _components(graph: Graph, vertices: Vertices, span: slice) -> Array:
+    """The component of each row in a span. A joined row has that of the row which stands for it."""
     return graph.component[vertices.standing(np.arange(span.start, span.stop))]
 
 

@@ -1,6 +1,7 @@
 """The task `logdet`: the logarithm of the determinant, with its standard error. See docs/statistics.md.
 
-Each component without a ground leaves out one vertex, its *root*. Which one makes no difference.
+A component without a ground makes the matrix singular, so one of its vertices is left out, which is called its *root*.
+The determinant does not depend on which vertex that is.
 """
 
 import contextlib
@@ -38,14 +39,14 @@ from .base import Done, Setting, Task, Work
 
 # Dense elimination of so many vertices takes about a second.
 _MOST_EXACT_VERTICES = 2000
-# A probe takes about so many steps, which cost as much as this share of a solve.
+# For estimates of time: the usual number of a probe's Lanczos steps, and the cost of a probe in solves.
 _USUAL_STEPS = 8
 _SOLVES_A_PROBE = 1.0
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
 class LogDeterminant(NamedTuple):
-    """The `value`, and its standard `error`. That is infinite if rounding has put the value out of reach."""
+    """A log-determinant's `value` and its standard `error`, which is infinite if rounding has spoilt the value."""
 
     value: float
     error: float
@@ -101,6 +102,7 @@ def log_determinant(factorized: Factorized, options: LogdetOptions) -> LogDeterm
 
 
 def _check_graph(graph: Graph) -> None:
+    """Refuse a singular matrix that had to be scaled, since its determinant would depend on the choice of roots."""
     given = graph.as_given
     if given.scales and graph.per_vertex.read("share").any():
         raise InputError(
@@ -110,7 +112,10 @@ def _check_graph(graph: Graph) -> None:
 
 
 def _beyond_users_matrix(graph: Graph) -> float:
-    """What the grounds that stand in for fixed vertices, and any scaling of rows and columns, add to the value."""
+    """By how much the log-determinant of the graph's matrix exceeds that of the users'.
+
+    The difference comes from the grounds that stand in for fixed vertices, and from any scaling of rows and columns.
+    """
     total = 0.0
     fixed = graph.fixed.read("row") if graph.fixed else np.empty(0, np.int64)
     given = graph.as_given
@@ -135,7 +140,7 @@ def _sum_of_logarithms(pivots: Iterable[Array], scale: float) -> LogDeterminant:
 
 
 def _exactly(graph: Graph, arena: Arena) -> LogDeterminant:
-    """By dense elimination, in which each row's ground is a last edge."""
+    """The log-determinant by dense elimination. The ground is treated as one more vertex, with an edge to each row."""
     parts = []
     for (rows, _), span in zip(graph.rows(), graph.spans, strict=True):
         count = span.stop - span.start
@@ -154,7 +159,7 @@ def _exactly(graph: Graph, arena: Arena) -> LogDeterminant:
 
 
 def _estimated(factorized: Factorized, options: LogdetOptions) -> LogDeterminant:
-    """The logarithms of the chain's pivots, and the probes' estimate of what those leave out."""
+    """Estimate the log-determinant: the chain's pivots give most of it, and random probes estimate the rest."""
     factor = factorized.factor
     is_diagonal = not factor.exact
     if not factorized.trusted or (is_diagonal and len(factor.levels) > 1):
@@ -165,7 +170,8 @@ def _estimated(factorized: Factorized, options: LogdetOptions) -> LogDeterminant
 
     values = np.array([probe.value for probe in probes])
     if is_diagonal and not factorized.graph.signed:
-        # A − I then has zeros on its diagonal, so this has the mean 0, and it has most of the scatter.
+        # The preconditioned matrix A then has a unit diagonal. So zᵀ(A − I)z has the mean 0, and subtracting it removes
+        # most of the scatter.
         values -= [probe.linear for probe in probes]
     count = len(values)
     if count > 3:
@@ -179,6 +185,7 @@ def _estimated(factorized: Factorized, options: LogdetOptions) -> LogDeterminant
 
 
 def _all_pivots(operators: Operators) -> Iterator[Array]:
+    """Yield all pivots of the factor in pieces, including those of the exact levels."""
     for partition in operators.local:
         if partition.exact_group:
             yield partition.exact_group.pivots.read("pivot")
@@ -187,7 +194,10 @@ def _all_pivots(operators: Operators) -> Iterator[Array]:
 
 
 def _with_roots(factorized: Factorized) -> Operators:
-    """A chain that is only a diagonal, with an infinite pivot at the heaviest vertex of each floating component."""
+    """The operators of a diagonal chain, changed so that each floating component has a root.
+
+    The root is the component's vertex with the largest pivot, and gets an infinite pivot instead.
+    """
     graph = factorized.graph
     store = factorized.workspace.local().store
     (groups,) = factorized.factor.rounds
@@ -209,7 +219,10 @@ def _with_roots(factorized: Factorized) -> Operators:
 
 
 def _probes(factorized: Factorized, operators: Operators, options: LogdetOptions) -> list[Probe]:
-    """All probes. Those that the store lacks run on this process's threads, and are stored block by block."""
+    """The results of all probes, of which the store may have the first ones.
+
+    The others run on this process's threads, and are saved as their blocks finish.
+    """
     workspace = factorized.workspace
     store = workspace.store
     progress = workspace.progress

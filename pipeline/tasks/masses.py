@@ -27,9 +27,9 @@ from ..store.workspace import Workspace
 
 # A mesh's mass matrix is near its diagonal, and so many Lanczos steps find both ends of its spectrum.
 _LANCZOS_STEPS = 60
-# Beside its diagonal, a matrix with a smaller eigenvalue counts as singular.
+# A mass matrix B with the diagonal D counts as singular if D⁻¹B has an eigenvalue below this.
 _LEAST_EIGENVALUE = 1e-10
-# A row and its column may differ by so many roundings of the precision that they came in.
+# In the check of symmetry, a row and its column may differ by this many rounding errors of the input's precision.
 _ROUNDINGS = 256
 
 
@@ -40,7 +40,10 @@ class _Entries(NamedTuple):
 
 
 def read_mass(given: Any, graph: Graph, vertices: Vertices, workspace: Workspace, text: TextOptions) -> Mass:
-    """A matrix has the graph's rows, in their order. A vector may come in any form that a right-hand side can have."""
+    """Read and check the mass that the users have `given`, which is a square matrix or a vector.
+
+    A matrix must have the graph's rows, in their order. A vector may come in any form that a right-hand side can have.
+    """
     name = "mass"
     if isinstance(given, str | os.PathLike):
         given = local_path(given)
@@ -75,6 +78,7 @@ def _matrix_stream(given: Any, name: str, vertices: Vertices, text: TextOptions)
 
 
 def _lumped(given: Any, name: str, graph: Graph, vertices: Vertices, workspace: Workspace, text: TextOptions) -> Mass:
+    """Read a mass that is given as one positive value for each vertex, and so is a diagonal matrix."""
     columns = open_columns(given, vertices, workspace, text, "mass")
     if columns.count != 1:
         kind = "complex values" if columns.complex else plural(columns.count, "column")
@@ -88,7 +92,7 @@ def _lumped(given: Any, name: str, graph: Graph, vertices: Vertices, workspace: 
 
 
 def _check_positive(diagonal: Array, name: str, graph: Graph, vertices: Vertices) -> None:
-    """The mass of a fixed vertex does not count."""
+    """Refuse a mass that is not positive at every free vertex. This sets the entries of the fixed vertices to 1."""
     if graph.fixed:
         diagonal[graph.fixed["row"]] = 1
     row = int(diagonal.argmin())
@@ -145,6 +149,11 @@ def _checked_entries(stream: EdgeStream, size: int) -> Iterator[_Entries]:
 
 
 def _in_own_unknowns(users: _Entries, graph: Graph, vertices: Vertices) -> _Entries:
+    """Convert entries of the users' mass matrix to the graph's unknowns.
+
+    They are scaled as the unknowns were, joined rows move to the rows that stand for them, and entries at fixed
+    vertices are dropped.
+    """
     value = users.value
     if scales := graph.as_given.scales:
         value = value * scales["right"][users.row] * scales["right"][users.column]
@@ -156,7 +165,7 @@ def _in_own_unknowns(users: _Entries, graph: Graph, vertices: Vertices) -> _Entr
 
 
 def _check_components(entries: _Entries, name: str, graph: Graph, vertices: Vertices) -> None:
-    """The null space is taken out one component at a time."""
+    """Refuse a mass that couples a floating component to another, as the null space is removed from each separately."""
     one = graph.component[entries.row]
     other = graph.component[entries.column]
     is_bad = (one != other) & (graph.share[one] > 0)
@@ -169,7 +178,7 @@ def _check_components(entries: _Entries, name: str, graph: Graph, vertices: Vert
 
 
 def _check_symmetry(batches: list[ArraySet], diagonal: Array, precision: float, name: str, vertices: Vertices) -> None:
-    """The matrix and its transpose must do the same to a random vector."""
+    """Refuse a matrix that is not symmetric, by comparing its product with a random vector to that of its transpose."""
     probe = _random_vector(diagonal, vertices.arena)[:, 0]
     difference = vertices.arena.zeros(len(diagonal), np.float64)
     allowed = vertices.arena.zeros(len(diagonal), np.float64)
@@ -185,7 +194,7 @@ def _check_symmetry(batches: list[ArraySet], diagonal: Array, precision: float, 
 
 
 def _random_vector(diagonal: Array, arena: Arena) -> Array:
-    """One column, in which each row of some mass has about the same share of the norm."""
+    """A random column with entries of about 1/√mass, so that all rows weigh alike. Rows without mass are zero."""
     random = np.random.default_rng(0)
     vector = arena.zeros((len(diagonal), 1), np.float64)
     for span in slices(len(diagonal)):
@@ -213,7 +222,7 @@ def _extreme_eigenvalues(batches: list[ArraySet], diagonal: Array, arena: Arena)
         for span in slices(len(diagonal)):
             image[span] -= on_diagonal[-1] * current[span] + beside[-1] * previous[span]
         beside.append(np.sqrt(inner_product(image, image)))
-        # The vectors so far span all that the first one has.
+        # The vectors so far span an invariant subspace, so further steps would find nothing new.
         if beside[-1] < 1e-8:
             break
         image /= beside[-1]

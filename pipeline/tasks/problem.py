@@ -26,9 +26,9 @@ from .base import Setting
 
 @dataclass(frozen=True)
 class Problem:
-    """Checked right-hand sides, and for each the `values` of the fixed vertices and perhaps a `guess`.
+    """Checked right-hand sides, with the `values` of the fixed vertices for each column, and perhaps a `guess` at x.
 
-    In one that is `sourceless`, only the fixed vertices drive a current.
+    A problem is `sourceless` if it was given no right-hand side, so that only the fixed vertices drive a current.
     """
 
     columns: Columns
@@ -98,7 +98,7 @@ def _dipole_columns(pairs: Any, setting: Setting, text: TextOptions) -> Columns:
 
 
 def _sourceless_columns(setting: Setting, values: Array | None, names: list[str] | None) -> Columns:
-    """A column of zeros for each column of the fixed vertices' `values`, without which there is nothing to solve."""
+    """Right-hand sides of zeros, one for each column of the fixed vertices' `values`. Refused if there are none."""
     if setting.fixed_empty:
         raise InputError(f"fixed {NO_FIXED_VERTEX}. Without a right-hand side, there is nothing to solve.")
     if values is None:
@@ -129,7 +129,7 @@ def _open_guess(x0: Any, columns: Columns, setting: Setting, text: TextOptions) 
 
 
 def _range_of(values: Array, with_ground: bool) -> Bounds:
-    """The least and the largest of each column's fixed values, between which all its potentials lie."""
+    """The range in which each column's potentials lie: that of its fixed values, widened to 0 if there is a ground."""
     ground = np.zeros((1 if with_ground else 0, values.shape[1]))
     every = np.vstack([values, ground])
     return Bounds(every.min(axis=0), every.max(axis=0))

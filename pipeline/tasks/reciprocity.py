@@ -1,10 +1,11 @@
-"""Many sparse sources at few sensors, from one solve for each sensor.
+"""The solutions for many sparse right-hand sides, or *sources*, at a few vertices, or *sensors*, by reciprocity.
 
-A is symmetric, so the solution for b at the sensor s is gᵀb, where g is the solution for one ampere into s. Only the
-rows of g at which some b has an entry are kept. If no entry of g is off by more than δ, gᵀb is off by at most δ‖b‖₁.
+A is symmetric, so the solution for b at the sensor s is gᵀb, where g is the solution for one ampere into s. That takes
+one solve for each sensor. Only the rows of g at which some b has an entry are kept. If no entry of g is off by more
+than δ, gᵀb is off by at most δ‖b‖₁.
 
-That must be small beside the largest entry of the whole solution x, which is never computed. Its values at the sensors
-bound it from below, and so does each source: row i of A x = b gives |bᵢ| ≤ 2 Aᵢᵢ ‖x‖∞.
+This error must be small beside ‖x‖∞, the largest entry of the whole solution, which is never computed. The values at
+the sensors bound ‖x‖∞ from below, and so does each entry of b: row i of A x = b gives |bᵢ| ≤ 2 Aᵢᵢ ‖x‖∞.
 """
 
 from dataclasses import replace
@@ -30,7 +31,8 @@ _FINEST_ERROR = 1e-13
 # Such a solve takes about as long as this many ordinary ones.
 _COST_OF_FINEST = 3
 _ROUNDING = 4 * float(np.finfo(np.float64).eps)
-# Two blocks of 16 columns keep so many bytes for each row that has a source, and take at most half of the budget.
+# The budget needed for each row that has a source. Two blocks of 16 columns keep 256 bytes for such a row, and may take
+# at most half of the budget.
 _BUDGET_A_ROW = 512
 
 
@@ -45,7 +47,10 @@ def reciprocal_sources(graph: Graph, problem: Problem, sensors: int) -> Any:
 
 
 def fewer_solves(problem: Problem, sensors: int) -> bool:
-    """Whether so many sensors need fewer solves than the sources. Fixed values must be the same in all columns."""
+    """Whether solving for the `sensors` takes fewer solves than solving for the sources.
+
+    It is False if the columns have different fixed values, which reciprocity cannot handle.
+    """
     count = problem.columns.count
     values = problem.values
     if values is None or not values.any():
@@ -55,7 +60,10 @@ def fewer_solves(problem: Problem, sensors: int) -> bool:
 
 
 class Reciprocal(NamedTuple):
-    """The `values` at each sensor for each source, and what the sensors' `solves` prove of each source's column."""
+    """The `values`, with a row for each sensor and a column for each source, and how many `solves` they took.
+
+    Each source has an outcome, whose error is a bound that follows from the errors of the sensors' solves.
+    """
 
     values: Array
     outcomes: list[Outcome]
@@ -65,7 +73,11 @@ class Reciprocal(NamedTuple):
 def by_reciprocity(
     workspace: Workspace, factorized: Factorized, goal: Goal, problem: Problem, sources: Any, sensors: Array
 ) -> Reciprocal:
-    """For distinct, rising `sensors`. A column whose error may be too large is not marked as converged."""
+    """The solutions for all `sources` at the `sensors`, which must be sorted and distinct.
+
+    A column whose error may be too large is marked as not converged, for the caller to solve directly. If solving the
+    sensors again more finely would be cheaper than that, this does so first.
+    """
     assert goal.max_error is not None
     survey = _Survey(workspace, factorized, goal, problem.values, sources, sensors)
     first_aim = max(goal.max_error / _MARGIN, _FINEST_ERROR)
@@ -79,7 +91,10 @@ def by_reciprocity(
 
 
 class _Sizes(NamedTuple):
-    """For each source: ‖b‖₁, the `norm` and the `removed` share of `Outcome`, and a bound from below on ‖x‖∞."""
+    """The sizes of each source's b and x.
+
+    `one_norm` is ‖b‖₁, `norm` and `removed` are as in `Outcome`, and `least_peak` is a lower bound on ‖x‖∞.
+    """
 
     one_norm: Array
     norm: Array
@@ -88,7 +103,7 @@ class _Sizes(NamedTuple):
 
 
 class _Survey:
-    """The solves for the sensors at some `rows`, from which follow their readings for all the `sources`."""
+    """Solves for the sensors at the given `rows`, and derives from that what they read for each of the `sources`."""
 
     def __init__(
         self, workspace: Workspace, factorized: Factorized, goal: Goal, values: Array | None, sources: Any, rows: Array
@@ -123,6 +138,7 @@ class _Survey:
         return Reciprocal(values, self._judged(solves, error, least_peak), len(solves))
 
     def _of_sensors(self, workspace: Workspace, goal: Goal) -> Readings:
+        """Solve for one ampere into each sensor, and keep the product gᵀb of each solution with every source."""
         count = len(self._sensors)
         amperes = sparse.from_entries(self._sensors, np.arange(count), np.ones(count), (self._graph.vertices, count))
         zeros = None if self._fixed_values is None else np.broadcast_to(0.0, (len(self._fixed_values), count))
@@ -130,6 +146,7 @@ class _Survey:
         return self._solve(workspace, goal, Problem(sparse_columns(amperes), zeros), reading)
 
     def _of_fixed_values(self, workspace: Workspace, goal: Goal) -> Readings:
+        """Solve for the fixed values without any source, and keep the solution at the sensors."""
         assert self._fixed_values is not None
         problem = Problem(zero_columns(1, single=False), self._fixed_values[:, :1], sourceless=True)
         return self._solve(workspace, goal, problem, Reading(self._sensors, len(self._sensors), lambda _, x: x))
@@ -139,7 +156,10 @@ class _Survey:
         return solve_and_read(workspace, self._factorized.operators, goal, problem.columns.count, job, reading)
 
     def _largest_error(self, solves: list[Outcome]) -> float:
-        """In any entry of some solutions. One that has missed even the user's own goal proves nothing."""
+        """A bound on the absolute error of any entry in some solutions.
+
+        It is infinite if a solve missed even the user's own goal, since its estimate of the error then proves nothing.
+        """
         errors = []
         for solve in solves:
             distance = self._goal.distance(
@@ -153,7 +173,10 @@ class _Survey:
         return float(np.max(errors))
 
     def _judged(self, solves: list[Outcome], error: Array, least_peak: Array) -> list[Outcome]:
-        """A source has no iterations and no residual of its own, so it gets the worst of the `solves`."""
+        """An outcome for each source, from a bound on its absolute `error` and a lower bound on its ‖x‖∞.
+
+        A source has no iterations and no residual of its own, so it gets the worst of those among the `solves`.
+        """
         with np.errstate(all="ignore"):
             max_error = np.where(error == 0, 0.0, np.fmin(error / least_peak, np.inf))
         worst = Outcome(
@@ -176,7 +199,10 @@ class _Survey:
 
 
 def _sizes_of(graph: Graph, sources: Any, rows: Array) -> _Sizes:
-    """`sources` has only those `rows`. Sources at fixed vertices have no effect, and count for nothing."""
+    """Measure each column of `sources`, a sparse matrix that holds only the given `rows` of the graph.
+
+    Entries at fixed vertices have no effect on x, and are ignored.
+    """
     count = sources.shape[1]
     entries = sources.tocoo()
     column = entries.col.astype(np.int64)

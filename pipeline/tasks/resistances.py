@@ -71,7 +71,7 @@ class ResistancesTask(Task):
         return self._work(write, solves=projections, lines=setting.edges, columns=projections)
 
     def _work(self, write: Callable[[Session, Delivery], Done], solves: int, lines: int, columns: int = 0) -> Work:
-        """The work of so many `solves`, which keep so many `columns` on disk, for a table of so many `lines`."""
+        """The `Work` that makes `solves` solves, keeps `columns` vectors on disk, and writes `lines` lines."""
         finished = partial(saved_share, self.out, solves)
         return Work(write, columns=columns, solves=solves, other_seconds=costs.table(3 * lines), finished=finished)
 
@@ -95,7 +95,7 @@ class ResistancesTask(Task):
 
 
 class Batch(NamedTuple):
-    """The rows of two ends, and their resistance."""
+    """Some lines of the result: for each pair, the rows of its two ends and the resistance between them."""
 
     source: Array
     target: Array
@@ -142,9 +142,10 @@ def among(workspace: Workspace, factorized: Factorized, options: SolveOptions, t
 
 
 def default_projections(rank: int) -> int:
-    """How many projections q to take, for a Laplacian of that `rank`.
+    """The default number q of projections, for a Laplacian of the given `rank`.
 
-    An edge's relative error is about √(2/q), and that of the sum of leverage scores √(2/(q·rank)).
+    An edge's relative error is about √(2/q), and that of the sum of leverage scores is about √(2/(q·rank)). A small
+    graph gets more projections, to keep the second at 0.5%.
     """
     return max(_LEAST_PROJECTIONS, math.ceil(80_000 / max(rank, 1)))
 

@@ -66,6 +66,7 @@ def noise_problem(graph: Graph, options: SampleOptions) -> Problem:
 
 
 def _fill_noise(graph: Graph, seed: np.uint64, first_column: int, rows: slice, block: Array) -> None:
+    """Write some `rows` of the random right-hand sides into a block whose first column is `first_column`."""
     block[:] = 0
     for index, span in graph.parts_in(rows):
         ground = graph.per_vertex.read("ground", span.start, span.stop)

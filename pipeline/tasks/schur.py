@@ -1,6 +1,6 @@
-"""The task `schur`: the exact complement, or Algorithm 6, ApproxSchur.
+"""The task `schur`: the Schur complement onto some terminals, either exact or sampled by Algorithm 6, ApproxSchur.
 
-ApproxSchur is the level loop with the terminals kept, until only they are left.
+ApproxSchur eliminates level after level as a build does, but never a terminal, until only the terminals are left.
 """
 
 import math
@@ -35,7 +35,8 @@ from ..store.workspace import Workspace
 from .base import Done, Setting, Task, Work, check_edge_list
 
 MAX_COPIES = 10**6
-# Sampling that cuts the terminals apart is tried so often in all, each time with so many times the copies.
+# If sampling disconnects the terminals, it is tried up to `_ATTEMPTS` times in all, each time with `_MORE_COPIES` times
+# as many copies.
 _ATTEMPTS = 3
 _MORE_COPIES = 4
 
@@ -86,7 +87,7 @@ def _write_complement(path: str, matrix: Any, vertices: Vertices, terminals: Arr
 
 @dataclass(frozen=True)
 class _Begun:
-    """The manifest of a Schur complement's stage. An exact one has no copies."""
+    """The manifest that marks the stage of a Schur complement as begun. `copies` is 0 for an exact complement."""
 
     copies: int
 
@@ -137,7 +138,7 @@ def reduce(
 
 
 def _check_terminals(graph: Graph, vertices: Vertices, terminals: Array) -> None:
-    """Refuse a terminal that stands twice, or is a fixed vertex."""
+    """Refuse two terminals that zero resistances join into one vertex, and a terminal that is a fixed vertex."""
     rising = np.sort(terminals)
     twice = rising[1:][np.diff(rising) == 0]
     if len(twice):
@@ -151,7 +152,7 @@ def _check_terminals(graph: Graph, vertices: Vertices, terminals: Array) -> None
 def _begin_stage(workspace: Workspace, terminals: Array, copies: int) -> Workspace:
     """The workspace in which this reduction is saved, with whatever an earlier run has finished of it."""
     stage = f"schur-{digest([checksum(terminals), copies])}"
-    # Without this mark, what is there is the rest of a removal that a kill cut short.
+    # Files without this mark are left over from a removal that was interrupted, and may be incomplete.
     if workspace.store.read(stage, _Begun) is None:
         workspace.store.remove(stage)
         workspace.store.commit(stage, _Begun(copies))

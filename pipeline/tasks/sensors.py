@@ -20,7 +20,10 @@ from .reciprocity import by_reciprocity, reciprocal_sources
 
 
 class Answer(NamedTuple):
-    """What a solve found, with a column for each real column. `solves` is how many that took."""
+    """What solving a `Problem` found, and how many `solves` that took. A complex column counts as two real ones here.
+
+    `x` is None if the solutions went to a file, and `boundary_currents` is None if they were not computed.
+    """
 
     x: Array | None
     outcomes: list[Outcome]
@@ -31,9 +34,10 @@ class Answer(NamedTuple):
 def solve_at(
     workspace: Workspace, factorized: Factorized, goal: Goal, problem: Problem, rows: Array, needs_currents: bool
 ) -> Answer:
-    """The solutions at some `rows`, in that order. Reciprocity gives no boundary currents, so it is left out for them.
+    """The solutions at the given `rows`, in that order, by reciprocity if that saves solves, and otherwise directly.
 
-    A workspace with a store resumes.
+    Reciprocity gives no boundary currents, so `needs_currents` rules it out. A column for which it is not accurate
+    enough is solved directly. Solves that the workspace's store has from an earlier run are not repeated.
     """
     sensors, sensor_of_row = np.unique(rows, return_inverse=True)
     sources = None if needs_currents else reciprocal_sources(factorized.graph, problem, len(sensors))
@@ -63,7 +67,10 @@ def solve_at(
 def _directly(
     workspace: Workspace, factorized: Factorized, goal: Goal, problem: Problem, sensors: Array, with_currents: bool
 ) -> Answer:
-    """One solve for each column. The currents of any fixed vertices are read off with the sensors, and follow them."""
+    """Solve each column, and keep its solution at the sorted `sensors`.
+
+    If `with_currents` is set, the currents of any fixed vertices are computed from the same solves.
+    """
     graph = factorized.graph
     count = problem.columns.count
     fixed_count = 0 if problem.values is None else len(problem.values)
@@ -86,5 +93,6 @@ def _directly(
 
 
 def _picked(workspace: Workspace, values: Array, rows: Array) -> Array:
+    """A copy of some `rows` of `values`, allocated in the arena."""
     picked = workspace.arena.allocate((len(rows), values.shape[1]), np.float64)
     return values.take(rows, axis=0, out=picked, mode="clip")

@@ -61,10 +61,10 @@ class SolveTask(Task, SolveOptions):
         return Work(solve, solves=distinct if is_reciprocal else count, finished=finished)
 
     def _whole_work(self, work: Work, setting: Setting) -> Work:
-        """With the time and the disk of the files that are made from the whole solutions."""
+        """Add to `work` the time and the disk space of the files that are derived from the whole solutions."""
         vertices = setting.vertices.count
         grid = setting.vertices.ids.grid
-        # For each solution, so many values go into each file, and so many passes over the edges make them.
+        # For one solution: how many values go into each file, and how many passes over the edges compute them.
         values: dict[str, int] = {}
         passes = 0
         if self.at is None and suffix_of(self.out) not in ARRAYS:
@@ -82,7 +82,7 @@ class SolveTask(Task, SolveOptions):
             count for path, count in values.items() if suffix_of(path) in (*DELIMITERS, ".asc")
         )
         on_disk = work.columns * sum(values.values()) + (_TEXT_OVER_BINARY - 1) * as_text
-        # The currents and the flux are whole before their files are written, in scratch if they do not fit.
+        # The currents and the flux are computed in full before they are written, in scratch if they do not fit.
         largest = work.columns * max((count for path, count in values.items() if path != self.out), default=0)
         if 8 * largest > setting.workspace.arena.limit / 2:
             on_disk += largest

@@ -46,7 +46,7 @@ from .islands import stranded_sources
 from .problem import Problem
 from .sensors import Answer, solve_at
 
-# In values: 64 MB of solutions, and one line of the processor's cache.
+# Both are counts of float64 values: those in 64 MB of solutions, and those in one line of the processor's cache.
 _LARGE_RESULT = 1 << 23
 _VALUES_A_LINE = 8
 
@@ -71,7 +71,7 @@ class Wanted(NamedTuple):
         return self.at is None or bool(self.currents or self.flux)
 
     def check_graph(self, graph: Graph) -> None:
-        """Refuse a graph that has no such results."""
+        """Refuse a graph for which the wanted currents or flux cannot be computed."""
         if self.flux:
             flows.check_graph_for_flux(graph)
         if self.currents:
@@ -80,7 +80,7 @@ class Wanted(NamedTuple):
             raise too_old_for("currents")
 
     def check(self, out: str, problem: Problem, vertices: Vertices) -> None:
-        """Refuse files that cannot hold what they are to get."""
+        """Refuse results that this problem does not have, or that the format of their file cannot hold."""
         columns = problem.columns
         if self.at is None:
             check_raster_output(out, vertices.ids.grid, columns.count)
@@ -141,7 +141,7 @@ def solve_problem(
 
 
 def finished_share(out: str, problem: Problem, options: SolveOptions, wanted: Wanted, session: Session) -> float:
-    """How much of a solve into the file `out` earlier runs have done."""
+    """The fraction of a solve into the file `out` that earlier runs have done."""
     if (factorized := session.stored_chain()) is None:
         return 0.0
     count = problem.columns.count
@@ -161,10 +161,12 @@ def _job_hash(factorized: Factorized, goal: Goal, problem: Problem, wanted: Want
 
 
 def _steps_hash(job: str, wanted: Wanted) -> str:
+    """The hash under which solves at sensors are saved. What they keep depends on whether currents are wanted."""
     return digest([job, bool(wanted.boundary_currents)])
 
 
 def _in_memory(factorized: Factorized, goal: Goal, problem: Problem) -> Answer:
+    """Solve every column into a new array, and compute the currents of any fixed vertices."""
     workspace = factorized.workspace
     graph = factorized.graph
     count = problem.columns.count
@@ -181,7 +183,10 @@ def _in_memory(factorized: Factorized, goal: Goal, problem: Problem) -> Answer:
 
 
 def _room_for_solutions(workspace: Workspace, rows: int, columns: int) -> Array:
-    """An array that is the user's to keep. A large one is made ready for blocks that write it side by side."""
+    """Allocate the array of solutions, outside the arena because the user keeps it.
+
+    A large one is aligned, and its pages are touched in advance, so that blocks can write it side by side.
+    """
     size = rows * columns
     if size <= _LARGE_RESULT:
         return np.empty((rows, columns))
@@ -195,7 +200,7 @@ def _room_for_solutions(workspace: Workspace, rows: int, columns: int) -> Array:
 
 
 class _Files:
-    """The results of one solve, on their way into a `delivery`."""
+    """Solves a problem into files: the main result and any further ones, all staged in a `delivery`."""
 
     def __init__(
         self, factorized: Factorized, goal: Goal, problem: Problem, wanted: Wanted, delivery: Delivery
@@ -211,6 +216,7 @@ class _Files:
         self._job = _job_hash(factorized, goal, problem, wanted)
 
     def write(self) -> Answer:
+        """Stage every result that is wanted, and solve only if the main result is not up to date."""
         answer = self._from_earlier_result()
         if answer is None:
             answer = self._whole() if self._wanted.needs_whole_solutions else self._at_sensors()
@@ -221,7 +227,10 @@ class _Files:
         return answer
 
     def _from_earlier_result(self) -> Answer | None:
-        """If this very job has written the main result, that stays, and the other results are made from it."""
+        """Keep the main result if an earlier run of the same job wrote it, and derive the other results from it.
+
+        Returns None if the columns must be solved.
+        """
         wanted = self._wanted
         out = self._delivery.work.out
         has_other_results = bool(wanted.currents or wanted.flux or wanted.boundary_currents)
@@ -240,7 +249,7 @@ class _Files:
         return Answer(None, outcomes, currents, solves=0)
 
     def _read_back(self, out: str) -> Columns | None:
-        """The written solution as columns. None if it has what no input may have, such as values that overflowed."""
+        """Open the solutions in `out` as columns. None if they cannot be read, as when some values overflowed."""
         vertices = self._factorized.vertices
         with contextlib.suppress(InputError), keeping([]):
             x = open_columns(out, vertices, self._workspace, TextOptions(), "the solution", are_potentials=True)
@@ -249,6 +258,7 @@ class _Files:
         return None
 
     def _whole(self) -> Answer:
+        """Solve for the whole solutions in the work folder, and stage all results but the boundary currents."""
         output = SolutionOutput(self._workspace, self._delivery, self._job, self._graph.vertices, self._sides)
         self._solve_into(output)
         outcomes = output.finish()
@@ -283,6 +293,7 @@ class _Files:
         solve_columns(self._workspace, self._factorized.operators, self._goal, left, job, record)
 
     def _at_sensors(self) -> Answer:
+        """Solve for the values at the sensors without keeping whole solutions, and stage them."""
         assert self._wanted.at is not None
         needs_currents = bool(self._wanted.boundary_currents)
         steps = self._delivery.work.with_steps(self._workspace, _steps_hash(self._job, self._wanted))
@@ -292,6 +303,7 @@ class _Files:
         return answer._replace(x=None)
 
     def _stage_sensors(self, x: Array, outcomes: list[Outcome]) -> None:
+        """Stage the values at the sensors as the main result, with the report of their outcomes."""
         assert self._wanted.at is not None
         staged = self._write_rows(self._delivery.main, self._wanted.at, "x", x)
         write_outcomes(staged, self._job, fingerprint_in_pieces(staged, self._workspace.local().runner), outcomes)

@@ -35,11 +35,11 @@ from ..store.workspace import Workspace
 from .base import Done, Setting, Task, Work, check_edge_list
 from .estimates import Estimates
 
-# Scores within a fifth are enough, as the sample is measured anyway.
+# This many projections give the leverage scores to about 20%. That is enough, as the sample's error is measured.
 _PROJECTIONS = 48
-# Lanczos estimates lie inside the spectrum, after so many steps by a few hundredths of its width.
+# After this many Lanczos steps, the estimates lie inside the spectrum by a few hundredths of its width.
 _STEPS = 24
-# So a sample must measure within this share of epsilon.
+# To allow for that, a sample's measured error must be at most this fraction of epsilon.
 _MARGIN = 0.93
 # A sample that misses is drawn again, this much denser.
 _DENSER = 1.5
@@ -202,9 +202,9 @@ def _sample(store: Store, rate: float, seed: np.uint64, part: ArraySet, first: i
 
 
 def _distance(factorized: Factorized, goal: Goal, sample: Graph, attempt: int) -> float:
-    """An estimate of the `epsilon` of a `Sample`, from the extreme eigenvalues of L⁺S. Infinite if a solve misses.
+    """Estimate the `epsilon` of a `Sample` S from the extreme eigenvalues of L⁺S. It is infinite if a solve misses.
 
-    They come from the Lanczos process in the inner product of L. Each step is a solve.
+    The eigenvalues come from the Lanczos process in the inner product of L, in which each step is a solve.
     """
     graph = factorized.graph
     # The Lanczos vector v, the images under L of v and of the one before, and the next image before it is normalised.

@@ -44,7 +44,7 @@ class Variances(NamedTuple):
 
 
 class VariancesOptions(Options):
-    # Fewer could not tell their own scatter.
+    # With fewer than 8 samples, their scatter would not give a usable standard error.
     samples: Annotated[Projections, Field(ge=8)] = 256
     seed: Seed = 0
 
@@ -79,6 +79,7 @@ class VariancesTask(Task, VariancesOptions):
         return Done(self._description(table), result_of(outcomes, None))
 
     def _description(self, table: Array) -> str:
+        """The line for the summary. Its median error is taken over at most about 100,000 evenly spaced vertices."""
         if len(table) <= self.samples:
             return f"exact, from {plural(len(table), 'solve')}"
         values, errors = table[:: 1 + len(table) // 100_000].T
@@ -88,7 +89,10 @@ class VariancesTask(Task, VariancesOptions):
 
 
 def estimate_variances(factorized: Factorized, options: VariancesOptions, store: Store) -> Estimate:
-    """On this process's threads, with snapshots in the `store`. A graph with no more vertices than samples is exact."""
+    """Estimate the diagonal of A⁺ and its standard errors, on this process's threads, with snapshots in the `store`.
+
+    A graph with no more vertices than samples gets exact values instead.
+    """
     graph = factorized.graph
     workspace = factorized.workspace
     graph.require_plain("variances")
@@ -109,7 +113,7 @@ def estimate_variances(factorized: Factorized, options: VariancesOptions, store:
 
 
 def _exactly(factorized: Factorized, goal: Goal) -> Estimate:
-    """One solve for a unit current into each vertex. The error is the solver's own."""
+    """The diagonal of A⁺ from one solve for each vertex, with the solver's estimate of each entry's error."""
     graph = factorized.graph
     every = np.arange(graph.vertices)
     identity = sparse.from_entries(every, every, np.ones(graph.vertices), (graph.vertices, graph.vertices))
