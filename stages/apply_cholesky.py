@@ -1,11 +1,14 @@
 """Algorithm 2, ApplyCholesky and Jacobi, on a block of right-hand sides in elimination order.
 
-With L_FF = X + Y, the pivots are X. `outer` rows have the edges into C, and `inner` rows those inside F, which begins
-at the position `base`. Where F has none, Z = X⁻¹, and one call can take the rows of many levels. Arrays that are
-named `own`, `current`, `first`, `split` or `target` begin at the kernel's first row.
+The paper splits L_FF = X + Y, where X is diagonal and Y is the Laplacian of the edges inside F. The pivots are X, and Z
+is Jacobi's approximation of the inverse of L_FF. `outer` rows have the edges from F into C, and `inner` rows those
+inside F. If F has no inner edges, then Z = X⁻¹, and one call can take the rows of many levels.
 
-Between the two halves, a row's current is divided by the root of its pivot. The square of such a `split` value is an
-energy, whatever the weights are.
+F begins at the position `base`, and a Jacobi kernel's rows begin at row `at` of F. The arrays `own`, `current`,
+`first`, `split` and `target` begin at the kernel's first row.
+
+Forward substitution hands `split` values to backward substitution. Each is a row's current divided by the square root
+of its pivot, so its square is an energy, whatever the scale of the weights.
 """
 
 import math
@@ -26,7 +29,7 @@ _ONE = np.uint64(1)
 
 @inline
 def _inverse(pivot: float, block: Array) -> float:
-    """In the precision of a block. Each row waits for this, and in float32 it and its root take half as long."""
+    """1 / `pivot` in the block's precision. Each row waits for it, and float32 halves the time of it and its root."""
     return block.dtype.type(1) / block.dtype.type(pivot)
 
 
@@ -34,7 +37,10 @@ def _inverse(pivot: float, block: Array) -> float:
 def jacobi_currents(
     inner: FactorRows, base: int, at: int, pivot: Array, own: Array, previous: Array, target: Array, lanes: Lanes
 ) -> None:
-    """cᵢ = b − Y X⁻¹ cᵢ₋₁, from row `at` of F on. With c₀ = b, Z b = X⁻¹ c_l."""
+    """One Jacobi step on currents: `target` = b − Y X⁻¹ `previous`, where b is `own`.
+
+    If the first iterate is b, then X⁻¹ times the last one is Z b. `pivot` and `previous` cover all of F.
+    """
     for row in range(len(inner.start) - 1):
         current = load(own, row, lanes)
         potential = (1 / pivot[np.uint64(at + row)]) * load(previous, at + row, lanes)
@@ -49,7 +55,11 @@ def jacobi_currents(
 def jacobi_potentials(
     inner: FactorRows, base: int, at: int, pivot: Array, first: Array, previous: Array, target: Array, lanes: Lanes
 ) -> None:
-    """xᵢ = x₀ − X⁻¹ Y xᵢ₋₁, from row `at` of F on. With the `first` x₀ = X⁻¹ b, Z b = x_l."""
+    """One Jacobi step on potentials: `target` = `first` − X⁻¹ Y `previous`.
+
+    If `first` and the first iterate are both X⁻¹ b, then the last iterate is Z b. `pivot` and `previous` cover all of
+    F.
+    """
     for row in range(len(inner.start) - 1):
         potential = load(previous, at + row, lanes)
         current = zero_like(previous, lanes)
@@ -63,9 +73,10 @@ def jacobi_potentials(
 def forward(
     outer: FactorRows, pivot: Array, own: Array, current: Array, b: Array, split: Array, energy: Array, lanes: Lanes
 ) -> None:
-    """The first half: b_C −= L_CF X⁻¹ `current`, and `split` = X^-½ `own`, whose squares sum to the `energy`.
+    """Forward substitution: b_C −= L_CF X⁻¹ `current`, and `split` = X^-½ `own`.
 
-    Without inner edges, both are b_F. With them, X⁻¹ `current` is Z b_F.
+    `energy` gets the sum of the squares of `split`. If F has no inner edges, `own` and `current` are both b_F.
+    Otherwise the caller has run the Jacobi steps, so that X⁻¹ `current` is Z b_F.
     """
     short_loops()
     last_entry = np.uint64(len(outer.neighbour) - 1)
@@ -86,13 +97,13 @@ def forward(
 
 @kernel
 def backward(outer: FactorRows, pivot: Array, split: Array, x: Array, target: Array, lanes: Lanes) -> None:
-    """The second half: `target` = X^-½ `split` − X⁻¹ L_FC x_C, from the last entry to the first."""
+    """Backward substitution: `target` = X^-½ `split` − X⁻¹ L_FC x_C, from the last row to the first."""
     short_loops()
     for step in range(len(pivot)):
         row = np.uint64(len(pivot) - 1 - step)
         first_entry = np.uint64(outer.start[row])
         entry = np.uint64(outer.start[row + _ONE])
-        # Processors foresee falling addresses poorly.
+        # The processor's own prefetching is poor when addresses fall.
         fetch(outer.neighbour, entry - _FAR)
         fetch(outer.weight, entry - _FAR)
         prefetch(split, row - _ROWS_AHEAD, lanes)

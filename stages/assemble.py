@@ -13,13 +13,14 @@ from .support.arrays import Allocate, Array, EliminatedRows, FactorRows
 from .support.jit import inline, kernel
 from .support.machine import fetch, greater, lesser, short_loops
 
-# Weights with 8 significant bits take half the room on disk, and cost no iterations: each row keeps its exact sum.
+# Weights with 8 significant bits take half the space on disk. They cost no iterations, because each pivot is the exact
+# sum of its row's rounded weights. Above the second number, the rounding could overflow.
 _SPLITTER = 2.0**45 + 1
 _LARGEST_ROUNDED = 1e290
-# Within windows of so many rows, those with up to so many entries are sorted by their degrees.
+# `by_degree` sorts within windows of this many rows, and tells this many degrees apart.
 _WINDOW = 512
 _DEGREES = 48
-# With 16 columns, so many vertices fill half of a level-2 cache.
+# The vertices in one region of `by_region`. With 16 columns, they fill half of a level-2 cache.
 _STRETCH = 8192
 # How many rows ahead are fetched, and how many weights one fetch brings.
 _AHEAD = 8
@@ -39,7 +40,11 @@ class Renumbered(NamedTuple):
 
 
 def lift(label: Array, later: Array, offset: int, allocate: Allocate) -> Array:
-    """The positions of a level's vertices, from their labels and the next level's positions. F starts at `offset`."""
+    """The position of each vertex of a wide round's level, from its `label`.
+
+    A vertex of C gets the position that it has in the next level, which is in `later`. F takes the positions from
+    `offset` on, in the order of its labels.
+    """
     position = allocate(len(label) - 1, np.uint32)
     _lift(label, later, offset, position)
     return position
@@ -56,9 +61,10 @@ def _lift(label: Array, later: Array, offset: int, position: Array) -> None:
 def factor_rows(
     rows: EliminatedRows, order: Array, later: Array, offset: int, dtype: Any, rounded: bool, allocate: Allocate
 ) -> Renumbered:
-    """The `rows` in a new `order`, with positions for labels. `later` has those of C, and F begins at `offset`.
+    """Turn eliminated `rows` into rows of the factor, in the given `order` and with positions in place of labels.
 
-    Their weights get the type `dtype`, and may be `rounded` to 8 bits.
+    `later` has the position for each label below the ground's. The labels above it, those of F in a wide round, become
+    the positions from `offset` on. The weights get the type `dtype`, and keep 8 significant bits if `rounded`.
     """
 
     def empty(count: int, entries: int) -> FactorRows:
@@ -99,7 +105,7 @@ def _renumber(
 ) -> None:
     """Fill the arrays of `factor_rows`: `outer` with the edges to C, and `inner` with those inside F.
 
-    A row's pivot is the sum of its weights to C and to the ground. No weight stays below the `faintest`.
+    A row's pivot is the sum of its weights to C and to the ground. Smaller weights are raised to `faintest`.
     """
     short_loops()
     ground = len(later)
@@ -142,7 +148,10 @@ def _renumber(
 
 
 def reach(rows: Renumbered, vertices: int) -> float:
-    """A bound on the resistance from any of these rows, which have no inner edges, to the other `vertices`."""
+    """A bound on the resistance between any of these rows and the vertices that are eliminated after all of them.
+
+    The rows must have no inner edges. They are the first of `vertices` positions, by which they name their neighbours.
+    """
     x = np.zeros((vertices, 1), rows.outer.weight.dtype)
     # One ampere at each row, in the units that `backward` takes.
     x[: len(rows.pivot), 0] = 1 / np.sqrt(rows.pivot)
@@ -151,9 +160,10 @@ def reach(rows: Renumbered, vertices: int) -> float:
 
 
 def by_degree(start: Array, levels: list[int]) -> Array:
-    """An order of some rows that keeps them near their places, and in their levels, which have so many rows each.
+    """An order of some rows that sorts them by degree within short windows.
 
-    Within short windows they are sorted by degree, so that the loops over them have lengths that can be foreseen.
+    The loops over the rows then have predictable lengths, and each row stays near its old place. `levels` has the
+    number of rows in each level, and no row leaves its level.
     """
     window = np.arange(len(start) - 1, dtype=np.uint32) // np.uint32(_WINDOW)
     # Each level begins a new window.
@@ -164,8 +174,9 @@ def by_degree(start: Array, levels: list[int]) -> Array:
 def by_region(rows: EliminatedRows, vertices: Array, order: Array, alive: Array, count: int) -> Array:
     """Rearrange an `order` of the rows of some `vertices`, so that a solve works on one region at a time.
 
-    Level by level, a solve would fetch the whole vector for each. A region is a stretch of the vertices that are
-    `alive`, of `count` in all. A row must come after all that add to it, so it waits for the last of their regions.
+    If it went level by level, a solve would pull the whole vector through the cache for each level. A region is a
+    stretch of the list `alive`, which has some of the partition's `count` vertices. A row must come after every row
+    that adds to it, so it moves to the latest region of those.
     """
     region = np.zeros(count + 1, np.uint32)
     region[alive] = np.arange(len(alive), dtype=np.uint32) // np.uint32(_STRETCH)
@@ -175,7 +186,7 @@ def by_region(rows: EliminatedRows, vertices: Array, order: Array, alive: Array,
 
 @kernel
 def _delay(rows: EliminatedRows, vertices: Array, region: Array) -> None:
-    """Move each row's neighbours to its region, if theirs is an earlier one."""
+    """Go through the rows in their order of elimination, and raise each neighbour's region to that of the row."""
     short_loops()
     for row in range(len(vertices)):
         own = region[vertices[row]]
@@ -184,7 +195,7 @@ def _delay(rows: EliminatedRows, vertices: Array, region: Array) -> None:
 
 
 def _sorted_by(group: Array) -> Array:
-    """The order that sorts some small numbers, and is stable. They are overwritten."""
+    """A stable `argsort` of small integers, by counting. It overwrites `group`."""
     counts = np.bincount(group)
     rank_in_groups(group, np.cumsum(counts) - counts, group)
     order = np.empty_like(group)

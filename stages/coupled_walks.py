@@ -2,9 +2,11 @@
 
 The Schur complement is a sum over terminal walks (Lemma 3.7). Here each walk belongs wholly to its lightest edge e.
 From e, a walk *climbs*: it steps only along edges that come after e in the order. Its value, which will be the weight
-of its sample, shrinks by the share of the vertex's weight that those edges hold. See docs/method.md.
+of its sample, is multiplied at each step by the fraction of the vertex's weight that those edges hold. See
+docs/method.md.
 
-In all kernels, labels above `ground` are in F, and row 0 of the table has the label `first`.
+In all kernels, labels above `ground` are in F, and row 0 of the table has the label `first`. `walk_table.py` describes
+the records in `walks` and `samples`.
 """
 
 import numpy as np
@@ -16,9 +18,10 @@ from .support.machine import greater
 from .support.sorting import pick
 from .walk_table import ENDS, KEY, STATE, VALUE, WalkTable, put_sample, put_walk
 
-# A walk ends without a sample once its value is this share of its first edge's weight.
+# A walk is dropped once its value is below this fraction of the weight by which its first edge is ranked.
 _NEGLIGIBLE = 1e-9
-# An edge inside F can be crossed again. Such a walk may step along its own edge, and counts only if it did.
+# The flags of a walk that accounts for crossing its first edge again. It may step along that edge, and gives a sample
+# only if it has done so.
 _MAY_RECROSS = 1
 _MUST_RECROSS = 2
 _LARGEST_HALF_WORD = 4294967295.0
@@ -28,19 +31,23 @@ _LARGEST_HALF_WORD = 4294967295.0
 def _start_inside(
     table: WalkTable, here: int, entry: int, place: int, row_seed: np.uint64, offset: float, walks: Array, going: int
 ) -> int:
-    """The walks of an edge inside F, which is at this `place` in its row. Returns the new count of `walks`."""
+    """Start the walks for the copies of an edge inside F. `place` is the index of its `entry` within the row.
+
+    They are appended to the `going` records in `walks`. Returns the new number of those.
+    """
     other = table.label[entry]
     copies = np.int64(table.copies[entry])
     share = 1.0 / copies
     value = table.weight[entry] * share
     for copy in range(copies):
         state = mix(row_seed, pack(place, copy))
-        # The walk that climbs from both ends starts at the lower one. Its first draw is the state's high half.
+        # The end with the lower label starts the walk that climbs from both ends. The high half of the state decides
+        # the first step, so it is spread evenly over the copies.
         if here < other:
             evenly_spread = pack(low(state), np.uint32((copy + offset) * share * _LARGEST_HALF_WORD))
             put_walk(walks, going, here, other, table.key[entry], evenly_spread, value, 0)
             going += 1
-        # The walks that cross the edge again start at either end, at each for half of the copies.
+        # Each end starts a walk that crosses the edge again, for a random half of the copies.
         state = mix(state, 1)
         if state & np.uint64(1):
             put_walk(walks, going, here, other, table.key[entry], state, value, _MAY_RECROSS | _MUST_RECROSS)
@@ -52,7 +59,11 @@ def _start_inside(
 def start_walks(
     table: WalkTable, first: int, ground: int, seed: np.uint64, samples: Array, walks: Array
 ) -> tuple[int, int]:
-    """Take the first step of every copy of every edge. Returns how many `samples` ended, and how many `walks` go on."""
+    """Start the walks of every copy of every edge in the table.
+
+    An edge to a terminal takes its first step here, and gives a sample if that reaches another terminal. Returns the
+    number of `samples`, and the number of `walks` that `continue_walks` must finish.
+    """
     ended = 0
     going = 0
     for row in range(len(table.start) - 1):
@@ -75,7 +86,8 @@ def start_walks(
                 and (copies > 1 or entry == begin)
                 and greater(table.label[entry + 1], table.label[entry + 2]) <= ground
             ):
-                # Two ways to terminals cost no more than two copies, so both are taken, without any variance.
+                # Only two heavier edges are left, and both lead to terminals. Taking both, with their exact weights,
+                # costs no more than two copies and adds no variance.
                 for step in (entry + 1, entry + 2):
                     value = table.weight[entry] * (table.weight[step] / table.tail[begin])
                     run = greater(1, int(copies * (table.weight[step] / table.tail[entry + 1]) + 0.5))
@@ -94,8 +106,8 @@ def start_walks(
                         put_walk(walks, going, there, other, table.key[entry], state, value, 0)
                         going += 1
                     else:
-                        # Copies that reach one terminal follow each other, and share a record. Whether this one does
-                        # is a coin toss, so this is written without a branch.
+                        # Copies that reach the same terminal are consecutive, and share a record. Whether this one does
+                        # is unpredictable, so this is written without a branch.
                         is_repeat = there == previous
                         run = run * is_repeat + 1
                         ended += not is_repeat
@@ -120,9 +132,10 @@ def _first_after(key: Array, begin: int, end: int, threshold: np.uint64) -> int:
 def continue_walks(
     table: WalkTable, first: int, ground: int, walks: Array, samples: Array, ended: int, leaving: Array
 ) -> tuple[int, int]:
-    """Climb until both ends of each walk are terminals, or until it leaves this partition.
+    """Let each walk climb until both its ends are terminals, until it is dropped, or until it leaves this partition.
 
-    So many `samples` have `ended` already. Returns their new count, and that of `leaving`, which may be `walks`.
+    A finished walk is appended to the `ended` records in `samples`, and one that leaves is written to `leaving`, which
+    may be the same array as `walks`. Returns the new number of samples, and the number of walks that left.
     """
     left = 0
     for walk in range(len(walks)):

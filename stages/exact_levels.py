@@ -1,8 +1,9 @@
-"""Exact levels: an independent set of low degrees gives way to its cliques, in float64. Nothing is ever subtracted.
+"""Exact levels: each vertex of an independent set of low degrees is replaced by a clique on its neighbours.
 
-Eliminating a vertex whose edges have the weights w joins each two of its neighbours, i and j, by wᵢwⱼ/Σw. A level is
-`take_independent` and then `add_cliques`. In both, the partition begins at the vertex `first`, its weights and grounds
-must still be multiplied by `scale`, and `ground` is empty if there is none.
+Eliminating a vertex whose edges have the weights w joins each two of its neighbours, i and j, by wᵢwⱼ/Σw. This is done
+in float64, and needs no subtraction, so nothing cancels. A level is `take_independent` and then `add_cliques`. In both,
+the partition begins at the vertex `first`, its weights and grounds must still be multiplied by `scale`, and `ground` is
+empty if there is none.
 
 A partition keeps its numbering, in which eliminated vertices have empty rows. Entries that leave it are only copied.
 """
@@ -16,13 +17,14 @@ from .support.bits import FAINTEST
 from .support.jit import inline, kernel
 from .support.machine import greater, lesser, short_loops
 
-# A vertex's `state` in one level. BARRED ones have a neighbour that is taken. One that is has TAKEN plus its row.
-# A last state, which stays FREE, stands for all vertices outside the partition.
+# A vertex's `state` in one level. It is BARRED if a neighbour is taken. If it is taken itself, its state is TAKEN plus
+# the index of its row in `Taken`. One more state at the end, which stays FREE, stands for all vertices outside the
+# partition.
 FREE, BARRED, TAKEN = range(3)
 
 
 class Candidates(NamedTuple):
-    """A level may take those vertices that are `alive`, are not marked as `terminal`, and have at most some degree."""
+    """The vertices that a level may take: those in `alive` that are not `terminal`, up to the degree `most_degree`."""
 
     alive: Array
     terminal: Array
@@ -58,9 +60,10 @@ def take_independent(
     state: Array,
     taken: Taken,
 ) -> tuple[int, int]:
-    """Take each candidate that has no neighbour taken, and append its row to the `count` that are there.
+    """Choose F greedily: take each candidate that has no neighbour in F yet, and mark that in `state`.
 
-    Returns the new count, and a bound on the entries that the cliques will add.
+    Its row is appended to the `count` rows in `taken`. Returns the new count, and a bound on the entries that the
+    cliques will add.
     """
     short_loops()
     out = taken.rows
@@ -99,7 +102,7 @@ def _add_to_row(
 ) -> np.uint32:
     """Add a weight to the row that is being written, from `begin` to `end`. Returns its new end.
 
-    Whether the row has this neighbour is a coin toss. So a new entry is always prepared, and kept only if it is needed.
+    Whether the row has this neighbour is unpredictable. So a new entry is always prepared, and kept only if needed.
     """
     is_new = np.uint32(slot[label] <= begin)
     left.neighbour[end] = first + label
@@ -123,10 +126,10 @@ def add_cliques(
     left: MatrixRows,
     left_ground: Array,
 ) -> None:
-    """Write the rows and the grounds that are `left`. The grounds of eliminated vertices are not written.
+    """Write the Schur complement to `left` and `left_ground`, once `take_independent` has chosen F.
 
-    `slot` must start at zero. It has one more than the place of each neighbour's latest entry. `entries_into_f` is
-    room for an item for each state.
+    The grounds of eliminated vertices are not written. `slot` and `entries_into_f` are scratch space, each as long as
+    `state`. `slot` must start as zeros, and keeps for each neighbour the index of its latest entry in `left`, plus one.
     """
     short_loops()
     count = np.uint32(len(state) - 1)
@@ -139,8 +142,8 @@ def add_cliques(
         begin = end
         to_ground = ground[vertex] * scale if len(ground) else 0.0
 
-        # Whether a neighbour is taken is a coin toss. So each entry goes both to the new row and to the list of those
-        # that lead into F, and is kept in one of them.
+        # Whether a neighbour is taken is unpredictable. So each entry is written both to the new row and to the list of
+        # those that lead into F, and is kept in only one of them.
         into_f = np.uint32(0)
         for entry in range(rows.start[vertex], rows.start[vertex + 1]):
             label = lesser(np.uint32(rows.neighbour[entry] - first), count)

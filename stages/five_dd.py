@@ -3,8 +3,9 @@
 Algorithm 3 is `draw_candidates` and then `take_dominant`. The default presets use `take_greedily` in its place, which
 finds a far larger F. `assign_labels` then numbers the vertices for the walks.
 
-`room` is the state of a selection, with one weight for each vertex that it decides on. It is infinite outside F. Three
-more entries end it, which stand for all earlier vertices, for all later ones, and for the ground.
+The array `room` is the state of a selection, with one number for each vertex that it decides on. That number is FREE
+(infinite) for a vertex outside F, and finite for one in F. The array ends with three more entries, which stand for all
+earlier vertices, for all later ones, and for the ground.
 """
 
 from typing import NamedTuple
@@ -24,12 +25,12 @@ _GROUND = -1
 OUTSIDE = 3
 # Rounding the room to float32 must never make it larger.
 _ROUND_DOWN = 1 - 2.0**-22
-# Labels are sorted by degree among so many vertices.
+# `assign_labels` sorts by degree within windows of this many vertices.
 _WINDOW = 1024
 
 
 class Run(NamedTuple):
-    """A selection decides on the vertices from `first` on, in a level whose `ground` has this number."""
+    """The `first` vertex that a selection decides on, and the number that the `ground` has in the level."""
 
     first: int
     ground: int
@@ -58,7 +59,7 @@ def take_greedily(rows: LevelRows, first: int, order: Array, confined: bool, run
         total = 0.0
         inside = 0.0
         blocked = False
-        # This loop has no branch on `taken`, which no processor could foresee.
+        # This loop has no branch on `taken`, which is unpredictable.
         for entry in range(rows.start[row], rows.start[row + 1]):
             neighbour = rows.neighbour[entry]
             weight = rows.weight[entry]
@@ -124,7 +125,10 @@ def count_degrees(start: Array, kept: Array, count: Array) -> None:
 
 @kernel
 def order_by_degree(start: Array, kept: Array, top: int, cursor: Array, order: Array) -> None:
-    """List the rows not `kept` by rising degree. Degree d goes to `cursor[d]`, and is left out if that is absent."""
+    """List the rows that are not `kept` in `order`, by rising degree. Degrees above `top` count as `top`.
+
+    The rows of degree d are written from `cursor[d]` on. Those whose degree is beyond the end of `cursor` are left out.
+    """
     for row in range(len(start) - 1):
         degree = lesser(_degree(start, row), top)
         if degree < len(cursor) and not kept[row]:
@@ -143,9 +147,11 @@ def count_taken(room: Array) -> int:
 
 @kernel
 def assign_labels(start: Array, room: Array, terminal: int, taken: int, cursor: Array, label: Array) -> None:
-    """Number a partition's C from `terminal` and its F from `taken`, near their old order to keep locality.
+    """Label a partition's vertices: those of C from `terminal` on, and those of F from `taken` on.
 
-    Within short windows F is sorted by degree, so that the loops over its rows have predictable lengths.
+    The labels nearly follow the old order, which keeps locality. Within short windows F is sorted by degree, so that
+    the loops over its rows have predictable lengths. `cursor` is scratch space, with an item for each degree that is
+    told apart and one for C.
     """
     top = len(cursor) - 2
     for begin in range(0, len(label), _WINDOW):
@@ -172,7 +178,7 @@ def assign_labels(start: Array, room: Array, terminal: int, taken: int, cursor: 
 
 @kernel
 def count_left(start: Array, label: Array, terminals: int) -> tuple[int, int]:
-    """How many of some rows are in C, and those rows with their entries."""
+    """Returns how many of these rows are in C, and that number plus the number of their entries."""
     left = 0
     entries = 0
     for row in range(len(label)):

@@ -25,7 +25,10 @@ def _two_normals(word: np.uint64) -> tuple[float, float]:
 
 @inline
 def _draw(edge: np.uint64, first_column: int, normals: Array) -> None:
-    """An edge's `normals`, from `first_column` on. Each depends only on the edge and its column."""
+    """Fill `normals` with an edge's draws for the columns from `first_column` on.
+
+    A draw depends only on the edge's random word and its column, and not on how the columns are cut into blocks.
+    """
     for pair in range(first_column // 2, (first_column + len(normals) + 1) // 2):
         even, odd = _two_normals(mix(edge, pair))
         place = 2 * pair - first_column
@@ -39,7 +42,10 @@ def _draw(edge: np.uint64, first_column: int, normals: Array) -> None:
 def add_edge_noise(
     rows: MatrixRows, first: int, ground: Array, seed: np.uint64, first_column: int, normals: Array, block: Array
 ) -> None:
-    """Add to `block` its columns of b, on the rows from the vertex `first` on. `normals` is room for one row."""
+    """Add the noise b to `block`, for the rows from the vertex `first` on and the columns from `first_column` on.
+
+    `normals` is scratch space for one row of the block.
+    """
     count = len(rows.start) - 1
     for row in range(count):
         vertex = first + row

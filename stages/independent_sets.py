@@ -22,10 +22,10 @@ from .support.jit import inline, kernel
 from .support.machine import fetch, greater, lesser, short_loops
 from .support.sorting import pick, sort_row
 
-# A row that is not gathered has only an *estimate* of its degree, to which each edge adds `EDGE`, or 4. A sample adds
-# less, as about a quarter of them are parallel to an edge.
+# Until a row is gathered, only an *estimate* of its degree is known, in which an edge counts as `EDGE`, or 4. A sample
+# counts less, because about a quarter of the samples are parallel to an existing edge.
 _SAMPLED_EDGE = 3
-# So many samples may wait to be appended, which keeps the loop over them long.
+# Samples are collected until there are this many, or the row ends, and are then appended in one long loop.
 PENDING_SAMPLES = 1024
 # The bins of the histogram of estimates. The last one takes all larger ones.
 ESTIMATES = 1024
@@ -45,7 +45,8 @@ STATE = np.dtype(
         # The top of the pool's stack of free blocks, and the rows of the factor so far.
         ("top", "i8"),
         ("rows", "i8"),
-        # The degree of a row that is gathered but had no room, or NO_ROW; and the free blocks that it needs.
+        # If a sweep ran out of room after it had gathered a row: that row's degree, and the free blocks that it needs.
+        # Otherwise `degree` is NO_ROW.
         ("degree", "i8"),
         ("needed_blocks", "i8"),
     ]
@@ -57,10 +58,11 @@ class Rule(NamedTuple):
 
     # A level takes degrees up to this quantile.
     share: float
-    # A merged edge keeps at most so many copies.
+    # The most copies that a merged edge keeps.
     cap: int
     seed: np.uint64
-    # The sweep ends once only so many vertices wait, or at this level, or with so few free blocks in the pool.
+    # The sweep ends between two levels: when at most `inner_to_leave` vertices can still be taken, when it has reached
+    # `last_level`, or when the top of the pool's stack of free blocks has fallen to `lowest_top`.
     inner_to_leave: int
     last_level: int
     lowest_top: int
@@ -83,10 +85,11 @@ class Scratch(NamedTuple):
 
 
 class Changes(NamedTuple):
-    """For each level, the edges and the copies that it has more than the one before, and its first row of the factor.
+    """What the sizes of the levels are computed from. Each array has an item for each level.
 
-    Parallel edges count as one, and are found only when their row is gathered. So an edge is counted then, for the
-    level that made it.
+    `edges` and `copies` are the differences from the level before, so their running sums are the sizes. `first_row` is
+    the level's first row of the factor. Parallel edges count as one, but are found only when their row is gathered. So
+    that is when an edge is counted, for the level that made it.
     """
 
     edges: Array
@@ -96,14 +99,17 @@ class Changes(NamedTuple):
 
 @inline
 def _survey(pool: Pool, waiting: Array, count: int, share: float, histogram: Array) -> tuple[int, int]:
-    """Drop the eliminated from `waiting`. Returns how many are left, and the `share` quantile of their estimates."""
+    """Remove the eliminated vertices from `waiting[:count]`, before a level begins.
+
+    Returns how many are left, and the `share` quantile of their estimated degrees.
+    """
     short_loops()
     for estimate in range(ESTIMATES):
         histogram[estimate] = 0
     left = np.uint64(0)
     for index in range(count):
         vertex = waiting[index]
-        # Which vertices are gone is a coin toss, so this is written without a branch.
+        # Which vertices are gone is unpredictable, so this is written without a branch.
         is_left = pool.slot[vertex] != GONE
         waiting[left] = vertex
         histogram[np.uint32(lesser(greater(pool.head[vertex].estimate, 0), ESTIMATES - 1))] += is_left
@@ -118,14 +124,14 @@ def _survey(pool: Pool, waiting: Array, count: int, share: float, histogram: Arr
 
 @inline
 def _is_eligible(pool: Pool, vertex: int, level: int, most_estimate: int) -> bool:
-    """Whether it may join this level's F."""
+    """Whether a vertex may join this level's F: it has no neighbour there yet, and its estimated degree is low."""
     head = pool.head[vertex]
     return (head.barred <= level) & (head.estimate <= most_estimate)
 
 
 @inline
 def _fetch_heads(pool: Pool, vertices: Array, index: int, count: int) -> np.uint32:
-    """Start fetching what leads to the rows of later vertices. Returns the one whose row is due now."""
+    """Prefetch the heads and links of the vertices far after `index`. Returns a nearer one, whose row to prefetch."""
     fetch(pool.link, pool.head[vertices[np.uint64(lesser(index + 3 * _AHEAD, count - 1))]].first)
     fetch(pool.head, vertices[np.uint64(lesser(index + 6 * _AHEAD, count - 1))])
     return vertices[np.uint64(lesser(index + _AHEAD, count - 1))]
@@ -133,13 +139,17 @@ def _fetch_heads(pool: Pool, vertices: Array, index: int, count: int) -> np.uint
 
 @inline
 def _copies_of(record: Any, cap: int) -> int:
-    """The copies of a gathered edge. Merging never takes it above the cap, but an input's edge may have more."""
+    """The copies of a gathered edge: their sum, limited to `cap` or to those of its first record if that has more."""
     return lesser(record.copies, greater(cap, record.tag & MOST_COPIES))
 
 
 @inline
 def _detach(pool: Pool, row: Array, degree: int, level: int, seed: np.uint64, key: Array, changes: Changes) -> None:
-    """Take a gathered row's edges from its neighbours, bar those from this level, and give each edge its sort `key`."""
+    """Update the neighbours of a vertex that is being eliminated, whose gathered `row` has `degree` edges.
+
+    Each neighbour is barred from this level's F, and has its slot cleared and its estimated degree lowered. Each edge
+    is counted in `changes`, and gets the `key` by which the row will be sorted.
+    """
     short_loops()
     ground = len(pool.head) - 1
     draw = seed
@@ -164,7 +174,10 @@ def _detach(pool: Pool, row: Array, degree: int, level: int, seed: np.uint64, ke
 
 @inline
 def _write_sorted(row: Array, degree: int, cap: int, scratch: Scratch, out: LevelRows, first: np.uint64) -> None:
-    """Write a gathered row to `out` from the entry `first` on, with its lightest edge first, and fill in its tails."""
+    """Write a gathered row to `out` from the entry `first` on, with its lightest edge first.
+
+    `scratch.tail[i]` gets the row's weight from its entry i on. The copies are written to the start of `out.copies`.
+    """
     short_loops()
     sort_row(scratch.key, degree, scratch.order)
     tail = 0.0
@@ -182,7 +195,7 @@ def _write_sorted(row: Array, degree: int, cap: int, scratch: Scratch, out: Leve
 def _append_samples(
     pool: Pool, top: np.uint64, scratch: Scratch, count: np.uint64, level: int, cap: int
 ) -> tuple[np.uint64, int]:
-    """Add the pending samples to the rows of both their ends. Returns the pool's top, and their copies."""
+    """Add the pending samples to the rows of both their ends. Returns the pool's top, and the copies added."""
     short_loops()
     copies = 0
     for index in range(count):
@@ -209,10 +222,12 @@ def _walk(
     out: LevelRows,
     first: np.uint64,
 ) -> tuple[np.uint64, int]:
-    """Let each edge of the latest sorted row step on along a heavier one. Returns the pool's top, and the copies made.
+    """Sample the clique that replaces a vertex, from the row that `_write_sorted` has just written.
 
-    The clique that replaces the vertex has the weight wᵢwⱼ/Σw between its neighbours i and j. Edge i takes all that it
-    has with heavier edges, and shares that among its copies. Each copy goes to one j, chosen by weight.
+    The exact clique has the weight wᵢwⱼ/Σw between the neighbours i and j. Edge i takes the sum of those weights over
+    all heavier edges j, and divides it among its copies. Each copy then goes to one such j, chosen by weight.
+
+    The samples are added to the pool. Returns the pool's top, and the number of copies added.
     """
     short_loops()
     tail = scratch.tail
@@ -228,7 +243,8 @@ def _walk(
         offset = offset - 1.0 if offset >= 1.0 else offset
         ways_on = degree - index - 1
         if ways_on == 1 or (ways_on == 2 and (copies > 1 or index == 0)):
-            # Two ways on cost no more than two copies, so both are taken, without any variance.
+            # At most two heavier edges are left. Taking each, with its exact weight, costs no more than two copies and
+            # adds no variance.
             for step in range(entry + np.uint64(1), first + np.uint64(degree)):
                 share = out.weight[step] / heavier
                 sample = scratch.samples[pending]
@@ -244,8 +260,8 @@ def _walk(
             run = 0
             for copy in range(copies):
                 chosen = pick(tail, index + 1, degree, (copy + offset) * stride)
-                # Copies that reach one terminal follow each other, and share a record. Whether this one does is a coin
-                # toss, so this is written without a branch.
+                # Copies that reach the same terminal are consecutive, and share a record. Whether this one does is
+                # unpredictable, so this is written without a branch.
                 run = run * (chosen == previous) + 1
                 pending += np.uint64(chosen != previous)
                 previous = chosen
@@ -272,9 +288,11 @@ def sweep(
     taken: Array,
     out: LevelRows,
 ) -> bool:
-    """Run levels on the `waiting` vertices, from where `states[0]` stands. False asks for more room.
+    """Run levels on the `waiting` vertices, going on from the state in `states[0]`.
 
-    The vertices are appended to `taken`, and their rows to `out`, whose `copies` are only those of the latest row.
+    Returns True when the `rule` ends the sweep. Returns False if the pool or `out` is full: the caller must then
+    enlarge it and call again. The eliminated vertices are appended to `taken`, and their rows to `out`, whose `copies`
+    are only those of the latest row.
     """
     short_loops()
     state = states[0]

@@ -7,16 +7,18 @@ from .support.jit import kernel
 
 
 def eliminate_exactly(parts: list[LevelRows], vertices: int, allocate: Allocate) -> tuple[EliminatedRows, Array]:
-    """Rows of the exact factor, and each vertex's place among them.
+    """Eliminate all `vertices` of a level, whose partitions are `parts`, as a dense matrix.
 
-    A row holds its edges to later places and the ground at the time of its elimination. Their sum is its pivot.
+    Returns the rows of the exact factor in the order of elimination, and each vertex's place in that order. A row has
+    the edges that its vertex had when it was eliminated, to later places and to the ground. Their sum is its pivot.
     """
     degrees = np.concatenate([np.diff(rows.start) for rows in parts])
     row = np.arange(vertices).repeat(degrees)
     neighbour = np.concatenate([rows.neighbour for rows in parts])
     weight = np.concatenate([rows.weight for rows in parts])
 
-    # Faint vertices go first. Rounding errors gather at a component's last vertex, and must not cross a faint edge.
+    # Vertices of low weighted degree go first. Rounding errors in the currents gather at a component's last vertex, and
+    # would grow if they had to cross a light edge to get there.
     faintest_first = np.bincount(row, weight, vertices).argsort(kind="stable")
     place = np.arange(vertices + 1, dtype=np.uint32)
     place[faintest_first] = np.arange(vertices)

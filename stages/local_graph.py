@@ -1,4 +1,8 @@
-"""A partition's graph while its sampled levels run: the memory and the counts around `independent_sets.sweep`."""
+"""A partition's graph while its sampled levels run.
+
+`independent_sets.sweep` does the eliminating. This module allocates and enlarges its arrays, and counts the levels'
+sizes.
+"""
 
 from typing import NamedTuple
 
@@ -21,9 +25,10 @@ from .independent_sets import ESTIMATES, NO_ROW, PENDING_SAMPLES, STATE, Changes
 from .support.arrays import Allocate, Array, LevelInfo, LevelRows, trimmed
 from .support.machine import WINDOW
 
-# A level takes this lower share of the degrees. A larger one costs fill and, on roads, iterations.
+# A level takes degrees up to this quantile. A higher one adds more edges and, on road networks, iterations.
 _SHARE = 0.35
-# Records for each entry at the start. Levels need about 2.5 at their peak, and room that is never used costs little.
+# A new pool has this many records for each entry. Levels need about 2.5 at their peak, and memory that is never touched
+# costs little.
 _RECORDS = 3
 # Parallel edges are merged once the pool holds this many times the blocks that it began with.
 _BLOATED = 4
@@ -37,7 +42,10 @@ class VertexRows(NamedTuple):
 
 
 class LocalGraph:
-    """Call `eliminate` until few enough vertices wait, and then `finish`. `taken()` has the rows of the factor."""
+    """The multigraph inside one partition, which sampled levels change in place.
+
+    Call `eliminate` until few enough vertices are `waiting`, and then `finish`. `taken()` has the rows of the factor.
+    """
 
     def __init__(
         self,
@@ -50,7 +58,7 @@ class LocalGraph:
         seed: np.uint64,
         allocate: Allocate,
     ) -> None:
-        """From the `rows` of a partition that begins at the vertex `first`. Entries to other partitions are left out.
+        """Copy the `rows` of a partition that begins at the vertex `first`, without the entries to other partitions.
 
         Only the vertices in `order` have rows, and they are visited in that order. Those marked as `terminal` are never
         taken. A merged edge keeps at most `cap` copies.
@@ -91,7 +99,10 @@ class LocalGraph:
         return int(self._state["rows"])
 
     def eliminate(self, inner_to_leave: int, levels: int = MOST_LEVELS) -> None:
-        """Run at most so many levels, and none once only `inner_to_leave` vertices wait."""
+        """Run up to `levels` levels, and stop once at most `inner_to_leave` vertices are waiting.
+
+        It also stops if parallel edges have bloated the pool. The next call merges those first.
+        """
         if self._state["top"] <= self._lowest_top or self._state["level"] == MOST_LEVELS:
             # Loading the graph anew merges its parallel edges, and counts its levels from 0 again.
             left, _ = self.finish()
@@ -117,7 +128,10 @@ class LocalGraph:
         return self._drain(pool, self._changes.edges.copy())
 
     def finish(self) -> tuple[VertexRows, LevelInfo]:
-        """Each edge that is left, and the size of that graph. This one is then empty, and `levels` is up to date."""
+        """Empty the graph, and append the sizes of the levels that have run to `levels`.
+
+        Returns the edges that were left, each once, and the size of the graph that they make.
+        """
         left = self._drain(self._pool, self._changes.edges)
         counted = slice(0, int(self._state["level"]) + 1)
         taken_before = self._changes.first_row[counted] - self._changes.first_row[0]
@@ -154,6 +168,7 @@ class LocalGraph:
         self._state["degree"] = NO_ROW
 
     def _drain(self, pool: Pool, edges_by_level: Array) -> VertexRows:
+        """Empty a `pool` into new rows that have each edge once. Each is counted in `edges_by_level`."""
         alive = self._alive[pool.slot[self._alive] != GONE]
         top = int(self._state["top"])
         # Each edge that is loaded gets two records, except one to the ground.
@@ -179,7 +194,7 @@ class LocalGraph:
         return longer
 
     def _enlarge_taken_rows(self) -> None:
-        """By half, and by the row that had no room."""
+        """Enlarge the arrays for the rows of the factor by half, and by the row that did not fit."""
         rows = self._taken.rows
         entries = len(rows.weight) * 3 // 2 + int(self._state["degree"])
         longer = rows._replace(
@@ -188,7 +203,7 @@ class LocalGraph:
         self._taken = self._taken._replace(rows=longer)
 
     def _enlarge_pool(self) -> None:
-        """By half, and by the blocks that the waiting row needs. The new blocks go on top of the free ones."""
+        """Enlarge the pool by half, and by the blocks that the gathered row needs. The new blocks are all free."""
         pool = self._pool
         top = int(self._state["top"])
         before = len(pool.free)

@@ -8,7 +8,7 @@ from .support.bits import GOLDEN, high, low, tag_of, value_of
 from .support.jit import inline, kernel
 from .support.machine import greater, lesser
 
-# A row's hash table has at least so many slots, and so many for each of its entries.
+# A row's hash table has at least this many slots in all, and at least this many for each of its entries.
 _FEWEST_SLOTS = 4096
 _SLOTS_AN_ENTRY = 4
 
@@ -50,6 +50,7 @@ def merge_level(
 
 @inline
 def _table_size(entries: int) -> int:
+    """The number of slots, a power of two, in the hash table for a row of this many entries."""
     size = _FEWEST_SLOTS
     while size < _SLOTS_AN_ENTRY * entries:
         size *= 2
@@ -84,7 +85,10 @@ def _merge(
     slots: Array,
     merged: LevelRows,
 ) -> None:
-    """Append to `merged` those of some old `rows` that are in C, with their samples."""
+    """Append to `merged` each of the old `rows` that is in C: its edges that stay in C, and the samples it received.
+
+    A sample that is parallel to an earlier entry is added to that entry, which the hash table `slots` finds.
+    """
     ground = label[-1]
     # A sample that underflowed would cut the graph.
     faintest = np.finfo(merged.weight.dtype).tiny
@@ -94,8 +98,8 @@ def _merge(
         row = np.uint32(label[old_first + old_row] - first)
         begin = merged.start[row]
         end = begin
-        # Whether an edge leads into F, or whether a sample is new, is a coin toss. So in both loops an entry is always
-        # written, and kept only if it is wanted.
+        # Whether an edge leads into F, or whether a sample is new, is unpredictable. So in both loops an entry is
+        # always written, and kept only if it is wanted.
         for entry in range(rows.start[old_row], rows.start[old_row + 1]):
             neighbour = label[rows.neighbour[entry]]
             merged.neighbour[end] = neighbour
@@ -126,9 +130,10 @@ def _merge(
 
 @kernel
 def survey(rows: LevelRows, first: int, ground: int, rim: Array) -> tuple[int, int, int]:
-    """Count a partition's entries that go to the ground, those that go to other partitions, and its multi-edges' ends.
+    """Count a partition's entries, and mark in `rim` the rows that have an entry to another partition.
 
-    An edge to the ground counts for both its ends. The rows with an entry to another partition are marked in `rim`.
+    Returns the number of entries to the ground, the number to other partitions, and the number of ends of multi-edges.
+    A multi-edge to the ground counts with both its ends. `rim` must start as all False.
     """
     count = np.uint32(len(rows.start) - 1)
     grounded = 0

@@ -12,14 +12,19 @@ from .support.bits import edge_hash, mix, uniform
 from .support.jit import inline, kernel
 from .support.machine import greater, lesser, short_loops
 
-# A chain cannot hold a negative weight. A light edge in its place keeps the components and the rims as they are.
+# A chain cannot hold a negative weight, so it gets a positive edge of this fraction of the size instead. That keeps the
+# components and the rims as they are.
 _NEGATIVE_SHARE = 0.125
 
 
 def split_uniformly(
     rows: MatrixRows, ground: Array, vertices: int, scale: float, copies: int, allocate: Allocate
 ) -> LevelRows:
-    """A partition of level 0, in a graph of so many `vertices`. Weights are scaled, and grounds become edges."""
+    """Make a partition of level 0 from the input's `rows`, with the same number of `copies` for every edge.
+
+    The weights are multiplied by `scale`. Each positive ground becomes an edge to the neighbour `vertices`, which is
+    the number of vertices in the whole graph.
+    """
     entries = len(rows.neighbour) + np.count_nonzero(ground > 0)
     level = LevelRows(
         start=allocate(len(rows.start), np.uint32),
@@ -67,7 +72,10 @@ def subsample(rows: MatrixRows, first: int, share: float, seed: np.uint64, kept:
 def sample_by_leverage(
     rows: MatrixRows, first: int, leverage: Array, rate: float, seed: np.uint64, kept: MatrixRows
 ) -> None:
-    """Keep each edge with the probability `rate` times its leverage, and weigh it so that its mean stays."""
+    """Keep each edge with the probability `rate` times its leverage, but at most 1.
+
+    A kept edge's weight is divided by that probability, so the sample is unbiased.
+    """
     end = 0
     kept.start[0] = 0
     for row in range(len(rows.start) - 1):
@@ -89,7 +97,11 @@ def _add_signs(block: Array, row: int, edge: np.uint64, first_column: int, amoun
 
 @kernel
 def project_edges(rows: MatrixRows, first: int, ground: Array, seed: np.uint64, column: int, block: Array) -> None:
-    """Add to `block` these rows of Bᵀ W^½ Q, for the columns of the ±1 matrix Q from `column` on."""
+    """Add to `block` these rows of Bᵀ W^½ Q, whose solutions make the sketch.
+
+    B is the incidence matrix, W has the weights, and Q is a random ±1 matrix. The block has Q's columns from `column`
+    on.
+    """
     for row in range(len(rows.start) - 1):
         vertex = first + row
         for entry in range(rows.start[row], rows.start[row + 1]):
@@ -102,7 +114,10 @@ def project_edges(rows: MatrixRows, first: int, ground: Array, seed: np.uint64, 
 
 @kernel
 def add_squared_drops(start: Array, neighbour: Array, owner: Array, sketch: Array, squares: Array) -> None:
-    """Add ‖y_u − y_v‖² to `squares` for each entry. Row i is that of the vertex `owner[i]`. The ground has y = 0."""
+    """For each entry, from u to v, add ‖y_u − y_v‖² to `squares`, where y_u is row u of the `sketch`.
+
+    Row i belongs to the vertex `owner[i]`. The ground has y = 0.
+    """
     for row in range(len(start) - 1):
         for entry in range(start[row], start[row + 1]):
             other = neighbour[entry]
@@ -119,8 +134,8 @@ def split_by_leverage(
 ) -> None:
     """Give each entry ⌈τ/α⌉ copies, where τ = min(1, w·R) is its leverage, and `most` is 1/α.
 
-    The resistances are those of a subgraph, whose components have a `share` above 0 if they have no ground. Between two
-    of them the resistance is infinite, and so τ = 1, unless the ground joins them.
+    `resistance` and `component` are those of a subgraph. A component's `share` is above 0 if it has no ground. Between
+    two components the resistance is infinite, and so τ = 1, unless both have a ground.
     """
     for row in range(len(level.start) - 1):
         own = component[owner[row]]

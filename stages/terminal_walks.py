@@ -19,7 +19,7 @@ from .walk_table import ENDS, KEY, STATE, VALUE, WalkTable, put_sample, put_walk
 def start_walks(
     table: WalkTable, first: int, ground: int, seed: np.uint64, samples: Array, walks: Array
 ) -> tuple[int, int]:
-    """Start one walk for each multi-edge with an end in F. None has ended yet."""
+    """Start one walk for each multi-edge with an end in F. Returns the number of samples, 0, and that of the walks."""
     going = 0
     for row in range(len(table.start) - 1):
         here = first + row

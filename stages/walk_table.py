@@ -1,7 +1,7 @@
 """The rows of F prepared for walking, and the records that both samplers of a wide round share.
 
-A *sample* is a new edge of the next level. A *walk* is one that is still under way. It carries all that it needs, so
-any partition can continue it, with the same outcome. Both are rows of 64-bit words:
+A *sample* is a finished walk, and so a new edge of the next level. A *walk* is one that is still under way. Its record
+has all of its state, so any task can continue it, with the same outcome. Both are rows of 64-bit words:
 
     sample    its two terminals | its weight, tagged with its copies
     walk      where it stands, and its other end | the key of its first edge | its random state | its value and flags
@@ -45,7 +45,7 @@ class WalkTable(NamedTuple):
 def walk_table(rows: LevelRows, first: int, label: Array, seed: np.uint64, allocate: Allocate) -> tuple[WalkTable, int]:
     """The table of a partition's rows in F, and a bound on the walks that can start there.
 
-    The partition begins at the vertex `first`. `label` has those of the whole level, and ends with the ground's.
+    The partition begins at the vertex `first`. `label` has the whole level's labels, and lastly the ground's.
     """
     own_labels = label[first : first + len(rows.start) - 1]
     in_f = np.flatnonzero(own_labels > label[-1])

@@ -37,12 +37,12 @@ from .repair import repaired
 from .rounds import Round
 from .settings import LevelSettings
 
-# A piece of this size takes far longer to pass than to open, and a few of them fit the processor's cache.
+# A solve takes far longer to go through a piece of this size than to open it, and a few fit the processor's cache.
 _PIECE_ENTRIES = 1 << 19
 
 
 class _Assembled(NamedTuple):
-    """One round's rows of the factor, in `groups` that do not touch, and a summary of each group's pivots."""
+    """One round's rows of the factor, in `groups` that do not depend on each other, and their pivots' `summaries`."""
 
     groups: list[RowGroup]
     summaries: list[PivotSummary]
@@ -82,7 +82,7 @@ def assemble(workspace: Workspace, graph: Graph, settings: LevelSettings, rounds
         order=order,
         exact=True,
         repaired=0,
-        # A way through the factor meets only one group of each round.
+        # A path through the factor's rows meets only one group of each round.
         reach=sum(max(summary.reach for summary in of_round) for of_round in by_round),
         heaviest=max(summary.heaviest for summary in summaries),
     )
@@ -203,7 +203,10 @@ def _assemble_wide(
 
 
 def _in_pieces(eliminated: list[ArraySet], largest: int) -> list[list[ArraySet]]:
-    """Group a level's rows of F. Each partition has only a few, and a solve pays for every piece that it reads."""
+    """Group consecutive partitions' rows of F into pieces of about equal sizes.
+
+    A single partition has only a few such rows, and a solve pays for every piece that it opens.
+    """
     entries = np.array([rows.length("label") + 1 for rows in eliminated])
     cuts = even_cuts(entries, partition_count(entries.sum(), min(largest, _PIECE_ENTRIES)))
     return [eliminated[begin:end] for begin, end in itertools.pairwise(cuts)]

@@ -50,7 +50,11 @@ def build(
     shared: SharedRound | None = None,
     ordered: Partitions | None = None,
 ) -> Factor:
-    """The chain of a graph, whose rows may be `ordered` already. What the store has of it is not built again."""
+    """Build the chain of a graph, and return its factor. What the store has of it is not built again.
+
+    `shared` lets variants of one graph share their first round. If `ordered` is given, it has the first round's
+    partitions, and none are searched for.
+    """
     units = costs.builds_with_copies(LevelSettings.of(options, graph).copies)
     if stored := workspace.store.read("factor", Factor):
         workspace.progress.skip(BUILD, units)
@@ -79,7 +83,8 @@ def _build(
 def _diagonal_chain(workspace: Workspace, graph: Graph, options: ChainOptions) -> Factor | None:
     """The diagonal as the whole chain, or None if the graph needs levels."""
     progress = workspace.progress
-    # This ends at once on a graph that needs levels. Any other is likely to need no more than this.
+    # For the forecast: the probe fails at once on most graphs that need levels, so one that lasts is likely to be the
+    # whole build.
     with progress.stage("probe"), progress.part(BUILD, share=0, rest=costs.PROBING):
         factor = diagonal_factor(workspace.under("factor"), graph, options.seed)
         if factor:
@@ -107,7 +112,10 @@ def _sampled_chain(
 
 
 def _with_least_eigenvalue(workspace: Workspace, graph: Graph, options: ChainOptions, factor: Factor) -> Factor:
-    """Measure how well a factor preconditions a matrix with negative weights, which the chain cannot hold."""
+    """The factor with the measured least eigenvalue of the preconditioned matrix, which error estimates need.
+
+    This is for a matrix with negative weights, for which the chain has positive ones.
+    """
     jacobi_steps = options.steps(len(factor.levels) - 1)
     operators = Operators(graph, factor, jacobi_steps, workspace.arena)
     smallest = workspace.runner.call("probe", partial(least_eigenvalue, operators, options.seed))

@@ -30,13 +30,13 @@ from .settings import LevelSettings
 
 # A smaller graph's chain costs next to nothing.
 _SMALLEST = 5000
-# That rate reaches 1e-8 in 80 iterations, which cost about as much as the 20 of a complete chain.
-# It must go this far, or a slow mode that the random vector barely touches could stay unseen.
+# The trial solve must reach this goal. At that rate a solve reaches 1e-8 in 80 iterations, which cost about as much as
+# the 20 of a complete chain. A looser tolerance could miss a slow mode that the random vector barely touches.
 _PROBE = Goal(rtol=1e-7, epsilon=None, maxiter=70)
-# Beyond these, the diagonal could not tell a solution's error, so the chain is built whole.
+# With a wider range of weights, or a smaller eigenvalue, the diagonal could not estimate a solution's error.
 _WIDEST_DECADES = 12
 _LEAST_EIGENVALUE = 1e-8
-# So many balls are grown, each until it has so many vertices, and in at most so many steps.
+# The number of balls, the size at which one counts as large, and the most steps for which it is grown.
 _BALLS = 5
 _BALL_SIZE = 20_000
 _MOST_STEPS = 64
@@ -47,7 +47,7 @@ _MOST_ENTRIES = 8 * _BALL_SIZE
 
 
 def diagonal_factor(workspace: Workspace, graph: Graph, seed: int) -> Factor | None:
-    """The diagonal as a factor of one level, if a trial solve with it is quick."""
+    """The diagonal as a factor of one level, or None unless a trial solve with it converges quickly."""
     if graph.vertices < _SMALLEST or graph.known_decades > _WIDEST_DECADES:
         return None
     threads = 1 if workspace.runner.remote else workspace.runner.threads
@@ -62,7 +62,7 @@ def _try_diagonal(store: Store, graph: Graph, seed: int, threads: int) -> Factor
     factor = _diagonal(Store(store.arena), graph)
 
     def fill(rows: slice, block: Array) -> None:
-        # Unlike b = Lg, this weighs the slowest modes as much as any.
+        # A random b has as much of the slowest modes as of any other, whereas L times a random vector would not.
         block[:, 0] = random.random(len(block)) - 0.5
 
     operators = Operators(graph, factor, 1, store.arena).on_threads(threads)
@@ -76,7 +76,7 @@ def _try_diagonal(store: Store, graph: Graph, seed: int, threads: int) -> Factor
 
 
 def _most_expand(graph: Graph, starts: Array) -> bool:
-    """Whether the balls around most of these vertices expand. This spares meshes and roads the trial."""
+    """Whether the balls around most of these vertices expand. Meshes and roads fail this, and so skip the trial."""
     expanding = 0
     for start in starts:
         if _expands(graph, start):

@@ -1,6 +1,6 @@
 """Stores of format 1. A finished one is used as it is, and an unfinished one is moved to the present format.
 
-Its levels are wide rounds, and its factor has the whole graph as the coarse one.
+Each level of format 1 is a wide round. So its factor has no local first round, and all of its vertices are coarse.
 """
 
 import itertools
@@ -19,7 +19,7 @@ from ..store.manifests import array_sets_in, with_array_sets
 from ..store.store import FORMAT_VERSION, Store
 from .rounds import Round, stage_name, stored_rounds
 
-# Format 1 raised lighter weights to 2⁻⁹⁰, after scaling. A pivot near that shows a chain that is blind to them.
+# Format 1 raised every scaled weight to at least 2⁻⁹⁰. A pivot below this number suggests that it raised some.
 _RAISED = 2.0**-80
 
 
@@ -95,7 +95,10 @@ def _converted(old: _Factor, arena: Arena) -> Factor:
 
 
 def raised_weights(graph: Graph, factor: Factor) -> bool:
-    """Whether this is a chain of format 1 that cannot vouch for its solutions."""
+    """Whether this is a chain of format 1 whose lightest weights may have been raised.
+
+    Such a chain does not see those edges as they are, so its estimates of a solution's error cannot be trusted.
+    """
     return graph.decades is None and factor.reach > 1 / _RAISED
 
 
@@ -116,7 +119,8 @@ def _steps(store: Store) -> list[_Step]:
 def migrate(store: Store, graph: Graph) -> Graph:
     """Move an unfinished store to the present format, and return its graph as it is saved then.
 
-    The input is kept, and the finished levels become rounds. Until the root changes, a kill only repeats this.
+    The input is kept, and the finished levels become rounds. The root's version changes only after that, so a run
+    that is killed earlier just migrates again.
     """
     root = store.root()
     packed = [arrays for arrays in array_sets_in(graph) if isinstance(arrays, PackedArrays)]

@@ -1,7 +1,9 @@
-"""Giving a pivot to each fragment that sampling has cut off.
+"""Repairing a factor in which sampling has cut fragments off the graph.
 
-A row without a pivot ends a component of the sampled chain, and only one for each component without a ground is right.
-Any other would hide part of the solution from the iteration, so it is tied to the ground by its vertex's degree.
+The last vertex of a component of the sampled graph has no edge left, so its row has no pivot (it is stored as
+infinite). That is right once for each of the input's components that has no ground. Any other such row ends a fragment,
+and would hide part of the solution from the iteration. So it is tied to the ground, with its vertex's weighted degree
+as its pivot.
 """
 
 import math
@@ -18,7 +20,7 @@ from ..store.store import Store
 
 
 def repaired(store: Store, graph: Graph, factor: Factor) -> Factor:
-    """The factor with a pivot for each row that lacks one and must not."""
+    """The factor with a pivot for the last row of each fragment, and with the number of those in `repaired`."""
     coarse = _coarse_pivots(store, factor)
     may_float = graph.share > 0
     ties: list[float] = []
@@ -53,9 +55,11 @@ def _coarse_pivots(store: Store, factor: Factor) -> Array:
 
 
 def _tie_fragments(partition: Partition, rows: Array, pivot: Array, may_float: Array) -> list[float]:
-    """Fill in the `pivot` of some `rows` of a partition's reduced matrix, and return the pivots that were made.
+    """Give a pivot to each of a partition's vertices that ends a fragment, and return those new pivots.
 
-    A component `may_float` until its one rightful row without a pivot has been met.
+    `pivot[i]` belongs to row `rows[i]` of the partition's reduced matrix, and is changed in place. `may_float` marks
+    the components that have no ground, and whose one rightful row without a pivot has not been met yet. It is updated
+    too.
     """
     component = partition.component()[partition.exact :][rows]
     roots = np.flatnonzero(np.isinf(pivot))

@@ -183,7 +183,8 @@ class Eliminator:
     def _next_round(self, earlier: list[Round], level: Level) -> Round:
         """Run a round of either kind on the saved `level` that the `earlier` ones have left, and commit it."""
         index = len(earlier)
-        # A first round that is local must begin with the input's rows, as a solve needs those from it.
+        # A local first round must start from the input's own rows, because it saves them for solves. So round 0 is
+        # always wide when it starts from a saved level.
         is_local = index > 0 and self._suits_local_round(level)
 
         edges_at_first = earlier[0].levels[0].edges if earlier else level.edges
@@ -196,7 +197,7 @@ class Eliminator:
         return done
 
     def _suits_local_round(self, level: Level) -> bool:
-        """Whether the options allow one, and few enough of the vertices that may be eliminated are on a rim."""
+        """Whether the options allow a local round, and few enough of the vertices to eliminate are on a rim."""
         eligible = level.vertices if self.chain else level.vertices - self.fewest
         return self.settings.local and level.rim < JOINED_RIM * eligible
 
@@ -257,7 +258,7 @@ class Eliminator:
         names = self.keep_edges(index, level, step.label)
         step.label.release()
         if self.settings.is_large:
-            # Only assembly needs them, and until then they would cut the arena into small pieces.
+            # Only assembly needs these rows, and until then they would fragment the arena.
             for rows in step.eliminated:
                 rows.release()
         size = level.info(level.vertices - step.next.vertices)
@@ -286,7 +287,10 @@ class Eliminator:
             store.discard([result.left for result in done.leftovers.results])
 
     def _settings_of(self, index: int) -> LevelSettings:
-        """A round's own settings. The partitions that it makes are larger, as their rims must lie far enough apart."""
+        """The settings for round `index`.
+
+        The partitions that a round makes are larger than the input's, so that enough of their vertices are inner.
+        """
         growth = 2 if index == 0 else 4
         size = min(growth * self.settings.partition, self.settings.largest)
         return replace(self.settings, partition=size, round_number=index)

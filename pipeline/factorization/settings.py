@@ -11,7 +11,7 @@ from ..runtime.budget import is_large
 from ..stages.support.arrays import FLOAT32_DECADES, Array
 from ..stages.support.bits import stream
 
-# Up to this range of weights, what underflows in an exact level is too faint to matter.
+# Exact levels are allowed if the weights span at most this many decades. What underflows is then too small to matter.
 _EXACT_DECADES = 250
 
 
@@ -66,7 +66,7 @@ class LevelSettings:
         return self.options.select == "greedy" and self.options.walks == "coupled"
 
     def narrowed(self, arrays: dict[str, Array], arena: Arena) -> dict[str, Array]:
-        """Copies of a level's arrays, in the types that it is saved in."""
+        """Copies of a level's arrays, with `weight` and `copies` in the types that levels are saved in."""
         copies_dtype = "uint8" if max(self.copies, self.cap) < 256 else "uint32"
         saved = arena.adopt(arrays, {"weight": self.dtype, "copies": copies_dtype})
         # A weight that underflowed would cut the graph.

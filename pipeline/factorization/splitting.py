@@ -25,9 +25,10 @@ from .settings import LevelSettings
 
 @dataclass(frozen=True)
 class Sketch:
-    """Potentials of random projections, as `sketch` arrays, and the components of the graph they belong to.
+    """What leverage scores are estimated from. It is the manifest of the stage `sketch`.
 
-    It has no blocks if their solves failed.
+    Each of the `blocks` has an array `sketch`, with the subgraph's potentials under some random projections. There are
+    no blocks if those solves did not converge. `per_vertex` has the subgraph's `component` and `share`.
     """
 
     blocks: list[ArraySet]
@@ -47,7 +48,7 @@ class Splitter:
     kept: Array
 
     def split(self, given: InputPart, scale: float, arena: Arena) -> LevelRows:
-        """A partition's rows as a multigraph. Its weights are float64 and times `scale`, and its copies uint32."""
+        """Split a partition's edges into copies. The result has float64 weights, times `scale`, and uint32 copies."""
         settings = self.settings
         level = kernels.split_uniformly(
             given.rows, given.ground, settings.vertices, scale, settings.copies, arena.allocate
@@ -127,7 +128,7 @@ def _with_components(store: Store, graph: Graph) -> Graph:
     """A graph that has lost edges, with its edges counted and its components found anew."""
     component, count = find_components(graph.parts, graph.bounds, store.arena)
     ground = store.arena.allocate(len(graph.ground), np.float64)
-    # A row that rounding left short could make the subgraph indefinite.
+    # A ground that rounding made slightly negative could make the subgraph indefinite.
     np.maximum(graph.ground, 0, out=ground)
     edges = sum(part.length("weight") for part in graph.parts) // 2
     arrays = store.save("vertices", per_vertex(component, count, ground, store.arena))

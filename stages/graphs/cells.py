@@ -22,18 +22,19 @@ CELL = np.uint32(2**_CELL_BITS - 1)
 _HOP = np.uint64(2**_CELL_BITS)
 # How many entries ahead the state of neighbours is fetched.
 _AHEAD = 48
-# `scattered` looks at about so many entries. One is far from its row if it points beyond so many rows, and also beyond
-# the partition's length over that divisor.
+# `scattered` looks at about this many entries. An entry is far if its neighbour is more than `_NEAR_ROWS` rows away,
+# and also more than the partition's length divided by `_NEAR_DIVISOR`.
 _SAMPLED_ENTRIES = 500
 _NEAR_ROWS = 256
 _NEAR_DIVISOR = 16
 
 
 class Seeding(NamedTuple):
-    """With some `odds`, a vertex without a cell seeds one, and counts as `hops` away from that cell's middle.
+    """How a sweep starts new cells.
 
-    With no hops any vertex may, as one cell would otherwise run ahead of the sweep. The new cells are numbered from
-    `next_cell` on, in steps of `stride`.
+    A vertex that no cell has reached becomes a seed with the probability `odds`, and starts at the distance `hops`. If
+    `hops` is 0, as in the first sweep, a vertex that has been reached may become a seed too. Otherwise a single cell
+    would spread along with the sweep. The new cells are numbered from `next_cell` on, in steps of `stride`.
     """
 
     seed: np.uint64
@@ -44,7 +45,11 @@ class Seeding(NamedTuple):
 
 
 class States(NamedTuple):
-    """The states of all vertices `before` a sweep, and those that it makes for its `own` vertices, from `first` on."""
+    """The states that one task of a sweep sees.
+
+    `own` has those of the task's vertices, from `first` on, and is updated in place. For any other vertex, the task
+    reads the state that it had `before` the sweep.
+    """
 
     before: Array
     own: Array
@@ -52,7 +57,7 @@ class States(NamedTuple):
 
 
 class _Uncut(NamedTuple):
-    """Some cells, the `members`, that are yet to be cut into so many `parts`, numbered from `first` on."""
+    """Some cells, the `members`, that are yet to be cut into `parts` partitions, numbered from `first` on."""
 
     members: Array
     first: int
@@ -65,13 +70,13 @@ def grow(
 ) -> tuple[int, int]:
     """Give each row the nearest cell among its neighbours', or let it seed one.
 
-    Returns the number of the next cell, and how many of these rows have none.
+    Returns the number that the next new cell would get, and how many of these rows still have no cell.
     """
     short_loops()
     before = states.before
     own = states.own
     next_cell = seeding.next_cell
-    # No new cell can come nearer to a row whose state is below this, and the old ones have hardly any left to gain.
+    # A row whose state is below this is skipped. No new cell can be nearer to it, and an old one rarely is.
     settled = np.uint64(seeding.hops) * _HOP
     unreached = 0
     ahead = -_AHEAD if backwards else _AHEAD
@@ -87,7 +92,7 @@ def grow(
                 fetch(own, np.uint32(coming - states.first))
             else:
                 fetch(before, coming)
-            # Unsigned, the place of an earlier vertex is too large, just like that of a later one.
+            # The unsigned difference wraps around, so a vertex before `own` gets too large an index as well.
             other = np.uint32(neighbour[i] - states.first)
             nearest = lesser(nearest, own[other] if other < len(own) else before[neighbour[i]])
         found = lesser(np.uint64(own[place]), np.uint64(nearest) + _HOP)
@@ -103,9 +108,10 @@ def grow(
 
 @kernel
 def contract(start: Array, neighbour: Array, first: int, cell: Array, pairs: Array, room: int) -> int:
-    """Add the pairs of cells that some rows join to the hash set `pairs`. Returns the `room` that is left for more.
+    """Add each pair of cells that an edge of these rows joins to the hash set `pairs`.
 
-    The length of `pairs` is a power of two, and an empty slot holds 0.
+    At most `room` new pairs are added, and the room that is left is returned. The length of `pairs` is a power of two,
+    and an empty slot holds 0.
     """
     short_loops()
     mask = np.uint64(len(pairs) - 1)
@@ -129,7 +135,7 @@ def contract(start: Array, neighbour: Array, first: int, cell: Array, pairs: Arr
 
 @kernel
 def keep_distinct(rising: Array) -> int:
-    """Move one of each value to the front, and return how many there are."""
+    """Move the distinct values of a sorted array to its front, and return how many there are."""
     count = lesser(len(rising), 1)
     for i in range(1, len(rising)):
         if rising[i] != rising[count - 1]:
@@ -142,10 +148,11 @@ def keep_distinct(rising: Array) -> int:
 def search(
     start: Array, neighbour: Array, first: int, members: Array, mark: Array, stamp: int, queue: Array, depth: Array
 ) -> None:
-    """List the `members` in `queue`, breadth first from the first of them, and then from any that was not reached.
+    """Search the `members` breadth first, and list them in `queue` in the order in which they are reached.
 
-    Members must have the `mark` `stamp`, which goes up by one when they are reached. Each gets its `depth`, and a new
-    root counts as deeper than all before it. Neighbours count from `first`.
+    The search starts at the first member, and starts again at each one that it has not reached. The `mark` of a member
+    must be `stamp`, and becomes `stamp + 1`. Its `depth` becomes its distance from the start, and each new start counts
+    as deeper than all vertices before it. Row 0 is the vertex `first`.
     """
     head = 0
     end = 0
@@ -176,10 +183,11 @@ def breadth_first(start: Array, neighbour: Array, first: int) -> Array:
 
 
 def bisect(start: Array, neighbour: Array, load: Array, parts: int) -> Array:
-    """Cut the graph of the cells into so many `parts` of about equal loads, and return each cell's partition.
+    """Cut the graph of the cells into `parts` partitions of about equal loads, and return each cell's partition.
 
-    Partitions with near numbers are near each other. A set is cut where the distances from two far ends differ equally,
-    which gives a flat cut.
+    The cells are bisected recursively, so partitions with near numbers are near each other. To bisect a set, it finds
+    two cells that are far apart, and sorts the set by the difference of the distances from those two. That gives a flat
+    cut.
     """
     mark, near, far, partition = np.zeros((4, len(load)), np.int32)
     stamp = 0
@@ -205,7 +213,7 @@ def bisect(start: Array, neighbour: Array, load: Array, parts: int) -> Array:
 
 
 def _cut_by_load(load: Array, parts_before: int, parts: int) -> int:
-    """Where to cut some items, so that those before have the load of `parts_before` of so many. No side is empty."""
+    """The index that cuts a list so that its front has about `parts_before / parts` of the load. No side is empty."""
     running = np.cumsum(load)
     last_before = np.searchsorted(running, running[-1] * parts_before / parts)
     return int(last_before.clip(0, len(load) - 2)) + 1
@@ -235,7 +243,7 @@ def move_rows(rows: MatrixRows, order: Array, moved: MatrixRows) -> None:
 
 
 def scattered(start: Array, neighbour: Array, first: int) -> bool:
-    """Whether most of a partition's entries point far from their row, by a sample."""
+    """Whether most of a partition's entries have a neighbour whose number is far from the row's, judged by a sample."""
     odd_step = len(neighbour) // _SAMPLED_ENTRIES | 1
     entries = np.arange(0, len(neighbour), odd_step, dtype=np.uint32)
     # One more than each entry's row, which is near enough.

@@ -45,11 +45,14 @@ def join(start: Array, neighbour: Array, first: int, parent: Array) -> None:
 
 @kernel
 def hook(start: Array, neighbour: Array, first: int, earliest: Array, parent: Array) -> int:
-    """Give each of a partition's vertices an earlier one of its component as its `parent`. Returns the roots' number.
+    """Give each vertex of a partition an earlier vertex of its component as its `parent`. Returns the number of roots.
 
-    What is connected inside the partition hangs on its first vertex, and that on the set's `earliest` neighbour. A set
-    without an earlier neighbour makes a root. In place of a parent, a root gets a *mark* that is no less than itself:
-    the roots' marks, in order, are the partition's last vertices.
+    Each set of vertices that is connected inside the partition becomes a tree under its first vertex. The parent of
+    that vertex is the set's earliest neighbour in an earlier partition. If there is none, the vertex is a root.
+    `earliest` is scratch space.
+
+    In place of a parent, a root gets a *mark*, which is never less than its own number. If there are k roots, their
+    marks are the numbers of the partition's last k vertices, in order.
     """
     count = len(parent)
     for row in range(count):
@@ -81,7 +84,7 @@ def hook(start: Array, neighbour: Array, first: int, earliest: Array, parent: Ar
 def climb(parent: Array, first: int, bounds: Array, mark_to_tree: Array, tree: Array) -> None:
     """Follow the parents that `hook` gave, to find the number of the `tree` of each vertex from `first` on.
 
-    That number is the mark of the tree's root, less the `mark_to_tree` of the root's partition.
+    That number is the mark of the tree's root, minus the item of `mark_to_tree` for the root's partition.
     """
     for row in range(len(tree)):
         fetch(parent, parent[first + lesser(row + _AHEAD, len(tree) - 1)])
@@ -145,10 +148,10 @@ def list_present(component: Array, slots: Array, present: Array, place: Array) -
 
 @kernel
 def cluster(source: Array, target: Array, most: int, above: Array) -> tuple[int, int]:
-    """Join the clusters at the ends of each edge with source < target, unless that makes more than `most` vertices.
+    """Join the clusters at the ends of each edge, unless the result would have more than `most` vertices.
 
-    `above` has a vertex's parent, or at a root minus its cluster's size. Returns how many edges closed a cycle within
-    a cluster, and how many were refused.
+    Only edges with source < target < `len(above)` count. `above` has each vertex's parent, or for a root minus the size
+    of its cluster. Returns how many edges closed a cycle within a cluster, and how many were refused.
     """
     closed = 0
     refused = 0

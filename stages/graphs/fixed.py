@@ -1,4 +1,4 @@
-"""Cutting fixed vertices loose from a partition."""
+"""Removing the edges of the vertices with fixed potentials from a partition's rows."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from ..support.jit import kernel
 
 
 class Couplings(NamedTuple):
-    """Edges from a free `row` to a vertex that is `fixed`, which is given by its place among those."""
+    """Edges to fixed vertices: the `row` of one end, the other end's index among the `fixed` ones, and the `weight`."""
 
     row: Array
     fixed: Array
@@ -16,9 +16,10 @@ class Couplings(NamedTuple):
 
 @kernel
 def cut_loose(rows: MatrixRows, first: int, fixed_index: Array, free: MatrixRows, couplings: Couplings) -> int:
-    """Sort the entries into those between `free` vertices and the `couplings`, and return how many those are.
+    """Copy the entries between free vertices to `free`, and those from a free vertex to a fixed one to `couplings`.
 
-    `fixed_index` counts the fixed vertices from 1, and is 0 at the others. Their own rows become empty.
+    Returns the number of couplings. `fixed_index` numbers the fixed vertices from 1, and is 0 at the free ones. The
+    rows of the fixed vertices become empty.
     """
     kept = 0
     cut = 0

@@ -15,7 +15,7 @@ from ..support.machine import fetch, lesser, short_loops
 # A block is two cache lines. Smaller ones cost more links, and larger ones more misses.
 BLOCK_BITS = 3
 BLOCK = 1 << BLOCK_BITS
-# A record's `tag` has its copies in so many low bits, and above those the level that made it.
+# A record's `tag` has its copies in this many low bits, and above those the level that made it.
 COPY_BITS = 20
 MOST_COPIES = np.uint32(2**COPY_BITS - 1)
 MOST_LEVELS = 2 ** (32 - COPY_BITS) - 2
@@ -35,8 +35,8 @@ HEAD = np.dtype(
     align=True,
 )
 EDGE = 4
-# A vertex's `slot` is its place in the row that is being gathered, or 0. All the eliminated share one that nobody
-# reads.
+# A vertex's `slot` is its index in the row that is being gathered, or 0 if it is not in that row. Eliminated vertices
+# have the slot GONE, so the edges to them add up in an item that is never read.
 GONE = 1
 FIRST_SLOT = 2
 # How many rows ahead are fetched.
@@ -44,7 +44,7 @@ _AHEAD = 8
 
 
 class Pool(NamedTuple):
-    """The blocks of all rows, and what each vertex has."""
+    """The blocks of records of all rows, and each vertex's `head` and `slot`."""
 
     records: Array
     # For each block, the next one of its row.
@@ -65,7 +65,7 @@ def append(pool: Pool, top: np.uint64, vertex: int, neighbour: int, tag: int, we
     record.neighbour = neighbour
     record.tag = tag
     record.weight = weight
-    # Whether the block is full now is a coin toss, so this is written without a branch.
+    # Whether the block is full now is unpredictable, so this is written without a branch.
     is_full = at & (BLOCK - 1) == BLOCK - 1
     pool.link[np.uint32(at >> BLOCK_BITS)] = spare
     head.end = np.uint32(spare << BLOCK_BITS) if is_full else np.uint32(at + 1)
@@ -75,10 +75,11 @@ def append(pool: Pool, top: np.uint64, vertex: int, neighbour: int, tag: int, we
 
 @kernel
 def fill_pool(pool: Pool, vertices: Array, rows: LevelRows, first: int, ground: int, upper: bool) -> tuple[int, int]:
-    """Give some vertices their rows, less the entries that leave the partition, which begins at `first`.
+    """Fill an empty pool with the rows of some `vertices`, without the entries that leave the partition.
 
-    Rows that are `upper` come in the order of `vertices`, and have each edge once. Others go by the vertices' numbers.
-    Returns the top of the free blocks, and the copies of all edges.
+    The partition begins at the vertex `first`, and `ground` is the ground's number in `rows`. If `upper`, row i belongs
+    to `vertices[i]`, and each edge is in only one row. Otherwise row v belongs to vertex v, and each edge is in the
+    rows of both its ends. Returns the top of the free blocks, and the total copies of all edges.
     """
     short_loops()
     top = np.uint64(len(pool.free) - 1)
@@ -156,7 +157,7 @@ def gather_row(pool: Pool, top: np.uint64, vertex: int, row: Array) -> tuple[np.
             neighbour = record.neighbour
             tag = record.tag
             weight = record.weight
-            # Whether the edge is new is a coin toss. So the next slot is always prepared, and kept only if it is.
+            # Whether the edge is new is unpredictable. So the next slot is always prepared, and kept only if needed.
             blank = row[filled]
             blank.neighbour = neighbour
             blank.tag = tag
@@ -186,9 +187,10 @@ def _put_entry(rows: LevelRows, cursor: Array, row: int, neighbour: int, weight:
 
 @kernel
 def mirror(vertices: Array, upper: LevelRows, place: Array, rows: LevelRows) -> None:
-    """Make whole `rows`, numbered by `place`, from the `upper` rows of some vertices, which have each edge once.
+    """Fill `rows` with each edge in the rows of both its ends, from `upper` rows that have each edge once.
 
-    `rows.start` must be zeros, and have one item to spare. The ground has the place after the last vertex, and no row.
+    Row i of `upper` belongs to `vertices[i]`, and vertex v gets the new number `place[v]`. The ground has the place
+    after the last vertex, and no row. `rows.start` must be zeros, and have one item to spare.
     """
     short_loops()
     count = len(vertices)

@@ -12,7 +12,7 @@ from ..support.machine import greater, lesser, short_loops
 
 @inline
 def _keep_if_large(ratio: float, largest: Array) -> None:
-    """Put a ratio in its place among the `largest` so far, which fall."""
+    """Insert a ratio into `largest`, which has the largest ones so far in descending order, if it belongs there."""
     place = len(largest) - 1
     if ratio > largest[place]:
         while place > 0 and ratio > largest[place - 1]:
@@ -32,13 +32,13 @@ def compare_rows(
     largest: Array,
     added: Array,
 ) -> tuple[float, float]:
-    """Compare the same rows of two graphs, from the vertex `first` on. Their neighbours rise.
+    """Compare the same rows of two graphs, from the vertex `first` on. Each row must be sorted by neighbour.
 
     `largest` gets the largest ratios of a new weight to its old one, and `added` the largest weights of edges and
-    grounds that are new. Returns the least ratio, and the largest weighted degree.
+    grounds that are new. Returns the least ratio, and the largest weighted degree of the new rows.
 
-    The least ratio is 0 if an edge has gone. It is also 0, at once, if the last of the `largest` is over `widest`
-    times the least.
+    It gives up, and returns 0 as the least ratio, if an edge has gone, if a ground is negative, or if all the ratios in
+    `largest` are more than `widest` times the least.
     """
     short_loops()
     least = np.inf

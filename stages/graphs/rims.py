@@ -26,7 +26,7 @@ class Cut(NamedTuple):
 
 def crossing(start: Array, neighbour: Array, first: int, ground: int) -> tuple[Array, Array]:
     """The rows and the indices of the entries that lead to another partition. This one begins at the vertex `first`."""
-    # Unsigned, a neighbour before the partition wraps around to one after it.
+    # The unsigned difference wraps around, so a neighbour before the partition counts as one after it.
     entries = np.flatnonzero(neighbour - np.uint32(first) >= len(start) - 1).astype(np.uint32)
     entries = entries[neighbour[entries] != ground]
     rows = np.searchsorted(start, entries, side="right").astype(np.uint32) - np.uint32(1)
@@ -35,9 +35,10 @@ def crossing(start: Array, neighbour: Array, first: int, ground: int) -> tuple[A
 
 @kernel
 def append_rows(local: LevelRows, cut: Cut, first: int, ground: int, at: int, joined: LevelRows) -> None:
-    """Write a partition's `local` rows and its `cut` into `joined`, from the row `at` on.
+    """Write a partition's `local` rows, each followed by its entries of the `cut`, into `joined` from the row `at` on.
 
-    Its vertex 0 gets the number `first`, and its own ground the number `ground`. The cut has such numbers already.
+    The local neighbours are renumbered: vertex 0 becomes `first`, and the partition's own ground becomes `ground`. The
+    cut's neighbours must have their new numbers already.
     """
     short_loops()
     count = len(local.start) - 1

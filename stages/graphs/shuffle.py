@@ -9,7 +9,7 @@ from ..support.arrays import Allocate, Array
 from ..support.bits import high, low
 from ..support.jit import inline, kernel
 
-# So many leading bits of a vertex index a table of hints, which say where the search for its partition starts.
+# This many leading bits of a vertex index a table of hints, which say where the search for its partition starts.
 _HINT_BITS = 12
 
 
@@ -88,11 +88,12 @@ def _place(
 
 
 def group_by_row(batches: list[Array], first: int, rows: int, allocate: Allocate) -> tuple[Array, Array]:
-    """Turn edge records into the rows `first:first + rows`, keeping their order.
+    """Sort edge records into the rows `first:first + rows`. Each row has its records in their original order.
 
-    Returns `start` and entries of two words: the neighbour packed with 1 if the row was the record's
-    second vertex, and the payload. Both ends of an edge see its records in the same order, so they round
-    their sums alike and the graph stays exactly symmetric.
+    Returns `start`, and an entry of two words for each end of a record in these rows. The first word has the neighbour
+    in its low half, and in its high half 1 if the row was the record's second vertex. The second word is the payload.
+    Both ends of an edge see its records in the same order, so they round their sums alike and the graph stays exactly
+    symmetric.
     """
     # Row r is counted at r + 2, so the running sum has its start at r + 1. Placing its entries makes that its end.
     cursor = allocate(rows + 2, np.uint32)

@@ -16,20 +16,20 @@ from ..support.machine import greater, short_loops
 from ..support.sorting import sort_row, sort_space
 from .shuffle import group_by_row
 
-# The rules. These give the size of the larger weight, of the sum, and of the mean.
+# The rules. These give the larger absolute value of the two weights, or that of their sum, or of their mean.
 MAX = 0
 SUM = 1
 MEAN = 2
-# These are as MAX, for directions that are expected to be equal. Under MIRROR, one of them may be absent.
+# These combine as MAX does, but expect the two weights to be equal. Under MIRROR, one of them may be absent.
 MIRROR = 3
 MATCH = 4
-# These take one direction each, with its sign, and give rows of the same pattern.
+# These give the weight of one direction, with its sign. Both make an entry wherever either direction has one.
 OUT = 5
 BACK = 6
 
 
 class Tally(NamedTuple):
-    """What a partition's lines were like.
+    """Counts of the repeated and the two-way lines of a partition, with examples for messages.
 
     `repeats` counts the lines that repeat an earlier one. `two_way` counts the pairs that have both directions, and
     `twice` is the first of them. `unequal` counts the pairs whose directions differ, and `clash` is the first of those.
@@ -111,7 +111,8 @@ def _combine(
 
             both = (out != 0) & (back != 0)
             larger = greater(abs(out), abs(back))
-            # A pair is tallied once, in the row of its smaller end. The count has no branch, for the same reason.
+            # A pair is tallied once, in the row of its smaller end. `both` is unpredictable, so it is counted without a
+            # branch.
             if not two_way and both and v < u:
                 twice = (v, u, out, back)
             two_way += both & (v < u)
@@ -142,10 +143,10 @@ def _combine(
 def strip_diagonal(
     start: Array, column: Array, value: Array, first: int, rows: MatrixRows, diagonal: Array
 ) -> tuple[np.uint64, int]:
-    """Copy sorted CSR rows into `rows`, without zeros and signs, and set their `diagonal` apart.
+    """Copy sorted CSR rows into `rows` as absolute values. Zeros are dropped, and the diagonal goes to `diagonal`.
 
-    Returns a fingerprint in which (u, v, w) cancels (v, u, w), so that those of a symmetric matrix sum to
-    zero, and the number of positive entries that were copied.
+    Returns a fingerprint, and the number of positive entries off the diagonal. In the fingerprint, (u, v, w) cancels
+    (v, u, w), so the fingerprints of all partitions of a symmetric matrix sum to zero.
     """
     short_loops()
     fingerprint = np.uint64(0)

@@ -15,17 +15,18 @@ Array = NDArray[Any]
 # `allocate(shape, dtype)` returns uninitialised memory; the pipeline's version spills to files.
 Allocate = Callable[[Any, Any], Array]
 
-# Kernels take an empty index for 0, 1, 2, ...
+# A kernel that takes an array of indices reads an empty one as 0, 1, 2, ...
 NO_INDEX = np.empty(0, np.uint32)
 
-# Up to this many decades of weights, levels are float32, which leaves room for products. Beyond, they are float64.
+# Levels are saved in float32 if the weights span at most this many decades, which leaves range for their products.
+# Otherwise they are saved in float64.
 FLOAT32_DECADES = 24
 
 
 class MatrixRows(NamedTuple):
     """A simple graph with float64 weights, and each edge in the rows of both its ends.
 
-    In the input, each row's neighbours rise. In what exact levels leave, they have no order.
+    In the input, each row is sorted by neighbour. The rows that exact levels leave are not sorted.
     """
 
     start: Array
@@ -77,7 +78,7 @@ class FactorRows(NamedTuple):
 class SideRows(NamedTuple):
     """Some rows of a block of right-hand sides: b = `factor` · `values` − `means[component]`.
 
-    `factor` is one row, with a power of two for each column. An empty `component` stands for zeros.
+    `factor` is one row, with a power of two for each column. If `component` is empty, every row is in component 0.
     """
 
     values: Array
@@ -90,6 +91,6 @@ Rows = TypeVar("Rows", bound=tuple[Array, ...])
 
 
 def trimmed(rows: Rows, count: int | None = None) -> Rows:
-    """The first `count` rows, or all, without the room that a kernel left unused."""
+    """Views of the first `count` rows, or of all, without the unused space at the end of their arrays."""
     start = rows[0] if count is None else rows[0][: count + 1]
     return type(rows)(start, *(array[: start[-1]] for array in rows[1:]))  # type: ignore[call-arg]

@@ -5,6 +5,7 @@ import numpy as np
 from .jit import inline
 from .machine import greater, lesser
 
+# The golden ratio's fractional part, times 2⁶⁴ and as it is. Its multiples spread evenly, modulo 2⁶⁴ or modulo 1.
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 GOLDEN_RATIO = 0.6180339887498949
 # The least weight that is kept: one that underflowed would cut the graph.
@@ -31,18 +32,23 @@ def high(word: np.uint64) -> np.uint32:
 
 @inline
 def rank_bits(value: float) -> np.uint32:
-    """The leading bits of a positive number, which sort as the numbers do."""
+    """The exponent and the leading mantissa bits of a positive number, as an integer that sorts as the numbers do."""
     return np.uint32(np.float64(value).view(np.uint64) >> np.uint64(31))
 
 
 @inline
 def ranked(bits: np.uint32) -> float:
+    """The number from which `rank_bits` made these bits, rounded down to the precision that they keep."""
     return np.uint64(np.uint64(bits) << np.uint64(31)).view(np.float64)
 
 
 @inline
 def tagged(value: float, tag: int) -> np.uint64:
-    """A float64 whose last bits hold a count or flags. It keeps its range, and 32 bits of its precision."""
+    """Pack a float64 and a `tag`, which is a count or some flags, into one word.
+
+    The tag replaces the lowest 20 bits of the mantissa, and is clipped to fit them. `value_of` and `tag_of` unpack the
+    word.
+    """
     return (np.float64(value).view(np.uint64) & ~_TAG) | lesser(np.uint64(tag), _TAG)
 
 

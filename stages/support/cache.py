@@ -48,14 +48,14 @@ class _Versions:
         if checksum != hashlib.sha256(pickled).digest():
             return None
         source_hash, version = pickle.loads(pickled)
-        # What another source compiled may refer to classes that are gone, so it is not even unpickled.
+        # Code that was compiled from another source may refer to classes that are gone, so it is not unpickled.
         if source_hash != self._source_hash:
             return None
         saved_key, code = pickle.loads(version)
         return code if saved_key == key else None
 
     def save(self, key: Any, code: Any) -> None:
-        """A full or read-only disk is no reason to stop a run."""
+        """Write the compiled code for a key atomically. A full or read-only disk is no error, and saves nothing."""
         pickled = pickle.dumps((self._source_hash, dumps((key, code))))
         unfinished = self._folder / f"{uuid.uuid4().hex[:16]}.tmp"
         with contextlib.suppress(OSError):

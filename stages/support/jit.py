@@ -28,14 +28,14 @@ _STAMP = zlib.crc32(b"".join(path.read_bytes() for path in _SHARED))
 
 
 class _Compiler(Compiler):
-    """numba's compiler, with a `library` of ours."""
+    """numba's compiler, changed to put each function's code into a `library` of a class from `libraries.py`."""
 
     library: type[JITCodeLibrary] = KernelLibrary
 
     def compile_extra(self, function: Any) -> Any:
         self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
-        # Searching for garbage would take a fifth of the time.
+        # Python's garbage collector would take a fifth of the time of compiling.
         collecting = gc.isenabled()
         gc.disable()
         try:

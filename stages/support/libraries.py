@@ -15,7 +15,10 @@ class KernelLibrary(JITCodeLibrary):
     """The compiled code of a function that Python calls."""
 
     def add_ir_module(self, module: Any) -> None:
-        """The wrapper that unpacks Python's arguments is often longer than the kernel, and is not worth optimising."""
+        """Add a module, but keep LLVM from optimising numba's wrapper.
+
+        The wrapper only unpacks Python's arguments, and is often longer than the kernel.
+        """
         for function in module.functions:
             if module.name == "wrapper" and not function.is_declaration:
                 function.attributes.add("noinline")

@@ -27,7 +27,7 @@ def broadcast(builder: Any, scalar: Any, width: int) -> Any:
 
 
 def emit_prefetch(builder: Any, pointer: Any) -> None:
-    """The three numbers ask for data that will be read, and are to stay in all caches."""
+    """Emit LLVM's prefetch of an address. Its arguments 0, 3 and 1 mean: for reading, into all caches, as data."""
     byte = ir.IntType(8).as_pointer()
     word = ir.IntType(32)
     kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
@@ -36,7 +36,10 @@ def emit_prefetch(builder: Any, pointer: Any) -> None:
 
 
 def _choice(typing: Any, first: Any, second: Any, prefers_second: Any) -> Any:
-    """The signature and the code of a choice between two numbers, by a comparison of the second with the first."""
+    """The signature and the code generator of an intrinsic that returns one of two numbers, in their common type.
+
+    It returns the second if `prefers_second(second, first)`, and otherwise the first.
+    """
     common = typing.unify_types(first, second)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -55,13 +58,13 @@ def lesser(typing: Any, first: Any, second: Any) -> Any:
 
 @intrinsic
 def greater(typing: Any, first: Any, second: Any) -> Any:
-    """`max(first, second)`, in the same way."""
+    """`max(first, second)`, for which numba would compile a function of its own for each pair of types."""
     return _choice(typing, first, second, operator.gt)
 
 
 @intrinsic
 def fetch(typing: Any, array: Any, at: Any) -> Any:
-    """Start fetching `array[at]`, which need not exist."""
+    """Prefetch `array[at]` into the processor's cache. The index may be out of bounds."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         emit_prefetch(builder, address(context, builder, signature, args))
@@ -95,7 +98,10 @@ def count_above(typing: Any, array: Any, at: Any, count: Any, value: Any) -> Any
 
 @intrinsic
 def short_loops(typing: Any) -> Any:
-    """Keep LLVM from unrolling this function's loops. Over rows of a few entries, that only adds wrong guesses."""
+    """Keep LLVM from unrolling the loops of the function that calls this.
+
+    On rows of a few entries, unrolling only adds mispredicted branches.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.function.attributes.add("optsize")

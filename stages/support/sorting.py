@@ -1,7 +1,7 @@
 """Sorting and searching the many short rows of a sparse graph.
 
-On a row of a few entries, the usual methods lose their time on branches that no processor can foresee. These count
-with vector comparisons instead, and so their arrays need WINDOW items of room at the end.
+On a row of a few entries, the usual methods lose their time on mispredicted branches. These functions count
+with vector comparisons instead, and so their arrays need WINDOW spare items at the end.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from .arrays import Allocate, Array
 from .jit import inline, kernel
 from .machine import WINDOW, count_above, greater, lesser, short_loops
 
-# Runs of so many keys are sorted by counting, and then merged. One word has a bit for each place in a run.
+# Runs of this many keys are sorted by counting, and then merged. A 64-bit word marks the filled places of a run.
 _RUN = 64
 
 
@@ -22,7 +22,10 @@ def sort_space(start: Array, allocate: Allocate) -> tuple[Array, Array]:
 
 @inline
 def sort_row(key: Array, count: int, order: Array) -> None:
-    """Set `order[:count]` to the indices that sort `key[:count]`. It is stable, and `order` needs twice that room."""
+    """Set `order[:count]` to the indices that sort `key[:count]`, stably. `order` needs 2 · `count` items.
+
+    Each key finds its place by counting the keys that are larger.
+    """
     short_loops()
     for begin in range(0, count, _RUN):
         end = lesser(begin + _RUN, count)
@@ -43,7 +46,7 @@ def sort_row(key: Array, count: int, order: Array) -> None:
 
 @kernel
 def _merge_runs(key: Array, count: int, order: Array) -> None:
-    """A merge sort from the bottom up, back and forth between the two halves of `order`."""
+    """Merge the sorted runs in `order` from the bottom up. Its second half serves as scratch space."""
     source = 0
     target = count
     width = _RUN
@@ -56,7 +59,7 @@ def _merge_runs(key: Array, count: int, order: Array) -> None:
             for place in range(begin, end):
                 from_left = order[source + lesser(left, middle - 1)]
                 from_right = order[source + lesser(right, end - 1)]
-                # Which side comes next is a coin toss, so this is written without a branch.
+                # Which side comes next is unpredictable, so this is written without a branch.
                 take_left = (right == end) | ((left < middle) & (key[from_left] <= key[from_right]))
                 order[target + place] = from_left if take_left else from_right
                 left += take_left

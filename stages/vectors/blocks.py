@@ -1,7 +1,7 @@
 """Simple operations on the rows of a block of vectors.
 
-A value for each column is an array of one row. An empty index stands for 0, 1, 2, ..., and an empty `component` for
-zeros.
+An argument with one value for each column is an array of one row. An empty array of indices stands for 0, 1, 2, ...,
+and an empty `component` means that every row is in component 0.
 """
 
 import numpy as np
@@ -48,7 +48,7 @@ def scale_rows(factors: Array, source: Array, target: Array, lanes: Lanes) -> No
 
 @kernel
 def scale_rows_and_square(factors: Array, block: Array, squares: Array, lanes: Lanes) -> None:
-    """The same in place. `squares` gets the sum of the squares of the result."""
+    """`block[i] *= factors[i]`. `squares` gets each column's sum of the squares of the result."""
     total = zero(lanes)
     for row in range(len(block)):
         value = factors[row] * load(block, row, lanes)

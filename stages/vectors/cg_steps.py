@@ -34,7 +34,10 @@ def reduce_residual(alpha: Array, q: Array, r: Array, out: Array, places: Array,
 def step_and_turn(
     alpha: Array, beta: Array, z: Array, places: Array, p: Array, x: Array, peaks: Array, lanes: Lanes
 ) -> None:
-    """x += α p, and then p = `z[places]` + β p. β has p's precision. Raises the `peaks` to the largest |z| and |x|."""
+    """Take the step x += α p, and then set the next direction, p = `z[places]` + β p.
+
+    β must have p's precision. The two rows of `peaks` are raised to each column's largest |z| and |x|.
+    """
     step = load(alpha, 0, lanes)
     kept = load(beta, 0, lanes)
     correction_peak = zero_like(z, lanes)

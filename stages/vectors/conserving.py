@@ -46,10 +46,10 @@ def residual(
     sums: Array,
     lanes: Lanes,
 ) -> None:
-    """currents = b − L x, with a bound on the `noise` that rounding adds, here and in `forward`.
+    """Set `currents` to b − L x, and `noise` to a bound on the rounding in each current, here and in `forward`.
 
-    The share `slack` of b counts as noise too. `sums` gets the squares of the residual, the squares of the residual
-    that rounding x alone can leave, and bᵀx.
+    Each column's fraction `slack` of |b| counts as noise too. The three rows of `sums` get the squared norm of the
+    residual, the squared norm of the residual that merely rounding x can leave, and bᵀx.
     """
     squares = floor_squares = work = zero(lanes)
     for row in range(len(b.values)):
@@ -60,7 +60,7 @@ def residual(
         work = add_product(high, potential, work)
         lowest = zero(lanes)
         one_norm = magnitude(high)
-        # The ground comes first, as the entry before the row's own.
+        # The loop starts one entry early, and that extra turn is for the edge to the ground.
         for entry in range(np.int64(rows.start[row]) - 1, rows.start[row + 1]):
             if entry < rows.start[row]:
                 flow = -degree * potential
@@ -96,7 +96,10 @@ def normalise(currents: Array, high_parts: Array, lanes: Lanes) -> None:
 
 @inline
 def _leak(rows: FactorRows, row: int, pivot: float) -> tuple[float, int]:
-    """A row's weight to the ground, and its heaviest entry, which is −1 if the ground is heavier."""
+    """A row's weight to the ground, and the index of its heaviest entry, which is −1 if the ground is heavier.
+
+    The weight to the ground is what the pivot has beyond the row's entries, or 0 if that is only rounding.
+    """
     total = 0.0
     most = 0.0
     heaviest = -1
@@ -111,6 +114,7 @@ def _leak(rows: FactorRows, row: int, pivot: float) -> tuple[float, int]:
 
 @inline
 def _receive(currents: Array, row: int, amount: Any, lanes: Lanes) -> None:
+    """Add an `amount` to a row's current. The rounding error of that sum goes to the low part."""
     high, low = _load_pair(currents, row, lanes)
     high, lost = two_sum(high, amount)
     _store_pair(currents, row, high, low + lost)
@@ -129,10 +133,11 @@ def forward(
     energy: Array,
     lanes: Lanes,
 ) -> None:
-    """The last of `jacobi_currents`, and `forward`. What rounding leaves of a current goes down the heaviest edge.
+    """Take the last step of `apply_cholesky.jacobi_currents`, and then substitute forwards.
 
-    The rows begin at row `at` of F. If there are `inner` rows, all of F must be normalised already, and `previous` is
-    Jacobi's last iterate but one.
+    What rounding leaves over of a row's current is sent along its heaviest edge, so that none is lost. F begins at the
+    position `base`, and these rows at row `at` of F. If there are `inner` rows, the currents of all of F must be
+    normalised already, and `previous` is Jacobi's last iterate but one. The squares of `split` are added to `energy`.
     """
     for row in range(len(outer.start) - 1):
         inverse = 1 / pivot[at + row]
@@ -160,7 +165,11 @@ def forward(
 
 @kernel
 def backward(outer: FactorRows, pivot: Array, split: Array, x: Array, target: Array, lanes: Lanes) -> None:
-    """As `apply_cholesky.backward`, by a step from the potential of the heaviest neighbour."""
+    """Substitute backwards, as `apply_cholesky.backward` does.
+
+    Each potential is computed as a difference from that of the row's heaviest neighbour, so equal potentials stay
+    exactly equal.
+    """
     for row in range(len(pivot) - 1, -1, -1):
         inverse = 1 / pivot[row]
         leak, heaviest = _leak(outer, row, pivot[row])

@@ -1,7 +1,7 @@
-"""The currents of many differences of potentials, from one pass over the edges.
+"""The currents of many solutions, from one pass over the edges. Each solution is the difference of two columns of x.
 
-A vertex's current is the larger of its inflow and its outflow. That is half of the sum of all its links' currents and
-of their net. The ground is one more link.
+A vertex's *links* are its edges, and its edge to the ground. Its current is the larger of its inflow and its outflow.
+That equals half the sum of the magnitudes of its links' currents and of its net current.
 """
 
 from typing import Any, NamedTuple
@@ -13,10 +13,11 @@ from ..support.jit import inline, kernel
 from ..support.machine import greater, short_loops
 from .lanes import add_product, load, magnitude, peak, store, zero
 
-# A row of potentials is some groups of this many columns. The first column of all is zero.
+# A row of x consists of groups of this many columns. The very first column is zero.
 GROUP = 8
 _LANES = (0,) * GROUP
-# The rows of `flows`, which has one vertex's signed currents for every column. Two rows for sums come after its links.
+# The rows of `flows`, which has one vertex's signed currents for every column: its net current, that into the ground,
+# and from `_LINKS` on that along each edge. The last two rows are scratch space for sums.
 _NET, _GROUND, _LINKS = range(3)
 
 
@@ -25,7 +26,7 @@ class Tiles(NamedTuple):
 
     single: Array
     group: Array
-    # For each tile and each column of its group: how often that pair counts, and 1 if it does at all.
+    # For each tile and each column of its group: how often that pair was asked for, and 1 if it was at all, or else 0.
     count: Array
     wanted: Array
 
@@ -40,7 +41,10 @@ class Tiles(NamedTuple):
 
 
 class Currents(NamedTuple):
-    """Each row's `total` and `largest` current, and the total `along` each entry. That is empty if it is not wanted."""
+    """What `add_currents` gathers over all pairs: each row's `total` and `largest` current.
+
+    `along` has the total current along each entry, and is empty if that is not wanted.
+    """
 
     total: Array
     largest: Array
@@ -127,7 +131,10 @@ def add_currents(
 
 @kernel
 def dissipated_power(rows: MatrixRows, x: Array, first: int) -> float:
-    """Half of the sum of weight · (drop in the first column of x)² over some rows' entries. Row 0 is `x[first]`."""
+    """The power that the edges of some rows dissipate under the potentials in the first column of x.
+
+    Each entry counts for half of its edge, so the results of all partitions add up. Row 0 has the potential `x[first]`.
+    """
     total = 0.0
     for row in range(len(rows.start) - 1):
         in_row = 0.0

@@ -18,8 +18,9 @@ from ..support.jit import inline
 from ..support.machine import address, broadcast, emit_prefetch, intrinsic
 
 Lanes = tuple[float, ...]
+# The size of a cache line.
 _LINE_BITS = 512
-# A vector of up to this size is likely to stay in the processor's cache.
+# A block of up to this size is likely to stay in the processor's cache.
 _CACHED_BYTES = 1 << 23
 
 
@@ -55,7 +56,10 @@ def _convert(context: Any, builder: Any, value: Any, source: Any, target: Vector
 
 
 def _runs(context: Any, builder: Any, signature: Any, args: Any, vector: VectorType) -> list[tuple[Any, list[int]]]:
-    """A row as one or two runs, whose lengths are powers of two: each one's address and lanes."""
+    """Cut a block's row into runs that are each loaded or stored at once. Returns each one's address and lanes.
+
+    A row whose width is a power of two is one run. Any other is cut in two, after the largest power of two that fits.
+    """
     first = address(context, builder, signature, args, vector.width)
     element = context.get_value_type(vector.dtype)
     cut = vector.width if vector.width == vector.padded else vector.padded // 2
@@ -106,7 +110,7 @@ def store(typing: Any, block: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, block: Any, row: Any, lanes: Any) -> Any:
-    """Start fetching `block[row]`. A single column needs the lanes of `fetching` for that."""
+    """Prefetch `block[row]`. For a single column this does nothing, unless `fetching` has given `lanes` of floats."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if len(lanes) > 1 or isinstance(lanes.dtype, types.Float):
@@ -160,6 +164,7 @@ def zero_like(typing: Any, block: Any, lanes: Any) -> Any:
 
 
 def call_llvm(builder: Any, name: str, vector: VectorType, *values: Any) -> Any:
+    """Emit a call of LLVM's intrinsic `llvm.<name>` on floating-point `values` of the type `vector`."""
     kind = ir.FunctionType(values[0].type, [value.type for value in values])
     full_name = f"llvm.{name}.v{vector.padded}f{vector.dtype.bitwidth}"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), values)
@@ -213,7 +218,7 @@ _define(operator.truediv, "fdiv")
 
 @inline
 def two_sum(a: Any, b: Any) -> tuple[Any, Any]:
-    """The rounded sum, and exactly what rounding took from it."""
+    """The rounded sum of two numbers, and its exact rounding error (Knuth's TwoSum)."""
     total = a + b
     part = total - a
     return total, (a - (total - part)) + (b - part)
@@ -232,9 +237,14 @@ def component_at(component: Any, row: int) -> np.uint32:
 
 
 def lanes_of(block: Any) -> Lanes:
+    """The argument `lanes` for a kernel that works on this block. Its length tells numba the width."""
     return (0,) * block.shape[1]
 
 
 def fetching(block: Any) -> Lanes:
-    """For a block that is read at random. A single column repays `prefetch` only if it outgrows the cache."""
+    """The argument `lanes` for a kernel that reads this block at random.
+
+    Prefetching a single column pays only if the block outgrows the cache. Then the tuple holds a float, which makes
+    numba compile a version of the kernel in which `prefetch` is switched on.
+    """
     return (0.0,) if block.shape[1] == 1 and block.nbytes > _CACHED_BYTES else lanes_of(block)

@@ -28,6 +28,7 @@ _EXPONENT_BITS = 0x7F800000
 
 
 def _words(vector: VectorType, value: int) -> Any:
+    """An LLVM constant with this 32-bit `value` in each lane of a `vector`."""
     return ir.VectorType(ir.IntType(32), vector.padded)([value] * vector.padded)
 
 
@@ -44,6 +45,7 @@ def _leading_bit(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def _upper_half(typing: Any, value: Any) -> Any:
+    """The upper 16 bits of each float32 lane. They hold a power of two exactly."""
     halves = VectorType(types.int16, value.width)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -66,7 +68,10 @@ def _from_upper_half(typing: Any, halves: Any) -> Any:
 
 @intrinsic
 def _nearest_integer(typing: Any, value: Any) -> Any:
-    """Values beyond 16 bits, and NaN, become an end of the range, as processors would differ on them."""
+    """Round each lane to an int16.
+
+    Values out of range, and NaN, become an end of the range, because processors would convert them differently.
+    """
     integers = VectorType(types.int16, value.width)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -92,7 +97,7 @@ def tile_rows(first: int, count: int) -> range:
 
 @inline
 def unpacked(packed: Array, row: int, lanes: Lanes) -> Any:
-    """One row of values."""
+    """One row of the values that a `packed` block holds, in float32."""
     tile = np.uint64(row) // np.uint64(TILE)
     unit = _from_upper_half(load(packed, tile * np.uint64(TILE + 1), lanes))
     return load(packed, np.uint64(row) + tile + np.uint64(1), lanes) * unit

@@ -1,4 +1,7 @@
-"""Dense products of tall blocks, for eigenvectors. Their width is even. An empty `mass` stands for ones."""
+"""Dense products of *panels*, for eigenvectors. A panel is a tall block of vectors, and its width is even.
+
+`mass` has a weight for each row. If it is empty, all those weights are 1.
+"""
 
 import numpy as np
 
@@ -8,7 +11,7 @@ from ..support.machine import lesser, short_loops
 from .lanes import Lanes, add_product, load, store, zero
 
 Panels = tuple[Array, ...]
-# So many rows of all panels stay in the cache.
+# This many rows of all panels fit in the cache together.
 _ROWS = 64
 
 
@@ -41,9 +44,10 @@ def inner_products(left: Panels, right: Panels, mass: Array, upper: bool, sums: 
 
 @kernel
 def recombine(panels: Panels, coefficients: Array, spare: Array, lanes: Lanes) -> None:
-    """In place, panel j becomes all of them side by side times `coefficients[j]`. `spare` has 2 rows for each j.
+    """Replace each panel j, in place, by the product of all the panels side by side with `coefficients[j]`.
 
-    Two rows go together, so that each row of the coefficients is loaded half as often.
+    Panels beyond the last j stay as they are. `spare` is scratch space, with two rows for each j. Two rows of the
+    panels go together, so that each row of the coefficients is loaded half as often.
     """
     short_loops()
     count = len(panels[0])
@@ -69,7 +73,10 @@ def recombine(panels: Panels, coefficients: Array, spare: Array, lanes: Lanes) -
 
 @kernel
 def residuals(x: Array, image: Array, values: Array, mass: Array, r: Array, sums: Array, lanes: Lanes) -> None:
-    """r = image − mass · x · values. `sums` gets the sum of r² / mass for each column."""
+    """The residuals of approximate eigenpairs: r = `image` − `mass` · x · `values`, column by column.
+
+    `sums` gets the sum of r² / mass for each column, over the rows that have a mass.
+    """
     shift = load(values, 0, lanes)
     squares = zero(lanes)
     for row in range(len(x)):

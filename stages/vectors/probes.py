@@ -40,7 +40,10 @@ def lanczos_products(image: Array, current: Array, previous: Array, sums: Array,
 
 @kernel
 def lanczos_step(factors: Array, image: Array, current: Array, previous: Array, squares: Array, lanes: Lanes) -> None:
-    """Combine the three blocks by the three rows of `factors`. The result replaces both `image` and `previous`."""
+    """Form the next Lanczos vector: the sum of `image`, `current` and `previous`, each times its row of `factors`.
+
+    The result replaces both `image` and `previous`. `squares` gets each column's sum of its squares.
+    """
     of_image = load(factors, 0, lanes)
     of_current = load(factors, 1, lanes)
     of_previous = load(factors, 2, lanes)
@@ -68,7 +71,7 @@ def neighbour_means(
         degree = ground[row] if len(ground) else 0.0
         for entry in range(rows.start[row], rows.start[row + 1]):
             degree += rows.weight[entry]
-        # A lone vertex stands for itself.
+        # A vertex without an edge or a ground keeps its own potential.
         mean = zero(lanes) if degree > 0 else load(x, first + row, lanes)
         inverse = 1 / degree
         for entry in range(rows.start[row], rows.start[row + 1]):

@@ -3,7 +3,7 @@
 Row i has the potential `x[first + i]`, and its result goes to `out[places[i]]`, in the precision of `out`. A row sums
 the currents along its edges, w·(xᵢ − xⱼ), and so loses nothing to a large potential that its neighbours share.
 
-A kernel leaves two rows in `norms`: the sum of the squares of its result, and the largest |x|.
+A kernel that takes `norms` leaves two rows there: each column's sum of the squares of the result, and its largest |x|.
 """
 
 from typing import Any
@@ -53,6 +53,7 @@ def _outflow(rows: MatrixRows, ground: Array, scale: float, x: Array, row: int, 
 
 @inline
 def _source(b: SideRows, row: int, lanes: Lanes) -> Any:
+    """One row of the right-hand sides, scaled and without its component's mean."""
     mean = load(b.means, component_at(b.component, row), lanes)
     return load(b.factor, 0, lanes) * load(b.values, row, lanes) - mean
 
@@ -132,7 +133,7 @@ def residual(
 
 @kernel
 def residual_of_zero(b: SideRows, out: Array, places: Array, norms: Array, lanes: Lanes) -> None:
-    """out = b."""
+    """out = b, which is the residual of x = 0."""
     count = len(b.values)
     squares = zero(lanes)
     for row in range(count):

@@ -14,7 +14,7 @@ from ..support.jit import inline, kernel
 from .lanes import Lanes, add_product, load, store, where, wide, zero_like
 from .packing import TILE, pack_tile, tile_rows, unpacked
 
-# The rows of the sums that `keep_image` adds to.
+# The rows of the sums that `keep_image` adds to: the inner products ⟨p, y⟩, ⟨p, t⟩, ⟨y, y⟩, ⟨y, t⟩ and ⟨t, t⟩.
 P_Y, P_T, Y_Y, Y_T, T_T = range(5)
 
 
@@ -70,7 +70,10 @@ def step_residual(alpha: Array, moving: Array, y: Array, t: Array, residual: Arr
 def catch_up(
     alpha: Array, beta: Array, moving: Array, y: Array, p: Array, d: Array, spare: Array, lanes: Lanes
 ) -> None:
-    """d += α p, and then p = y + β p: all of `step_and_turn` that `step_residual` has left out."""
+    """d += α p, and then p = y + β p. These are the updates of `step_and_turn` that `step_residual` leaves out.
+
+    `spare` gets the new p in float32.
+    """
     mask = load(moving, 0, lanes)
     for first in range(0, len(spare), TILE):
         _add_multiple(d, load(alpha, 0, lanes), p, mask, first, spare, lanes)
@@ -107,7 +110,7 @@ def extend_image(image: Array, beta: Array, y: Array, t: Array, sums: Array, lan
 
 @inline
 def _add_products(p: Array, y: Array, unpacked_t: Array, first: int, sums: Array, lanes: Lanes) -> None:
-    """One tile is summed in float32, and the tiles in float64."""
+    """Add one tile's five inner products to `sums`. The tile is summed in float32, and `sums` is float64."""
     p_y = p_t = y_y = y_t = t_t = zero_like(unpacked_t, lanes)
     for row in tile_rows(first, len(unpacked_t)):
         direction = unpacked(p, row, lanes)

@@ -1,7 +1,7 @@
 """A partition's exact levels, which come before its edges are split.
 
 An exact level is one of Algorithm 1 (BlockCholesky) that takes every terminal walk, and so gives the Schur complement
-itself (Lemma 3.7). Its F is an independent set of low degrees, and each vertex of F gives way to a clique on its
+itself (Lemma 3.7). Its F is an independent set of low degrees, and each vertex of F is replaced by a clique on its
 neighbours. Such levels go on while they remove many vertices and add few edges.
 """
 
@@ -41,11 +41,11 @@ class ExactRows:
     """
 
     def __init__(self, given: InputPart, first: int, order: Array, terminal: Array, scale: float, arena: Arena) -> None:
-        # The matrix that is left, and the factor that its weights still need. The first level applies that.
+        # The matrix that is left. Its weights must still be multiplied by `scale`, which is 1 after the first level.
         self.rows = given.rows
         self.ground = given.ground
         self.scale = scale
-        # The vertices that are left, and the number of the others.
+        # The vertices that are left, and how many have been eliminated.
         self.alive = order
         self.eliminated = 0
         self._first = first

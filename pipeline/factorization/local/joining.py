@@ -25,7 +25,8 @@ from ...store.store import Store
 from ..order.patches import even_cuts
 from .tasks import LocalResult
 
-# With more of its vertices on the rim, a round would mostly carry them along.
+# The largest fraction of a level's vertices on a rim for which a local round is run. Beyond it, one would eliminate
+# little.
 JOINED_RIM = 0.45
 
 
@@ -56,11 +57,11 @@ class Leftovers:
         loads = np.array([result.left_entries + result.left_vertices + 1 for result in self.results])
         count = partition_count(loads.sum(), size)
         while count > 1:
-            # About half as many. Even counts keep two workers busy.
+            # Try about half as many groups. An even number keeps two workers busy.
             fewer = min(2 * math.ceil(count / 4), count - 1)
             if loads.sum() > fewer * largest:
                 break
-            # A partition that stays alone has little left to eliminate.
+            # Stop only if groups have two partitions on average, as one that stays alone has little left to eliminate.
             if 2 * count <= len(loads) and self._rim_share(even_cuts(loads, count)) <= JOINED_RIM:
                 break
             count = fewer

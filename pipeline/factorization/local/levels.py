@@ -31,9 +31,10 @@ from ..order.partitions import InputPart
 from ..settings import LevelSettings
 from .exact_rows import ExactRows
 
-# Levels end when the inner vertices are this share of the rim. Going on would only make the rim dense.
+# Levels end when the number of inner vertices has fallen to this fraction of the rim's. Going on would only make the
+# rim dense.
 _INNER_SHARE = 0.5
-# A large graph goes on all the same: what is left must be in a solve's memory, and is read twice in each iteration.
+# A large graph goes further, because a solve must keep what is left in memory, and reads it twice in each iteration.
 _INNER_SHARE_IF_LARGE = 0.1
 
 
@@ -160,7 +161,7 @@ class LocalLevels:
         return LocalGraph(rows, self._first, self._ground, self.alive, self._terminal, cap, self._seed, allocate)
 
     def _inner_to_leave(self, graph: LocalGraph) -> int:
-        """Sampled levels end once no more than so many vertices are left beside the terminals. It may be negative."""
+        """The number of inner vertices at which the sampled levels end. It may be negative."""
         if self._fewest is not None:
             return self._fewest - int(np.count_nonzero(self._terminal))
         share = _INNER_SHARE_IF_LARGE if self._settings.is_large else _INNER_SHARE

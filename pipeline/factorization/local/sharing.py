@@ -68,7 +68,7 @@ class SharedRound:
 
 
 def _with_components(result: LocalResult, partitions: Partitions, part: int, store: Store) -> LocalResult:
-    """Another variant's result, with the numbers that the components have in this one."""
+    """Adapt a partition's result from another variant to this one, whose components may have other numbers."""
     assert result.part is not None
     first, last = partitions.bounds[part : part + 2]
     position = result.part.vertex.read("position")

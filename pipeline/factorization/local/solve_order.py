@@ -49,7 +49,8 @@ class SolveOrder(NamedTuple):
             moved = MatrixRows(allocate(len(vertices) + 1, np.uint32), neighbour, allocate(len(neighbour), np.float64))
             renumber_matrix(rows, self.first, self.position - np.uint32(skipped), vertices, outside, moved)
         else:
-            # No row moves, so the weights need no copy. Unsigned, a neighbour before the partition comes after it.
+            # No row moves, so the weights need no copy. The unsigned difference wraps around, so every neighbour
+            # outside the partition gets too large a number.
             moved = rows._replace(neighbour=np.subtract(rows.neighbour, np.uint32(self.first), out=neighbour))
             neighbour[neighbour >= len(vertices)] = outside
         if len(ground):

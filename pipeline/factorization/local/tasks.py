@@ -49,7 +49,8 @@ class LocalResult:
     levels: list[LevelInfo]
     # With `keep_levels`, the names of the saved edges of each of those, and lastly of the cut.
     kept_levels: list[str]
-    # In a chain's first round, its part of the factor. Until assembly, the `links` are only the level's `halo`.
+    # In a chain's first round, the partition's part of the factor. Until assembly, its `links` have only the `halo`, in
+    # the numbers of level 0.
     part: FactorPart | None = None
 
     @cached_property
@@ -62,7 +63,7 @@ class LocalResult:
 
     @property
     def left_entries(self) -> int:
-        """The entries that it hands on to the next level, with those of the cut."""
+        """The number of entries that the partition hands on to the next level, including those of its cut."""
         return self.left.length("neighbour") + self.cut_entries
 
     @property
@@ -196,7 +197,10 @@ class _Task:
         self._place[np.concatenate([exact, sampled, left, [ground]])] = np.arange(self._vertices + 1)
 
     def _save_sampled_rows(self, sampled: Eliminated, exact_count: int) -> tuple[RowGroup | None, PivotSummary]:
-        """Save them as rows of the factor, if one is wanted. Their places there count from the first sampled row."""
+        """Save the sampled levels' rows as rows of the factor, if one is wanted.
+
+        They name their neighbours by places that count from the first sampled row.
+        """
         store = self._round.factor
         if store is None:
             return None, PivotSummary(reach=0.0, heaviest=0.0, roots=0)
@@ -205,7 +209,7 @@ class _Task:
         return save_factor_rows(store, "rows", self._part, sampled, place, settings.dtype, settings.rounded)
 
     def _solve_order(self, exact_vertices: Array, cut: Cut) -> SolveOrder:
-        """A solve's vectors have the exact rows first, and then the others in an order with locality."""
+        """The order of the rows in a solve's vectors: the exact rows first, and then the others with locality."""
         position = self._arena.allocate(self._vertices, np.uint32)
         position[np.concatenate([exact_vertices, self.levels.alive])] = np.arange(self._vertices, dtype=np.uint32)
         return SolveOrder.of(position, self._round.bounds[self._part], cut.row, cut.neighbour, self._arena)

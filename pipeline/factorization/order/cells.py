@@ -1,7 +1,8 @@
-"""Growing small, compact cells around random seeds, in sweeps over the graph. Each sweep seeds what is left.
+"""Growing small, compact cells around random seeds, in sweeps over the graph.
 
-A task sweeps a run of partitions. Within its run it sees what the same sweep has found, and elsewhere what the sweep
-before had. The runs depend only on the graph, so the cells do not depend on the workers.
+Each sweep extends the cells, and seeds new ones among the vertices that have none yet. A task sweeps a run of
+consecutive partitions. Within its run it sees what the same sweep has found, and elsewhere what the sweep before had.
+The runs depend only on the graph, so the cells do not depend on the workers.
 """
 
 import itertools
@@ -21,19 +22,19 @@ from ...store.pieces import Stacked
 from ...store.store import Store
 from ...store.workspace import Workspace
 
-# The first sweep seeds at least this many cells for each partition. Smaller cells take fewer sweeps to grow, but their
-# graph must fit in one task. So a partition gets more only as far as the graph has at most so many.
+# The first sweep seeds about `_FEW_CELLS` cells in all, but within these two limits for each partition. Smaller cells
+# take fewer sweeps to grow, but the graph of the cells must fit in one task.
 _FEWEST_CELLS_A_PARTITION = 64
 _MOST_CELLS_A_PARTITION = 256
 _FEW_CELLS = 8192
-# Each later sweep seeds what is left so many times as densely.
+# Each sweep multiplies the probability of seeding by this.
 _DENSER = 2
-# A run has at least so many partitions. Shorter runs make cells less round, and so the rims longer.
+# A run has at least this many partitions. Shorter runs make cells less round, and so the rims longer.
 _PARTITIONS_A_RUN = 16
 
 
 class Cells(NamedTuple):
-    """Each vertex's cell, in one piece for each run of partitions. Some of the `number` may be empty."""
+    """Each vertex's cell, in one piece for each run of partitions, and the `number` of cells. Some may be empty."""
 
     of_vertex: Stacked
     number: int
@@ -84,9 +85,10 @@ def grow_cells(workspace: Workspace, rows: Adjacency, seed: np.uint64, per_verte
 def _gather_small_components(
     workspace: Workspace, rows: Adjacency, per_vertex: ArraySet, cell_size: int
 ) -> tuple[ArraySet | None, int]:
-    """Components below a cell's size share cells, or else there would be one for each.
+    """Put the components that are smaller than a cell into shared cells. Otherwise each would need a cell of its own.
 
-    Returns the `state` in which each component's vertices begin, unless there is only one, and the number of cells.
+    Returns the `state` in which each component's vertices begin, and the number of cells that this has used. The state
+    is None if the graph is connected.
     """
     count = per_vertex.length("share")
     if count < 2:

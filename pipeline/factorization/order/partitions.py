@@ -22,7 +22,8 @@ from .joined_rows import joined_rows
 from .patches import GOOD_RIM, GOOD_RIM_IF_LARGE, HOPELESS_RIM, best_cuts, find_patches, rim_share
 from .renumbering import Ranking, ranked, ranked_again, shuffle_rows
 
-# An earlier order is given up for a graph with this many times the edges, or this much more of its vertices on a rim.
+# An earlier order is not used again if the graph has over this many times the edges that it had, or if the fraction of
+# its vertices on a rim has grown by more than this.
 _MORE_EDGES = 1.25
 _MORE_RIM = 0.05
 
@@ -44,7 +45,7 @@ class Partitions:
     bounds: list[int]
     cuts: list[int]
     parts: list[ArraySet]
-    # The graph's own, in the input's order.
+    # The graph's own per-vertex arrays, in the input's order.
     per_vertex: ArraySet
     # Whether few enough vertices are on a rim for a local round.
     local: bool
@@ -59,7 +60,7 @@ class Partitions:
 
     @property
     def entries(self) -> list[int]:
-        """How many each partition has."""
+        """The number of entries in each partition."""
         of_parts = [part.length("neighbour") for part in self.parts]
         return np.add.reduceat(of_parts, self.cuts[:-1]).tolist()
 
@@ -93,7 +94,7 @@ def partitions_of(workspace: Workspace, graph: Graph, settings: LevelSettings) -
     if stored := workspace.store.read("order", Partitions):
         return stored
     given = _as_given(graph, settings)
-    # The last level takes the graph whole.
+    # No search is needed for a single partition, without local rounds, or for a graph that is its own last level.
     if given.local or not settings.local or graph.vertices <= settings.options.last_level:
         return given
     with workspace.progress.stage("order"):
@@ -114,7 +115,10 @@ def partitions_of(workspace: Workspace, graph: Graph, settings: LevelSettings) -
 def partitions_like(
     workspace: Workspace, graph: Graph, settings: LevelSettings, old_graph: Graph, old: Factor
 ) -> Partitions | None:
-    """The graph in the order of an `old` chain on the same vertices. None if that has none, or one that fits badly."""
+    """Put a graph into the order of an `old` chain on the same vertices.
+
+    Returns None if that chain did not reorder its vertices for a local round, or if its order suits this graph badly.
+    """
     if not (old.parts and old.order and settings.local):
         return None
     if stored := workspace.store.read("order", Partitions):

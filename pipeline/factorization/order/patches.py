@@ -17,8 +17,8 @@ from ...store.workspace import Workspace
 from .cells import Cells
 from .joined_rows import joined_rows
 
-# Shares of the vertices that are on a rim. Partitions grow until it is small, a new order is sought unless it is good,
-# and local levels gain nothing if it is hopeless.
+# Limits on the fraction of the vertices that are on a rim. Partitions are joined until it is small. A new order is
+# sought unless it is good. If it is hopeless, the first round is not local.
 _SMALL_RIM = 0.08
 GOOD_RIM = 0.25
 HOPELESS_RIM = 0.55
@@ -26,20 +26,21 @@ HOPELESS_RIM = 0.55
 GOOD_RIM_IF_LARGE = 0.05
 # A new order must bring the rim below this share of what it was.
 _BETTER_RIM = 0.8
-# Partitions grow no further than to this number, which keeps some cores busy.
+# Joining leaves at least this many partitions, to keep some cores busy.
 _FEWEST_PARTS = 4
-# Rims are estimated from so many pairs of partitions, about so many rows of each, and a row's first so many entries.
+# Rims are estimated from a sample: the pairs of partitions, the rows of each, and the first entries of each row.
 _SAMPLED_PAIRS = 4
 _SAMPLED_ROWS = 2000
 _SAMPLED_ENTRIES = 64
-# A cell of a mesh touches about 15 others, and one of an expander hundreds. Each pair counts for two cells.
+# A cell of a mesh touches about 15 others, and one of an expander hundreds. The search is given up if there are this
+# many touching pairs for each cell, which means that a cell touches twice as many others.
 _MOST_PAIRS_A_CELL = 24
-# The pairs of so many partitions fit a task's memory, even if every edge makes one.
+# The pairs of cells from this many partitions fit a task's memory, even if every edge makes a pair.
 _PARTITIONS_A_TASK = 2
 
 
 class Patches(NamedTuple):
-    """The `partition` of each cell, how many partitions there are, and the share of the vertices on a `rim`."""
+    """Each cell's new partition, the `number` of those partitions, and the fraction of the vertices on a `rim`."""
 
     of_cell: ArraySet
     number: int
@@ -82,14 +83,20 @@ class _RimSample:
 
 
 def even_cuts(loads: Array, count: int) -> Array:
-    """Cuts between consecutive partitions, into at most `count` groups of about equal loads."""
+    """Cut a list of items with these `loads` into at most `count` groups of about equal loads.
+
+    Returns the `cuts`, such that group g has the items `cuts[g]:cuts[g + 1]`.
+    """
     middles = np.cumsum(loads) - loads / 2
     even_loads = loads.sum() * np.arange(1, count) / count
     return np.unique([0, *np.searchsorted(middles, even_loads), len(loads)])
 
 
 def best_cuts(rows: Adjacency, largest: int) -> tuple[list[int], float]:
-    """Group the partitions as they are. Returns the cuts between the groups, and the share of the vertices on a rim."""
+    """Group consecutive partitions, without a new order, to shorten the rims.
+
+    Returns the cuts between the groups, and the fraction of the vertices that are then on a rim.
+    """
     sample = _RimSample(rows, lambda ids: np.searchsorted(rows.bounds, ids, "right") - 1)
     return _grouped(rows.loads(), largest, sample)
 
@@ -101,7 +108,7 @@ def rim_share(rows: Adjacency, partition: Array, count: int) -> float:
 
 def find_patches(workspace: Workspace, rows: Adjacency, cells: Cells, largest: int, rim: float) -> Patches | None:
     """Cut the graph of the cells into partitions. None if no order beats the present `rim`, as on an expander."""
-    # Where one task has grown all the cells, one can hold their pairs, and it soon sees if they are too many.
+    # If one task has grown all the cells, one task can also hold their pairs, and it soon sees if they are too many.
     task_count = 1 if len(cells.of_vertex.sets) == 1 else len(rows.parts) // _PARTITIONS_A_TASK
     runs = [rows.only(run) for run in even_runs(len(rows.parts), task_count)]
     bounds = [run.start for run in even_runs(cells.number, task_count)] + [cells.number]
@@ -130,7 +137,7 @@ def _bisected(
     if touching.entries >= 2 * _MOST_PAIRS_A_CELL * np.count_nonzero(load):
         return None
     graph = joined_rows([part.load() for part in touching.parts], store.arena)
-    # With a power of two, any halving of their number joins the two sides of a cut.
+    # With a power of two of pieces, joining them in pairs undoes the last bisections.
     piece_count = 1 << (len(rows.parts) - 1).bit_length()
     piece = kernels.bisect(graph["start"], graph["neighbour"], load, piece_count)
     # Number the pieces anew, without the empty ones.

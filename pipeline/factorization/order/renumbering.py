@@ -22,17 +22,20 @@ from .cells import Cells
 from .joined_rows import Arrays, joined_rows
 from .patches import Patches
 
-# Beside these and `start`, a partition's arrays have an item for each row, or none at all.
+# The arrays with an item for each entry. Apart from these and `start`, an array has one for each row, or is empty.
 _PER_ENTRY = "neighbour", "weight"
-# Senders take several partitions each, so that what a receiver reads from one is not small. But they take more
-# than one only as far as that leaves so many senders.
+# A sender takes several partitions, so that a receiver does not read many tiny stretches. But it takes more than one
+# only if that leaves at least this many senders.
 _FEWEST_SENDERS = 32
-# And a sender's partitions must fit so many times into a worker's share of the arena.
+# A sender's partitions must also fit this many times into a worker's share of the arena.
 _ROOM_FOR_A_SENDER = 12
 
 
 class Ranking(NamedTuple):
-    """The `bounds` of the new partitions, and each vertex's `partition` and new number. See `Patches` for `rim`."""
+    """A new order: the `bounds` of its partitions, and each vertex's `partition` and new number, its `rank`.
+
+    `rim` is the estimated fraction of the vertices that are on a rim in this order.
+    """
 
     bounds: list[int]
     partition: Stacked
@@ -67,7 +70,10 @@ def ranked(workspace: Workspace, cells: Cells, patches: Patches) -> Ranking:
 
 
 def ranked_again(workspace: Workspace, order: ArraySet, spans: list[slice], count: int, rim: float) -> Ranking:
-    """The ranking of an earlier chain, whose `order` has each vertex's partition, of so many. A task takes a span."""
+    """The ranking of an earlier chain, whose `order` puts each vertex into one of `count` partitions.
+
+    Each of the `spans` of vertices is one task.
+    """
     tasks = [partial(_known_partitions, workspace.store, order, count, span) for span in spans]
     return _ranking(workspace, workspace.runner.map("order", tasks), rim)
 
@@ -150,7 +156,7 @@ def _send(store: Store, load: Callable[[int], Arrays], bounds: list[int], parts:
 
 
 def _rising_order(ranks: Array) -> Array:
-    """As `np.argsort`. Sorting numbers is several times as fast, so each rank carries its index in its low half."""
+    """`np.argsort` of the ranks, several times as fast: it sorts words that pack each rank with its index."""
     keys = np.sort(ranks.astype(np.uint64) << np.uint64(32) | np.arange(len(ranks), dtype=np.uint64))
     return keys.astype(np.uint32)
 

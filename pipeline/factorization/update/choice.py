@@ -20,12 +20,12 @@ from ..settings import LevelSettings
 from .drift import Drift, bearable_drift
 from .reweighting import reweighted, with_own_copies
 
-# A scale must be a normal number.
+# The scale is a power of two, and must be neither subnormal nor infinite in float64.
 _LARGEST_EXPONENT = 1020
 
 
 class Updated(NamedTuple):
-    """The graph, perhaps with another scale, its factor, and a sentence on what that has of the earlier one."""
+    """The graph, perhaps with another scale, its factor, and a sentence for the user on what has been reused."""
 
     graph: Graph
     factor: Factor
@@ -33,7 +33,11 @@ class Updated(NamedTuple):
 
 
 def updated(workspace: Workspace, graph: Graph, options: ChainOptions, earlier: Factorized) -> Updated:
-    """A factor for a graph that has the vertices of an `earlier` one, in the same order. That one is only read."""
+    """A factor for a graph that has the vertices of an `earlier` one, in the same order.
+
+    It keeps the earlier factor if the weights have moved little. Otherwise it builds a new one, in the earlier order of
+    the vertices if that still suits. The earlier chain is not changed.
+    """
     settings = LevelSettings.of(options, graph)
     store = workspace.store
     if has_levels(store):
@@ -51,10 +55,10 @@ def updated(workspace: Workspace, graph: Graph, options: ChainOptions, earlier: 
 
 
 def _can_serve(earlier: Factorized, graph: Graph, options: ChainOptions) -> bool:
-    """Whether a chain could precondition another graph with weights like its own.
+    """Whether the `earlier` chain may be kept as this graph's preconditioner, provided that the weights are close.
 
-    Its error estimates must rest on nothing but its known quality. So it is complete and was sampled in the usual way,
-    and the graphs have the same null space.
+    Error estimates must then rely on the chain's usual quality. So it must be complete and sampled in the usual way,
+    and the two graphs must have the same null space.
     """
     old = earlier.graph
     factor = earlier.factor
@@ -86,7 +90,11 @@ def _kept(
     drift: Drift,
     ordered: Partitions | None,
 ) -> Updated | None:
-    """The earlier factor under the new matrix, if that can be had."""
+    """Keep the earlier factor as the preconditioner of the new graph, and commit both to the store.
+
+    Returns None if that cannot be done, because the scale would be out of range, or the earlier order, halos or exact
+    levels do not fit the new graph.
+    """
     old = earlier.factor
     # With this scale, the weights are about those that the factor was sampled from.
     exponent = round(math.log2(basis.scale) - (math.log2(drift.least) + math.log2(drift.largest)) / 2)

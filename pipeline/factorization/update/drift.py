@@ -12,12 +12,14 @@ from ...stages.support.arrays import Array
 from ...store.workspace import Workspace
 from ..order.joined_rows import rows_between
 
-# With the largest ratio of new to old weight this far above the least, a solve takes about 1.4 times the iterations.
-# A few dozen right-hand sides then lose as much time as a build takes.
+# The most by which the largest ratio of a new weight to its old one may exceed the least, as a factor. A solve then
+# takes about 1.4 times the iterations, so a few dozen right-hand sides lose as much time as a build takes.
 WIDEST_SPREAD = 6.0
-# So many edges may be new, or far heavier than that. Each adds one large eigenvalue, and so two or three iterations.
+# This many edges may be new, or have a ratio beyond that spread. Each adds one large eigenvalue, and so two or three
+# iterations.
 _OUTLIERS = 6
-# Directions in float32 cannot stay conjugate to a larger eigenvalue.
+# The largest ratio of an outlier, relative to the least ratio. With a larger eigenvalue, search directions in float32
+# would not stay conjugate.
 _LARGEST_OUTLIER = 1e5
 
 
@@ -44,7 +46,7 @@ class _Ratios(NamedTuple):
 def bearable_drift(workspace: Workspace, basis: Basis, graph: Graph) -> Drift | None:
     """How far a graph's weights are from the `basis` of a factor, or None if sampling anew would be cheaper."""
     tasks = [partial(_compared, basis, graph, part) for part in range(len(graph.parts))]
-    # Weights that have moved too far have usually done so everywhere.
+    # Try one partition first, because weights that have moved too far have usually done so everywhere.
     found = [workspace.runner.call("compare", tasks[0])]
     if found[0].least > 0:
         found += workspace.runner.map("compare", tasks[1:])
@@ -54,7 +56,8 @@ def bearable_drift(workspace: Workspace, basis: Basis, graph: Graph) -> Drift | 
     largest = np.concatenate([ratios.largest for ratios in found])
     added = np.concatenate([ratios.added for ratios in found])
     is_outlier = largest > WIDEST_SPREAD * least
-    # A new edge counts as one that had the least conductance which there was between any two vertices.
+    # A new edge has no old weight. Its ratio is taken against the least effective conductance that the old graph can
+    # have had between two vertices.
     outliers = np.concatenate([largest[is_outlier], added[added > 0] * basis.scale * basis.reach])
     if len(outliers) > _OUTLIERS or not outliers.max(initial=0) <= _LARGEST_OUTLIER * least:
         return None

@@ -27,9 +27,10 @@ from ..settings import LevelSettings
 def reweighted(
     workspace: Workspace, graph: Graph, settings: LevelSettings, factor: Factor, ordered: Partitions | None
 ) -> Factor | None:
-    """The factor with the graph's matrix, whose rows are `ordered` as the factor's are, if it has an order.
+    """The `factor` with the new graph's matrix and exact levels in place of its own.
 
-    None if new edges have changed a halo, or the choice of the exact levels.
+    If the factor has a new order of the vertices, `ordered` must have the graph's rows in that order. Returns None if
+    new edges have changed a halo, or the choice of the vertices in the exact levels.
     """
     bounds = factor.local_bounds
     load = ordered.load if ordered else partial(_input_part, graph, bounds)

@@ -8,7 +8,7 @@ from ...runtime.slicing import slices
 
 
 def check_same_vertices(old: Vertices, new: Vertices, is_matrix: bool, name: str) -> bool:
-    """Refuse other vertices. Returns whether the same ones also stand in the same order.
+    """Raise `InputError` unless the `new` vertices are the `old` ones. Returns whether they are in the same order too.
 
     The rows of a plain matrix have no ids of their own, so if the new graph `is_matrix`, only their number counts.
     """

@@ -41,7 +41,10 @@ class _Walked(NamedTuple):
 
 
 class _Started(NamedTuple):
-    """A partition's rows of F, their table if walks may come back to it, and what its own walks have come to."""
+    """What a partition's first task made: its rows of F, and the samples and leaving walks that it sends on.
+
+    Its `table` is saved only if walks can cross between partitions, for the tasks that continue those.
+    """
 
     eliminated: ArraySet
     table: ArraySet | None
@@ -134,7 +137,7 @@ def sample(
     samples = [begun.walked.samples for begun in started]
     walks = [begun.walked.walks for begun in started]
     while _count(walks):
-        # The number of samples so far tells the ledger one pass from another.
+        # The list `samples` grows with each pass, so its length lets the ledger tell the passes apart.
         resumed = ledger.map(f"level {depth} walk", _next_pass(walker, tables, walks), _Walked, variant=len(samples))
         samples += [walked.samples for walked in resumed]
         walks = [walked.walks for walked in resumed]

@@ -1,7 +1,8 @@
 """Choosing a level's F, by Algorithm 3 (5DDSubset) or greedily, and laying out the next level's partitions.
 
-One task sweeps a run of the level's partitions. It cannot know what the other runs take, so it assumes the worst of
-them, which costs a few vertices along its borders. The runs depend only on the level, and not on the workers.
+One task sweeps a *run* of consecutive partitions. It cannot know what the other runs take, so it assumes that its
+neighbours in them are in F, which costs a few vertices along its borders. The runs depend only on the level, and not on
+the workers.
 """
 
 import itertools
@@ -29,17 +30,20 @@ from ..settings import LevelSettings
 _TOP_DEGREE = 4096
 # `assign_labels` sorts vertices into so many groups: F by degree, and then C.
 _LABEL_GROUPS = 64
-# A level of a single partition is eliminated by one local round. That task runs alone, so it may be as large as two.
+# A level of up to this many times a partition's size is not cut. One local round then finishes it, and that round's
+# single task has the memory to itself.
 _LAST_PARTITION = 2
-# Shares of a level's entries that join two partitions. Below the first, keeping those edges out of F costs little.
-# Above the second, most vertices would be on the border of their run, so the level is swept as a whole.
+# Two limits on the fraction of a level's entries that join two partitions. Below the first, it costs little to keep
+# such edges out of F. Above the second, most vertices would be on the border of their run, so one task sweeps all.
 _FEW_CROSSING = 0.15
 _MOSTLY_CROSSING = 0.5
-# A run has at least so many partitions. On a 3D grid that costs the wide rounds 5% more work, and half as many 14%.
+# A run has at least this many partitions. On a 3D grid, that costs the wide rounds 5% more work than a single run. Runs
+# of half the length would cost 14%.
 _PARTITIONS_A_RUN = 64
-# Runs that take a smaller share of the vertices have been too cautious, as they are if the heavy edges join them.
+# If the runs together take less than this fraction of the vertices, one task chooses again for the whole level. That
+# happens if the heavy edges join different runs.
 _LEAST_TAKEN = 0.05
-# The next level's partitions may begin at so many places in each of this level's.
+# Each partition is cut into this many stretches of rows, and the next level's partitions consist of whole stretches.
 _STRETCHES = 32
 
 
@@ -53,11 +57,11 @@ class RowRun(NamedTuple):
 
 @dataclass(frozen=True)
 class Selection:
-    """Labels number C from 0, then the ground, then F.
+    """A level's choice of F, and the layout of the next level.
 
-    Old partition p holds F's labels `taken[p]:taken[p + 1]`. `bounds` cuts C into the next partitions, and
-    `sources` lists for each the old partitions and rows that hold its vertices. If `confined`, no walk leaves
-    its partition.
+    `label` numbers C from 0, then the ground, then F. The vertices of F in the old partition p have the labels
+    `taken[p]:taken[p + 1]`. `bounds` cuts C into the next level's partitions, and `sources` lists for each of those the
+    old rows that hold its vertices. If `confined`, no walk leaves its partition.
     """
 
     label: ArraySet
@@ -68,7 +72,7 @@ class Selection:
 
 
 class _Stretch(NamedTuple):
-    """Some `rows` of a partition. So many are `left` for the next level, and `load` counts those and their entries."""
+    """Some `rows` of a partition. `left` counts those that are in C, and `load` is that plus their entries."""
 
     rows: RowRun
     left: int
@@ -76,7 +80,11 @@ class _Stretch(NamedTuple):
 
 
 class _Chosen(NamedTuple):
-    """A run's labels, which number its own C from 0 and then its own F. Each of its partitions has `taken` so many."""
+    """What one run has chosen.
+
+    Its `label` numbers the run's own C from 0, and then its own F. `taken` counts the vertices of F in each of its
+    partitions.
+    """
 
     label: ArraySet
     taken: list[int]
@@ -148,7 +156,8 @@ def _take_greedily(level: Level, run: range, confined: bool, room: Array, arena:
     running = np.cumsum(counts.sum(axis=0))
     median = int(np.searchsorted(running, running[-1] / 2))
     most = median + median // 6 + 1
-    # Where no edge inside F may cross, it is enough that the later of two runs keeps off their border.
+    # Neighbours in other runs count as being in F. But if `confined`, the later of two runs takes no vertex on their
+    # border, so the earlier one can count those as free.
     room[five_dd.EARLIER] = np.finfo(room.dtype).max
     room[five_dd.LATER] = five_dd.FREE if confined else room[five_dd.EARLIER]
     where = five_dd.Run(level.bounds[run.start], level.vertices)
@@ -162,7 +171,7 @@ def _take_greedily(level: Level, run: range, confined: bool, room: Array, arena:
 
 
 def _take_at_random(level: Level, settings: LevelSettings, depth: int, room: Array, arena: Arena) -> None:
-    """Algorithm 3: draw a twentieth of the vertices until more than a fortieth of them are dominant."""
+    """Algorithm 3: draw a twentieth of the vertices, and keep the dominant ones, until F has over a fortieth."""
     kept = np.concatenate([origins.read("kept") for origins in level.origins])
     eligible = level.vertices - int(np.count_nonzero(kept))
     candidate = arena.allocate(level.vertices + 1, np.bool_)
@@ -215,7 +224,7 @@ def _next_partitions(
     """Cut C into the next level's partitions. Returns their bounds, and the rows of this level that each takes."""
     left_before = np.cumsum([0, *(stretch.left for stretch in stretches)])
     terminals = int(left_before[-1])
-    # Each copy at F starts a walk, and F holds about a half (greedy) or a twentieth (random) of them.
+    # Each end of a copy in F starts a walk, and F has about a half (greedy) or a twentieth (random) of all ends.
     walking = level.multi_edges / (1 if settings.options.select == "greedy" else 10)
     parts = partition_count(max(level.entries, walking) + terminals, settings.partition)
     if settings.local and level.entries + terminals <= _LAST_PARTITION * settings.partition:
