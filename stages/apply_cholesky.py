@@ -29,7 +29,7 @@ _ONE = np.uint64(1)
 
 @inline
 def _inverse(pivot: float, block: Array) -> float:
-    """1 / `pivot` in the block's precision. Each row waits for it, and float32 halves the time of it and its root."""
+    """1 / `pivot` in the precision of a block. Every row waits for this and its root, which are faster in float32."""
     return block.dtype.type(1) / block.dtype.type(pivot)
 
 

@@ -171,7 +171,7 @@ def _take_greedily(level: Level, run: range, confined: bool, room: Array, arena:
 
 
 def _take_at_random(level: Level, settings: LevelSettings, depth: int, room: Array, arena: Arena) -> None:
-    """Algorithm 3: draw a twentieth of the vertices, and keep the dominant ones, until F has over a fortieth."""
+    """Algorithm 3: F is the dominant ones of a random twentieth of the vertices. Draw anew until it has a fortieth."""
     kept = np.concatenate([origins.read("kept") for origins in level.origins])
     eligible = level.vertices - int(np.count_nonzero(kept))
     candidate = arena.allocate(level.vertices + 1, np.bool_)
