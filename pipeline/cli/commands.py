@@ -18,7 +18,7 @@ _RESUME = (
     "Repeat the same command (without --fresh) to resume: a store keeps its finished levels, "
     "and an output its finished blocks."
 )
-# The key for which the SIZES of `generate` stand, in the families where that is not `n`.
+# The key that the SIZES argument of `generate` sets, for the families in which that key is not `n`.
 _SIZE_KEYS = {"grid": "shape", "landscape": "shape", "star": "k"}
 
 _quiet = click.option("-q", "--quiet", is_flag=True, help="No progress; warnings and errors only.")
@@ -86,7 +86,10 @@ def _run(workflow: Any, settings: Sequence[str], fresh: bool, quiet: bool) -> No
 
 
 def _run_one(graph: str, options: dict[str, Any], **task: dict[str, Any]) -> None:
-    """Run the workflow that a command's `options` stand for. A keyword names its task, if any, and gives its keys."""
+    """Run the workflow on `graph` that a command's `options` stand for.
+
+    The task is given as one more keyword, such as `solve={"rhs": ...}`. Without one, only the chain is built.
+    """
     workflow: dict[str, Any] = {section: _section(section, options) for section in FLAGS}
     if options["ground"] and _is_number(options["ground"]):
         workflow["graph"]["ground"] = float(options["ground"])

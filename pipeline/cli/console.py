@@ -35,7 +35,7 @@ def _terminate(number: int, frame: Any) -> None:
 def command(quiet: bool = False, resumable: str = "") -> Iterator["Progress"]:
     """Surround the work of a command: show its progress and warnings, and turn an error into a message and an exit.
 
-    `resumable` tells the user, after an interrupt, what has survived.
+    `resumable` is added to the message after an interrupt, to tell the user how to resume.
     """
     try:
         with _terminal(quiet) as progress:

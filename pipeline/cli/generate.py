@@ -31,7 +31,7 @@ _ZARR_CHUNK = 1 << 20
 
 
 def write_family(keys: dict[str, Any], out: str) -> str:
-    """Write a graph's adjacency matrix or edge list, or a landscape's cells, and describe it."""
+    """Write a generated graph's adjacency matrix or edge list, or a landscape's cells. Returns a description of it."""
     family = check(Family, keys)
     out = local_path(out)
     is_landscape = family.family == "landscape"
@@ -44,7 +44,7 @@ def write_family(keys: dict[str, Any], out: str) -> str:
 
 
 def _write_graph(family: Family, path: str) -> str:
-    """Write a graph in the format that the path's suffix names, and describe it."""
+    """Write a graph in the format that the path's suffix names. Returns a description of it."""
     entries = sum(len(u) for u, _, _ in family.batches())
     suffix = suffix_of(path)
     if suffix == ".mtx":
@@ -98,7 +98,7 @@ def _write_zarr(family: Family, entries: int, path: str) -> None:
 
 
 def write_random_rhs(path: str, columns: int, seed: int, out: str, progress: Progress) -> str:
-    """Write so many right-hand sides for the graph at `path`, and describe them.
+    """Write `columns` right-hand sides for the graph at `path`. Returns a description of them.
 
     Each is b = L g for a Gaussian g, which is the usual benchmark, and always in the range of L.
     """

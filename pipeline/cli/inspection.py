@@ -48,7 +48,7 @@ class StoreInfo:
 
 
 def open_for_reading(location: str) -> tuple[Store, Identity]:
-    """A store and what it was made from. It takes no lock."""
+    """Open the store at `location` without locking it. Returns the store, and the record of what it was made from."""
     store = Store(Arena(_ARENA), open_folder(local_path(location)))
     return store, store.root()
 

@@ -30,7 +30,7 @@ _SHOWN_COLUMNS = 5
 
 @dataclass(frozen=True)
 class Report:
-    """A result's report in short. It `matches` unless the result was changed after it was written."""
+    """A summary of a result's report. `matches` is false if the result was changed after the report was written."""
 
     columns: int
     not_converged: list[int]
@@ -42,7 +42,11 @@ class Report:
 
 @dataclass(frozen=True)
 class Unfinished:
-    """So many `solved` columns wait in the work folder, which has so many `bytes`. Only a solve states its `total`."""
+    """How far an unfinished run has come.
+
+    Its work folder holds `solved` columns, and takes `bytes` bytes. `total` is the number of columns that the run
+    needs, which only a solve states.
+    """
 
     solved: int
     total: int | None
@@ -106,7 +110,7 @@ def render(location: str, info: ResultInfo) -> str:
 
 
 def _result_of(location: str) -> str:
-    """The path of a result, from its own, its report's or its work folder's."""
+    """The path of a result, given the path of the result itself, of its report or of its work folder."""
     return local_path(location).rstrip("/" + os.sep).removesuffix(UNFINISHED).removesuffix(REPORT)
 
 

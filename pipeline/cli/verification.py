@@ -109,9 +109,10 @@ def _arrays_in(manifest: Any) -> Iterator[FiledArrays]:
 
 
 def _may_be_deleted(saved: FiledArrays, is_latest: bool) -> bool:
-    """Whether a build may have deleted some arrays of a finished stage, which is its latest or an earlier one.
+    """Whether the build itself may have deleted the arrays `saved` of a finished stage.
 
-    What a round's partitions leave is deleted once that round is finished, and the joined graph once the next one is.
+    What a round's partitions leave is deleted once that round is finished. The graph that is joined from it is deleted
+    once the next round is finished, and so must still be there if the stage `is_latest`.
     """
     kind = re.sub(r"-\d+$", "", saved.name.rpartition("/")[2])
     return kind == "left" or (kind in ("graph", "origins") and not is_latest)

@@ -15,9 +15,10 @@ from .settings import Settings
 
 
 class Drive(NamedTuple):
-    """The ids of the vertices with a source and their `amperes`, and of those with a ground and their `conductance`.
+    """The sources and grounds of a job in advanced mode.
 
-    An infinite conductance fixes its vertex at 0 volts.
+    `sources` and `grounds` are ids of vertices. Each source injects its `amperes`, and each ground has a `conductance`
+    to earth. An infinite conductance fixes its vertex at 0 volts.
     """
 
     sources: Array
@@ -29,7 +30,8 @@ class Drive(NamedTuple):
 def read_drive(settings: Settings, grid: Grid | None, vertex_of: Callable[[Array], Array], arena: Arena) -> Drive:
     """Read a job's sources and grounds. Where one vertex has both, the key remove_src_or_gnd says which stays.
 
-    `grid` is None for a network. `vertex_of` gives the id of the vertex at each of some places, or −1.
+    `grid` is None for a network. `vertex_of` maps cells, or a network's ids, to the ids of their vertices, and a
+    barrier to −1.
     """
     sources, amperes = _read_sources(settings, grid, vertex_of, arena)
     grounds, conductance = _read_grounds(settings, grid, vertex_of, arena)
@@ -67,7 +69,7 @@ def _read_grounds(
     """The ids of the grounded vertices, and the conductance from each to the ground."""
     path = settings.input("ground_file")
     are_resistances = settings.on("ground_file_is_resistances")
-    # A resistance of 0 is a perfect ground, and a conductance of 0 none.
+    # A resistance of 0 is a perfect ground, but a conductance of 0 is no ground at all.
     counts = is_given if are_resistances else is_not_zero
     places, values = values_at_places(path, grid, arena, counts)
     _warn_of_barriers(path, grid, vertex_of, places[counts(values)], values[counts(values)])
@@ -94,7 +96,7 @@ def _warn_of_barriers(
 
 
 def _summed(vertex_of: Callable[[Array], Array], places: Array, values: Array) -> tuple[Array, Array]:
-    """Add up the values at each vertex. Returns the rising ids of those whose sum is not 0, and their sums."""
+    """Add up the values at each vertex. Returns the sorted ids of the vertices whose sum is not 0, and those sums."""
     vertex = vertex_of(places[values != 0])
     values = values[values != 0]
     ids, back = np.unique(vertex[vertex >= 0], return_inverse=True)

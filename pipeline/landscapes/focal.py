@@ -1,4 +1,4 @@
-"""A job's focal ids, the pairs of them that it wants, and their strengths."""
+"""Reading a job's focal nodes, the pairs of them that are to be solved, and their strengths as sources."""
 
 import re
 from collections.abc import Callable
@@ -61,8 +61,8 @@ def values_at_places(
 ) -> tuple[Array, Array]:
     """Read the places that a file lists, and the value at each. A place is a cell of `grid`, or an id of a network.
 
-    The file is a list, or a raster, of which the cells whose value `counts` are taken. `title` says what the values
-    are, as the header of a list of points would.
+    The file is a list or a raster. From a raster, only the cells that the function `counts` marks are taken. `title`
+    says whether the file holds ids or values, and is the name of their column in a list of points.
     """
     if grid and is_raster_file(path):
         layer = doubting_marks(open_layer(path, path, arena), signed=title == "value")
@@ -76,7 +76,10 @@ def values_at_places(
 
 
 def _whole(table: NumberTable, values: Array) -> Array:
-    """Some `values` of a `table` as ids, in int64. An error names the line by the index on their first axis."""
+    """Convert some `values` from `table` to ids in int64, and refuse any that is not a whole number.
+
+    Their first axis must run along the table's rows, so that the error can name the line.
+    """
     bad = ~(np.abs(values) < _ID_LIMIT) | (values != np.floor(values))
     if bad.any():
         at = np.argwhere(bad)[0]
@@ -104,7 +107,7 @@ def read_focal(settings: Settings, grid: Grid | None, arena: Arena) -> Focal:
 
 
 def _read_ids(path: str, grid: Grid | None, arena: Arena) -> tuple[Array, list[Array]]:
-    """The rising ids in a point file, and for each its rising cells, or in a network itself."""
+    """The sorted ids in a point file, and for each id an array of its cells. In a network, that array holds the id."""
     if grid is None:
         table = read_numbers(path, TextOptions(), arena, None, "ids")
         labels = _whole(table, table.values).ravel()
@@ -124,7 +127,7 @@ def _read_ids(path: str, grid: Grid | None, arena: Arena) -> tuple[Array, list[A
 
 
 def _read_strengths(settings: Settings, ids: Array, arena: Arena) -> Array:
-    """The amperes of each id. That is 1, unless the job lists another value and is not pairwise."""
+    """The amperes that each id injects: 1, unless a file of strengths lists it. Pairwise mode ignores that file."""
     strength = np.ones(len(ids))
     if settings.scenario == "pairwise":
         return strength
@@ -139,7 +142,7 @@ def _read_strengths(settings: Settings, ids: Array, arena: Arena) -> Array:
 
 
 def _warn_of_strangers(path: str, listed: Array, ids: Array) -> None:
-    """Name the `listed` ids that no focal node has. In a list of pairs, 0 stands for none."""
+    """Warn of the `listed` ids that no focal node has. The id 0 is passed over, as lists of pairs use it for none."""
     unknown = np.setdiff1d(listed, np.append(ids, 0))
     if len(unknown):
         warn("unused", f"{path} lists ids that no focal node has, without effect: {some_of(unknown.tolist())}")
@@ -154,7 +157,8 @@ def check_finite(path: str, amperes: Array) -> None:
 def _read_pairs(path: str, ids: Array, arena: Arena) -> _Pairs:
     """Read a file of pairs, which is a list under the line "mode include" or "mode exclude", or else a matrix.
 
-    The readers of both forms give unknown ids the index −1, and have a spare last row and column for them.
+    The readers of both forms give an unknown id the index −1. Their tables have a spare last row and column for that
+    index, which are cut off here.
     """
     lines = _first_lines(path)[:2]
     words = [word for line in lines for word in line.words]
@@ -182,7 +186,11 @@ def _first_lines(path: str) -> list[_Line]:
 
 
 def _pairs_in_list(path: str, table: NumberTable, ids: Array, include: bool) -> _Pairs:
-    """To `include` the listed pairs keeps only their ids. To exclude them keeps all ids, and wants all other pairs."""
+    """Interpret a list of pairs.
+
+    With `include`, only the listed pairs are wanted, and only their ids stay in the job. Otherwise all ids stay, and
+    all pairs but the listed ones are wanted.
+    """
     listed_ids = _whole(table, table.values)
     _warn_of_strangers(path, listed_ids, ids)
     ends = places_in(ids, listed_ids)
@@ -195,7 +203,10 @@ def _pairs_in_list(path: str, table: NumberTable, ids: Array, include: bool) -> 
 
 
 def _pairs_in_matrix(path: str, table: NumberTable, ids: Array, low: float, high: float) -> _Pairs:
-    """A matrix has ids in its first row and column. A pair is wanted if one of its entries is from `low` to `high`."""
+    """Interpret a matrix of pairs, which has ids in its first row and column. Only those ids stay in the job.
+
+    A pair is wanted if either of its two entries lies between `low` and `high`, both included.
+    """
     matrix = table.values
     if not matrix.size:
         raise InputError(f"{path} has no matrix of pairs under its lines 'min' and 'max'")

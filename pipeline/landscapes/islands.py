@@ -1,4 +1,4 @@
-"""Naming a job's points, sources and grounds that carry no current, as they lie on a barrier or an island."""
+"""Warnings about a job's points, sources and grounds that carry no current, as they lie on a barrier or an island."""
 
 from collections.abc import Callable
 
@@ -19,7 +19,7 @@ _NAMED = 5
 
 
 def warn_of_ids_on_barriers(settings: Settings, focal: Focal, vertex_of: Callable[[Array], Array]) -> set[int]:
-    """Name the ids of which no cell is a vertex, and return them. `vertex_of` gives −1 for a cell that is none."""
+    """Warn of the focal ids whose cells are all barriers, and return them. `vertex_of` gives −1 for a barrier."""
     has_vertex = vertex_of(np.concatenate(focal.cells)) >= 0
     starts = np.cumsum([0, *map(len, focal.cells[:-1])])
     ids = focal.ids[~np.logical_or.reduceat(has_vertex, starts)].tolist()
@@ -33,9 +33,10 @@ def warn_of_ids_on_barriers(settings: Settings, focal: Focal, vertex_of: Callabl
 
 
 def warn_of_lone_ids(settings: Settings, focal: Focal, results: Array, absent: set[int]) -> None:
-    """Name the ids from which no path leads to any partner, and else some pairs that none joins.
+    """Warn of the focal ids that no path joins to any partner, and of the pairs of other ids that no path joins.
 
-    `results` is the table of resistances, or has a value for each id. Ids that are `absent` were warned of before.
+    `results` is the table of resistances, or has a value for each id. The `absent` ids have no vertex, and are left out
+    because they have had a warning already.
     """
     present = ~np.isin(focal.ids, list(absent))
     wanted = focal.wanted & present & present[:, None]
@@ -70,7 +71,7 @@ def warn_of_idle_drive(settings: Settings, graph: Graph, vertices: Vertices, dri
         assert graph.fixed is not None
         reached = coupling["fixed"][has_source[graph.component[coupling["row"]]]]
         draining = np.union1d(draining, graph.fixed["row"][reached])
-    # Only a component without a ground has a share.
+    # `Graph.share` is above 0 only for a component without a ground.
     idle_sources = sources[graph.share[graph.component[sources]] > 0]
     _warn_of_idle(settings.text("source_file"), vertices, idle_sources, kind="source", lacking="ground")
     idle_grounds = np.setdiff1d(grounds, draining)

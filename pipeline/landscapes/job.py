@@ -42,18 +42,22 @@ from .outputs import Outputs
 from .settings import Settings
 from .steps import Steps
 
-# With fewer cells or lines than this, a group takes about a second, and only whole groups are saved.
+# With fewer cells or lines than this, a group takes about a second, so the work folder does not keep its chain. The
+# solves of a job's only group are saved if its trials times its vertices reach the same number.
 _LARGE = 1_000_000
-# Among many groups, one that takes under a minute is not worth saving in parts.
+# The limit for saving the solves if there are several groups. A smaller group takes under a minute.
 _LARGE_GROUP = 20 * _LARGE
 # A network's lines are not counted, but guessed from the size of its file.
 _BYTES_A_LINE = 10
-# For logarithms, which show the least currents as well as the largest.
+# The tolerance for maps of logarithms, in which the smallest currents must be accurate too.
 _LOGARITHM_RTOL = 1e-12
 
 
 class _Plain(NamedTuple):
-    """The graph without any region merged, of which the others are variants."""
+    """The graph in which no region is merged, from which the graphs with regions are derived.
+
+    `shared` keeps the parts of the first round of elimination that their chains have in common.
+    """
 
     graph: Graph
     options: ChainOptions
@@ -61,7 +65,11 @@ class _Plain(NamedTuple):
 
 
 class Finished(NamedTuple):
-    """A finished job's output_file, a line that describes it, its solves' outcomes, and its last graph's size."""
+    """What a finished job reports.
+
+    `out` is its output_file, `description` a line for the summary, and `outcomes` those of all its solves. `vertices`
+    and `edges` are the size of the last graph that it solved.
+    """
 
     out: str
     description: str
@@ -73,8 +81,8 @@ class Finished(NamedTuple):
 class CircuitscapeJob:
     """The job in the .ini file at `path`. Making it reads and checks its inputs, and `run` solves it.
 
-    It has focal ids, or in advanced mode a drive, and is on a landscape or else on a network. `store` and `chain_keys`
-    say where and how its graph is factorized. With `fresh`, no earlier work is used.
+    Its graph is a raster or a network. It has focal nodes, or in advanced mode sources and grounds. `store` is the
+    user's store for the chain, if any, and `chain_keys` are the chain's options. With `fresh`, no earlier work is used.
     """
 
     def __init__(
@@ -108,7 +116,7 @@ class CircuitscapeJob:
         self._plain: _Plain | None = None
 
     def run(self) -> Finished:
-        """Stage all the job's files, in the delivery of its outputs, which the caller has entered."""
+        """Solve the job and write its files to their staged paths. The caller must have entered `outputs.delivery`."""
         groups = self._groups()
         progress = self._workspace.progress
         steps = Steps(self.outputs.delivery.work.with_steps(self._workspace, self._digest()))
@@ -131,7 +139,7 @@ class CircuitscapeJob:
         cells, back = np.unique(places, return_inverse=True)
         in_polygon = places_in(merged.cells, cells)
         alone = np.where(self._land.conductance.at(cells) > 0, cells, -1)
-        # The appended entry is what −1 refers to, even if there is no polygon.
+        # The extra entry keeps the index −1 valid even if there is no polygon.
         return np.where(in_polygon >= 0, np.append(merged.first, -1)[in_polygon], alone)[back]
 
     def _groups(self) -> list[Group]:
@@ -154,14 +162,14 @@ class CircuitscapeJob:
         return f"{scenario}: {trials}, on {plural(len(groups), 'graph')}"
 
     def _run_only_group(self, steps: Steps, group: Group) -> None:
-        """Run a job that has one graph. The time left then goes by the stages of that graph."""
+        """Run a job that has one graph. The time left is then estimated from that graph's ingest, build and solves."""
         solves = min(len(group.trials), len(self._focal.ids) if self._focal else 1)
         is_whole = not self.outputs.wanted.any_maps
         self._workspace.progress.expect({INGEST: 1, BUILD: 1, SOLVE: costs.batch_units(solves)}, is_whole=is_whole)
         self._run_group(steps, group, only=True)
 
     def _run_groups(self, steps: Steps, groups: list[Group]) -> None:
-        """Run the groups that are not done yet. They take about as long each, so the time left goes by their count."""
+        """Run the groups that are not done yet. Each takes about as long, so their count gives the time left."""
         progress = self._workspace.progress
         left = groups[steps.state.groups :]
         with progress.working(SOLVE):
@@ -171,7 +179,7 @@ class CircuitscapeJob:
                 progress.reach(SOLVE, done / len(left))
 
     def _run_group(self, steps: Steps, group: Group, only: bool) -> None:
-        """Factorize a group's graph, solve its trials, and write their maps. It may be the job's `only` group."""
+        """Factorize a group's graph, solve its trials, and write their maps. `only` says that it is the sole group."""
         state = steps.state
         stage = f"group-{state.groups}"
         factorized = self._factorized(steps, group, stage, only)
@@ -200,7 +208,11 @@ class CircuitscapeJob:
             steps.work.store.remove(stage)
 
     def _factorized(self, steps: Steps, group: Group, stage: str, only: bool) -> Factorized:
-        """A group's graph and its factor. Without a store of the user's, a large one is saved under `stage`."""
+        """Build a group's graph and its factor.
+
+        If the job has several groups, a graph with regions is derived from the plain graph, and is not saved. Any other
+        goes into the user's store. Without such a store, a large one is saved under `stage` in the work folder.
+        """
         regions = [self._focal.cells[index] for index in group.regions] if self._focal else []
         # Many small graphs would bury the job's own progress.
         workspace = self._workspace if only else self._workspace.silent()
@@ -217,7 +229,7 @@ class CircuitscapeJob:
             return session.factorized
 
     def _variant(self, workspace: Workspace, land: Landscape, regions: list[Array]) -> Factorized:
-        """The graph with `regions` merged and its factor. They share what they can with those of the plain graph."""
+        """Build the graph with `regions` merged, and its factor, reusing what they share with the plain graph's."""
         if self._plain is None:
             source = RasterSource(land, self._options)
             with Session(source, None, self._options, self._chain_keys, workspace) as session:
@@ -253,7 +265,10 @@ class CircuitscapeJob:
         return modes.all_to_one(potentials, node, trials, focal, everyone)
 
     def _maps(self, steps: Steps, meter: Meter, vertices: Vertices, trials: Array, solved: modes.Solved) -> None:
-        """Write the maps of those of a group's trials that lack them, and add the group's currents to the sums."""
+        """Write the maps of a group's trials, apart from those that an earlier run wrote, and add up their currents.
+
+        On a raster, the currents are added to the job's cumulative maps. For a network, their sum is written at once.
+        """
         wanted = self.outputs.wanted
         mapped = np.flatnonzero(solved.mapped)
         if wanted.currents or wanted.voltages:
@@ -299,14 +314,14 @@ class CircuitscapeJob:
         return np.flatnonzero(np.concatenate([is_member for _, is_member in meter.component_of(reference)]))
 
     def _currents(self, meter: Meter, solved: modes.Solved, which: Any, saved: bool = False) -> Flows:
-        """The currents of the trials with the indices `which`, added up. If they are `saved`, that pass can resume."""
+        """The summed currents of the trials with the indices `which`. With `saved`, an interrupted pass can resume."""
         spared = None
         if solved.ends is not None and self.settings.on("set_focal_node_currents_to_zero"):
             spared = solved.ends[which]
         return meter.currents(solved.potentials.only(which), spared, self.settings.network, saved)
 
     def _finish(self, steps: Steps, groups: list[Group]) -> None:
-        """Write what all groups have a part in: the cumulative maps, the resistances, and the settings."""
+        """Write the files that cover the whole job: the cumulative maps, the resistances, and the settings."""
         for name in self.outputs.wanted.combined:
             assert self._land is not None
             grid = self._land.grid
@@ -358,7 +373,10 @@ def _read_landscape(habitat: str, options: GraphOptions, arena: Arena) -> Landsc
 
 
 def _focal_rows(focal: Focal, vertices: Vertices) -> Array:
-    """The row of each focal id, or −1. A region that is not merged stands at its first cell that is no barrier."""
+    """The graph's row for each focal id, or −1 if it has no vertex.
+
+    A region that is not merged in this graph gets the row of its first cell that is not a barrier.
+    """
     ends = np.cumsum([len(cells) for cells in focal.cells])
     rows_by_id = np.split(vertices.find(np.concatenate(focal.cells)), ends[:-1])
     return np.array([rows[np.argmax(rows >= 0)] for rows in rows_by_id])

@@ -35,7 +35,8 @@ NO_RESULT = -1.0
 class Group(NamedTuple):
     """The `trials` that share a graph, in which the `regions` are merged. Both hold indices into the focal ids.
 
-    A trial is a row of two indices for a pair, of none in advanced mode, and else of one.
+    Each trial is a row of `trials`. It has two indices in pairwise mode, one in one-to-all and all-to-one, and none in
+    advanced mode.
     """
 
     regions: tuple[int, ...]
@@ -45,16 +46,16 @@ class Group(NamedTuple):
 class Solved(NamedTuple):
     """What was found for a group. All fields but `outcomes` have an entry for each trial."""
 
-    # The number in the table of resistances.
+    # The trial's entry in the table of resistances, or NO_RESULT.
     result: Array
     # Whether the trial has maps.
     mapped: Array
     potentials: Differences
     # The row that is at 0 volts, or −1.
     reference: Array
-    # Those of all solves.
+    # The outcomes of all the group's solves.
     outcomes: list[Outcome]
-    # The rows of a pair.
+    # In pairwise mode, the rows at which the current enters and leaves.
     ends: Array | None = None
 
 
@@ -74,7 +75,7 @@ def groups_of(focal: Focal, regions: Array, pairwise: bool) -> list[Group]:
 
 def _regions_of_pairs(pairs: Array, regions: Array) -> tuple[list[tuple[int, ...]], Array]:
     """The distinct sets of regions that the `pairs` merge, and for each pair the index of its set."""
-    # An end of a single cell becomes −1, as it leaves the graph as it is.
+    # An id of a single cell becomes −1, because it does not change the graph.
     active = np.sort(np.where(regions[pairs], pairs, -1), axis=1)
     keys, group = np.unique(active, axis=0, return_inverse=True)
     return [tuple(key[key >= 0].tolist()) for key in keys], group.ravel()
@@ -108,9 +109,10 @@ def pairwise(potentials: Potentials, node: Array, trials: Array) -> Solved:
 
 
 def all_to_one(potentials: Potentials, node: Array, trials: Array, focal: Focal, everyone: bool) -> Solved:
-    """In each trial, the partners of an id inject their strengths, and that id takes all the current.
+    """Solve the trials in which one id is grounded, and its partners inject their strengths.
 
-    With `everyone`, the ids that are no partners inject one ampere. The result is 0 if any current flows.
+    With `everyone`, the ids that are not its partners inject one ampere each. A trial's result is 0 if any current
+    flows, and otherwise NO_RESULT.
     """
     own = trials[:, 0]
     amperes = np.where(focal.wanted[own], focal.strength, 1.0 if everyone else 0.0)
@@ -128,9 +130,10 @@ def all_to_one(potentials: Potentials, node: Array, trials: Array, focal: Focal,
 
 
 def one_to_all(potentials: Potentials, node: Array, trials: Array, focal: Focal) -> Solved:
-    """In each trial, an id injects its strength, and its partners are at 0 volts. The result is volts per ampere.
+    """Solve the trials in which one id injects its strength, and its partners are at 0 volts.
 
-    The graph itself gets no grounds. Each partner draws just the current that keeps it level with the others.
+    A trial's result is the source's volts per ampere. No grounds are added to the graph, so that all trials can use one
+    chain. Instead, each partner draws just the current that keeps it at the same potential as the others.
     """
     own = trials[:, 0]
     every_trial = np.arange(len(own))
@@ -176,7 +179,7 @@ def _levelling_currents(potentials: Potentials, node: Array, own: Array, grounde
     """
     terminals, terminal_of_id = np.unique(node.clip(0), return_inverse=True)
     dipoles = Injections.between(terminals, terminals[DipoleSolver(potentials).references(terminals)])
-    # These solves are judged by what they lead to.
+    # The accuracy of these solves is checked later, by whether the partners end up at one potential.
     _, table = potentials.without_frames().solve(dipoles, Entries(terminals[None]), _TABLE_RTOL)
     amperes = np.zeros(grounded.shape)
     for trial in np.flatnonzero(grounded.any(axis=1)):
@@ -186,7 +189,7 @@ def _levelling_currents(potentials: Potentials, node: Array, own: Array, grounde
         partners = partners[first]
         sinks = terminal_of_id[partners]
         source = terminal_of_id[own[trial]]
-        # Potentials against the source, of currents that come from it.
+        # Entry (i, j) is the voltage from the source to sink i when one ampere flows from the source to sink j.
         against = (
             table[np.ix_(sinks, sinks)] - table[sinks, source, None] - table[source, sinks] + table[source, source]
         )
@@ -197,7 +200,7 @@ def _levelling_currents(potentials: Potentials, node: Array, own: Array, grounde
 
 
 def advanced(potentials: Potentials, rows: Array, amperes: Array) -> Solved:
-    """Solve the one trial, in which `amperes` enter at `rows`. A component without a ground takes no current."""
+    """Solve the one trial, in which `amperes` enter at `rows`. Sources in a component without a ground are left out."""
     grounded = potentials.circuit(rows) < 0
     injections = Injections(1, rows, np.zeros(len(rows), np.int64), amperes).only(grounded)
     injected = _inject(potentials, injections, probed=rows[:0])
@@ -219,13 +222,13 @@ def _reachable(potentials: Potentials, node: Array, own: Array) -> Array:
 
 
 def _injections(node: Array, amperes: Array) -> Injections:
-    """A column for each trial, from a table of `amperes` by trial and id."""
+    """The right-hand sides, one for each trial, from a table of `amperes` by trial and id."""
     trial, which = np.nonzero(amperes)
     return Injections(len(amperes), node[which], trial, amperes[trial, which])
 
 
 class _Injected(NamedTuple):
-    """Each trial's column of potentials, its potentials at the probed rows, and the outcomes of all solves."""
+    """Each trial's column index in the `Potentials`, its potentials at the probed rows, and all solves' outcomes."""
 
     columns: Array
     at_probed: Array
@@ -241,7 +244,7 @@ def _inject(potentials: Potentials, injections: Injections, probed: Array) -> _I
 
 
 def _judged_with_currents(outcomes: list[Outcome], potentials: Potentials, differences: Differences) -> list[Outcome]:
-    """`outcomes`, in which a solve has converged only if its currents have too, where any are wanted."""
+    """If maps are wanted, mark as not converged each of the `outcomes` whose currents are not accurate enough."""
     of_currents = judged_currents(potentials, differences) if potentials.frames else outcomes
     return [
         outcome._replace(converged=outcome.converged and other.converged)

@@ -42,7 +42,7 @@ class Wanted(NamedTuple):
     currents: bool
     # The currents of all trials together.
     cumulative: bool
-    # How a raster's currents are combined for that: as their "total", and perhaps as their "largest".
+    # A raster's cumulative maps: "total" for the sum over the trials, and perhaps "largest" for the maximum.
     combined: list[str]
 
     @property
@@ -51,7 +51,11 @@ class Wanted(NamedTuple):
 
 
 def _wanted(settings: Settings) -> Wanted:
-    """The maps that a job's switches ask for. Advanced mode has a single trial, and so nothing to add up."""
+    """The maps that a job's switches ask for.
+
+    Advanced mode has a single trial, and so nothing to add up. A pairwise job on a network always writes each pair's
+    currents, and write_cur_maps then adds their sum.
+    """
     advanced = settings.scenario == "advanced"
     voltages = settings.on("write_volt_maps")
     currents = settings.on("write_cur_maps")
@@ -72,7 +76,10 @@ def _map_suffix(settings: Settings) -> str:
 
 
 class Outputs:
-    """Writes the files that are `wanted`, to the paths that the job's `delivery` stages. A network has no `land`."""
+    """Writes a job's files, to the paths that its `delivery` stages. `land` is None for a network.
+
+    Making it checks that the files can be written, and that none would replace an input.
+    """
 
     def __init__(self, settings: Settings, land: Landscape | None, store: str | None, scratch: str | None) -> None:
         self._settings = settings
@@ -113,7 +120,10 @@ class Outputs:
 
     @contextlib.contextmanager
     def _staging(self, ending: str) -> Iterator[str]:
-        """The path to write for BASE and an ending. The file is then synced, as a job that resumes skips it."""
+        """Give the staged path of the file BASE + `ending`, and sync that file once it is written.
+
+        A job that resumes does not write the file again, so it must be on the disk before the progress is saved.
+        """
         staged = Path(self.delivery.staged(self.path)).with_name(os.path.basename(self._base) + ending)
         yield str(staged)
         disk.sync(staged)
@@ -145,7 +155,10 @@ class Outputs:
         self._table("_resistances_3columns.out", " ", by_pair)
 
     def map(self, name: str, layer: Layer, currents: bool) -> None:
-        """Write a map of `currents`, or else of voltages, as the job's switches want it. `name` follows BASE."""
+        """Write a map to the file BASE + `name`, with the logarithms and no-data cells that the job's switches ask for.
+
+        `currents` says whether `layer` holds currents or voltages.
+        """
         assert self._land is not None
         if currents and self._settings.on("log_transform_maps"):
             least = _NO_CURRENT * max(values.max() for _, values in layer.strips())
@@ -158,7 +171,7 @@ class Outputs:
     def trial_voltages(self, tag: str, vertices: Vertices, voltage: Array, listed: Array | None) -> None:
         """Write a trial's voltages, to a file whose name ends in `tag`.
 
-        A network gets a table of the rows that are `listed`. For a raster, that is None, and it gets a map.
+        A network gets a table of the rows that are `listed`. For a raster, `listed` is None, and the file is a map.
         """
         if listed is None:
             self.map(f"_voltmap{tag}", on_cells(vertices, voltage, barrier=0), currents=False)

@@ -14,7 +14,7 @@ from ..options import local_path
 _LARGEST = 1 << 20
 _TRUE = "true", "t", "yes", "y", "on", "1", "1.0", ".true."
 _FALSE = "false", "f", "no", "n", "off", "0", "0.0", ".false."
-# Version 4's window saves the last of these for a choice that was left open.
+# Circuitscape 4's graphical interface saves the last of these for a choice that was left open.
 _UNSET = "", "none", "not entered"
 # Keys that only a job of Omniscape has.
 _OF_OMNISCAPE = {
@@ -62,7 +62,7 @@ _FILES = [
     "reclass_file",
     "log_file",
 ]
-# The first is the default.
+# The values that each of these keys may have. The first is the default.
 _CHOICES = {
     "data_type": ("raster", "network"),
     "scenario": ("pairwise", "advanced", "one-to-all", "all-to-one"),
@@ -154,7 +154,7 @@ class Settings:
         return value.lower() not in _UNSET and not value.startswith("(Browse")
 
     def _path(self, key: str) -> _Entry:
-        """The path that a key names. It is an error if there is none."""
+        """The entry of a key that names a file, with the path as its value. It is an error if the key names none."""
         entry = self._entries.get(key, _Entry("", self.path))
         if not self.has_file(key):
             raise InputError(f"{entry.place}: this job needs {key}, and names none")
@@ -180,9 +180,10 @@ class Settings:
         return found
 
     def _paths_beside(self, path: str) -> list[str]:
-        """What `path` could mean in the job's folder.
+        """The paths in the job's folder that `path` could mean.
 
-        An absolute path may be that of another machine, so each of its tails is tried, the longest first.
+        An absolute path may come from another machine, so it is tried with more and more of its leading folders left
+        off.
         """
         parts = path.split("/")
         if not _is_absolute(path):
@@ -247,7 +248,10 @@ def _first_file(paths: list[str]) -> str | None:
 
 
 def _bare(value: str, is_path: bool = False) -> str:
-    """A value without its quotes and without a comment after it. In a path, a comment has blanks around its mark."""
+    """A value without its quotes and without a comment after it.
+
+    A path may contain # and ;, so there they begin a comment only after a blank, and before a blank or the end.
+    """
     if quoted := re.fullmatch(r"""(["'])(.*?)\1\s*([#;].*)?""", value):
         return quoted[2]
     return re.sub(r"\s+[#;](\s.*)?$" if is_path else r"\s*[#;].*", "", value)

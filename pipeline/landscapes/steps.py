@@ -15,11 +15,12 @@ _SECONDS_BETWEEN_SAVES = 30
 
 @dataclass
 class _State:
-    """How far a job has come: so many `groups` are done, and so many trials of the next have their `maps`.
+    """How far a job has come.
 
-    `results` has a list for each finished group, and `outcomes` those of their solves. `sums` are the currents of
-    those groups by cell, under the names "total" and "largest". `vertices` and `edges` count the graph that was
-    solved last.
+    `groups` counts the finished groups, and `maps` the trials of the next group whose maps are written. `results` has a
+    list for each finished group, and `outcomes` has the outcomes of all their solves. `sums` are the cumulative
+    currents of those groups by cell, under the names "total" and "largest". `vertices` and `edges` are the size of the
+    graph that was solved last.
     """
 
     groups: int
@@ -32,7 +33,7 @@ class _State:
 
 
 class Steps:
-    """A job's `state`, which is saved in the workspace `work` so that it can resume. It starts from what is there."""
+    """A job's progress, which is saved in the workspace `work`. Making it loads the `state` of any earlier run."""
 
     def __init__(self, work: Workspace) -> None:
         self.work = work
@@ -41,13 +42,16 @@ class Steps:
         self._sums = self.state.sums.load() if self.state.sums else {}
 
     def sums(self, name: str, cells: int) -> Array:
-        """The currents so far, by cell. The array is made when it is first needed, as a solve can use its memory."""
+        """The cumulative currents of that `name` by cell, for the caller to update in place.
+
+        The array is allocated only on first use, so that the solves before then can have its memory.
+        """
         if name not in self._sums:
             self._sums[name] = self.work.arena.zeros(cells, np.float64)
         return self._sums[name]
 
     def save(self, always: bool = False) -> None:
-        """Save the state, if that is to be done `always`, or was last done some time ago."""
+        """Save the state if the last save was long enough ago, or in any case with `always`."""
         if not always and time.monotonic() - self._saved_at < _SECONDS_BETWEEN_SAVES:
             return
         store = self.work.store

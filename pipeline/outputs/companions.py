@@ -1,4 +1,4 @@
-"""The files beside a result that describe it, and so would be wrong about its successor."""
+"""The files that describe a result, such as its report. They must go when it is replaced, or they would be wrong."""
 
 import contextlib
 import json
@@ -34,7 +34,8 @@ def _side_files_of_raster(raster: str, protected: Protected) -> list[str]:
     """The names of the side files that would belong to this raster alone. They need not exist."""
     sides = side_files(raster)
     names = [*sides.auxiliary, *sides.mask, *sides.derived]
-    # World files and projections have only the stem in common with the raster, so without one they are someone else's.
+    # A world file or a projection shares only its stem with the raster. If the raster does not exist yet, such a file
+    # belongs to something else.
     if not is_file(raster):
         return names
     if suffix_of(raster) == ".asc":
@@ -43,7 +44,11 @@ def _side_files_of_raster(raster: str, protected: Protected) -> list[str]:
 
 
 def may_write_projection(path: str, new: Path, result: str, protected: Protected) -> bool:
-    """Whether the file `new` may become `path`, the projection of `result`. Not if another file has it too."""
+    """Whether the staged .prj file `new` may be moved to `path`, as the projection of `result`.
+
+    It may not if a file at `path` also belongs to an input or to another data set. There is then a warning if the two
+    projections differ.
+    """
     if not (is_file(path) and _is_shared(path, result, protected)):
         return True
     existing = read_start(path, _LONGEST_PROJECTION).decode("utf-8-sig", "replace").strip()

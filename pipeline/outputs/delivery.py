@@ -23,7 +23,8 @@ class Delivery(contextlib.ExitStack):
     `staged(result)`, and any files that go with it into the same folder. Until that ends, and if anything fails, the
     old results stay as they are.
 
-    The staged files of a task that `resumes` from them outlast a failure. An `edge_list` may replace a Zarr group.
+    With `resumes`, the staged files are kept after a failure, so that the next run can go on from them. With
+    `edge_list`, a result may replace a Zarr group that holds a list of edges.
     """
 
     def __init__(
@@ -72,18 +73,21 @@ class Delivery(contextlib.ExitStack):
         self._protected.check(path)
 
     def staged(self, result: str) -> str:
-        """The local path to write in the place of `result`. It has the same name."""
+        """The local path at which the task should write `result`. It is in the work folder, with the same file name."""
         work = self._folders[result]
         work.new.mkdir(exist_ok=True)
         return str(work.new / work.name)
 
     def adopt(self, result: str, finished: Path) -> None:
-        """Take a file in the work folder for `result`. If publishing fails, it is there again."""
+        """Have the file `finished`, which is elsewhere in the work folder, published as `result`.
+
+        If publishing fails, the file stays at its old path.
+        """
         self._elsewhere[Path(self.staged(result))] = finished
 
     @contextlib.contextmanager
     def publishing(self) -> Iterator[None]:
-        """Write the staged files inside this block. If it ends well they take their names, and the locks go."""
+        """Write the staged files inside this block. If it raises nothing, they are published and the locks released."""
         with writing(self.work.out) if self._folders else contextlib.nullcontext():
             yield
             self._publish()
@@ -99,7 +103,7 @@ class Delivery(contextlib.ExitStack):
             work.clear()
 
     def _changes(self) -> list[Change]:
-        """Each staged file, the main result first, and then the files that they outdate."""
+        """A change for each staged file, with the main result first, and then one to remove each stale companion."""
         changes: dict[str, Change] = {}
         for work in self._folders.values():
             for change in self._new_files(work):
@@ -126,7 +130,10 @@ class Delivery(contextlib.ExitStack):
             yield Change(_real(target), self._elsewhere.get(path, path), work)
 
     def _results_among(self, changes: list[Change]) -> list[tuple[WorkFolder, str]]:
-        """The names that may have companions. A result behind a link may have them at both ends."""
+        """The paths whose companions may be stale, each with its work folder.
+
+        A result that is a symbolic link may have companions both beside the link and beside its target.
+        """
         if not changes:
             return []
         targets = [(change.work, change.target) for change in changes]
@@ -134,7 +141,7 @@ class Delivery(contextlib.ExitStack):
         return targets + links
 
     def _clear_switch(self) -> None:
-        """Delete what a switch left in the work folders, unless it could be neither made nor undone."""
+        """Delete what a switch left in the work folders, unless its journal is still there for the next writer."""
         if self._folders and not self.work.has_open_switch():
             for work in self._folders.values():
                 work.clear_switch(keep_new=self._resumes)
@@ -163,11 +170,11 @@ def _grid_of(projection: Path, staged: set[Path]) -> str:
 
 
 def _real(path: str) -> str:
-    """Where a name leads. Writing there keeps a link."""
+    """A path with its symbolic links resolved. Replacing the file there leaves the links themselves in place."""
     return path if is_url(path) else os.path.realpath(path)
 
 
 def _in_real_folder(path: str) -> str:
-    """The name itself, even if it is a link."""
+    """A path with the links among its folders resolved, but not its last name. Removing it spares a link's target."""
     folder, name = os.path.split(os.path.abspath(path))
     return os.path.join(os.path.realpath(folder), name)

@@ -32,12 +32,15 @@ class Protected:
     store: str | None = None
 
     def including(self, *given: Any) -> "Protected":
-        """With more inputs: paths, or arrays that are read from a file. Anything else is passed over."""
+        """A copy that also protects `given`: paths, or arrays that are read from a file. Anything else is ignored."""
         paths = [absolute(path) for path in map(_file_behind, given) if path]
         return replace(self, inputs=(*self.inputs, *paths))
 
     def check(self, out: str) -> None:
-        """Refuse an output that is an input, lies in one, or holds one. In the store, only its stages count."""
+        """Refuse an output that is an input or the store, that holds one of them, or that lies inside an input.
+
+        An output may lie inside the store, but not inside one of its stages.
+        """
         target = _canonical(out)
         work_folder = target + UNFINISHED
         paths = list(self.inputs)
@@ -93,7 +96,7 @@ def _canonical(path: str) -> str:
 
 
 def _below(inner: str, outer: str) -> list[str]:
-    """The names that lead from `outer` down to `inner`, if that lies inside it."""
+    """The names that lead from `outer` down to `inner`. The list is empty unless `inner` lies inside `outer`."""
     return inner[len(outer) + 1 :].split("/") if inner.startswith(f"{outer}/") else []
 
 
@@ -106,9 +109,10 @@ def _same_file(one: str, other: str) -> bool:
 
 
 def check_replaceable(path: str, edge_list: bool = False) -> None:
-    """Refuse, before any work, a place where no result can go.
+    """Refuse, before any work, a path at which no result can be written.
 
-    A folder is replaced only if it is a Zarr array, or else an `edge_list` in Zarr, and holds nothing more.
+    An existing folder is replaced only if it holds a Zarr array and nothing more. With `edge_list`, it must hold a list
+    of edges in Zarr instead.
     """
     if is_folder(path):
         _check_folder(path, edge_list)
@@ -129,7 +133,7 @@ def _check_folder(path: str, edge_list: bool) -> None:
     names = [name for name in files_in(path, leavings=True) if not is_view_settings(name)]
     strangers = _not_matching(_EDGE_LIST_FILE if edge_list else _ARRAY_FILE, names)
     if not edge_list and not _describes_array(path, names):
-        # Our own chunks, as an upload that was cut short leaves them, need no metadata.
+        # An interrupted upload leaves our own chunks without their metadata, and those may be replaced.
         strangers = _not_matching(r"c(\.\d+)+", names)
     if strangers:
         raise InputError(f"{path} is a folder that holds something else, such as {strangers[0]}; it is not replaced")

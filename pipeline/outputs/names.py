@@ -17,7 +17,7 @@ _TEXT = (*DELIMITERS, ".mtx", ".asc")
 
 
 def suffix_of(path: str) -> str:
-    """The suffix that names the format, in small letters, under any that names a compression."""
+    """The suffix that names the format, in lower case. A compression is passed over, so x.CSV.gz gives ".csv"."""
     name = PurePosixPath(path.lower().replace("\\", "/"))
     if name.suffix in COMPRESSED:
         name = name.with_suffix("")

@@ -1,4 +1,4 @@
-"""Making a finished file ready to take its name, on a disk or in a bucket, and listing the moves that give it that."""
+"""Preparing a finished file for a `Switch`, on a disk or in a bucket, and listing the moves that put it in place."""
 
 import contextlib
 import os
@@ -20,7 +20,10 @@ _ACCESS_LIST = "system.posix_acl_access"
 
 
 class Change(NamedTuple):
-    """The file `target` is replaced by the local file `new`, or only removed. It belongs to the result of `work`."""
+    """One file to be published or removed: `target` is replaced by the local file `new`, or removed if that is None.
+
+    `work` is the work folder of the result to which the file belongs.
+    """
 
     target: str
     new: Path | None
@@ -84,7 +87,7 @@ def _inherit_permissions(new: Path, old: Path) -> None:
     # Whoever could read the old one may enter a new folder.
     folder_mode = old_mode | ((file_mode & 0o444) >> 2)
     for path in [*new.rglob("*"), new]:
-        # Only root may give a file away, but a member may choose its group.
+        # Only root may change a file's owner, but others may change its group. So the group is first set alone.
         for user in (-1, facts.st_uid):
             with contextlib.suppress(AttributeError, OSError):
                 os.chown(path, user, facts.st_gid)
@@ -108,7 +111,10 @@ def prepare_in_bucket(change: Change, is_main: bool) -> Switch:
 
 
 def _upload(new: Path, name: str, bucket: RemoteFolder) -> list[str]:
-    """Upload a file or folder as `name`, to wait in a work folder. Returns its objects' names, which begin so."""
+    """Upload the file or folder `new` as `name` into the work folder `bucket`.
+
+    Returns the names of its objects, each of which begins with `name`.
+    """
     uploaded = []
     for file in files_in(str(new)):
         object_name = inside(name, file)

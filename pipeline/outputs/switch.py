@@ -28,7 +28,10 @@ _COPIES_AT_ONCE = 16
 
 
 class Move(NamedTuple):
-    """One file, local folder or object gets another name. With `keep`, it has both until another replaces it."""
+    """The renaming of one file, local folder or object.
+
+    With `keep`, the source keeps its old name too, where the storage allows that, until a new file replaces it.
+    """
 
     source: str
     destination: str
@@ -68,14 +71,14 @@ class Switch(NamedTuple):
         work.drop(JOURNAL)
         for step in self.departures:
             for move in step:
-                # An object goes with the rest of its work folder.
+                # In a bucket, the old objects are deleted later, when the work folder is cleared.
                 if not is_url(move.destination):
                     remove_local(move.destination)
 
     def _as_json(self, work: Folder) -> bytes:
         """The contents of the journal.
 
-        Paths count from the journal's folder, so that a copy of a project does not act on the original.
+        Local paths are relative to the journal's folder, so that a copy of a project does not act on the original.
         """
 
         def relative(path: str) -> str:
@@ -96,7 +99,7 @@ class Switch(NamedTuple):
 
 
 def complete_switch(work: Folder) -> None:
-    """Make the moves that are left of a switch that a kill cut short, if `work` has the journal of one."""
+    """If the folder `work` has the journal of an unfinished switch, make the moves that are left of it."""
     if JOURNAL not in work.names():
         return
     switch = _read_journal(work)
@@ -139,7 +142,10 @@ def _exists(path: str) -> bool:
 
 
 def _make_step(moves: list[Move], done: list[Move]) -> None:
-    """Make the moves of one step, side by side in a bucket, and add them to `done`. None runs on after an error."""
+    """Make the moves of one step, and add them to `done`.
+
+    In a bucket they run in parallel, and an error is raised only when all of them have ended.
+    """
     if not any(is_url(move.source) for move in moves):
         for move in moves:
             _make(move, done)
@@ -178,7 +184,8 @@ def _make_in_bucket(move: Move, done: list[Move]) -> None:
 
 def _undo(move: Move) -> None:
     if move.keep and os.path.isfile(move.source) and os.path.samefile(move.source, move.destination):
-        # It never lost its name. If it is open in another program, it cannot be given that again.
+        # The file still has its own name, so only the second one is removed. Renaming onto it could fail if another
+        # program has it open.
         remove_local(move.destination)
     else:
         _make(Move(move.destination, move.source), [])
@@ -202,7 +209,7 @@ def _sync_folders(moves: list[Move]) -> None:
 
 @contextlib.contextmanager
 def _interrupts_held() -> Iterator[None]:
-    """Ctrl-C and SIGTERM take effect only after the block. They reach no thread but the main one anyway."""
+    """Delay Ctrl-C and SIGTERM until the block ends. This does nothing off the main thread, which alone gets them."""
     received: list[int] = []
     handlers = {}
     if threading.current_thread() is threading.main_thread():

@@ -19,7 +19,7 @@ from ..store.store import EXCHANGE, Store
 from ..store.workspace import Workspace
 from .switch import JOURNAL, complete_switch, remove_local
 
-# The files of the result, until they take their names, and those that they replace.
+# The subfolders for the staged files of the result, and for the old files that they replace.
 NEW = "schurwalk-new"
 OLD = "schurwalk-old"
 # What a solve keeps here: the list of its finished columns, and those columns. Earlier releases also had `image`.
@@ -29,7 +29,7 @@ _MARK = "job"
 
 @dataclass(frozen=True)
 class _Job:
-    """The manifest that says whose steps these are."""
+    """The manifest that holds the hash of the job to which the saved steps belong."""
 
     digest: str
 
@@ -37,8 +37,9 @@ class _Job:
 class WorkFolder:
     """The work folder of the result `out`.
 
-    `local` is on a disk. `beside` is next to the result, where all its writers meet. They are one folder unless the
-    result is at a URL: `local` is then in `scratch`.
+    `local` is the folder on a disk in which files are staged and steps are saved. `beside` is next to the result, so
+    that writers on any machine find its lock and the journal of a switch. They are one folder unless the result is at a
+    URL: `local` is then in `scratch`.
     """
 
     def __init__(self, out: str, scratch: str | None) -> None:
@@ -78,7 +79,10 @@ class WorkFolder:
                         folder.rmdir()
 
     def with_steps(self, workspace: Workspace, job: str) -> Workspace:
-        """A workspace whose store is this folder. `job` hashes all that the steps depend on; another's are dropped."""
+        """A workspace whose store is this folder, in which a task saves its steps.
+
+        `job` is a hash of all that the steps depend on. Steps that were saved under another hash are deleted.
+        """
         store = Store(workspace.arena, self.local)
         if self.job_of_steps(workspace.arena) != job:
             self.clear()
@@ -91,7 +95,7 @@ class WorkFolder:
         return mark.digest if mark else None
 
     def clear(self) -> None:
-        """Delete all our work. The mark goes first, so that what a kill leaves is not taken for whole steps."""
+        """Delete all our work. The job's hash goes before its steps, so that no run resumes from half-deleted steps."""
         for name in dict.fromkeys([EXCHANGE, _MARK, *self.local.names()]):
             if self._is_plain_work(name):
                 remove_local(self.local.root / name)
@@ -99,14 +103,17 @@ class WorkFolder:
                 self.local.remove(name)
 
     def has_open_switch(self) -> bool:
-        """Whether a switch could be neither made nor undone. Without an answer from the storage, that may be so."""
+        """Whether the journal of an unfinished switch is here. If the storage does not answer, it is assumed to be."""
         try:
             return JOURNAL in self.beside.names()
         except SchurwalkError:
             return True
 
     def clear_switch(self, keep_new: bool) -> None:
-        """Delete the files that were replaced, and those that wait for their names."""
+        """Delete the old files that were replaced, and the new ones that were not published.
+
+        With `keep_new`, the new files on the local disk stay.
+        """
         remove_local(self.local.root / OLD)
         if not keep_new:
             remove_local(self.new)
@@ -115,9 +122,11 @@ class WorkFolder:
                 self.beside.drop_all(self.beside.files(NEW) + self.beside.files(OLD))
 
     def _is_plain_work(self, name: str) -> bool:
+        """Whether `name` is a file or folder of ours that is not a stage of a store, and so can simply be deleted."""
         return name in (NEW, OLD, JOURNAL, *_OF_A_SOLVE, self.name)
 
     def _make(self) -> None:
+        """Create the local folder. It is private if it stands in for a URL, or if the old result is private."""
         with writing(self.out):
             if self._private:
                 self._private.mkdir(0o700, parents=True, exist_ok=True)
@@ -126,11 +135,13 @@ class WorkFolder:
             self.local.root.mkdir(0o700 if _is_private(self.out) else 0o777, parents=True, exist_ok=True)
 
     def _refuse_strangers(self) -> None:
+        """Refuse to use a file or folder that has the work folder's name, but that schurwalk did not make."""
         root = self.local.root
         if root.exists() and not (root.is_dir() and all(map(self._is_ours, self.local.names()))):
             raise InputError(f"{root} is in the way: it is not an unfinished output of schurwalk")
 
     def _is_ours(self, name: str) -> bool:
+        """Whether schurwalk made the entry `name` in the local folder, or can safely leave it there."""
         if self._is_plain_work(name) or is_lock(name) or is_view_settings(name) or name.endswith(UNFINISHED):
             return True
         if (self.local.root / _MARK).is_dir():

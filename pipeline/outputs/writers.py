@@ -1,4 +1,4 @@
-"""The formats of results that are no rasters, written batch by batch. The paths are those of a `Delivery`."""
+"""Writing tables, matrices, arrays and reports, a batch at a time. The paths are those that a `Delivery` stages."""
 
 import bz2
 import contextlib
@@ -37,7 +37,8 @@ def text_output(path: str) -> Iterator[Any]:
 def _cells(values: Any, delimiter: str) -> Any:
     """One column of a table as Arrow strings.
 
-    Numbers get their shortest exact form. Names are quoted if need be, and never left as formulas.
+    Numbers get their shortest exact form. Names are quoted if need be, and guarded so that a spreadsheet does not take
+    them for formulas.
     """
     import pyarrow as pa
     import pyarrow.compute as pc
@@ -91,7 +92,7 @@ def write_table(
         return
     delimiter = DELIMITERS[suffix_of(path)]
     with text_output(path) as file:
-        # Between spaces, the header is a comment.
+        # In a file that is delimited by spaces, the header is written as a comment.
         file.write(b"# " if delimiter == " " else b"")
         write_rows(file, [[name] for name in header], delimiter)
         for columns in batches:
@@ -115,7 +116,7 @@ def _write_parquet(path: str, header: list[str], batches: Iterable[list[Any]], m
 def write_matrix_market(
     path: str, size: int, entries: int, batches: Iterable[list[Any]], comments: Iterable[str] = ()
 ) -> None:
-    """A symmetric matrix from batches of (row, column, value) in its lower triangle, counted from 0."""
+    """Write a symmetric matrix from batches of (row, column, value) in its lower triangle, counted from 0."""
     with text_output(path) as file:
         file.write(b"%%MatrixMarket matrix coordinate real symmetric\n")
         for comment in comments:

@@ -1,4 +1,4 @@
-"""What the side files of a raster state. We read them ourselves, so that none can make GDAL open anything else."""
+"""Reading a raster's side files. GDAL is not allowed to read them, as one could make it open any other file."""
 
 import math
 import struct
@@ -17,9 +17,9 @@ _LONGEST = 1 << 26
 class Beside:
     """All that the side files of one raster state.
 
-    `nodata`, `scale` and `offset` are by the number of a band, from 1. With `transform` and `crs` they come from the
-    .aux.xml file, and outrank what a TIFF says itself. The transform of a `world` file counts only if there is no
-    other.
+    `nodata`, `scale` and `offset` map the number of a band, counted from 1, to its value. These three, `transform` and
+    `crs` come from the .aux.xml file, and override what a TIFF says itself. `world` is the transform in a world file,
+    which is used only if there is no other.
     """
 
     nodata: dict[int, float] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""Between a raster's cells and the rows of its graph: values and points that come in, and results that go out."""
+"""Converting between a raster's cells and the rows of its graph, for the values that are read and for results."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -24,17 +24,17 @@ from .matching import matched
 from .points import listed_points
 from .stranded import Stranded, is_not_zero
 
-# The ids of several strips are read at once, as a stored chunk is decoded whole.
+# The ids of several strips are read at once, because each read decodes a whole stored chunk.
 _STRIPS_A_READ = 4
 
 
 def cell_rows(vertices: Vertices) -> Iterator[tuple[slice, Array]]:
-    """For each strip, its range of cells and the graph's row for each of them. A barrier has −1."""
+    """Yield each strip's range of cells, and the graph's row for each of those cells, which is −1 for a barrier."""
     ids = vertices.ids
     assert ids.grid is not None
     nothing = np.empty(0, np.int64)
     merged = ids.merged.load() if ids.merged else {"id": nothing, "row": nothing}
-    # So many rows lie in earlier strips. The ids of some rows after them have been read, and are waiting.
+    # `done` counts the rows in earlier strips. `waiting` holds the ids that have been read ahead, for the next rows.
     done = 0
     waiting = nothing
     for span in strip_spans(ids.grid):
@@ -53,7 +53,7 @@ def cell_rows(vertices: Vertices) -> Iterator[tuple[slice, Array]]:
 
 
 def _ids_of_rows(vertices: Vertices, begin: int, end: int) -> Array:
-    """The ids of a range of rows. On a raster, these are cells."""
+    """The ids of the rows from `begin` to `end`. On a raster, a vertex's id is the number of its first cell."""
     ids = vertices.ids
     if ids.numbers:
         return ids.numbers.read("id", begin, end)
@@ -61,7 +61,7 @@ def _ids_of_rows(vertices: Vertices, begin: int, end: int) -> Array:
 
 
 def on_cells(vertices: Vertices, values: Array, barrier: float = np.nan) -> Layer:
-    """`values`, which are by row, as a raster. Each cell has the value of its vertex, or else `barrier`."""
+    """A raster in which each cell has its vertex's entry of `values`. Cells without a vertex get `barrier`."""
     assert vertices.ids.grid is not None
 
     def pieces() -> Iterator[Array]:
@@ -72,7 +72,10 @@ def on_cells(vertices: Vertices, values: Array, barrier: float = np.nan) -> Laye
 
 
 def as_image(vertices: Vertices, values: Array) -> Array:
-    """Values by row as an array of the raster's shape, with NaN at barriers. Further axes stay."""
+    """`values`, which have a row for each vertex, as an array of the raster's shape with NaN at barriers.
+
+    Any further axes of `values` follow those of the raster.
+    """
     assert vertices.ids.grid is not None
     image = np.empty((vertices.ids.grid.cells, *values.shape[1:]))
     for span, rows in cell_rows(vertices):
@@ -83,7 +86,10 @@ def as_image(vertices: Vertices, values: Array) -> Array:
 
 
 class Rasters(NamedTuple):
-    """Values on the cells of the graph, with a layer for each column. A `single` one came without an axis for them."""
+    """Values on the cells of the graph, with a layer for each column of values.
+
+    `single` says that the input was one raster, without an axis for the columns.
+    """
 
     layers: list[Layer]
     single: bool
@@ -99,10 +105,10 @@ def rasters_of(
 ) -> Rasters | None:
     """Lay `given`, a file or an array of one raster or several, over the graph's cells. Messages call it `what`.
 
-    Returns None if the graph is no raster, or if `given` is something else, such as a table of vertices.
+    Returns None if the graph is not a raster, or if `given` is something else, such as a table of vertices.
 
-    `counts` tells which values have an effect, and must not be lost in silence. Unless `several` columns are of use,
-    only the first band of a file is read.
+    `counts` takes some values and marks those that have an effect. A warning names any such value that lies outside the
+    graph's raster. If `several` is false, only the first band of a file is read.
     """
     grid = vertices.ids.grid
     if grid is None:
@@ -150,7 +156,7 @@ def _rasters_in_array(
 
 
 class _Band:
-    """An array at one index of its last axis, read only when it is asked for."""
+    """A view of an array at one index of its last axis, which reads nothing until it is sliced."""
 
     def __init__(self, array: Any, band: int) -> None:
         self._array = array
@@ -163,12 +169,13 @@ class _Band:
 
 
 def summed_by_row(layers: list[Layer], vertices: Vertices, potentials: bool) -> Array:
-    """The values of `layers` by the graph's rows, with a column for each layer. Cells without data count as 0.
+    """The values of `layers` as an array with a row for each vertex and a column for each layer.
 
-    The cells of one vertex add up, as currents do. If they are `potentials`, the last of them counts.
+    Where a vertex has several cells, their values are added up, as currents are. If the values are `potentials`, the
+    last cell with data is taken instead. A vertex without any data gets 0.
     """
     columns = vertices.arena.zeros((len(layers), vertices.count), np.float64)
-    # A guess at the potential of a barrier loses nothing, but a current there would.
+    # A guessed potential on a barrier can be dropped without harm, but a current there would be lost.
     should_warn = not potentials
     for layer, column in zip(layers, columns, strict=True):
         stranded = Stranded(layer.name, layer.grid)
@@ -194,8 +201,8 @@ def values_on_cells(
 ) -> tuple[Array, Array] | None:
     """The values that a raster or a list of points gives to vertices, or None if `given` is neither.
 
-    Returns rows of the graph, which may repeat, and a table with a line of values for each. See `rasters_of` for
-    `counts` and `several`.
+    Returns two arrays: rows of the graph, which may repeat, and a 2D array with the values for each of those rows. See
+    `rasters_of` for `counts` and `several`.
     """
     found = rasters_of(given, vertices, text, what, counts, several)
     if found is None:
@@ -218,8 +225,8 @@ def values_on_cells(
 def write_by_vertex(path: str, vertices: Vertices, titles: list[str], values: Array) -> None:
     """Write `values`, which are a vector or have a column for each of the `titles`.
 
-    If `path` names a table, that also gets the vertices' ids. Any other file gets the values on the cells of the
-    graph's raster, or by row if the graph is none.
+    If `path` names a table, its first column gets the vertices' ids. Any other file gets the values on the cells of the
+    graph's raster, or, if the graph is not a raster, as an array with a row for each vertex.
     """
     columns = values.reshape(len(values), len(titles))
     spans = row_slices(len(values), len(titles))

@@ -19,7 +19,7 @@ _EVEN = 1e-2
 
 
 def usual_name(title: str) -> str:
-    """The name x, y or column, for a title that means that. Any other stays as `heading` has it."""
+    """Translate a title such as "lon" into "x", "y" or "column". Any other title only loses case and punctuation."""
     plain = heading(title)
     for name, pattern in _NAMES.items():
         if pattern.fullmatch(plain):
@@ -28,13 +28,16 @@ def usual_name(title: str) -> str:
 
 
 def has_map_axes(given: Any) -> bool:
-    """Whether it is an xarray array whose first two dimensions are x and y, in either order."""
+    """Whether `given` is an xarray array whose first two dimensions are x and y, in either order."""
     dimensions = getattr(given, "dims", ())[:2]
     return sorted(usual_name(str(dimension)) for dimension in dimensions) == ["x", "y"]
 
 
 def placed(layer: Layer, given: Any) -> Layer:
-    """`layer`, which was read from `given`, with the georeferencing that evenly spaced xarray coordinates state."""
+    """Georeference `layer` by the coordinates of `given`, the array from which it was read.
+
+    The layer is returned unchanged unless `given` is a 2D xarray array with evenly spaced x and y coordinates.
+    """
     if len(layer.grid.shape) != 2 or not has_map_axes(given):
         return layer
     transform = np.zeros((2, 3))

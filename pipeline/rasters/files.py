@@ -62,7 +62,7 @@ def open_bands(given: Any, what: str, arena: Arena, nodata: float | None = None,
 
 
 def open_layer(given: Any, what: str, arena: Arena, nodata: float | None = None, stack: bool = False) -> Layer:
-    """As `open_bands`, for an input that is one raster: the first."""
+    """Open an input that should be one raster. This is `open_bands`, but returns only the first band."""
     return first_band(open_bands(given, what, arena, nodata, stack))
 
 
@@ -78,7 +78,7 @@ def first_band(bands: list[Layer]) -> Layer:
 
 
 def _with_mask_file(bands: list[Layer], path: str) -> list[Layer]:
-    """`bands` without the cells that the .msk file at `path` hides. It has one mask for all, or one for each."""
+    """Mark as no data the cells that the .msk file at `path` hides. It has one mask for all `bands`, or one each."""
     shape = bands[0].grid.shape
     masks = Tiff(path, Beside(), stack=len(shape) > 2).layers(None)
     if len(masks) not in (1, len(bands)) or masks[0].grid.shape != shape:
@@ -87,7 +87,10 @@ def _with_mask_file(bands: list[Layer], path: str) -> list[Layer]:
 
 
 def only_image_in(path: str) -> str | None:
-    """If `path` is a Zarr group with an array of several dimensions, as xarray saves a raster, that array's path."""
+    """The path of the one array of two or more dimensions in a Zarr group, which is how xarray saves a raster.
+
+    Returns None if `path` is not a Zarr group, or has no such array. A group with several is refused.
+    """
     if not is_folder(path) or recognise(path) is not Format.ZARR_GROUP:
         return None
     import zarr
@@ -108,16 +111,19 @@ def stated_sides(path: str, stack: bool) -> list[float] | None:
 
 
 def input_fingerprint(path: str, stack: bool = False, leavings: bool = False) -> str:
-    """A hash of any input file. For a raster, it also covers what the side files change in its cells or its place.
+    """A hash of any input file, by which saved work recognises the input that it was made from.
 
-    So statistics that a GIS has saved beside it change nothing. Unless a TIFF is read as a `stack`, its pages count
-    too: stores of formats 1 and 2 then hold only the first.
+    For a raster, the hash also covers what its side files state about its values and, for a TIFF, its georeferencing.
+    Other contents of side files, such as the statistics that a GIS saves, do not change it.
+
+    A 3D TIFF that is not read as a `stack` gets a different hash than in stores of formats 1 and 2, because those hold
+    only its first plane. See `files_in` for `leavings`.
     """
     contents = fingerprint(path, leavings)
     try:
         found = recognise(path)
     except InputError:
-        # Its reader knows the encoding, and says what is wrong.
+        # The file may need an encoding that only its reader is given. Any real fault is reported there.
         return contents
     if found not in (Format.TIFF, Format.ASCII_GRID):
         return contents
@@ -135,7 +141,7 @@ def input_fingerprint(path: str, stack: bool = False, leavings: bool = False) ->
 
 
 def check_raster_output(path: str, grid: Grid | None, bands: int = 1) -> None:
-    """If `path` names a raster format, refuse a result of so many `bands` on `grid` that it could not hold."""
+    """If `path` names a raster format, check that this format can hold a result with `bands` bands on `grid`."""
     suffix = suffix_of(path)
     if suffix not in RASTERS:
         return

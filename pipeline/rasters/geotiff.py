@@ -1,4 +1,4 @@
-"""GeoTIFF and TIFF stacks, through rasterio. GDAL gets the one file, and its one driver."""
+"""Reading and writing GeoTIFFs and TIFF stacks with rasterio. GDAL may open only the named file, and only as a TIFF."""
 
 import contextlib
 import os
@@ -29,7 +29,7 @@ from .beside import Beside
 from .layers import NODATA, STRIP, Layer, checked_grid, with_nulls
 from .stacks import PLANES_TAG, bands_are_planes, check_stack, sides_in_tiff
 
-# No side files, no network, and a cache of blocks that fits beside the arena.
+# These keep GDAL from side files and from the network, and keep its cache small enough to fit beside the arena.
 _SETTINGS = {
     "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
     "GDAL_PAM_ENABLED": "NO",
@@ -61,17 +61,19 @@ def gdal(path: str) -> Iterator[Any]:
 
 
 class _Plane(NamedTuple):
-    """A band of a page, under the name by which GDAL opens that page."""
+    """One plane of a raster: the name by which GDAL opens its `page`, and the number of its `band` on that page."""
 
     page: str
     band: int
 
 
 class Tiff:
-    """A TIFF file with its side files. It has a raster for each band, whose planes are the pages if there are several.
+    """A TIFF file with its side files, from which `layers` gives one or more rasters.
 
-    In a `stack` of one page, and in a file that says so, the bands are the planes of a single raster. `sides` are those
-    of a cell, if the file's description states them.
+    Normally each band is a raster, which is 3D if the file has several pages: each page is then a plane. But a file of
+    one page is a single raster with its bands as the planes, if `stack` is true or the file's tags say so.
+
+    `sides` are the side lengths of a cell, if the file's description states them.
     """
 
     def __init__(self, path: str, beside: Beside, stack: bool = False) -> None:
@@ -102,7 +104,7 @@ class Tiff:
         else:
             self.grid = checked_grid(path, self._shape, beside.transform or own_transform or beside.world, crs)
         self.sides = sides_in_tiff(tags, len(self.grid.shape))
-        # Whether side files place it elsewhere than it says itself.
+        # Whether the side files give the raster another transform than the TIFF itself has.
         self.moved = planes == 1 and self.grid.transform != own_transform
 
     def layers(self, nodata: float | None) -> list[Layer]:
@@ -112,8 +114,8 @@ class Tiff:
     def _local_name(self) -> str:
         """The name under which GDAL can open the file.
 
-        GDAL is kept off the network, and unpacks only gzip. Anything else it gets as a copy, which lasts as long as
-        this object.
+        GDAL is kept off the network, and decompresses only gzip. A file at a URL or with another compression is
+        therefore copied to a temporary file, which lasts as long as this object.
         """
         start = b"" if is_url(self._path) else read_start(self._path, 2)
         if start in (b"II", b"MM"):
@@ -163,7 +165,7 @@ class Tiff:
 
 def _page_names(source: Any, name: str) -> list[str]:
     """The names by which GDAL opens the pages of `source`, which it has opened as `name`."""
-    # Smaller copies and masks stand between the pages, and have numbers too.
+    # Overviews and masks are numbered along with the pages, so the pages' numbers may have gaps.
     numbers = re.findall(r"GTIFF_DIR:(\d+):", " ".join(source.tags(ns="SUBDATASETS").values()))
     return [f"GTIFF_DIR:{number}:{name}" for number in sorted(numbers, key=int)] or [name]
 
@@ -261,7 +263,10 @@ def _crs(grid: Grid, path: str) -> Any:
 
 
 def parsed_crs(text: str) -> Any:
-    """A projection as rasterio has it, or None. Only WKT and EPSG codes count: other forms can name files."""
+    """Parse a projection into rasterio's `CRS`. Returns None if that fails, or if rasterio is not installed.
+
+    Only WKT and EPSG codes are accepted, because the other forms can make GDAL open a file.
+    """
     try:
         import rasterio
     except ImportError:

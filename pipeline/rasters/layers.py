@@ -26,7 +26,7 @@ from ..store.store import Store
 
 # A strip has at most so many cells, unless a single row or plane has more.
 STRIP = 1 << 18
-# In a file this is no data, whatever the file declares.
+# This value marks no data in every TIFF and ASCII grid, whatever other mark the file declares.
 NODATA = -9999
 # A mark for no data that is larger than this need only match roughly.
 _HUGE = 1e30
@@ -59,14 +59,14 @@ class Layer(NamedTuple):
 
     def held(self, arena: Arena) -> "Layer":
         """Read the raster now, and return a copy that is kept in memory or in the scratch file."""
-        # It stays through the solves, which need most of the memory.
+        # The copy lasts through the solves, which need most of the memory, so only a small one is kept there.
         small = 8 * self.grid.cells < arena.limit // 16
         save = Store(arena).save_temporary if small else partial(SpilledArrays.of, arena=arena)
         sets = [save(arena.adopt({"value": values})) for _, values in self.strips()]
         return self._replace(pieces=lambda: (arrays.read("value") for arrays in in_turn(sets)))
 
     def listed(self, wanted: Callable[[Array], Array]) -> Listed:
-        """The cells whose values are `wanted`, and those values."""
+        """List the cells that `wanted` marks when it is given a strip's values, and the values of those cells."""
 
         def in_strip(span: slice, values: Array) -> Listed:
             at = np.flatnonzero(wanted(values))
@@ -166,7 +166,7 @@ def read_cells(array: Any, where: Any) -> Array:
 def array_layer(given: Any, name: str, nodata: float | None = None) -> Layer:
     """A NumPy, SciPy, Zarr, Dask or xarray array as a raster.
 
-    The array's attributes may mark cells without data. `nodata` is one more value that does.
+    The array's attributes may name a value that marks cells without data. `nodata` is one more such value.
     """
     is_array = hasattr(given, "shape") and hasattr(given, "dtype")
     array = unpacked(given, name) if is_array else real_array(given, name)
@@ -189,7 +189,7 @@ def array_layer(given: Any, name: str, nodata: float | None = None) -> Layer:
 
 
 def masked(layer: Layer, mask: Layer) -> Layer:
-    """`layer`, but without data wherever `mask` has none or is not above 0."""
+    """A raster with the values of `layer` where `mask` is above 0, and no data elsewhere."""
 
     def pieces() -> Iterator[Array]:
         for (_, values), (_, wanted) in zip(layer.strips(), mask.strips(), strict=True):

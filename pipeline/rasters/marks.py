@@ -1,4 +1,4 @@
-"""Values that usually mark cells without data, in a raster that does not say so."""
+"""Warning of values, such as 255 or −32768, that usually mark cells without data but are not declared as such."""
 
 from collections.abc import Iterator
 
@@ -16,10 +16,9 @@ _HUGE = float(np.finfo(np.float32).max), float(np.finfo(np.float64).max), 9.9692
 
 
 def doubting_marks(layer: Layer, signed: bool = False, meant: Array | None = None) -> Layer:
-    """The same raster. When it has first been read through, it warns if its largest value looks like such a mark.
+    """Wrap `layer` so that its first full reading warns if its largest value looks like an undeclared no-data mark.
 
-    If the raster is `signed`, values below 0 matter too, and the least one is judged as well. There is no warning of a
-    value that is among those `meant`.
+    If `signed` is true, the lowest value is checked too. Values that are listed in `meant` get no warning.
     """
     judged = False
 
@@ -58,7 +57,7 @@ def _doubt_extreme(name: str, sign: int, extremes: Array, meant: Array | None) -
 
 
 def _two_largest(so_far: Array, values: Array) -> Array:
-    """The two largest distinct numbers above 0, rising, or as many as there are."""
+    """The two largest distinct positive numbers in `so_far` and `values`, in rising order. There may be fewer."""
     largest = values.max(initial=0, where=values > 0)
     second = values.max(initial=0, where=values < largest)
     found = np.unique([*so_far, largest, second])
@@ -66,9 +65,10 @@ def _two_largest(so_far: Array, values: Array) -> Array:
 
 
 def _is_mark(sign: int, extremes: Array) -> bool:
-    """Whether the last of `extremes`, the two largest magnitudes among the values of one `sign`, looks like a mark.
+    """Whether the most extreme value of one `sign` looks like a mark for no data.
 
-    A usual mark counts only if it stands well apart from the other values, which a brightest grey does not.
+    `extremes` holds the two largest magnitudes of that sign, in rising order. A usual mark counts only if it stands
+    well apart from the other values, so that 255 in an image of many greys does not.
     """
     if not len(extremes):
         return False
@@ -78,5 +78,5 @@ def _is_mark(sign: int, extremes: Array) -> bool:
         return bool((others < 1e-3 * extreme).all())
     if sign < 0:
         return -extreme in _NEGATIVE and bool((others < extreme / 2).all())
-    # Alone above 0, it is the pores of a mask.
+    # If it is the only positive value, the raster is a mask, such as one of 0 and 255.
     return extreme in _POSITIVE and len(others) > 0 and bool(others[0] < extreme / 2)

@@ -16,17 +16,19 @@ from .geotiff import parsed_crs
 from .layers import Layer
 from .stranded import Stranded
 
-# Corners this close, in cells, are one. Headers print few digits.
+# Transforms that differ by at most this fraction of a cell count as equal, because headers print few digits.
 _SAME_PLACE = 1e-4
 # Two grids line up if they are this close, in cells, to being a whole number of cells apart.
 _ALIGNED = 1e-2
 
 
 def matched(layer: Layer, grid: Grid, other: str, counts: Callable[[Array], Array] | None = None) -> Layer:
-    """`layer` on `grid`, which is that of the raster called `other`.
+    """Lay `layer` over `grid`, which belongs to the raster that messages call `other`.
 
-    If both are georeferenced and their cells line up, it is cut, and padded with cells without data. A warning then
-    names any cell that is cut off though its value `counts`. Otherwise they are matched by row and column.
+    If both are georeferenced and their cells line up, `layer` is cropped to `grid`, and padded with cells without data.
+    A warning then names the cropped cells whose values have an effect, as the function `counts` marks them.
+
+    Otherwise the two must have the same shape, and are matched by row and column.
     """
     _doubt_projection(layer, grid, other)
     same_shape = layer.grid.shape == grid.shape
@@ -116,7 +118,7 @@ def _moved(layer: Layer, grid: Grid, top: int, left: int) -> Iterator[Array]:
 
 
 def _doubt_projection(layer: Layer, grid: Grid, other: str) -> None:
-    """Warn if the projections differ. One has many spellings, so only two different EPSG codes count."""
+    """Warn if the two projections have different EPSG codes. Their texts may differ though they mean the same."""
     if not (layer.grid.crs and grid.crs) or layer.grid.crs == grid.crs:
         return
     mine = _epsg_code(layer.grid.crs)

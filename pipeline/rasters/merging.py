@@ -1,4 +1,4 @@
-"""Cells that are one vertex: polygons, and the regions that overlap them."""
+"""Finding the cells that are merged into one vertex: those of a polygon, of a region, or of several that overlap."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from .layers import Layer, part_within
 
 
 class Merged(NamedTuple):
-    """The rising `cells` that are part of a polygon or region, and for each the `first` cell of its vertex."""
+    """The sorted `cells` that are part of a polygon or region, and for each the `first` cell of its vertex."""
 
     cells: Array
     first: Array
@@ -22,10 +22,11 @@ class Merged(NamedTuple):
 
 
 def merge_cells(conductance: Layer, polygons: tuple[Array, Array] | None, regions: Sequence[Array]) -> Merged:
-    """Find the vertices that `polygons`, which are cells and their ids, and `regions`, which are lists of cells, make.
+    """Find which cells the polygons and regions merge into which vertices.
 
-    Each polygon and each region is a group of cells, and groups that share a cell are one vertex. That includes the
-    barriers among their cells, but barriers alone make no vertex.
+    `polygons` is an array of cells and an array with the polygon id of each. Each of the `regions` is an array of
+    cells. Each polygon and each region is a group of cells, and groups that share a cell are one vertex. That vertex
+    includes the barriers among their cells, but barriers alone make no vertex.
     """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components

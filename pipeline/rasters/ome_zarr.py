@@ -13,7 +13,7 @@ _OLD_AXES = "tczyx"
 
 
 class _Axis(NamedTuple):
-    """An axis of the stored array. One that is not of space is one of time or of channels, for instance."""
+    """An axis of the stored array. If it is not an axis of space, it may count times or channels."""
 
     name: str
     is_space: bool
@@ -21,7 +21,10 @@ class _Axis(NamedTuple):
 
 
 class OmeImage:
-    """An array with only the image's axes of space. `sides` are those of a cell, if the group states them."""
+    """The image at `path` as an array that can be sliced along its first axis, and has only the axes of space.
+
+    `sides` are the side lengths of a cell, from the group's scales, or None if those cannot be used.
+    """
 
     def __init__(self, path: str) -> None:
         import zarr
@@ -58,7 +61,7 @@ def _metadata(group: Any) -> Any:
 
 
 def _image_group(group: Any, path: str) -> Any:
-    """The group that holds the image. One converted from another format has a numbered subgroup for each."""
+    """The group that holds the image. A file converted from another format has a numbered subgroup for each image."""
     if "multiscales" in _metadata(group):
         return group
     if "1" in group:

@@ -1,4 +1,4 @@
-"""A picture of currents."""
+"""Drawing a graph's currents with matplotlib, and checking and saving any plot."""
 
 import math
 from pathlib import Path
@@ -18,7 +18,7 @@ from .layers import Layer
 _PIXELS = 1200
 # A curve by rank is drawn from a sample of about so many vertices.
 _SAMPLE = 100_000
-# Colours span these quantiles of the currents, or else the terminals would outshine all.
+# Colours span these quantiles of the currents, as the large currents at the terminals would leave the rest dark.
 _SPAN = 0.02, 0.999
 
 
@@ -40,9 +40,9 @@ def save_figure(figure: Any, path: str) -> None:
 
 
 def _reduced(layer: Layer) -> Array:
-    """A small image of a raster, with the largest value in each square of cells, and through all planes.
+    """Shrink a raster to at most `_PIXELS` a side, by taking the maximum over each square of cells and all planes.
 
-    Thin corridors therefore stay visible.
+    The maximum keeps thin corridors visible, which a mean would blur.
     """
     rows, columns = layer.grid.shape[-2:]
     step = math.ceil(max(rows, columns) / _PIXELS)
@@ -55,7 +55,7 @@ def _reduced(layer: Layer) -> Array:
 
 
 def plot_currents(path: str, vertices: Vertices, currents: Array, title: str) -> None:
-    """Draw the currents of a raster as a map. Any other graph has no places, so its currents are drawn by rank."""
+    """Draw the currents of a raster as a map. For any other graph, draw them as a curve, from largest to smallest."""
     figure = check_plot(path)(figsize=(8, 5.6), layout="constrained")
     axes = figure.subplots()
     if vertices.ids.grid is None:

@@ -20,12 +20,12 @@ from .coordinates import usual_name
 Title = Literal["id", "value"]
 _INDICES = ["plane", "row", "column"]
 _ROW_AND_COLUMN = _INDICES[1:]
-# What tells the two ends of a pair apart in a title.
+# The prefix or suffix that tells the two ends of a pair apart in a column's title, as in from_x or x2.
 _END = re.compile(r"^(from|to|source|target|start|end)|(from|to|source|target|start|end|[012ab])$")
 
 
 class Points(NamedTuple):
-    """The graph's rows at a list's points. `values` has the list's ids or values as a column, or no column."""
+    """The graph's row for each point of a list. `values` has one column with the points' ids or values, or none."""
 
     rows: Array
     values: Array
@@ -39,10 +39,11 @@ def _coordinates(grid: Grid) -> list[str]:
 def read_points(
     path: str, grid: Grid, text: TextOptions, arena: Arena, title: Title, optional: bool = False
 ) -> NumberTable:
-    """Read a list of points as a table: the column `title`, which may be `optional`, and then the coordinates.
+    """Read a list of points as a table whose columns are the id or value, as `title` says, and then the coordinates.
 
-    That is the file's order too, unless a header names the columns. On a georeferenced map, a header may name row and
-    column in place of x and y. Those points are then moved to the centres of their cells.
+    If the first column is `optional` and the file lacks it, so does the table. The file must have its columns in that
+    order too, unless a header names them. On a georeferenced map, a header may name row and column in place of x and y.
+    The table then has the x and y of those cells' centres.
     """
     dimensions = len(grid.shape)
     names = _coordinates(grid)
@@ -70,7 +71,7 @@ def _has_all(header: list[str], names: list[str]) -> bool:
 
 
 def _value_columns(header: list[str], numeric: list[bool], title: Title, coordinates: list[str]) -> list[int]:
-    """The column called `title`, or else those that could stand for it, as they hold numbers and no coordinates."""
+    """The index of the column called `title`, or else those of all numeric columns that are not coordinates."""
     if title in header:
         return [header.index(title)]
     candidates = [at for at, name in enumerate(header) if name not in coordinates and at < len(numeric) and numeric[at]]

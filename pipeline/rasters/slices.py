@@ -25,15 +25,15 @@ _SIDE_FILE = re.compile(r".*\.(aux\.xml|ovr|msk|tfw|tifw|wld|prj)", re.IGNORECAS
 
 
 def stack_of_slices(folder: str, open_slice: Callable[[str], Layer], nodata: float | None) -> Layer:
-    """The images in `folder` as one raster. They come in the order of their names, in which numbers count as numbers.
+    """The images in `folder` as the planes of one raster. They are sorted by name, with slice9 before slice10.
 
-    `open_slice` opens a TIFF or a .npy file. Every file's size is checked before any is read.
+    `open_slice` opens a TIFF or a .npy file. Every image's shape is checked before any cells are read.
     """
     paths = [inside(folder, name) for name in _names_in_order(folder)]
     doubts: list[Doubt] = []
     with keeping(doubts):
         planes = [_picture(path, nodata) if _suffix(path) in _DRIVERS else open_slice(path) for path in paths]
-    # What holds for one slice mostly holds for all, so the first of each kind is enough.
+    # The slices mostly give the same warnings, so only the first with each code is shown.
     first_of_code = {doubt.code: doubt for doubt in reversed(doubts)}
     for doubt in first_of_code.values():
         warn(*doubt)
@@ -58,7 +58,7 @@ def _suffix(name: str) -> str:
 
 
 def _names_in_order(folder: str) -> list[str]:
-    """The names of a folder's slices, which must be one series. Other files and gaps are warned of."""
+    """The sorted names of a folder's slices, which must be one series. Warns of other files, and of gaps."""
     names = names_in(folder)
     slices = sorted((name for name in names if _suffix(name) in SLICE_SUFFIXES), key=_words_and_numbers)
     if not slices:
@@ -86,7 +86,7 @@ def _words_and_numbers(name: str) -> list[str | int]:
 
 
 def _has_stray(slices: list[str], patterns: dict[str, str]) -> bool:
-    """Whether numbered files stand beside others, such as a preview, whose names differ in more than the number."""
+    """Whether a folder has both a numbered series and an image that is named otherwise, such as a preview."""
     stems = {posixpath.splitext(pattern)[0].casefold() for pattern in patterns}
     return len(stems) > 1 and len(patterns) < len(slices)
 
@@ -114,7 +114,7 @@ def _numbers_in(name: str) -> list[int]:
 
 
 def _picture(path: str, nodata: float | None) -> Layer:
-    """A PNG or BMP file as a raster. It is small, and GDAL gets only its bytes."""
+    """A PNG or BMP file as a raster. Such a file is small, so it is read whole, and GDAL gets its bytes but no path."""
     with _opened_picture(path) as source:
         shape = source.shape
     return Layer(path, checked_grid(path, shape), partial(_pieces_of_picture, path, nodata))

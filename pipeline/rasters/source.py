@@ -32,7 +32,8 @@ from .matching import matched
 from .merging import Merged, merge_cells
 from .stranded import is_positive
 
-# The steps from a cell to those of its neighbours that come later in C order. A key is (dimensions, all neighbours).
+# The steps from a cell to those of its neighbours that come later in C order. A key is the number of dimensions and the
+# number of a cell's neighbours.
 _STEPS: dict[tuple[int, int], list[tuple[int, ...]]] = {
     (2, 4): [(0, 1), (1, 0)],
     (2, 8): [(0, 1), (1, 0), (1, 1), (1, -1)],
@@ -49,7 +50,10 @@ class Raster:
 
 
 class BarrierLinks(NamedTuple):
-    """Edges from barriers to the cells `beside` them. `barrier` is an index into a list of barriers."""
+    """Edges from barriers to their neighbours.
+
+    For each edge, `barrier` is an index into a list of barriers, and `beside` is the cell at its other end.
+    """
 
     barrier: Array
     beside: Array
@@ -57,13 +61,14 @@ class BarrierLinks(NamedTuple):
 
 
 class Landscape:
-    """A raster's `conductance`, and the cells and ids of its `polygons`, as the graph options describe them.
+    """A raster read as conductances, with the graph options applied: its mask, reclassification and polygons.
 
-    The conductance is 0 at barriers. It is infinite where a polygon covers a resistance of 0. `steps` lead from a cell
-    to its later neighbours. `warnings` are those that reading the rasters gave, and have not been shown yet.
+    `conductance` is a layer that is 0 at barriers, and infinite where a polygon covers a resistance of 0. `polygons`
+    lists the cells that lie in a polygon, and their ids. `steps` lead from a cell to those of its neighbours that come
+    later in C order. `warnings` holds the warnings from reading the rasters, which have not been shown yet.
 
-    A raster that `is_sample`, an image whose conductivity is to be measured, may be all barrier, but must have no value
-    below 0. If a raster is to be read only `once`, no copy of its cells is kept.
+    `is_sample` says that the raster is an image whose conductivity is to be measured. It may then consist of barriers
+    only, but must have no value below 0. `once` says that the cells will be read only once, so no copy of them is kept.
     """
 
     def __init__(
@@ -117,7 +122,7 @@ class Landscape:
         places = np.transpose(np.unravel_index(cells, self.grid.shape))[:, None] + all_steps
         barrier, step = np.nonzero(((places >= 0) & (places < self.grid.shape)).all(axis=2))
         beside = np.ravel_multi_index(tuple(places[barrier, step].T), self.grid.shape)
-        # A layer is read at rising cells.
+        # `Layer.at` needs the cells in rising order.
         beside, back = np.unique(beside, return_inverse=True)
         lengths = np.array([self.grid.link_length(each) for each in all_steps.tolist()])
         weight = self.mean(np.zeros(1), self.conductance.at(beside)[back]) / lengths[step]
@@ -127,7 +132,7 @@ class Landscape:
     def mean(self, g: Array, h: Array) -> Array:
         """The conductance between neighbouring cells that have the conductances `g` and `h`.
 
-        Beside a short circuit, only the other cell's half of the way resists.
+        If one cell is a short circuit, only the half of the link that lies in the other cell has any resistance.
         """
         with np.errstate(divide="ignore", over="ignore"):
             if self._by_resistance:
@@ -225,7 +230,7 @@ def _reclass_table(given: Any, arena: Arena) -> tuple[Array, Array]:
 def _reclassified(old: Array, new: Array, span: slice, values: Array) -> Array:
     """A strip's values, with each that is among the `old` ones replaced by its `new` one."""
     at = places_in(old, values)
-    # The appended entry is what −1 refers to, even in an empty table.
+    # The extra entry keeps the index −1 valid even if the table is empty.
     return np.where(at >= 0, np.append(new, 0)[at], values)
 
 
@@ -367,7 +372,7 @@ def _links_along(
 
 
 def _with_neighbour(by: int) -> slice:
-    """The indices of an axis from which a step `by` so many cells stays on that axis."""
+    """The slice of an axis whose cells have a neighbour at the offset `by` on that axis."""
     return slice(0, -by) if by > 0 else slice(-by, None)
 
 

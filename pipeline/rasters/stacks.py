@@ -28,7 +28,10 @@ class Side(NamedTuple):
 
 
 def bands_are_planes(tags: dict[str, str], bands: int, shape: tuple[int, int]) -> bool:
-    """Whether a file of one page states that it is a 3D image. tifffile saves one of 3 or 4 planes as colours."""
+    """Whether the tags of a TIFF of one page say that its bands are the planes of a 3D image.
+
+    Our own 3D results are saved that way. So is an array of 3 or 4 planes that tifffile has taken for colours.
+    """
     name, value = PLANES_TAG
     return tags.get(name) == value or _array_shape(tags) == [bands, *shape]
 
@@ -68,7 +71,7 @@ def _page_axes(tags: dict[str, str], bands: int, shape: tuple[int, int]) -> list
 
 
 def _array_shape(tags: dict[str, str]) -> list[int]:
-    """The shape of the array that tifffile saved, or nothing."""
+    """The shape of the array that tifffile saved, or an empty list if the description has none."""
     with contextlib.suppress(ValueError, KeyError, TypeError, OverflowError, RecursionError):
         return [int(length) for length in json.loads(tags["TIFFTAG_IMAGEDESCRIPTION"])["shape"]]
     return []

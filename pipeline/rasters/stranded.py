@@ -12,7 +12,7 @@ _NAMED = 5
 
 
 class Stranded:
-    """Counts the cells of the input `name` whose values can have no effect, and keeps a few as examples."""
+    """Collects, for a warning, the cells of the input `name` whose values can have no effect, such as on a barrier."""
 
     def __init__(self, name: str, grid: Grid) -> None:
         self._name = name
@@ -22,20 +22,20 @@ class Stranded:
         self._given = 0
 
     def add(self, cells: Array, values: Array) -> None:
-        """Count some such `cells`, which are numbers in C order. Their `values` are for the examples."""
+        """Count some `cells`, which are numbers in C order, and keep the first few with their `values` as examples."""
         self._count += len(cells)
         room = _NAMED - len(self._examples)
         for cell, value in zip(cells[:room], values, strict=False):
             self._examples.append(f"{value:.15g} at {self._grid.describe(int(cell))}")
 
     def look_at(self, span: slice, values: Array, given: Array, unreachable: Array) -> None:
-        """Add those cells of a raster's strip that have a value which is `given`, and are `unreachable`."""
+        """Add the cells of a strip that are marked in both masks: they are `given` a value, but are `unreachable`."""
         self._given += int(np.count_nonzero(given))
         found = np.flatnonzero(given & unreachable)
         self.add(span.start + found, values[found])
 
     def warn(self, where: str, code: Acceptable = "barrier") -> bool:
-        """Say that they lie `where`, if there are any. Returns whether it did.
+        """Warn of the collected cells, if any, and return whether it did. `where` is a phrase like "on barriers".
 
         A raster with a value in every single cell is a field, such as rain on the whole map, and needs no warning.
         """

@@ -20,7 +20,7 @@ from .stranded import is_positive
 
 
 class Terminals(NamedTuple):
-    """Distinct rows, and the numbers that the user gave them, if those are not the graph's ids."""
+    """The distinct `rows` of some terminals. `numbers` are the user's labels, or None if those are the graph's ids."""
 
     rows: Array
     numbers: Array | None = None
@@ -34,7 +34,7 @@ class Terminals(NamedTuple):
 
 
 class Sensors(NamedTuple):
-    """Rows in the user's order, which may repeat, and perhaps the `numbers` that the user gave them."""
+    """The `rows` of some vertices in the user's order, which may repeat. `numbers` is as in `Terminals`."""
 
     rows: Array
     numbers: Array | None = None
@@ -45,7 +45,7 @@ class Sensors(NamedTuple):
 
 
 def terminals_of(given: Any, vertices: Vertices, text: TextOptions, what: str) -> Terminals:
-    """The terminals that a file or an object lists. Messages call an object `what`."""
+    """The terminals that a file or an object lists. Messages call a file by its path, and an object `what`."""
     what = local_path(given) if isinstance(given, str | os.PathLike) else what
     rows, numbers = _listed(given, vertices, text, what)
     if numbers is None:
@@ -69,8 +69,8 @@ def sensors_of(given: Any, vertices: Vertices, text: TextOptions) -> Sensors:
 def _listed(given: Any, vertices: Vertices, text: TextOptions, what: str) -> Sensors:
     """The vertices that `given` lists, with any repeats.
 
-    It is a data frame, a raster of numbers, a file of points or of ids, or a sequence of points or of ids. Those on a
-    raster of numbers come by rising number.
+    `given` is a data frame, a raster whose positive cells hold the terminals' numbers, a file of points or of ids, or a
+    sequence of points or of ids. The vertices of a raster are sorted by their numbers.
     """
     if is_frame(given):
         return Sensors(read_terminals(FrameTable(given, what), vertices, text))
@@ -115,7 +115,7 @@ def _repeats(rising: Array) -> Array:
 
 
 def rows_given(items: Any, vertices: Vertices, what: str) -> Array:
-    """The rows of some `items`. They are ids, or on a raster perhaps points, as the first of them shows."""
+    """The graph's rows for some ids. On a raster, the `items` are taken as points if the first is a sequence."""
     grid = vertices.ids.grid
     if not (grid and len(items) and np.ndim(next(iter(items)))):
         return vertices.rows_of_objects(items, what)

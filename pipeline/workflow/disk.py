@@ -1,4 +1,7 @@
-"""The disk that a store and its build take. The rates were measured on grids, rasters, rocks, meshes and networks."""
+"""Estimating the disk space for a store and its build.
+
+The rates were measured on grids, rasters, rocks, meshes and networks.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,31 +11,34 @@ from ..options import ChainOptions
 
 
 class _Fill(NamedTuple):
-    """In bytes for each edge: the sampled `levels`, and what the `rounds` hand on to each other."""
+    """Bytes for each edge of the graph: in the sampled `levels`, and in what the `rounds` pass on to each other."""
 
     levels: float
     rounds: float
 
 
-# With ample memory, and with short. A flat graph's levels fill in little, and small partitions add little to that.
+# Each pair is the fill with ample memory, and that with short memory. A flat graph's levels fill in little, even with
+# the small partitions of a short memory.
 _FLAT_FILLS = _Fill(levels=11, rounds=4), _Fill(levels=11, rounds=8)
 _OTHER_FILLS = _Fill(levels=17, rounds=7), _Fill(levels=23, rounds=12)
-# Ingest has its lines as records, and sorted by both ends, in so many bytes for each edge.
-# They go to the disk unless they fit in half of the arena.
+# Ingest holds its lines as records, sorted by both ends. For each edge, they take `_RECORDS` bytes in memory and
+# `_SPILLED_INGEST` on disk.
+# What does not fit in half of the arena goes to the disk.
 _SPILLED_INGEST = 34
 _RECORDS = 48
-# Up to this mean degree, exact levels take most vertices. For each edge they keep so many weights and neighbours.
+# Up to this mean degree, exact levels eliminate most vertices. The next two numbers are how many weights and neighbours
+# they store for each edge.
 _EXACT_DEGREE = 5.5
 _EXACT_WEIGHTS = 3.2
 _EXACT_NEIGHBOURS = 1.5
-# A flat graph whose ids compress badly gets a new order. While it moves, each edge has so many further neighbours.
+# A flat graph whose ids compress badly is reordered. Meanwhile, this many more neighbours are stored for each edge.
 _MOVING_NEIGHBOURS = 4
 # No graph takes more than this for each edge, unless it fills in badly.
 MOST_BYTES_AN_EDGE = 100
 
 
 class StoreBytes(NamedTuple):
-    """The bytes of the graph's `rows`, of one `chain` beside them, and at the peak while `building` that."""
+    """Bytes on disk: for the graph's `rows`, for each `chain` in addition, and in all at the peak of `building` one."""
 
     rows: int
     chain: int
@@ -40,6 +46,7 @@ class StoreBytes(NamedTuple):
 
 
 def has_exact_levels(survey: Survey) -> bool:
+    """Whether the graph is so sparse that exact levels will eliminate a large part of it."""
     return 2 * survey.edges <= _EXACT_DEGREE * survey.vertices
 
 
@@ -68,7 +75,7 @@ def store_bytes(survey: Survey, options: ChainOptions, arena: int) -> StoreBytes
 
 
 def _fill(survey: Survey, shortness: float) -> _Fill:
-    """Between the fill with ample memory, at a `shortness` of 0, and that with short memory, at 1."""
+    """Interpolate between the fill with ample memory, at a `shortness` of 0, and that with short memory, at 1."""
     ample, short = _FLAT_FILLS if survey.is_flat else _OTHER_FILLS
     return _Fill(
         levels=ample.levels + shortness * (short.levels - ample.levels),
@@ -77,6 +84,9 @@ def _fill(survey: Survey, shortness: float) -> _Fill:
 
 
 def _growth(survey: Survey, options: ChainOptions) -> float:
-    """More copies make denser levels. Those that are all kept also make many more levels."""
+    """The factor by which splitting the edges into copies enlarges the measured fill.
+
+    More copies make denser levels. If merged edges keep all their copies, there are also many more levels.
+    """
     copies = options.split_copies(survey.vertices, survey.edges, survey.decades)
     return copies / 2 if options.keep_copies == "all" else max(1.0, copies / 3) ** 0.6

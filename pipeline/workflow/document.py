@@ -71,7 +71,10 @@ class Document:
         return cls("\n".join(line.rstrip(" \t\x1a") for line in lines), path)
 
     def place(self, location: Location) -> str:
-        """How a message on a key begins: the file, and the line of that key or of the nearest one around it."""
+        """The start of a message about the key at `location`: the file's name and the key's line.
+
+        A key that is not in the text gets the line of the nearest key that encloses it.
+        """
         while location and location not in self.lines:
             location = location[:-1]
         return f"{self.name}, line {self.lines[location]}: " if location else f"{self.name}: "
@@ -80,7 +83,7 @@ class Document:
         return InputError(f"{self.name}, line {_line(event)}: {message}")
 
     def _parsed(self) -> Any:
-        """The parser's next event, once it is known to hold only usable characters."""
+        """The parser's next event. A scalar is refused if it has a NUL, or a surrogate that no path can hold."""
         try:
             event = next(self._events)
         except (ValueError, OverflowError):

@@ -14,16 +14,21 @@ from . import probe
 
 # Importing the libraries, and loading the kernels.
 _START_SECONDS = 2.0
-# A shorter job is not worth a probe, which may have to compile the kernels.
+# A job of fewer seconds than this is not worth a probe, which may have to compile the kernels.
 _WORTH_A_PROBE = 3.0
 # A build that saves nothing takes this share of the time.
 _UNSAVED = 0.8
-# A disk reads faster than it takes a synced write, and the system caches some of the traffic.
+# Only this share of the traffic is charged at the disk's speed for synced writes, because reading is faster and the
+# system caches some of it.
 _TRAFFIC_AT_WRITING_SPEED = 0.25
 
 
 class Job(NamedTuple):
-    """What is to be done. The graph's lines took `reading` seconds to read, or None if the store has the graph."""
+    """What the time of a workflow is estimated from.
+
+    `reading` is the seconds that ingest will need to read the graph's lines, or None if the store has the graph.
+    `works` are the prepared tasks, and `traffic` is the bytes that the whole run moves to and from the disk.
+    """
 
     survey: Survey
     reading: float | None
@@ -33,7 +38,7 @@ class Job(NamedTuple):
 
 
 def seconds_left(session: Session, job: Job) -> float:
-    """Without the work that the store and the results have from earlier runs."""
+    """Estimate the seconds that a job will take on this machine, leaving out what earlier runs have finished."""
     size = costs.Size(job.survey.vertices, job.survey.edges, session.workspace.arena.limit)
     shares = [1 - work.finished(session) if work.finished and job.reading is None else 1.0 for work in job.works]
     left = _usual_seconds(session, job, size, shares)
@@ -50,7 +55,10 @@ def seconds_left(session: Session, job: Job) -> float:
 
 
 def _usual_seconds(session: Session, job: Job, size: costs.Size, shares: list[float]) -> float:
-    """On the machine of `costs.py`, for what follows the reading. `shares` are what is left of each task."""
+    """The seconds that the job takes on the machine of `costs.py`, apart from reading the graph's lines.
+
+    `shares` has, for each task, the fraction that is still to be done.
+    """
     unit = costs.unit_seconds(size)
     one_build = unit[BUILD] * _build_share(session, job, size)
     seconds = sum(
@@ -65,7 +73,7 @@ def _usual_seconds(session: Session, job: Job, size: costs.Size, shares: list[fl
 
 
 def _build_share(session: Session, job: Job, size: costs.Size) -> float:
-    """This graph's build, as a share of a usual one."""
+    """The time of this graph's build, as a multiple of the usual build of `costs.py`."""
     if not job.survey.local and session.options.stop_early:
         # Most graphs without locality need no more than their diagonal.
         return costs.PROBING
@@ -73,7 +81,7 @@ def _build_share(session: Session, job: Job, size: costs.Size) -> float:
 
 
 def _chain_left(session: Session, whole: float, usual_build: float) -> float:
-    """The seconds of a `whole` build that are left after the rounds in the store."""
+    """The seconds that the build still needs, given the rounds in the store. From the start it would take `whole`."""
     if session.stored_chain():
         return 0.0
     rounds = list(stored_rounds(session.workspace.store))
@@ -83,7 +91,7 @@ def _chain_left(session: Session, whole: float, usual_build: float) -> float:
 
 
 def _scratch_folder(session: Session) -> str | None:
-    """An existing folder on the disk that the run will use."""
+    """An existing folder on the disk that the run will use, or None for the system's temporary folder."""
     if session.workspace.arena.scratch or not isinstance(session.folder, LocalFolder):
         return session.workspace.arena.scratch
     return str(session.folder.nearest_existing())

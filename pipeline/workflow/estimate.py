@@ -42,17 +42,24 @@ _CHAIN_READINGS = 1.3
 _ITERATIONS = 18
 # The heaviest pivot times the largest resistance, on a mesh whose weights are all alike.
 _CONTRAST_OF_EVEN_WEIGHTS = 50
-# For each row of a column beside the iteration's own vectors: b and x, or else b, and x and p in two checkpoints.
+# The bytes for each row of a column, beside the iteration's own vectors. The first figure is for b and x. The second is
+# for the split form, which has b, and x and p in two checkpoints.
 _SOLUTION_BYTES = 16
 _CHECKPOINTED_BYTES = 30
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`memory` is an upper bound in bytes. `disk`, the peak of store, scratch and results, is an estimate.
+    """What a workflow will need. All sizes are in bytes.
 
-    So are the `traffic` with the disk, and whether the graph is `local`. `vectors_fit` is of those read at random.
-    `seconds` is an estimate of the time on this machine, without the work that earlier runs have done.
+    `memory` is an upper bound, and `budget` is the memory that the run may use. The other sizes are estimates: `store`
+    and `results` are what stays on the disk, `disk` is the peak of store, scratch and results together, and `traffic`
+    is all that is read and written.
+
+    `block` is the number of right-hand sides that are solved side by side, and `copies` the number into which an edge
+    is split. `local` says whether the graph seems to have locality, and `vectors_fit` whether the vectors that a solve
+    reads at random fit in memory. `seconds` is an estimate of the time on this machine, without the work that earlier
+    runs have done.
     """
 
     vertices: int
@@ -113,7 +120,10 @@ class _Build(NamedTuple):
 
 
 def estimate(session: Session, survey: Survey, works: list[Work], open_ended: bool) -> Plan:
-    """The plan for some tasks' `works`, but for its time. If one is `open_ended`, it may use the whole budget."""
+    """Estimate everything in the plan for some tasks' `works`, except its `seconds`.
+
+    `open_ended` says that some task may use all the memory that it is given, so the bound is the whole budget.
+    """
     budget = session.workspace.budget
     build = _Build.of(survey, session.options, budget)
     on_disk = store_bytes(survey, session.options, budget.arena)
@@ -129,7 +139,7 @@ def estimate(session: Session, survey: Survey, works: list[Work], open_ended: bo
     store = 0
     further_chains = 0
     if session.folder:
-        # The first of a task's own chains stands in the place of the graph's.
+        # One chain is counted anyway, so the first that the tasks keep adds nothing.
         further_chains = max(sum(work.kept_chains for work in works) - 1, 0) * on_disk.chain
         store = on_disk.rows + on_disk.chain + further_chains
     results = int(8 * survey.vertices * sum(work.columns for work in works))

@@ -167,7 +167,7 @@ def execute(given: Any, settings: Sequence[str], fresh: bool, progress: Progress
 
 
 def _deliveries(workflow: Workflow, workflow_file: Any) -> list[Delivery]:
-    """One for each task. This checks the name of every output, and writes nothing."""
+    """Make a `Delivery` for each task. This checks the name of every output, and writes nothing."""
     graph = workflow.graph
     protected = files_of_run(
         graph.path if graph else workflow.store, graph or GraphOptions(), workflow.store, workflow.like
@@ -210,7 +210,11 @@ def _open_session(workflow: Workflow, chain_keys: dict[str, Any], fresh: bool, p
 def _as_sample(
     source: EdgeSource | str, stated: GraphOptions, of_images: list[ConductivityTask], tasks: int, workspace: Workspace
 ) -> tuple[EdgeSource, GraphOptions]:
-    """Conductivity sets some of the graph's keys. Other tasks must not get a graph that they did not ask for."""
+    """The source and the graph options with which the conductivity tasks `of_images` read their image.
+
+    `tasks` counts all the workflow's tasks. They share one graph, so if there are other kinds of task, the options that
+    conductivity chooses must agree with those that the user has `stated`.
+    """
     if not isinstance(source, RasterSource | str):
         raise InputError(f"conductivity is that of an image, but {source.name} is none")
     image, options = (source, stated) if isinstance(source, str) else (source.data, source.options)
@@ -233,6 +237,7 @@ def _prepared(task: Task, session: Session) -> Work:
 
 
 def _execute_jobs(workflow: Workflow, chain_keys: dict[str, Any], fresh: bool, progress: Progress) -> Summary:
+    """Run a workflow whose tasks are Circuitscape jobs. The summary has the size of the last job's last graph."""
     workspace = Workspace.open(workflow.resources, progress)
     with contextlib.closing(workspace.runner):
         done = [task.run(workflow.store, chain_keys, workspace, fresh) for task in workflow.jobs]

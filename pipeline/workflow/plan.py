@@ -23,7 +23,7 @@ from .duration import Job, seconds_left
 from .estimate import Plan, estimate, free_disk
 from .schema import Workflow
 
-# Fewer bytes than this hardly hold an edge, even compressed.
+# The fewest bytes that an edge is assumed to take in a file, even a compressed one.
 _DENSEST_FILE = 0.1
 # The estimate of the disk may be too low by this factor.
 _DISK_MARGIN = 1.3
@@ -62,7 +62,7 @@ def make_plan(session: Session, tasks: list[Task]) -> Plan:
 
 
 def _setting_of(vertices: Vertices, edges: int, session: Session, workspace: Workspace) -> Setting:
-    """Read the grounds and the fixed values, as ingest would."""
+    """The `Setting` for a graph that is not built yet. This reads its grounds and fixed values, as ingest would."""
     options = session.graph_options
     ground = workspace.arena.zeros(0 if options.ground is None else vertices.count, np.float64)
     fixed = read_boundary(options, vertices, ground, None)
@@ -125,7 +125,7 @@ def _held(session: Session) -> int:
 
 
 def _warn_if_short(plan: Plan, held: int = 0) -> bool:
-    """Warn if the disk may be too small, though the store `held` some bytes already. Returns whether it did."""
+    """Warn if the disk may be too small, and return whether it did. The bytes `held` by the store count as free."""
     most = _DISK_MARGIN * plan.disk
     if plan.free_disk is None or most <= plan.free_disk + held:
         return False
@@ -134,6 +134,7 @@ def _warn_if_short(plan: Plan, held: int = 0) -> bool:
 
 
 def _warn_if_scattered(plan: Plan) -> None:
+    """Warn if the vectors that a solve reads at random will not fit in memory."""
     if not plan.vectors_fit:
         cause = (
             "the budget is small for this graph" if plan.local else "this graph seems to have no locality in any order"

@@ -20,16 +20,16 @@ _SHAPE = 400, 400
 _COLUMNS = 16
 # What the job takes on two threads of the machine of `costs.py`.
 _SECONDS_THERE = 0.33
-# The first time loads or compiles the kernels, and the fastest counts.
+# The job is run this many times and the fastest run counts, because the first loads or compiles the kernels.
 _TIMES = 4
-# Beyond two, so many workers are as fast as this power of their number.
+# Beyond two workers, the speed grows as this power of their number.
 _SHARING = 0.75
 _WRITTEN_BYTES = 1 << 26
 _PIECE_BYTES = 1 << 22
 
 
 def slowness(workers: int) -> float:
-    """How many times as long work takes here, on so many workers, as `costs.py` says."""
+    """The factor by which work on this machine, with that many `workers`, takes longer than `costs.py` says."""
     threads = min(workers, 2)
     return _job_seconds(threads) / _SECONDS_THERE / (workers / threads) ** _SHARING
 
@@ -57,7 +57,7 @@ def _job_seconds(threads: int) -> float:
 
 
 def disk_speed(folder: str | None) -> float:
-    """Bytes a second, into a file without a name. It is infinite where none can be written."""
+    """Measure the bytes a second of a synced write to a temporary file in `folder`. Returns infinity if that fails."""
     piece = np.random.default_rng(0).bytes(_PIECE_BYTES)
     try:
         with tempfile.TemporaryFile(dir=folder) as file:

@@ -56,7 +56,7 @@ class _Entry(Options):
     @pydantic.model_validator(mode="before")
     @classmethod
     def _without_keys(cls, given: Any) -> Any:
-        """A task that needs none of its keys may stand by its name alone."""
+        """Let a task that has no required keys be written as its name alone."""
         for kind in ("conductivity", "logdet"):
             if given in (kind, {kind: None}):
                 return {kind: {}}
@@ -108,6 +108,7 @@ class Workflow(Options):
 
     @pydantic.model_validator(mode="after")
     def _has_work(self) -> "Workflow":
+        """Refuse a workflow that has nothing to work on, or whose sections do not go together."""
         if self.jobs and (self.graph or len(self.jobs) < len(self.tasks)):
             raise ValueError(
                 "a circuitscape job names its own graph, so it goes with no graph and no other kind of task"

@@ -26,9 +26,10 @@ class TaskResult:
 
 @dataclass(frozen=True)
 class Summary:
-    """What a workflow did. `levels` is empty if it needed no chain. `seconds` is by stage.
+    """What a workflow did. `levels` is empty if it needed no chain. `seconds` has the time of each stage.
 
-    `recognised` says in what a matrix differs from a Laplacian, and `reuse` how much of the chain in `like` was kept.
+    `recognised` says how the input matrix differs from a Laplacian, and `reuse` says how much of the chain in `like`
+    was kept.
     """
 
     vertices: int
