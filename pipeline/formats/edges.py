@@ -14,20 +14,20 @@ from ..stages.support.arrays import Array
 
 # The edges or rows that a reader of arrays hands over at a time.
 BATCH = 1 << 18
-# A piece has at least so many bytes of text, more than any header, or an eighth as many rows of a table.
+# The least size of a piece of text, in bytes, which is longer than any header. A row of a binary table counts as 8.
 PIECE_BYTES = 1 << 24
 # The last sentence of a warning with the code `weights`, which any stated `weights` settles.
 STATE_WEIGHTS = "Set weights to conductance, resistance or none."
 
 
 class Piece(NamedTuple):
-    """One `of` so many equal stretches of a file."""
+    """The stretch with this `number`, from 0, when an input is cut into `of` equal stretches for parallel reading."""
 
     number: int
     of: int
 
     def within(self, length: int) -> slice:
-        """This piece's part of so many bytes, row groups or files."""
+        """This piece's slice of `length` bytes, row groups or files."""
         return slice(length * self.number // self.of, length * (self.number + 1) // self.of)
 
 
@@ -53,7 +53,8 @@ class EdgeStream:
 
     name: str
     batches: Iterator[Edges]
-    # The count of vertices if the input declares it, the number of the first one, and the place of that declaration.
+    # The count of vertices if the input declares it, the id of the first vertex, and for messages, where the count
+    # stands.
     vertices: int | None = None
     base: int = 0
     claim: str = ""
@@ -61,7 +62,7 @@ class EdgeStream:
     labels: dict[str, Array] | None = None
     grid: Grid | None = None
     merged: dict[str, Array] | None = None
-    # Whether signs and the diagonal have meaning.
+    # Whether the input is a matrix and not a list of edges, so that signs and the diagonal have meaning.
     matrix: bool = False
     # Whether an entry stands for its mirror image too, so that each pair is listed once.
     mirrored: bool = False
@@ -73,7 +74,8 @@ class EdgeStream:
     may_hide_header: bool = False
     # The bytes of the input.
     size: int = 0
-    # It can be read in up to so many pieces. What they give counts only if their total of lines is `plausible`.
+    # The most pieces in which the input can be read. If `plausible` rejects their total number of lines, ingest reads
+    # it again as a whole.
     pieces: int = 1
     plausible: Callable[[int], bool] = bool
     # The machine epsilon of the weights, as the input holds them.

@@ -31,7 +31,7 @@ from .tables.delimited import TextTable
 from .tables.parts import PartsTable, list_parts
 from .text.chunks import TextFile
 
-# The word of the key `format` for each format that a graph file announces.
+# The value of the option `format` for each format that a graph file announces.
 _ANNOUNCED = {
     Format.MATRIX_MARKET: "mtx",
     Format.NPZ: "npz",
@@ -100,7 +100,7 @@ def open_stored_array(path: str) -> Any:
 
 
 class FileSource:
-    """A graph in a file or folder that is no raster."""
+    """A graph in a file or a folder, as an `EdgeSource`. Rasters have a source of their own."""
 
     in_memory = False
 
@@ -113,7 +113,10 @@ class FileSource:
         self._piece: Piece | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """A worker has another working directory, and no use for grounds and the like."""
+        """Pickle with an absolute path, as a worker has another working directory, and without the options.
+
+        The options may hold large objects, such as grounds, which a worker does not need.
+        """
         return vars(self) | {"name": self._absolute, "_options": GraphOptions()}
 
     def piece(self, number: int, count: int) -> "FileSource":
@@ -133,10 +136,10 @@ class FileSource:
         return IN_PIECES + self._with_meaning(fingerprint_in_pieces(self.name, runner))
 
     def _with_meaning(self, contents: str) -> str:
-        """The hash of the `contents`. That of part files also covers what their folder names or their log mean."""
+        """Extend the hash of a folder of parts, `contents`, if its folder names or its Delta log affect the graph."""
         if self._format is not Format.PARTS:
             return contents
-        # A folder that earlier releases read wrongly must not pass for the graph of their store.
+        # An old store may have been made from such a folder without its names or its log, so it must not match.
         parts, has_replaced_files = list_parts(self.name)
         titles = {title for part in parts for title in part.values if is_edge_column(self._options, title, True)}
         return digest([contents, sorted(titles)]) if titles or has_replaced_files else contents
@@ -147,7 +150,8 @@ class FileSource:
         file = TextFile(path, options.encoding, self._piece)
         reader = self._reader(options, file)
         if self._piece and options.decimal is None and reader != "parts":
-            # Pieces cannot agree on another mark. It fails them, and the file is read as a whole.
+            # Pieces cannot agree on a decimal mark. Any other than a point is an error, and the file is then read
+            # whole.
             options = options.model_copy(update={"decimal": "."})
         if reader in _COUNTED:
             stream = _COUNTED[reader](file, options, arena)
@@ -169,9 +173,9 @@ class FileSource:
         return stream
 
     def _reader(self, options: GraphOptions, file: TextFile) -> str:
-        """Which reader the file needs: a word of the key `format`, or "parts".
+        """The name of the reader that the file needs: a value of the option `format`, or "parts".
 
-        That key decides only where a file leaves room for doubt.
+        The option itself decides only for text that is not announced as Matrix Market.
         """
         found = self._format
         if found is Format.PARTS:

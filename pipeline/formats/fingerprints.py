@@ -11,15 +11,18 @@ from ..runtime.slicing import slices
 from ..store.folders import is_url
 from .paths import absolute, check_file, files_in, inside, is_readable, opened
 
-# Files are hashed in pieces of this size. It has a say in the result, and so must not change.
+# Files are hashed in pieces of this size. It affects the hash that stores keep, and so must not change.
 _PIECE_BYTES = 1 << 24
 _READ_BYTES = 1 << 20
-# In a store, this tells such a hash from that of one stream.
+# This prefix marks a store's hash as made in pieces, and not from one stream.
 IN_PIECES = "pieces:"
 
 
 class Sighting(NamedTuple):
-    """A file or folder as one process saw it: its full `path`, and its size and time unless it is at a URL."""
+    """A file or folder as one process saw it: its full `path`, and as `facts` its size and time of last change.
+
+    `facts` is None for a URL.
+    """
 
     path: str
     facts: tuple[int, int] | None
@@ -29,7 +32,7 @@ class Sighting(NamedTuple):
         return cls(absolute(path), _facts(path))
 
     def is_at_hand(self) -> bool:
-        """Whether this process finds the same. Another machine may have an older file under that path."""
+        """Whether this process can read the same file. Another machine may have an older one under that path."""
         return is_readable(self.path) and _facts(self.path) == self.facts
 
 
@@ -49,7 +52,7 @@ class _Piece(NamedTuple):
 
 
 def fingerprint_in_pieces(path: str, runner: Runner) -> str:
-    """A hash of a file's or folder's contents. Workers read the pieces, if there is much to read and they see it."""
+    """A hash of a file's or folder's contents. A large input is read by all workers, if they all see it."""
     check_file(path, folder_too=True)
     sizes = files_in(path)
     pieces = [_Piece(name, span.start, span.stop) for name in sizes for span in slices(sizes[name], _PIECE_BYTES)]

@@ -1,4 +1,4 @@
-"""Arrays that are read as other numbers than they store: those with CF attributes, and complex ones."""
+"""Views of arrays whose values differ from what they store: those packed with CF attributes, and complex ones."""
 
 import base64
 import math
@@ -18,8 +18,8 @@ _MISSING = "_FillValue", "missing_value", "nodata", "nodatavals"
 class PackedArray:
     """A Zarr or xarray array that reads as stored × `scale_factor` + `add_offset`.
 
-    Indexing it refuses an entry that is marked as missing. A raster has no data there, and is read by `masked`. An
-    array is `plain` if its attributes change nothing.
+    Indexing it raises an error at an entry that is marked as missing. Rasters, where such an entry means "no data", are
+    read with `masked` instead. `plain` says whether the attributes change nothing.
     """
 
     def __init__(self, array: Any, name: str) -> None:
@@ -119,12 +119,12 @@ def unpacked(given: Any, name: str) -> Any:
 
 
 def _second_side(sides: Any) -> Any:
-    """The columns of a shape or a chunk. A vector has one."""
+    """The number of columns in a shape or a chunk's shape, which is 1 for a vector."""
     return sides[1] if len(sides) > 1 else 1
 
 
 class RealParts:
-    """An array of one or two dimensions, with each column as two: its real and its imaginary part."""
+    """A real view of a complex vector or matrix, in which each column becomes two: its real and its imaginary part."""
 
     ndim = 2
     dtype = np.dtype(np.float64)

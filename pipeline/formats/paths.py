@@ -1,4 +1,4 @@
-"""Inputs by their names: local paths, or fsspec URLs. A name is never a pattern."""
+"""Reading and listing inputs, which are local paths or fsspec URLs. A name is never taken as a glob pattern."""
 
 import math
 import os
@@ -15,7 +15,7 @@ from ..store.ownership import is_leaving
 
 _REMOTE_BLOCK_BYTES = 1 << 21
 _READ_BYTES = 1 << 20
-# A .npy file at a URL is best read so many values at a time.
+# A .npy file at a URL is best read in chunks of this many values.
 _CHUNK_VALUES = 1 << 19
 
 
@@ -55,9 +55,10 @@ def absolute(path: str) -> str:
 
 
 def files_in(path: str, leavings: bool = False) -> dict[str, int]:
-    """The sizes of a folder's files by their names in it, in order. A file alone is named by a dot.
+    """The size of each file at any depth in a folder, by its relative name, in sorted order.
 
-    What file managers and editors left there is no part of it, unless the `leavings` are asked for.
+    If `path` is itself a file, its name is ".". The files that file managers and editors leave behind are listed only
+    with `leavings`.
     """
     if not is_folder(path):
         return {".": _file_size(path)}
@@ -113,7 +114,7 @@ def _local_sizes(folder: str, prefix: str, above: frozenset[str]) -> Iterator[tu
 
 
 def fingerprint(path: str, leavings: bool = False) -> str:
-    """A hash of a file's or folder's contents, as times and names change when it is copied."""
+    """A hash of the contents of a file, or of a folder's files and their relative names. Copying does not change it."""
     check_file(path, folder_too=True)
     digest = xxhash.xxh3_128()
     for name in files_in(path, leavings):
@@ -169,7 +170,8 @@ def read_npy_header(file: Any) -> tuple[Any, bool, Any]:
 class RemoteNpy:
     """A .npy file at a URL, which is sliced like an array.
 
-    Only the rows of a slice are downloaded. If the file is in Fortran order, only its columns are, too.
+    Only the rows of a slice are downloaded. If the file is in Fortran order, only the slice's columns of those rows
+    are.
     """
 
     def __init__(self, path: str) -> None:

@@ -1,7 +1,7 @@
-"""The one way in: what a path holds, by its content and not by its name.
+"""Telling what a path holds, by its content and not by its name.
 
-Every reader of a user's path begins with `recognise`, whatever the input is for. So a file that announces its format
-is read as that format or refused by that name, and is never taken for a plain table.
+Every reader of a user's path begins with `recognise`, whatever the input is for. So a file that announces its format is
+either read as that format or refused with a message that names it, and is never taken for a plain table.
 """
 
 import enum
@@ -18,7 +18,7 @@ from .text.chunks import TextFile, decompressed
 
 
 class Format(enum.Enum):
-    """The values name the formats in messages."""
+    """A format that `recognise` can return. Each value is the format's name in messages."""
 
     STORE = "a schurwalk store"
     ZARR_ARRAY = "a Zarr array"
@@ -83,15 +83,15 @@ _FOREIGN_TEXT = {
     r"north:\s*\S+\nsouth:|DSAA\n\d+\s+\d+\n": "a grid of GRASS or Surfer",
     r"version https://git-lfs": "a pointer of Git LFS, in the place of the file itself",
 }
-# So many lines may be titles or comments above the ones that announce a format.
+# This many lines are searched for the announcement of a format, as titles or comments may come first.
 _OPENING_LINES = 16
-# So many bytes are read of a file for its mark, and at most so many of Zarr's metadata.
+# The bytes that are read to find a file's signature, and the most that are read of Zarr's metadata.
 _START_BYTES = 512
 _LONGEST_METADATA = 1 << 24
 
 
 def recognise(path: str, encoding: str | None = None) -> Format:
-    """The format of the file or folder at `path`. One that schurwalk reads for no purpose is refused by name."""
+    """The format of the file or folder at `path`. A known format that schurwalk never reads is an `InputError`."""
     check_file(path, folder_too=True)
     if is_folder(path):
         return _folder_format(path)

@@ -22,7 +22,7 @@ from ..store.pieces import Stacked
 from ..store.store import Store
 from ..store.workspace import Workspace
 
-# Each task that adds up by label has a sum for every label, so more of them would cost more than they save.
+# Each task of `totals_by_label` keeps a total for every label, so more tasks would cost more than they save.
 _MOST_ADDERS = 8
 
 
@@ -44,7 +44,7 @@ class Adjacency(NamedTuple):
         return slice(self.bounds[0], self.bounds[-1])
 
     def only(self, run: range) -> "Adjacency":
-        """A run of its partitions. Their vertices and neighbours keep their numbers."""
+        """The part of the graph that a `run` of consecutive partitions holds. No vertex is renumbered."""
         return Adjacency(self.parts[run.start : run.stop], self.bounds[run.start : run.stop + 1])
 
     def sweep(self, backwards: bool = False) -> Iterator[tuple[Array, Array, int]]:
@@ -62,9 +62,10 @@ class Adjacency(NamedTuple):
 def contracted(
     workspace: Workspace, runs: list[Adjacency], label: Stacked, bounds: list[int], most_pairs: int
 ) -> Adjacency | None:
-    """The graph whose vertices are the labels, and whose edges join those that touch, in partitions with `bounds`.
+    """Contract a graph: each label becomes a vertex, and two labels are neighbours if an edge joins their vertices.
 
-    Each of the `runs` of the old graph is a task. The result is None if one of them finds `most_pairs` edges.
+    `runs` are the parts of the old graph, each of which one task reads. The new graph is cut into partitions at
+    `bounds`. Returns None if any task finds `most_pairs` distinct edges or more.
     """
     store = workspace.store
     tasks = [partial(_touching_labels, store, run, label, bounds, most_pairs) for run in runs]
@@ -85,7 +86,7 @@ def _touching_labels(
 ) -> Buckets | None:
     """Find the pairs of labels that some `rows` join, and send each pair to the partitions of both its labels.
 
-    Returns None if there are `most_pairs` of them.
+    Returns None as soon as it has found `most_pairs` distinct pairs.
     """
     room = min(most_pairs, rows.entries + 1)
     # A hash set that stays at most four fifths full. An empty slot is 0.
@@ -114,7 +115,8 @@ def _as_records(arena: Arena, pairs: Array, count: int) -> Array:
 def _distinct_rows(store: Store, received: list[Bucket], first: int, last: int) -> ArraySet:
     """Save the rows `first:last` of the contracted graph, from the pairs of labels that were sent to them.
 
-    Several tasks may have found the same edge. Sorted, the rows do not depend on how those shared the work.
+    Several tasks may have found the same edge, so repeats are dropped. Sorting also makes the rows independent of how
+    the work was divided among the tasks.
     """
     arena = store.arena
     pairs = _received_pairs(arena, received)

@@ -22,9 +22,10 @@ _SUFFIXES = "_start", "", "_weight"
 
 @dataclass(frozen=True)
 class RowGroup:
-    """Consecutive rows of the factor: either levels without inner edges, in one set, or else a single level.
+    """Consecutive rows of the factor.
 
-    An *inner* edge joins two vertices that the same level eliminates. An *outer* edge leads to a vertex that it leaves.
+    An *inner* edge joins two vertices that the same level eliminates. An *outer* edge leads to a vertex that the level
+    does not eliminate. A group is either a single level, or several levels without inner edges in one array set.
     """
 
     # The rows, in the arrays that `factor_arrays` names.
@@ -63,7 +64,7 @@ class FactorPart:
     group: RowGroup
     # The rows of L, and their `ground`.
     matrix: ArraySet
-    # Each input row's `position` in a vector, and each position's `component`.
+    # Each input row's `position` in a vector, and the `component` of the vertex at each position.
     vertex: ArraySet
     # For each position after the exact rows, its `place` in the order in which `group` eliminates them.
     places: ArraySet
@@ -85,9 +86,9 @@ class Basis:
     per_vertex: ArraySet
     # The power of two that centred its weights.
     scale: float
-    # The factor's bound on resistances then.
+    # `Factor.reach` at the time of sampling.
     reach: float
-    # Its bound on pivots then.
+    # `Factor.heaviest` at the time of sampling.
     heaviest: float
 
     @classmethod
@@ -103,10 +104,10 @@ class Factor:
     levels: list[LevelInfo]
     # The partitions of a local first round. Without any, the whole graph is coarse.
     parts: list[FactorPart]
-    # The rounds on the coarse graph. Each is a list of groups that do not touch.
+    # The rounds on the coarse graph. Each is a list of groups with no edges between them.
     rounds: list[list[RowGroup]]
-    # With `parts`, this has each vertex's `partition`, and is None if the partitions are ranges of rows.
-    # Without, it has each vertex's `position`, and is None if that is its row.
+    # If there are `parts`: each vertex's `partition`, or None if the partitions are ranges of input rows. Otherwise:
+    # each vertex's `position`, or None if every position equals the row.
     order: ArraySet | None
     # Whether the last level is factorized exactly. If not, it is only a diagonal.
     exact: bool
@@ -116,8 +117,8 @@ class Factor:
     reach: float
     # No pivot is above this.
     heaviest: float
-    # The least eigenvalue of the preconditioned Laplacian, if it was measured.
-    # With a `basis`, it is the most by which any weight has fallen since.
+    # The least eigenvalue of the preconditioned Laplacian, if it was measured. With a `basis`, it is instead the least
+    # ratio of a scaled weight to the one that was sampled, and at most 1.
     smallest: float | None = None
     # What the factor was sampled from, if an update has kept it for other weights.
     basis: Basis | None = None
@@ -136,26 +137,26 @@ class Factor:
         return local + coarse
 
     def coarse_positions(self, rows: slice) -> Array:
-        """Where some rows of the input stand in the order of elimination, if there are no `parts`."""
+        """The positions of some input `rows` in the order of elimination. Only for a factor without `parts`."""
         if self.order is None:
             return np.arange(rows.start, rows.stop, dtype=np.uint32)
         return self.order.read("position", rows.start, rows.stop)
 
     @property
     def entries(self) -> int:
-        """The number of entries off the diagonal, with those of the exact levels."""
+        """The number of entries off the diagonal, including those of the exact levels."""
         exact_groups = [part.exact.group for part in self.parts if part.exact]
         return sum(group.inner_entries + group.outer_entries for group in self.groups + exact_groups)
 
 
 class PivotSummary(NamedTuple):
-    """What the pivots of some rows of the factor add up to."""
+    """The bounds and the count that the factor needs from the pivots of some of its rows."""
 
     # No resistance within those rows is above this.
     reach: float
     # The largest finite pivot.
     heaviest: float
-    # The number of rows without a pivot, each of which is the last of a component.
+    # The number of rows whose pivot is infinite. Each of them is the last vertex of a component.
     roots: int
 
     @classmethod
@@ -163,7 +164,7 @@ class PivotSummary(NamedTuple):
         """Summarize some pivots. Unless their `reach` is given, they must be those of one level."""
         finite = np.isfinite(pivot)
         if reach is None:
-            # Within one level, a vertex is no farther from the later ones than the inverse of its pivot.
+            # The resistance from a vertex to those that its level leaves is at most the inverse of its pivot.
             reach = 1 / float(pivot.min(initial=np.inf))
         heaviest = float(pivot.max(initial=0, where=finite))
         roots = len(pivot) - int(np.count_nonzero(finite))
@@ -187,7 +188,7 @@ def _named_arrays(side: str, rows: FactorRows) -> dict[str, Array]:
 
 
 def factor_rows_of(arrays: ArraySet, side: str = "outer") -> FactorRows:
-    """Read the "outer" or the "inner" side of what `factor_arrays` named. One that was left out has empty rows."""
+    """Read the "outer" or "inner" rows that `factor_arrays` named. A side that was left out comes as empty rows."""
     if side not in arrays.fields:
         start = np.zeros(arrays.length("outer_start"), np.uint32)
         return FactorRows(start, start[:0], np.empty(0, arrays.fields["outer_weight"].dtype))

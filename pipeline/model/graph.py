@@ -31,7 +31,7 @@ class UpperEdges(NamedTuple):
     target: Array
     # Its weight.
     weight: Array
-    # For each entry of the partition's rows, whether it is one of these.
+    # For each entry of the partition's rows, whether it lies above the diagonal, and so is listed here.
     entries: Array
 
 
@@ -43,7 +43,7 @@ class AsGiven:
     negated: bool = False
     # Whether some weights of M are negative.
     signed: bool = False
-    # Whether A is symmetric and of one sign. If not, it has no eigenvectors for us.
+    # Whether A is symmetric and of one sign. If it is not, its eigenvectors are refused.
     symmetric: bool = True
     # The arrays `left` and `right`. None if both are all ones.
     scales: ArraySet | None = None
@@ -80,7 +80,7 @@ class Graph:
 
     # The number of vertices, and so of rows.
     vertices: int
-    # The number of distinct edges, with those at fixed vertices.
+    # The number of distinct edges, including those at fixed vertices.
     edges: int
     # The number of connected components, before fixed vertices were cut loose.
     components: int
@@ -96,7 +96,8 @@ class Graph:
     partition: int
     # The user's own ids for the vertices.
     ids: Ids
-    # For each vertex with a fixed potential: its `row` and `value`, whether it is `earthed`, and its own `ground`.
+    # For each vertex with a fixed potential: its `row`, its `value`, its own `ground`, and whether it is `earthed`,
+    # which means that a perfect ground fixes it at 0.
     fixed: ArraySet | None
     # The names of the columns of fixed values, if they have any.
     fixed_names: list[str] | None
@@ -110,13 +111,14 @@ class Graph:
     decades: float | None = None
     # The most entries that later rounds may join into one partition. Format 1 does not say.
     largest: int | None = None
-    # With fixed vertices, what other grounds there are: "none", "positive" or "mixed".
+    # The signs of the grounds before the edges to fixed vertices were added to them: "none" if all were 0, "mixed" if
+    # some were negative, and "positive" otherwise. None if no vertex is fixed.
     grounds: str | None = None
     # How the user's matrix became this one. None if it was taken as it is.
     given: AsGiven | None = None
     # True if the key `fixed` was given, but lists no vertex.
     fixed_empty: bool | None = None
-    # The bytes behind `nominal_budget`. Formats 1 and 2 do not say.
+    # The nominal budget, in bytes, of the run that read the graph. Formats 1 and 2 do not say.
     budget: int | None = None
     # The edges between fixed vertices, in the form of `couplings`. Formats 1 and 2 did not keep them.
     ties: list[ArraySet] | None = None
@@ -125,7 +127,11 @@ class Graph:
 
     @property
     def nominal_budget(self) -> int:
-        """The budget of the run that read the graph. All who use its store go by it, and so get the same bytes."""
+        """The nominal budget of the run that read the graph, or for an old store an estimate from its partitions.
+
+        Later runs use it in place of their own for choices that affect the results, so that their results are
+        identical.
+        """
         return self.budget or budget_for_partitions(self.largest or self.partition)
 
     @property
@@ -149,7 +155,7 @@ class Graph:
         return [slice(first, last) for first, last in itertools.pairwise(self.bounds)]
 
     def parts_in(self, rows: slice) -> Iterator[tuple[int, slice]]:
-        """The number and the rows of each partition that begins within some `rows`."""
+        """Yield the number and the rows of each partition whose first row lies in `rows`."""
         begin = bisect.bisect_left(self.bounds, rows.start)
         end = bisect.bisect_left(self.bounds, rows.stop)
         for index in range(begin, end):
@@ -184,7 +190,7 @@ class Graph:
 
     @property
     def share(self) -> Array:
-        """For each component, 1/size if it floats, and 0 if it has a ground."""
+        """For each component, 1/size if it floats, which means that it has no ground, and 0 otherwise."""
         return self.per_vertex["share"]
 
     def rows(self) -> Iterator[tuple[MatrixRows, int]]:
@@ -215,7 +221,7 @@ def matrix_rows(parts: list[ArraySet], bounds: list[int]) -> Iterator[tuple[Matr
 
 
 def find_components(parts: list[ArraySet], bounds: list[int], arena: Arena) -> tuple[Array, int]:
-    """Each vertex's connected component, and the number of those, from one sweep over the partitions."""
+    """Return each vertex's connected component and the number of components. It reads each partition once."""
     component = arena.allocate(bounds[-1], np.uint32)
     components.separate(component)
     for part, first in zip(in_turn(parts), bounds, strict=False):
@@ -234,7 +240,10 @@ def per_vertex(component: Array, count: int, ground: Array, arena: Arena) -> dic
 
 
 def balanced_bounds(loads: Iterator[Array], total: float, parts: int, vertices: int) -> list[int]:
-    """Cut the vertices, whose `loads` come in runs and sum to `total`, into at most `parts` equal ranges."""
+    """Cut the vertices into at most `parts` ranges of about equal load, and return the bounds of the ranges.
+
+    `loads` yields the load of each vertex, in consecutive runs, and `total` is the sum of all loads.
+    """
     if not vertices:
         return [0, 0]
     goals = total * np.arange(1, parts) / parts

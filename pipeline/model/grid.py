@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..stages.support.arrays import Array
 
-# A point this near a cell's border, in cells, is on it.
+# A point within this fraction of a cell from the cell's border counts as lying on the border.
 _ON_BORDER = 1e-9
 
 
@@ -23,8 +23,8 @@ class Grid:
     transform: list[float] | None = None
     # The projection, as WKT.
     crs: str | None = None
-    # A cell's sides, if they were given.
-    # Stores know an array by a hash that includes the text of its grid, which must therefore stay as it is.
+    # A cell's length along each axis, if it was given. It is left out of `repr`, because stores identify an array by a
+    # hash that includes the `repr` of its grid.
     spacing: list[float] | None = field(default=None, repr=False, compare=False)
 
     @property
@@ -42,9 +42,10 @@ class Grid:
         return [math.prod(self.sides) / side for side in self.sides]
 
     def link_length(self, step: Sequence[int]) -> float:
-        """What a conductivity is divided by on the link to the neighbour that is a `step` away.
+        """The number by which a conductivity is divided to give the conductance between two neighbouring cells.
 
-        Across a face, that is the distance over the face's area. A diagonal between square cells has √2.
+        `step` is the neighbour's offset along each axis. For cells that share a face, the result is the distance
+        between their centres divided by the face's area. For diagonal neighbours among square cells, it is √2.
         """
         squared_distance = sum((by * side) ** 2 for by, side in zip(step, self.sides, strict=True))
         return math.hypot(*step) * (squared_distance / (math.prod(self.sides) * sum(map(abs, step))))
@@ -56,9 +57,10 @@ class Grid:
         return ", ".join(f"{word} {index}" for word, index in places) + " (from 0)"
 
     def cells_at(self, points: Array, place: Callable[[int], str]) -> Array:
-        """The cell of each point. Points are (x, y) on a georeferenced map, and else array indices.
+        """The number of the cell at each point. Points are (x, y) on a georeferenced map, and array indices otherwise.
 
-        A border belongs to the cell before it. A point off the map is an error, in which `place` says where it stood.
+        A point on the border of two cells belongs to the one with the lower index. A point off the map is an error, for
+        which `place(i)` says where point i stands in the input.
         """
         index = points
         if self.transform:
@@ -73,7 +75,7 @@ class Grid:
         return np.ravel_multi_index(tuple(index.astype(np.int64).T), self.shape)
 
     def centres(self, indices: Array) -> Array:
-        """The x and y of the cells at some rows and columns of a georeferenced map."""
+        """The x and y of the centres of some cells of a georeferenced map. `indices` has a (row, column) for each."""
         assert self.transform is not None
         transform = np.reshape(self.transform, (2, 3))
         return (indices[:, ::-1] + 0.5) @ transform[:, :2].T + transform[:, 2]

@@ -11,7 +11,7 @@ from ..stages.support.arrays import Array, LevelInfo, LevelRows
 from ..store.arrays import ArraySet, in_turn
 from ..store.store import Store
 
-# The table of a long chain shows so many first levels, and about as many of the later ones.
+# The table of a long chain shows this many of its first levels, and about as many of the later ones.
 _SHOWN = 10
 _LONGEST_FULL_TABLE = 5 * _SHOWN
 
@@ -34,7 +34,7 @@ class Level:
     crossing: int
     # The number of vertices that have such an entry, apart from those that are kept.
     rim: int
-    # The number of copies of all edges, with those to the ground.
+    # The number of copies of all edges, including those to the ground.
     multi_edges: int
 
     @property
@@ -72,12 +72,16 @@ class LevelPart(NamedTuple):
     crossing: int
     # The number of its vertices that have such an entry, apart from those that are kept.
     rim: int
-    # The number of ends of multi-edges. One to the ground counts with both its ends.
+    # Twice the copies of its edges to the ground, plus the copies of its other entries. Over all partitions, this
+    # counts each copy twice.
     ends: int
 
 
 def save_level_part(store: Store, part: int, rows: LevelRows, origins: Origins, first: int, vertices: int) -> LevelPart:
-    """Count and save partition number `part`, which begins at vertex `first` of a level with so many `vertices`."""
+    """Save partition number `part` of a level, and count what it adds to the level's totals.
+
+    The partition begins at vertex `first`. `vertices` is the size of the whole level, and so the number of the ground.
+    """
     is_on_rim = np.zeros(len(origins.row), np.bool_)
     grounded, crossing, ends = survey(rows, first, vertices, is_on_rim)
     saved_rows = store.save(f"graph-{part}", rows._asdict())

@@ -16,7 +16,7 @@ from ..stages.text import intern
 from ..store.arrays import ArraySet
 from .grid import Grid
 
-# For up to so many look-ups, the ids are read and dropped again. For more, they stay in memory.
+# For up to this many look-ups, the ids are read and dropped again. For more, they stay in memory.
 _FEW = 1 << 12
 
 
@@ -32,7 +32,7 @@ class Interner:
         self._slots = np.zeros(0, np.uint64)
 
     def add(self, data: Array, offset: Array) -> Array:
-        """The number of each of some strings, which are laid out as ours are. New ones get the next numbers."""
+        """Return the number of each string in `data` and `offset`. A new string gets the next free number."""
         added = len(offset) - 1
         most_strings = self.count + added
         self.offset = self.arena.grown(self.offset, most_strings + 1)
@@ -85,16 +85,17 @@ class Ids:
 
     # The id of row 0, if the ids are consecutive integers.
     first: int | None = None
-    # Each row's `id`, if they are other rising integers.
+    # The array `id`, with each row's id, if the ids are rising integers but not consecutive.
     numbers: ArraySet | None = None
     # The `data` and `offset` of the rows' names, as `Interner` has them.
     names: ArraySet | None = None
     # The raster whose cells the ids number, if there is one.
     grid: Grid | None = None
-    # Where a vertex has several cells: the rising `id` of each further cell, and its `row`.
+    # For vertices that consist of several cells: the `id` of each further cell, in rising order, and its vertex's
+    # `row`.
     merged: ArraySet | None = None
-    # Each rising `row` that zero resistances tie to earlier ones, and the first of those, `into`.
-    # Such a row has no edges of its own.
+    # For rows that zero resistances join to earlier rows: each such `row`, in rising order, and the first row of its
+    # group, `into`. A joined row has no edges of its own.
     joined: ArraySet | None = None
 
 
@@ -132,7 +133,7 @@ class Vertices:
         return labels.to_numpy(zero_copy_only=False) if self.named else labels
 
     def find(self, keys: Any) -> Array:
-        """The row of each id, or −1 if no vertex has it. The ids come as `labels` gives them."""
+        """The row of each id, or −1 if no vertex has it. `keys` are NumPy integers, or Arrow strings for names."""
         if self.named:
             rows = self._interner.add_names(keys).astype(np.int64)
         elif self.ids.numbers:
@@ -146,7 +147,7 @@ class Vertices:
         return rows
 
     def standing(self, rows: Array) -> Array:
-        """The row that stands for each of these: itself, or the one that it is joined into, which has its edges."""
+        """Replace each joined row by the row that it is joined into, which has its edges. Other rows stay the same."""
         joined = self.ids.joined
         if not joined:
             return rows
@@ -154,7 +155,10 @@ class Vertices:
         return np.where(at >= 0, joined["into"][at], rows)
 
     def members(self, span: slice) -> Array:
-        """For how many rows each of these stands: 0 if it is joined into another, and else itself and those in it."""
+        """For each row in `span`, the number of rows that it stands for.
+
+        That is 0 for a row that is joined into another. Any other row counts itself and the rows joined into it.
+        """
         counts = np.ones(span.stop - span.start)
         if joined := self.ids.joined:
             np.add.at(counts, _places_within(span, joined["row"]), -1)
@@ -162,13 +166,13 @@ class Vertices:
         return counts
 
     def spread(self, values: Array) -> Array:
-        """In place, each joined row takes the value of the one that stands for it."""
+        """Give each joined row the value of the row that it is joined into. Changes `values`, and returns it."""
         if joined := self.ids.joined:
             values[joined["row"]] = values[joined["into"]]
         return values
 
     def _numbers(self, wanted: int) -> Array:
-        """Each row's integer id, for so many `wanted` look-ups."""
+        """Each row's integer id. The array stays in memory only if the number of look-ups, `wanted`, is large."""
         assert self.ids.numbers is not None
         if wanted > _FEW:
             return self.ids.numbers["id"]
@@ -176,7 +180,7 @@ class Vertices:
         return self.ids.numbers.read("id")
 
     def rows(self, keys: Any, place: Callable[[int], str]) -> Array:
-        """As `find`, but an unknown id is an error. From the index of that id, `place` says where it stood."""
+        """As `find`, but an unknown id is an error. `place(i)` says where key i stands in the input."""
         rows = self.find(keys)
         if len(rows) and rows.min() < 0:
             at = int(rows.argmin())
@@ -193,7 +197,7 @@ class Vertices:
         return self.rows(np.asarray(keys, np.int64), lambda _: what)
 
     def find_objects(self, keys: Any) -> Array:
-        """As `find`, for ids given in Python."""
+        """As `find`, for ids given as Python objects. Where ids are integers, a key that is not one gets −1."""
         if self.named:
             return self.find(_arrow_names(keys))
         if isinstance(keys, np.ndarray) and keys.dtype.kind == "i":
@@ -219,7 +223,11 @@ class Vertices:
 
     @cached_property
     def _interner(self) -> Interner:
-        """The index of the names, made when it is first needed. Each gets its row, and any other a number beyond."""
+        """The index of the names, made when it is first needed.
+
+        A vertex's name is numbered by its row. Any other name that is looked up is added, with a number from `count`
+        on.
+        """
         interner = Interner(self.arena)
         names = self.ids.names
         assert names is not None
@@ -258,7 +266,10 @@ def name_of(node: Any) -> str:
 
 
 def distinct_terminals(rows: Array, vertices: Vertices, what: str) -> Array:
-    """The `rows` without repeats, in their order. Repeats bring a warning, and no rows an error, about `what`."""
+    """The `rows` in their order, with repeats dropped.
+
+    Repeats cause a warning, and an empty list is an error. Both messages call the list `what`.
+    """
     if not len(rows):
         raise InputError(f"{what} lists no vertices")
     _, first, counts = np.unique(rows, return_index=True, return_counts=True)

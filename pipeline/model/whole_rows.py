@@ -11,12 +11,12 @@ from ..stages.support.arrays import Array, MatrixRows
 from ..store.arrays import ArraySet
 from .graph import Graph
 
-# So many entries make temporaries of a few megabytes.
+# Rows are handled in runs of about this many entries, which keeps NumPy's temporaries to a few megabytes.
 _RUN_ENTRIES = 1 << 17
 
 
 class Links(NamedTuple):
-    """Edges from `source` to `target`, which are rows. They rise by source, and then by target."""
+    """Edges from the rows `source` to the rows `target`, normally sorted by source and then by target."""
 
     source: Array
     target: Array
@@ -24,7 +24,7 @@ class Links(NamedTuple):
 
     @classmethod
     def joined(cls, pieces: list["Links"]) -> "Links":
-        """Some pieces end to end, which may be none. The result may need `in_order`."""
+        """Concatenate some `pieces`, of which there may be none. The result is not sorted again: see `in_order`."""
         nothing = cls(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
         return cls._make(np.concatenate(arrays) for arrays in zip(nothing, *pieces, strict=True))
 
@@ -52,7 +52,7 @@ class RowRun(NamedTuple):
 
 
 def lacks_fixed_edges(graph: Graph) -> bool:
-    """Whether the graph is from a store of format 1 or 2, and had edges between fixed vertices, which those dropped."""
+    """Whether the graph had edges between fixed vertices that its store, being of format 1 or 2, did not keep."""
     if graph.fixed is None or graph.ties is not None:
         return False
     between_free = sum(part.length("weight") for part in graph.parts) // 2
@@ -68,7 +68,7 @@ def knows_fixed_rows(graph: Graph) -> bool:
 
 
 def too_old_for(what: str) -> InputError:
-    """The error for results, `what`, that need more of the fixed vertices than an old store has kept."""
+    """The error for a store too old to have kept its fixed vertices' edges or grounds. `what` names the results."""
     return InputError(
         f"this store is of an earlier format, which did not keep all that {what} need of its fixed vertices. "
         "Rebuild it with --fresh (in Python, fresh=True)."
@@ -76,7 +76,7 @@ def too_old_for(what: str) -> InputError:
 
 
 def grounds_of_fixed(graph: Graph) -> Array:
-    """What each fixed vertex had as its own ground."""
+    """Each fixed vertex's own conductance to the ground, or zeros if the store did not keep those."""
     assert graph.fixed is not None
     if "ground" in graph.fixed.fields:
         return graph.fixed.read("ground")
@@ -100,14 +100,14 @@ def whole_rows(graph: Graph) -> Iterator[RowRun]:
 
 
 def whole_edges(graph: Graph) -> Iterator[Links]:
-    """Each edge once, from its earlier row. There is at least one batch."""
+    """Yield each edge once, with its lower row as the source. The first batch is empty, so there is always one."""
     yield Links.joined([])
     for run in whole_rows(graph):
         yield run.links.only(run.links.source < run.links.target)
 
 
 def _runs(start: Array) -> Iterator[slice]:
-    """Rows that together have about `_RUN_ENTRIES` entries, or one row that has more."""
+    """Cut compressed rows into runs of at most `_RUN_ENTRIES` entries and rows. A longer row is a run by itself."""
     count = len(start) - 1
     begin = 0
     while begin < count:
@@ -157,7 +157,7 @@ class _FixedRows:
         return Links.joined(pieces).in_order()
 
     def own_grounds(self, rows: slice) -> Array:
-        """A partition's grounds without the edges that were added to them."""
+        """The grounds of a partition's `rows` as they were given, before ingest added the edges to fixed vertices."""
         graph = self._graph
         ground = graph.per_vertex.arena.zeros(rows.stop - rows.start, np.float64)
         if not graph.grounded or graph.grounds == "none":

@@ -28,7 +28,7 @@ from .uncached import UncachedFile
 # An array of fewer bytes comes from NumPy, and does not count against the budget.
 _SMALL = 1 << 15
 _CACHE_LINE = 64
-# An odd number of lines after each array keeps arrays of equal size off each other's cache sets.
+# Padding of an odd number of cache lines keeps arrays of equal size from competing for the same cache sets.
 _PADDING = 5 * _CACHE_LINE
 # The pages of a shorter gap are not worth handing back to the system.
 _SHORTEST_GAP = 1 << 20
@@ -41,7 +41,7 @@ _ARENAS: "weakref.WeakValueDictionary[str, Arena]" = weakref.WeakValueDictionary
 
 @dataclass
 class _Fetched:
-    """Where the scratch file has the bytes of one download, once they are there. `lock` is held meanwhile."""
+    """Where the scratch file keeps the bytes of one download. `lock` is held while they are being downloaded."""
 
     lock: threading.Lock
     extent: Extent | None = None
@@ -49,13 +49,13 @@ class _Fetched:
 
 
 class Arena:
-    """One stretch of `limit` bytes from which every large array is cut, for as long as that array lives.
+    """An allocator that cuts every large array from one stretch of `limit` bytes, for as long as that array lives.
 
-    Reusing the lowest free gap also avoids page faults, which cost more than most kernels. Data that can wait go to an
-    `extent` of the scratch file, in the folder `scratch`. As a last resort, an array that does not fit is a mapped file
-    without a name.
+    Reusing the lowest free gap also avoids page faults, which cost more than most kernels. Data that are not needed
+    soon can be put in an `extent` of the scratch file, in the folder `scratch`. As a last resort, an array that does
+    not fit is mapped from a temporary file.
 
-    `for_tasks` bytes are kept free for running tasks: see `roomy`. The `token` names the arena across processes.
+    `for_tasks` bytes are kept free for running tasks: see `roomy`. The `token` identifies the arena across processes.
     """
 
     def __init__(self, limit: int, scratch: str | None = None, for_tasks: int = 0, token: str = "") -> None:
@@ -104,7 +104,7 @@ class Arena:
         return array
 
     def adopt(self, arrays: dict[str, Array], dtypes: dict[str, Any] | None = None) -> dict[str, Array]:
-        """Copies that count against the budget, for arrays that are to be held a while, perhaps in other `dtypes`."""
+        """Copy some arrays into the arena, so that they count against the budget. `dtypes` gives new types by name."""
         dtypes = dtypes or {}
         copies = {name: self.allocate(array.shape, dtypes.get(name, array.dtype)) for name, array in arrays.items()}
         for name, array in arrays.items():
@@ -112,7 +112,10 @@ class Arena:
         return copies
 
     def grown(self, array: Array, length: int) -> Array:
-        """`array` if it has that length, or else a longer copy padded with zeros."""
+        """`array` itself if it has at least `length` items, and otherwise a copy padded with zeros.
+
+        The copy is at least twice as long as `array`, so it may be longer than `length`.
+        """
         if length <= len(array):
             return array
         longer = self.zeros(max(length, 2 * len(array)), array.dtype)
@@ -124,18 +127,18 @@ class Arena:
         return self.limit - self._gaps.used()
 
     def free_disk(self) -> float:
-        """The bytes that its scratch files can still take. Where the system does not say, a write will find out."""
+        """The free bytes on the disk of the scratch files, or infinity if the system does not say."""
         try:
             return shutil.disk_usage(self.scratch or tempfile.gettempdir()).free
         except OSError:
             return math.inf
 
     def roomy(self) -> bool:
-        """Whether arrays may stay in memory for later, as more is free than running tasks need."""
+        """Whether more is free than running tasks need, so that arrays may stay in memory for later."""
         return self.free() > self._for_tasks
 
     def extent(self, size: int, cached: bool = True) -> Extent:
-        """Room on the disk. Unless it is `cached`, its bytes go around the system's page cache."""
+        """Reserve `size` bytes in a scratch file. Unless it is `cached`, they bypass the system's page cache."""
         with self._lock:
             if cached not in self._files or self._files[cached].shared:
                 self._files[cached] = ScratchFile(self.scratch) if cached else UncachedFile(self.scratch, self.allocate)
@@ -162,9 +165,10 @@ class Arena:
         finalizer.atexit = False
 
     def _in_place_of_gaps(self, space: mmap.mmap, size: int) -> Array | None:
-        """`size` bytes outside the arena, if that has so much free, but in no one stretch. Otherwise None.
+        """Allocate `size` bytes outside the arena, when it has that much free but in no single gap.
 
-        Gaps of the same size count as taken meanwhile, and their pages go back to the system.
+        To keep to the budget, gaps that add up to `size` count as taken while the array lives, and their pages go back
+        to the system. Returns None if the long gaps have too little, or if the system is not Linux.
         """
         if sys.platform != "linux":
             return None
@@ -229,7 +233,7 @@ def _address_space(size: int) -> mmap.mmap:
 
 
 def reserve(file: IO[bytes], size: int) -> None:
-    """Claim disk space now: writing to a mapped hole on a full disk would kill the process."""
+    """Claim disk space for a file now. Writing to a mapped sparse file on a full disk would kill the process."""
     if hasattr(os, "posix_fallocate"):
         os.posix_fallocate(file.fileno(), 0, size)
     else:

@@ -16,11 +16,11 @@ ENTRY_BYTES = 100
 # In entries: a partition that suits the processor's cache, and the largest that any budget leads to.
 _FAST_PARTITION = 1 << 19
 _LARGEST_PARTITION = 1 << 23
-# Partitions grow beyond the fast size, rather than become more than so many.
+# Partitions grow beyond the fast size if there would otherwise be more than this many.
 _MANY_PARTITIONS = 128
 # A budget holds about so many of its largest partitions.
 _PARTITIONS_AT_ONCE = 3
-# The vectors of a smaller graph cost little on any disk.
+# A graph with fewer vertices never counts as large, because its vectors cost little on any disk.
 _FEWEST_LARGE_VERTICES = 1 << 18
 # What the textbook iteration needs for 16 columns: b, x, r and q in float64, and two vectors in float32.
 _BLOCK_BYTES_A_VERTEX = 16 * (4 * 8 + 2 * 4)
@@ -42,7 +42,7 @@ class Budget:
     total: int
     # The bytes of each process's arena.
     arena: int
-    # How many tasks run at once, and in how many local processes, with this one.
+    # How many tasks run at once, and the number of local processes, including this one.
     workers: int
     processes: int
     # The size of a partition, if the user has chosen it.
@@ -69,16 +69,17 @@ class Budget:
                 f"memory: {show_bytes(total)} cannot work; the least that would is {least // MB}MB with {setting}"
             )
         processes = _process_count(workers, separate)
-        # A sixteenth is left over, as partitions and so their temporaries grow with the budget.
+        # A sixteenth stays outside the arenas, because a larger budget means larger partitions and temporaries.
         arena = _LEAST_ARENA + (total - least) * 15 // 16 // processes
         return cls(total, arena, workers, processes, resources.partition_edges)
 
     @property
     def nominal(self) -> int:
-        """The bytes for arrays, roughly, for choices that have a say in the results.
+        """A rounded count of the bytes for arrays, which is used for every choice that affects the results.
 
-        So it does not depend on the number of threads. It moves in steps of 2, so that a default budget, which varies
-        from run to run, rarely changes it. If the size of partitions is given, it is the budget that suits that size.
+        It does not depend on the number of workers. It changes only by factors of 2, so that the default budget, which
+        varies from run to run, rarely changes it. If `partition_edges` is given, it is the budget that suits partitions
+        of that size.
         """
         if self.partition_edges:
             return budget_for_partitions(2 * self.partition_edges)
@@ -99,7 +100,7 @@ class Budget:
         return max(self.arena // 2, min(self.arena * 3 // 4, needed))
 
     def at_once(self, entries: int) -> int:
-        """How many tasks on partitions of that size fit side by side."""
+        """How many tasks fit in the arena side by side, if each works on a partition with this many `entries`."""
         return max(1, self.arena * 7 // 8 // (ENTRY_BYTES * max(entries, 1)))
 
     def partition_entries(self, entries: int) -> int:
@@ -128,14 +129,14 @@ def budget_for_partitions(entries: int) -> int:
 
 
 def is_large(vertices: int, nominal_budget: int) -> bool:
-    """Whether a wide block of right-hand sides outgrows the budget, so that a solve's traffic is what counts."""
+    """Whether the vectors of a wide block of right-hand sides outgrow the budget, so that disk traffic dominates."""
     return vertices >= _FEWEST_LARGE_VERTICES and _BLOCK_BYTES_A_VERTEX * vertices > nominal_budget
 
 
 def partition_count(entries: float, size: int) -> int:
-    """Into how many partitions of at most `size` so many `entries` are cut.
+    """The number of partitions, each of at most `size` entries, for a graph with this many `entries`.
 
-    It is an even number, unless one will do, so that two workers finish together.
+    It is 1 for a graph of up to a quarter of `size`. Otherwise it is even, so that two workers finish together.
     """
     if entries <= size / 4:
         return 1

@@ -13,12 +13,12 @@ _PACKAGE = __name__.partition(".")[0]
 
 
 class Compilations(event.Listener):
-    """While it listens, it calls `announce` before the first kernel is compiled, and counts the time of all."""
+    """A numba listener that times our kernels' compilation, and calls `announce` once, when the first begins."""
 
     def __init__(self, announce: Callable[[], None]) -> None:
         self._announce: Callable[[], None] | None = announce
         self._lock = threading.Lock()
-        # How many compilations are running, since when any has been, and the seconds of those that have ended.
+        # The number of running compilations, the time since which some have been running, and the seconds spent before.
         self._depth = 0
         self._began = 0.0
         self._seconds = 0.0

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from .forecast import TimeLeft
 
-# A log gets a line after this share of the time so far, within these bounds in seconds.
+# The pause between two lines of a log is this fraction of the time so far, within these bounds in seconds.
 _LOG_SHARE = 0.05
 _LOG_SOONEST = 5
 _LOG_LATEST = 60

@@ -1,7 +1,8 @@
-"""The time that a run still needs.
+"""Estimating the time that a run still needs.
 
 Work is of three kinds, each counted in its own units: ingests, builds, and the columns of solves. `costs.py` says how
-long a unit takes on one machine. As work gets done, its own pace takes the place of that guess.
+long a unit takes on a reference machine. A *pace* is the time that work takes here, as a multiple of that. It begins as
+a guess, which the measured pace gradually replaces.
 """
 
 import threading
@@ -12,14 +13,14 @@ from typing import NamedTuple
 INGEST = "ingest"
 BUILD = "build"
 SOLVE = "solve"
-# The guess at a kind's pace counts as much as a measurement of this share of its work, or of so many seconds.
+# The guess at a kind's pace weighs as much as measuring this fraction of its work, or this many seconds if less.
 _GUESS_SHARE = 0.05
 _LONGEST_GUESS = 10.0
-# The guess at the machine's pace counts as much as a measurement of so many seconds.
+# The guess at the machine's pace weighs as much as measuring for this many seconds.
 _GUESS_SECONDS = 2.0
 # The time of an ingest depends on the format more than on the machine, so it says less of the other kinds.
 _WEIGHT_OF_INGEST = 0.3
-# Work that comes to less than this share of a unit was resumed, and says nothing of the size of the next.
+# Work that ends at less than this fraction of its units was probably resumed, so it does not change `usual`.
 _LEAST_WHOLE = 0.6
 # Between two reports the time left counts down, but not below this share of what the last one gave.
 _LEAST_COUNTDOWN = 0.5
@@ -43,13 +44,13 @@ class _Account:
     # The units that are done, and the seconds that were spent on those.
     done: float = 0.0
     spent: float = 0.0
-    # Work that was announced as one unit has turned out to be so many.
+    # The units that the latest such work really took, for each one that was announced. Work to come is scaled by it.
     usual: float = 1.0
 
 
 @dataclass
 class _Running:
-    """So many `units` of one `kind` of work that have begun."""
+    """The work that is running now, which is a number of `units` of one `kind`."""
 
     kind: str
     units: float
@@ -81,7 +82,7 @@ class Forecast:
         self._running: _Running | None = None
         self._is_sized = False
         self._is_whole = True
-        # The work of no kind that is to come, and since when none of any kind has been running.
+        # The seconds of coming work that is of none of the kinds, and the time at which the last work of a kind ended.
         self._other_seconds = 0.0
         self._idle_since = clock()
 
@@ -105,13 +106,13 @@ class Forecast:
             self._is_whole = is_whole
 
     def skip(self, kind: str, units: float) -> None:
-        """Some of the expected work has been done by an earlier run."""
+        """Take `units` of one kind off the work that is still to begin."""
         with self._lock:
             account = self._accounts[kind]
             account.to_begin = max(account.to_begin - units, 0.0)
 
     def begin(self, kind: str, units: float) -> None:
-        """Some of the expected work starts to run."""
+        """Start the clock on `units` of the expected work of one kind."""
         self.skip(kind, units)
         with self._lock:
             now = self._clock()
@@ -159,7 +160,7 @@ class Forecast:
             return TimeLeft(seconds + other, self._is_whole)
 
     def _measured(self, kind: str) -> _Measured:
-        """The times of a kind of work, with the part of the running work that has been reported."""
+        """The taken and expected seconds of the finished work of one kind, including what the running work reports."""
         account = self._accounts[kind]
         done = account.done
         spent = account.spent
@@ -172,7 +173,7 @@ class Forecast:
         return _Measured(taken=spent, expected=done * account.unit_seconds)
 
     def _pace_of_machine(self) -> float | None:
-        """How many times as long as expected all work takes."""
+        """The ratio of the time taken to the time expected, over all kinds. None while there is nothing to go by."""
         taken = expected = _GUESS_SECONDS if self._is_sized else 0.0
         for kind in self._accounts:
             weight = _WEIGHT_OF_INGEST if kind == INGEST else 1.0

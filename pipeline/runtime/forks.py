@@ -10,8 +10,10 @@ from typing import Any, Protocol
 
 
 class Inheritable(Protocol):
+    """An object that must repair itself in the child of a fork."""
+
     def after_fork(self) -> None:
-        """Called in a child. Another thread may have held a lock of this object, and will never release it."""
+        """Replace this object's locks, which a thread that the child lacks may have held at the fork."""
 
 
 _forks = 0
@@ -19,7 +21,7 @@ _inheritable: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
 
 def fork_count() -> int:
-    """Rises at each fork, in the parent and in the child. A file that was opened at a lower count is shared."""
+    """A count that rises at each fork, in both parent and child. A file opened at a lower count is shared by them."""
     return _forks
 
 
@@ -29,7 +31,7 @@ def renew_after_fork(owner: Inheritable) -> None:
 
 
 def only_here(clean_up: Callable[[], Any]) -> Callable[[], None]:
-    """A function that calls `clean_up` in this process, and does nothing in a child, which must harm no parent."""
+    """Wrap `clean_up` so that it does nothing in the child of a fork, which must not remove what its parent uses."""
     process = os.getpid()
 
     def guarded() -> None:

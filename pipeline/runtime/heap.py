@@ -11,7 +11,7 @@ import mmap
 import sys
 from pathlib import Path
 
-# Memory that is given back must be faulted in again, so this much may stay.
+# The process may grow by this much before the heap is trimmed, as trimmed memory must be faulted in again.
 _SLACK = 32 << 20
 _CALLS_BETWEEN_LOOKS = 16
 _malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None

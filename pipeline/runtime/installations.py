@@ -30,7 +30,7 @@ def _hash_of_sources() -> str:
     return digest.hexdigest()
 
 
-# Taken once, so a worker that has run schurwalk is known by the code that it loaded, even after an upgrade on its disk.
+# This is computed on import, so it describes the code that a worker has loaded, even after an upgrade on its disk.
 SOURCES = _hash_of_sources()
 # Only the standard library is needed to look this name up, so any process can be asked.
 _SOURCES_NAME = f"{__name__}:SOURCES"
@@ -38,7 +38,7 @@ _SCHEDULER = "the scheduler"
 
 
 class Installations:
-    """Checks each process of a cluster once."""
+    """Checks that the scheduler and the workers of a cluster have this process's schurwalk. Each is asked once."""
 
     def __init__(self, client: Any) -> None:
         self._client = client

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-# Reading the limits takes half as long as a small solve, which people call in loops.
+# A reading is reused for this long. Taking one lasts half as long as a small solve, which people call in loops.
 _FRESH_SECONDS = 0.1
 
 
@@ -48,7 +48,7 @@ def available_memory() -> int:
 
 
 def _in_use(group: Path) -> int:
-    """The bytes of a control group that the system cannot take back, as it can the page cache."""
+    """The bytes that a control group uses, apart from the page cache, which the system can take back."""
     with contextlib.suppress(OSError, ValueError):
         counts = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
         # Versions 2 and 1 have other names for the same counts.

@@ -1,7 +1,8 @@
-"""A member of a team on a Dask worker. Its loop runs on a thread, beside an actor that is that thread's mailbox.
+"""The workers' side of a team on a Dask cluster. `remote_team.py` is the client's side.
 
-Members put letters straight into each other's mailboxes, through the connections that Dask's workers keep. The client
-puts its own there too, and collects those that are for it. `remote_team.py` is the client's side.
+Each member runs its loop on a thread, and has a Dask actor as its mailbox. A *letter* is a pickled value. Members put
+letters straight into each other's mailboxes, through the connections that Dask's workers keep. The client puts its own
+letters there too, and collects those that are meant for it.
 """
 
 import asyncio
@@ -20,9 +21,9 @@ from .team import Team
 
 # The client's rank, as a sender of letters.
 CLIENT = -1
-# After so many seconds without a letter, the client must ask again. So a client that has died keeps no actor alive.
+# `collect` returns after this many seconds without a letter, so that a dead client's call keeps no actor alive.
 _LONGEST_POLL = 5
-# So many seconds a loop gets to notice that its mailbox has closed.
+# A loop gets this many seconds to notice that its mailbox has closed.
 TIME_TO_STOP = 10
 
 
@@ -49,15 +50,15 @@ class ToClient(NamedTuple):
 
 
 def letter_of(value: Any) -> bytes:
-    """A value as bytes. It must be a copy, as its sender goes on at once.
+    """Pickle a value. The letter must be a copy, because the sender may change the value before it is delivered.
 
-    With protocol 4, arrays arrive aligned and writable, as kernels need.
+    With protocol 4, arrays arrive aligned and writable, as kernels need them.
     """
     return cloudpickle.dumps(value, protocol=4)
 
 
 class _Incoming:
-    """The letters that have arrived. Each has its sender's running number, as they may overtake each other."""
+    """The letters that have arrived. They may overtake each other, so each sender numbers its own."""
 
     def __init__(self) -> None:
         self._letters: dict[tuple[int, int], bytes] = {}
@@ -87,12 +88,12 @@ class _Incoming:
 
     def check(self) -> None:
         if self._failure:
-            # A new one each time, as a traceback that was kept here would keep the loop's arrays.
+            # Raise a new exception each time. A stored one would keep its traceback, and so the loop's arrays.
             raise type(self._failure)(*self._failure.args)
 
 
 class WorkerTeam(Team):
-    """The team as the loop on one worker sees it. `sent_bytes` counts what it has sent to the other members."""
+    """The team as the loop on one worker sees it. `sent_bytes` counts the bytes sent to the other members."""
 
     def __init__(
         self, worker: Any, members: list[Address], rank: int, incoming: _Incoming, outgoing: asyncio.Queue[ToClient]
@@ -133,7 +134,8 @@ class WorkerTeam(Team):
     async def _post(self, to: Address, number: int, letter: bytes) -> None:
         """Put a letter into another member's mailbox. If that fails, this member's loop ends with `WorkerLost`.
 
-        It calls the other actor as Dask's own handle would, but that waits for ever if a connection breaks.
+        This makes the same remote call as Dask's actor handle, which is avoided because it hangs if a connection
+        breaks.
         """
         from distributed.protocol import to_serialize
 
@@ -147,9 +149,10 @@ class WorkerTeam(Team):
 
 
 class Mailbox:
-    """The actor. Its loop runs until it fails, until `close`, or until Dask drops this object.
+    """The Dask actor that receives a member's letters, and starts the member's loop.
 
-    The methods that are coroutines run on the worker's event loop, and so answer even while all its threads are busy.
+    The loop runs until it fails, until `close` is called, or until Dask drops this object. The methods that are
+    coroutines run on the worker's event loop, and so answer even while all its threads are busy.
     """
 
     def __init__(self) -> None:
@@ -159,7 +162,7 @@ class Mailbox:
         weakref.finalize(self, self._incoming.close, _Disbanded())
 
     def start(self, packed_loop: bytes, packed_members: bytes, rank: int) -> None:
-        """Run a function of the team on a new thread."""
+        """Start member `rank` on a new thread, from the pickled loop and the pickled addresses of all members."""
         from distributed import get_worker
 
         team = WorkerTeam(get_worker(), pickle.loads(packed_members), rank, self._incoming, self._outgoing)
@@ -198,7 +201,7 @@ def _run(packed_loop: bytes, team: WorkerTeam) -> None:
 
 
 def _portable(failure: BaseException) -> BaseException:
-    """An error that survives its way to the client. One that is not ours is a bug, and takes its traceback along."""
+    """A form of an error that can be sent to the client. An unexpected error gets the worker's traceback as a note."""
     if isinstance(failure, SchurwalkError | WorkerLost):
         return failure
     report = "On a worker:\n" + "".join(traceback.format_exception(failure))

@@ -1,6 +1,6 @@
-"""Tasks as they travel to a cluster. What they all have in common travels once to each worker.
+"""Pickling tasks for a cluster, so that the objects which they all share are sent only once to each worker.
 
-That is often a list of all partitions, so sending it with each task would cost their number squared.
+A shared object is often a list of all partitions. Sending it with each task would cost their number squared.
 """
 
 import io
@@ -15,7 +15,7 @@ import cloudpickle
 
 
 class Common:
-    """Objects that are unpacked once in each process that uses them."""
+    """The pickled objects that some tasks share, by index. Each process unpickles them once, on first use."""
 
     def __init__(self, packed: bytes) -> None:
         self._packed = packed
@@ -64,16 +64,17 @@ def _arguments(value: Any) -> Iterator[Any]:
 
 
 class Parcels(NamedTuple):
-    """The bytes of what some tasks have in `common`, and those of the rest of each of the `tasks`."""
+    """Pickled tasks: the objects that they have in `common`, and each of the `tasks` without those objects."""
 
     common: bytes
     tasks: list[bytes]
 
 
 def packed(tasks: Sequence[Callable[[], Any]]) -> Parcels:
-    """Pickle some tasks. The objects that both the first and the last one have are taken to be common to all.
+    """Pickle some tasks. An object that both the first and the last task refer to is taken to be common to all.
 
-    The scheduler then sees only bytes. Objects it would unpack, and pack again for each task.
+    Dask's scheduler then sees only bytes. If it were given objects, it would unpickle them and pickle them again for
+    each task.
     """
     in_last = {id(value) for value in _arguments(tasks[-1])}
     common = [value for value in _arguments(tasks[0]) if id(value) in in_last]

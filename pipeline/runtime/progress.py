@@ -1,4 +1,4 @@
-"""What a run tells of itself: the times of its stages, and while it is `shown`, what it does and how long it needs."""
+"""A run's progress: the time that each stage took, and for a display, the present activity and the time left."""
 
 import contextlib
 import threading
@@ -15,7 +15,10 @@ _REFRESH_SECONDS = 0.25
 
 
 class Iterated(NamedTuple):
-    """The block of some `columns` has made so many `iterations`, and about this `share` of its work, if known."""
+    """A report from the block that solves some `columns`, after one of its iterations.
+
+    `share` is the estimated fraction of the block's work that is done, or None if there is no estimate.
+    """
 
     columns: range
     iterations: int
@@ -24,7 +27,7 @@ class Iterated(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """A step of the running work, which is this `share` of it, and after which that much is the `rest`."""
+    """A step of the running work. The arguments of `Progress.part` explain the fields."""
 
     activity: str | None
     share: float
@@ -32,14 +35,14 @@ class _Part(NamedTuple):
 
 
 class _Watch:
-    """All that is kept only while progress is shown."""
+    """The state that `Progress` keeps only while it is shown."""
 
     def __init__(self, display: Display) -> None:
         self.display = display
         self.compilations = Compilations(lambda: display.say(NOTICE))
         self.forecast = Forecast(self.compilations.clock, costs.unsized_unit_seconds())
         self.activity = ""
-        # The kinds of the work that is running, from the outermost on. Only that one is forecast.
+        # The kinds of the nested work that is running, outermost first. Only the outermost is forecast.
         self.kinds: list[str] = []
         # The share of that work which this run has done, and its present step.
         self.done = 0.0
@@ -55,15 +58,16 @@ class _Watch:
         return part if part and part.activity == activity else None
 
     def refresh_until(self, stop: threading.Event) -> None:
+        """The body of the progress thread: refresh the display a few times a second until `stop` is set."""
         while not stop.wait(_REFRESH_SECONDS):
             elapsed = time.monotonic() - self._began
             self.display.refresh(State(self.activity, elapsed, self.forecast.time_left()))
 
 
 class Progress:
-    """What the stages of a run report to.
+    """Receives the reports of a run's stages, and turns them into a status line and an estimate of the time left.
 
-    `seconds` has the time of each stage. All that is reported besides is dropped, unless the progress is `shown`.
+    `seconds` always records the time of each stage. All other reports are ignored outside a `shown` block.
     """
 
     def __init__(self) -> None:
@@ -76,7 +80,7 @@ class Progress:
         return self._watch is not None
 
     def clock(self) -> float:
-        """Seconds, without those of compilation. They count from no fixed time."""
+        """A monotonic time in seconds. While progress is shown, it stands still during compilation."""
         watch = self._watch
         return watch.compilations.clock() if watch else time.monotonic()
 
@@ -112,7 +116,10 @@ class Progress:
 
     @contextlib.contextmanager
     def diverted(self, only: bool) -> Iterator[list[str]]:
-        """Collect in a list the lines that are said inside this block. With `only`, none but warnings are shown."""
+        """Yield a list that collects the lines passed to `say` inside this block.
+
+        The lines are shown as well. With `only`, those that are not warnings are only collected.
+        """
         lines: list[str] = []
         say = self.say
 
@@ -133,12 +140,12 @@ class Progress:
             watch.display.say(line)
 
     def status(self, line: str) -> None:
-        """Say what is going on, in the place of the last such line. It may be called often."""
+        """Replace the line that says what the run is doing. This is cheap enough to call often."""
         if watch := self._watch:
             watch.activity = line
 
     def show(self, activity: str, done: int, total: int) -> None:
-        """So many of an activity's tasks are done."""
+        """Report that `done` of the `total` tasks of an activity have finished."""
         watch = self._watch
         if not watch:
             return
@@ -150,7 +157,7 @@ class Progress:
             watch.forecast.report(share_done, share_left)
 
     def size(self, size: costs.Size) -> None:
-        """The graph's size has become known."""
+        """Report the graph's size, from which the forecast gets the seconds for each unit of work."""
         if watch := self._watch:
             watch.forecast.size(costs.unit_seconds(size))
 
@@ -160,7 +167,7 @@ class Progress:
             watch.forecast.expect(units, other_seconds, is_whole)
 
     def skip(self, kind: str, units: float) -> None:
-        """Some of the expected work has been done by an earlier run."""
+        """Take `units` of the expected work off the forecast, as they need not be done. Ignored inside `working`."""
         watch = self._watch
         if watch and not watch.kinds:
             watch.forecast.skip(kind, units)
@@ -170,7 +177,7 @@ class Progress:
 
     @contextlib.contextmanager
     def working(self, kind: str, units: float = 1.0) -> Iterator[None]:
-        """Work of one of the forecast's kinds. Work inside other work counts as part of that."""
+        """Mark this block as `units` of one of the forecast's kinds of work. Nested work is part of the outer work."""
         watch = self._watch
         if not watch:
             yield
@@ -188,10 +195,11 @@ class Progress:
 
     @contextlib.contextmanager
     def part(self, kind: str, share: float, rest: float, activity: str | None = None) -> Iterator[None]:
-        """A step of the running work. If it has an `activity`, that one's tasks show how far it is.
+        """Mark this block as one step of the running work. It is ignored unless only work of this `kind` is running.
 
-        It is about this `share` of one unit, and that much is the `rest`. So steps that a resumed run leaves out count
-        for nothing.
+        `share` is the step's estimated fraction of that work, and `rest` the fraction that follows it. Only steps that
+        run count as done, so those that a resumed run skips do not distort its pace. If `activity` is given, the
+        finished tasks of that name show how far the step has come.
         """
         watch = self._watch
         if not watch or watch.kinds != [kind]:
@@ -208,7 +216,7 @@ class Progress:
             watch.forecast.report(watch.done, revised.rest)
 
     def revise(self, activity: str, rest: float) -> None:
-        """The tasks of the present step have shown what comes after it."""
+        """Correct the `rest` of the present step, if its tasks are this `activity`."""
         watch = self._watch
         if not watch:
             return
@@ -217,7 +225,10 @@ class Progress:
             watch.part = part._replace(rest=rest)
 
     def resume(self, activity: str, finished: int, total: int, what: str) -> None:
-        """An earlier run has finished some of an activity's tasks, which are `what` in words."""
+        """Report that an earlier run has `finished` some of an activity's `total` tasks, and shrink the step to match.
+
+        `what` describes those tasks for the message, as in "3 finished partitions".
+        """
         self.say(f"{activity}: resuming after {what}")
         watch = self._watch
         if not watch:
@@ -227,7 +238,7 @@ class Progress:
             watch.part = part._replace(share=part.share * (1 - finished / total))
 
     def reach(self, kind: str, share: float) -> None:
-        """For work without parts: this share of it is done."""
+        """Report the fraction of the running work that is done, for work that is not divided into steps by `part`."""
         watch = self._watch
         if watch and watch.kinds == [kind]:
             watch.done = share
@@ -235,7 +246,7 @@ class Progress:
 
     @contextlib.contextmanager
     def solving(self, columns: int) -> Iterator[None]:
-        """The work on one batch of so many `columns`, whose blocks tell of each iteration."""
+        """Mark this block as the solve of a batch of `columns` right-hand sides. Its blocks report to `iterated`."""
         if watch := self._watch:
             watch.columns = columns
             watch.blocks = {}

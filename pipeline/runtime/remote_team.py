@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 
 from .mailbox import CLIENT, TIME_TO_STOP, Address, Mailbox, WorkerLost, WorkerTeam, letter_of
 
-# How often, in seconds, one who waits for a worker looks whether it is gone. Dask would wait for it to come back.
+# The seconds between checks that an awaited worker is still there. Dask itself would wait for it to come back.
 LOOK_EVERY = 1.0
 
 
 class News(NamedTuple):
-    """A `letter` from the member `rank` of a `team`. An error in place of its contents has ended that member."""
+    """A `letter` from the member `rank` of a `team`. If it contains an exception, that member has failed or is lost."""
 
     team: "RemoteTeam"
     rank: int
@@ -32,9 +32,9 @@ class News(NamedTuple):
 
 
 class RemoteTeam:
-    """One member on each of the `workers`, all of which run `loop`. Making it raises `WorkerLost` if one is gone.
+    """Starts a member on each of the `workers`, all of which run `loop`. Raises `WorkerLost` if a worker is gone.
 
-    The members end with `disband`, or when this object or the client goes.
+    The members end when `disband` is called, or when this object or the Dask client goes away.
     """
 
     def __init__(self, client: Any, workers: list[str], loop: Callable[[WorkerTeam], None]) -> None:
@@ -44,10 +44,10 @@ class RemoteTeam:
         self._is_disbanded = False
         members = [Address(worker, f"solve-{uuid.uuid4().hex}") for worker in workers]
         self._futures = [client.submit(Mailbox, actor=True, key=key, workers=[worker]) for worker, key in members]
-        # An actor's handle takes the current client for its own.
+        # An actor's handle binds itself to whichever client is current when it is made.
         with client.as_current():
             self._mailboxes = [self._result(future) for future in self._futures]
-        # The loop names every partition, and in a task it would burden the scheduler.
+        # The loop refers to every partition, so it goes straight to the actors and not through the scheduler.
         packed_loop = letter_of(loop)
         packed_members = letter_of(members)
         starts = [self._call(rank, "start", packed_loop, packed_members, rank) for rank in range(len(workers))]
@@ -56,7 +56,7 @@ class RemoteTeam:
 
     @property
     def is_intact(self) -> bool:
-        """Whether all members are there, as far as the scheduler has told. Most losses show sooner, as `News`."""
+        """Whether all members are still there, as far as the scheduler knows. Most losses show sooner, as `News`."""
         return not self._is_disbanded and all(future.status == "finished" for future in self._futures)
 
     def give_order(self, order: Any, inbox: queue.Queue[News]) -> None:
@@ -96,7 +96,7 @@ class RemoteTeam:
             raise WorkerLost(error) from error
 
     def _post(self, rank: int, letter: bytes, inbox: queue.Queue[News]) -> None:
-        """Start a letter on its way to a member. If it cannot arrive, the `inbox` hears of that."""
+        """Send a letter to a member without waiting. If that fails, a `WorkerLost` is put into the `inbox`."""
 
         async def put(number: int) -> None:
             try:

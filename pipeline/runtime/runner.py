@@ -27,15 +27,15 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 T = TypeVar("T")
-# Many small items are shared among so many tasks for each worker, which is enough to even out their times.
+# `Runner.each` makes this many tasks for each worker, which is enough to even out their times.
 _TASKS_A_WORKER = 4
-# A shared sweep is about four times as much work, so it takes so many workers to pay.
+# Sharing a sweep over the graph takes about four times the work, so it pays only from this many workers on.
 _MANY_WORKERS = 4
-# A task of Dask's costs its scheduler and the client about 10 ms, which is as long as many of ours take. A lost worker
-# takes a whole bundle with it, so those stay small.
+# A Dask task costs the scheduler and the client about 10 ms, as long as many of our tasks take, so ours are sent in
+# bundles. A lost worker loses a whole bundle, so bundles stay small.
 _BUNDLES_A_WORKER = 12
 _LARGEST_BUNDLE = 5
-# What Dask adds to each task in a graph.
+# The bytes that Dask adds to each task in a graph.
 _TASK_BYTES = 500
 
 
@@ -53,7 +53,10 @@ class _Abandoned(Exception):
 
 
 def checkpoint() -> None:
-    """Long tasks call this now and then, so that they end soon after an interrupt or a sibling's failure."""
+    """End the calling task, by an exception, if the run was interrupted or another task of its list has failed.
+
+    Long tasks call this now and then. It does nothing outside the threads that a `Runner` uses for tasks.
+    """
     stop = _task.stop
     if stop is not None and stop.is_set():
         raise _Abandoned
@@ -70,7 +73,7 @@ class _Opaque:
 
 
 def _delayed(name: str, task: Callable[..., Any], *needed: Any) -> Any:
-    """A task as a `dask.delayed`, called with what is `needed`. Its key begins with the last word of `name`."""
+    """Wrap a task as a `dask.delayed` whose arguments are `needed`. Its key begins with the last word of `name`."""
     import dask
 
     key = f"{name.split()[-1]}-{uuid.uuid4().hex}"
@@ -87,7 +90,7 @@ def _on_each(work: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
 
 
 def _bundles(tasks: int, workers: int) -> list[slice]:
-    """The runs of tasks that each go to a cluster as one, so that there are still enough to keep all workers busy."""
+    """Cut a number of `tasks` into bundles, each sent as one Dask task, leaving enough to keep all workers busy."""
     size = min(max(tasks // (_BUNDLES_A_WORKER * workers), 1), _LARGEST_BUNDLE)
     return list(slices(tasks, size))
 
@@ -109,7 +112,8 @@ class Runner:
         self._connecting = threading.Lock()
         self._client: Any = None
         self._installations: Installations | None = None
-        # What the workers keep from one solve to the next.
+        # The teams that stay on the workers, with their chain, from one solve to the next. `solver/on_cluster.py` sets
+        # this.
         self.kept: Any = None
         renew_after_fork(self)
 
@@ -139,7 +143,7 @@ class Runner:
 
     @property
     def has_many_workers(self) -> bool:
-        """Whether a sweep over the graph is better shared, though that makes about four times as much work of it."""
+        """Whether there are enough workers that sharing a sweep over the graph is faster than doing it in one task."""
         return self.workers >= _MANY_WORKERS
 
     @property
@@ -148,7 +152,7 @@ class Runner:
 
     def addresses(self) -> list[str]:
         """The sorted addresses of the cluster's workers. It waits until there is one."""
-        # A fault of the scheduler is told before a wait that may be long.
+        # Report a wrong installation on the scheduler now, before a wait that may be long.
         self._check_installations()
         self._client.wait_for_workers(1)
         addresses = sorted(self._client.nthreads())
@@ -194,14 +198,14 @@ class Runner:
         return RemoteTeam(self._client, addresses, loop)
 
     def take_kept(self) -> Any:
-        """What the workers keep, which no other thread then gets until it is put back."""
+        """Return `kept` and set it to None, so that no other thread can use those teams until they are put back."""
         with self._connecting:
             kept = self.kept
             self.kept = None
         return kept
 
     def drop_kept(self) -> None:
-        """Have the workers let go of what they keep."""
+        """Disband the teams in `kept`, which frees their memory on the workers."""
         kept = self.take_kept()
         if kept and self.remote:
             kept.disband()
@@ -220,7 +224,10 @@ class Runner:
         return self.map(name, [task], here=here)[0]
 
     def each(self, name: str, work: Callable[[Item], T], items: Sequence[Item], here: bool = False) -> list[T]:
-        """`work` of each of many items, which need little memory, and are too small to be a task each."""
+        """Return `work(item)` for each of many small items, which are grouped into a few tasks for each worker.
+
+        The work must need little memory, because the workers hold on to what is `kept` meanwhile.
+        """
         size = -(-len(items) // (_TASKS_A_WORKER * self.workers))
         tasks = [partial(_on_each, work, items[span]) for span in slices(len(items), max(size, 1))]
         # These tasks need so little memory that `map` should not make the workers drop what they keep.
@@ -239,8 +246,9 @@ class Runner:
     ) -> list[T]:
         """Run some tasks, and return their results in the same order. Progress shows them under their `name`.
 
-        `finished` is called with the index and the result of each as it comes, by one thread at a time. On threads, at
-        most `at_once` run side by side. Tasks on data in this process run `here`, even if there is a cluster.
+        `finished` is called with the index and the result of each task as it ends, by one thread at a time. On threads,
+        at most `at_once` tasks run side by side. With `here`, they run in this process even if there is a cluster,
+        which is for tasks whose data only this process has.
         """
         results: dict[int, T] = {}
         lock = threading.Lock()
@@ -283,7 +291,7 @@ class Runner:
         try:
             for future in as_completed(futures, loop=self._client.loop):
                 results = future.result()
-                # While it is held, a result that dies with its worker is made again.
+                # Dask would compute the result again if its worker died while we held the future.
                 future.release()
                 bundle = bundles[pending.pop(future.key)]
                 for index, result in enumerate(results, bundle.start):
@@ -294,7 +302,7 @@ class Runner:
             self._client.cancel([futures[number] for number in pending.values()])
 
     def _submitted(self, name: str, parcels: Parcels, bundles: list[slice]) -> list[Any]:
-        """Dask's futures of some `bundles`. They go in several graphs if one would be large enough to stall it."""
+        """Submit the `bundles`, and return a future for each. Several graphs are used if one would stall Dask."""
         import dask
 
         large_graph = dask.utils.parse_bytes(dask.config.get("distributed.admin.large-graph-warning-threshold"))
@@ -309,9 +317,9 @@ class Runner:
         return futures
 
     def _common_argument(self, common: bytes, bundles: int, most_bytes: int) -> Any:
-        """What so many `bundles` are given for their `Common`: a task that makes it, or else the object itself.
+        """The argument through which each of the `bundles` gets the `Common`: a Dask task that makes it, or itself.
 
-        If it has more than `most_bytes`, it is sent ahead in pieces of that size.
+        If the pickled objects, `common`, have more than `most_bytes`, they are sent ahead in pieces of that size.
         """
         if len(common) > most_bytes:
             pieces = [partial(bytes, common[span]) for span in slices(len(common), most_bytes)]
@@ -319,7 +327,7 @@ class Runner:
             return _delayed("common", common_from, *sent)
         if bundles > 2 * self.workers:
             return _delayed("common", partial(common_from, common))
-        # Dask would run so few tasks all on the worker that has made what they need.
+        # If so few bundles depended on one task, Dask would run them all on that task's worker.
         return Common(common)
 
     def _connect(self, scheduler: str | None, workers: int) -> Any:
@@ -396,9 +404,9 @@ def _default_client() -> Any:
 
 
 def thread_pool(threads: int, purpose: str) -> ThreadPoolExecutor:
-    """The pool of so many `threads` for a `purpose`.
+    """The shared pool of this many `threads` for a `purpose`. The child of a fork gets its own.
 
-    Its threads last, as new ones share a core for their first milliseconds. The child of a fork gets its own.
+    Pools are kept and reused, because new threads share one core for their first milliseconds.
     """
     return _pool(threads, purpose, os.getpid())
 
@@ -409,7 +417,7 @@ def _pool(threads: int, purpose: str, process: int) -> ThreadPoolExecutor:
 
 
 def _holds(check: Callable[[], bool]) -> bool:
-    """On a worker. A check that raises does not hold, and must not be taken for a lost worker."""
+    """Run a check on a worker. An exception counts as False, since the caller would take it for a lost worker."""
     try:
         return check()
     except Exception:

@@ -1,4 +1,4 @@
-"""One nameless file for all that does not fit in memory. The system removes it, even after a kill."""
+"""A temporary file for everything that does not fit in memory. It has no name, so it goes even after a kill."""
 
 import contextlib
 import mmap
@@ -20,9 +20,9 @@ from .gaps import Gaps
 # Extents begin on boundaries at which the file can be mapped.
 _ALIGNMENT = mmap.ALLOCATIONGRANULARITY
 _LARGEST_FILE = 1 << 62
-# Enough that two threads seldom want the same one.
+# Blocks share this many locks, which is enough that two threads seldom want the same one.
 _BLOCK_LOCKS = 64
-# Linux cuts longer advice down to what the disk takes in one request, which is seldom less than this.
+# Linux limits one read-ahead to what the disk takes in one request, which is seldom less than this.
 _LONGEST_READ_AHEAD = 1 << 20
 
 
@@ -32,7 +32,7 @@ def scratch_name(folder: str | None) -> str:
 
 
 def advise(descriptor: int, offset: int, size: int, advice: str) -> None:
-    """Tell the system how a file will be read, where it listens."""
+    """Tell the system how a file will be read, by `POSIX_FADV_<advice>`. Does nothing on systems without that call."""
     with contextlib.suppress(AttributeError, OSError):
         os.posix_fadvise(descriptor, offset, size, getattr(os, f"POSIX_FADV_{advice}"))
 
@@ -106,7 +106,7 @@ class ScratchFile:
         start_reading(self.file.fileno(), offset, size)
 
     def free(self, offset: int, size: int) -> None:
-        """Give a stretch back to the disk, where the file system can, and else only to later extents."""
+        """Free a stretch for later extents, and return its space to the disk if the file system can punch holes."""
         if self.shared:
             return
         # Only Linux has this. Windows must not even try: there, mapping a file moves its position.

@@ -14,7 +14,11 @@ from .progress import Progress
 
 @contextlib.contextmanager
 def showing(progress: Progress, wanted: bool | None, call: str) -> Iterator[None]:
-    """Show the `progress` of a `call` if that is `wanted`. By default only a compilation is told, once in a process."""
+    """Show the `progress` of the Python function named `call` inside this block, if `wanted` is True.
+
+    If `wanted` is False, nothing is shown. If it is None, only the notice that kernels are being compiled is logged,
+    once in each process.
+    """
     if wanted not in (None, True, False):
         raise InputError(f"progress should be True or False, not {wanted!r:.60}")
     if wanted is None:

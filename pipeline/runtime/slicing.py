@@ -12,7 +12,10 @@ def slices(length: int, step: int = _STEP) -> Iterator[slice]:
 
 
 def row_slices(rows: int, width: int = 1) -> list[slice]:
-    """Likewise, for rows of `width` values each. No rows give one empty slice, so that a writer sees their types."""
+    """Cut `0:rows` into slices that keep temporaries small, for rows of `width` values each.
+
+    If there are no rows, the result is one empty slice, so that a writer still sees the types of the columns.
+    """
     step = max(1, _STEP // max(width, 1))
     return list(slices(rows, step)) or [slice(0, 0)]
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..stages.support.arrays import Array
 
 Value = TypeVar("Value")
-# Values that concern everyone travel along a tree with so many branches, so that no member talks to all the others.
+# Gathers and broadcasts follow a tree in which a member has this many children, so that none talks to all others.
 _BRANCHES = 4
 
 
@@ -81,7 +81,10 @@ class Team:
         return [item for theirs in self.all_gather(items) for item in theirs]
 
     def in_turn(self, change: Callable[[Array], None], array: Array) -> None:
-        """One member after the other changes the leader's array in place. Everyone ends with the result."""
+        """Apply each member's `change` to the leader's `array`, in the order of their ranks.
+
+        `change` works in place. Afterwards, every member's `array` holds the final result.
+        """
         if not self.leads:
             array[...] = self.receive(self.rank - 1)
         change(array)
@@ -93,10 +96,10 @@ class Team:
 
 
 class Tally:
-    """Some numbers for each column from each segment of a pass, and their sum or maximum over the whole team.
+    """The partial results of a pass, one (rows, width) array for each segment, and their sum or maximum over the team.
 
-    Segments are added in their own order. So a sum has the same bits however threads and members shared the pass.
-    Asking for a total or a maximum is a call that the whole team must make.
+    The segments are always added in their own order, so a sum has the same bits however the threads and members shared
+    the pass. Every member must ask for a total or a maximum at the same point.
     """
 
     def __init__(self, team: Team, segments: int, rows: int, width: int) -> None:
@@ -120,7 +123,7 @@ class Tally:
         table = self._table if self._team.size == 1 else self._table_of_all()
         found: Any = None
         if self._team.leads:
-            # NumPy's own sum would add a single column in another order.
+            # `sum` adds pairwise for some shapes, which changes the last bits. `cumsum` always adds in order.
             total = table.cumsum(axis=0)[-1]
             found = total, table.max(axis=0)
         return self._team.broadcast(found)

@@ -13,18 +13,18 @@ from .runner import checkpoint, thread_pool
 
 Item = TypeVar("Item")
 Loaded = TypeVar("Loaded")
-# Decoding an item takes about twice as long as a single column's pass over it.
+# This many items are loaded ahead, as decoding one takes about twice as long as a single column's pass over it.
 _LOADED_AHEAD = 2
-# So many calls may wait for a helper, each with its arrays.
+# At most this many calls of `done_behind` are unfinished at once, because each one holds on to its arrays.
 _LEFT_BEHIND = 2
 
 
 def for_each(
     work: Callable[[Item], Any], items: Sequence[Item], threads: int, prefetch: Callable[[Item], None] | None = None
 ) -> None:
-    """Do `work` on independent items, on this thread and its helpers.
+    """Call `work` on each of some independent items, on up to `threads` threads, including this one.
 
-    `prefetch` is called for each item about one turn before its work, to start its reads.
+    As a thread starts on an item, it calls `prefetch` for the item `threads` places later, to start that one's reads.
     """
     if len(items) == 1:
         checkpoint()
@@ -62,7 +62,7 @@ def for_each(
 
 
 def loaded_ahead(load: Callable[[Item], Loaded], items: Iterator[Item], threads: int) -> Iterator[Loaded]:
-    """`load` of each item, in order. Helpers load the next ones while the caller works on one."""
+    """Yield `load(item)` for each item, in order. Helper threads load the next items while the caller works."""
     if threads == 1:
         yield from map(load, items)
         return
@@ -78,9 +78,9 @@ def loaded_ahead(load: Callable[[Item], Loaded], items: Iterator[Item], threads:
 
 @contextlib.contextmanager
 def done_behind(threads: int) -> Iterator[Callable[..., None]]:
-    """Gives a function `later(work, *arguments)`, which has a helper do that work while the caller goes on.
+    """Yield a function `later(work, *arguments)`, which runs that call on a helper thread while the caller goes on.
 
-    All of it is done when the block ends.
+    The block does not end until all the calls have. With one thread, `later` makes its call at once.
     """
     started = collections.deque[Future[Any]]()
 

@@ -1,7 +1,7 @@
-"""Direct transfers, which go around the system's page cache, for vectors and chains that are too large for that.
+"""Direct transfers, which bypass the system's page cache, for vectors and chains that are too large to fit in it.
 
-A pass moves each of their bytes once, so caching gains nothing. It only pushes out what might have fitted, and filling
-and emptying the cache takes the system about as long as the pass's arithmetic takes us. Only Linux gets them.
+A pass moves each of their bytes once, so caching gains nothing. It only pushes out data that would have fitted, and
+filling and emptying the cache takes about as long as the pass's arithmetic. They are used only on Linux.
 """
 
 import contextlib
@@ -21,7 +21,7 @@ _SECTOR = 1 << 12
 _TRANSFER = 1 << 22
 # An iteration has about so many vectors, all of which the page cache would have to hold.
 _VECTORS = 8
-# Each sweep begins where the last one ended, so the cache is of use to a chain of up to so many times its size.
+# Each sweep begins where the last one ended, so the cache still helps a chain of up to this many times its size.
 _CHAIN_TO_CACHE = 3
 
 
@@ -36,7 +36,7 @@ def chain_outgrows_cache(size: int) -> bool:
 
 
 def read_directly(path: str, allocate: Allocate) -> Array | None:
-    """A whole file, or None if it cannot be read in this way."""
+    """Read a whole file without the page cache. Returns None if the system or the disk cannot do that."""
     if sys.platform != "linux":
         return None
     try:
@@ -51,7 +51,8 @@ def read_directly(path: str, allocate: Allocate) -> Array | None:
 class UncachedFile(ScratchFile):
     """A scratch file with direct transfers. Where the system or the disk has none, it is an ordinary one.
 
-    Each transfer must begin on a sector, and owns the rest of its last one. An `Extent` sees to both.
+    Each transfer must begin on a sector, and a write also overwrites the rest of its last sector. An `Extent` aligns
+    and pads its blocks to allow for both.
     """
 
     def __init__(self, folder: str | None, allocate: Allocate) -> None:

@@ -1,6 +1,7 @@
 """The named arrays of one partition: in memory, in the scratch file, or in a store.
 
-Tasks take and return array sets. Sent to another process, one is only its location and checksums.
+Tasks take and return array sets. When a set that is in a file is sent to another process, only its location and layout
+travel.
 """
 
 import itertools
@@ -25,7 +26,7 @@ from ..stages.support.arrays import Array
 from . import chunks
 from .folders import Folder, LocalFolder, is_url
 
-# An array set of format 1 is one chunk of any size, so it is checked so many bytes at a time.
+# An array set of format 1 is one chunk of any size, so it is checked in steps of this many bytes.
 _PACKED_STEP = 1 << 24
 
 
@@ -46,7 +47,7 @@ class _DamagedStore(Damage, InputError):
 
 
 def damaged(folder: Folder, name: str, fault: str) -> InputError:
-    """The error for a store's file `name`. The `fault` goes on from that name, as in "is missing"."""
+    """The error for a store's damaged file `name`. `fault` is the rest of the sentence, such as "is missing"."""
     return _DamagedStore(
         f"the store is damaged: {folder.location}/{name} {fault}. Restore it, or rebuild with --fresh."
     )
@@ -57,7 +58,7 @@ class Layout(NamedTuple):
 
     dtype: str
     shape: list[int]
-    # Among raw bytes: the byte at which it begins.
+    # In a file of raw bytes: the byte at which the array begins.
     offset: int = 0
     # In Zarr: the checksum of each of its chunks.
     checksums: Sequence[int] = ()
@@ -71,7 +72,7 @@ class Layout(NamedTuple):
         return self.shape[0] * self.row_bytes
 
     def blocks_of_rows(self, begin: int, end: int) -> tuple[int, int]:
-        """Among raw bytes: the first block of checksummed bytes that some rows touch, and the one after the last."""
+        """The checksummed blocks `first:last` that cover the rows `begin:end`, in a file of raw bytes."""
         return begin * self.row_bytes // BLOCK, block_count(end * self.row_bytes)
 
     def bytes_of_blocks(self, first: int, last: int) -> tuple[int, int]:
@@ -83,7 +84,8 @@ class Layout(NamedTuple):
 class ArraySet:
     """Named arrays that are only in memory. Its subclasses keep them on a disk, and read them on demand.
 
-    `read` and `load` give copies from disk that go when they are dropped. `[name]` and `hold` keep them.
+    What `read` and `load` fetch from a disk is freed when the caller drops it. What `[name]` and `hold` fetch stays in
+    memory, in `held`, until `release`.
     """
 
     # The layout of each array, by its name.
@@ -126,9 +128,11 @@ class ArraySet:
         return self._fetch(name, layout, begin, end)
 
     def load(self) -> dict[str, Array]:
+        """Read all the arrays, without keeping them in memory."""
         return {name: self.read(name) for name in self.fields}
 
     def hold(self) -> dict[str, Array]:
+        """Read all the arrays, and keep them in memory."""
         return {name: self[name] for name in self.fields}
 
     def release(self) -> None:
@@ -165,7 +169,7 @@ def laid_out(arrays: Mapping[str, Array]) -> dict[str, Layout]:
 
 @dataclass(eq=False, kw_only=True)
 class SpilledArrays(ArraySet):
-    """Arrays in the scratch file. Only this process sees that, so another is sent the arrays themselves."""
+    """Arrays in the scratch file. Other processes cannot see that file, so a pickle holds the arrays themselves."""
 
     extent: Extent
 
@@ -222,7 +226,10 @@ class FiledArrays(ArraySet):
         return data
 
     def _once(self, key: tuple[Any, ...], fetch: Callable[[], Array]) -> Array:
-        """The bytes that `fetch` gives. What solves read again and again is downloaded once, and known by its `key`."""
+        """Return `fetch()`. For a remote store's graph and factor, keep the bytes in scratch under `key`.
+
+        Solves read those arrays again and again, and so download them only once.
+        """
         if is_url(self.folder.location) and self.name.startswith(("input/", "factor/")):
             return self.arena.fetched((self.folder.location, *key), fetch)
         return fetch()
@@ -234,9 +241,10 @@ class FiledArrays(ArraySet):
 
 @dataclass(eq=False, kw_only=True)
 class ExchangedArrays(FiledArrays):
-    """Arrays in one file through which tasks or runs hand them on: their raw bytes, then the checksums of their blocks.
+    """Arrays that one task or run hands to another, in a file of their raw bytes followed by block checksums.
 
-    Each array has blocks of its own. The checksums are not in this object, which travels with many tasks.
+    Each array begins a new block. The checksums are kept in the file and not in this object, which must stay small
+    because it is sent with many tasks.
     """
 
     @classmethod
@@ -279,7 +287,7 @@ class ExchangedArrays(FiledArrays):
 class ZarrArrays(FiledArrays):
     """Typed, compressed arrays in the Zarr group `name`. This is how a store keeps them."""
 
-    # Set by `bypass_cache`. Without an annotation, it is no field of the dataclass.
+    # `bypass_cache` sets this. It has no annotation, so that it is not a field of the dataclass.
     _is_read_directly = False
 
     @classmethod
@@ -387,7 +395,7 @@ class ZarrArrays(FiledArrays):
 
 @dataclass(eq=False, kw_only=True)
 class PackedArrays(FiledArrays):
-    """Arrays as format 1 has them: raw bytes in one chunk, with one checksum, which the first read checks."""
+    """Arrays in a store of format 1: raw bytes in one chunk, whose single checksum is verified at the first read."""
 
     xxh3: str
     checked: bool = False
@@ -420,9 +428,9 @@ class PackedArrays(FiledArrays):
 
 
 def look_up(sets: Sequence[ArraySet], name: str, bounds: Sequence[int], ids: Array) -> Array:
-    """The entries `ids` of the array `name`, which is cut into partitions at `bounds`, one in each of the `sets`.
+    """Gather the items at the indices `ids` from the array `name`, which is spread over several `sets`.
 
-    Only the partitions that `ids` touch are read.
+    Set p holds the items `bounds[p]:bounds[p + 1]`. Only the sets that hold one of the `ids` are read.
     """
     found = np.empty(len(ids), sets[0].fields[name].dtype)
     order = np.argsort(ids, kind="stable")

@@ -29,7 +29,10 @@ class Bucket(NamedTuple):
 
 
 def into_buckets(store: Store, records: Array, bounds: list[int], both_ends: bool) -> Buckets:
-    """Sort records by the partition of their first vertex, or of `both_ends`, and save them as a temporary."""
+    """Group records by the partition of their first vertex, and save them as a temporary.
+
+    With `both_ends`, each record also goes to the partition of its second vertex, if that is another one.
+    """
     if not len(records):
         return Buckets(None, [0] * len(bounds))
     grouped, offset = route(records, np.array(bounds), both_ends, store.arena.allocate)

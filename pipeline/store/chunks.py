@@ -1,4 +1,4 @@
-"""Zarr's metadata and codecs, called directly: through Zarr's event loop, each array would cost a millisecond."""
+"""Zarr's metadata and codecs, used directly, because Zarr's event loop would cost a millisecond for each array."""
 
 import functools
 import json
@@ -13,7 +13,7 @@ from ..runtime.heap import trim_heap
 from ..stages.support.arrays import Array
 
 METADATA = "zarr.json"
-# Large enough for efficient reads, and small enough to decode a part of a long array.
+# The items in a chunk: enough for efficient reads, and few enough that a part of a long array is cheap to decode.
 _CHUNK_ITEMS = 1 << 20
 # LZ4 with byte shuffle decodes at 3 GB/s a core. Zstandard saves a tenth more, at a third of that speed.
 _COMPRESSOR = "lz4"
@@ -95,6 +95,6 @@ def decode_chunk(data: Array, into: Array) -> None:
 def _blosc() -> Any:
     from numcodecs import blosc
 
-    # As Zarr has it: Blosc's own threads would share one lock among all callers.
+    # Zarr sets this too. With Blosc's own threads, all callers would wait for one global lock.
     blosc.use_threads = False
     return blosc

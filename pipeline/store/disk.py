@@ -46,7 +46,11 @@ def rename(source: str | Path, destination: str | Path) -> None:
 
 @contextlib.contextmanager
 def replacing(path: Path, durable: bool = True, inside: Path | None = None) -> Iterator[IO[bytes]]:
-    """Write a file that appears whole or not at all. It begins in the folder `inside`, which must then exist."""
+    """Write a file that appears whole or not at all, by renaming a temporary file when the block ends.
+
+    A `durable` file is synced before it is renamed. The temporary file lies beside `path`, or in the folder `inside` if
+    that is given, which must exist.
+    """
     temporary = (inside or path.parent) / f".{uuid.uuid4().hex[:16]}{UNFINISHED}"
     with writing(path):
         if inside is None:
@@ -74,7 +78,7 @@ def system_lock(path: Path) -> Iterator[bool]:
         return
     with open(path, "ab") as file:
         held = _flock(file)
-        # A holder that was leaving may have removed the file in between.
+        # The previous holder may have deleted the file after we opened it, and a lock on that keeps nobody out.
         if not os.fstat(file.fileno()).st_nlink:
             raise BlockingIOError
         yield held

@@ -20,11 +20,12 @@ from .lease import LOCK, Lease, locked_error
 from .ownership import own_files
 from .syncing import BackgroundSyncs
 
-# The file that makes a fence stand.
+# The marker file inside a fence. An object store has no empty folders, and workers read it to show that they see the
+# fence.
 FENCE_POST = "shared"
-# Objects move in steps of this many bytes.
+# Remote objects are uploaded and downloaded in steps of this many bytes.
 _STEP = 1 << 23
-# Each removal waits for a journal or a server, so this many go at once.
+# Each removal waits for a journal or a server, so this many threads remove files at once.
 _REMOVERS = 8
 
 
@@ -39,7 +40,11 @@ def open_folder(location: str | os.PathLike[str]) -> "Folder":
 
 
 class _Guarded:
-    """A folder that is written only while its `lease` holds, and while its `fence`, a folder inside it, stands."""
+    """The base of both kinds of folder, which stops the writes of a run that has ended or lost its lock.
+
+    If the folder has a `lease`, each write first checks that the lease still holds. If it has a `fence`, which names
+    one of its subfolders, writes fail once that subfolder has been removed.
+    """
 
     location: str
     lease: Lease | None = None
@@ -49,7 +54,7 @@ class _Guarded:
         return vars(self) | {"lease": None}
 
     def fenced(self, fence: str) -> Self:
-        """A copy for tasks, which can run late. Removing the fence ends their writes."""
+        """A copy of the folder for tasks, which may outlive their run. It can write only while `fence` exists."""
         other = copy.copy(self)
         # A copy, like a pickle, comes without the lease.
         other.lease = self.lease
@@ -74,7 +79,7 @@ class _Guarded:
 
 
 class LocalFolder(_Guarded):
-    """A folder on a disk. Its methods take names that count from its `root`, with forward slashes."""
+    """A folder on a disk. Its methods take names that are relative to its `root`, with forward slashes."""
 
     def __init__(self, location: str) -> None:
         self.location = location
@@ -91,7 +96,7 @@ class LocalFolder(_Guarded):
             raise InputError(f"{Path(self.location, name)} cannot be a store: {error.strerror}") from None
 
     def nearest_existing(self) -> Path:
-        """The folder itself, or else the one in which it would be made."""
+        """The folder itself if it exists, and otherwise the nearest folder above it that does."""
         return next(folder for folder in (self.root, *self.root.parents) if folder.exists())
 
     def size(self) -> int:
@@ -107,7 +112,10 @@ class LocalFolder(_Guarded):
         return (self.root / name).read_bytes()
 
     def fetch(self, name: str, arena: Arena, begin: int = 0, end: int | None = None) -> Array:
-        """A file's bytes, or those of a range that are there."""
+        """Read the bytes `begin:end` of a file into the arena. Without an `end`, read the whole file.
+
+        The result is shorter than the range if the file ends early.
+        """
         with open(f"{self.root}/{name}", "rb") as file:
             if end is None:
                 end = os.fstat(file.fileno()).st_size
@@ -132,7 +140,7 @@ class LocalFolder(_Guarded):
     def replacing(self, name: str, durable: bool) -> Iterator[IO[bytes]]:
         """A file to write, which appears whole or not at all."""
         self._check_lease()
-        # Written inside the fence, a file cannot take its name once that is gone.
+        # The file is written inside the fence and then renamed, so the rename fails once the fence is removed.
         inside = None if self.fence is None else self.root / self.fence
         try:
             with disk.replacing(self.root / name, durable, inside) as file:
@@ -152,7 +160,7 @@ class LocalFolder(_Guarded):
                 file.write(data)
 
     def drop(self, name: str) -> None:
-        """Delete one file if it is there, ours or not, and without a look at the lease."""
+        """Delete one file if it exists. Unlike `remove`, this checks neither the lease nor whose file it is."""
         (self.root / name).unlink(missing_ok=True)
 
     def sync_names(self, *folders: str) -> None:
@@ -162,10 +170,10 @@ class LocalFolder(_Guarded):
                 disk.sync(self.root / name)
 
     def sync_soon(self, *names: str) -> None:
-        """Have some files and directories survive a power cut, by the time that `finish_syncs` returns."""
+        """Start to sync some files and directories. They survive a power cut once `finish_syncs` has returned."""
         self._syncs.start(self.root / name for name in names)
         if self.fence is not None:
-            # A worker's files are named in a manifest that another process writes.
+            # A worker must wait now, because the process that writes the manifest cannot wait for its syncs.
             self._syncs.finish()
 
     def finish_syncs(self) -> None:
@@ -182,6 +190,7 @@ class LocalFolder(_Guarded):
                 self._remove_own(name)
 
     def _remove_own(self, name: str) -> None:
+        """Make one attempt at `remove`: list the files, delete ours, and delete the folders that are left empty."""
         top = self.root / name
         files = [name] if top.is_file() else []
         folders = []
@@ -196,10 +205,11 @@ class LocalFolder(_Guarded):
 
     @contextlib.contextmanager
     def locked(self, owner: str | None = None) -> Iterator[None]:
-        """Keep other writers out, or raise an error that names the `owner`. No file of the lock stays behind.
+        """Lock the folder against other writers, or raise an error that says that `owner` is locked.
 
-        Everyone takes a lease, as systems that share a disk do not see each other's locks. Where the system has
-        locks, one is held as well: it shows at once that the holder of a lease has died.
+        A lease is always taken, because systems that share a disk do not see each other's file locks. Where the system
+        has file locks, one is held as well, since that shows at once when the holder of a lease has died. The files of
+        both are deleted afterwards.
         """
         owner = owner or self.location
         with contextlib.ExitStack() as stack:
@@ -214,7 +224,8 @@ class LocalFolder(_Guarded):
                 stack.enter_context(self._holding(Lease(self, owner, first_number=1, system_lock=held)))
                 stack.callback(self._syncs.wait)
                 if not held:
-                    # Without the lease, this could take the file from under another process's lock.
+                    # This runs while the lease is still held. Later, it could delete a file that another process has
+                    # locked.
                     stack.callback(self.drop, LOCK)
             yield
 
@@ -280,7 +291,7 @@ class RemoteFolder(_Guarded):
         return self.fs.cat_file(f"{self.root}/{name}")
 
     def fetch(self, name: str, arena: Arena, begin: int = 0, end: int | None = None) -> Array:
-        """An object's bytes, or those of a range. Without an `end`, the object is a chunk, and so small."""
+        """As `LocalFolder.fetch`. Without an `end`, the object is read in one request, so it must be small."""
         path = f"{self.root}/{name}"
         if end is None:
             return arena.adopt({"data": np.frombuffer(self.read(name), np.uint8)[begin:]})["data"]
@@ -315,7 +326,7 @@ class RemoteFolder(_Guarded):
                     for at in range(0, len(chunk), _STEP):
                         file.write(bytes(chunk[at : at + _STEP]))
             except BaseException:
-                # Closing the file would give the object what was written so far.
+                # Closing the file would publish the part that has been written so far.
                 with contextlib.suppress(Exception):
                     file.discard()
                     file.closed = True
@@ -323,9 +334,9 @@ class RemoteFolder(_Guarded):
             file.close()
 
     def _make_folder_for(self, name: str) -> None:
-        """Make the folder of the file `name`, where there are real folders, as with SFTP.
+        """Make the folder of the file `name`, on file systems that have real folders, such as SFTP.
 
-        The object stores, which are all asynchronous, would make a bucket.
+        Object stores, which fsspec marks as asynchronous, are skipped: there, `makedirs` would create a bucket.
         """
         if not self.fs.async_impl:
             self.fs.makedirs(f"{self.root}/{name}".rpartition("/")[0], exist_ok=True)
@@ -345,7 +356,7 @@ class RemoteFolder(_Guarded):
         self.write(name, iter(lambda: file.read(_STEP), b""), durable=True)
 
     def files(self, name: str) -> list[str]:
-        """The objects at or under `name`, from this folder."""
+        """The names of the objects at or under `name`, relative to this folder."""
         with self._writing(name):
             found = self.fs.find(f"{self.root}/{name}")
         return [path.removeprefix(f"{self.root}/") for path in found if not path.endswith("/")]
@@ -372,7 +383,7 @@ class RemoteFolder(_Guarded):
         return None
 
     def remove(self, name: str) -> None:
-        """Delete our objects at or under `name`. Not by fsspec's `rm`, to which a name is a pattern."""
+        """Delete our objects at or under `name`. This avoids fsspec's `rm`, which takes a name as a glob pattern."""
         self._check_lease()
         self.drop_all(own_files(self.files(name), self.read))
 

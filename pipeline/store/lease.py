@@ -1,7 +1,8 @@
-"""The lock on a store or an output: a file that is made only if it is new, and renewed while its holder lives.
+"""The lock on a store or an output: a file that is created exclusively, and renewed while its holder lives.
 
-It needs nothing of the storage but that, so it works on a bucket, and between systems that share a disk. A lapsed
-lease is never overwritten, as two could do that at once. Its successor makes the file with the next number.
+Exclusive creation is all that it needs from the storage, so it works on a bucket, and between systems that share a
+disk. A lapsed lease is never overwritten, because two processes could do that at once. The next holder creates a file
+with the next number instead.
 """
 
 import contextlib
@@ -19,7 +20,7 @@ from typing import Any, Protocol
 from ..errors import InputError, SchurwalkError
 
 LOCK = ".lock"
-# A lease lapses so long after it was last renewed.
+# A lease lapses this many seconds after it was last renewed.
 SECONDS = 30
 
 
@@ -87,7 +88,7 @@ class Lease:
             self._files.drop(_name(self._number))
 
     def check(self) -> None:
-        """Raise an error if the lease is lost. Call it before each write: after a pause, it may be another's."""
+        """Raise an error if the lease is lost. Call it before each write, as a paused process can lose its lease."""
         if time.time() - self._renewed > SECONDS / 2:
             self._renew()
         if self._lost:
@@ -104,6 +105,7 @@ class Lease:
             raise FileExistsError
 
     def _renew(self) -> None:
+        """Write the present time into our file, unless the lease has been lost, which is then recorded for good."""
         with self._renewing:
             self._lost = self._lost or not self._held()
             if not self._lost:
@@ -133,7 +135,7 @@ class Lease:
         return {int(name.partition("-")[2] or 0) for name in self._files.names() if is_lock(name)}
 
     def _read(self, number: int) -> dict[str, Any]:
-        """The contents of a lock file. Those of one that is missing or cut off are empty."""
+        """The contents of a lock file, or an empty dictionary if the file is missing or cut off."""
         try:
             return json.loads(self._files.read(_name(number)))
         except (FileNotFoundError, ValueError):
@@ -148,10 +150,10 @@ class Lease:
         return self._mine() and max(self._numbers(), default=-1) == self._number
 
     def _alive(self, number: int) -> bool:
-        """Whether a lease still holds. It lapses in time, and at once if its holder is known to have died."""
+        """Whether a lease still holds. It lapses after `SECONDS`, or at once if its holder is known to have died."""
         lease = self._read(number)
         if self._locking_kernel and lease.get("locking_kernel") == self._locking_kernel:
-            # Its holder had the lock that we now have.
+            # Its holder held the system's lock too. We hold that now, so the holder has gone.
             return False
         if lease.get("pid_space") == _pid_space() and not _running(lease["pid"]):
             return False
@@ -159,9 +161,9 @@ class Lease:
 
 
 def _kernel() -> str:
-    """A name that is equal for processes that see each other's file locks.
+    """A name for the running kernel. Processes with the same name see each other's file locks.
 
-    Containers on one machine do, under any host name.
+    The host name is only a fallback, because containers on one machine share locks under different host names.
     """
     with contextlib.suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
@@ -171,7 +173,7 @@ def _kernel() -> str:
 def _pid_space() -> str:
     """A name that is equal for processes that see each other's process numbers.
 
-    Containers and WSL may share only a host name.
+    A host name would not do: containers and WSL can have the host's name, but process numbers of their own.
     """
     namespace = ""
     with contextlib.suppress(OSError):

@@ -1,8 +1,9 @@
-"""Remembering the finished tasks of an unfinished stage, so that a killed run goes on from them.
+"""Remembering the finished tasks of an unfinished stage, so that a killed run can resume from them.
 
 Ingest and a wide round are several passes of tasks, which hand records to each other as temporary arrays. With a
 ledger, the temporaries that do not fit in memory are files in the stage's folder, and each task's result is noted
-beside them. Nothing here is synced, as all has checksums: after a power cut, the stage at worst starts anew.
+beside them. Nothing here is synced, because everything has a checksum: after a power cut, the stage at worst starts
+anew.
 """
 
 import contextlib
@@ -22,15 +23,18 @@ from .store import UNFINISHED_STAGE, Store
 from .workspace import Workspace
 
 Result = TypeVar("Result")
-# A stage that has all its temporaries in memory is worth remembering only after so many seconds.
+# If a stage keeps all its temporaries in memory, its tasks are noted only once it has run for this many seconds.
 _LONG_STAGE = 30.0
 
 
 class Ledger:
-    """The notes on the finished tasks of the stage whose folder is the `workspace`'s.
+    """The notes on the finished tasks of one stage, which are kept in the folder of the `workspace`'s store.
 
-    Those tasks save their temporaries into `store`. It remembers nothing without a store on a local disk, or if the
-    user has chosen another disk for scratch. Equal names must stand for tasks with equal results.
+    The tasks must save their temporaries into the ledger's own `store`. A task is known by its name, so two tasks with
+    the same name must give the same result.
+
+    Nothing is noted if `possible` is false, if the store is not on a local disk, or if a run on threads has its scratch
+    folder somewhere else.
     """
 
     def __init__(self, workspace: Workspace, possible: bool = True) -> None:
@@ -50,7 +54,11 @@ class Ledger:
 
     @classmethod
     def run(cls, workspace: Workspace, stage: Callable[["Ledger"], Result]) -> Result:
-        """Do a `stage`, from what an earlier run left of it if that is intact. The caller commits it, and `clear`s."""
+        """Call `stage` with a ledger, and return its result.
+
+        The stage resumes from an earlier run's notes if they are intact, and starts anew otherwise. Afterwards, the
+        caller must commit the stage and call `clear`.
+        """
         ledger = cls(workspace)
         if ledger._known:
             with contextlib.suppress(Damage):
@@ -67,10 +75,10 @@ class Ledger:
         store.discard_temporary()
 
     def call(self, name: str, task: Callable[[], Result], kind: type[Result]) -> Result:
-        """The result of a step that runs in this process, and may run further tasks.
+        """Run a step in this process, or recall its result, of type `kind`. The step may itself run tasks.
 
-        Another run may get another result, such as other partitions from another budget. So the notes on all later
-        tasks count only together with the note on this step. If it gets none, neither do they.
+        Another run may get a different result, such as other partitions from another budget. So the notes on all later
+        tasks are valid only together with the note on this step, and if this step is not noted, neither are they.
         """
         result = self._recall(name, kind)
         if result is None:
@@ -91,7 +99,11 @@ class Ledger:
         at_once: int | None = None,
         variant: Any = None,
     ) -> list[Result]:
-        """As `Runner.map`, for the tasks that are not remembered. Those of another `variant` are other tasks."""
+        """As `Runner.map`, but a task that an earlier run has noted is not run again.
+
+        `kind` is the type of a result. `finished` is called with the index of each task, whether it is recalled or run.
+        A note is used only if it was made with the same `name`, number of tasks and `variant`.
+        """
         keys = [f"{name} {index} of {len(tasks)} {variant} {self._premise}" for index in range(len(tasks))]
         results: dict[int, Result] = {}
         for index, key in enumerate(keys):
@@ -113,13 +125,13 @@ class Ledger:
         return [results[index] for index in range(len(tasks))]
 
     def drop(self, temporaries: Iterable[ArraySet]) -> None:
-        """Delete temporaries that no later task needs. Those without a name go by themselves."""
+        """Delete the ledger's files of some temporaries that no later task needs. Other array sets are left alone."""
         for arrays in temporaries:
             if self._folder and isinstance(arrays, ExchangedArrays) and UNFINISHED_STAGE in arrays.name.split("/"):
                 self._folder.drop(arrays.name)
 
     def _cleared_if_refused(self, stage: Callable[["Ledger"], Result]) -> Result:
-        """Do a `stage`. If it refuses its input, leave nothing to go on from."""
+        """Run a `stage`. If it raises an `InputError`, delete its notes, so that no later run resumes from them."""
         try:
             return stage(self)
         except InputError:
@@ -160,7 +172,7 @@ class Ledger:
             raise Damage(f"the note on {key} is damaged")
         result = decode(kind, entry["result"], self.store.arena, self._folder)
         for arrays in array_sets_in(result):
-            # Temporaries are checked when they are read. These may go into the store unread.
+            # Temporaries are checked when they are read, but Zarr arrays may be committed without ever being read.
             if isinstance(arrays, ZarrArrays):
                 arrays.verify()
                 arrays.sync_soon()

@@ -16,7 +16,7 @@ from ..runtime.arena import Arena
 from .arrays import ArraySet, ExchangedArrays, FiledArrays, Layout, PackedArrays, ZarrArrays, checksum
 from .folders import Folder
 
-# The codes of the warnings that an old store has only as text, by how that ends.
+# Stores of formats 1 and 2 keep a warning only as text. These are the codes for the endings of those texts.
 _ENDINGS_OF_FORMAT_2: dict[str, Code] = {
     "accept: floating.": "floating",
     "accept: order.": "order",
@@ -58,7 +58,10 @@ def _members(value: Any) -> dict[str, Any] | None:
 
 
 def encode(value: Any, filed: Callable[[ArraySet], FiledArrays] | None = None) -> Any:
-    """A value as plain JSON. An array set that is in no file is replaced by its `filed` copy."""
+    """Convert a value to plain JSON, in which each array set is a reference to its files.
+
+    For an array set that has no file, `filed` is called to write a copy, and the reference is to that copy.
+    """
     if isinstance(value, ZarrArrays):
         arrays = {name: [layout.dtype, layout.shape, list(layout.checksums)] for name, layout in value.fields.items()}
         return {"group": value.name, "size": value.size, "arrays": arrays}
@@ -97,7 +100,7 @@ def decode(kind: Any, value: Any, arena: Arena, folder: Folder) -> Any:
         if unknown := sorted(value.keys() - hints.keys()):
             raise InputError(f"{folder.location} has the field {unknown[0]!r} of a later release. Upgrade schurwalk.")
         return kind(**{name: decode(hints[name], item, arena, folder) for name, item in value.items()})
-    # Untyped, as `verify` reads manifests.
+    # `verify` reads manifests with the type `object`. It needs only the array sets, which have the key "size".
     if kind is object and isinstance(value, dict) and "size" in value:
         return _array_set(value, arena, folder)
     if kind is object and isinstance(value, dict | list):
@@ -107,7 +110,7 @@ def decode(kind: Any, value: Any, arena: Arena, folder: Folder) -> Any:
 
 
 def _doubt_without_code(message: str) -> Doubt:
-    """A warning of format 1 or 2. Those kept only its words, of which the last say what settles it."""
+    """The `Doubt` for a warning that a store of format 1 or 2 kept as text. Its last words tell its code."""
     for ending, code in _ENDINGS_OF_FORMAT_2.items():
         if message.endswith(ending):
             return Doubt(code, message)
@@ -127,7 +130,7 @@ def _array_set(value: dict[str, Any], arena: Arena, folder: Folder) -> ArraySet:
 
 
 def with_array_sets(value: Any, change: Callable[[ArraySet], ArraySet]) -> Any:
-    """A copy of a dataclass or list, with each array set changed."""
+    """A copy of a value in which `change` has replaced each array set, at any depth of lists and dataclasses."""
     if isinstance(value, ArraySet):
         return change(value)
     if isinstance(value, list):

@@ -1,4 +1,4 @@
-"""Which files in a store or a work folder are ours. Users keep their own files in those folders, and we delete none."""
+"""Telling our files in a store or a work folder from those that users keep there, which are never deleted."""
 
 import posixpath
 import re
@@ -16,9 +16,9 @@ _LEAVING = re.compile(
     r"|~\$.*|\.~lock\..*#|.*~|\..*\.sw[op]|\.ipynb_checkpoints",
     re.IGNORECASE,
 )
-# Only these describe the folder that they are in, and so may go with it. The others can hold someone's work.
+# These only say how a folder is shown, so they may be deleted with it. The other leavings can hold someone's work.
 _VIEW_SETTINGS = re.compile(r"\.DS_Store|\._.*|(eh)?thumbs\.db|desktop\.ini|\.directory", re.IGNORECASE)
-# Chunks, files on their way to a name, arrays on their way between workers, and the post of a fence.
+# Zarr chunks, files that are still being written, temporaries and ledger notes, and the marker file of a fence.
 _OUR_FILE = re.compile(
     rf"([^./]+/)*(c(\.\d+)+|\.[^/]+\{UNFINISHED}|(temporary|kept)/[0-9a-f]{{32}}|[0-9a-f]{{32}}/shared)"
 )
@@ -35,10 +35,12 @@ def is_view_settings(path: str) -> bool:
 
 
 def own_files(paths: Iterable[str], read: Callable[[str], bytes]) -> list[str]:
-    """Those of the `paths` that we wrote. They are all the files under some folder of a store, from its root.
+    """Pick out the files that we may delete.
 
-    Our data files are known by their names. Zarr's metadata has the same name everywhere: it is ours if everything
-    beside it is, or else if it holds a manifest, which is the only reason to `read` a file.
+    `paths` must be all the files under some folder of a store, relative to the store's root. Our data files are known
+    by their names. Zarr's metadata and a file manager's view settings have the same names everywhere, so they count as
+    ours if their folder holds no file of the user's. Metadata also counts as ours if it holds a manifest, which `read`
+    is called to find out.
     """
     ours: list[str] = []
     undecided: list[str] = []
@@ -65,5 +67,5 @@ def own_files(paths: Iterable[str], read: Callable[[str], bytes]) -> list[str]:
 
 
 def holds_manifest(metadata: bytes) -> bool:
-    """Whether a Zarr group's metadata is ours, though it may be damaged or laid out anew."""
+    """Whether a Zarr group's metadata has our attribute. It is found even in damaged or reformatted JSON."""
     return re.search(rb'"schurwalk"\s*:\s*\{', metadata) is not None

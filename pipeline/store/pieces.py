@@ -19,7 +19,7 @@ from .folders import Folder
 from .store import Store
 from .workspace import Workspace
 
-# A column that one task saves is made so many items at a time.
+# When one task saves a whole column, it makes this many items at a time.
 _ITEMS_AT_ONCE = 1 << 20
 
 
@@ -32,7 +32,7 @@ class _Piece(NamedTuple):
 
 
 class Stacked:
-    """The arrays of one `name` in some `sets`, end to end."""
+    """Reads the arrays called `name` in several `sets` as one long array, in the order of the sets."""
 
     def __init__(self, sets: list[ArraySet], name: str) -> None:
         self.sets = sets
@@ -75,13 +75,14 @@ class Stacked:
         return piece.arrays.read(self.name, begin - piece.first, end - piece.first)
 
     def whole(self) -> Array:
-        """All its items, for reading at random. The tasks of one process share them, until this object goes."""
+        """All its items as one array, for random access. It is kept with this object, for all threads to share."""
         return self.around(slice(0, len(self)))
 
     def around(self, span: slice, *indices: Array) -> Array:
-        """As `whole`, but perhaps filled in only from the least to the largest of a `span` and some `indices`.
+        """An array of the full length, in which only the items that the caller needs are sure to be filled in.
 
-        Where a graph has locality, a task so reads only the pieces that its rows refer to.
+        Those are the items from the lowest to the highest index in `span` and `indices`. If a graph's neighbours have
+        nearby numbers, a task therefore reads only a few of the pieces.
         """
         low = span.start
         high = span.stop
@@ -106,7 +107,7 @@ class Stacked:
 
 
 class Column(NamedTuple):
-    """An array that is yet to be made. `read` gives any stretch of it, and can be sent to a worker."""
+    """A vector whose items are made on demand. `read` gives any slice of it, and can be sent to a worker."""
 
     dtype: Any
     length: int
@@ -119,7 +120,7 @@ class Column(NamedTuple):
 
 
 class _Chunk(NamedTuple):
-    """The chunk of some `number` of the array `key`, which is the `span` of it."""
+    """One chunk of the array `key`: its `number`, and the `span` of items that it holds."""
 
     key: str
     number: int
@@ -127,14 +128,17 @@ class _Chunk(NamedTuple):
 
 
 class _Written(NamedTuple):
-    """A chunk's bytes on the disk, and its checksum."""
+    """The size of a chunk's file in bytes, and its checksum."""
 
     size: int
     checksum: int
 
 
 def save_in_pieces(workspace: Workspace, name: str | None, columns: Mapping[str, Column]) -> ArraySet:
-    """As `Store.save`, or without a name as `save_temporary`. On a cluster, workers make and write the chunks."""
+    """Save some `columns` as `Store.save` does, or as `Store.save_temporary` does if `name` is None.
+
+    On a cluster, long columns are shared among the workers, each of which makes and writes some of the chunks.
+    """
     store = workspace.store
     wanted = _chunks_of(columns)
     if store.exchange is None or len(wanted) <= len(columns):

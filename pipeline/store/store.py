@@ -40,7 +40,7 @@ def is_stage(name: str) -> bool:
 
 
 def is_store(folder: Folder) -> bool:
-    """Whether a folder is ours, if perhaps damaged, and not some other Zarr group."""
+    """Whether a folder is a schurwalk store, even a damaged one, and not some other Zarr group."""
     for name in (METADATA, f"input/{METADATA}"):
         with contextlib.suppress(OSError):
             if holds_manifest(folder.read(name)):
@@ -58,7 +58,7 @@ class Store:
     folder: Folder | None = None
     # A folder that workers in other processes see, if there are any.
     exchange: Folder | None = None
-    # The subfolder from which all names count. Unless it is empty, it ends with a slash.
+    # The subfolder to which all names are relative. Unless it is empty, it ends with a slash.
     prefix: str = ""
     # Whether temporaries that leave the memory go into `folder`, for a `Ledger`.
     keeps_temporaries: bool = False
@@ -71,11 +71,11 @@ class Store:
         return self.folder.location if self.folder else None
 
     def under(self, name: str) -> "Store":
-        """The same store, with all names counting from its subfolder `name`."""
+        """The same store, with all names relative to its subfolder `name`."""
         return replace(self, prefix=f"{self.prefix}{name}/")
 
     def with_new_fence(self) -> "Store":
-        """A copy for workers, who can write it until `remove_fence`, or until `EXCHANGE` is removed."""
+        """A copy for workers, who can write to it until `remove_fence` is called or `EXCHANGE` is removed."""
         assert self.folder is not None
         fence = f"{EXCHANGE}/{uuid.uuid4().hex}"
         self.folder.write(f"{fence}/{FENCE_POST}", [FENCE_POST.encode()], durable=False)
@@ -87,7 +87,7 @@ class Store:
         self.folder.remove(self.folder.fence)
 
     def save(self, name: str, arrays: Mapping[str, Array]) -> ArraySet:
-        """Put arrays in the store, where they outlive this process."""
+        """Put arrays in the store, where they outlive this process. Without a folder, they last only for this run."""
         if self.folder is None:
             return self.save_temporary(arrays, "kept")
         saved = ZarrArrays.write(self.folder, self.prefix + name, arrays, self.arena)
@@ -109,12 +109,15 @@ class Store:
         return SpilledArrays.of(arrays, self.arena)
 
     def file_temporary(self, arrays: Mapping[str, Array]) -> FiledArrays:
-        """Put arrays where a later run finds them, though not after a power cut."""
+        """Write arrays into the ledger's folder, where a later run finds them. The file is not synced."""
         assert self.folder is not None
         return ExchangedArrays.write(self.folder, self._new_ledger_name(), arrays, self.arena)
 
     def place_for(self, name: str | None) -> tuple[Folder, str]:
-        """On a cluster, where `save` would put arrays of some name, and `save_temporary` those without one."""
+        """On a cluster, the folder and the path for arrays that workers are to write.
+
+        They are those that `save` would use for `name`, or that `save_temporary` would use if `name` is None.
+        """
         assert self.exchange is not None
         if self.folder is not None and name is not None:
             return self.folder, self.prefix + name
@@ -182,12 +185,12 @@ class Store:
                 saved.folder.remove(saved.name)
 
     def stages(self) -> list[str]:
-        """Our subgroups, finished or not. Whatever else the folder holds is the user's."""
+        """The names of the stages in the folder, finished or not, with "input" first. Users' files are not listed."""
         names = self.folder.names(self.prefix) if self.folder else []
         return sorted(filter(is_stage, names), key=lambda name: (name != "input", name))
 
     def root(self) -> Identity:
-        """What the store was made from."""
+        """Read the root's manifest, which says what the store was made from. Raises `InputError` if there is none."""
         folder = self.folder
         assert folder is not None
         if not folder.names():
@@ -200,7 +203,7 @@ class Store:
         return manifest
 
     def refuse_strangers(self) -> None:
-        """Raise an error if the folder is no store, but holds something. We never write into such a one."""
+        """Raise an error if the folder is neither a store nor empty, so that we never write among someone's files."""
         folder = self.folder
         assert folder is not None
         names = [

@@ -1,7 +1,7 @@
 """Syncing a store's files in the background, while the next ones are computed.
 
-A stage's data must be on the disk before its manifest is, and no sooner. Waiting for each file took a quarter of a
-build's time. Files that are synced side by side also share the file system's commits.
+A stage's data only has to be on the disk by the time its manifest is written. Waiting for each file in turn would take
+about a quarter of a build's time. Files that are synced side by side also share the file system's commits.
 """
 
 import contextlib
@@ -36,9 +36,9 @@ class BackgroundSyncs:
             self._started = self._unsettled() + [pool.submit(_sync, path) for path in paths]
 
     def finish(self) -> None:
-        """Wait for all that have been started, and raise the error of one that failed.
+        """Wait for all syncs that have been started, and raise the error of one that failed.
 
-        A failure stays, for every caller: what the system could not write may be lost, so no manifest may follow.
+        Every later call raises that error again: the data may be lost, so no manifest may be written after it.
         """
         for future in self._outstanding():
             future.result()
@@ -53,7 +53,7 @@ class BackgroundSyncs:
             return self._unsettled()
 
     def _unsettled(self) -> list[Future[None]]:
-        """The syncs that are running or have failed. After a fork they are the parent's business."""
+        """The syncs that are still running or have failed. The child of a fork forgets those of its parent."""
         if self._process != os.getpid():
             self._process = os.getpid()
             self._started = []

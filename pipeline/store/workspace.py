@@ -72,10 +72,11 @@ class Workspace:
         at_once: int | None = None,
         finished: Callable[[int, T], None] | None = None,
     ) -> list[T]:
-        """Run those of the tasks that an earlier run did not finish. Each result is a manifest of its own.
+        """Run the tasks that an earlier run did not finish, and return the results of all, which are of type `kind`.
 
-        Its name in the store is the `step` with the task's number. The progress calls the step by the name `shown`.
-        `finished` sees each new result as it comes.
+        Each result is committed as a manifest of its own, named by `step` and the task's number, such as "split-3".
+        Progress calls the step `shown`, if that is given. `at_once` and `finished` are passed to `Runner.map`, so
+        `finished` sees only the new results, and its index counts only the tasks that are run now.
         """
         name = shown or step
         stages = [f"{step}-{index}" for index in range(len(tasks))]
@@ -93,7 +94,11 @@ class Workspace:
         return [results[index] for index in range(len(tasks))]
 
     def working(self, stored: bool) -> "Workspace":
-        """A workspace that can save arrays: into the store, whose lock the caller holds, or not `stored`."""
+        """A workspace whose tasks can save arrays, on threads or on a cluster.
+
+        If `stored`, they save into the store, whose lock the caller must hold. Otherwise nothing outlives the run. On a
+        cluster, the workers also get a shared folder through which they exchange arrays.
+        """
         folder = self.store.folder if stored else None
         if not self.runner.remote:
             return replace(self, store=Store(self.arena, folder))
@@ -110,7 +115,10 @@ class Workspace:
         return folder
 
     def shared(self, folder: Folder) -> Folder:
-        """A folder as the workers get it. They can write it until its `EXCHANGE` is removed."""
+        """Put up a new fence in a folder, check that all workers see it, and return the fenced folder for them.
+
+        They can write to it until its subfolder `EXCHANGE` is removed.
+        """
         fenced = Store(self.arena, folder).with_new_fence().folder
         assert fenced is not None
         self.runner.require_shared(folder.location, partial(_sees_fence, fenced))

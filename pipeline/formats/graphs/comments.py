@@ -46,7 +46,8 @@ def konect_header(table: TextTable) -> Konect | None:
     if not found:
         return None
     layout, weights = found.groups()
-    # Any other second word makes it a remark, though a bipartite list must not be merged for that.
+    # After "sym", an unknown word makes the line an ordinary comment. After "bip" it does not, as the two sides would
+    # then be merged.
     if layout == "sym" and weights and weights not in _TYPES:
         return None
     counts = re.fullmatch(r"%\s*(\d{1,18})\s+(\d{1,18})\s+\d+", comments[1]) if len(comments) > 1 else None

@@ -14,12 +14,12 @@ from ..edges import BATCH, STATE_WEIGHTS, Edges, EdgeStream
 from ..text.chunks import HEAD_BYTES, TextFile
 from ..text.fields import Rows, Scanner
 
-# So many bytes are searched for the line with the size, if the head of a file has only comments.
+# This many bytes are searched for the line with the size, if the head of a file has only comments.
 _LONGEST_COMMENTS = 1 << 24
-# Three binary digits, for whether a line has the size of its vertex, the weights of its vertex, and those of its edges.
+# A format code's three binary digits say whether lines have a vertex size, vertex weights and edge weights.
 _METIS_CODES = 0, 1, 10, 11, 100, 101, 110, 111
 _MOST_CONSTRAINTS = 1000
-# So many lines show whether a file has the shape of METIS.
+# This many lines are examined to tell whether a file has the shape of METIS.
 _SAMPLED_LINES = 500
 
 
@@ -36,13 +36,19 @@ class SizeLine:
         self.place = f"{file.path}, line {self.number}"
 
     def counts(self, words: list[str], least: int, most: int, form: str) -> list[int]:
-        """Some of the line's `words` as counts. Unless there are `least` to `most`, an error shows the right `form`."""
+        """Parse some of the line's `words` as counts.
+
+        There must be from `least` to `most` of them, all whole numbers. If not, the error shows the expected `form`.
+        """
         if not least <= len(words) <= most or not all(re.fullmatch(r"\d{1,30}", word) for word in words):
             raise InputError(f"{self.place}: expected '{form}', but found {' '.join(self.words)!r:.80}")
         return [int(word) for word in words]
 
     def limited(self, batches: Iterator[Rows], declared: int, noun: str, nouns: str = "") -> Iterator[Rows]:
-        """Pass on exactly the `declared` number of rows, each of which is a `noun`. Only blank ones may follow."""
+        """Pass the batches on, and raise an error unless they have exactly the `declared` number of rows.
+
+        Further blank rows are dropped. Messages call a row a `noun`, whose plural is `nouns`.
+        """
         claim = f"line {self.number} declares {plural(declared, noun, nouns)}"
         seen = 0
         for rows in batches:
@@ -217,8 +223,8 @@ def _metis_batches(scanner: Scanner, header: SizeLine, layout: _MetisLayout) -> 
 def looks_like_metis(lines: list[str], whole: bool) -> bool:
     """Whether the first `lines` of a file are those of METIS, and not an edge list.
 
-    They must be lines of integers under a short first one. If they are the `whole` file, they must fit the counts on
-    that line. Otherwise, they must be of many lengths.
+    They must hold only integers, with two to four on the first line. If they are the `whole` file, they must match the
+    counts on that line. Otherwise, the later lines must have at least three different numbers of fields.
     """
     rows = [line.split() for line in lines if not line.lstrip().startswith("%")]
     if not rows or not 2 <= len(rows[0]) <= 4:
@@ -240,6 +246,6 @@ def looks_like_metis(lines: list[str], whole: bool) -> bool:
     neighbours = [row[layout.vertex_fields :: step] for row in rows]
     if not (vertices and neighbours[1]):
         return layout.edges > 0
-    # An edge list can fit the counts by chance, but hardly lists vertex 1 again in its neighbour's row.
+    # An edge list can fit the counts by chance, but it is unlikely that vertex 1's first neighbour then lists vertex 1.
     neighbour = int(neighbours[1][0])
     return 1 < neighbour <= vertices and "1" in neighbours[neighbour]

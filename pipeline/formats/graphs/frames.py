@@ -1,4 +1,4 @@
-"""Data frames of pandas, Polars, Arrow and whatever else hands over Arrow data. None of them is imported for it."""
+"""Data frames of pandas, Polars, Arrow and any other library that exports Arrow data, as graphs and as tables."""
 
 import contextlib
 import sys
@@ -19,7 +19,7 @@ from ..tables.columnar import ArrayTable, holds_numbers, readable
 from .lists import read_list
 from .roles import names_edges
 
-# What a row counts for in the `size` of a stream, which for a file is its bytes.
+# The bytes that each row adds to `EdgeStream.size`, since a frame has no file whose size could be used.
 _BYTES_A_ROW = 32
 
 
@@ -52,9 +52,9 @@ def frame_values(given: Any) -> Array:
 
 
 def _index_levels(frame: Any) -> list[tuple[Any, Any]]:
-    """The title and the values of each level of a pandas index that is not a column too.
+    """The title and the values of each level of a pandas index, unless a column has the same title.
 
-    A single level without a name is left out.
+    An index that is a single level without a name is left out.
     """
     index = frame.index
     if index.nlevels <= 1 and index.name is None:
@@ -64,7 +64,7 @@ def _index_levels(frame: Any) -> list[tuple[Any, Any]]:
 
 
 def _pandas_to_arrow(column: Any) -> Any:
-    """A column of pandas in Arrow. Values that have no plain type there, such as tuples, become their names."""
+    """Convert a pandas column to Arrow. Values without a plain Arrow type, such as tuples, are converted to text."""
     import pyarrow as pa
 
     try:
@@ -132,7 +132,7 @@ class FrameTable(ArrayTable):
 
         found = [repr(self.header).encode()]
         for values in map(self.column, self.header):
-            # What cannot be text cannot be an id or a weight.
+            # A column that cannot be cast to text cannot hold ids or weights, so it is left out of the hash.
             with contextlib.suppress(pa.ArrowException):
                 found.append(_column_checksum(values).encode())
         return checksum(*found)

@@ -1,4 +1,4 @@
-"""Edge lists in any table: reading their rows, and holding a text file to what its comments say.
+"""Reading an edge list from any table, and checking a text file against what its comments state.
 
 `roles.py` decides which columns are read.
 """
@@ -60,7 +60,7 @@ def _read_text_list(
     _doubt_titles(table, ends)
 
     stream = _stream(table, options, batches, weight)
-    # Pieces could agree neither on a decimal mark nor on where the second side begins.
+    # Tasks that read pieces could not agree on a decimal mark, or on where a bipartite graph's second side begins.
     is_decimal_in_doubt = table.scanner.delimiter == ";" and not options.decimal
     is_bipartite = konect is not None and konect.layout == "bip"
     if not (is_decimal_in_doubt or is_bipartite):
@@ -73,7 +73,7 @@ def _read_text_list(
 
 
 def _stream(table: Table, options: GraphOptions, batches: Iterator[Edges], weight: int | None) -> EdgeStream:
-    """The stream of any kind of table. It shares the table's notes and warnings, which grow as it is read."""
+    """Wrap a table's batches as an `EdgeStream`. It shares the table's notes and warnings, which grow as it is read."""
     if weight is not None and options.weight_column is None and not table.header:
         batches = _doubting_timestamps(table, batches)
     return EdgeStream(
@@ -119,7 +119,7 @@ def _doubting_timestamps(table: Table, batches: Iterator[Edges]) -> Iterator[Edg
 
 
 def _plausible(table: TextTable, konect: Konect | None, lines: int) -> bool:
-    """Whether `_checked` would have nothing to say of a file with that count of lines."""
+    """Whether a file that was read in pieces, with this total of `lines`, would surely pass `_checked` as a whole."""
     claim = claimed_edges(table, konect)
     if claim and not claim.fits(lines):
         return False
@@ -199,12 +199,16 @@ class _FirstEdge(NamedTuple):
     place: str
 
     def may_be_counts(self, lines: int, highest: int) -> bool:
-        """Whether it fits a list of so many `lines`, itself included, whose other ids go up to `highest`."""
+        """Whether this line could be "vertices edges", in a list of `lines` lines whose other ids reach `highest`."""
         return lines > 4 and self.target == lines - 1 and 0 <= self.source - highest <= 1
 
 
 def _checked(table: TextTable, batches: Iterator[Edges], konect: Konect | None, names: bool) -> Iterator[Edges]:
-    """Hold the body to what SNAP's and KONECT's comments say, and look out for lines that are not edges."""
+    """Pass the batches on, renumbering the second side of a bipartite graph, and check the whole file at its end.
+
+    The number of edges must match any count in SNAP's or KONECT's comments. A first line that may be counts, and not an
+    edge, gets a warning. A piece of a file gets neither check: see `_plausible`.
+    """
     claim = claimed_edges(table, konect)
     shift = _second_side(table, konect, names)
     count = 0

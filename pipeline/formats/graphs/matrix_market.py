@@ -47,7 +47,7 @@ def _find_banner(file: TextFile) -> tuple[int, str]:
 
 
 class _MatrixMarket:
-    """What the header of a file states, and its entries."""
+    """An open Matrix Market file: the form and the size that its header states, and a reader of its entries."""
 
     def __init__(self, file: TextFile, options: TextOptions, arena: Arena) -> None:
         self.file = file
@@ -107,9 +107,9 @@ class _MatrixMarket:
         return longest * (longest + 1) // 2
 
     def _dense_places(self, first: int, count: int) -> tuple[Array, Array]:
-        """The rows and columns, from 1, of `count` entries of a dense file that follow its `first` ones.
+        """The rows and columns, from 1, of the entries `first:first + count` of a dense file.
 
-        The array layout goes down the columns: all of each, or its part of the lower triangle.
+        The file lists its entries column by column. Unless the matrix is general, it lists only the lower triangle.
         """
         index = np.arange(first, first + count)
         if self.symmetry == "general":

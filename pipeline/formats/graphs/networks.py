@@ -1,4 +1,4 @@
-"""Graphs of NetworkX and igraph. Neither is imported here: whoever has such an object has done that."""
+"""Graphs of NetworkX and igraph. They are recognised by their attributes, so neither library is imported."""
 
 import numbers
 import os
@@ -54,7 +54,7 @@ def _of_networkx(graph: Any, attribute: Any) -> _Listing:
 
 
 def _of_igraph(graph: Any, attribute: Any) -> _Listing:
-    """Likewise for igraph. Its vertices go by their names if each has its own, and else by their numbers."""
+    """List a graph of igraph. Its nodes are the vertices' names if all have distinct ones, and else their numbers."""
     names = graph.vs["name"] if "name" in graph.vs.attributes() else []
     nodes = names if len(set(names) - {None}) == graph.vcount() else list(range(graph.vcount()))
     values = graph.es[attribute] if attribute in graph.es.attributes() else [None] * graph.ecount()
@@ -66,8 +66,8 @@ def _of_igraph(graph: Any, attribute: Any) -> _Listing:
 class NetworkSource:
     """A graph of NetworkX or igraph, as an `EdgeSource`.
 
-    Integer nodes count by rising value, and others in the graph's own order. `order_doubt` is the warning for whoever
-    relies on the position of a row, if the two orders differ.
+    Integer nodes get their rows in rising order, and other nodes in the graph's own order. If sorting has moved any
+    node, `order_doubt` is the warning to give where values are matched to rows by position.
     """
 
     in_memory = True
@@ -158,7 +158,7 @@ class NetworkSource:
 
 
 def _is_vector(ground: Any, encoding: str | None) -> bool:
-    """Whether grounds are given by position."""
+    """Whether `ground` is a plain vector, whose values are matched to the rows by position and not by id."""
     if isinstance(ground, str | os.PathLike):
         return recognise(os.fspath(ground), encoding) in ARRAY_FORMATS
     if is_pandas(ground):

@@ -66,7 +66,7 @@ def _check_indices(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...]) 
 
 
 def _loaded(archive: zipfile.ZipFile, path: str, layout: str, shape: tuple[int, ...]) -> Any:
-    """A whole sparse matrix, checked: SciPy would convert it without checking any bound."""
+    """Load a whole sparse matrix and check its indices, since SciPy would convert it without checking any bounds."""
     import scipy.sparse
 
     for name in _INDICES[layout]:
@@ -113,6 +113,7 @@ def _load_sparse(archive: zipfile.ZipFile, path: str) -> Any:
 
 
 def _load_dense(member: _Member, path: str, arena: Arena) -> Array:
+    """Read a dense member into the arena, in the shape and the order that it was saved with."""
     check_real(member.dtype, path, or_complex=True)
     values = arena.allocate(member.size, member.dtype)
     for span in slices(member.size):

@@ -17,7 +17,7 @@ from ..edges import BATCH, Edges, EdgeStream, precision_of
 from ..packed import unpacked
 from .frames import FrameTable, frame_values, is_frame, is_pandas
 
-# A sparse matrix may have so many more columns than entries.
+# A sparse matrix may have at most this many more columns than entries.
 _SPARE_COLUMNS = 10**7
 
 
@@ -93,7 +93,7 @@ def _are_positions(labels: list[Any]) -> bool:
 
 
 def _ids_of(labels: list[Any], owner: str) -> dict[str, Array]:
-    """Labels as `Ids` keeps them: as integers if they are such and rise, and else as names."""
+    """The arrays in which `Ids` keeps some labels: as integers if they are rising integers, and otherwise as names."""
     are_integers = all(type(label) is int and abs(label) < 2**63 for label in labels)
     if are_integers and labels == sorted(set(labels)):
         return {"id": np.array(labels, np.int64)}

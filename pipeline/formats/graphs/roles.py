@@ -56,7 +56,7 @@ def names_edges(header: list[str]) -> bool:
 
 
 def is_edge_column(options: GraphOptions, title: str, numeric: bool) -> bool:
-    """Whether a column is an end or the weight of an edge, by the user's word or by a usual title."""
+    """Whether a column is an end or the weight of an edge, because the options name it or its title is a usual one."""
     chosen = options.source_column, options.target_column, options.weight_column
     if heading(title) in [heading(choice) for choice in chosen if isinstance(choice, str)]:
         return True
@@ -102,7 +102,7 @@ def end_columns(table: Table, source: int | str | None = None, target: int | str
 
 
 def _clearly_named(header: list[str], columns: list[int], chosen: list[int | None]) -> list[int]:
-    """Those of some columns that are not chosen yet, and whose titles say more than a single letter such as v."""
+    """Those of the `columns` that the user has not `chosen`, and whose titles are longer than one letter."""
     return [column for column in columns if len(heading(header[column])) > 1 and column not in chosen]
 
 
@@ -118,9 +118,10 @@ def _by_position(table: Table) -> list[int]:
 
 
 def _check_position(table: Table, ends: list[int], chosen: list[int | None], lone: list[list[int]]) -> None:
-    """Refuse to take columns for `ends` by their position, where the header calls them something else.
+    """Refuse `ends` that were taken by position if the header contradicts them, and warn if it leaves one in doubt.
 
-    The header names at most one end. `lone` has the columns that it names as the source, and those as the target.
+    This is for a header that names at most one end. `chosen`, like `ends`, has a source and a target, which are None
+    unless the user chose them. `lone` has two lists: the columns with a source's title, and those with a target's.
     """
     header = table.header or []
     titles = [name for name in header if not UNNAMED_INDEX.fullmatch(name)]
@@ -146,7 +147,7 @@ def _check_position(table: Table, ends: list[int], chosen: list[int | None], lon
 
 
 def _unfit_for_ends(header: list[str], titles: list[str], names_one_end: bool) -> list[int]:
-    """The columns whose titles say that they are no ends. `titles` is the header without unnamed levels of an index."""
+    """The columns whose titles rule them out as ends. `titles` is the header without unnamed levels of an index."""
     weights = _matching(_WEIGHT, header)
     if len(titles) > 2:
         # The levels of a frame's index may well be the ends, though they have no titles.

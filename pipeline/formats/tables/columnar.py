@@ -39,7 +39,7 @@ def readable(path: str, kind: str) -> Iterator[None]:
 
 
 def _most_pieces(rows: int) -> int:
-    """The most pieces in which a table of so many rows is worth reading."""
+    """The most pieces in which a table with this many rows is worth reading. A row counts as 8 bytes of text."""
     return 8 * rows // edges.PIECE_BYTES
 
 
@@ -113,9 +113,9 @@ class ArrayRows:
 class ArrayTable:
     """A table of typed columns, with the attributes of a `TextTable`. A subclass supplies `_batches`.
 
-    It is made from each column's title, and whether that holds numbers. `index` lists the columns that label the rows,
-    and are no data unless their names say so. `vertices` is the count that the table declares, if any. It can be read
-    in up to so many `pieces`, and `rows` gives those of `piece`.
+    `numeric` maps each column's title to whether it holds numbers. `index` lists the columns that label the rows, which
+    count as data only if their names say so. `vertices` is the count of vertices that the table declares, if any. The
+    table can be cut into at most `pieces` pieces, and `rows` reads the one that `piece` is set to.
     """
 
     def __init__(self, path: str, numeric: dict[str, bool]) -> None:
@@ -186,9 +186,10 @@ class ParquetTable(ArrayTable):
             ]
 
     def _stated_ranges(self, stated: list[Any], taken: list[str]) -> dict[str, range]:
-        """The evenly spaced labels that pandas keeps in the metadata alone, by their titles.
+        """The range indexes that pandas keeps only in the file's metadata, by their titles.
 
-        `stated` is its list of index columns. Plain row numbers are left out, as is a title that a column has `taken`.
+        `stated` is pandas's list of index columns. An unnamed range that merely numbers the rows from 0 is left out,
+        and so is a range whose title is among the `taken` names of the stored columns.
         """
         ranges = {}
         for index in stated:
@@ -289,7 +290,7 @@ class ZarrTable(ArrayTable):
                 yield [values[part] for values in read]
 
     def _check_chunks(self, name: str, array: Any) -> None:
-        """Warn if files of an array's chunks are missing, and refuse a huge array that has next to none."""
+        """Warn if some of an array's chunks are missing, and refuse a huge array that has almost none."""
         rows_a_file = (array.shards or array.chunks)[0]
         expected = -(-array.shape[0] // rows_a_file)
         files = (path.rpartition("/")[2] for path in files_in(inside(self.name, name)))

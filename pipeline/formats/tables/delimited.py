@@ -18,13 +18,13 @@ from ..text.chunks import HEAD_BYTES, TextFile
 from ..text.fields import Rows, Scanner
 
 _NUMBER = re.compile(r"[-+\u2212]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
-# So many rows show what a column holds.
+# The number of first rows from which a table's layout and its columns' contents are guessed.
 SAMPLE = 200
-# A header is looked for among so many rows.
+# A header is looked for among this many first rows.
 _TITLE_LINES = 12
 # The search for a line that is no comment ends once it has read more bytes than this.
 _LONGEST_COMMENTS = 1 << 23
-# Only so many characters of a line are looked at to guess the layout.
+# Only this many characters of a line are used to guess the layout.
 _LONGEST_SAMPLED_LINE = 100_000
 
 # Lines with their numbers in the file: as text, and split into fields.
@@ -57,7 +57,7 @@ def is_comment(line: str) -> bool:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    """The fields of a sampled line, without a remark or empty fields at its end.
+    """Split a sampled line into fields, dropping a trailing # comment and any empty fields at its end.
 
     A space as `delimiter` stands for any run of blanks, and a newline makes the whole line one field.
     """
@@ -87,7 +87,7 @@ class _Opening(NamedTuple):
     head: list[str]
     # Those that follow the titles and are not blank.
     filled: NumberedLines
-    # The first of those that are no comments.
+    # The first `SAMPLE` of those that are not comments.
     body: NumberedLines
 
 
@@ -118,7 +118,10 @@ def _split_lines(lines: NumberedLines, delimiter: str) -> NumberedRows:
 
 
 def _empty_columns(sample: NumberedRows) -> int:
-    """How many of the first columns are empty, as when a sheet begins in column B. A title has one field only."""
+    """How many of the first columns are empty, as when a sheet begins in column B.
+
+    Lines with only one field are ignored, as they may be titles.
+    """
 
     def first_filled(fields: list[str]) -> int:
         return next(column for column, field in enumerate(fields) if field)
@@ -141,9 +144,10 @@ def _typical_columns(sample: NumberedRows, default_width: int) -> list[bool]:
 
 
 def _is_header_with_blanks(first: str, lines: list[str], usual: Callable[[list[str]], bool]) -> bool:
-    """Whether the `first` line is a header such as "# vertex x", which all `lines` follow with a number at the end.
+    """Whether the `first` line is a header such as "# vertex x", above `lines` whose fields are separated by blanks.
 
-    Our own .txt files begin so. Their quoted names may hold any other delimiter.
+    Each line must have as many fields as the header, and end with a number. Our own .txt files have this form, and need
+    this test because their quoted names may contain any other delimiter.
     """
     outside_quotes = re.sub(r'"[^"]*"', "", "".join(lines))
     if not first.startswith("# ") or re.search(r"[\t;,|]", outside_quotes):
@@ -157,12 +161,13 @@ def _is_header_with_blanks(first: str, lines: list[str], usual: Callable[[list[s
 class TextTable:
     """A table in delimited text, whose layout is guessed from its first lines where the `options` do not state it.
 
-    The table has at least `least` columns, and follows so many lines of `titles`. `usual` recognises a header by its
-    names. Blanks separate fields only with `spaces`. With a `piece`, `rows` gives only that stretch of the file.
+    The table has at least `least` columns, and the first `titles` lines of the file are skipped. `usual` says whether
+    some fields are the usual names of a header. Blanks can be the delimiter only if `spaces` is true. With a `piece`,
+    `rows` gives only that stretch of the file.
 
     `header` is the columns' names, if any. A typical row has `width` columns, and `numeric[c]` says whether column c
-    holds numbers. Columns count from the first after those that are `skipped` as empty. The data begin at line `first`,
-    and `comments` are the comment lines above them.
+    holds numbers. `skipped` is the number of empty columns at the left, and column 0 is the one after them. The data
+    begin at line `first`, and `comments` are the comment lines above them.
     """
 
     def __init__(
@@ -217,10 +222,10 @@ class TextTable:
         return [fields[column] for fields in self._sampled if column < len(fields) and fields[column]]
 
     def rows(self, columns: list[int], names: bool, most: int = 0) -> Iterator[Rows]:
-        """The data in batches, in which each row has at least these `columns`.
+        """Yield the data in batches, in which each row has at least these `columns`.
 
-        With `names`, the ids are names, which may begin with # or %. With a `most`, rows may differ in length, and have
-        up to so many fields.
+        With `names`, the ids are names, which may begin with # or %. If `most` is given, rows may differ in length, and
+        have up to that many fields.
         """
         needed = max(*columns, self.least - 1) + 1
         for rows in self.scanner.rows(self.first, "" if names else "#%", remarks=not names):
@@ -235,6 +240,7 @@ class TextTable:
             self.warnings.append(Doubt("encoding", self.file.guessed))
 
     def _check_lengths(self, rows: Rows, needed: int, most: int) -> None:
+        """Refuse a row with fewer than `needed` fields, or whose length does not fit `most`, the header or `width`."""
         if most:
             rows.expect(needed, max(most, self.width))
         elif self.header:
@@ -245,7 +251,7 @@ class TextTable:
             rows.expect(needed, needed)
 
     def _without_comments(self, rows: Rows) -> Rows:
-        """Among names, a line that begins with # or % may be a comment or a name, as hashtags are."""
+        """Drop the comments from a batch whose ids are names, where a leading # or % may also begin a name."""
         keep = np.ones(len(rows), bool)
         initial = rows.text[rows.fields.begin[rows.start]]
         for row in np.flatnonzero((initial == ord("#")) | (initial == ord("%"))).tolist():
@@ -320,7 +326,7 @@ class TextTable:
             )
 
     def _find_header(self, sample: NumberedRows, is_stated: bool) -> None:
-        """Set `header` and `first`, if some rows of the sample are no data or the user has stated a header."""
+        """Set `header` and `first`, if the sample begins with a header or titles, or if a header `is_stated`."""
         found = self._last_row_above_data(sample)
         if found is None and is_stated and sample:
             found = next(index for index, (_, fields) in enumerate(sample) if len(fields) >= self.width)
@@ -336,7 +342,7 @@ class TextTable:
     def _last_row_above_data(self, sample: NumberedRows) -> int | None:
         """The index in the sample of the header, or else of the last title, or None if the data begin at once.
 
-        Such a row has the usual names, or words over every column of numbers.
+        A row is taken for one of those if it has the usual names, or has no number in any column of numbers.
         """
         number_columns = [column for column, numeric in enumerate(self.numeric) if numeric]
         candidates = [fields for _, fields in sample[:_TITLE_LINES]]

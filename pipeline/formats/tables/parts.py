@@ -22,12 +22,12 @@ _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 # Tables that keep their old files too, by the names of their logs.
 _VERSIONED = {r"\.hoodie/.*": "a Hudi table", r"metadata/.*\.metadata\.json": "an Iceberg table"}
 _MOST_WARNINGS = 3
-# So many bytes of a part in text show whether it has lines.
+# This many bytes of a text part are read to count its first lines.
 _PEEK_BYTES = 1 << 14
 
 
 class Part(NamedTuple):
-    """A file, and the values that all its rows have in the columns which folder names such as weight=5 hold."""
+    """One part file. `values` has the columns that its path holds in folder names such as weight=5."""
 
     path: str
     values: dict[str, str | None]
@@ -41,7 +41,7 @@ class Listing(NamedTuple):
 
 
 def list_parts(folder: str) -> Listing:
-    """The parts in a folder, in the order of the numbers in their names. Empty files and marks are left out."""
+    """The parts in a folder, in the order of the numbers in their names. Empty files and markers are left out."""
     sizes = files_in(folder)
     for pattern, kind in _VERSIONED.items():
         if any(re.fullmatch(pattern, name) for name in sizes):
@@ -57,9 +57,9 @@ def list_parts(folder: str) -> Listing:
 
 
 def _is_mark(name: str) -> bool:
-    """Whether a file is a mark or a checksum, such as _SUCCESS, or lies in a folder of those.
+    """Whether a file is a marker such as _SUCCESS or a checksum, or lies in a folder of those.
 
-    Their names begin with _ or a dot. But a folder such as _w=5 holds a column, and is no mark.
+    Their names begin with _ or a dot. But a folder such as _w=5 holds a column, and is not a marker.
     """
     return any(word.startswith(".") or (word.startswith("_") and "=" not in word) for word in name.split("/"))
 
@@ -78,11 +78,12 @@ def _values_in_path(name: str) -> dict[str, str | None]:
 
 
 class PartsTable:
-    """The part files in a folder, with the attributes of the other tables. The first with rows gives the columns.
+    """A folder of part files as one table, with the attributes of a `TextTable`.
 
-    `open_text` opens a part that is text. Folder names mostly hold something that only groups the rows, such as a
-    year. So such a column is part of the table only if it is `wanted`, by its title and whether it holds numbers. The
-    other ones that hold numbers are `left_out`.
+    The first part that has rows defines the columns. `open_text` opens a part that is text.
+
+    A column in folder names, such as year=2020, usually only groups the rows. So it becomes a column of the table only
+    if `wanted(title, holds_numbers)` is true. `left_out` lists the titles of the others that hold numbers.
     """
 
     def __init__(
@@ -166,7 +167,7 @@ class PartsTable:
         return pa.repeat(value, count)
 
     def _has_lines(self, path: str, least: int) -> bool:
-        """Whether a part has at least so many lines. Parquet always does. A part of another format is refused."""
+        """Check a part's format, and say whether it has `least` lines that are not blank. Parquet always passes."""
         self._check_format(path)
         if self._is_parquet:
             return True
@@ -233,7 +234,10 @@ def _titles(table: ParquetTable) -> set[str]:
 
 
 class PartRows:
-    """A batch of one part's rows. `there` maps the table's columns to the file's; the others are `from_folders`."""
+    """A batch of one part's rows, whose columns are numbered as in the whole table.
+
+    `there` maps a column of the table to its column in `rows`. Any other column is read from `from_folders`.
+    """
 
     def __init__(self, rows: Any, there: dict[int, int], from_folders: ArrayRows) -> None:
         self._rows = rows

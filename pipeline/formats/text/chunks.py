@@ -1,4 +1,4 @@
-"""Text files as people save them, as a stream of UTF-8 chunks that end with a line."""
+"""Text files in any compression and encoding, as a stream of UTF-8 chunks of whole lines."""
 
 import bz2
 import codecs
@@ -21,14 +21,14 @@ from .. import edges
 from ..edges import Piece
 from ..paths import check_file, opened, read_start
 
-# The bytes of the longest line, and those that are read at a time.
+# The limit on the bytes of one line, and the number of bytes that are read at a time.
 MAX_LINE = 1 << 27
 CHUNK = 1 << 21
 # The first bytes of a file, from which its layout is guessed.
 HEAD_BYTES = 1 << 18
 # The first bytes of a file, which show whether it is text, and in which encoding.
 _START_BYTES = 4096
-# A piece begins at the first line's end within so many bytes.
+# A piece begins after the next line end, which must come within this many bytes.
 _LONGEST_CUT_LINE = 1 << 16
 # The lines of a piece in the middle of a file count from here, so that none is taken for a title or a header.
 _FAR_LINE = 1 << 40
@@ -87,12 +87,13 @@ def _count_lines(data: bytes) -> int:
 
 
 class TextFile:
-    """A text file, which may be compressed. Without an `encoding`, that is guessed.
+    """A text file, which may be compressed. If no `encoding` is given, it is guessed.
 
-    `line` is the number of the next chunk's first line. Whoever takes a chunk adds its lines to that. `guessed` is the
-    warning to give if the file turned out not to be UTF-8.
+    `line` is the number of the next chunk's first line, and the caller of `chunks` must add each chunk's lines to it.
+    `guessed` is the warning to give if the file turned out not to be UTF-8.
 
-    The chunks of a `piece` are only some lines, whose numbers are not known. The head is always the file's.
+    With a `piece`, `chunks` gives only that stretch of the file, and the line numbers are true only in the first piece.
+    `head` always reads the start of the whole file.
     """
 
     def __init__(self, path: str, encoding: str | None, piece: Piece | None = None) -> None:
@@ -114,7 +115,7 @@ class TextFile:
             raise InputError(f"{self.path} is not text, nor any other format that schurwalk reads here")
         lines = re.split(r"\r\n|\r|\n", data.decode(errors="replace"))
         whole = len(data) < size
-        # What follows the last line's end is cut off, or is nothing, unless the file itself ends without a newline.
+        # The last item is a line that was cut short, or is empty, unless the whole file ends without a newline.
         if len(lines) > 1 and not (whole and lines[-1]):
             lines.pop()
         return lines, whole
@@ -155,7 +156,10 @@ class TextFile:
             yield buffer[: held + 1]
 
     def _blocks(self, size: int, piece: Piece | None = None) -> Generator[bytes, None, None]:
-        """The contents in UTF-8. What is not UTF-8, and has no mark, is taken for Windows-1252."""
+        """Yield the contents as UTF-8, reading `size` bytes at a time.
+
+        If no encoding is stated or detected, and the bytes are not valid UTF-8, the rest is read as Windows-1252.
+        """
         try:
             with decompressed(self.path) as file:
                 read = _piece_reader(file, piece) if piece and piece.of > 1 else file.read
@@ -197,7 +201,7 @@ class TextFile:
     def _fall_back(self, error: Any, encoding: str | None) -> tuple[Any, str]:
         """After a decoding error, return a decoder of Windows-1252 and the text that it makes of the failed bytes.
 
-        If the `encoding` was known, the error is the user's to mend.
+        If the `encoding` was stated or detected, there is no fallback, and an `InputError` is raised.
         """
         raw = bytes(getattr(error, "object", b""))
         at = getattr(error, "start", 0)

@@ -15,7 +15,7 @@ from ..edges import NotIntegers
 from .chunks import TextFile
 from .formulas import unguarded
 
-# Translations of bytes. The second makes a decimal comma a point, and Fortran's exponent d an e.
+# Tables that translate bytes. `_TO_POINT` turns a decimal comma into a point, and Fortran's exponent d into e.
 _AS_IS = np.arange(256, dtype=np.uint8)
 _TO_POINT = np.frombuffer(bytes.maketrans(b",dD", b".ee"), np.uint8).copy()
 
@@ -43,6 +43,7 @@ class Scanner:
                 yield rows
 
     def _cut(self, first: int, comments: str, remarks: bool, blank_rows: bool) -> Iterator["Rows"]:
+        """Yield the rows of each chunk that has any, and advance the file's line count. The arguments are `rows`'s."""
         comment = np.isin(_AS_IS, list(comments.encode()))
         for text in self.file.chunks(self.arena):
             text = self._from_line(text, first)
@@ -101,7 +102,7 @@ class Rows:
         return len(self.start)
 
     def pick(self, rows: Array, start: Array | None = None) -> "Rows":
-        """Some of the rows, perhaps beginning at other fields."""
+        """The rows with the indices `rows`. If `start` is given, each begins at that field instead of its own first."""
         start = self.start[rows] if start is None else start.astype(np.uint32)
         return Rows(self.scanner, self.text, self.fields, start, self.count[rows], self.line[rows], self.base)
 
@@ -140,7 +141,10 @@ class Rows:
             raise InputError(f"{self.place(row)}: expected {wanted} fields{reason}, but found {found}: {shown!r:.80}")
 
     def integers(self, column: int, or_names: bool = False) -> Array:
-        """A column of ids, as int64. With `or_names`, any other field, even 007, raises `NotIntegers`."""
+        """A column of ids, as int64. A field that is not an integer is an error.
+
+        With `or_names`, such a field raises `NotIntegers` instead, and so does one with leading zeros, such as 007.
+        """
         values = self.scanner.arena.allocate(len(self), np.int64)
         row = tokens.parse_integers(self.text, self.fields, self.start + column, True, not or_names, values)
         if row < 0:
@@ -195,7 +199,11 @@ class Rows:
         return arrow_strings(data, offset)
 
     def _settle_decimal(self, column: int) -> None:
-        """Hold a file to one decimal mark, and refuse to guess whether 1,234 is about one or a thousand."""
+        """Set the scanner's decimal mark from a column, and refuse a column that uses the other mark.
+
+        It is also an error if all numbers with an unusual mark look like 1,234, which may be about one or about a
+        thousand.
+        """
         scanner = self.scanner
         if scanner.decimal != "," and scanner.delimiter != ";" and not (self.text == ord(",")).any():
             scanner.decimal = "."

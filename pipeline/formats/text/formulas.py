@@ -1,4 +1,4 @@
-"""Names that a spreadsheet would run as formulas. In text files they stand behind an apostrophe."""
+"""Guarding names that a spreadsheet would run as formulas, by an apostrophe before them in text files."""
 
 from typing import Any
 

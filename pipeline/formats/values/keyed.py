@@ -20,11 +20,11 @@ from ..tables.delimited import TextTable, heading, is_number, is_untitled_index,
 from ..tables.parts import PartsTable
 from ..text.formulas import guarded, unguarded
 
-# Titles of columns that are plainly no values, so that leaving them out needs no warning.
+# Titles of columns that plainly hold no values, so that leaving them out needs no warning.
 _NOTES = re.compile(r"|unnamed\d+|(note|comment|remark|label|name|unit|type|site)s?|description|desc|info|text")
 # Titles of a column of ids.
 _ID = re.compile(r"(vertex|vertices|nodes?|terminals?|ports?)(id|name)?|id|name")
-# Further titles that a list of vertices may have. Beside values, they could be those of the values.
+# Further titles for ids, used only in a list of terminals. In a table of values, they could be the values' titles.
 _LISTED = re.compile(r"(sensor|electrode)s?(id|name)?")
 
 
@@ -39,7 +39,7 @@ class KeyedValues(NamedTuple):
 
 
 def id_column(header: list[str] | None) -> int | None:
-    """The column whose title says that it holds ids, if any. Beside a "node", an "id" only numbers the rows."""
+    """The column whose title says that it holds ids, or None. A title such as "node" or "vertex" wins over "id"."""
     titles = list(map(heading, header or []))
     found = [column for column, title in enumerate(titles) if _ID.fullmatch(title)]
     of_vertices = [column for column in found if titles[column].startswith(("vert", "node"))]
@@ -59,9 +59,11 @@ def _are_vertices(fields: list[str], vertices: Vertices) -> bool:
 
 
 def keyed_frame(given: Any, what: str, rows: int = -1) -> FrameTable | None:
-    """`given` as a table called `what`, if it is a frame with a column of ids, and else None.
+    """Wrap `given` as a table named `what` if it is a data frame with a column of ids, and otherwise return None.
 
-    A frame of numbers alone goes by its index if it is of pandas, and else by position if it has so many `rows`.
+    A column holds the ids if it has a usual title, or comes first and holds no numbers. A pandas frame without such a
+    column, or with a named or multi-level index, gives None, so that the caller matches it by its index. Any other
+    frame without one gives None only if it has no index and exactly `rows` rows, and so can be matched by position.
     """
     if not is_frame(given) or given.shape[1] < 2 or (is_pandas(given) and given.index.name is not None):
         return None
@@ -143,8 +145,8 @@ def rows_in_column(rows: Any, column: int, vertices: Vertices) -> Array:
     found = vertices.find(names)
     if found.min(initial=0) >= 0:
         return found
-    # An apostrophe that looked like our guard against formulas may be part of the name. And a system may have saved an
-    # accent as a character of its own, or not.
+    # Try other spellings. A leading apostrophe may be part of the name, and not our guard against formulas. Accents may
+    # be composed in one file and decomposed in the other.
     for spelling in (guarded(names), pc.utf8_normalize(names, form="NFC"), pc.utf8_normalize(names, form="NFD")):
         known = (found < 0) & (vertices.find(spelling) >= 0)
         names = pc.if_else(known, spelling, names)
@@ -153,7 +155,11 @@ def rows_in_column(rows: Any, column: int, vertices: Vertices) -> Array:
 
 
 def _key_column(table: Any, vertices: Vertices) -> int:
-    """The column with a usual name for ids, or else a data frame's index, or else the first."""
+    """The column of the ids: the one with a usual title, or else a data frame's index, or else the first.
+
+    An unnamed index of numbers may only number the rows. It is used only if there is just one column beside it, or if
+    the first column holds floats that are not distinct vertices.
+    """
     named = id_column(table.header)
     if named is not None or len(table.index) != 1:
         return named or 0
@@ -178,9 +184,10 @@ def _key_column(table: Any, vertices: Vertices) -> int:
 
 
 def without_notes(table: Any, columns: list[int]) -> list[int]:
-    """Those of some columns that hold values. A column of words beside them is left out.
+    """Those of the `columns` that hold values, without the columns of words.
 
-    One that has some numbers stays unless its title says that it holds notes, so that a mistyped value is an error.
+    A column that has some numbers stays unless its title says that it holds notes, so that a mistyped value is an
+    error. If no column would be left, all stay, for the same reason.
     """
     notes: list[int] = []
     unexpected: list[str] = []
@@ -275,7 +282,7 @@ def pass_on_warnings(table: Any) -> None:
 
 
 def _doubt_ends(table: Any, ends: list[int], vertices: Vertices) -> None:
-    """Warn if the pairs may begin a column later, after one that numbers them."""
+    """Warn if the first column may only number the rows, so that the pairs would be in the second and the third."""
     third = max(ends) + 1
     header = table.header or []
     has_third_column = third < table.width and third not in table.index
@@ -350,7 +357,7 @@ def _has_ids_with_decimal_commas(table: TextTable) -> bool:
 
 
 def read_terminals(path: str | FrameTable, vertices: Vertices, text: TextOptions) -> Array:
-    """The graph's rows of the vertices in a table, which has one on each line or all on one line."""
+    """The graph's rows of the vertices that a table lists, either one on each line or all on one line."""
     table = keyed_table(path, vertices, text, "terminals")
     if isinstance(table, TextTable) and not vertices.named and _has_ids_with_decimal_commas(table):
         table = keyed_table(path, vertices, text.model_copy(update={"delimiter": ";"}), "terminals")

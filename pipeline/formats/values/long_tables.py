@@ -26,7 +26,7 @@ class LongValues(NamedTuple):
 
 
 class _Layout(NamedTuple):
-    """Which of a table's columns are the three."""
+    """The numbers of the table's columns that hold the `column`, the `vertex` and the `value`."""
 
     column: int
     vertex: int
@@ -34,13 +34,14 @@ class _Layout(NamedTuple):
 
 
 def long_values(given: str | FrameTable, vertices: Vertices, text: TextOptions) -> LongValues | None:
-    """None unless `given` is a table whose header names the three, and which has no other column of numbers.
+    """Read a long table of right-hand sides, or return None if `given` is not one.
 
-    Each distinct entry under `column` is one right-hand side. Numbers come in rising order, and names in the order in
-    which they first appear.
+    Its header must name a `column`, a vertex and a `value`, and it must have no other column of numbers. Each distinct
+    entry under `column` is one right-hand side. If those entries are all numbers, the right-hand sides come in rising
+    order, and otherwise in the order of their first appearance.
     """
     table = None
-    # Whatever is wrong with a file of another kind, its own reader says.
+    # The file may be of another kind, so errors and warnings are left for its own reader to give.
     with contextlib.suppress(InputError), keeping([]):
         table = keyed_table(given, vertices, text, "values")
     layout = _layout_of(table) if table and table.header else None

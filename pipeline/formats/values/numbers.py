@@ -39,10 +39,11 @@ def read_numbers(
     titles: int = 0,
     pick: Callable[[list[str], list[bool]], list[int] | None] = lambda *_: None,
 ) -> NumberTable:
-    """Read a table of numbers, none of which may be NaN, that follows so many lines of `titles`.
+    """Read a whole table of numbers, none of which may be NaN. The first `titles` lines are skipped.
 
-    Its lines must have one of the `widths`, if those are given. `form` describes a line, for the error if they do not.
-    From a header, and which columns hold numbers, `pick` may choose the columns to read and their order.
+    If `widths` is given, the number of columns that are read must be one of them, and `form` describes a correct line
+    for the error. If there is a header, `pick` is called with its titles and with whether each column holds numbers. It
+    returns the columns to read, in order, or None for all.
     """
     table = open_table(path, text, arena, least=1, usual=_has_no_numbers, titles=titles)
     picked = pick(list(map(heading, table.header)), table.numeric) if table.header else None
