@@ -18,7 +18,10 @@ from .routes import Route
 
 
 class Borrowing(NamedTuple):
-    """A working array's number of `rows`, and the routes that fill and empty it in each of the factor's halves."""
+    """The size of a member's working array, and the routes that fill and empty it.
+
+    Forward substitution uses the routes for currents, and backward substitution those for potentials.
+    """
 
     rows: int
     currents_in: Route
@@ -28,7 +31,7 @@ class Borrowing(NamedTuple):
 
 
 class WorkingRows:
-    """Numbers the rows of a working array, which has all the coarse positions in some arrays that are `named`."""
+    """Numbers the rows of a working array, which has one for each coarse position that occurs in the arrays `named`."""
 
     def __init__(self, homes: Homes, named: Iterable[Array]) -> None:
         self._homes = homes
@@ -45,12 +48,12 @@ class WorkingRows:
         return rows
 
     def route(self, positions: Array) -> Route:
-        """Between their homes and their rows here."""
+        """The route between the homes of some coarse `positions` and their rows in the working array."""
         return self._homes.route(positions, self.rows_of(positions))
 
 
 def positions_in(named: Iterable[Array], coarse_vertices: int, arena: Arena) -> Array:
-    """The rising coarse positions that occur in some arrays, of which only one need be in memory at a time."""
+    """The coarse positions that occur in the arrays `named`, in rising order. The arrays are read one at a time."""
     occurs = arena.zeros(coarse_vertices, np.bool_)
     for positions in named:
         for span in slices(len(positions)):
@@ -59,7 +62,10 @@ def positions_in(named: Iterable[Array], coarse_vertices: int, arena: Arena) -> 
 
 
 def set_aside(arrays: dict[str, Array], arena: Arena) -> ArraySet:
-    """Renumbered rows are in no store. They go to the scratch file, so that a solve can hold them or let them go."""
+    """Write renumbered rows to the scratch file, and keep them in memory too if there is room.
+
+    No store has these rows, so without that copy a solve could not release them from memory.
+    """
     spilled = SpilledArrays.of(arrays, arena)
     if arena.roomy():
         spilled.held = arrays

@@ -15,7 +15,7 @@ from ..stages.vectors import blocks
 from ..stages.vectors.blocks import LOST, ONE_NORM, TOTAL
 from .operators import Operators
 
-# The sums of so many components make temporaries of under 2 MB.
+# Components are added this many at a time, which keeps the temporaries under 2 MB.
 _FEW_COMPONENTS = 1 << 12
 
 
@@ -27,9 +27,11 @@ class _PartialSums(NamedTuple):
 
 
 class ComponentSums:
-    """For `width` columns. Each member adds a run of the partitions, in their order, and those runs rise with the rank.
+    """Accumulates the sum of each of `width` columns over each component.
 
-    For each component, the result has the rows of `blocks.add_to_components`.
+    Each member must `add` consecutive partitions in their order, and a member of higher rank must have later
+    partitions. The result has the shape (components, 3, width). Its three rows for a component are those of
+    `blocks.add_to_components`: the sum, what rounding took from the sum, and the 1-norm.
     """
 
     def __init__(self, operators: Operators, width: int) -> None:
@@ -60,7 +62,7 @@ class ComponentSums:
             self._add_waiting(self._sums)
 
     def total(self) -> Array:
-        """The whole team calls this, once."""
+        """Add up the sums of all members, and return the result. Every member must call this exactly once."""
         self._team.in_turn(self._add_waiting, self._sums)
         return self._sums
 
@@ -73,7 +75,7 @@ class ComponentSums:
 
 
 def _added(first: Array, second: Array) -> Array:
-    """What rounding takes from the totals is found exactly, by Knuth's two-sum, and joins what was lost before."""
+    """Add two arrays of component sums. Knuth's two-sum finds the rounding error, which is added to the row `LOST`."""
     added = np.empty_like(first)
     total = first[:, TOTAL] + second[:, TOTAL]
     from_second = total - first[:, TOTAL]

@@ -1,4 +1,7 @@
-"""Sums and means over the graph's components. On one that *floats*, without a ground, x is free up to a constant."""
+"""Sums and means over the graph's components.
+
+A component *floats* if it has no ground. On such a component, x is determined only up to a constant.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,14 +19,19 @@ from .vectors import Prefetchable, Vector
 
 
 class Masses(NamedTuple):
-    """Each vertex's weight in a mean, and each component's `share`: one over their sum if it floats, else 0."""
+    """The weights for a weighted mean over each component."""
 
+    # Each vertex's weight.
     mass: Vector
+    # For each component, one over the sum of its weights if it floats, and otherwise 0.
     share: Array
 
 
 class Components:
-    """`share` is one over the size of each floating component, and 0 for the others."""
+    """Computes the means of vectors over the floating components, and subtracts them.
+
+    `share` is one over the size of each floating component, and 0 for the others.
+    """
 
     def __init__(self, operators: Operators) -> None:
         self._operators = operators
@@ -36,7 +44,7 @@ class Components:
         return partition.component() if self.several else NO_INDEX
 
     def with_halo(self, partition: Partition) -> Array:
-        """The same, followed by the components of the halo, which are those of their neighbours."""
+        """The component of each of a partition's rows and then of its halo, or an empty array if there is only one."""
         own = self.of(partition)
         if not (self.several and partition.halo):
             return own
@@ -49,7 +57,10 @@ class Components:
         return component
 
     def sums(self, rows_of: Callable[[Partition], Array], width: int, source: Prefetchable) -> Array:
-        """The `ComponentSums` of the rows that a function reads from a `source`."""
+        """Sum the rows that `rows_of` gives for each partition over each component, as `ComponentSums` does.
+
+        `source` is what `rows_of` reads, so that it can be prefetched. The whole team calls this.
+        """
         own = self._operators.own
         sums = ComponentSums(self._operators, width)
         peaks = np.zeros((1, width))
@@ -61,14 +72,14 @@ class Components:
         return sums.total()
 
     def means_from(self, sums: Array, share: Array | None = None) -> Array:
-        """Each floating component's mean, and 0 for the others."""
+        """Turn component `sums` into means, which are 0 where there is a ground. Weighted sums need their `share`."""
         means = self._operators.arena.allocate((len(sums), sums.shape[2]), np.float64)
         np.add(sums[:, blocks.TOTAL], sums[:, blocks.LOST], out=means)
         means[: len(self.share)] *= (self.share if share is None else share)[:, None]
         return means
 
     def means(self, vector: Vector, columns: Array, masses: Masses | None = None) -> Array:
-        """The means of some `columns` of a vector, and 0 for the other columns."""
+        """Each floating component's mean of a vector. It is 0 in the columns that the mask `columns` leaves out."""
 
         def rows_of(partition: Partition) -> Array:
             rows = vector.read(partition.index, 0, partition.count)
@@ -82,7 +93,7 @@ class Components:
         return means
 
     def subtract(self, means: Array, vector: Vector, partition: Partition) -> Array:
-        """Take the means from one segment of a vector, and from its halo if it has one. Returns the segment."""
+        """Subtract the means from a partition's segment of a vector, including any halo. Returns the segment."""
         rows = vector.read(partition.index)
         component = self.with_halo(partition) if len(rows) > partition.count else self.of(partition)
         blocks.subtract_means(means, component, rows, lanes_of(rows))

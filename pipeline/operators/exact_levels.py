@@ -1,7 +1,7 @@
 """The exact levels, which are each partition's first rows.
 
-They lose nothing, so an iteration need not see them: it runs on the Schur complement that they leave, and they are
-passed once before it and once after it.
+They involve no sampling, so an iteration can leave them out and run on the Schur complement that they leave. A solve
+substitutes forwards through them once before the iteration, and backwards once after it.
 """
 
 from ..runtime.team import Tally
@@ -12,19 +12,28 @@ from .substitution import SegmentInPlace, Substitution
 
 
 class ExactLevels:
-    """Their part of the factor's two halves, on all the rows of one partition. The `substitution` is in float64."""
+    """Substitutes through the exact levels of one partition at a time. The `substitution` must be in float64.
+
+    The arrays of currents and potentials have all the partition's rows, of which the exact ones come first.
+    """
 
     def __init__(self, operators: Operators, substitution: Substitution) -> None:
         self._operators = operators
         self._substitution = substitution
 
     def forward(self, partition: Partition, currents: Array, split: Array, energies: Tally) -> None:
-        """Pass the `currents` of the exact rows on to the others. Their `split` values may take their place."""
+        """Pass the `currents` of the exact rows on to the other rows, and write their split values to `split`.
+
+        `split` may be the exact rows of `currents` itself.
+        """
         if isinstance(partition, LocalPartition) and partition.exact_group:
             self._substitution.forward(partition.exact_group, currents, SegmentInPlace(split), energies)
 
     def backward(self, partition: Partition, split: Array, potentials: Array) -> None:
-        """Fill in the `potentials` of the exact rows from those of the others. They may take the place of `split`."""
+        """Fill in the exact rows of `potentials`, from the other rows and from the `split` values.
+
+        `split` may be the exact rows of `potentials` itself.
+        """
         if isinstance(partition, LocalPartition) and partition.exact_group:
             self._substitution.backward(partition.exact_group, SegmentInPlace(split), potentials)
 

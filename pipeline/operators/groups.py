@@ -15,7 +15,11 @@ from ..store.arrays import ArraySet
 
 @dataclass(frozen=True)
 class Piece:
-    """The `rows` that are the `span` of their group."""
+    """Consecutive `rows` of a group, which are read together.
+
+    `span` is where they stand within the group, and `segment` is the number of their segment in a vector of split
+    values.
+    """
 
     rows: ArraySet
     span: slice
@@ -64,7 +68,7 @@ class Group:
         return np.arange(self.first, self.first + self.count, dtype=np.uint32)
 
     def loaded(self) -> "Group":
-        """The same group in memory, for as long as the caller keeps it. Both halves of a pass can then use it."""
+        """A copy of the group with its arrays in memory, so that both substitutions of a pass need only one read."""
         if all(arrays.resident for arrays in self.sets):
             return self
         pieces = [replace(piece, rows=_in_memory(piece.rows)) for piece in self.pieces]
@@ -80,7 +84,7 @@ def _in_memory(arrays: ArraySet) -> ArraySet:
 
 
 def coarse_rounds(stored: list[list[RowGroup]], segments: Iterator[int]) -> list[list[Group]]:
-    """The groups of the later rounds, at their coarse positions."""
+    """The groups of each later round. Their rows are numbered consecutively, which gives their coarse positions."""
     rounds: list[list[Group]] = []
     first = 0
     for groups in stored:

@@ -7,7 +7,10 @@ from .operators import Operators
 
 
 def read_twice(operators: Operators) -> list[ArraySet]:
-    """The later rounds, which an iteration passes backwards and then forwards. The last ones come first."""
+    """The arrays of the later rounds, which an iteration reads once backwards and once forwards.
+
+    Those of the last round come first.
+    """
     return [arrays for group in reversed(operators.later.groups) for arrays in group.sets]
 
 
@@ -23,9 +26,9 @@ def read_each_iteration(operators: Operators) -> list[ArraySet]:
 
 
 def read_at_the_ends(operators: Operators) -> list[ArraySet]:
-    """What a block reads only before and after its iterations."""
+    """The arrays that a block reads only before and after its iterations."""
     sets = [partition.stored.vertex for partition in operators.own_local]
-    # These have all vertices, and a member of a team reads only a stretch of them.
+    # These arrays cover all vertices. A member of a larger team reads only a part of them, and does not hold them.
     if operators.local and operators.team.size == 1:
         sets += [*filter(None, [operators.factor.order]), operators.graph.per_vertex]
     for partition in operators.own_local:
@@ -35,12 +38,13 @@ def read_at_the_ends(operators: Operators) -> list[ArraySet]:
 
 
 def held_bytes(operators: Operators) -> int:
+    """The bytes of the arrays that `hold` manages which are in memory now."""
     sets = read_each_iteration(operators) + read_at_the_ends(operators)
     return sum(array.nbytes for arrays in sets for array in arrays.held.values())
 
 
 def hold(operators: Operators, room: int) -> None:
-    """Keep in memory as much as fits in `room` bytes, and let go of the rest."""
+    """Keep as much of the chain in memory as fits in `room` bytes, and release the rest."""
     missing = []
     streamed = []
     for arrays in read_each_iteration(operators) + read_at_the_ends(operators):

@@ -13,10 +13,10 @@ if TYPE_CHECKING:
 
 
 class LaterRounds:
-    """Some `rounds`, whose rows and neighbours are all in one array.
+    """Substitutes through some `rounds`, in one array that has a row for each vertex that they refer to.
 
-    `groups` are all that this process reads. It has the split values of the pieces whose segments are in `segments`.
-    `working_rows` is the most rows that it needs at one time beside its coarse array.
+    `groups` lists the groups that this process reads, and `segments` the segments of split values that it keeps.
+    `working_rows` is the largest number of rows that it allocates at one time, in addition to the coarse array.
     """
 
     def __init__(self, rounds: list[list[Group]]) -> None:
@@ -49,7 +49,7 @@ class LaterRounds:
 def _each_group(
     rounds: list[list[Group]], work: Callable[[Group], None], prefetch: Callable[[Group], None], threads: int
 ) -> None:
-    """One round after the other. The groups of a round do not touch, so threads share them."""
+    """Do `work` on every group, round by round. The groups of a round are independent, so threads share them."""
     for index, groups in enumerate(rounds):
         if index + 1 < len(rounds):
             prefetch(rounds[index + 1][0])

@@ -16,21 +16,21 @@ from .precision import FLOAT64, Precision
 # Kernels are compiled for each width, so there are few. The width 2 serves only where the disk has no room for 4.
 WIDTHS = 16, 12, 8, 4, 1
 _WIDTHS_ON_A_SHORT_DISK = 16, 12, 8, 4, 2, 1
-# In memory, reading the chain costs a block as much time as this many columns do.
+# When the chain is in memory, reading it takes a block as long as the arithmetic on this many columns.
 _CHAIN_COLUMNS = 4
-# So many threads on one block are as fast as this power of their number.
+# With t threads, a block is solved t ** _SHARING times as fast as with one.
 _SHARING = 0.8
 # Layouts whose traffic is within this factor count as equal. Over a wide range of sizes, all widths move nearly the
 # same bytes, and the widest is then the quickest, as it decodes the chain least often.
 _NEARLY_EQUAL = 1.1
-# A solve takes about so many iterations. Outside them it reads or writes b 6 times, and x 9 times.
+# The iterations of a typical solve. Outside them, a solve reads or writes b 6 times, and x 9 times.
 _ITERATIONS = 16
 _SIDE_MOVES = 6 / _ITERATIONS
 _SOLUTION_MOVES = 9 / _ITERATIONS
 
 
 class Sizes(NamedTuple):
-    """What the choice depends on."""
+    """The sizes of a graph and its chain on which the choice of a layout depends."""
 
     vertices: int
     # The vertices that exact levels leave, those that the first round leaves, and those in all halos together.
@@ -66,7 +66,7 @@ class Sizes(NamedTuple):
         )
 
     def shared_among(self, members: int) -> "Sizes":
-        """About those of one member of a team, from those of the whole chain."""
+        """Estimate the sizes for one member of a team, from these sizes of the whole chain."""
         if members == 1:
             return self
         return self._replace(
@@ -81,45 +81,55 @@ class Sizes(NamedTuple):
 
 
 class Residence(NamedTuple):
-    """The share of each kind of vector that stays in memory."""
+    """The fraction of each kind of vector that stays in memory. The rest is in the scratch file."""
 
+    # The copies of the halos' potentials, or for a diagonal chain the inverse roots of its pivots.
     halos: float
+    # The iteration's own vectors, such as the residual and the search direction.
     iteration: float
+    # x.
     solution: float
+    # b.
     sides: float
 
 
 @dataclass(frozen=True)
 class BlockLayout:
-    """`at_once` blocks of `width` columns, each on `threads`, with `held` bytes of the chain in memory.
+    """How the blocks of a batch use the threads, the memory and the disk."""
 
-    `traffic` is the bytes that one column moves to and from the disk in an iteration, and `disk` the most that the
-    blocks take there. Unless it `fits` in memory, even the arrays that are read at random go to files.
-    """
-
+    # The number of columns in a block.
     width: int
+    # The number of blocks that are solved at the same time.
     at_once: int
+    # The number of threads that share each block.
     threads: int
     resident: Residence
+    # The bytes that the chain may take in memory.
     held: int
+    # The bytes that one column moves to and from the disk in an iteration.
     traffic: float
+    # The most bytes that the blocks take on the disk.
     disk: float
+    # Whether the arrays that are read at random fit in memory. If not, even they go to files.
     fits: bool
 
     def turns(self, columns: int) -> int:
-        """How many times `at_once` blocks must be solved, one after the other, for so many columns."""
+        """How many times `at_once` blocks must be solved, one after the other, to cover this number of `columns`."""
         return -(-columns // (self.width * self.at_once))
 
     def duration(self, columns: int) -> float:
-        """How long so many columns take in memory, where one column alone on one thread takes 1."""
+        """The estimated time for this number of `columns` in memory. One column alone on one thread takes 1."""
         return self.turns(columns) * (self.width + _CHAIN_COLUMNS) / (1 + _CHAIN_COLUMNS) / self.threads**_SHARING
 
     def spare_residence(self, arena: Arena, rows: int) -> float:
-        """The share in memory of a vector that only hard problems need, and which the layout therefore leaves out."""
+        """The fraction to keep in memory of an extra float64 vector, for which the layout has reserved no room.
+
+        It is 1 if such a vector for each block takes less than half of the arena's free bytes, and otherwise 0.
+        """
         return 1.0 if 2 * self.at_once * rows * self.width * 8 < arena.free() else 0.0
 
     def widened(self, arena: Arena, rows: int, precision: Precision) -> "BlockLayout":
-        """For an iteration in float64 on so many rows, where this layout was made for another `precision`."""
+        """Adapt this layout, which was made for `precision`, to an iteration in float64 on this number of `rows`."""
         same_bytes = self.resident.iteration * precision.iteration_bytes / FLOAT64.iteration_bytes
         # Each row then has about four values of float64.
         resident = max(same_bytes, self.spare_residence(arena, 4 * rows))
@@ -133,14 +143,14 @@ class _Room:
         self.left = max(size, 0.0)
 
     def take(self, wanted: float) -> float:
-        """Hand out as many of the `wanted` bytes as are left, and return their share of the wanted ones."""
+        """Hand out as many of the `wanted` bytes as are left, and return what fraction of them that is."""
         taken = min(wanted, self.left)
         self.left -= taken
         return taken / wanted if wanted else 1.0
 
 
 def _working_bytes(sizes: Sizes, width: int, threads: int, precision: Precision) -> int:
-    """What one block must have in memory. The peak comes with a true residual, which needs x and b in float64."""
+    """The bytes that one block must have in memory. A true residual needs the most, as its x and b are float64."""
     working = precision.working_bytes
     at_random = sizes.coarse * (working if sizes.local else working + 8)
     each_thread = sizes.partition_bytes + sizes.partition * width * (working + 2 * 8)
@@ -148,11 +158,14 @@ def _working_bytes(sizes: Sizes, width: int, threads: int, precision: Precision)
 
 
 def layout_of(sizes: Sizes, width: int, at_once: int, threads: int, room: int, precision: Precision) -> BlockLayout:
-    """Divide `room` bytes of memory, which go first to what would be moved most often."""
+    """The layout for a given width, number of blocks and number of threads, within `room` bytes of memory.
+
+    Memory goes first to the data that would otherwise move to and from the disk most often.
+    """
     columns = width * at_once
     needed = at_once * _working_bytes(sizes, width, threads, precision)
     spare = _Room(room - needed)
-    # A diagonal keeps its roots in the place of halos.
+    # A diagonal chain has no halos, but keeps one inverse root for each vertex, which all columns share.
     halos = precision.working_bytes * (sizes.halos if sizes.local else sizes.vertices / width)
     iteration = precision.iteration_bytes * sizes.reduced
     # With exact levels, the iteration has an x of its own.
@@ -182,7 +195,7 @@ def layout_of(sizes: Sizes, width: int, at_once: int, threads: int, room: int, p
         + solution * (1 - resident.solution)
         + sides * (1 - resident.sides)
     )
-    # A checkpoint stays until the next is whole. It has x and p, and of the textbook iteration r too.
+    # A checkpoint is kept until the next is complete. It has x and p, and in the textbook iteration also r.
     checkpoint = solution + iteration * (1 / 4 if precision.split else 1 / 2)
     disk = columns * (streamed + checkpoint) if traffic else 0.0
     held = round(held_chain * sizes.chain + spare.left)
@@ -198,10 +211,13 @@ def choose_layout(
     short_disk: float = math.inf,
     side_by_side: bool = True,
 ) -> BlockLayout:
-    """Of the layouts with nearly the least traffic, the quickest, and then the one with the most blocks at once.
+    """Choose the layout for solving a number of `columns` with `workers` threads and `room` bytes of memory.
 
-    It has `room` bytes of memory. If the disk is too short for that layout, `short_disk` is the bytes that it has free.
-    Unless blocks may be `side_by_side`, all the `workers` share one.
+    Among the layouts that fit and have nearly the least disk traffic, the quickest wins, and then the one with the most
+    blocks at once. If none fits, the one with the fewest columns at once is returned.
+
+    If the disk has no room for the usual choice, the caller asks again with its free bytes as `short_disk`. Unless
+    `side_by_side` is true, there is one block at a time, which all the threads share.
     """
     columns = max(columns, 1)
     widths: tuple[int, ...] = WIDTHS if short_disk == math.inf else _WIDTHS_ON_A_SHORT_DISK

@@ -20,7 +20,10 @@ from .vectors import Prefetchable, Vector
 
 
 class Frame(NamedTuple):
-    """All the potentials that a partition's rows refer to. Its own, and then its halo's, are the `span` of them."""
+    """All the potentials that a partition's rows refer to.
+
+    `values[span]` is the partition's segment: its own potentials, followed by those of its halo if it has one.
+    """
 
     values: Array
     span: slice
@@ -43,16 +46,19 @@ class Inlet(NamedTuple):
 
 
 class Outlet(NamedTuple):
-    """A partition's `length` potentials: that of row i is `rows[places[i]]`, or without places `rows[i]`."""
+    """Where a partition's `length` potentials are: row i's is `rows[places[i]]`, or without places `rows[i]`."""
 
     rows: Array
     places: Array
     length: int
-    # Those of its halo, in order.
+    # The potentials of its halo, in order.
     halo: Array
 
     def stretches(self) -> list[tuple[slice, tuple[Array, Array]]]:
-        """For the rows of its segment, first its own and then any of its halo: their span, their array and places."""
+        """The parts of the partition's segment: its own rows, and then its halo if it has one.
+
+        Each part is its span in the segment, with the array and the places from which its values are to be taken.
+        """
         own = slice(0, self.length), (self.rows, self.places)
         halo = slice(self.length, self.length + len(self.halo)), (self.halo, NO_INDEX)
         return [own, halo] if len(self.halo) else [own]
@@ -62,14 +68,17 @@ class Outlet(NamedTuple):
         return self.copy_to(arena.allocate((self.length + len(self.halo), self.rows.shape[1]), self.rows.dtype))
 
     def copy_to(self, segment: Array) -> Array:
-        """Fill in a segment of a vector of potentials, and return it."""
+        """Copy these values into a `segment` of a vector of potentials, and return that segment."""
         for span, (rows, places) in self.stretches():
             blocks.move(rows, places, segment[span], NO_INDEX, span.stop - span.start, lanes_of(rows))
         return segment
 
 
 class Matrix:
-    """The graph's own matrix. The kernels that it calls leave their `norms` as `products.py` describes."""
+    """The graph's own matrix L, with all its rows.
+
+    A method's `norms` gets two rows for the partition: the sum of the squares of the result, and the largest |x|.
+    """
 
     def __init__(self, operators: Operators) -> None:
         self.operators = operators
@@ -89,7 +98,10 @@ class Matrix:
         return Vector(self.operators.arena, self.operators.lengths(self.count), width, np.float64, resident)
 
     def potentials(self, width: int, resident: float, dtype: type = np.float64) -> Vector:
-        """A new vector that can be multiplied. Whoever changes its rows must change their copies in the halos too."""
+        """A new vector with room for the halos, so that L can multiply it.
+
+        Whoever changes its rows must change their copies in the halos too.
+        """
         lengths = self.operators.lengths(lambda partition: self.count(partition) + partition.halo)
         return Vector(self.operators.arena, lengths, width, dtype, resident)
 
@@ -130,9 +142,11 @@ class Matrix:
         use: Callable[[Partition, Frame], Any],
         *reads: Prefetchable,
     ) -> None:
-        """`change` writes a partition's segment of x, and returns it. `use` then gets the partition's new frame.
+        """Change x, and then work with its new values.
 
-        With halos that is one pass. Without, all of x must be changed before any of it is used.
+        `change` writes a partition's segment of x, and returns it. `use` then gets the partition's new frame. With
+        halos, both happen in one pass. Without halos, all of x must be changed before any of it is used, which takes
+        two passes.
         """
         operators = self.operators
         if operators.local:

@@ -19,16 +19,21 @@ from .shared_rounds import SharedRounds
 from .vectors import Prefetchable
 
 SomePartition = TypeVar("SomePartition", bound=Partition)
-# A pass that only touches each row of a smaller graph once ends before another thread has woken.
+# With fewer vertices than this, a pass that touches each row once ends before another thread has woken.
 _WORTH_WAKING = 1 << 17
 
 
 class Operators:
-    """`steps` are Jacobi's. `threads` share a pass, and a `team` the partitions. Neither changes a byte.
+    """A graph and its factor, cut into the partitions and groups that a solve passes over.
 
-    `local` has the partitions of a local first round, if there was one, and `rounds` the groups of all later rounds.
-    Member r of the team passes over the partitions `shares[r]`. This process's are `own` and `own_local`, and `later`
-    is its part of the later rounds. All members must make their operators at the same time.
+    `steps` is the number of Jacobi steps in a level with inner edges. `threads` share each pass, and the members of a
+    `team` divide the partitions among them. The results have the same bytes for any number of either.
+
+    `local` lists the partitions of the first round, and is empty unless that round was local. `partitions` is the same
+    list, or else the partitions of the input. `rounds` has the groups of all other rounds.
+
+    Member r of the team works on the partitions `shares[r]`. This process's parts of `partitions` and `local` are `own`
+    and `own_local`, and `later` is its part of `rounds`. All members must make their operators at the same time.
     """
 
     def __init__(self, graph: Graph, factor: Factor, steps: int, arena: Arena, team: Team | None = None) -> None:
@@ -62,7 +67,7 @@ class Operators:
         return Operators, (self.graph, self.factor, self.steps, self.arena)
 
     def on_threads(self, threads: int) -> "Operators":
-        """The same operators, for one block whose passes are shared among so many threads."""
+        """A shallow copy of the operators, whose passes are shared among this number of `threads`."""
         other = copy.copy(self)
         other.threads = threads
         return other
@@ -98,7 +103,10 @@ class Operators:
         reads: Sequence[Prefetchable],
         threads: int,
     ) -> None:
-        """Each sweep begins where the last one ended, and so finds those partitions in the caches."""
+        """Do `work` on each of the `partitions`, and prefetch the `reads` for it.
+
+        Sweeps alternate in direction, so that each begins with the partitions that the last one left in the caches.
+        """
 
         def prefetch(partition: SomePartition) -> None:
             for source in reads:
@@ -107,9 +115,9 @@ class Operators:
         for_each(work, partitions[:: next(self._directions)], threads, prefetch)
 
     def tally(self, width: int, rows: int = 1) -> Tally:
-        """Room for some numbers from each partition."""
+        """A new `Tally`, in which each partition has `rows` numbers for each of `width` columns."""
         return Tally(self.team, len(self.partitions), rows, width)
 
     def lengths(self, rows: Callable[[Partition], int]) -> list[int]:
-        """The segments of a vector that has so many `rows` for each partition. Those of other members are empty."""
+        """The lengths of a vector's segments: `rows(partition)` for this process's partitions, and 0 for the others."""
         return [rows(partition) if partition.index in self.share else 0 for partition in self.partitions]

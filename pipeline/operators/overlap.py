@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 
 class _InOneArray(NamedTuple):
-    """The split values of a `group` whose segments count from 0, as a source and a sink that is just an array."""
+    """A source and sink of split values that keeps them in one array. The `group`'s segments must count from 0."""
 
     group: Group
     values: Array
@@ -54,9 +54,10 @@ class _InOneArray(NamedTuple):
 
 
 class Overlap(LaterRounds):
-    """A member's `copy` of some of a level's rows, and the pieces of the real level that it `owns`.
+    """One member's part of a wide level: a `copy` of the rows that it needs, and the level's pieces that it `owns`.
 
-    Split values are made and used in the copy, but kept by their pieces' owners. Two routes take them there and back.
+    Split values are computed and used in the copy, but between the two substitutions they are kept by the owners of
+    their pieces. The routes `to_owners` and `from_owners` take them there and back.
     """
 
     def __init__(self, copy: Group, owns: list[Piece], to_owners: Route, from_owners: Route) -> None:
@@ -94,7 +95,10 @@ class Overlap(LaterRounds):
 
 
 def overlap_of(level: Group, owners: list[int], homes: Homes, jacobi_steps: int) -> tuple[Overlap, Borrowing]:
-    """This member's part of a `level`, whose pieces have these `owners`. The whole team calls this together."""
+    """Make this member's part of a `level`, and the routes for its working array.
+
+    `owners` has the rank that owns each of the level's pieces. The whole team calls this together.
+    """
     team = homes.team
     arena = homes.arena
     owns = [piece for piece, owner in zip(level.pieces, owners, strict=True) if owner == team.rank]
@@ -121,7 +125,7 @@ def overlap_of(level: Group, owners: list[int], homes: Homes, jacobi_steps: int)
 
 
 def _rows_feeding_each_member(level: Group, pieces: list[Piece], homes: Homes) -> dict[int, Array]:
-    """By rank, the positions of the rows in some pieces that pass current to a vertex at that member's home."""
+    """For each member's rank, the positions of the rows in `pieces` that pass current to a vertex at home there."""
     found: dict[int, list[Array]] = {}
     for piece in pieces:
         row_of_entry = np.repeat(level.positions[piece.span], np.diff(piece.rows.read("outer_start")))
@@ -133,7 +137,7 @@ def _rows_feeding_each_member(level: Group, pieces: list[Piece], homes: Homes) -
 
 
 def _with_rings(level: Group, positions: Array, rings: int, arena: Arena) -> Array:
-    """Some rising positions of a level's rows, and all that are within so many inner edges of them."""
+    """Extend the rising `positions` of some of a level's rows by all rows within `rings` inner edges of them."""
     for _ in range(rings if level.inner_edges else 0):
         positions = rising([positions, *_neighbours(level, positions, "inner", arena)])
     return positions
@@ -146,7 +150,7 @@ def _neighbours(level: Group, positions: Array, side: str, arena: Arena) -> Iter
 
 
 def _by_piece(level: Group, positions: Array) -> Iterator[tuple[Piece, Array]]:
-    """The pieces that hold some rising positions, each with its own numbers for those rows."""
+    """Yield each piece that holds any of the rising `positions`, with those rows' numbers within the piece."""
     for piece in level.pieces:
         first = level.first + piece.span.start
         begin, end = np.searchsorted(positions, np.array([first, first + piece.count], np.uint32))
@@ -168,7 +172,7 @@ def _chosen(piece: Piece, side: str, rows: Array, arena: Arena) -> FactorRows:
 
 
 def _copy_of(level: Group, copied: Array, working: WorkingRows, arena: Arena) -> Group:
-    """The `copied` rows as a level of their own, which begins a working array."""
+    """Make a level of its own from the `copied` rows, renumbered for a `working` array in which they come first."""
     pivot = level.pivots.read("pivot")[copied - np.uint32(level.first)]
     pieces = []
     count = 0
@@ -185,7 +189,10 @@ def _copy_of(level: Group, copied: Array, working: WorkingRows, arena: Arena) ->
 
 
 def _owners_as_lenders(level: Group, owners: list[int], owns: list[Piece]) -> Lenders:
-    """An owner's pieces follow each other, and it lays their split values end to end."""
+    """Say which member keeps the split value of each of a level's rows, and where.
+
+    An owner's pieces are consecutive, and it lays their split values end to end in one array.
+    """
     piece_ends = [level.first + piece.span.stop for piece in level.pieces]
     first_owned = level.first + owns[0].span.start if owns else 0
     return Lenders(

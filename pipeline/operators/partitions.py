@@ -18,7 +18,7 @@ from .groups import Group
 
 
 class ScaledRows(NamedTuple):
-    """A partition's rows of a matrix, their `ground`, which may be empty, and the `scale` that both still need."""
+    """A partition's `rows` of a matrix and their `ground`, which may be empty. Both are to be multiplied by `scale`."""
 
     rows: MatrixRows
     ground: Array
@@ -30,7 +30,7 @@ def _matrix_rows(arrays: ArraySet) -> MatrixRows:
 
 
 class Partition:
-    """The rows `first:first + count` of the input, as they are. Their neighbours are rows of the input too."""
+    """A partition of the input, with the rows `first:first + count`. Rows and neighbours keep the input's numbers."""
 
     # How many of its first rows exact levels eliminate, and how many neighbours outside follow its own rows.
     exact = 0
@@ -53,7 +53,7 @@ class Partition:
         return ScaledRows(_matrix_rows(self.matrix_arrays), ground, self.graph.scale)
 
     def reduced_matrix(self) -> ScaledRows:
-        """The rows that exact levels leave."""
+        """The partition's rows of the Schur complement that exact levels leave, or of L if it has no exact levels."""
         return self.matrix()
 
     def component(self) -> Array:
@@ -97,7 +97,7 @@ class LocalPartition(Partition):
 
     @property
     def load(self) -> int:
-        """The bytes of the chain that an iteration reads for it, which is also a measure of its time."""
+        """The bytes of the chain that an iteration reads for this partition. They serve as a measure of its work."""
         return self.group.bytes + self.reduced_arrays.bytes
 
     def places(self) -> Array:
@@ -128,7 +128,10 @@ def input_partitions(graph: Graph) -> list[Partition]:
 
 
 def even_shares(partitions: list[LocalPartition], members: int) -> list[range]:
-    """Runs of about equal loads, of which none is empty. Neighbours have most of their rims in common."""
+    """Divide the partitions among the `members`, in ranges that have about equal loads and are never empty.
+
+    Consecutive partitions stay together because they have most of their rims in common.
+    """
     loads = np.array([partition.load for partition in partitions])
     middles = np.cumsum(loads) - loads / 2
     cuts = [0]

@@ -1,7 +1,7 @@
 """Which form of conjugate gradients a chain is solved with, and in what precision. x itself is always float64.
 
-That depends only on the graph and its factor, which a store fixes. So neither the workers nor the other columns have a
-say in a column's bytes.
+The choice depends only on the graph and its factor, which a store fixes. So a column's solution has the same bytes
+whatever the number of workers, and whichever other columns are solved with it.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from .operators import Operators
 # the largest resistance. The textbook iteration bears more of that than the split one, whose residual drifts by it.
 FLOAT32_CONTRAST = 1e13
 _INT16_CONTRAST = 1e8
-# Above this mean degree, a product with float64 is the quicker one, and rounding would cost a diagonal iterations.
+# Above this mean degree, a diagonal chain uses float64: the product is quicker, and float32 would need more iterations.
 _DENSE_DEGREE = 64
 
 
@@ -43,7 +43,7 @@ class Precision(NamedTuple):
 
     @property
     def iteration_bytes(self) -> float:
-        """For each row of a column, in the vectors that an iteration reads and writes, apart from x."""
+        """The bytes for each row of one column in the vectors that an iteration reads and writes, apart from x."""
         if self.split:
             return 4 * packing.BYTES_A_VALUE
         return 2 * 8 + 2 * self.working_bytes
@@ -66,7 +66,10 @@ def precision_of(operators: Operators) -> Precision:
 
 
 def precision_with(vertices: int, nominal_budget: int, contrast: float) -> Precision:
-    """The form for an iteration on so many `vertices`. The split one pays only where they are many for the budget."""
+    """The form of the iteration for a number of `vertices` and a `contrast`.
+
+    The split form is chosen only if the graph is large for the budget.
+    """
     if is_large(vertices, nominal_budget) and contrast <= _INT16_CONTRAST:
         return INT16
     return FLOAT32 if contrast <= FLOAT32_CONTRAST else FLOAT64

@@ -19,9 +19,9 @@ from .vectors import Prefetchable, Vector
 
 
 class Preconditioner:
-    """`forward` takes currents r, and `backward` then gives the potentials W r.
+    """Applies W in two steps: `forward` takes currents r, and `backward` then gives the potentials W r.
 
-    The share `resident` of the values that wait in between stays in memory.
+    The split values wait between the two steps, and the fraction `resident` of them stays in memory.
     """
 
     def __init__(self, operators: Operators, substitution: Substitution, resident: float) -> None:
@@ -36,18 +36,22 @@ class Preconditioner:
 
     @classmethod
     def plain(cls, operators: Operators, width: int, resident: float) -> "Preconditioner":
+        """The preconditioner of Algorithm 2 as it is printed, in ordinary float64 arithmetic."""
         series = JacobiSeries.as_printed(operators.steps)
         return cls(operators, Substitution(operators, width, np.float64, series), resident)
 
     @classmethod
     def symmetric(cls, operators: Operators, width: int, resident: float) -> "Preconditioner":
-        """One whose halves are each other's transposes, as `draw` needs."""
+        """A preconditioner whose halves are each other's transposes, as `draw` needs."""
         series = JacobiSeries.symmetric(operators.steps)
         return cls(operators, Substitution(operators, width, np.float64, series), resident)
 
     @classmethod
     def conserving(cls, operators: Operators, width: int, resident: float) -> "Preconditioner":
-        """A preconditioner that loses no current. A row of its currents has all the high parts, and then the low."""
+        """A preconditioner that loses no current to rounding, as it keeps each current as a sum of two numbers.
+
+        A row of its currents has `2 * width` entries: the high parts of all columns, and then the low parts.
+        """
         return cls(operators, ConservingSubstitution(operators, width), resident)
 
     def apply(self, r: Vector, z: Vector) -> None:
@@ -60,7 +64,10 @@ class Preconditioner:
         self.backward(lambda partition, potentials: z.write(partition.index, potentials))
 
     def forward(self, supply: Callable[[Partition, Array], Any], *reads: Prefetchable) -> Array:
-        """`supply` fills in each partition's currents. Returns rᵀWr, which with inner edges is a close upper bound."""
+        """Substitute forwards, on the currents r that `supply` fills in for each partition.
+
+        Returns each column's energy rᵀWr. If some levels have inner edges, it is a close upper bound on that.
+        """
         exact_energies = self._operators.tally(self._width)
 
         def supply_reduced(partition: Partition, inlet: Inlet) -> None:
@@ -76,7 +83,10 @@ class Preconditioner:
         return energy + exact_energies.total()[0]
 
     def draw(self, seed: np.uint64, first_column: int) -> None:
-        """In the place of `forward`, draw random signs. `backward` then gives potentials with the covariance W."""
+        """Draw random signs as the split values, instead of calling `forward`.
+
+        `backward` then gives random potentials with the covariance W.
+        """
         segments = [
             (vector, index) for vector in (self._split, self._exact_split) for index in range(len(vector.lengths))
         ]
@@ -90,7 +100,7 @@ class Preconditioner:
         for_each(draw_segment, range(len(segments)), self._operators.threads)
 
     def backward(self, use: Callable[[Partition, Array], Any], *reads: Prefetchable) -> None:
-        """`use` gets each partition's potentials, followed by those of its halo."""
+        """Substitute backwards, and give `use` each partition's potentials, followed by those of its halo."""
 
         def use_reduced(partition: Partition, reduced: Outlet) -> None:
             potentials = self._operators.arena.allocate((partition.count + partition.halo, self._width), np.float64)

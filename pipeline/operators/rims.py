@@ -19,7 +19,10 @@ from .routes import Lenders, Route
 
 
 class Rims:
-    """For one process, in which all partitions and the later rounds use the same coarse array of so many `rows`."""
+    """Says where each partition's tail and halo stand in a coarse array, which has this number of `rows`.
+
+    This class is for a single process, in which all partitions and the later rounds use the same coarse array.
+    """
 
     def __init__(self, arena: Arena, rows: int) -> None:
         self.rows = rows
@@ -30,14 +33,14 @@ class Rims:
         return self._arena.allocate((self.rows, width), dtype)
 
     def tail(self, partition: LocalPartition) -> Array:
-        """The rows of a coarse array that a partition's tail has."""
+        """The rows of a coarse array that hold a partition's tail."""
         return partition.stored.links.read("tail")
 
     def halo(self, partition: LocalPartition) -> Array:
         return partition.stored.links.read("halo")
 
     def fetch_halos(self, coarse: Array) -> None:
-        """Bring the values of the halos from their homes. The whole team calls this."""
+        """Fetch the values of the halos from their homes. The whole team calls this. One process has none to fetch."""
 
 
 class Homes:
@@ -63,7 +66,7 @@ class Homes:
         return self.member[positions] == self.team.rank
 
     def rows_of(self, positions: Array) -> Array:
-        """Their rows in this member's coarse array."""
+        """The rows of this member's coarse array that hold some coarse `positions`."""
         return np.searchsorted(self.positions, positions)
 
     def route(self, positions: Array, rows: Array) -> Route:
@@ -94,6 +97,6 @@ class SharedRims(Rims):
 
 
 def rising(positions: list[Array]) -> Array:
-    """Each position once. NumPy's `unique` hashes, which takes ten times as long."""
+    """The distinct positions in some arrays, sorted. NumPy's `unique` hashes, which takes ten times as long."""
     every = np.sort(np.concatenate([NO_INDEX, *positions]))
     return every[np.diff(every, prepend=-1) > 0]

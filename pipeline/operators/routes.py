@@ -13,20 +13,19 @@ from ..stages.vectors.lanes import lanes_of
 
 
 class Lenders(NamedTuple):
-    """Who keeps the values of some coarse positions, in an array of its own.
+    """Says which member keeps the value of each coarse position, and where in its array."""
 
-    `members` gives the rank that keeps each of some positions, and `rows` where those that this process keeps stand.
-    """
-
+    # Gives the rank of the member that keeps each of some positions.
     members: Callable[[Array], Array]
+    # Gives the rows of this process's array for some positions that it keeps.
     rows: Callable[[Array], Array]
 
 
 class Route:
-    """The way of some rows between the arrays that their `lenders` keep, and the arrays in which members work.
+    """A fixed plan for copying rows between the arrays that `lenders` keep, and the arrays in which members work.
 
-    This process borrows some coarse `positions`, for the `rows` of its working array. The whole team makes a route
-    together, each member with its own positions, and uses it together.
+    This process borrows the values of some coarse `positions`, and puts them in these `rows` of its working array. The
+    whole team makes a route together, each member with its own positions, and uses it together.
     """
 
     def __init__(self, team: Team, arena: Arena, lenders: Lenders, positions: Array, rows: Array) -> None:
@@ -44,7 +43,7 @@ class Route:
         self._move(kept, self._lent, working, self._borrowed)
 
     def give_back(self, working: Array, kept: Array) -> None:
-        """Copy them back. No two members may have borrowed the same row."""
+        """Copy the rows back to their lenders. No two members may have borrowed the same row."""
         self._move(working, self._borrowed, kept, self._lent)
 
     def _move(self, source: Array, taken: dict[int, Array], target: Array, placed: dict[int, Array]) -> None:

@@ -34,7 +34,8 @@ Step = tuple[LaterRounds, Borrowing]
 class SharedRounds(LaterRounds):
     """One member's part of all the later `rounds`. The whole team makes and uses it together.
 
-    `loads` are the bytes of the first round that each member has, and `jacobi_steps` those of a wide level.
+    `loads` has the bytes of the chain that each member reads for the first round. `jacobi_steps` is the number of
+    Jacobi steps in a wide level.
     """
 
     def __init__(self, rounds: list[list[Group]], homes: Homes, loads: Sequence[int], jacobi_steps: int) -> None:
@@ -64,7 +65,11 @@ class SharedRounds(LaterRounds):
 
 
 def _steps(rounds: list[list[Group]], homes: Homes, loads: Array, jacobi_steps: int) -> Iterator[Step]:
-    """Every member finds the same owners. Their `loads` grow with the groups that they get."""
+    """Give the later rounds' pieces to their owners, and yield this member's part of each step.
+
+    Every member computes the same owners. A member's entry of `loads` grows with each whole group that it gets, and the
+    last rounds go to the member with the least load.
+    """
     rank = homes.team.rank
     shared = max((at + 1 for at, groups in enumerate(rounds) if len(groups) + len(groups[0].pieces) > 2), default=0)
     for groups in rounds[:shared]:
@@ -97,7 +102,10 @@ def _owners(sizes: list[int], loads: Array) -> list[int]:
 
 
 def _whole_groups(rounds: list[list[Group]], homes: Homes) -> Step:
-    """For groups that this member owns, and that no other member's groups of this step touch."""
+    """A step in which this member substitutes alone through the groups in `rounds`.
+
+    It must own those groups, and no other member's groups of the same step may touch them.
+    """
     groups = [group for own in rounds for group in own]
     eliminated = np.concatenate([np.empty(0, np.uint32), *(group.positions for group in groups)])
     neighbours = (piece.rows.read("outer") for group in groups for piece in group.pieces)
@@ -116,6 +124,7 @@ def _whole_groups(rounds: list[list[Group]], homes: Homes) -> Step:
 
 
 def _renumbered(group: Group, working: WorkingRows) -> Group:
+    """A copy of a group that refers to the rows of a `working` array, instead of to coarse positions."""
     pieces = []
     for piece in group.pieces:
         arrays = piece.rows.load()

@@ -37,7 +37,7 @@ class PlainSides:
 
 
 class ReducedSides(PlainSides):
-    """The same, without the rows of the exact levels."""
+    """Right-hand sides that are the values of a vector, without the rows that exact levels eliminate."""
 
     def _span(self, partition: Partition) -> tuple[int, int]:
         return partition.exact, partition.count

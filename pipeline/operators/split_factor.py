@@ -13,7 +13,7 @@ What a partition does not eliminate is its *tail*. All tails together are the *c
 partition's *halo* is its neighbours in other partitions, which are all in the tails of those. A wide chain has only
 later rounds.
 
-The factor works in the segments that it is given, and so uses up those of a source. A partition's segment must have
+The factor works in the segments that it is given, and so overwrites those of a source. A partition's segment must have
 room for its tail, after its split values.
 """
 
@@ -41,9 +41,10 @@ Convert = Callable[[Partition, Frame, Inlet], Any]
 
 
 class SplitFactor(abc.ABC):
-    """Segment i has `lengths[i]` split values, and needs `room[i]` rows.
+    """Applies F⁻¹ and F⁻ᵀ to a block of vectors. Its subclasses are for the three kinds of chain.
 
-    A method's `reads` are what the caller's function will read.
+    Segment i of a vector of split values has `lengths[i]` values, and needs `room[i]` rows. A method's `reads` are what
+    the caller's function will read, so that it can be prefetched.
     """
 
     def __init__(self, operators: Operators, substitution: Substitution) -> None:
@@ -58,18 +59,24 @@ class SplitFactor(abc.ABC):
 
     @abc.abstractmethod
     def forward(self, supply: Supply, sink: SplitSink, *reads: Prefetchable) -> Array:
-        """F⁻¹ times the currents that `supply` fills in. Returns each column's sum of squares, its energy."""
+        """Apply F⁻¹ to the currents that `supply` fills in, and give the resulting split values to the `sink`.
+
+        Returns each column's energy, which is the sum of their squares.
+        """
 
     @abc.abstractmethod
     def backward(self, source: SplitSource, use: Use, *reads: Prefetchable) -> None:
-        """F⁻ᵀ times the `source`."""
+        """Apply F⁻ᵀ to the split values of the `source`, and give each partition's potentials to `use`."""
 
     @abc.abstractmethod
     def round_trip(self, source: SplitSource, convert: Convert, sink: SplitSink, *reads: Prefetchable) -> Array:
-        """F⁻¹ times the currents that `convert` makes from F⁻ᵀ times the `source`. Returns the energy."""
+        """Apply F⁻ᵀ to the `source`, let `convert` turn the potentials into currents, and apply F⁻¹ to those.
+
+        The `sink` gets the result. Returns each column's energy, as `forward` does.
+        """
 
     def blank(self, segment: int) -> Array:
-        """Room for a segment that no vector holds."""
+        """A new uninitialised array with room for one segment, for a source or a sink that is not a `Vector`."""
         return self._arena.allocate((self.room[segment], self._substitution.width), self._substitution.dtype)
 
     def returns_at_once(self, segment: int) -> bool:
@@ -77,7 +84,7 @@ class SplitFactor(abc.ABC):
         return segment < len(self._operators.local)
 
     def tally(self, rows: int = 1) -> Tally:
-        """Room for some numbers from each segment."""
+        """A new `Tally`, in which each segment of split values has `rows` numbers for each column."""
         return Tally(self._operators.team, len(self.lengths), rows, self._substitution.width)
 
     def _later_rounds_forward(self, coarse: Array, sink: SplitSink, energies: Tally) -> Array:
@@ -141,7 +148,10 @@ class LocalFactor(SplitFactor):
         sink: SplitSink,
         *reads: Prefetchable,
     ) -> Array:
-        """A round trip whose currents go where the potentials are. `convert` must first take all of those."""
+        """A `round_trip` that does not copy the potentials.
+
+        The currents overwrite them, so `convert` must read all of a partition's potentials before it writes a current.
+        """
         coarse = self._coarse_potentials(source)
         halos = self._set_halos_aside(coarse)
         energies = self.tally()
@@ -170,6 +180,7 @@ class LocalFactor(SplitFactor):
         self._operators.sweep_over(self._operators.own_local, visit, [self, *reads], self._operators.threads)
 
     def _coarse_potentials(self, source: SplitSource) -> Array:
+        """Substitute backwards through the later rounds, and return a coarse array with the potentials."""
         coarse = self._rims.allocate(self._substitution.width, self._substitution.dtype)
         self._operators.later.backward(self._substitution, source, coarse)
         self._rims.fetch_halos(coarse)
@@ -179,7 +190,7 @@ class LocalFactor(SplitFactor):
         blocks.move(coarse, self._rims.halo(partition), halo, NO_INDEX, len(halo), lanes_of(halo))
 
     def _set_halos_aside(self, coarse: Array) -> Vector:
-        """A copy of each halo, since the partition that owns those vertices will put its currents in their place."""
+        """Copy each halo's potentials, since a round trip overwrites them in the `coarse` array with currents."""
         halos = self._halos
         if halos is None:
             lengths = self._operators.lengths(lambda partition: partition.halo)
@@ -203,7 +214,7 @@ class LocalFactor(SplitFactor):
 
 
 def _split_values(partition: LocalPartition, segment: Array) -> SegmentInPlace:
-    """A segment has a partition's rows in the order of elimination, which ends with its tail."""
+    """The split values in a partition's segment. They are its first rows, and the tail follows them."""
     return SegmentInPlace(segment[: partition.group.count])
 
 
@@ -241,7 +252,10 @@ class WideFactor(SplitFactor):
 
 
 class DiagonalFactor(WideFactor):
-    """A chain that stopped at once: F is the root of the diagonal. A partition's segment has its own rows."""
+    """A diagonal chain, for which F is the square root of L's diagonal.
+
+    Each partition's rows make one segment of split values.
+    """
 
     def __init__(self, operators: Operators, substitution: Substitution, resident: float) -> None:
         super().__init__(operators, substitution)
@@ -280,7 +294,10 @@ class DiagonalFactor(WideFactor):
 
 
 def split_factor(operators: Operators, substitution: Substitution, resident: float) -> SplitFactor:
-    """The halves of whichever chain the operators have. It keeps the share `resident` of its own vectors in memory."""
+    """Make the `SplitFactor` that suits the operators' chain.
+
+    It keeps the fraction `resident` of its own vectors in memory.
+    """
     if operators.local:
         return LocalFactor(operators, substitution, resident)
     is_diagonal = not operators.factor.exact and operators.factor.order is None

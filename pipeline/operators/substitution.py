@@ -33,7 +33,10 @@ class SplitSource(Protocol):
 
 
 class SplitSink(Protocol):
-    """Takes split values by segment, as a `Vector` does. `write` gets the `blank` rows, or others like them."""
+    """Takes split values by segment, as a `Vector` does.
+
+    `write` gets the array that `blank` returned, or another of the same shape.
+    """
 
     def blank(self, index: int) -> Array: ...
 
@@ -41,9 +44,10 @@ class SplitSink(Protocol):
 
 
 class JacobiSeries(NamedTuple):
-    """How a level with inner edges shares Z = Σ (−N)ⁱ, where N = X^-½ Y X^-½, between the two halves.
+    """How the two halves of the factor share Jacobi's series, in a level with inner edges.
 
-    Each field has the coefficients of (−N)⁰, (−N)¹, ... that one half applies to the level's own split values.
+    The level's block of L is X + Y, where X has the pivots. The series is Z = Σ (−N)ⁱ, with N = X^-½ Y X^-½. Each field
+    has the coefficients of (−N)⁰, (−N)¹, ... that one half applies to the level's own split values.
     """
 
     forward: list[float]
@@ -71,9 +75,9 @@ class JacobiSeries(NamedTuple):
 
 
 class Substitution:
-    """On blocks of `width` columns, in ordinary arithmetic of the precision `dtype`.
+    """Substitutes through groups of rows, on blocks of `width` columns, in ordinary arithmetic of the type `dtype`.
 
-    An array of currents has `current_width` columns.
+    An array of currents has `current_width` columns, which differs from `width` only in `ConservingSubstitution`.
     """
 
     _backward_kernel = staticmethod(apply_cholesky.backward)
@@ -88,7 +92,10 @@ class Substitution:
         self._lanes = (0,) * width
 
     def room_for_currents(self, segment: Array) -> Array:
-        """Where the currents may wait that `forward` turns into a segment's split values."""
+        """An array for the currents that `forward` is to turn into a `segment` of split values.
+
+        In ordinary arithmetic, the segment itself serves.
+        """
         return segment
 
     def forward(self, group: Group, currents: Array, sink: SplitSink, energies: Tally) -> None:
@@ -149,7 +156,11 @@ class Substitution:
                 later(sink.write, piece.segment, substitute(piece, outer))
 
     def _jacobi_on_currents(self, group: Group, pivot: Array, given: Array) -> tuple[Array, Array]:
-        """What the level keeps of its `given` currents b, by the forward series, and X Z b, which it passes on."""
+        """Run Jacobi's iteration on a level's `given` currents b.
+
+        Returns the currents that become the level's split values, to which the forward series was applied, and the
+        currents X Z b, which the level passes on to later rows.
+        """
         kept = given
         iterate = given
         for coefficient in self._series.forward[1:]:
@@ -160,7 +171,11 @@ class Substitution:
         return kept, iterate
 
     def _jacobi_on_potentials(self, group: Group, pivot: Array, first: Array, own_shares: Array) -> Array:
-        """Horner's rule. `first` is what the later rows give, which gets all of Z, plus the level's `own_shares`."""
+        """Run Jacobi's iteration on a level's potentials, by Horner's rule, and return the result.
+
+        `first` has the potentials without regard to inner edges. Of those, `own_shares` is the part that comes from the
+        level's own split values, and gets the backward series. The rest comes from later rows, and gets all of Z.
+        """
         *earlier, last = self._series.backward
         iterate = self._plus(first, last - 1, own_shares)
         for coefficient in reversed(earlier):
@@ -171,6 +186,7 @@ class Substitution:
     def _jacobi_step(
         self, kernel: Callable[..., None], group: Group, pivot: Array, first: Array, previous: Array
     ) -> Array:
+        """Apply a Jacobi `kernel` to the `previous` iterate, and return the next. `first` is the constant term."""
         following = self._spare(group.count)
 
         def step(piece: Piece) -> None:
@@ -194,7 +210,7 @@ class Substitution:
 
 
 class ConservingSubstitution(Substitution):
-    """In the arithmetic of `stages/vectors/conserving.py`, which keeps each current as a sum of two numbers."""
+    """Substitutes in the arithmetic of `stages/vectors/conserving.py`, in which a current is a sum of two numbers."""
 
     _backward_kernel = staticmethod(conserving.backward)
 
@@ -227,7 +243,7 @@ class ConservingSubstitution(Substitution):
 
 
 class SegmentInPlace(NamedTuple):
-    """The split values of a group that has a single piece, as a source or a sink that is just an array."""
+    """A source and sink of split values that keeps them in one array. It is for a group with a single piece."""
 
     rows: Array
 

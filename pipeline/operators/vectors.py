@@ -18,20 +18,22 @@ from ..stages.vectors import blocks
 from ..stages.vectors.lanes import lanes_of
 from ..store.arrays import ArraySet
 
-# Around the page cache, a smaller segment would mostly wait for the disk to answer.
+# A segment of fewer bytes always uses the page cache. If it bypassed the cache, it would mostly wait for the disk.
 _SMALL_SEGMENT = 1 << 18
 
 
 class Prefetchable(Protocol):
+    """Data that are read by segment or by partition, and may be on the disk."""
+
     def prefetch(self, index: int) -> None:
         """Have the disk start on a segment that will be read soon."""
 
 
 class Vector:
-    """`width` columns, with `lengths[i]` rows in segment i. They are zero until they are written.
+    """A block of `width` columns, with `lengths[i]` rows in segment i. A segment is zero until it is written.
 
-    The first segments stay in memory, as far as the share `resident` of all rows goes. If that is all of them, `whole`
-    has them one after the other. Threads may use different segments at the same time.
+    The first segments stay in memory, up to the fraction `resident` of all rows. If all segments are in memory, `whole`
+    is one array that has them in order, and otherwise it is None. Threads may use different segments at the same time.
     """
 
     def __init__(self, arena: Arena, lengths: Sequence[int], width: int, dtype: Any, resident: float) -> None:
@@ -56,9 +58,10 @@ class Vector:
         return len(self._written) == len(self.lengths)
 
     def lent(self, skipped: Sequence[int]) -> "Vector":
-        """A new vector in the room of this one, which must be all in memory, less the first rows of each segment.
+        """A new vector that shares the memory of this one, without the first `skipped[i]` rows of each segment i.
 
-        Those rows of this one keep their values until the new one is first read or written.
+        This vector must be wholly in memory. The shared rows of a segment keep their values until the new vector first
+        reads or writes that segment.
         """
         views = [view[count:] for view, count in zip(self._views, skipped, strict=True)]
         other = Vector(self._arena, [len(view) for view in views], self.width, self.dtype, resident=0.0)
@@ -69,7 +72,7 @@ class Vector:
         return index < len(self._views)
 
     def blank(self, index: int) -> Array:
-        """Room for a segment whose old values are not wanted."""
+        """An uninitialised array for a segment's new values. The caller fills it, and then passes it to `write`."""
         if self.is_in_memory(index):
             return self._views[index]
         return self._arena.allocate((self.lengths[index], self.width), self.dtype)
@@ -90,7 +93,10 @@ class Vector:
         return self._extents[index].read(begin * self._row_bytes, rows)
 
     def write(self, index: int, rows: Array, begin: int = 0) -> None:
-        """Replace a segment, or some of its rows. One that is written in parts must get all before it is read."""
+        """Replace a segment, or its rows from `begin` on.
+
+        If a segment is first written in parts, all the parts must be written before it is read.
+        """
         if len(rows) < self.lengths[index] and index in self._saved:
             self.write(index, self.read(index))
         self._saved.pop(index, None)
@@ -111,14 +117,17 @@ class Vector:
         self.write(index, rows)
 
     def write_saved(self, index: int, rows: Array, saved: ArraySet) -> None:
-        """Replace a segment by rows that have been `saved`. On disk, that copy is then the only one."""
+        """Replace a segment by `rows`, of which a snapshot has the copy `saved`.
+
+        A segment on disk is not written again, but is read from that copy.
+        """
         if self.is_in_memory(index):
             self.write(index, rows)
         else:
             self.restore(index, saved)
 
     def restore(self, index: int, saved: ArraySet) -> None:
-        """Take a segment from a saved copy. One on disk is read from there until it is next written."""
+        """Take a segment from a `saved` copy. A segment on disk is read from that copy until it is next written."""
         if self.is_in_memory(index):
             self.write(index, saved.read("rows"))
         else:
@@ -126,7 +135,7 @@ class Vector:
             self._extents.pop(index, None)
 
     def clear(self) -> None:
-        """Make it zero again, without any traffic."""
+        """Make the whole vector zero, by marking its segments as unwritten. Nothing is written to the disk."""
         self._written.clear()
         self._saved.clear()
 

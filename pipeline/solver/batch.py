@@ -21,6 +21,7 @@ class SavedBlock(NamedTuple):
 
     first: int
     outcomes: list[Outcome]
+    # What the block's sink has saved.
     taken: ArraySet
     frames: list[ArraySet]
 
@@ -33,7 +34,10 @@ def solve_columns(
     job: Callable[[range], Job],
     finished: Callable[[Solved], None] = lambda _: None,
 ) -> list[Solved]:
-    """Solve some rising `columns`. `job` makes the job of each block, and `finished` sees each as it ends."""
+    """Solve the `columns`, whose numbers must rise, and return their blocks in order.
+
+    `job` makes the job for each block's range of columns. `finished` is called with each block as soon as it is solved.
+    """
     progress = workspace.progress
 
     def note(solved: Solved) -> None:
@@ -71,7 +75,11 @@ def _solve_blocks(
 def solve_saved(
     workspace: Workspace, operators: Operators, goal: Goal, count: int, job: Callable[[Store, range], Job]
 ) -> list[SavedBlock]:
-    """Solve those of `count` columns that the workspace's store lacks. A job's sink saves into the store it gets."""
+    """Solve `count` columns, and save each block in the workspace's store. Returns all blocks in order.
+
+    Blocks that the store already has are not solved again. `job` gets a block's own part of the store and its columns,
+    and must return a job whose sink saves one `ArraySet` there.
+    """
     store = workspace.store
     names = store.folder.names(store.prefix) if store.folder else []
     blocks = [block for name in names if name.startswith("block-") and (block := store.read(name, SavedBlock))]
@@ -84,7 +92,7 @@ def solve_saved(
         found = job(store.under(f"block-{columns.start}"), columns)
         if not isinstance(store.folder, LocalFolder):
             return found
-        # The store is this job's own.
+        # No other job uses this store, so the checkpoints need no hash to tell them apart.
         return found._replace(checkpoints=CheckpointPlace(store.under(checkpoint_stage(columns)), ""))
 
     def record(solved: Solved) -> None:

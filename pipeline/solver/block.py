@@ -36,19 +36,19 @@ class Job(NamedTuple):
 
     source: Source
     sink: Sink
-    # The range of the solutions, if there are no sources of current.
+    # The range in which the solutions must lie. It is known only if no current is injected.
     bounds: Bounds | None = None
     # Where the solutions are also to be saved as frames.
     frames: Store | None = None
-    # Where the iteration starts.
+    # An initial guess at the solutions.
     guess: Source | None = None
-    # Whether the source, the guess and the sink have the users' own system, which is not the graph's.
+    # Whether the source, the guess and the sink are in the users' own system, and need a `Translation` to the graph's.
     is_translated: bool = False
     # In that system, the potentials of the fixed vertices.
     fixed_values: Array | None = None
     # Where the block may save its progress.
     checkpoints: CheckpointPlace | None = None
-    # What looks at b and x before x goes to the sink, while both are in the solve's own order and units.
+    # Is called with b and x before x goes to the sink, while both are in the solve's own order and units.
     inspect: Callable[[LoadedSides, Vector], None] | None = None
 
 
@@ -127,13 +127,18 @@ def _report(progress: Progress, columns: range, iterations: int, residual: float
 
 
 def is_worth_checkpoints(operators: Operators) -> bool:
-    """A block of a small graph is over too soon to be worth the writing."""
+    """Whether the graph is large. A block of a smaller graph is solved too soon to be worth saving on the way."""
     return is_large(operators.graph.vertices, operators.graph.nominal_budget)
 
 
 def _checkpoints(
     operators: Operators, layout: BlockLayout, columns: range, job: Job, progress: Progress | None
 ) -> Checkpoints:
+    """Choose a block's checkpoints.
+
+    They save nothing unless the job has a place for them, the graph is large, and either the iteration uses the disk
+    anyway or the place asks for them `even_in_memory`.
+    """
     place = job.checkpoints
     if place is None or not is_worth_checkpoints(operators) or not (layout.traffic or place.even_in_memory):
         return Checkpoints()

@@ -46,8 +46,9 @@ class _Direction(NamedTuple):
     # ⟨r, z⟩, and the β that made p.
     energy: Array
     beta: Array
-    # ⟨p, q⟩, which is pᵀLp, and pᵀW⁻¹p, beside which that is large or small.
+    # ⟨p, q⟩, which is pᵀLp.
     curvature: Array
+    # pᵀW⁻¹p. The curvature divided by this is the Rayleigh quotient of W L at p.
     length: Array
 
 
@@ -68,7 +69,7 @@ def conjugate_gradients(system: "PreconditionedSystem", stopping: Stopping, chec
 
 
 def _first_direction(system: "PreconditionedSystem", stopping: Stopping) -> _Direction:
-    """p = W b."""
+    """Start the iteration from x = 0, with the direction p = W b."""
     zero = np.zeros(system.width)
     norm, energy = system.start()
     iterating = stopping.begin(norm, energy)
@@ -99,10 +100,10 @@ def _iterate(system: "PreconditionedSystem", stopping: Stopping, last: _Directio
 
 
 class PreconditionedSystem:
-    """L x = b for a `matrix` and a `factor` that approximates it: the vectors of the iteration, and its passes.
+    """The vectors of conjugate gradients on L x = b, and the passes over them. The `factor` is the preconditioner.
 
-    x, r and q are float64. p has the factor's precision, `dtype`, as have the split values F⁻¹ r between its halves.
-    `start` is the last to read b, and does not touch x, so those two may share their room.
+    x, r and q are float64. p and the split values F⁻¹ r have the type `dtype`, in which the factor computes. Only
+    `start` reads b, and it does not touch x, so b and x may share their memory.
     """
 
     def __init__(
@@ -171,7 +172,11 @@ class PreconditionedSystem:
         return curvatures.total()[0]
 
     def turn_and_multiply(self, alpha: Array, beta: Array) -> tuple[Array, Array, Array]:
-        """Both, and in one pass if partitions have halos: they keep p there too, and need not wait for each other."""
+        """Do `turn` and then `multiply`. Returns ‖z‖∞, ‖x‖∞ and ⟨p, q⟩.
+
+        If partitions have halos, this is one pass: each updates its own copy of p on its halo, and so need not wait for
+        its neighbours.
+        """
         if not self._operators.local:
             return *self.turn(alpha, beta), self.multiply()
         peaks = self._operators.tally(self.width, rows=2)

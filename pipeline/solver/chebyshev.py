@@ -15,20 +15,24 @@ from .checking import Check, Checker
 from .history import History
 from .solution import Solution
 
-# Cycles in a row that may fail to halve the correction.
+# A column is given up after this many cycles in a row that fail to halve the correction.
 _ATTEMPTS = 3
-# A cycle takes this many times the root of the interval's ratio, which should gain a factor of about 1000.
+# A cycle takes this many times √(high / low) steps, which should reduce the error by a factor of about 1000.
 _CYCLE_LENGTH = 4
-# A correction that has grown so much ends its cycle at once.
+# A cycle ends at once if the correction has grown by this factor.
 _DIVERGED = 100
-# The goal is judged again afterwards, with the noise added.
+# The iteration aims at this distance from the goal, because x is judged again afterwards with the noise added.
 _MARGIN = 0.25
-# So many rows of a block make a temporary of 2 MB.
+# This many rows of a block make a temporary of 2 MB.
 _FEW_ROWS = 1 << 14
 
 
 class _Recurrence:
-    """Each column's interval from `low` to `high`, and where it stands in its cycle."""
+    """The state of Chebyshev's recurrence for each column.
+
+    The spectrum of W L is assumed to lie between `low` and `high`. `failures` counts the cycles in a row that have
+    failed.
+    """
 
     def __init__(self, low: Array, high: Array) -> None:
         self.low = low
@@ -39,7 +43,7 @@ class _Recurrence:
         self._first_peak = np.zeros(len(low))
 
     def next_coefficients(self) -> tuple[Array, Array]:
-        """The weights of the correction and of the last step in the next step."""
+        """Advance the recurrence. Returns the weights of the correction and of the last step in the next step."""
         centre = (self.high + self.low) / 2
         radius = (self.high - self.low) / 2
         is_first = self._age == 0
@@ -48,7 +52,10 @@ class _Recurrence:
         return np.where(is_first, 1 / centre, 2 * self._rho / radius), np.where(is_first, 0, self._rho * previous)
 
     def observe(self, peak: Array) -> None:
-        """Take note of the largest entry of the correction, and end the cycles that are over."""
+        """Note each column's largest entry of the correction, and end the cycles that are over.
+
+        A column whose cycle has not halved that entry gets a wider interval.
+        """
         self._first_peak = np.where(self._age == 0, peak, self._first_peak)
         self._age += 1
         ended = (peak > _DIVERGED * self._first_peak) | (self._age > _CYCLE_LENGTH * np.sqrt(self.high / self.low))
@@ -63,7 +70,7 @@ class _Recurrence:
 
 
 class Chebyshev:
-    """Improves a `solution`. The share `resident` of its own vector is in memory."""
+    """Improves a `solution` by Chebyshev iteration. The fraction `resident` of the vector of steps stays in memory."""
 
     def __init__(self, solution: Solution, checker: Checker, history: History, resident: float) -> None:
         self._solution = solution

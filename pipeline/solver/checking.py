@@ -20,7 +20,7 @@ UseCorrection = Callable[[Partition, Array], None]
 
 
 class Check(NamedTuple):
-    """What is true of each column of x."""
+    """What a check has measured for each column of x. Here r is the true residual."""
 
     # ‖r‖₂, and the ‖r‖₂ that rounding x to float64 can leave.
     norm: Array
@@ -34,7 +34,10 @@ class Check(NamedTuple):
 
 
 class Checker:
-    """Each measurement leaves the solution's residual in `r`. The share `resident` of its vectors is in memory."""
+    """Measures the residual and the error of a `solution`, in arithmetic that loses no current.
+
+    Each measurement leaves the residual in `r`. The fraction `resident` of the checker's own vectors stays in memory.
+    """
 
     def __init__(self, solution: Solution, r: Vector, resident: float) -> None:
         self._solution = solution
@@ -46,7 +49,7 @@ class Checker:
         self._preconditioner = Preconditioner.conserving(self._operators, r.width, resident)
 
     def check(self) -> Check:
-        """The energy and the correction include all that rounding can have hidden."""
+        """Measure x, and raise the energy and the correction's peak by all that rounding can have hidden."""
         found = self.measure(lambda partition, correction: None)
 
         def supply_noise(partition: Partition, currents: Array) -> None:
@@ -61,7 +64,7 @@ class Checker:
         )
 
     def measure(self, use: UseCorrection) -> Check:
-        """Find the residual and its correction, which goes to `use`."""
+        """Measure x without allowing for rounding, and give each partition's correction W r to `use`."""
         solution = self._solution
         sums = self._operators.tally(self._width, rows=3)
         peaks = self._operators.tally(self._width)
@@ -92,10 +95,11 @@ class Checker:
         )
 
     def _correction_peaks(self, use: UseCorrection) -> Array:
+        """Substitute backwards, give each partition's result to `use`, and return each column's largest magnitude."""
         peaks = self._operators.tally(self._width)
 
         def measure(partition: Partition, correction: Array) -> None:
-            # Unlike the kernels, NumPy does not pass over a NaN.
+            # NumPy's maximum keeps a NaN, which the kernels would ignore.
             extremes = correction.max(axis=0, initial=0), -correction.min(axis=0, initial=0)
             np.maximum(*extremes, out=peaks.of(partition.index)[0])
             use(partition, correction)

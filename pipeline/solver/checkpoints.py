@@ -18,12 +18,18 @@ _STOPPING = "stopping: "
 
 
 class Checkpoints:
-    """Saves nothing, for a run that is cheap to repeat. Vectors and numbers go by names that the run chooses."""
+    """The interface through which a run saves and resumes its state. The run chooses the names of what it saves.
+
+    This base class saves nothing, and serves for a run that is cheap to repeat.
+    """
 
     is_saving = False
 
     def restore(self, vectors: dict[str, Vector], stopping: Stopping) -> dict[str, Array] | None:
-        """Bring back a saved run, if there is one, and return the numbers that `commit` was given."""
+        """Restore the `vectors` and `stopping`, and return the numbers that `commit` was given.
+
+        Returns None if there is no checkpoint.
+        """
         return None
 
     def write(self, name: str, vector: Vector, index: int, rows: Array) -> None:
@@ -31,17 +37,17 @@ class Checkpoints:
         vector.write(index, rows)
 
     def commit(self, stopping: Stopping, numbers: dict[str, Array]) -> None:
-        """All segments have been written. From now on, a run would resume here."""
+        """Complete a checkpoint whose segments have all been written. From now on, a run would resume here."""
 
 
 class CheckpointPlace(NamedTuple):
-    """A `store` that one block has to itself, and a hash of the `job`: all that the block's solutions depend on.
+    """Where a block saves its checkpoints."""
 
-    On a cluster, which may lose a worker at any time, a block is saved `even_in_memory`.
-    """
-
+    # A store that the block has to itself.
     store: Store
+    # A hash of all that the block's solutions depend on. A checkpoint with another hash is ignored.
     job: str
+    # Whether to save even a block that fits in memory. A cluster does, as it may lose a worker at any time.
     even_in_memory: bool = False
 
 
@@ -51,7 +57,7 @@ def checkpoint_stage(columns: range) -> str:
 
 
 class SavedCheckpoints(Checkpoints):
-    """As `Snapshots`, with the state of the stopping rule among their numbers."""
+    """Checkpoints that are saved as `Snapshots`, with the state of the stopping rule among their numbers."""
 
     is_saving = True
 

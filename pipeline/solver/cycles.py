@@ -27,12 +27,13 @@ from .stopping import Measures, Stopping, Targets
 # A true residual that comes too early costs more than two iterations, so the estimates of ‖r‖₂ and ‖W r‖∞ are raised
 # by about as much as they scatter on meshes.
 _SAFETY = np.array([[1.3], [2.8]])
-# Packing and float32 let the residual drift by about 1e-4 of where its cycle began, so it may fall only so many times.
+# Packing and float32 let the residual drift by about 1e-4 of its size at the start of the cycle. So a cycle ends once
+# the residual has fallen by this factor.
 _MOST_GAIN = 5e3
 # The share of a vector's norm that keeping it in 16 bits may change.
 _PACKING_ERROR = 2.0**-14
-# Columns that end their cycles together need not wait for each other. So a cycle ends after a multiple of this many
-# iterations if it has gained this factor, unless it can go on to the goal itself.
+# Columns that end their cycles together need not wait for each other. So a cycle ends after a multiple of
+# `USUAL_LENGTH` iterations if the residual has fallen by `_LEAST_GAIN`, unless the cycle can go on to the goal itself.
 USUAL_LENGTH = 6
 _LEAST_GAIN = 30
 # A true residual has not followed the iteration if it has this many times the estimated energy, and has not fallen if
@@ -49,7 +50,10 @@ class TrueResidual(NamedTuple):
 
 
 class CycleStopping(Stopping):
-    """When a run of the split iteration ends. Its latest measures are always those of a true residual."""
+    """Decides when each column's cycle ends, and when its run does, in the split iteration.
+
+    Estimates are kept apart, so the measures that it reports are always those of a true residual.
+    """
 
     def __init__(self, operators: Operators, targets: Targets, history: History, exact_energy: Array) -> None:
         super().__init__(operators, targets, INT16, history, exact_energy)
@@ -102,7 +106,7 @@ class CycleStopping(Stopping):
         columns = self._running
         has_fallen = residual.energy < Measures(*self._latest).energy / _LOST_TRACK
         has_followed = residual.energy < Measures(*self._estimates).energy * _LOST_TRACK
-        # What is left of such a residual is rounding.
+        # A true residual that has neither fallen nor followed the estimate is only rounding.
         self._giving_up |= columns & ~has_fallen & ~has_followed
         bound = self._peak_by_energy(residual.energy)
         measures = self._record(columns, Measures(residual.norm, residual.energy, bound, residual.solution_peak))
@@ -120,13 +124,20 @@ class CycleStopping(Stopping):
         return self._running
 
     def _has_drifted(self, gained: Array, distance: Array) -> Array:
-        """Whether a cycle should end for the sake of precision, now that it has `gained` some factor."""
+        """Which columns should end their cycles because their residuals may have drifted from the true ones.
+
+        `gained` is the factor by which a residual has fallen in this cycle, and `distance` the factor by which it still
+        misses the goal.
+        """
         is_usual_end = (self._cycle_length % USUAL_LENGTH == 0) & (gained >= _LEAST_GAIN)
         can_reach_goal = gained * distance < _MOST_GAIN
         return (gained >= _MOST_GAIN) | (is_usual_end & ~can_reach_goal)
 
     def _learn_bias(self, true: Measures, peak_was_found: Array) -> None:
-        """Compare the last estimates with the truth, at equal energy."""
+        """Update the factors by which the estimates of ‖r‖₂ and ‖W r‖∞ fall short of the `true` values.
+
+        The last estimates are first scaled to the true energy.
+        """
         estimates = Measures(*self._estimates)
         comparable = np.array([estimates.norm, estimates.correction_peak]) * np.sqrt(true.energy / estimates.energy)
         bias = np.array([true.norm, true.correction_peak]) / comparable

@@ -12,14 +12,14 @@ from ..stages.graphs.symmetrize import row_sums
 from ..stages.support.arrays import Array
 from .mass import Mass
 
-# Rounding a vector to float64, and multiplying it, leaves a residual of a few epsilons of the diagonal's share.
+# Rounding y to float64 and multiplying it by L leaves a residual of a few epsilons times L's diagonal times y.
 _ROUNDING = 4 * float(np.finfo(np.float64).eps)
-# So many numbers of a block make a temporary of 2 MB.
+# This many numbers make a temporary of 2 MB.
 _TEMPORARY = 1 << 18
 
 
 class Residuals(NamedTuple):
-    """For each pair, ‖L y − λ B y‖ in the norm of B's inverse diagonal, and how much rounding can make or hide."""
+    """For each pair, ‖L y − λ B y‖ in the norm of B's inverse diagonal, and how far rounding can change that norm."""
 
     norm: Array
     rounding: Array
@@ -31,9 +31,10 @@ def check_symmetric(graph: Graph) -> None:
 
 
 class Eigenproblem:
-    """`mass` is B. A row whose mass is 0 is no unknown, and is 0 in every vector.
+    """The problem L y = λ B y, with the operations on dense columns that its methods share.
 
-    `rank` counts the eigenvalues beyond the null space.
+    `mass` is B. A row whose mass is 0 is not an unknown, and is 0 in every vector. `rank` is the number of eigenvalues
+    outside the null space.
     """
 
     def __init__(self, graph: Graph, mass: Mass) -> None:
@@ -49,7 +50,7 @@ class Eigenproblem:
         self.rank = int(np.count_nonzero(mass.diagonal)) - int(np.count_nonzero(self._floating_mass))
 
     def stretches(self, columns: int) -> Iterator[slice]:
-        """Runs of rows, so short that temporaries of so many columns are small."""
+        """Cut the rows into slices so short that a temporary with this number of `columns` stays small."""
         return slices(self.graph.vertices, max(1, _TEMPORARY // columns))
 
     def inner_products(self, left: Array, right: Array) -> Array:
@@ -66,7 +67,7 @@ class Eigenproblem:
             vectors[span] = vectors[span][:, order]
 
     def largest_value(self) -> float:
-        """The largest eigenvalue, within a factor of 2."""
+        """Estimate the largest eigenvalue from the diagonals of L and B, within a factor of 2 if B is diagonal."""
         largest = 0.0
         for span, _, diagonal in self._partitions():
             mass = self.mass.diagonal[span]
@@ -87,7 +88,7 @@ class Eigenproblem:
 
     def residuals(self, values: Array, vectors: Array) -> Residuals:
         """The residuals of some B-normalised vectors, from one pass over the graph."""
-        # Relative to the heaviest degree, no square overflows.
+        # The residuals are scaled as the solver scales L, so that their squares do not overflow.
         unit = self.graph.scale
         squares = np.zeros(len(values))
         diagonal_squares = np.zeros(len(values))
@@ -104,7 +105,10 @@ class Eigenproblem:
         return Residuals(np.sqrt(squares) / unit, _ROUNDING * np.sqrt(diagonal_squares) / unit)
 
     def dense_pairs(self, count: int, vectors: Array) -> Array:
-        """The least values by LAPACK, which is faster where a large share of them is wanted. Fills in `vectors`."""
+        """Find the `count` least eigenpairs with LAPACK's dense solver. Fills in `vectors`, and returns the values.
+
+        This is faster than LOBPCG if a large fraction of all pairs is wanted.
+        """
         import scipy.linalg
 
         unknown = self.mass.diagonal > 0
@@ -141,7 +145,10 @@ class Eigenproblem:
         return values[:count]
 
     def _dense_mass(self, place: Array, root: Array) -> Array:
-        """A consistent B, with each row in its `place`, and over the `root` of its diagonal on both sides."""
+        """A B that is not diagonal as a dense matrix, scaled on both sides by the inverse `root` of its diagonal.
+
+        `place` gives each vertex's row in that matrix.
+        """
         matrix = self.arena.zeros((len(root), len(root)), np.float64)
         for batch in self.mass.entries:
             np.add.at(matrix, (place[batch.read("row")], place[batch.read("column")]), batch.read("value"))
@@ -150,7 +157,7 @@ class Eigenproblem:
         return matrix
 
     def _partitions(self) -> Iterator[tuple[slice, Any, Array]]:
-        """Each partition's rows, their weights as a SciPy array, and their diagonal."""
+        """Yield each partition's span of rows, its edge weights as a SciPy array, and its part of L's diagonal."""
         from scipy.sparse import csr_array
 
         graph = self.graph

@@ -34,7 +34,10 @@ class RowsSolved(NamedTuple):
 
 
 def done_for_member(errand: RowsWanted | RowsSolved, job: Job) -> Array | None:
-    """In the client, which has the whole `job`. Returns the member's answer."""
+    """Carry out a member's request in the client, which has the whole `job`.
+
+    Returns the rows that the member wants, or None if it has delivered rows of the solutions.
+    """
     if isinstance(errand, RowsSolved):
         assert isinstance(job.sink, Gather)
         job.sink.x[errand.places] = errand.values
@@ -47,13 +50,16 @@ def done_for_member(errand: RowsWanted | RowsSolved, job: Job) -> Array | None:
 
 
 def for_travel(job: Job) -> Job:
-    """The job without what must stay in the client."""
+    """A copy of the job that can be sent to workers. It lacks the sources and the array that stay in the client."""
     sink = Gather(np.empty((0, 0)), rows=job.sink.rows) if isinstance(job.sink, Gather) else job.sink
     return job._replace(source=_for_travel(job.source), guess=job.guess and _for_travel(job.guess), sink=sink)
 
 
 def on_arrival(job: Job, columns: range, team: WorkerTeam) -> Job:
-    """The job as a member does it, with the client in the place of what is not here. The whole team calls this."""
+    """Complete a job that a member has received. The whole team calls this.
+
+    A source that some member cannot read is replaced by requests to the client, and so is a `Gather`.
+    """
 
     def reached(source: Source, is_guess: bool) -> Source:
         if all(team.all_gather(source.is_at_hand is not None and source.is_at_hand())):
@@ -84,7 +90,7 @@ def _fill_from_client(team: WorkerTeam, columns: range, is_guess: bool, rows: sl
 
 
 class _ToClient(NamedTuple):
-    """Stands in for a `Gather`, and sends only the rows that it has `wanted`."""
+    """A sink that stands in for the client's `Gather`, and sends it the `wanted` rows. None stands for all rows."""
 
     team: WorkerTeam
     columns: range

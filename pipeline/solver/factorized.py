@@ -1,4 +1,4 @@
-"""A graph with its finished factor, and the place where it is solved with."""
+"""A graph with its finished factor, and the workspace in which its solves run."""
 
 from functools import cached_property, partial
 
@@ -28,14 +28,17 @@ from .planning import prepared
 from .projections import measure_quality
 
 DEFAULT_RTOL = 1e-8
-# The estimated largest error may be this many times the tolerance. Ordinary graphs then pay an iteration or none.
+# The estimated largest error may be this many times the tolerance. That costs ordinary graphs at most one iteration.
 ERROR_FACTOR = 100
 # Below this, the estimate would measure rounding and not the iteration.
 _LEAST_ERROR = 1e-10
 
 
 class Factorized:
-    """What tasks solve with. `Chain` is its public face. See `Goal` for `trusted`."""
+    """A graph with its factor, ready for solves. Tasks use it directly, and Python users through `Chain`.
+
+    `trusted` is passed on to each `Goal`, which explains it.
+    """
 
     def __init__(
         self, workspace: Workspace, graph: Graph, factor: Factor, options: ChainOptions, trusted: bool = True
@@ -49,7 +52,11 @@ class Factorized:
         self.vertices = Vertices(graph.ids, graph.vertices, workspace.arena)
 
     def goal(self, options: SolveOptions, entries: bool = True) -> Goal:
-        """Without `entries`, only the differences of x matter, and only in the L-norm."""
+        """Turn the users' solve `options` into a `Goal` for this chain.
+
+        If `entries` is false, the caller needs only differences of x, and only in the L-norm. The goal then has no
+        `max_error`, and x is not centred.
+        """
         richardson = self.options.iteration == "richardson"
         factor = self.factor
         rtol = options.rtol or (None if options.epsilon else DEFAULT_RTOL)
@@ -72,15 +79,16 @@ class Factorized:
 
     @cached_property
     def quality(self) -> Quality:
+        """Estimates of the extreme eigenvalues of W L. The first use measures them, which takes one solve."""
         return self.workspace.runner.call("quality", partial(measure_quality, self.operators, self.options.seed))
 
     def solve_in_place(self, column: Array, goal: Goal) -> Outcome:
-        """One column of the graph's own system, on this process's threads."""
+        """Overwrite one right-hand side of the graph's own system with its solution, using this process's threads."""
         job = Job(Source.of(column), Gather(column))
         return solve_columns(self.workspace.local(), self.operators, goal, [0], lambda _: job)[0].outcomes[0]
 
     def precondition(self, columns: Array) -> Array:
-        """W times some columns, in float64, between projections onto the range of L."""
+        """Apply W to some `columns` in float64. They are projected onto the range of L before and after that."""
         result = np.empty(columns.shape)
         operators, layout = prepared(self.operators, min(columns.shape[1], 8), 1, FLOAT64)
         for span in slices(columns.shape[1], layout.width):

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..stages.support.arrays import Array
 
-# The rate at which the residual falls is that of so many of the last iterations. The first ones gain far more.
+# The rate at which the residual falls is measured over this many of the last iterations. The first ones gain far more.
 _RECENT = 5
 # Before there are that many, it is taken to fall by this factor in each.
 _USUAL_GAIN = 3.0
-# The error's estimate takes about so many iterations more than the residual. Judging x and writing it take as
-# long as that many.
+# The estimated error meets its bound about this many iterations after the residual does.
 _FOR_THE_ERROR = 1.5
+# Judging x and writing it take as long as this many iterations.
 _FINISHING = 2.5
 # On a large graph, a true residual and a checkpoint follow each cycle of iterations. With them, the iterations take
 # this many times as long.
@@ -22,11 +22,15 @@ _WITH_ENDS_OF_CYCLES = 1.4
 
 
 class History:
-    """Each column's `iterations`, and the `curve` of the first column's relative residuals, which is enough for a plot.
+    """Counts a block's iterations, and reports its progress.
 
-    After each iteration, `report` gets their number, the worst residual, and the share of the work that is done.
-    That share goes by the `clock`, as loading the block can take as long as many iterations. It is None at first.
-    An iteration with a `cycle_length` stops for a true residual after about so many steps.
+    `iterations` has each column's count. `curve` has the relative residuals of the first column only, which is enough
+    for a plot.
+
+    After each iteration, `report` gets the highest count, the worst residual, and the estimated fraction of the work
+    that is done, which is None at first. That fraction is one of time, by the `clock`, since loading the block can take
+    as long as many iterations. `cycle_length` is the usual number of iterations between two true residuals in the split
+    form, and otherwise 0.
 
     A checkpoint has only `iterations` and `curve`. `Stopping.state` saves them, and `resume` takes them back.
     """
@@ -49,12 +53,12 @@ class History:
         self._times: list[float] = []
 
     def resume(self, iterations: Array, curve: list[float]) -> None:
-        """Go on from where another process was."""
+        """Take over the counts and the curve from a checkpoint."""
         self.iterations[:] = iterations
         self.curve = curve
 
     def count_iteration(self, columns: Array, relative: Array, rtol: float | None) -> None:
-        """Some `columns` have made an iteration, which left these `relative` residuals."""
+        """Count an iteration of the `columns` in a mask, which left these `relative` residuals, and report it."""
         self.iterations += columns
         if columns[0]:
             self.curve.append(float(relative[0]))
@@ -64,7 +68,8 @@ class History:
             self._report(int(self.iterations.max()), worst, self._share_done(rtol))
 
     def _share_done(self, rtol: float | None) -> float | None:
-        # Twice as many, since every sixth iteration may have a true residual and a checkpoint.
+        """Estimate the fraction of the block's time that has passed. It is None until an iteration can be timed."""
+        # Time is averaged over twice as many iterations, since every sixth may have a true residual and a checkpoint.
         recent = self._times[-1 - 2 * _RECENT :]
         if len(recent) < 3 or recent[-1] == recent[0]:
             return None
@@ -75,7 +80,7 @@ class History:
         return elapsed / (elapsed + one_iteration * (self._iterations_left(rtol) + _FINISHING))
 
     def _iterations_left(self, rtol: float | None) -> float:
-        """A guess at the iterations that are left. Without an `rtol`, the residual is to fall as far as by default."""
+        """Estimate the iterations that are left. Without an `rtol`, the default tolerance is assumed."""
         gain = math.log(_USUAL_GAIN)
         if len(self._worst) > _RECENT:
             recent_gain = math.log(self._worst[-1 - _RECENT] / self._worst[-1]) / _RECENT

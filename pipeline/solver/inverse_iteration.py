@@ -25,16 +25,17 @@ from .factorized import Factorized
 _SOLVES = SolveOptions(rtol=1e-11)
 # Steps that may go by without halving the error of the first pair that is left.
 _PATIENCE = 8
-# A value of L⁺B under this share of the largest that is left has only the solver's error for a vector.
+# If an eigenvalue of L⁺B is below this fraction of the largest that is not locked, its vector is only the solver's
+# error.
 _DROWNED = 1e-7
 # Locking a pair with a larger error than this would only mislead the later ones.
 _SOME_DIGITS = 1e-2
-# So many rows of a block make a temporary of 2 MB.
+# This many rows of a block make a temporary of 2 MB.
 _FEW_ROWS = 1 << 14
 
 
 class Refined(NamedTuple):
-    """Rising values, a bound on the relative error of each, and the steps taken."""
+    """The refined eigenvalues in rising order, a bound on the relative error of each, and the number of steps taken."""
 
     values: Array
     error: Array
@@ -92,7 +93,10 @@ def refine(
 
 
 class _Step(NamedTuple):
-    """Rising values. An eigenvalue lies within the share `distance` of each, give or take the solver's `noise`."""
+    """The estimates of the eigenvalues after one step, in rising order.
+
+    A true eigenvalue lies within the relative `distance` of each. The solves' errors can add `noise` to that distance.
+    """
 
     values: Array
     distance: Array
@@ -148,9 +152,10 @@ def _inverse_times(factorized: Factorized, problem: Eigenproblem, x: Array) -> t
 
 
 def make_orthogonal(problem: Eigenproblem, vectors: Array, refined: int, doubtful: Array) -> None:
-    """In place, make the columns orthonormal again after the first of them have been `refined`.
+    """Make the columns of `vectors` orthonormal again, in place, after the first `refined` of them have changed.
 
-    The less accurate yield: the later columns to the refined ones, and the `doubtful` ones to all.
+    The less accurate columns are the ones that move. Those that were not refined are made orthogonal to those that
+    were, and those in the mask `doubtful` to all others.
     """
     order = np.argsort(doubtful, kind="stable")
     best = int(np.count_nonzero(~doubtful[:refined]))
@@ -171,7 +176,10 @@ def _remove_span(problem: Eigenproblem, basis: Array, vectors: Array) -> None:
 
 
 def _orthonormalise(problem: Eigenproblem, vectors: Array, first: int, random: np.random.Generator) -> None:
-    """Gram–Schmidt on the columns from `first` on, in place. One that has nothing of its own is drawn anew."""
+    """Apply Gram–Schmidt in the B inner product to the columns from `first` on, in place.
+
+    A column that lies in the span of the null space and the earlier columns is replaced by a random one.
+    """
     for index in range(first, vectors.shape[1]):
         column = vectors[:, index : index + 1]
         for attempt in range(2):

@@ -10,17 +10,20 @@ from ..operators.layout import BlockLayout, Sizes, choose_layout
 from ..operators.operators import Operators
 from ..operators.precision import Precision
 
-# A member needs so many partitions, or so many bytes of the chain. With less, it would mostly wait for messages.
+# A member needs this many partitions, or this many bytes of the chain. With less, it would mostly wait for messages.
 _LEAST_PARTITIONS = 4
 _LEAST_BYTES = 40e6
-# So many members are as fast as this power of their number.
+# A team of m members is m ** _SHARING times as fast as one worker.
 _SHARING = 0.85
 # A byte from the disk takes as long as this many bytes of the chain take in a pass of one column.
 _DISK_COST = 3
 
 
 class LineUp(NamedTuple):
-    """So many `teams`, each of which solves `at_once` blocks of some `width`. Together they have `members` workers."""
+    """A division of `members` workers into a number of `teams`.
+
+    Each team solves `at_once` blocks at a time, which have `width` columns.
+    """
 
     teams: int
     members: int
@@ -34,7 +37,10 @@ class LineUp(NamedTuple):
 
 
 def line_up(operators: Operators, columns: int, workers: int, threads: int, room: int, precision: Precision) -> LineUp:
-    """For so many `workers`, each of which has so many `threads`, and `room` bytes of memory."""
+    """Choose the teams that are estimated to solve a number of `columns` soonest, preferring those that fit in memory.
+
+    Each of the `workers` has this number of `threads`, and `room` bytes of memory.
+    """
     sizes = Sizes.of(operators)
     largest = largest_team(operators, sizes)
     choices = []
@@ -51,13 +57,16 @@ def line_up(operators: Operators, columns: int, workers: int, threads: int, room
 
 
 def largest_team(operators: Operators, sizes: Sizes) -> int:
-    """The most members that can share this chain to some gain. One without a local first round cannot be shared."""
+    """The most members among which this chain is worth sharing. It is 1 unless the first round was local."""
     partitions = len(operators.local)
     return max(1, partitions // _LEAST_PARTITIONS, min(partitions, int(sizes.chain / _LEAST_BYTES)))
 
 
 def _time(layout: BlockLayout, share: Sizes, columns: int, size: int, partitions: int) -> float:
-    """The time of one iteration of all a team's `columns`. Its unit is the time to read one byte of the chain."""
+    """Estimate how long a team of `size` members takes for one iteration of all its `columns`.
+
+    The unit is the time that a pass of one column takes for one byte of the chain.
+    """
     largest_share = -(-partitions // size) * size / partitions
     in_memory = layout.duration(columns) * share.chain * largest_share * size ** (1 - _SHARING)
     on_disk = layout.turns(columns) * layout.at_once * layout.width * layout.traffic

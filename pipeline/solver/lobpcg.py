@@ -1,8 +1,9 @@
 """The least eigenpairs of L y = λ B y, by Knyazev's LOBPCG with the chain as its preconditioner.
 
 Each step takes the best vectors in the span of the last ones (X), their last change (P), and their preconditioned
-residuals (W). X and P stay B-orthonormal, as Hetmaniuk and Lehoucq keep them. Each of the three is some panels of
-columns, and so are L times each and D⁻¹B times each, where D is B's diagonal. For a diagonal B, the last are the first.
+residuals (W). X and P stay B-orthonormal, as Hetmaniuk and Lehoucq keep them. Each of the three is stored as panels of
+columns. So are its product with L, which is called its *image*, and its product with D⁻¹B, where D is B's diagonal.
+If B is diagonal, D⁻¹B is the identity, and that product needs no panels of its own.
 """
 
 import itertools
@@ -27,10 +28,11 @@ from .snapshots import Snapshots
 
 # Columns beyond those that are wanted make up for a small gap after the last.
 _GUARDS = 4
-# A direction that keeps less than the root of this share of its length beside the others is rounding.
+# A direction is dropped as linearly dependent if its eigenvalue in the normalised Gram matrix is below this.
 _DEPENDENT = 1e-11
-# L times X is updated along with X. It is made anew after so many steps, and after any that magnifies its errors so
-# much. Beside a faint bridge every step does, as all columns of W then point nearly one way.
+# L X is updated along with X, and so gathers rounding errors. It is recomputed every `_REFRESH` steps, and after any
+# step that magnifies those errors by over `_MOST_MAGNIFIED`. On a graph with a faint bridge every step does, as all
+# columns of W then point nearly one way.
 _REFRESH = 12
 _MOST_MAGNIFIED = 1e3
 # Steps that may go by without halving the worst residual: in general, and once that is as low as rounding allows.
@@ -46,7 +48,10 @@ def guard_count(wanted: int) -> int:
 
 
 class Lobpcg:
-    """For the `count` least pairs. Where the `mass` is 0, the vectors are too."""
+    """Finds the `count` least eigenpairs: `run` iterates, and `write` then hands over the vectors.
+
+    The vectors are 0 in the rows where the `mass` is 0.
+    """
 
     def __init__(self, operators: Operators, count: int, mass: Mass, seed: int) -> None:
         columns = count + guard_count(count)
@@ -69,9 +74,10 @@ class Lobpcg:
     def run(
         self, rtol: float, maxiter: int, report: Callable[[int, float], None], snapshots: Snapshots
     ) -> tuple[Array, int]:
-        """Iterate until the residuals are `rtol` of the largest value. Returns the values, and the steps taken.
+        """Iterate until the residuals are at most `rtol` times the largest wanted value, or stop improving.
 
-        Before a refresh, X and P are all that matters, so that is where a snapshot is made and resumed.
+        Returns the values, and the number of steps taken. A refresh recomputes everything from X and P, so a snapshot
+        is made just before one, and holds only those two.
         """
         lasting = {f"panel-{at}": panel for at, panel in enumerate(self._x + self._p)}
         if saved := snapshots.restore(lasting):
@@ -106,7 +112,7 @@ class Lobpcg:
         return values[: self._count] / self._operators.graph.scale, self._step
 
     def write(self, result: Array) -> None:
-        """Fill in the vectors, by the rows of the input. The method cannot go on after that."""
+        """Write the eigenvectors to `result`, in the input's order of rows. That uses up X, so `run` cannot follow."""
 
         def take(columns: slice, rows: slice, block: Array) -> None:
             Gather(result[:, columns]).write(rows, block[:, : columns.stop - columns.start])
@@ -115,26 +121,30 @@ class Lobpcg:
             Transfer(self._operators, self._width).unload(panel, partial(take, columns))
 
     def _patience(self, values: Array, residual: Array) -> int:
-        """The wanted values may be so faint that their residuals cannot fall to a share of them."""
+        """How many steps may go by without halving the worst residual.
+
+        Only a few may once the residuals are as low as rounding allows, as tiny eigenvalues can put `rtol` out of
+        reach.
+        """
         last_wanted = values[self._count - 1]
         at_floor = residual.max() * abs(last_wanted) <= _FLOOR * np.nanmax([0, *values])
         return _PATIENCE_AT_FLOOR if at_floor or last_wanted <= 0 else _PATIENCE
 
     def _refresh(self) -> tuple[Array, Array]:
-        """A step without W, from images that are made anew. Returns what `_advance` does."""
+        """Recompute the images of X and P, and take a step without W. Returns what `_advance` does."""
         for panel in self._w + self._lw + self._bw:
             panel.clear()
         self._refresh_images()
         return self._advance()
 
     def _refresh_images(self) -> None:
-        """Multiply X and P anew, which ends the drift of their images' updates."""
+        """Recompute the products of X and P with L and with D⁻¹B, which removes the errors of updating them."""
         for panel, image, weighed in zip(self._x + self._p, self._lx + self._lp, self._bx + self._bp, strict=True):
             self._space.multiply(panel, image)
             self._space.weigh(panel, weighed)
 
     def _draw_residuals(self, wanted: Array, partition: Partition) -> None:
-        """Random residuals, for the columns that X lacks."""
+        """Draw random residuals on one partition, for the columns in the mask `wanted`, which X does not have yet."""
         random = np.random.default_rng(stream(self._seed, EIGEN, partition.index, self._step))
         mass = self._space.mass(partition)
         for panel, columns in zip(self._lw, np.split(wanted, len(self._lw)), strict=True):
@@ -145,7 +155,7 @@ class Lobpcg:
             panel.write(partition.index, rows)
 
     def _find_search_directions(self) -> None:
-        """W from the residuals, which are in the place of L W, and then L W."""
+        """Precondition the residuals to get W, and compute its products. L W overwrites the residuals."""
         space = self._space
         for w, lw, bw in zip(self._w, self._lw, self._bw, strict=True):
             space.precondition(lw, w)
@@ -158,7 +168,10 @@ class Lobpcg:
             space.weigh(w, bw)
 
     def _advance(self) -> tuple[Array, Array]:
-        """The next X and P, and X's residuals in the place of L W. Returns the values, and the relative residuals."""
+        """Take the Rayleigh–Ritz step that gives the next X and P, and leave X's residuals in the panels of L W.
+
+        Returns the values of all columns, and the residuals of the wanted ones, relative to the largest wanted value.
+        """
         space = self._space
         basis: Panels = self._x + self._p + self._w
         images: Panels = self._lx + self._lp + self._lw
@@ -192,7 +205,11 @@ class Lobpcg:
 
 
 def _rayleigh_ritz(gram: Array, energy: Array) -> tuple[Array, Array]:
-    """The least values in the span of X, P and W, with NaN for any that it lacks, and the next X and P in it."""
+    """Solve the eigenproblem in the span of the basis S = [X P W], given `gram` = SᵀBS and `energy` = SᵀLS.
+
+    Returns the least Ritz value for each column of X, with NaN where the span has too few dimensions, and the
+    coefficients that combine S into the next X and P.
+    """
     columns = len(gram) // 3
     values = np.full(columns, np.nan)
     coefficients = np.zeros((3 * columns, 2 * columns))

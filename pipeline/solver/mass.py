@@ -1,7 +1,7 @@
 """The matrix B of an eigenproblem L y = λ B y, in the graph's own unknowns y.
 
-The users' vectors are v = `factors` · y, so B is their M between those factors. Fixed vertices are no unknowns, and a
-row that is joined to another adds to that one. Both then have a mass of 0.
+The users' vectors are v = diag(`factors`) y, so B is their mass matrix M scaled on both sides by those factors. A fixed
+vertex is not an unknown, and a row that is joined to another adds its mass to that one. Both then have a mass of 0.
 """
 
 from collections.abc import Callable
@@ -22,16 +22,17 @@ from ..store.manifests import digest
 
 @dataclass(frozen=True)
 class Mass:
-    """B has this `diagonal` D, and is consistent if it also has `entries`: batches of `row`, `column` and `value`.
-
-    Those are then all of B. The eigenvalues of D⁻¹B lie between about `least` and `largest`.
-    """
+    """The mass matrix B, which is either lumped (diagonal) or consistent (with entries off the diagonal)."""
 
     arena: Arena
+    # B's diagonal D.
     diagonal: Array
     row_sums: Array
+    # For some rows, gives the factors that turn y into the users' v.
     factors: Callable[[slice], Array]
+    # All entries of a consistent B, in batches with the arrays `row`, `column` and `value`. A lumped B has none.
     entries: list[ArraySet] = field(default_factory=list)
+    # The eigenvalues of D⁻¹B lie between about `least` and `largest`.
     least: float = 1.0
     largest: float = 1.0
 
@@ -51,6 +52,7 @@ class Mass:
 
 
 def times_entries(entries: list[ArraySet], vectors: Array, arena: Arena) -> Array:
+    """Multiply `vectors` by the sparse matrix that has these batches of `entries`."""
     product = arena.zeros(vectors.shape, np.float64)
     for batch in entries:
         add_entries_times(batch.read("row"), batch.read("column"), batch.read("value"), vectors, product)
@@ -58,7 +60,7 @@ def times_entries(entries: list[ArraySet], vectors: Array, arena: Arena) -> Arra
 
 
 def lumped_mass(graph: Graph, vertices: Vertices, users_masses: Array | None) -> Mass:
-    """The diagonal mass matrix with the users' mass for each row, or with ones. Their array is overwritten."""
+    """The diagonal mass matrix with `users_masses` for the rows, or with ones. `users_masses` is overwritten."""
     given = graph.as_given
     diagonal = vertices.arena.allocate(graph.vertices, np.float64) if users_masses is None else users_masses
     for span in slices(graph.vertices):
@@ -72,7 +74,10 @@ def lumped_mass(graph: Graph, vertices: Vertices, users_masses: Array | None) ->
 
 
 def degrees_as_mass(graph: Graph, vertices: Vertices) -> Mass:
-    """For the normalized Laplacian. The degrees are scaled as the solver scales L, so that no product overflows."""
+    """The mass matrix for the normalized Laplacian, which has the weighted degrees on its diagonal.
+
+    They are scaled as the solver scales L, so that no product overflows.
+    """
     diagonal = vertices.arena.allocate(graph.vertices, np.float64)
     for (rows, _), span in zip(graph.rows(), graph.spans, strict=True):
         row_sums(rows, diagonal[span])

@@ -20,7 +20,10 @@ _STATUS_EVERY = 0.25
 
 
 class Order(NamedTuple):
-    """Some `blocks` to solve at the same time, of one `width`. Only a team of one gets more than one."""
+    """The client's order to a team: `blocks` of one `width`, to be solved at the same time.
+
+    Only a team with a single member gets more than one block.
+    """
 
     goal: Goal
     width: int
@@ -34,7 +37,7 @@ class Remark(NamedTuple):
 
 
 class _Relay(Progress):
-    """The leader's progress, which the client shows."""
+    """The `Progress` of a team's leader, which sends its news to the client to be shown there."""
 
     def __init__(self, team: WorkerTeam) -> None:
         super().__init__()
@@ -70,7 +73,7 @@ def follow_orders(whole: Operators, team: WorkerTeam) -> None:
 
 
 def _laid_out(operators: Operators, order: Order) -> BlockLayout:
-    """Each member divides its own memory, and holds what fits of its share of the chain."""
+    """Lay out an order's blocks in this member's memory, and load as much of its share of the chain as fits."""
     at_once = min(len(order.blocks), operators.threads)
     precision = precision_for(operators, order.goal)
     room = room_for_blocks(operators)

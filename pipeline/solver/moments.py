@@ -36,19 +36,23 @@ from .planning import blocks_of, prepared
 from .projections import fill_projections
 from .snapshots import Snapshots
 
-# With so many draws from the factor for each solve, both terms have about the same scatter and take about as long.
+# With this many draws from the factor for each solve, both terms have about the same scatter and take about as long.
 DRAWS_A_SOLVE = 16
 
 
 class Estimate(NamedTuple):
-    """Two columns, with each vertex's variance and its standard error; and how the solves went."""
+    """A `table` with each vertex's variance and its standard error as two columns, and the `outcomes` of the solves."""
 
     table: Array
     outcomes: list[Outcome]
 
 
 class VarianceSums:
-    """For each vertex, the sums of both terms and of their squares, in the solve's own order and units."""
+    """Estimates the variances by sampling.
+
+    For each vertex, it keeps the sums of the samples of both terms and of their squares, in the solve's own order and
+    units.
+    """
 
     def __init__(self, operators: Operators, goal: Goal, samples: int, seed: int, progress: Progress) -> None:
         matrix = Matrix(operators)
@@ -56,7 +60,7 @@ class VarianceSums:
         self._of_solves = matrix.currents(2, resident)
         self._of_draws = matrix.currents(2, resident)
         self._masses = users_masses(operators)
-        # Blocks are added in their order, so all threads share each.
+        # Blocks must be added to the sums in order, so there is one at a time, which all threads share.
         precision = precision_for(operators, goal)
         self._operators, self._layout = prepared(operators, samples, operators.threads, precision, side_by_side=False)
         self._matrix = Matrix(self._operators)
@@ -67,7 +71,7 @@ class VarianceSums:
         self._progress = progress
 
     def run(self, snapshots: Snapshots) -> Estimate:
-        """Take the samples that the latest snapshot lacks."""
+        """Take the samples, resuming from the latest snapshot if there is one, and return the estimate."""
         vectors = {"solves": self._of_solves, "draws": self._of_draws}
         outcomes = []
         if saved := snapshots.restore(vectors):
@@ -85,6 +89,7 @@ class VarianceSums:
             return Estimate(self._table(), outcomes)
 
     def _solve(self, block: range) -> list[Outcome]:
+        """Solve for a block of random currents, and add the solutions to the sums. The solutions are not kept."""
         graph = self._operators.graph
         source = Source(partial(fill_projections, graph, stream(self._seed, VARIANCES, 0), block.start))
         no_rows = Gather(np.empty((0, len(block))), rows=np.empty(0, np.int64))
@@ -102,7 +107,7 @@ class VarianceSums:
         means_of_u = self._means(u)
         frame_of_x = self._matrix.frames(x)
         frame_of_u = self._matrix.frames(u)
-        # Times this, the covariance of b is the solve's own matrix.
+        # Multiplied by this, b has the solve's own scaled matrix as its covariance.
         unit = np.ldexp(math.sqrt(self._operators.graph.scale), b.exponent)
 
         def add(partition: Partition) -> None:
@@ -116,6 +121,7 @@ class VarianceSums:
         self._operators.sweep(add, x, u, self._matrix, self._of_solves)
 
     def _draw(self, draws: range) -> None:
+        """Draw vectors y with the covariance W, and add their samples of the large term, m(y)², to the sums."""
         width = self._layout.width
         resident = self._layout.resident.solution
         preconditioner = Preconditioner.symmetric(self._operators, width, resident)
@@ -146,6 +152,7 @@ class VarianceSums:
         return self._components.means(x, np.ones(x.width, bool), self._masses)
 
     def _neighbour_means(self, partition: Partition, x: Frame, means: Array) -> Array:
+        """m(x) on one partition: the weighted mean of each row's neighbours, less the mean of its component."""
         rows, ground, _ = partition.matrix()
         out = self._operators.arena.allocate((partition.count, x.values.shape[1]), np.float64)
         component = self._components.of(partition)
@@ -172,7 +179,10 @@ class VarianceSums:
         return table
 
     def _local_variance(self, partition: Partition) -> Array:
-        """Var x − Var m(x). It is one over the degree, less twice the vertex's share in the mean that was taken out."""
+        """Var x − Var m(x) on one partition, which needs no sampling.
+
+        It is (1 − 2s) / degree, where s is the vertex's weight in the mean by which x was centred.
+        """
         rows, ground, _ = partition.matrix()
         degree = np.empty(partition.count)
         row_sums(rows, degree)
@@ -199,6 +209,7 @@ def _mean_and_error(moments: Array, count: int) -> tuple[Array, Array]:
 
 
 def _numbers_of(outcome: Outcome) -> list[float]:
+    """The fields of an outcome that a snapshot keeps. `_outcome_of` reads them back."""
     return [outcome.iterations, outcome.residual, outcome.converged, outcome.error, outcome.max_error]
 
 

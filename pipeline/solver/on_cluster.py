@@ -28,12 +28,12 @@ from .line_up import LineUp, line_up
 from .member import Order, Remark, follow_orders
 from .planning import blocks_of, usable_bytes
 
-# How many times workers may be lost while no block is finished.
+# A solve fails if workers are lost more often than this, plus the number of workers, while no block is finished.
 _MOST_LOSSES = 8
 
 
 class KeptTeams(NamedTuple):
-    """Idle `teams`, which hold the chain of some `operators`."""
+    """Idle `teams` that are kept for the next solve, as they still hold the chain of these `operators`."""
 
     operators: Operators
     teams: list[RemoteTeam]
@@ -44,7 +44,7 @@ class KeptTeams(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """Some `columns`, and the `width` of the block in which they were begun, as their checkpoints are."""
+    """The `columns` of an interrupted block, and the `width` that it must keep for its checkpoints to match."""
 
     columns: range
     width: int
@@ -60,7 +60,10 @@ class _Assignment:
 
 
 class ClusterSolve:
-    """`job` makes the job of each block, and `finished` sees each as it ends."""
+    """The client's side of solving one batch on a cluster.
+
+    `job` makes the job for each block's range of columns. `finished` is called with each block as soon as it is solved.
+    """
 
     def __init__(
         self,
@@ -106,6 +109,7 @@ class ClusterSolve:
         return sorted(self._solved, key=lambda solved: solved.columns.start)
 
     def _take_kept_teams(self) -> None:
+        """Take over the last solve's teams if they are intact and hold the same factor, and disband the others."""
         kept: KeptTeams | None = self._runner.take_kept()
         for team in kept.teams if kept else []:
             # An update shares its workers with the earlier chain, but never its factor.
@@ -115,7 +119,7 @@ class ClusterSolve:
                 team.disband()
 
     def _hand_out_blocks(self, columns: int) -> None:
-        """Give work to each team of the line-up that is not busy, and make those for which there are enough workers."""
+        """Give blocks to the idle teams that fit the line-up, and start its missing teams on the free workers."""
         if not (self._waiting or self._interrupted):
             return
         workers = self._runner.addresses()
@@ -142,9 +146,9 @@ class ClusterSolve:
                 del free[:size]
 
     def _line_up(self, columns: int, workers: int) -> LineUp:
-        """How so many `workers` form teams.
+        """Divide a number of `workers` into teams.
 
-        That depends on all the `columns` of the batch, and not on those left, so that teams stay as they are.
+        The choice depends on all the `columns` of the batch, and not on those left, so that teams stay as they are.
         """
         if workers not in self._line_ups:
             room = usable_bytes(self._workspace.arena)
@@ -163,6 +167,7 @@ class ClusterSolve:
         self._give_work(team, plan)
 
     def _give_work(self, team: RemoteTeam, plan: LineUp) -> None:
+        """Order an idle team to solve an interrupted block, or else the next waiting columns, if there are any."""
         if self._interrupted:
             columns, width = self._interrupted.popleft()
             blocks = [columns]
@@ -177,7 +182,10 @@ class ClusterSolve:
             team.give_order(Order(self._goal, width, [(span, for_travel(jobs[span])) for span in jobs]), self._inbox)
 
     def _with_own_fence(self, job: Job, columns: range) -> Job:
-        """A worker that was given up for lost may wake, and must then not touch its successors' checkpoints."""
+        """Give a job a place for its checkpoints, behind a new fence, if they are possible and worth saving.
+
+        A worker that was given up for lost may wake, and the fence keeps it from touching its successors' checkpoints.
+        """
         place = job.checkpoints
         if place is None and self._scratch:
             place = CheckpointPlace(self._scratch.under(checkpoint_stage(columns)), "")
@@ -186,7 +194,10 @@ class ClusterSolve:
         return job._replace(checkpoints=place._replace(store=place.store.with_new_fence(), even_in_memory=True))
 
     def _serve_until_a_team_is_free(self) -> None:
-        """Or until a while has passed, in which workers may have joined."""
+        """Handle the members' messages until a team is no longer busy, and give up the teams that have lost a worker.
+
+        This also returns after `LOOK_EVERY` seconds, so that workers that have joined can be put to use.
+        """
         teams = len(self._busy)
         deadline = time.monotonic() + LOOK_EVERY
         while 0 < teams == len(self._busy) and (seconds := deadline - time.monotonic()) > 0:
@@ -231,6 +242,7 @@ class ClusterSolve:
             job.checkpoints.store.remove_all()
 
     def _give_up(self, team: RemoteTeam, loss: WorkerLost) -> None:
+        """Disband a team that has lost a worker, and queue its unfinished blocks for other teams."""
         assignment = self._busy.pop(team)
         team.disband()
         for columns, job in assignment.jobs.items():
@@ -240,6 +252,7 @@ class ClusterSolve:
         self._count_loss(loss)
 
     def _count_loss(self, loss: WorkerLost) -> None:
+        """Report a lost worker and wait briefly, or raise an error if too many were lost without any progress."""
         self._losses += 1
         if self._losses > _MOST_LOSSES + len(self._runner.addresses()):
             raise SchurwalkError(f"workers were lost again and again in one block ({loss}): see their logs")
@@ -248,6 +261,6 @@ class ClusterSolve:
         time.sleep(min(self._losses, _MOST_LOSSES) / 4)
 
     def _disband_busy_teams(self) -> None:
-        """After an error or an interrupt."""
+        """Disband the teams that are still at work, of which there are some only after an error or an interrupt."""
         for team in self._busy:
             team.disband()

@@ -35,15 +35,18 @@ from .reports import write_outcomes
 from .unfinished import JOURNAL, JournalEntry, journal_entries
 
 FORMATS = (*ARRAYS, *TABLES, *RASTERS)
-# Reading so many values takes less time than starting tasks.
+# Reading up to this many values takes less time than starting tasks.
 _FEW_VALUES = 1 << 21
 
 
 class SolutionOutput:
-    """The solutions that are the main result of a `delivery`. They take the form of the right-hand `sides`.
+    """Collects solved blocks on disk, and stages them as the main result of a `delivery`.
 
-    `job` is a hash of all that they depend on. `outcomes` has the columns that are done. `store` is the work folder,
-    as those who solve the blocks may write it once `begin` was called.
+    The calls are `begin`, then `sink` and `record` for each block, then `finish` and `stage`. The result takes the form
+    of the right-hand `sides`. `job` is a hash of all that the solutions depend on.
+
+    `outcomes` has the columns that are done. After `begin`, `store` is the work folder in a form that those who solve
+    the blocks can write.
     """
 
     def __init__(self, workspace: Workspace, delivery: Delivery, job: str, rows: int, sides: Columns) -> None:
@@ -123,6 +126,7 @@ class SolutionOutput:
 
     @property
     def _is_handed_over(self) -> bool:
+        """Whether workers save their rows in files of their own, which `record` then copies into the .npy file."""
         return self.store.folder is not self.folder and not self.file.is_zarr
 
     def _journal_lines(self, columns: Iterable[int]) -> bytes:
@@ -131,7 +135,7 @@ class SolutionOutput:
         return "".join(json.dumps(entry) + "\n" for entry in entries).encode()
 
     def _checksums_on_disk(self, columns: Iterable[int]) -> dict[int, list[str]]:
-        """For each of some columns, those of its chunks. A cluster's workers read a large Zarr array."""
+        """Compute the checksums of the chunks of some `columns`. A cluster's workers do that for a large Zarr array."""
         found: dict[int, list[str]] = {column: [] for column in columns}
         chunks = [(chunk, column) for column in found for chunk in self.file.chunks]
         checksum_of = partial(_checksum_of, self.file)
@@ -145,7 +149,10 @@ class SolutionOutput:
 
 
 def write_like_sides(path: str, vertices: Vertices, sides: Columns, stem: str, values: Array) -> None:
-    """Write a value for each vertex and each column of `sides`, in their form. `stem` begins a table's titles."""
+    """Write a value for each vertex and each column of `sides`, as an image, a table or an array.
+
+    In a table, the titles of the columns begin with `stem`.
+    """
     if _is_image(path, sides):
         write_raster(path, [on_cells(vertices, column) for column in values.T], single=sides.single)
     elif suffix_of(path) in TABLES:
@@ -155,7 +162,7 @@ def write_like_sides(path: str, vertices: Vertices, sides: Columns, stem: str, v
 
 
 def write_columns(path: str, sides: Columns, values: Array) -> None:
-    """An array of any number of rows, which is complex or 1-D if the `sides` are."""
+    """Write `values` as an array with any number of rows. It is complex or 1-D if the `sides` are."""
     shape = (len(values),) if sides.single else (len(values), sides.given)
     spans = row_slices(len(values), sides.count)
     write_array(path, shape, (sides.shaped(values[span]) for span in spans), "<c16" if sides.complex else "<f8")

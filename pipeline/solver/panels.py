@@ -1,4 +1,7 @@
-"""Tall blocks of many columns for LOBPCG. Each is some *panels*: vectors of one width, passed a partition at a time."""
+"""The tall matrices of LOBPCG, which need not fit in memory.
+
+Each is stored as a list of *panels*. A panel is a `Vector` of a fixed width, and is worked on a partition at a time.
+"""
 
 import numpy as np
 
@@ -23,7 +26,7 @@ Panels = list[Vector]
 class PanelSpace:
     """Makes `count` panels of `width` columns, and does the algebra on them.
 
-    As many panels stay in memory as fit beside a pass, and then as much of the chain.
+    The memory that a pass does not need goes to as many panels as fit, and what remains goes to the chain.
     """
 
     def __init__(self, operators: Operators, width: int, count: int, mass: Mass) -> None:
@@ -43,7 +46,7 @@ class PanelSpace:
         each_thread = sizes.partition_bytes + (count + 5) * row_bytes * sizes.partition
         reserved = operators.threads * each_thread + 2 * row_bytes * sizes.coarse + arena.limit // 8
         if mass.entries:
-            # `weigh` has a panel twice over.
+            # `weigh` needs two more copies of a panel.
             reserved += 2 * panel_bytes
         # The preconditioner has a vector of its own.
         if arena.free() < (count + 1) * panel_bytes + reserved:
@@ -54,11 +57,11 @@ class PanelSpace:
         hold(operators, held_bytes(operators) + max(0, arena.free() - reserved))
 
     def mass(self, partition: Partition) -> Array:
-        """B's diagonal on a partition, or an empty array for ones."""
+        """B's diagonal on a partition, or an empty array if B is the identity."""
         return self._diagonal.mass.read(partition.index)[:, 0] if self._diagonal else np.empty(0)
 
     def centre(self, panel: Vector) -> None:
-        """Make it B-orthogonal to the null space of L."""
+        """Make a panel B-orthogonal to the null space of L."""
         self._components.centre(panel, np.ones(self.width, bool), self._row_sums)
 
     def precondition(self, residuals: Vector, result: Vector) -> None:
@@ -78,7 +81,7 @@ class PanelSpace:
         self.operators.sweep(multiply_rows, panel, self._matrix)
 
     def weigh(self, panel: Vector, weighed: Vector) -> None:
-        """weighed = D⁻¹B · panel, where D is B's diagonal. If B has nothing else, the two are one vector.
+        """weighed = D⁻¹B · panel, where D is B's diagonal. For a diagonal B, the caller passes the same vector as both.
 
         B may couple rows that L does not, and halos lack those. So the product is taken in the order of the input.
         """
@@ -104,7 +107,10 @@ class PanelSpace:
         operators.light_sweep(divide, loaded)
 
     def inner_products(self, left: Panels, right: Panels, weighted: bool) -> Array:
-        """leftᵀ right, with D in between if it is `weighted`. Where the sides are as long, that must be symmetric."""
+        """leftᵀ right, or leftᵀ D right if `weighted`, where D is B's diagonal.
+
+        If both sides have the same number of panels, the result must be symmetric, as half of it may be mirrored.
+        """
         symmetric = len(left) == len(right) > 1
         shape = len(right), len(left) * self.width, self.width
         sums = self.operators.tally(self.width, rows=shape[0] * shape[1])
@@ -121,9 +127,10 @@ class PanelSpace:
         return np.triu(found) + np.triu(found, 1).T if symmetric else found
 
     def recombine(self, panels: Panels, coefficients: Array, partition: Partition) -> tuple[Array, ...]:
-        """On one partition, the first panels become all of them side by side times `coefficients`.
+        """On one partition, multiply the `panels`, side by side, by `coefficients`.
 
-        Returns every panel's segment. Halos are left as they were.
+        The product overwrites as many of the first panels as it fills. Returns every panel's segment. Halos are left as
+        they were.
         """
         segments = tuple(panel.read(partition.index) for panel in panels)
         count = coefficients.shape[1] // self.width

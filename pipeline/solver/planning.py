@@ -25,13 +25,13 @@ def room_for_blocks(operators: Operators) -> int:
 def prepared(
     operators: Operators, columns: int, workers: int, precision: Precision, side_by_side: bool = True
 ) -> tuple[Operators, BlockLayout]:
-    """Lay out the blocks in what this process's arena has free, and hold what else fits of the chain.
+    """Choose a layout for a number of `columns` in this process's free memory, and load what fits of the chain.
 
-    Returns the operators for one block, with their share of the threads. That is all of them, unless blocks may run
-    `side_by_side`.
+    Returns the operators for one block, and the layout. Those operators have the block's share of the `workers`
+    threads, which is all of them unless blocks may run `side_by_side`.
     """
     if operators.local:
-        # A build leaves the input in memory, and local partitions have their own rows.
+        # A build leaves the input's rows in memory. They are not needed, as local partitions have their own.
         for rows in operators.graph.parts:
             rows.release()
     arena = operators.arena
@@ -45,7 +45,7 @@ def prepared(
 
 
 def blocks_of(columns: Sequence[int], width: int) -> list[range]:
-    """Runs of at most `width` consecutive columns, out of rising ones."""
+    """Cut the rising numbers `columns` into ranges of at most `width` consecutive ones."""
     blocks: list[range] = []
     for column in columns:
         if blocks and blocks[-1].stop == column and len(blocks[-1]) < width:

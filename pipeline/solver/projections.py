@@ -30,17 +30,27 @@ from .stopping import Targets
 _LANCZOS = Goal(1e-14, None, 150)
 # A random vector has about 1/√n of each eigenvector, so none stays unseen at this residual.
 _THOROUGH = Goal(1e-9, None, 10_000)
+# The value that stands for the least eigenvalue of W L if that could not be measured.
 UNMEASURED = 1e-14
 
 
 class Spectrum(NamedTuple):
+    """What one run of conjugate gradients has shown of W L.
+
+    `converged` says whether the run reached its `rtol`, and `indefinite` whether it met a direction of negative energy.
+    """
+
     quality: Quality
     converged: bool
     indefinite: bool
 
 
 def fill_projections(graph: Graph, seed: np.uint64, column: int, rows: slice, block: Array) -> None:
-    """Columns of Bᵀ W^½ Q. Their covariance is L, so they weigh all eigenvectors of W L alike."""
+    """Fill a `block` with some `rows` of random right-hand sides, from the one with the number `column` on.
+
+    Each is a sum over the edges of a current ±√w between the edge's ends, where w is its weight. Their covariance is L,
+    so they weigh all eigenvectors of W L alike.
+    """
     block[:] = 0
     for part, (first, last) in zip(graph.parts, itertools.pairwise(graph.bounds), strict=True):
         if rows.start <= first < rows.stop:
@@ -52,9 +62,10 @@ def fill_projections(graph: Graph, seed: np.uint64, column: int, rows: slice, bl
 def measure_spectrum(
     operators: Operators, source: Source, goal: Goal, precision: Precision, known: float = 1.0
 ) -> Spectrum:
-    """Conjugate gradients is the Lanczos process on W L, so one run gives its extreme eigenvalues.
+    """Estimate the extreme eigenvalues of W L, by solving for the one column of a `source`.
 
-    The least of them is `known` to be no larger than that number.
+    Conjugate gradients are the Lanczos process on W L, so one run is enough. `known` is what the run's stopping rule is
+    to assume of the least eigenvalue. A small value makes it more patient.
     """
     operators, layout = prepared(operators, 1, operators.threads, precision)
     history = History(1)
@@ -84,7 +95,11 @@ def measure_quality(operators: Operators, seed: int) -> Quality:
 
 
 def least_eigenvalue(operators: Operators, seed: int) -> float:
-    """The least eigenvalue of W L, where some weights are negative. The chain is then that of a larger matrix."""
+    """Measure the least eigenvalue of W L for a matrix with negative weights, and refuse one that is indefinite.
+
+    The chain has positive edges in place of the negative ones, so this eigenvalue can be tiny. The result is at most 1,
+    and is `UNMEASURED` if the run does not converge.
+    """
     source = Source(partial(fill_projections, operators.graph, stream(seed, PROBE), 0))
     spectrum = measure_spectrum(operators, source, _THOROUGH, FLOAT64, UNMEASURED)
     if spectrum.indefinite:
@@ -95,7 +110,7 @@ def least_eigenvalue(operators: Operators, seed: int) -> float:
 def sketch(
     workspace: Workspace, operators: Operators, goal: Goal, seed: np.uint64, projections: int
 ) -> list[SavedBlock]:
-    """Solve for the projections. Each block's potentials are saved."""
+    """Solve for a number of random `projections` of the edges, and save each block's potentials in the store."""
 
     def job(store: Store, span: range) -> Job:
         source = Source.portable(partial(fill_projections, operators.graph, seed, span.start))

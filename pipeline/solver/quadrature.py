@@ -22,7 +22,7 @@ from ..runtime.threads import for_each
 from ..stages.support.arrays import Array
 from ..stages.vectors import probes
 
-# A probe ends when the error of its rule is this share of the scatter among probes, or this much for each row.
+# A probe ends when the error of its rule is at most this fraction of the scatter among probes, plus this much a row.
 _SHARE_OF_SCATTER = 2e-3
 _LEAST_ERROR_A_ROW = 1e-14
 _MOST_STEPS = 500
@@ -31,10 +31,10 @@ _MOST_ASYMMETRY = 1e-5
 
 
 class Probe(NamedTuple):
-    """One probe's `value` of zᵀ log(A) z, which is too large by up to about `bias`, after so many `steps`.
+    """One probe's estimate `value` of zᵀ log(A) z, which is too large by up to about `bias`.
 
-    `linear` is zᵀ (A − I) z. `scatter` is an upper estimate of the standard deviation of such values. If rounding has
-    spoilt the probe, its bias is infinite.
+    `steps` is the number of its Lanczos steps, and `linear` is zᵀ (A − I) z. `scatter` is an upper estimate of the
+    standard deviation of the values of different probes. If rounding has spoilt the probe, its bias is infinite.
     """
 
     value: float
@@ -56,7 +56,10 @@ def pivots_by_segment(operators: Operators) -> Iterator[tuple[int, Array]]:
 def run_probes(
     operators: Operators, seed: np.uint64, columns: range, width: int, resident: float, report: Callable[[int], None]
 ) -> list[Probe]:
-    """The probes with some numbers, as one block. Each is the same whatever its neighbours in the block are."""
+    """Run the probes with the numbers `columns` as one block, and call `report` with the number of each step.
+
+    A probe's result does not depend on which others are in its block.
+    """
     lanczos = _Lanczos(operators, width, resident)
     rows = lanczos.start(seed, columns.start)
     if not rows:
@@ -79,7 +82,9 @@ def run_probes(
 
 
 def _gauss_rule(diagonal: Array, beside: Array, rows: int) -> Probe:
-    """From a Lanczos matrix, whose last entry `beside` the diagonal leads out of it. ‖z‖² is the number of `rows`.
+    """Evaluate the Gauss rule of a tridiagonal Lanczos matrix, for a probe whose ‖z‖² is `rows`.
+
+    `beside` has the entries next to the `diagonal`, and then the one that the next step would add.
 
     The bias is the squared residual that conjugate gradients would have on A y = z. The rule's error is that times a
     factor which grows with the logarithm of A's condition, and is below 1 for a usual chain. An eigenvalue near 0
@@ -113,7 +118,7 @@ class _Lanczos:
         self._lanes = (0,) * width
         self._current = Vector(operators.arena, self._factor.room, width, np.float64, resident)
         self._previous = Vector(operators.arena, self._factor.room, width, np.float64, resident)
-        # Between steps it is a copy of the current vector, which the factor may use up.
+        # Between steps, this is a copy of the current vector, which the factor may overwrite.
         self._image = Vector(operators.arena, self._factor.room, width, np.float64, resident)
         self._norm = np.ones(width)
         self._previous_norm = np.full(width, np.inf)

@@ -27,34 +27,35 @@ from .solution import Bounds, Solution
 from .spectrum import trusted_spectrum
 from .stopping import Run, Targets
 
-# Even Lanczos estimates that are not plausible count if error and rounding are this low.
+# If a run's relative error, with its noise, is below this, even implausible Lanczos estimates are believed.
 _CLEAN_ERROR = 1e-6
 # A solution with a larger error than this is no better a start than zero.
 _SOME_DIGITS = 0.1
-# A run sees the residual of the graph's rows. That of the users' rows is measured after it, and should pass.
+# A run aims at this fraction of the tolerance, since the residual is measured again after it, and should pass.
 _AIM = 0.99
+# It aims lower if the users' rows are not the graph's, as it sees only the residual of the graph's.
 _UNSURE_AIM = 0.2
 # A residual under this share of its floor is as low as rounding lets it be.
 _AT_FLOOR = 1 / 8
 
 
 class Accuracy(NamedTuple):
-    """For each column, relative to b and to x: the residual, the least that rounding allows, and two errors.
-
-    `error` is in the L-norm, and `max_error` that of the worst entry.
-    """
+    """How accurate each column is. Residuals are relative to b, and errors to x."""
 
     residual: Array
+    # The residual that rounding x to float64 can leave. It is 0 until x has been checked.
     floor: Array
+    # The estimated error in the L-norm.
     error: Array
+    # The estimated error of the worst entry.
     max_error: Array
 
 
 class Refinement:
-    """For one block. `accuracy` has the latest figures, and `solution` the x that they are of.
+    """Takes one block through the steps above. `solution` has its x, and `accuracy` the latest figures for that x.
 
-    If the users' rows are not the graph's, `users_size` is the norm of their b. `bounds` hold x in a range.
-    In the methods, `columns` is a mask, which marks those of the block's columns that a step is for.
+    If the users' rows are not the graph's, `users_size` is the norm of their b. If there are `bounds`, x is clipped to
+    them. In the methods, `columns` is a mask, which marks those of the block's columns that a step is for.
     """
 
     def __init__(
@@ -106,7 +107,10 @@ class Refinement:
         return self._distance() <= 1
 
     def _run_from_zero(self, columns: Array) -> None:
-        """The run's own bounds on rounding are loose, but enough for an ordinary problem."""
+        """Make the first run, from x = 0, and estimate the accuracy of its result without a check.
+
+        The run's own bounds on rounding are loose, but enough for an ordinary problem.
+        """
         reach = self._operators.factor.reach
         self.solution.x, run = self._setup.solve(self._b, self._targets(columns))
         measures = run.measures
@@ -136,7 +140,10 @@ class Refinement:
         self._record(columns, found)
 
     def _run_from(self, guess: Source, columns: Array) -> None:
-        """A guess may hide errors of any size, so this always ends in a full check."""
+        """Make the first run from a `guess`, or from zero where that has the smaller residual.
+
+        A guess may hide errors of any size, so this always ends in a full check.
+        """
         solution = self.solution
         solution.x = solution.matrix.potentials(self._b.width, self._setup.layout.resident.solution)
         self._b.load_guess(guess, solution.x)
@@ -152,7 +159,7 @@ class Refinement:
         solution.add(change, unsolved)
         del change
         if not self._goal.quality:
-            # A short run has not seen the whole spectrum.
+            # A run from a guess may be too short to see the whole spectrum, so assume no better than a usual chain's.
             for column, found in enumerate(run.spectra):
                 known = self._smallest[column]
                 spectrum = min(trusted_spectrum(found, known), trusted_spectrum(None, known))
@@ -160,10 +167,11 @@ class Refinement:
         self._settle_and_check(columns)
 
     def _refine(self, columns: Array) -> None:
+        """Check the columns, and correct those that fail: by runs in float64, and then by Chebyshev iteration."""
         self._check(columns)
         self._correct_in_float64(columns)
         accuracy = self.accuracy
-        # What is left of the residual alone is rounding, which no method lowers.
+        # A column that misses only by a residual below its floor is left alone, as no method can lower that.
         has_errors = self._goal.distance(*accuracy._replace(residual=np.zeros(len(columns)))) > 1
         if (stalled := self._unfinished(columns) & (has_errors | (accuracy.residual > accuracy.floor))).any():
             self._correct_by_chebyshev(stalled)
@@ -200,13 +208,13 @@ class Refinement:
         self._settle_and_check(columns)
 
     def _drop_useless(self, columns: Array) -> None:
-        """Zero is a better start than a solution without one right digit."""
+        """Reset x to zero in the columns that have not one right digit, since zero is then the better start."""
         if (useless := columns & ~(self.accuracy.max_error * self._smallest < _SOME_DIGITS)).any():
             self.solution.reset(useless)
             self._check(useless)
 
     def _settle_and_check(self, columns: Array) -> None:
-        """Give x its final form, and judge that."""
+        """Clip x to its bounds and centre it, where those are asked for, and then check it."""
         if self._bounds:
             self.solution.clip(self._bounds, columns)
         if self._goal.centred:
@@ -235,6 +243,7 @@ class Refinement:
             np.fmin(values, np.inf, out=known, where=columns)
 
     def _learn_spectrum(self, run: Run, is_clean: Array) -> None:
+        """Take each column's extreme eigenvalues from a run's Lanczos estimates, unless the goal has measured ones."""
         if self._goal.quality:
             return
         for column, found in enumerate(run.spectra):
@@ -242,7 +251,10 @@ class Refinement:
             self._smallest[column], self._largest[column] = spectrum
 
     def _update_yardstick(self, norm: Array) -> None:
-        """`norm` is that of the residual, which for scaled units must be in its vector."""
+        """Update the conversion of residuals and errors to the users' units, if their rows are not the graph's.
+
+        `norm` is the norm of the residual. If the matrix was scaled, the residual vector must hold that residual.
+        """
         if self._users_size is None:
             return
         users_size = np.ldexp(self._users_size, -self._b.exponent)

@@ -16,7 +16,10 @@ _REPORTED = [name for name in Outcome._fields if name not in ("history", "peak")
 
 
 def write_outcomes(staged: str, job: str, contents: str, outcomes: list[Outcome]) -> None:
-    """`job` is a hash of all that the result depends on, and `contents` one of the result itself."""
+    """Write the report for a `staged` result.
+
+    `job` is a hash of all that the result depends on, and `contents` is a hash of the result itself.
+    """
     columns = {name: [getattr(outcome, name) for outcome in outcomes] for name in _REPORTED}
     write_report(staged, {"job": job, "contents": contents} | columns)
 

@@ -95,6 +95,7 @@ def warn_of_projection(outcomes: list[Outcome], where: Callable[[int], str]) -> 
 
 
 def cause_of_miss(outcome: Outcome, goal: Goal, decades: float | None) -> str:
+    """A clause for a warning, which says why a column did not converge. `decades` is the range of the weights."""
     if not goal.trusted:
         return "this store is of format 1, which cannot hold so wide a range of weights; rebuild it with --fresh"
     if outcome.iterations >= goal.maxiter:

@@ -37,7 +37,10 @@ class RunSetup(NamedTuple):
     checkpoints: Checkpoints = Checkpoints()
 
     def solve(self, b: Sides, targets: Targets) -> tuple[Vector, Run]:
-        """A new vector x with L x = b in the targets' columns, and what the run found. The rest of x is undefined."""
+        """Run an iteration on L x = b. Returns a new vector x, and what the run found.
+
+        Only the columns in `targets.columns` are solved. The other columns of x are undefined.
+        """
         if targets.goal.richardson:
             return self._richardson(b, targets)
         if not self.operators.has_exact_levels:
@@ -49,7 +52,7 @@ class RunSetup(NamedTuple):
         if x.whole is None or self.precision.split:
             reduced_x = self._reduced_vector(b.width)
         else:
-            # The textbook form reads its b only at the start, and can then use that room.
+            # The textbook form reads its b only at the start, so its x can take the memory that holds b.
             reduced_x = x.lent(self.operators.lengths(lambda partition: partition.exact))
         run = self._conjugate_gradients(ReducedSides(x), reduced_x, targets, exact_energy)
         peak = self._extend(exact_levels, reduced_x, x)
@@ -57,7 +60,10 @@ class RunSetup(NamedTuple):
         return x, run
 
     def in_float64(self) -> "RunSetup":
-        """The setup for a correction, which needs all digits. Fewer of its wider vectors may fit in memory."""
+        """The setup for a correcting run, which is in float64 and saves no checkpoints.
+
+        Its vectors may be wider than the first run's, so that less of them fits in memory.
+        """
         rows = sum(partition.count - partition.exact for partition in self.operators.own)
         layout = self.layout.widened(self.operators.arena, rows, self.precision)
         return self._replace(layout=layout, precision=FLOAT64, checkpoints=Checkpoints())
@@ -67,7 +73,7 @@ class RunSetup(NamedTuple):
         return ReducedMatrix(self.operators).potentials(width, self.layout.resident.solution)
 
     def _conjugate_gradients(self, b: Sides, x: Vector, targets: Targets, exact_energy: Array) -> Run:
-        """Fill in a new x, on the rows that exact levels leave."""
+        """Solve into a new `x` on the rows that exact levels leave, with the form that the precision names."""
         resident = self.layout.resident
         factor = split_factor(self.operators, self._substitution(b.width, self.precision.dtype), resident.halos)
         matrix = ReducedMatrix(self.operators)
@@ -95,7 +101,11 @@ class RunSetup(NamedTuple):
         return Substitution(self.operators, width, dtype, JacobiSeries.symmetric(self.operators.steps))
 
     def _reduce(self, exact_levels: ExactLevels, b: Sides, x: Vector) -> Array:
-        """Pass b down through the exact levels, into the room of x. Returns the energy that they take."""
+        """Substitute b forwards through the exact levels, and return the energy of their split values.
+
+        x serves as storage: its exact rows get those split values, and its other rows the right-hand sides of the
+        reduced system.
+        """
         energies = self.operators.tally(b.width)
         lanes = (0,) * b.width
 
@@ -110,7 +120,10 @@ class RunSetup(NamedTuple):
         return energies.total()[0]
 
     def _extend(self, exact_levels: ExactLevels, reduced_x: Vector, x: Vector) -> Array:
-        """Turn what `_reduce` left in x into the solution on all rows. Returns each column's largest entry."""
+        """Substitute backwards through the exact levels, so that x becomes the solution on all rows.
+
+        This uses `reduced_x`, and the split values that `_reduce` left in x. Returns each column's largest magnitude.
+        """
         peaks = self.operators.tally(x.width)
 
         def extend(partition: Partition) -> None:

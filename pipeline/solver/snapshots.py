@@ -21,7 +21,7 @@ from ..store.store import Store
 
 # Rows that are checked at a time.
 _CHECKED_ROWS = 1 << 16
-# Work of fewer seconds is not worth saving, nor is work that took less than so many times the last saving.
+# A snapshot is due after this many seconds of work, or this many times as long as the last one took, if that is more.
 _LEAST_SECONDS = 2.0
 _WORK_OVER_SAVING = 10
 
@@ -52,9 +52,10 @@ class _Manifest:
 
 
 class Snapshots:
-    """The latest snapshot in a `store` that has nothing else. `job` is a hash of all that the work depends on.
+    """Saves and restores the latest snapshot, in a `store` that holds nothing else.
 
-    Vectors and numbers go by names that the caller chooses. The operators' whole team calls each method.
+    `job` is a hash of all that the work depends on, and a snapshot with another hash is ignored. The caller chooses the
+    names of the vectors and numbers. The operators' whole team calls each method.
     """
 
     def __init__(self, operators: Operators, store: Store, job: str) -> None:
@@ -71,7 +72,7 @@ class Snapshots:
         manifest = self._team.broadcast(self._manifest() if self._team.leads else None)
         if manifest is None:
             return None
-        # Those of the team's other members are empty here.
+        # The segments of the team's other members have the length 0 here.
         own = [saved for saved in manifest.segments if vectors[saved.name].lengths[saved.segment]]
         is_intact = all(self._is_intact(saved.arrays) for saved in own + manifest.numbers)
         if not all(self._team.concatenate([is_intact])):
@@ -87,7 +88,7 @@ class Snapshots:
         self._segments.append(_Segment(name, index, saved))
 
     def commit(self, numbers: dict[str, Array]) -> None:
-        """All segments have been written. From now on, the work would resume here."""
+        """Complete a snapshot whose segments have all been written, with these `numbers`, and delete the older ones."""
         segments = self._team.concatenate(self._segments)
         if self._team.leads:
             saved_numbers = [_Numbers(name, self._save(array)) for name, array in numbers.items()]

@@ -15,7 +15,7 @@ from ..stages.support.arrays import Array
 from ..stages.vectors import blocks, products
 from ..stages.vectors.lanes import lanes_of
 
-# So many rows of a block make a temporary of 2 MB.
+# This many rows of a block make a temporary of 2 MB.
 _FEW_ROWS = 1 << 14
 
 
@@ -43,7 +43,7 @@ class Solution:
         )
 
     def reset(self, columns: Array) -> None:
-        """Set them to zero."""
+        """Set x to zero in the `columns`."""
 
         def clear(partition: Partition) -> None:
             rows = self.x.read(partition.index)
@@ -64,7 +64,10 @@ class Solution:
         return peaks.largest()[0]
 
     def clip(self, bounds: Bounds, columns: Array) -> Array:
-        """Bring x into its range, and return how far that moved it. Floating and fixed vertices stay at 0."""
+        """Clip x to its `bounds`, and return each column's largest change.
+
+        A 0 at a fixed vertex or on a floating component stays, even if it is out of bounds.
+        """
         count = self.b.columns
         low, high = (np.ldexp(bound, -self.b.to_users()[:count]) for bound in bounds)
         moves = self._operators.tally(self.x.width)
@@ -101,7 +104,7 @@ class Solution:
         return residual.norm()
 
     def centre_and_measure(self, columns: Array, masses: Masses | None, r: Vector | None = None) -> Array:
-        """`centre` and then `residual_norm`, with one reading of x fewer."""
+        """Do `centre` and then `residual_norm`, in a way that saves one pass over x where partitions have halos."""
         residual = _ResidualPass(self, r)
         means = self.components.means(self.x, columns, masses)
 
@@ -113,6 +116,8 @@ class Solution:
 
 
 class _ResidualPass:
+    """Computes b − L x a partition at a time, and sums its squares. The residual is kept in `r`, if that is given."""
+
     def __init__(self, solution: Solution, r: Vector | None) -> None:
         self._matrix = solution.matrix
         self._b = solution.b
@@ -122,7 +127,7 @@ class _ResidualPass:
     def measure(self, partition: Partition, x: Frame) -> None:
         index = partition.index
         if self._r is None:
-            # Every row goes to the same place.
+            # Only the norm is wanted, so all rows are written to one spare row.
             nowhere = Inlet(
                 np.empty((1, self._b.width)), self._matrix.operators.arena.zeros(partition.count, np.uint32)
             )

@@ -38,9 +38,10 @@ def tridiagonal_values(diagonal: Array, beside: Array) -> Array:
 
 
 def trusted_spectrum(found: Quality | None, known: float, clean: bool = False) -> Quality:
-    """The Lanczos estimates that were `found`, if they are plausible or come from a `clean` run, and else usual ones.
+    """The extreme eigenvalues of W L to rely on, given the Lanczos estimates that were `found`.
 
-    `known` is an upper bound on the least eigenvalue.
+    Those count if they are plausible, or come from a `clean` run, in which rounding was small. Otherwise a usual
+    chain's are assumed. `known` is an upper bound on the least eigenvalue.
     """
     if found is None or not (clean or found.condition * known < _PLAUSIBLE_CONDITION):
         found = Quality(USUAL.smallest * known, USUAL.largest)

@@ -22,7 +22,7 @@ Three things differ from the textbook, and all save traffic with the disk.
   finds the same t, α and β from y alone: `split_system.py` says how.
 - y, p, t and d are kept in 16 bits, so y drifts from the true residual. Each *cycle* of iterations therefore ends
   with a reliable update (Clark et al., arXiv:0911.3191): x gets its change, and y is set anew from b − L x, which is
-  found in float64. This β, Hestenes and Stiefel's, bears that change of y. The usual ratio of ⟨y, y⟩ to its last
+  found in float64. This β, Hestenes and Stiefel's, tolerates that change of y. The usual ratio of ⟨y, y⟩ to its last
   value does not.
 - A block's columns share the passes and nothing else. Each has its own α and β, and decides alone when its cycle ends.
   It then waits until the others have ended theirs, which changes no bit of its result.
@@ -64,7 +64,7 @@ def split_conjugate_gradients(system: SplitSystem, stopping: CycleStopping, chec
     while unfinished.any():
         alpha, beta = _cycle(system, stopping, unfinished, beta)
         residual = system.reliable_update(alpha, unfinished, checkpoints)
-        # Before the judging, which may take half a pass, and which a resumed run can do again.
+        # Save before judging the residual, which may take half a pass, and which a resumed run can do again.
         checkpoints.commit(stopping, {"beta": beta})
         unfinished = stopping.unfinished(residual, system.correction_peaks)
 
@@ -92,7 +92,7 @@ def _cycle(system: SplitSystem, stopping: CycleStopping, columns: Array, beta: A
 
 
 def _estimate(sums: InnerProducts, alpha: Array) -> Measures:
-    """What a true residual would show after this step.
+    """Estimate what a true residual would show after the step `alpha`.
 
     The residual r = F y and the correction W r = F⁻ᵀ y are not at hand. But the pass has seen the potentials and the
     currents of its own product, and the new y is a vector of the same kind, only shorter. An energy that is lost in

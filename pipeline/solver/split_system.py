@@ -29,20 +29,24 @@ from .cycles import TrueResidual
 
 
 class InnerProducts(NamedTuple):
-    """What one iteration's pass finds, for each column. In a light pass, y stands in for p."""
+    """What one iteration's pass finds, for each column. `p_y` is ⟨p, y⟩, and so on.
+
+    In a light pass, y stands in for p.
+    """
 
     p_y: Array
     p_t: Array
     y_y: Array
     y_t: Array
     t_t: Array
-    # Seen halfway through the product: the largest of the potentials F⁻ᵀ p, and for their currents c, ‖c‖² / ‖F⁻¹ c‖².
+    # The largest magnitude of the potentials F⁻ᵀ p.
     potential_peak: Array
+    # ‖c‖² / ‖F⁻¹ c‖² for the currents c = L F⁻ᵀ p. It serves to estimate a residual's norm from its energy.
     squares_per_energy: Array
 
 
 class _Step(NamedTuple):
-    """The α of the step that waits, the β of the direction after it, and a mask of the columns that take both."""
+    """A pending step: its α, the β of the direction after it, and a mask of the columns that take it."""
 
     alpha: Array
     beta: Array
@@ -80,7 +84,7 @@ class _Sink(NamedTuple):
 
 
 class SplitSystem:
-    """L x = b for a `matrix` and a `factor` that approximates it, with the vectors of an iteration on F⁻¹ L F⁻ᵀ."""
+    """The vectors of split conjugate gradients on L x = b, and the passes over them. The `factor` provides F."""
 
     def __init__(self, matrix: ReducedMatrix, factor: SplitFactor, b: Sides, x: Vector, resident: Residence) -> None:
         packed_lengths = [packing.packed_length(length) for length in factor.lengths]
@@ -183,7 +187,10 @@ class SplitSystem:
         return peaks.largest()[0]
 
     def _full_pass(self, step: _Step) -> InnerProducts:
-        """Either a cycle's first pass, in which no step waits, or one after a light pass."""
+        """A pass that brings p and d up to date, and then computes t = A p.
+
+        It is either a cycle's first pass, in which no step waits, or follows a light pass.
+        """
         put_off = self._put_off
         # The segments of p and y whose t is about to come, so that they need not be read again.
         at_hand: dict[int, tuple[Array, Array]] = {}
@@ -232,7 +239,10 @@ class SplitSystem:
         return self._multiply(_Source(self._factor, next_residual, [self.y, self.t]), take_image)
 
     def _multiply(self, source: _Source, take: Callable[[int, Array, Array], None]) -> InnerProducts:
-        """A = F⁻¹ L F⁻ᵀ times the `source`. `take` gets each segment of that, with room for its inner products."""
+        """Multiply the `source` by A = F⁻¹ L F⁻ᵀ, and return the inner products of the pass.
+
+        `take` gets each segment's index, its part of the product, and the array for its part of those inner products.
+        """
         norms = self._operators.tally(self.width, rows=2)
         sums = self._factor.tally(rows=5)
 
@@ -263,7 +273,7 @@ class SplitSystem:
 
 
 def _as_row(values: Array) -> Array:
-    """A value for each column, as kernels take it."""
+    """Turn a value for each column into one row of float32, which is how the kernels take it."""
     return values.astype(np.float32)[None]
 
 

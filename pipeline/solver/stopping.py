@@ -18,7 +18,7 @@ from .history import History
 from .spectrum import USUAL, ritz_extremes, trusted_spectrum
 
 _EPSILON = float(np.finfo(np.float64).eps)
-# A run gains no more in the residual than this before rounding takes over.
+# A run can reduce its residual to about this fraction before rounding takes over.
 _RUN_GAIN = 1e-14
 # Iterations that may go by without halving the distance from the goal: with a chain that is likely to be good, and with
 # any other.
@@ -26,7 +26,7 @@ _PATIENCE = 30
 _LONG_PATIENCE = 200
 # A least eigenvalue below this shows a chain that may need many iterations.
 _POOR_EIGENVALUE = 0.1
-# The error is judged again after the run, and should pass.
+# A run aims at this fraction of the allowed error, since the error is judged again after it, and should pass.
 _ERROR_MARGIN = 0.95
 # A Rayleigh quotient of W L below this is not rounding, but a direction of negative energy.
 _NEGATIVE_QUOTIENT = -1e-9
@@ -46,10 +46,11 @@ class Targets(NamedTuple):
 
     goal: Goal
     columns: Array
-    # The run goes for `aim` times the tolerance, by the users' yardstick.
+    # Converts residuals and errors to the users' units.
     yardstick: Yardstick
+    # The run aims at this fraction of the goal's `rtol`.
     aim: float
-    # The norm of the block's b, and the share of that which is unbalanced rounding.
+    # The norm of the block's b, and the fraction of it that was left unbalanced because it is only rounding.
     size: Array
     slack: Array
     # The least eigenvalue of W L, as far as it is known.
@@ -64,17 +65,19 @@ class Run(NamedTuple):
     measures: Measures
     # The norm of the currents that rounding may hide from those measures.
     noise: Array
-    # The energy xᵀLx that the run added.
+    # The energy xᵀLx of the run's x, including the part that exact levels contribute.
     gained: Array
-    # Lanczos estimates, and whether it met a direction of negative energy.
+    # The Lanczos estimates of the extreme eigenvalues of W L, or None where there are none.
     spectra: list[Quality | None]
+    # Whether the run met a direction of negative energy.
     indefinite: Array
 
 
 class Stopping:
-    """For one run. If exact levels came before it, `exact_energy` is what those added to xᵀLx.
+    """Follows one run, and decides after each iteration which columns go on.
 
-    Each array has an entry for each column. A method's `columns` are a mask of those that it is to judge.
+    `exact_energy` is the part of xᵀLx that exact levels contribute, which the run itself does not see. Each array has
+    an entry for each column. A method's `columns` are a mask of those that it is to judge.
     """
 
     def __init__(
@@ -96,8 +99,8 @@ class Stopping:
         self._latest = np.zeros((4, width))
         self._gained = exact_energy.copy()
         self._indefinite = np.zeros(width, bool)
-        # The norm below which the run gains nothing, the norm that it is to reach, and that of the currents which
-        # rounding hides in any residual.
+        # Three norms: the residual below which the run gains nothing, the residual that it is to reach, and the
+        # currents that rounding hides in any residual.
         self._floor = np.zeros(width)
         self._tolerance = targets.aim * (goal.rtol or np.inf) * targets.yardstick.size
         self._hidden = np.zeros(width)
@@ -108,7 +111,7 @@ class Stopping:
         self._waited = np.zeros(width)
 
     def begin(self, norm: Array, energy: Array) -> Array:
-        """Take note of the residual of zero. Returns the columns that have anything to iterate on."""
+        """Note the `norm` and `energy` of the first residual, at x = 0. Returns the columns that need to iterate."""
         targets = self._targets
         self._record(targets.columns, Measures(norm, energy, self._peak_by_energy(energy), targets.solution_peak))
         self._floor = _RUN_GAIN * norm
@@ -119,11 +122,16 @@ class Stopping:
         return targets.columns & (energy > 0) & (self._history.iterations < self._goal.maxiter)
 
     def without_breakdowns(self, columns: Array, alpha: Array, quotient: Array) -> Array:
-        """Those columns whose step α is a positive number. `quotient` is the Rayleigh quotient of their direction."""
+        """Those of the `columns` whose step length `alpha` is positive and finite.
+
+        `quotient` is the Rayleigh quotient of the direction. A column in which it is clearly negative is noted as
+        indefinite.
+        """
         self._indefinite |= columns & (quotient < _NEGATIVE_QUOTIENT)
         return columns & (alpha > 0) & (alpha < np.inf)
 
     def note_step(self, columns: Array, alpha: Array, beta: Array, energy_gained: Array) -> None:
+        """Keep a step's α and β for the Lanczos estimates, and add its `energy_gained` to xᵀLx."""
         self._steps = np.concatenate([self._steps, [[columns, alpha, beta]]])
         np.add(self._gained, energy_gained, out=self._gained, where=columns)
 
@@ -174,17 +182,20 @@ class Stopping:
         return np.maximum([residual_distance, error_distance], 1)
 
     def _is_met(self, distances: Array, norm: Array) -> Array:
-        """A goal with an `epsilon` also asks for the iterations that guarantee it."""
+        """Which columns meet the goal. With an `epsilon`, they must also have made the iterations that guarantee it."""
         owes_iterations = (self._history.iterations < self._goal.least) & (norm > self._floor)
         return (distances <= 1).all(axis=0) & ~owes_iterations
 
     def _count_patience(self, columns: Array, distances: Array) -> None:
+        """Count each column's iterations since either of its distances from the goal last halved."""
         halved = columns & (distances < self._mark / 2)
         np.copyto(self._mark, distances, where=halved)
         self._waited = np.where(halved.any(axis=0), 0, self._waited + columns)
 
     def _is_hopeless(self, norm: Array) -> Array:
-        # Light rows may need more than the floor. But a diagonal would amplify what is outside the range of L.
+        """Which columns to give up: those whose residual is only rounding or NaN, that stall, or that reach maxiter."""
+        # Rows with small weights may need a residual below the floor. But a diagonal chain must stop there, as it would
+        # amplify the part of the residual that is outside the range of L.
         lowest = self._floor * _RUN_GAIN if self._factor.exact else self._floor
         return ~(norm > lowest) | (self._waited >= self._patience) | (self._history.iterations >= self._goal.maxiter)
 
@@ -194,7 +205,10 @@ class Stopping:
         return (self._goal.max_error or np.inf) * self._least * solution_peak
 
     def _sharpen_least_eigenvalue(self, columns: Array, measures: Measures) -> None:
-        """Estimating the spectrum takes long, so it waits until its best outcome would end a column."""
+        """Replace the assumed least eigenvalue of W L by a Lanczos estimate, unless the goal has a `quality`.
+
+        The estimate takes long, so it is made only for columns that would be done if it came out as well as it can.
+        """
         columns = columns & (measures.norm <= self._tolerance)
         if self._goal.quality or not columns.any():
             return
@@ -214,6 +228,7 @@ class Stopping:
         return np.sqrt(self._factor.reach * energy)
 
     def _spectrum(self, column: int) -> Quality | None:
+        """The Lanczos estimates from a column's steps so far, or None if there are none."""
         if self._goal.richardson:
             return None
         key = column, int(self._history.iterations[column])
@@ -224,7 +239,10 @@ class Stopping:
 
 
 def _patience(operators: Operators, targets: Targets, precision: Precision) -> Array:
-    """How many iterations may go by without halving a distance. A narrower run has one in float64 to fall back on."""
+    """For each column, how many iterations may go by without halving a distance from the goal.
+
+    Only a run in float64 gets the long patience, since any other has such a run to fall back on.
+    """
     may_be_slow = (targets.smallest < _POOR_EIGENVALUE) | (not operators.factor.exact)
     patience = np.where(may_be_slow & precision.is_float64, _LONG_PATIENCE, _PATIENCE)
     if targets.goal.richardson:

@@ -19,9 +19,10 @@ JOURNAL = "journal"
 
 
 class JournalEntry(NamedTuple):
-    """`job` is a hash of all that the column depends on, and `checksums` are those of its chunks.
+    """One line of the journal, which says that a `column` is solved and on the disk.
 
-    The job has so many columns in `total`. Earlier releases did not note that.
+    `job` is a hash of all that the column depends on, and `checksums` are those of its chunks. `total` is the number of
+    columns in the job. It is None in the journals of releases that did not note it.
     """
 
     job: str
@@ -32,7 +33,7 @@ class JournalEntry(NamedTuple):
 
 
 class UnfinishedWork(NamedTuple):
-    """So many `columns` of a `job` are solved, of a `total` that only a whole solve states."""
+    """The number of `columns` of a `job` that are solved. Their `total` is known only from the journal of a solve."""
 
     job: str | None
     columns: int
