@@ -316,7 +316,8 @@ class Meter:
         if spared is None:
             spared = np.empty((len(differences.plus), 0), np.int64)
         checksums = [checksum(np.ascontiguousarray(array).ravel()) for array in (*differences, spared)]
-        name = digest([edges, *checksums])
+        # The differences only number columns, so the name must also say what those columns are the potentials of.
+        name = digest([edges, *checksums, *self._potentials.digests])
         workspace = self._potentials.workspace.under(name) if saved else self._unsaved
         tasks = [
             partial(_frame_currents, workspace.store, f"found-{index}", frame, differences, spared, edges)

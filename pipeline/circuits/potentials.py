@@ -113,6 +113,8 @@ class Potentials:
         self.goal = replace(factorized.goal(options), strict=False, centred=False)
         self.fixed = self.graph.fixed["row"] if self.graph.fixed else np.empty(0, np.int64)
         self.blocks: list[SavedBlock] = []
+        # A hash of what was asked in each call of `solve`. Together they tell these columns from any others.
+        self.digests: list[str] = []
 
     @property
     def outcomes(self) -> list[Outcome]:
@@ -122,6 +124,7 @@ class Potentials:
         """An empty set for the same graph and goal, which keeps only the wanted entries."""
         other = copy.copy(self)
         other.blocks = []
+        other.digests = []
         other.frames = False
         return other
 
@@ -163,7 +166,9 @@ class Potentials:
             source = Source.portable(partial(in_block.fill, span.start))
             return Job(source, sink, frames=store if self.frames else None)
 
-        workspace = self.workspace.under(self._digest(injections, entries, goal))
+        name = self._digest(injections, entries, goal)
+        self.digests.append(name)
+        workspace = self.workspace.under(name)
         blocks = solve_saved(workspace, self.factorized.operators, goal, injections.width, job)
         first = len(self.outcomes)
         self.blocks += [block._replace(first=first + block.first) for block in blocks]
