@@ -57,6 +57,14 @@ class Interner:
         data, offset = string_buffers(names)
         return self.add(data, offset)
 
+    def find_names(self, names: Any) -> Array:
+        """The number of each of some Arrow strings, or −1. This changes nothing, so threads may do it at once."""
+        codes = np.full(len(names), -1, np.int64)
+        if self.count:
+            data, offset = string_buffers(names)
+            intern.find(data, offset, self._slots, self.data, self.offset, codes)
+        return codes
+
     def strings(self) -> dict[str, Array]:
         """The arrays `data` and `offset`, without their spare room."""
         return {"data": self.data[: self.offset[self.count]], "offset": self.offset[: self.count + 1]}
@@ -135,7 +143,7 @@ class Vertices:
     def find(self, keys: Any) -> Array:
         """The row of each id, or −1 if no vertex has it. `keys` are NumPy integers, or Arrow strings for names."""
         if self.named:
-            rows = self._interner.add_names(keys).astype(np.int64)
+            rows = self._interner.find_names(keys)
         elif self.ids.numbers:
             rows = places_in(self._numbers(len(keys)), keys)
         else:
@@ -223,11 +231,7 @@ class Vertices:
 
     @cached_property
     def _interner(self) -> Interner:
-        """The index of the names, made when it is first needed.
-
-        A vertex's name is numbered by its row. Any other name that is looked up is added, with a number from `count`
-        on.
-        """
+        """The index of the names, made when it is first needed. A name's number in it is its vertex's row."""
         interner = Interner(self.arena)
         names = self.ids.names
         assert names is not None

@@ -29,6 +29,23 @@ def _equal(a: Array, a_begin: int, b: Array, b_begin: int, length: int) -> bool:
     return difference == 0
 
 
+@inline
+def _slot_of(
+    data: Array, begin: int, length: int, hashed: np.uint32, slots: Array, known: Array, known_offset: Array
+) -> int:
+    """The slot that holds a string with this hash, or else the empty one in which it belongs."""
+    mask = len(slots) - 1
+    slot = np.int64(hashed) & mask
+    while slots[slot]:
+        if high(slots[slot]) == hashed:
+            code = np.int64(low(slots[slot])) - 1
+            at = known_offset[code]
+            if known_offset[code + 1] - at == length and _equal(data, begin, known, at, length):
+                break
+        slot = (slot + 1) & mask
+    return slot
+
+
 @kernel
 def add(data: Array, offset: Array, slots: Array, known: Array, known_offset: Array, count: int, codes: Array) -> int:
     """Write the number of each string `data[offset[i]:offset[i + 1]]` to `codes[i]`. Returns the new `count`.
@@ -36,21 +53,12 @@ def add(data: Array, offset: Array, slots: Array, known: Array, known_offset: Ar
     `known` and `known_offset` hold the `count` strings that have a number, in the same form. New strings are appended
     to them. The caller sees to it that they and the `slots` have room.
     """
-    mask = len(slots) - 1
     for i in range(len(codes)):
         begin = offset[i]
         length = offset[i + 1] - offset[i]
         hashed = _hash(data, begin, begin + length)
-        slot = np.int64(hashed) & mask
-        while slots[slot]:
-            code = np.int64(low(slots[slot])) - 1
-            if high(slots[slot]) == hashed:
-                at = known_offset[code]
-                if known_offset[code + 1] - at == length and _equal(data, begin, known, at, length):
-                    break
-            slot = (slot + 1) & mask
-        else:
-            # The search has reached an empty slot, so the string is new.
+        slot = _slot_of(data, begin, length, hashed, slots, known, known_offset)
+        if not slots[slot]:
             for j in range(length):
                 known[known_offset[count] + j] = data[begin + j]
             known_offset[count + 1] = known_offset[count] + length
@@ -58,6 +66,17 @@ def add(data: Array, offset: Array, slots: Array, known: Array, known_offset: Ar
             slots[slot] = pack(count, hashed)
         codes[i] = low(slots[slot]) - 1
     return count
+
+
+@kernel
+def find(data: Array, offset: Array, slots: Array, known: Array, known_offset: Array, codes: Array) -> None:
+    """Write the number of each string to `codes`, as `add` does, but −1 for a new one. The table stays as it is."""
+    for i in range(len(codes)):
+        begin = offset[i]
+        length = offset[i + 1] - offset[i]
+        hashed = _hash(data, begin, begin + length)
+        slot = _slot_of(data, begin, length, hashed, slots, known, known_offset)
+        codes[i] = np.int64(low(slots[slot])) - 1
 
 
 @kernel
