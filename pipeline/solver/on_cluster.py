@@ -129,13 +129,17 @@ class ClusterSolve:
             if sizes:
                 sizes.remove(min(sizes, key=lambda size: abs(size - len(team.workers))))
         ready = []
+        spare = []
         for team in self._idle:
-            if len(team.workers) in sizes and set(team.workers) <= set(workers):
+            is_intact = team.is_intact
+            if is_intact and len(team.workers) in sizes and set(team.workers) <= set(workers):
                 sizes.remove(len(team.workers))
                 ready.append(team)
-            elif sizes:
+            elif is_intact and not sizes:
+                spare.append(team)
+            else:
                 team.disband()
-        self._idle = [team for team in self._idle if team.is_intact]
+        self._idle = ready + spare
         taken = {worker for team in (*self._idle, *self._busy) for worker in team.workers}
         free = [worker for worker in workers if worker not in taken]
         for team in ready:

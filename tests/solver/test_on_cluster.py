@@ -222,3 +222,15 @@ def test_resistances_and_currents_on_a_team(chain):
     assert chain.resistances(pairs) == alone.resistances(pairs)
     assert team_sizes(chain) == [2]
     assert np.array_equal(chain.currents(pairs=pairs), alone.currents(pairs=pairs))
+
+
+def test_an_idle_team_that_breaks_is_replaced(chain, monkeypatch):
+    def breaking_first(solve, columns):
+        for team in solve._idle:
+            team.disband()
+        hand_out(solve, columns)
+
+    x = chain.solve(B[:, 0]).x
+    hand_out = on_cluster.ClusterSolve._hand_out_blocks
+    monkeypatch.setattr(on_cluster.ClusterSolve, "_hand_out_blocks", breaking_first)
+    assert np.array_equal(chain.solve(B[:, 0]).x, x)
