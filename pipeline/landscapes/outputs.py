@@ -109,6 +109,8 @@ class Outputs:
         kinds = []
         if self.wanted.combined:
             kinds.append(r"(cum|max)_curmap")
+        if self.wanted.cumulative and not self._land:
+            kinds.append(r"(node|branch)_currents_cum")
         if self.wanted.currents:
             kinds.append(r"(curmap|(node|branch)_currents)(_-?\d+)*")
         if self.wanted.voltages:

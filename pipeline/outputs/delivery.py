@@ -98,7 +98,7 @@ class Delivery(contextlib.ExitStack):
         with contextlib.ExitStack() as leftovers:
             changes = self._changes()
             if changes:
-                _prepare_switch(changes, leftovers).make(self.work.beside)
+                _prepare_switch(changes, self.work, leftovers).make(self.work.beside)
         for work in self._folders.values():
             work.clear()
 
@@ -147,7 +147,7 @@ class Delivery(contextlib.ExitStack):
                 work.clear_switch(keep_new=self._resumes)
 
 
-def _prepare_switch(changes: list[Change], leftovers: contextlib.ExitStack) -> Switch:
+def _prepare_switch(changes: list[Change], journal: WorkFolder, leftovers: contextlib.ExitStack) -> Switch:
     """Make all new files ready, and return the moves for all `changes`, of which the first is the main result."""
     departures: list[list[Move]] = []
     arrivals: list[list[Move]] = []
@@ -156,7 +156,7 @@ def _prepare_switch(changes: list[Change], leftovers: contextlib.ExitStack) -> S
         if is_url(change.target):
             moves = prepare_in_bucket(change, is_main)
         else:
-            moves = prepare_on_disk(change, is_main, leftovers)
+            moves = prepare_on_disk(change, is_main, journal, leftovers)
         # The main result is the last to go and the first to come, so nothing else is ever there without it.
         departures = moves.departures + departures
         arrivals += moves.arrivals

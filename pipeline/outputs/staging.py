@@ -30,10 +30,11 @@ class Change(NamedTuple):
     work: WorkFolder
 
 
-def prepare_on_disk(change: Change, is_main: bool, leftovers: contextlib.ExitStack) -> Switch:
+def prepare_on_disk(change: Change, is_main: bool, journal: WorkFolder, leftovers: contextlib.ExitStack) -> Switch:
     """Make the new file ready on its target's disk, and return the moves that put it in place.
 
-    A file that has to wait outside the work folder is deleted when `leftovers` closes, if it is still there.
+    A file that has to wait outside the work folder is deleted when `leftovers` closes, unless a switch is still
+    open in `journal`, the work folder of the main result.
     """
     target = Path(change.target)
     new = change.new
@@ -46,7 +47,7 @@ def prepare_on_disk(change: Change, is_main: bool, leftovers: contextlib.ExitSta
         old = target.with_name(f".{target.name}.old{UNFINISHED}")
         remove_local(old)
         if new:
-            new = _move_beside(target, new, change.work, leftovers)
+            new = _move_beside(target, new, journal, leftovers)
     moves = Switch(departures=[], arrivals=[])
     if os.path.lexists(target):
         # One file can replace another in a single step, so a main result is never missing.
@@ -61,19 +62,19 @@ def prepare_on_disk(change: Change, is_main: bool, leftovers: contextlib.ExitSta
     return moves
 
 
-def _move_beside(target: Path, new: Path, work: WorkFolder, leftovers: contextlib.ExitStack) -> Path:
+def _move_beside(target: Path, new: Path, journal: WorkFolder, leftovers: contextlib.ExitStack) -> Path:
     """Move a `new` file into the folder of its `target`, and return the hidden name under which it waits there."""
     waiting = target.with_name(f".{target.name}.new{UNFINISHED}")
-    leftovers.callback(_remove_unless_journaled, waiting, work)
+    leftovers.callback(_remove_unless_journaled, waiting, journal)
     target.parent.mkdir(parents=True, exist_ok=True)
     remove_local(waiting)
     shutil.move(new, waiting)
     return waiting
 
 
-def _remove_unless_journaled(waiting: Path, work: WorkFolder) -> None:
+def _remove_unless_journaled(waiting: Path, journal: WorkFolder) -> None:
     """Delete a file that waited for its name, unless the next writer needs it to complete the switch."""
-    if not work.has_open_switch():
+    if not journal.has_open_switch():
         remove_local(waiting)
 
 

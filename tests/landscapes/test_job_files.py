@@ -207,3 +207,17 @@ def test_pairs_of_regions_share_the_partitions_without_them(here):
         assert found == pytest.approx(chain.resistances([[np.argwhere(focal == end)[0] for end in (a, b)]])[0])
         total += np.nan_to_num(chain.currents(among=ends))
     assert read_numbers("out/r_cum_curmap.asc") == pytest.approx(total, abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["node", "branch"])
+def test_a_network_is_not_solved_if_a_sum_of_currents_would_replace_it(here, kind):
+    network = f"s_{kind}_currents_cum.txt"
+    Path(network).write_text("1 2 1\n2 3 1\n")
+    Path("p.txt").write_text("1\n3\n")
+    job = write_job(
+        data_type="network", habitat_file=network, point_file="p.txt", output_file="s.out", write_cur_maps=1
+    )
+    before = set(here.rglob("*"))
+    with pytest.raises(InputError, match="both an output and another file"):
+        schurwalk.circuitscape(job)
+    assert set(here.rglob("*")) == before

@@ -272,3 +272,29 @@ def test_every_system_syncs_a_file(monkeypatch):
     Path("file").write_bytes(b"seven \x1a")
     disk.sync("file")
     assert synced == [7]
+
+
+@pytest.mark.posix
+@pytest.mark.parametrize("first", [1, 3, 5])
+def test_a_further_result_that_waits_behind_a_link_outlasts_a_kill(monkeypatch, first):
+    deliver("results", 1)
+    os.mkdir("elsewhere")
+    os.replace("results/more/y.csv", "elsewhere/y.csv")
+    os.symlink(os.path.abspath("elsewhere/y.csv"), "results/more/y.csv")
+
+    def deliver_with_side_file():
+        results = ["results/x.zarr", "results/more/y.csv"]
+        with Delivery(results, Protected(), "scratch") as delivery, delivery.publishing():
+            array = Path(delivery.staged(results[0]))
+            array.mkdir()
+            (array / "zarr.json").write_text('"chunk_grid" 2')
+            table = delivery.staged(results[1])
+            Path(table).write_text("2")
+            Path(f"{table}.report.json").write_text("2")
+
+    with monkeypatch.context() as patch, pytest.raises(SchurwalkError):
+        fail_moves(patch, first, 100, SchurwalkError("gone"))
+        deliver_with_side_file()
+    with Delivery(["results/x.zarr"], Protected(), "scratch"):
+        names = "x.zarr/zarr.json", "more/y.csv", "more/y.csv.report.json"
+        assert [Path("results", name).read_text()[-1] for name in names] == ["2"] * 3
