@@ -34,7 +34,7 @@ from .base import Done, Setting, Task, Work
 def _axis(value: Any) -> Any:
     """Validate the key `axis`, and convert a NumPy integer or a string of digits to an int."""
     if isinstance(value, np.integer) or (isinstance(value, str) and value.isdecimal()):
-        return int(value)
+        value = int(value)
     if value != "all" and (type(value) is not int or value < 0):
         raise ValueError("should be 0, 1, 2 or all")
     return value

@@ -127,8 +127,12 @@ def solve_problem(
         outcomes = list(map(complex_outcome, outcomes[::2], outcomes[1::2]))
 
     def islands(column: int) -> str:
-        real_part = 2 * column if columns.complex else column
-        return stranded_sources(factorized.graph, factorized.vertices, columns.reader(range(real_part, real_part + 1)))
+        parts = (2 * column, 2 * column + 1) if columns.complex else (column,)
+        for part in parts:
+            source = columns.reader(range(part, part + 1))
+            if sentence := stranded_sources(factorized.graph, factorized.vertices, source):
+                return sentence
+        return ""
 
     warn_of_projection(outcomes, islands)
     warn_of_misses(outcomes, goal, factorized.graph.decades)

@@ -156,3 +156,9 @@ def test_bad_input_is_refused_before_the_work(cli, here, flags, message):
     failed = cli("conductivity", "image.npy", flags, status=2)
     assert message in failed.stderr and "graph:" not in failed.stderr
     assert [path.name for path in here.iterdir()] == ["image.npy"]
+
+
+@pytest.mark.parametrize("axis", [-1, np.int64(-1), np.int8(-3), True, 1.0])
+def test_an_axis_is_a_whole_number_from_zero(axis):
+    with pytest.raises(InputError, match="should be 0, 1, 2 or all"):
+        schurwalk.conductivity(np.ones((4, 5)), axis=axis)

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 import zarr
 from dense import edge_lines, pinv, residuals, sides
+from warned import warned
 
 import schurwalk
 from schurwalk import InputError, gallery
@@ -54,3 +55,10 @@ def test_complex_right_hand_sides(cli, here):
     assert zarr.open_array("x.zarr")[:] == pytest.approx(right, abs=1e-5)
     for found in (np.load("x.npy"), (table.x_real + 1j * table.x_imag).to_numpy()):
         assert found == pytest.approx(right[:, 2], abs=1e-5)
+
+
+@pytest.mark.parametrize("current", [1 + 0j, 1j])
+def test_the_island_of_either_part_is_named(current):
+    two_edges = sp.block_diag([gallery.grid((2,))] * 2)
+    with warned("unbalanced", "hold vertex 2"):
+        schurwalk.solve(two_edges, [0, 0, current, 0], accept="components")
