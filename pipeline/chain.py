@@ -27,7 +27,7 @@ from .options import (
     split_options,
 )
 from .outputs.delivery import Delivery
-from .outputs.names import TABLES, check_suffix, suffix_of
+from .outputs.names import BY_VERTEX, TABLES, check_suffix, suffix_of
 from .rasters.cells import as_image
 from .rasters.terminals import pairs_given, sensors_of
 from .runtime.costs import Size
@@ -36,7 +36,6 @@ from .runtime.showing import showing
 from .session import Session
 from .solver.factorized import Factorized
 from .solver.goal import Quality
-from .solver.output import FORMATS
 from .solver.results import SolveResult
 from .stages.support.arrays import Array, LevelInfo
 from .store.workspace import Workspace
@@ -241,7 +240,7 @@ class Chain:
             return solve_problem(self._factorized, problem, options, wanted, None).result
         paths = [path for path in (out, wanted.currents, wanted.flux) if path]
         for path in paths:
-            check_suffix(path, FORMATS)
+            check_suffix(path, BY_VERTEX)
         wanted.check_graph(self._graph)
         wanted.check(out, problem, self._vertices)
         protected = self._origin.protected.including(*inputs)
@@ -252,7 +251,7 @@ class Chain:
     def _showing(self, wanted: bool | None, call: str) -> Iterator[None]:
         progress = self._workspace.progress
         with showing(progress, wanted, call):
-            progress.size(Size(self._graph.vertices, self._graph.edges, self._workspace.arena.limit))
+            progress.set_graph_size(Size(self._graph.vertices, self._graph.edges, self._workspace.arena.limit))
             yield
 
     def _warn_of_order(self) -> None:

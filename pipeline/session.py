@@ -134,7 +134,7 @@ class Session(contextlib.ExitStack):
                     "right-hand sides and solutions in arrays are not the earlier ones. Give values by id.",
                 )
         self._use_store_for_scratch()
-        self.workspace.progress.size(Size(graph.vertices, graph.edges, self.workspace.arena.limit))
+        self.workspace.progress.set_graph_size(Size(graph.vertices, graph.edges, self.workspace.arena.limit))
         self.workspace.progress.skip(INGEST, 1)
         size = size_in_words(graph.vertices, graph.edges, graph.components)
         self.workspace.progress.say("; ".join([f"graph: {size}", *graph.notes]))

@@ -39,7 +39,7 @@ class Renumbered(NamedTuple):
     pivot: Array
 
 
-def lift(label: Array, later: Array, offset: int, allocate: Allocate) -> Array:
+def positions_from_labels(label: Array, later: Array, offset: int, allocate: Allocate) -> Array:
     """The position of each vertex of a wide round's level, from its `label`.
 
     A vertex of C gets the position that it has in the next level, which is in `later`. F takes the positions from
@@ -180,12 +180,12 @@ def by_region(rows: EliminatedRows, vertices: Array, order: Array, alive: Array,
     """
     region = np.zeros(count + 1, np.uint32)
     region[alive] = np.arange(len(alive), dtype=np.uint32) // np.uint32(_STRETCH)
-    _delay(rows, vertices, region)
+    _raise_regions_of_neighbours(rows, vertices, region)
     return order[_sorted_by(region[vertices[order]])]
 
 
 @kernel
-def _delay(rows: EliminatedRows, vertices: Array, region: Array) -> None:
+def _raise_regions_of_neighbours(rows: EliminatedRows, vertices: Array, region: Array) -> None:
     """Go through the rows in their order of elimination, and raise each neighbour's region to that of the row."""
     short_loops()
     for row in range(len(vertices)):

@@ -12,7 +12,7 @@ the records in `walks` and `samples`.
 import numpy as np
 
 from .support.arrays import Array
-from .support.bits import GOLDEN_RATIO, high, low, mix, pack, ranked, tag_of, uniform, value_of
+from .support.bits import GOLDEN_RATIO, from_rank_bits, high, low, mix, pack, tag_of, uniform, value_of
 from .support.jit import inline, kernel
 from .support.machine import greater
 from .support.sorting import pick
@@ -64,7 +64,7 @@ def start_walks(
     An edge to a terminal takes its first step here, and gives a sample if that reaches another terminal. Returns the
     number of `samples`, and the number of `walks` that `continue_walks` must finish.
     """
-    ended = 0
+    sample_count = 0
     going = 0
     for row in range(len(table.start) - 1):
         here = first + row
@@ -91,8 +91,8 @@ def start_walks(
                 for step in (entry + 1, entry + 2):
                     value = table.weight[entry] * (table.weight[step] / table.tail[begin])
                     run = greater(1, int(copies * (table.weight[step] / table.tail[entry + 1]) + 0.5))
-                    put_sample(samples, ended, other, table.label[step], value, run)
-                    ended += 1
+                    put_sample(samples, sample_count, other, table.label[step], value, run)
+                    sample_count += 1
             elif ways_on:
                 share = 1.0 / copies
                 heavier = table.tail[entry + 1]
@@ -110,10 +110,10 @@ def start_walks(
                         # is unpredictable, so this is written without a branch.
                         is_repeat = there == previous
                         run = run * is_repeat + 1
-                        ended += not is_repeat
-                        put_sample(samples, ended - 1, other, there, value * run, run)
+                        sample_count += not is_repeat
+                        put_sample(samples, sample_count - 1, other, there, value * run, run)
                         previous = there
-    return ended, going
+    return sample_count, going
 
 
 @inline
@@ -130,14 +130,14 @@ def _first_after(key: Array, begin: int, end: int, threshold: np.uint64) -> int:
 
 @kernel
 def continue_walks(
-    table: WalkTable, first: int, ground: int, walks: Array, samples: Array, ended: int, leaving: Array
+    table: WalkTable, first: int, ground: int, walks: Array, samples: Array, sample_count: int, leaving: Array
 ) -> tuple[int, int]:
     """Let each walk climb until both its ends are terminals, until it is dropped, or until it leaves this partition.
 
-    A finished walk is appended to the `ended` records in `samples`, and one that leaves is written to `leaving`, which
-    may be the same array as `walks`. Returns the new number of samples, and the number of walks that left.
+    A finished walk is appended to the `sample_count` records in `samples`, and one that leaves is written to
+    `leaving`, which may be the same array as `walks`. Returns the new number of samples, and that of walks that left.
     """
-    left = 0
+    leaving_count = 0
     for walk in range(len(walks)):
         here = low(walks[walk, ENDS])
         other = high(walks[walk, ENDS])
@@ -145,23 +145,23 @@ def continue_walks(
         state = walks[walk, STATE]
         value = value_of(walks[walk, VALUE])
         flags = tag_of(walks[walk, VALUE])
-        negligible = _NEGLIGIBLE * ranked(high(key))
+        negligible = _NEGLIGIBLE * from_rank_bits(high(key))
         while True:
             if here <= ground:
                 if flags & _MUST_RECROSS:
                     break
                 if other <= ground:
                     if here != other:
-                        put_sample(samples, ended, here, other, value, 1)
-                        ended += 1
+                        put_sample(samples, sample_count, here, other, value, 1)
+                        sample_count += 1
                     break
                 # This end has reached C, and the other climbs now.
                 here, other = other, here
                 flags = 0
             row = np.uint32(here - first)
             if row >= len(table.start) - 1:
-                put_walk(leaving, left, here, other, key, state, value, flags)
-                left += 1
+                put_walk(leaving, leaving_count, here, other, key, state, value, flags)
+                leaving_count += 1
                 break
 
             begin = np.int64(table.start[row])
@@ -176,4 +176,4 @@ def continue_walks(
                 flags &= ~_MUST_RECROSS
             here = table.label[step]
             state = mix(state, 2)
-    return ended, left
+    return sample_count, leaving_count

@@ -146,8 +146,8 @@ def count_taken(room: Array) -> int:
 
 
 @kernel
-def assign_labels(start: Array, room: Array, terminal: int, taken: int, cursor: Array, label: Array) -> None:
-    """Label a partition's vertices: those of C from `terminal` on, and those of F from `taken` on.
+def assign_labels(start: Array, room: Array, next_in_c: int, next_in_f: int, cursor: Array, label: Array) -> None:
+    """Label a partition's vertices: those of C from `next_in_c` on, and those of F from `next_in_f` on.
 
     The labels nearly follow the old order, which keeps locality. Within short windows F is sorted by degree, so that
     the loops over its rows have predictable lengths. `cursor` is scratch space, with an item for each degree that is
@@ -165,11 +165,11 @@ def assign_labels(start: Array, room: Array, terminal: int, taken: int, cursor: 
         # Each group's size becomes its first label.
         for group in range(top + 1):
             size = cursor[group]
-            cursor[group] = taken
-            taken += size
+            cursor[group] = next_in_f
+            next_in_f += size
         size = cursor[top + 1]
-        cursor[top + 1] = terminal
-        terminal += size
+        cursor[top + 1] = next_in_c
+        next_in_c += size
         for vertex in window:
             group = label[vertex]
             label[vertex] = cursor[group]

@@ -168,7 +168,9 @@ def _detach(pool: Pool, row: Array, degree: int, level: int, seed: np.uint64, ke
 
         # Nearly equal weights rank at random.
         draw = np.uint64(draw * GOLDEN + np.uint64(1))
-        key[index] = np.uint64(rank_bits(row[index].weight) >> 6) << np.uint64(10) | draw >> np.uint64(54)
+        coarse_weight = np.uint64(rank_bits(row[index].weight) >> 6)
+        tie_break = draw >> np.uint64(54)
+        key[index] = (coarse_weight << np.uint64(10)) | tie_break
     changes.edges[level + 1] -= edges
 
 

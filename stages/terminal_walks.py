@@ -37,10 +37,10 @@ def start_walks(
 
 @kernel
 def continue_walks(
-    table: WalkTable, first: int, ground: int, walks: Array, samples: Array, ended: int, leaving: Array
+    table: WalkTable, first: int, ground: int, walks: Array, samples: Array, sample_count: int, leaving: Array
 ) -> tuple[int, int]:
     """Walk until both ends are terminals, or until the walk leaves this partition."""
-    left = 0
+    leaving_count = 0
     for walk in range(len(walks)):
         here = low(walks[walk, ENDS])
         other = high(walks[walk, ENDS])
@@ -52,18 +52,18 @@ def continue_walks(
                 if other <= ground:
                     # A walk that comes back to its first terminal would be a loop.
                     if here != other:
-                        put_sample(samples, ended, here, other, 1 / resistance, 1)
-                        ended += 1
+                        put_sample(samples, sample_count, here, other, 1 / resistance, 1)
+                        sample_count += 1
                     break
                 here, other = other, here
             row = np.uint32(here - first)
             if row >= len(table.start) - 1:
-                put_walk(leaving, left, here, other, key, state, resistance, 0)
-                left += 1
+                put_walk(leaving, leaving_count, here, other, key, state, resistance, 0)
+                leaving_count += 1
                 break
             begin = table.start[row]
             step = pick(table.tail, begin, table.start[row + 1], uniform(state) * table.tail[begin])
             resistance += table.copies[step] / np.float64(table.weight[step])
             here = table.label[step]
             state = mix(state, 2)
-    return ended, left
+    return sample_count, leaving_count

@@ -21,7 +21,7 @@ from ..operators.operators import Operators
 from ..operators.partitions import Partition
 from ..runtime.arena import Arena
 from ..runtime.budget import ENTRY_BYTES
-from ..runtime.runner import checkpoint
+from ..runtime.runner import stop_if_abandoned
 from ..runtime.slicing import slices
 from ..solver.goal import Outcome
 from ..solver.results import cause_of_miss
@@ -152,7 +152,7 @@ def _add_batch(
     for row in [*spared_rows, count]:
         # Every difference counts up to the next spared row.
         for span in slices(row - done, _FEW_ROWS):
-            checkpoint()
+            stop_if_abandoned()
             add_currents(rows, ground, x, first, done + span.start, done + span.stop, tiles, flows, found)
         if row < count:
             counting = differences.only((spared != row).all(axis=1))
@@ -267,7 +267,7 @@ class Flows:
         currents = by_input_row(self.operators, self.found, name)
         if graph.fixed:
             currents[graph.fixed["row"]] = getattr(self.at_fixed, name)
-        return Vertices(graph.ids, graph.vertices, self.operators.arena).spread(currents)
+        return Vertices(graph.ids, graph.vertices, self.operators.arena).copy_to_joined_rows(currents)
 
     def on_edges(self) -> Iterator[EdgeCurrents]:
         """The summed current of every edge, in batches and in no particular order."""
@@ -378,7 +378,7 @@ class Meter:
         if reference is not None:
             offset = voltage[reference]
             for span, is_inside in self.component_of(reference):
-                voltage[span] -= offset * is_inside
+                voltage[span][is_inside] -= offset
         return voltage
 
     def power(self, column: int) -> float:

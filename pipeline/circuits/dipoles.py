@@ -67,7 +67,7 @@ class DipoleSolver:
 
         The resistance is infinite between two circuits, and zero from a vertex to itself. Both have zero potentials.
         """
-        pairs = self.potentials.factorized.vertices.standing(pairs)
+        pairs = self.potentials.factorized.vertices.representatives(pairs)
         resistance = np.where(self._are_apart(pairs), np.inf, 0.0)
         wanted = np.flatnonzero((resistance == 0) & (pairs[:, 0] != pairs[:, 1]))
         distinct, inverse = np.unique(np.sort(pairs[wanted], axis=1), axis=0, return_inverse=True)

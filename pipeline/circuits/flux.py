@@ -31,7 +31,7 @@ def currents_at_vertices(graph: Graph, x: Array, out: Array, arena: Arena) -> No
             outflow = _sums_by_row(run, np.maximum(flux, 0)) + np.maximum(to_ground, 0)
             inflow = _sums_by_row(run, np.maximum(-flux, 0)) + np.maximum(-to_ground, 0)
             out[run.rows, column] = np.maximum(inflow, outflow)
-    Vertices(graph.ids, graph.vertices, arena).spread(out)
+    Vertices(graph.ids, graph.vertices, arena).copy_to_joined_rows(out)
 
 
 def flux_in_cells(graph: Graph, x: Array, out: Array, arena: Arena) -> None:

@@ -22,8 +22,8 @@ from ..model.graph import Graph, per_vertex
 from ..options import SolveOptions
 from ..runtime.budget import Budget, show_bytes
 from ..solver.block import Job
-from ..solver.factorized import DEFAULT_RTOL, ERROR_FACTOR, Factorized
-from ..solver.goal import Goal, Outcome
+from ..solver.factorized import ERROR_FACTOR, Factorized
+from ..solver.goal import DEFAULT_RTOL, Goal, Outcome
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
 from ..store.workspace import Workspace

@@ -67,11 +67,11 @@ def _terminal(quiet: bool) -> Iterator["Progress"]:
 
         progress = Progress()
         if not quiet:
-            stack.enter_context(progress.shown(suitable_display()))
+            stack.enter_context(progress.displayed_on(suitable_display()))
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", SchurwalkWarning)
-        speaker = Display() if quiet else progress
-        warnings.showwarning = lambda message, *_, **__: speaker.say(_warning_line(message))
+        say = Display().say if quiet else progress.say_always
+        warnings.showwarning = lambda message, *_, **__: say(_warning_line(message))
         yield progress
 
 

@@ -123,7 +123,7 @@ def write_random_rhs(path: str, columns: int, seed: int, out: str, progress: Pro
 
 
 def _write_product(graph: Graph, g: Array, writer: ColumnWriter) -> None:
-    """Write the column −L g, a partition at a time."""
+    """Write the column L (−g), a partition at a time. −g is as Gaussian as g, and a seed must keep its file."""
     for (rows, first), span in zip(graph.rows(), graph.spans, strict=True):
         b = np.empty((span.stop - first, 1))
         multiply_column(rows, graph.per_vertex.read("ground", first, span.stop), g, first, b)

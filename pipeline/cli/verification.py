@@ -50,7 +50,7 @@ def verify(location: str, progress: Progress) -> str:
         faults.append(str(damaged(store.folder, f"{lost}/{METADATA}", "is missing")))
     needed = [saved for build in builds for saved in _needed_arrays(build)]
     for done, saved in enumerate(needed):
-        progress.show("verify", done, len(needed))
+        progress.count_tasks("verify", done, len(needed))
         try:
             saved.verify()
         except InputError as error:

@@ -12,7 +12,7 @@ from ..operators.matrix import Matrix
 from ..operators.operators import Operators
 from ..operators.partitions import LocalPartition, Partition
 from ..operators.vectors import Vector
-from ..runtime.runner import checkpoint
+from ..runtime.runner import stop_if_abandoned
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet, in_turn
 from ..store.store import Store
@@ -42,7 +42,7 @@ def save_frames(store: Store, operators: Operators, x: Vector, exponent: Array) 
     partitions = operators.own_local if operators.local else operators.partitions[:1]
     saved = []
     for partition in partitions:
-        checkpoint()
+        stop_if_abandoned()
         rows = frame_of(partition).values
         scaled = store.arena.allocate((len(rows), len(exponent)), np.float64)
         np.ldexp(rows[:, : len(exponent)], exponent, out=scaled)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..operators.operators import Operators
-from ..runtime.runner import checkpoint
+from ..runtime.runner import stop_if_abandoned
 from ..runtime.slicing import slices
 from ..stages.graphs import cells
 from ..stages.support.arrays import NO_INDEX, Array
@@ -73,7 +73,7 @@ def slabs_in_turn(operators: Operators, run: slice, wanted_rows: int) -> Iterato
     filled = _rows_before(operators, run)
     member_of = [rank for rank, share in enumerate(operators.shares) for _ in share]
     for rows in spans:
-        checkpoint()
+        stop_if_abandoned()
         places, offsets = _grouped(operators, rows)
         stretches: dict[int, list[Stretch]] = {}
         for index in np.flatnonzero(np.diff(offsets)).tolist():
@@ -86,7 +86,7 @@ def slabs_in_turn(operators: Operators, run: slice, wanted_rows: int) -> Iterato
         yield Slab(slice(run.stop, run.stop), NO_INDEX, {})
 
 
-def is_ordered(operators: Operators) -> bool:
+def is_reordered(operators: Operators) -> bool:
     """Whether the build put the vertices in a new order. If not, a solve's partitions are ranges of the users' rows."""
     return bool(operators.local and operators.factor.order)
 
@@ -127,7 +127,7 @@ def _grouped(operators: Operators, rows: slice) -> tuple[Array, Array]:
     """
     partitions = operators.partitions
     order = operators.factor.order
-    if order is None or not is_ordered(operators):
+    if order is None or not is_reordered(operators):
         bounds = [partition.first for partition in partitions] + [operators.graph.vertices]
         return NO_INDEX, np.clip(bounds, rows.start, rows.stop) - rows.start
     places = operators.arena.allocate(rows.stop - rows.start, np.uint32)

@@ -18,7 +18,7 @@ from ..runtime.slicing import slices
 from ..stages.support.arrays import NO_INDEX, Array
 from ..stages.vectors import blocks
 from ..stages.vectors.lanes import lanes_of
-from .slabs import Slab, Stretch, is_ordered, run_of_rows, slabs_in_turn
+from .slabs import Slab, Stretch, is_reordered, run_of_rows, slabs_in_turn
 from .streams import Source
 
 # A slab is in memory up to five times over: as it is read, translated and grouped, and on its way to a file.
@@ -109,7 +109,7 @@ class Transfer:
         graph = self._operators.graph
         segments = _Segments(self._operators, vector)
         # Where the vector is all here and has the users' order, the source can write into it.
-        whole = segments.as_one_array if self._team.size == 1 and not is_ordered(self._operators) else None
+        whole = segments.as_one_array if self._team.size == 1 and not is_reordered(self._operators) else None
         possible_ends = np.array([0, graph.vertices] if source.is_indivisible else graph.bounds)
         for slab in self._slabs(vector, possible_ends, source.granule):
             block = self._block(slab.rows) if whole is None else whole[slab.rows]
@@ -157,7 +157,7 @@ class Transfer:
         most = max(1, self._arena.free() // (_SLAB_COPIES * row_bytes + 32))
         if self._team.size > 1:
             wanted = max(granule, MESSAGE_BYTES // row_bytes)
-        elif is_ordered(self._operators) and vector.whole is None:
+        elif is_reordered(self._operators) and vector.whole is None:
             wanted = most
         else:
             wanted = granule

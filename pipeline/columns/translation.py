@@ -199,7 +199,7 @@ class Translation:
 
     def _component(self, rows: Array) -> Array:
         """The component of each row. A joined row has that of the row which stands for it."""
-        return self._graph.component[self._vertices.standing(rows)]
+        return self._graph.component[self._vertices.representatives(rows)]
 
 
 def _within(listed: Array, rows: slice) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from ..stages.vectors.lanes import lanes_of
 from .transfer import column_by_row
 
 
-class Yardstick(NamedTuple):
+class UsersScale(NamedTuple):
     """The factors, one for each column, that convert a solve's residual and error to the users' relative ones.
 
     The users' relative residual is ‖r‖ / `size`. Their relative error is at most that of x times `magnification`.
@@ -41,7 +41,10 @@ def masses_of(operators: Operators, values: Callable[[slice], Array]) -> Masses:
 
     total = operators.arena.zeros(len(share), np.float64)
     operators.team.in_turn(add_own, total)
-    return Masses(mass, np.divide(share > 0, total, out=total, where=total > 0))
+    # A component with a ground is not centred.
+    total[share == 0] = 0
+    np.divide(1, total, out=total, where=total > 0)
+    return Masses(mass, total)
 
 
 def users_masses(operators: Operators) -> Masses | None:
@@ -50,8 +53,8 @@ def users_masses(operators: Operators) -> Masses | None:
     given = graph.as_given
     if not (given.scales or graph.ids.joined) or not Components(operators).any_floats:
         return None
-    members = Vertices(graph.ids, graph.vertices, operators.arena).members
-    return masses_of(operators, lambda span: given.right(span) ** 2 * members(span))
+    group_sizes = Vertices(graph.ids, graph.vertices, operators.arena).group_sizes
+    return masses_of(operators, lambda span: given.right(span) ** 2 * group_sizes(span))
 
 
 class ScaledUnits:
@@ -62,7 +65,7 @@ class ScaledUnits:
         self._row_factors = column_by_row(operators, lambda span: 1 / given.left(span))
         self._unknown_factors = column_by_row(operators, given.right)
 
-    def yardstick(self, x: Vector, r: Vector, norm: Array, users_size: Array, size: Array) -> Yardstick:
+    def users_scale(self, x: Vector, r: Vector, norm: Array, users_size: Array, size: Array) -> UsersScale:
         """Measure a solution x and its residual r in the users' units.
 
         `norm` is that of r. `users_size` and `size` are the norms of the users' b and of the solve's own.
@@ -87,7 +90,7 @@ class ScaledUnits:
         operators.light_sweep(measure, x, r)
         users_norm = np.sqrt(squares.total()[0])
         own_peak, users_peak, largest_factor = peaks.largest()
-        return Yardstick(
+        return UsersScale(
             size=np.where(users_norm > 0, users_size * norm / users_norm, size),
             magnification=np.where(users_peak > 0, largest_factor * own_peak / users_peak, 1.0),
         )

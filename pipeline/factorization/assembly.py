@@ -143,7 +143,9 @@ def _positions(store: Store, done: Round, later: ArraySet, offset: int) -> Array
     Those that it eliminated begin at `offset`. `later` has the positions of the level that it left.
     """
     if done.label:
-        position = kernels.lift(done.label.read("label"), later.read("position"), offset, store.arena.allocate)
+        position = kernels.positions_from_labels(
+            done.label.read("label"), later.read("position"), offset, store.arena.allocate
+        )
         return store.save_temporary({"position": position})
     leftovers = done.leftovers
     assert leftovers is not None

@@ -124,7 +124,7 @@ def _fixed(given: Any, vertices: Vertices, text: TextOptions) -> tuple[Array, Ar
     else:
         rows, values = values_by_vertex(given, "fixed", vertices, text)
     if vertices.ids.joined:
-        return _one_for_each(vertices.standing(rows), values, "fixed", vertices)
+        return _one_for_each(vertices.representatives(rows), values, "fixed", vertices)
     return rows, values
 
 
@@ -239,7 +239,7 @@ def _add_grounds(options: GraphOptions, vertices: Vertices, ground: Array) -> Ar
             )
         with np.errstate(divide="ignore", over="ignore"):
             conductance = 1 / np.abs(values) if options.ground_weights == "resistance" else values
-        rows = vertices.standing(rows)
+        rows = vertices.representatives(rows)
         perfect = np.isinf(conductance)
         np.add.at(ground, rows[~perfect], conductance[~perfect])
         earthed.append(rows[perfect])

@@ -23,7 +23,7 @@ from ..model.vertices import Ids, Vertices
 from ..options import GraphOptions
 from ..runtime.arena import Arena
 from ..runtime.budget import Budget, partition_count
-from ..runtime.runner import checkpoint
+from ..runtime.runner import stop_if_abandoned
 from ..stages.graphs.symmetrize import pack_edges
 from ..stages.support.arrays import Array
 from ..store.arrays import ArraySet
@@ -285,7 +285,7 @@ class _Reader:
 
     def _pack(self, edges: Edges) -> ArraySet:
         """Save one batch of lines as records."""
-        checkpoint()
+        stop_if_abandoned()
         source, target = self.numbering.codes(edges)
         records = self.store.arena.allocate((len(source), 2), np.uint64)
         loops = source == target

@@ -104,7 +104,7 @@ def _check_other_numbering(labels: Any, keys: Any, rows: Array, vertices: Vertic
     # Through a list, so that the message shows a plain Python value.
     (stranger,) = labels[at:][:1].tolist()
     if len(labels) != vertices.count or not (is_consecutive or rows.max() < 0):
-        raise vertices.stranger(stranger, f"the index of {what}")
+        raise vertices.unknown_id_error(stranger, f"the index of {what}")
     if not (is_consecutive and keys[0] == 0 and labels.is_monotonic_increasing):
         fault = f"{what} has the label {stranger!r:.60}, which is no vertex"
         warn("position", f"{fault}, so its rows count by position. {_HOW}")

@@ -101,7 +101,7 @@ def _rows_from_lines(
     outline = lines.outline
     entries = sum(batch.length("records") for batch in lines.batches)
     edges = entries // 2 if outline.from_matrix and not lines.mirrored else entries
-    progress.size(Size(outline.bounds[-1], edges, workspace.arena.limit))
+    progress.set_graph_size(Size(outline.bounds[-1], edges, workspace.arena.limit))
 
     with progress.part(INGEST, _SORTING, rest=_SYMMETRIZING + _FINISHING, activity="sort"):
         sent = sorted_lines(ledger, lines.batches, lines.rank, outline)

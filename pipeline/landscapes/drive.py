@@ -70,9 +70,9 @@ def _read_grounds(
     path = settings.input("ground_file")
     are_resistances = settings.on("ground_file_is_resistances")
     # A resistance of 0 is a perfect ground, but a conductance of 0 is no ground at all.
-    counts = is_given if are_resistances else is_not_zero
-    places, values = values_at_places(path, grid, arena, counts)
-    _warn_of_barriers(path, grid, vertex_of, places[counts(values)], values[counts(values)])
+    has_effect = is_given if are_resistances else is_not_zero
+    places, values = values_at_places(path, grid, arena, has_effect)
+    _warn_of_barriers(path, grid, vertex_of, places[has_effect(values)], values[has_effect(values)])
     if (values < 0).any():
         raise InputError(f"{path}: a ground cannot be negative, as {values.min():g} is")
     if are_resistances:

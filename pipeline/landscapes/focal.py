@@ -57,16 +57,16 @@ class _Line(NamedTuple):
 
 
 def values_at_places(
-    path: str, grid: Grid | None, arena: Arena, counts: Callable[[Array], Array], title: Title = "value"
+    path: str, grid: Grid | None, arena: Arena, has_effect: Callable[[Array], Array], title: Title = "value"
 ) -> tuple[Array, Array]:
     """Read the places that a file lists, and the value at each. A place is a cell of `grid`, or an id of a network.
 
-    The file is a list or a raster. From a raster, only the cells that the function `counts` marks are taken. `title`
+    The file is a list or a raster. From a raster, only the cells that `has_effect` marks are taken. `title`
     says whether the file holds ids or values, and is the name of their column in a list of points.
     """
     if grid and is_raster_file(path):
         layer = doubting_marks(open_layer(path, path, arena), signed=title == "value")
-        return matched(layer, grid, "the habitat", counts).listed(counts)
+        return matched(layer, grid, "the habitat", has_effect).listed(has_effect)
     if grid:
         table = read_points(path, grid, TextOptions(), arena, title)
         given = table.values[:, 0] != NODATA

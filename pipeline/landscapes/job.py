@@ -176,7 +176,7 @@ class CircuitscapeJob:
             for done, group in enumerate(left, 1):
                 self._run_group(steps, group, only=False)
                 progress.status(f"solved {steps.state.groups:,} of {len(groups):,} graphs, one for each set of regions")
-                progress.reach(SOLVE, done / len(left))
+                progress.mark_done(SOLVE, done / len(left))
 
     def _run_group(self, steps: Steps, group: Group, only: bool) -> None:
         """Factorize a group's graph, solve its trials, and write their maps. `only` says that it is the sole group."""

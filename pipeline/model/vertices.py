@@ -154,7 +154,7 @@ class Vertices:
             rows[at >= 0] = merged.read("row")[at[at >= 0]]
         return rows
 
-    def standing(self, rows: Array) -> Array:
+    def representatives(self, rows: Array) -> Array:
         """Replace each joined row by the row that it is joined into, which has its edges. Other rows stay the same."""
         joined = self.ids.joined
         if not joined:
@@ -162,7 +162,7 @@ class Vertices:
         at = places_in(joined["row"], rows)
         return np.where(at >= 0, joined["into"][at], rows)
 
-    def members(self, span: slice) -> Array:
+    def group_sizes(self, span: slice) -> Array:
         """For each row in `span`, the number of rows that it stands for.
 
         That is 0 for a row that is joined into another. Any other row counts itself and the rows joined into it.
@@ -173,7 +173,7 @@ class Vertices:
             np.add.at(counts, _places_within(span, joined["into"]), 1)
         return counts
 
-    def spread(self, values: Array) -> Array:
+    def copy_to_joined_rows(self, values: Array) -> Array:
         """Give each joined row the value of the row that it is joined into. Changes `values`, and returns it."""
         if joined := self.ids.joined:
             values[joined["row"]] = values[joined["into"]]
@@ -193,7 +193,7 @@ class Vertices:
         if len(rows) and rows.min() < 0:
             at = int(rows.argmin())
             key = keys[at].as_py() if self.named else int(keys[at])
-            raise self.stranger(key, place(at))
+            raise self.unknown_id_error(key, place(at))
         return rows
 
     def rows_of_objects(self, keys: Iterable[Any], what: str) -> Array:
@@ -216,10 +216,10 @@ class Vertices:
 
     def _integer(self, key: Any, what: str) -> int:
         if not _is_integer(key):
-            raise self.stranger(key, what)
+            raise self.unknown_id_error(key, what)
         return int(key)
 
-    def stranger(self, key: Any, place: str) -> InputError:
+    def unknown_id_error(self, key: Any, place: str) -> InputError:
         """The error for an id that no vertex has, which stood at some `place` of the input."""
         hint = ""
         if self.count and not self.named:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..runtime.runner import checkpoint
+from ..runtime.runner import stop_if_abandoned
 from ..stages.support.arrays import Array, MatrixRows
 from ..store.arrays import ArraySet
 from .graph import Graph
@@ -90,7 +90,7 @@ def whole_rows(graph: Graph) -> Iterator[RowRun]:
         cut_in_partition = fixed.links_leaving(span)
         ground = fixed.own_grounds(span)
         for local in _runs(matrix.start):
-            checkpoint()
+            stop_if_abandoned()
             rows = slice(first + local.start, first + local.stop)
             links = _links_of(matrix, local, first)
             cut = cut_in_partition.leaving(rows)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.runner import checkpoint
+from ..runtime.runner import stop_if_abandoned
 from ..stages.support.arrays import NO_INDEX, Array
 from ..stages.vectors import blocks
 from ..stages.vectors.lanes import lanes_of
@@ -65,7 +65,7 @@ class Components:
         sums = ComponentSums(self._operators, width)
         peaks = np.zeros((1, width))
         for partition in own:
-            checkpoint()
+            stop_if_abandoned()
             if partition is not own[-1]:
                 source.prefetch(partition.index + 1)
             sums.add(rows_of(partition), self.of(partition), peaks)

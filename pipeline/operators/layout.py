@@ -52,7 +52,9 @@ class Sizes(NamedTuple):
         own = operators.own
         sets = read_each_iteration(operators)
         pieces = [piece.rows for group in operators.later.groups for piece in group.pieces]
-        largest_rows = max(arrays.bytes for arrays in pieces + [part.group.sets[1] for part in operators.own_local])
+        largest_rows = max(
+            arrays.bytes for arrays in pieces + [part.group.pieces[0].rows for part in operators.own_local]
+        )
         return cls(
             vertices=sum(partition.count for partition in own),
             reduced=sum(partition.count - partition.exact for partition in own),

@@ -13,7 +13,7 @@ import numpy as np
 from ..runtime.arena import Arena
 from ..stages.support.arrays import NO_INDEX, Array, SideRows
 from ..stages.vectors import blocks, products
-from ..stages.vectors.lanes import fetching, lanes_of
+from ..stages.vectors.lanes import lanes_for_random_reads, lanes_of
 from .operators import Operators
 from .partitions import LocalPartition, Partition, ScaledRows
 from .vectors import Prefetchable, Vector
@@ -107,15 +107,19 @@ class Matrix:
 
     def multiply(self, partition: Partition, x: Frame, out: Array, energy: Array) -> None:
         """out = L x in float64. `energy` gets the partition's share of xᵀLx."""
-        products.multiply(*self.rows(partition), x.values, x.span.start, out, energy, fetching(x.values))
+        products.multiply(*self.rows(partition), x.values, x.span.start, out, energy, lanes_for_random_reads(x.values))
 
     def multiply_roughly(self, partition: Partition, x: Frame, out: Inlet, norms: Array) -> None:
         """out = L x in the precision of x."""
-        products.multiply_roughly(*self.rows(partition), x.values, x.span.start, *out, norms, fetching(x.values))
+        products.multiply_roughly(
+            *self.rows(partition), x.values, x.span.start, *out, norms, lanes_for_random_reads(x.values)
+        )
 
     def residual(self, partition: Partition, x: Frame, b: SideRows, out: Inlet, norms: Array) -> None:
         """out = b − L x."""
-        products.residual(*self.rows(partition), x.values, x.span.start, b, *out, norms, fetching(x.values))
+        products.residual(
+            *self.rows(partition), x.values, x.span.start, b, *out, norms, lanes_for_random_reads(x.values)
+        )
 
     def frames(self, x: Vector) -> Callable[[Partition], Frame]:
         """A function that gives each partition's frame of some potentials, for as long as those do not change."""

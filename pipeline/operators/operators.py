@@ -36,10 +36,10 @@ class Operators:
     and `own_local`, and `later` is its part of `rounds`. All members must make their operators at the same time.
     """
 
-    def __init__(self, graph: Graph, factor: Factor, steps: int, arena: Arena, team: Team | None = None) -> None:
+    def __init__(self, graph: Graph, factor: Factor, jacobi_steps: int, arena: Arena, team: Team | None = None) -> None:
         self.graph = graph
         self.factor = factor
-        self.steps = steps
+        self.jacobi_steps = jacobi_steps
         self.arena = arena
         self.threads = 1
         self.team = team or Team()
@@ -57,14 +57,14 @@ class Operators:
             homes = Homes(self.team, arena, self.local, self.shares)
             self.rims = SharedRims(homes)
             loads = [sum(self.local[index].load for index in share) for share in self.shares]
-            self.later = SharedRounds(self.rounds, homes, loads, steps)
+            self.later = SharedRounds(self.rounds, homes, loads, jacobi_steps)
         self.share = self.shares[self.team.rank]
         self.own = self.partitions[self.share.start : self.share.stop]
         self.own_local = self.local[self.share.start : self.share.stop]
         self._directions = itertools.cycle((1, -1))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Operators, (self.graph, self.factor, self.steps, self.arena)
+        return Operators, (self.graph, self.factor, self.jacobi_steps, self.arena)
 
     def on_threads(self, threads: int) -> "Operators":
         """A shallow copy of the operators, whose passes are shared among this number of `threads`."""
@@ -83,7 +83,7 @@ class Operators:
         sets = array_sets_in([graph, [group.pivots for group in self.factor.groups]])
         contents = sorted(saved.digest() for saved in sets)
         negated = graph.given and graph.given.negated
-        return digest([contents, graph.ids.first, repr(graph.ids.grid), self.steps, negated])
+        return digest([contents, graph.ids.first, repr(graph.ids.grid), self.jacobi_steps, negated])
 
     def sweep(self, work: Callable[[Partition], Any], *reads: Prefetchable) -> None:
         """Do `work` on each of this process's partitions, in no particular order.

@@ -37,13 +37,13 @@ class Preconditioner:
     @classmethod
     def plain(cls, operators: Operators, width: int, resident: float) -> "Preconditioner":
         """The preconditioner of Algorithm 2 as it is printed, in ordinary float64 arithmetic."""
-        series = JacobiSeries.as_printed(operators.steps)
+        series = JacobiSeries.as_printed(operators.jacobi_steps)
         return cls(operators, Substitution(operators, width, np.float64, series), resident)
 
     @classmethod
     def symmetric(cls, operators: Operators, width: int, resident: float) -> "Preconditioner":
         """A preconditioner whose halves are each other's transposes, as `draw` needs."""
-        series = JacobiSeries.symmetric(operators.steps)
+        series = JacobiSeries.symmetric(operators.jacobi_steps)
         return cls(operators, Substitution(operators, width, np.float64, series), resident)
 
     @classmethod

@@ -71,7 +71,11 @@ def _steps(rounds: list[list[Group]], homes: Homes, loads: Array, jacobi_steps: 
     last rounds go to the member with the least load.
     """
     rank = homes.team.rank
-    shared = max((at + 1 for at, groups in enumerate(rounds) if len(groups) + len(groups[0].pieces) > 2), default=0)
+    # The rounds up to the last that has more than one piece are shared.
+    shared = 0
+    for count, groups in enumerate(rounds, start=1):
+        if len(groups) > 1 or len(groups[0].pieces) > 1:
+            shared = count
     for groups in rounds[:shared]:
         if len(groups[0].pieces) > 1:
             (level,) = groups

@@ -18,7 +18,7 @@ from ..runtime.threads import done_behind, for_each, loaded_ahead
 from ..stages import apply_cholesky
 from ..stages.support.arrays import Array, FactorRows
 from ..stages.vectors import blocks, conserving
-from ..stages.vectors.lanes import fetching
+from ..stages.vectors.lanes import lanes_for_random_reads
 from ..store.arrays import in_turn
 from .groups import Group, Piece
 from .operators import Operators
@@ -112,7 +112,9 @@ class Substitution:
             span = piece.span
             split = sink.blank(piece.segment)
             own = pivot[span], kept[span], passed_on[span]
-            apply_cholesky.forward(outer, *own, currents, split, energies.of(piece.segment), fetching(currents))
+            apply_cholesky.forward(
+                outer, *own, currents, split, energies.of(piece.segment), lanes_for_random_reads(currents)
+            )
             return split
 
         self._in_turn(group, substitute, sink)
@@ -127,7 +129,7 @@ class Substitution:
             span = piece.span
             split = source.read(piece.segment)
             outer = factor_rows_of(piece.rows)
-            self._backward_kernel(outer, pivot[span], split, potentials, own[span], fetching(potentials))
+            self._backward_kernel(outer, pivot[span], split, potentials, own[span], lanes_for_random_reads(potentials))
             if group.inner_edges:
                 blocks.scale_rows(1 / np.sqrt(pivot[span]), split, own_shares[span], self._lanes)
 
@@ -215,7 +217,7 @@ class ConservingSubstitution(Substitution):
     _backward_kernel = staticmethod(conserving.backward)
 
     def __init__(self, operators: Operators, width: int) -> None:
-        super().__init__(operators, width, np.float64, JacobiSeries.as_printed(operators.steps))
+        super().__init__(operators, width, np.float64, JacobiSeries.as_printed(operators.jacobi_steps))
         self.current_width = 2 * width
 
     def room_for_currents(self, segment: Array) -> Array:
@@ -228,7 +230,7 @@ class ConservingSubstitution(Substitution):
             conserving.normalise(currents[group.first : group.first + group.count], iterate, self._lanes)
             step = partial(self._jacobi_step, apply_cholesky.jacobi_currents, group, pivot, iterate)
             # The kernel takes the last step itself.
-            for _ in range(self._operators.steps - 1):
+            for _ in range(self._operators.jacobi_steps - 1):
                 iterate = step(iterate)
 
         def substitute(piece: Piece, outer: FactorRows) -> Array:

@@ -10,6 +10,8 @@ DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".edges": " "}
 TABLES = (*DELIMITERS, ".parquet")
 ARRAYS = (".npy", ".zarr")
 RASTERS = (".tif", ".tiff", ".asc")
+# All that can hold a value for each vertex.
+BY_VERTEX = (*ARRAYS, *TABLES, *RASTERS)
 PLOTS = (".png", ".svg", ".pdf")
 # Added to the name of a result, this names the report on it.
 REPORT = ".report.json"

@@ -73,10 +73,10 @@ class WorkFolder:
                 self.local.remove(EXCHANGE)
                 yield
         finally:
-            for folder in [self.local.root, *filter(None, [self._private]), *missing]:
-                if self._private is None or folder.is_relative_to(self._private):
-                    with contextlib.suppress(OSError):
-                        folder.rmdir()
+            above = missing if self._private is None else [self._private]
+            for folder in [self.local.root, *above]:
+                with contextlib.suppress(OSError):
+                    folder.rmdir()
 
     def with_steps(self, workspace: Workspace, job: str) -> Workspace:
         """A workspace whose store is this folder, in which a task saves its steps.

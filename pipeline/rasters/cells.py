@@ -100,36 +100,36 @@ def rasters_of(
     vertices: Vertices,
     text: TextOptions,
     what: str,
-    counts: Callable[[Array], Array] | None,
+    has_effect: Callable[[Array], Array] | None,
     several: bool = True,
 ) -> Rasters | None:
     """Lay `given`, a file or an array of one raster or several, over the graph's cells. Messages call it `what`.
 
     Returns None if the graph is not a raster, or if `given` is something else, such as a table of vertices.
 
-    `counts` takes some values and marks those that have an effect. A warning names any such value that lies outside the
+    `has_effect` marks those of some values that matter. A warning names any such value that lies outside the
     graph's raster. If `several` is false, only the first band of a file is read.
     """
     grid = vertices.ids.grid
     if grid is None:
         return None
     if not isinstance(given, str | os.PathLike):
-        return _rasters_in_array(given, vertices, what, counts)
+        return _rasters_in_array(given, vertices, what, has_effect)
     path = local_path(given)
     if is_raster_file(path, text.encoding):
         bands = open_bands(path, path, vertices.arena, stack=len(grid.shape) > 2)
         if not several:
             bands = [first_band(bands)]
-        layers = [matched(doubting_marks(band, signed=True), grid, "the graph", counts) for band in bands]
+        layers = [matched(doubting_marks(band, signed=True), grid, "the graph", has_effect) for band in bands]
         return Rasters(layers, single=len(layers) == 1)
     array_path = only_image_in(path) or path
     if not is_array(array_path, text):
         return None
-    return _rasters_in_array(open_array(array_path, text, vertices.arena), vertices, path, counts)
+    return _rasters_in_array(open_array(array_path, text, vertices.arena), vertices, path, has_effect)
 
 
 def _rasters_in_array(
-    given: Any, vertices: Vertices, what: str, counts: Callable[[Array], Array] | None
+    given: Any, vertices: Vertices, what: str, has_effect: Callable[[Array], Array] | None
 ) -> Rasters | None:
     """`rasters_of` for an array. It must have the shape of the graph's raster, or say where on the map it lies."""
     grid = vertices.ids.grid
@@ -139,12 +139,12 @@ def _rasters_in_array(
         # A sparse matrix with a row for each vertex holds columns of values.
         if shape != grid.shape or shape[0] == vertices.count:
             return None
-        if counts is not None and counts(np.zeros(1)).any():
+        if has_effect is not None and has_effect(np.zeros(1)).any():
             raise InputError(f"{what} is a sparse matrix, which cannot tell a value of 0 from a cell without a value")
         arrays = [given.tocsr()]
     elif hasattr(given, "dims") and len(shape) == 2 and (shape == grid.shape or has_map_axes(given)):
         layer = doubting_marks(placed(array_layer(given, what), given), signed=True)
-        return Rasters([matched(layer, grid, "the graph", counts)], single=True)
+        return Rasters([matched(layer, grid, "the graph", has_effect)], single=True)
     elif shape == grid.shape:
         arrays = [given]
     elif shape[:-1] == grid.shape:
@@ -197,14 +197,14 @@ def summed_by_row(layers: list[Layer], vertices: Vertices, potentials: bool) -> 
 
 
 def values_on_cells(
-    given: Any, vertices: Vertices, text: TextOptions, what: str, counts: Callable[[Array], Array], several: bool
+    given: Any, vertices: Vertices, text: TextOptions, what: str, has_effect: Callable[[Array], Array], several: bool
 ) -> tuple[Array, Array] | None:
     """The values that a raster or a list of points gives to vertices, or None if `given` is neither.
 
     Returns two arrays: rows of the graph, which may repeat, and a 2D array with the values for each of those rows. See
-    `rasters_of` for `counts` and `several`.
+    `rasters_of` for `has_effect` and `several`.
     """
-    found = rasters_of(given, vertices, text, what, counts, several)
+    found = rasters_of(given, vertices, text, what, has_effect, several)
     if found is None:
         points = listed_points(given, vertices, text, "value")
         return None if points is None else (points.rows, points.values)
@@ -214,7 +214,7 @@ def values_on_cells(
     readers = [layer.strips() for layer in found.layers]
     for (span, row), *strips in zip(cell_rows(vertices), *readers, strict=True):
         table = np.column_stack([cells for _, cells in strips])
-        stranded.look_at(span, table[:, 0], np.count_nonzero(counts(table), axis=1) > 0, row < 0)
+        stranded.look_at(span, table[:, 0], np.count_nonzero(has_effect(table), axis=1) > 0, row < 0)
         given_here = (row >= 0) & ~np.isnan(table).all(axis=1)
         rows.append(row[given_here])
         values.append(table[given_here])

@@ -18,7 +18,7 @@ from ..formats.tables.columnar import readable
 from ..model.graph import MAX_VERTICES
 from ..model.grid import Grid
 from ..runtime.arena import Arena
-from ..runtime.runner import checkpoint
+from ..runtime.runner import stop_if_abandoned
 from ..runtime.slicing import slices
 from ..stages.support.arrays import Array
 from ..store.arrays import SpilledArrays, checksum, in_turn
@@ -112,7 +112,7 @@ def strips_of(grid: Grid, pieces: Iterable[Array]) -> Iterator[tuple[slice, Arra
         waiting.append(piece)
         waiting_cells += len(piece)
         while 0 < size <= waiting_cells:
-            checkpoint()
+            stop_if_abandoned()
             joined = waiting[0] if len(waiting) == 1 else np.concatenate(waiting)
             yield span, joined[:size]
             waiting_cells -= size

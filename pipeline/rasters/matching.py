@@ -22,11 +22,11 @@ _SAME_PLACE = 1e-4
 _ALIGNED = 1e-2
 
 
-def matched(layer: Layer, grid: Grid, other: str, counts: Callable[[Array], Array] | None = None) -> Layer:
+def matched(layer: Layer, grid: Grid, other: str, has_effect: Callable[[Array], Array] | None = None) -> Layer:
     """Lay `layer` over `grid`, which belongs to the raster that messages call `other`.
 
     If both are georeferenced and their cells line up, `layer` is cropped to `grid`, and padded with cells without data.
-    A warning then names the cropped cells whose values have an effect, as the function `counts` marks them.
+    A warning then names the cropped cells whose values have an effect, as the function `has_effect` marks them.
 
     Otherwise the two must have the same shape, and are matched by row and column.
     """
@@ -52,8 +52,8 @@ def matched(layer: Layer, grid: Grid, other: str, counts: Callable[[Array], Arra
             f"{layer.name} has the shape of {other}, but its first cell lies at row {top}, column {left} of that. "
             f"They are matched by their georeferencing. {if_meant('alignment')}",
         )
-    if counts:
-        _warn_of_cut_off(layer, grid, other, top, left, counts)
+    if has_effect:
+        _warn_of_cut_off(layer, grid, other, top, left, has_effect)
     return Layer(layer.name, grid, partial(_moved, layer, grid, top, left))
 
 
@@ -83,14 +83,14 @@ def _corner_on(own: Grid, grid: Grid) -> tuple[int, int] | None:
 
 
 def _warn_of_cut_off(
-    layer: Layer, grid: Grid, other: str, top: int, left: int, counts: Callable[[Array], Array]
+    layer: Layer, grid: Grid, other: str, top: int, left: int, has_effect: Callable[[Array], Array]
 ) -> None:
-    """Name the cells whose value `counts`, but that lie outside `grid` when `layer` begins at (`top`, `left`)."""
+    """Name the cells whose value has an effect, but that lie outside `grid` when `layer` begins at (`top`, `left`)."""
     stranded = Stranded(layer.name, layer.grid)
     for span, values in layer.strips():
         row, column = np.divmod(np.arange(span.start, span.stop), layer.grid.shape[1])
         inside = (row + top >= 0) & (row + top < grid.shape[0]) & (column + left >= 0) & (column + left < grid.shape[1])
-        stranded.look_at(span, values, counts(values), ~inside)
+        stranded.look_at(span, values, has_effect(values), ~inside)
     stranded.warn(f"outside {other}")
 
 

@@ -24,6 +24,9 @@ class State(NamedTuple):
     def left_in_words(self) -> str:
         if self.left is None:
             return ""
+        if not self.left.is_whole and self.left.seconds < 1:
+            # "At least no time" would say nothing.
+            return ""
         qualifier = "about" if self.left.is_whole else "at least"
         return f"{qualifier} {show_seconds(self.left.seconds)} left"
 

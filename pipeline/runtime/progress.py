@@ -64,16 +64,24 @@ class _Watch:
             self.display.refresh(State(self.activity, elapsed, self.forecast.time_left()))
 
 
+class _Collection(NamedTuple):
+    """The `lines` that were said so far, and whether to `hide` them from the display."""
+
+    lines: list[str]
+    hide: bool
+
+
 class Progress:
     """Receives the reports of a run's stages, and turns them into a status line and an estimate of the time left.
 
-    `seconds` always records the time of each stage. All other reports are ignored outside a `shown` block.
+    `seconds` always records the time of each stage. All other reports are ignored outside a `displayed_on` block.
     """
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
         self._nested = 0
         self._watch: _Watch | None = None
+        self._collection: _Collection | None = None
 
     @property
     def is_shown(self) -> bool:
@@ -85,7 +93,7 @@ class Progress:
         return watch.compilations.clock() if watch else time.monotonic()
 
     @contextlib.contextmanager
-    def shown(self, display: Display) -> Iterator[None]:
+    def displayed_on(self, display: Display) -> Iterator[None]:
         """Show progress inside this block. A thread keeps the `display` up to date, however long a step takes."""
         watch = _Watch(display)
         self._watch = watch
@@ -115,27 +123,28 @@ class Progress:
                 self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - began
 
     @contextlib.contextmanager
-    def diverted(self, only: bool) -> Iterator[list[str]]:
-        """Yield a list that collects the lines passed to `say` inside this block.
-
-        The lines are shown as well. With `only`, those that are not warnings are only collected.
-        """
+    def collecting(self, hide: bool) -> Iterator[list[str]]:
+        """Yield a list that collects the lines of this block. With `hide`, only the warnings are shown as well."""
         lines: list[str] = []
-        say = self.say
-
-        def collect(line: str) -> None:
-            lines.append(line)
-            if not only or line.startswith("warning"):
-                say(line)
-
-        self.say = collect  # type: ignore[method-assign]
+        outer = self._collection
+        self._collection = _Collection(lines, hide)
         try:
             yield lines
         finally:
-            del self.say
+            self._collection = outer
 
     def say(self, line: str) -> None:
         """Show a line that stays."""
+        collection = self._collection
+        if collection and collection.hide:
+            collection.lines.append(line)
+        else:
+            self.say_always(line)
+
+    def say_always(self, line: str) -> None:
+        """Show a line even while others are hidden. This is for warnings."""
+        if self._collection:
+            self._collection.lines.append(line)
         if watch := self._watch:
             watch.display.say(line)
 
@@ -144,7 +153,7 @@ class Progress:
         if watch := self._watch:
             watch.activity = line
 
-    def show(self, activity: str, done: int, total: int) -> None:
+    def count_tasks(self, activity: str, done: int, total: int) -> None:
         """Report that `done` of the `total` tasks of an activity have finished."""
         watch = self._watch
         if not watch:
@@ -156,7 +165,7 @@ class Progress:
             share_left = part.share * (1 - done / total) + part.rest
             watch.forecast.report(share_done, share_left)
 
-    def size(self, size: costs.Size) -> None:
+    def set_graph_size(self, size: costs.Size) -> None:
         """Report the graph's size, from which the forecast gets the seconds for each unit of work."""
         if watch := self._watch:
             watch.forecast.size(costs.unit_seconds(size))
@@ -237,7 +246,7 @@ class Progress:
         if part:
             watch.part = part._replace(share=part.share * (1 - finished / total))
 
-    def reach(self, kind: str, share: float) -> None:
+    def mark_done(self, kind: str, share: float) -> None:
         """Report the fraction of the running work that is done, for work that is not divided into steps by `part`."""
         watch = self._watch
         if watch and watch.kinds == [kind]:
@@ -266,4 +275,4 @@ class Progress:
             watch.blocks[columns] = share * len(columns)
             # The list is a snapshot, as other threads may add their blocks meanwhile.
             columns_done = sum(list(watch.blocks.values()))
-            self.reach(SOLVE, min(columns_done / watch.columns, 1.0))
+            self.mark_done(SOLVE, min(columns_done / watch.columns, 1.0))

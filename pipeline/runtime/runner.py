@@ -52,7 +52,7 @@ class _Abandoned(Exception):
     """Ends a task whose result is no longer wanted."""
 
 
-def checkpoint() -> None:
+def stop_if_abandoned() -> None:
     """End the calling task, by an exception, if the run was interrupted or another task of its list has failed.
 
     Long tasks call this now and then. It does nothing outside the threads that a `Runner` uses for tasks.
@@ -84,7 +84,7 @@ def _on_each(work: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
     """One task of `Runner.each`: the `work` on some of its items, in turn."""
     results = []
     for item in items:
-        checkpoint()
+        stop_if_abandoned()
         results.append(work(item))
     return results
 
@@ -258,9 +258,9 @@ class Runner:
                 results[index] = result
                 if finished:
                     finished(index, result)
-                self.progress.show(name, len(results), len(tasks))
+                self.progress.count_tasks(name, len(results), len(tasks))
 
-        self.progress.show(name, 0, len(tasks))
+        self.progress.count_tasks(name, 0, len(tasks))
         threads = min(self.threads, len(tasks), at_once or self.threads)
         if tasks and self.remote and not here:
             self._check_installations()
@@ -374,7 +374,7 @@ class Runner:
         def run(index: int) -> None:
             with seats:
                 _task.stop = stop
-                checkpoint()
+                stop_if_abandoned()
                 collect(index, tasks[index]())
 
         try:

@@ -26,7 +26,7 @@ def showing(progress: Progress, wanted: bool | None, call: str) -> Iterator[None
             yield
     elif wanted and not progress.is_shown:
         began = time.monotonic()
-        with progress.shown(suitable_display()):
+        with progress.displayed_on(suitable_display()):
             yield
             progress.say(f"{call}: done in {time.monotonic() - began:.1f} s")
     else:

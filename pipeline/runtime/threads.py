@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .runner import checkpoint, thread_pool
+from .runner import stop_if_abandoned, thread_pool
 
 Item = TypeVar("Item")
 Loaded = TypeVar("Loaded")
@@ -27,7 +27,7 @@ def for_each(
     As a thread starts on an item, it calls `prefetch` for the item `threads` places later, to start that one's reads.
     """
     if len(items) == 1:
-        checkpoint()
+        stop_if_abandoned()
         work(items[0])
         return
     threads = min(threads, len(items))
@@ -39,7 +39,7 @@ def for_each(
 
     def take_items() -> None:
         for index in waiting:
-            checkpoint()
+            stop_if_abandoned()
             if prefetch and index + threads < len(items):
                 prefetch(items[index + threads])
             work(items[index])

@@ -23,11 +23,10 @@ from ..stages.support.arrays import Array
 from ..store.workspace import Workspace
 from .batch import solve_columns
 from .block import Job
-from .goal import Goal, Outcome, Quality
+from .goal import DEFAULT_RTOL, Goal, Outcome, Quality
 from .planning import prepared
 from .projections import measure_quality
 
-DEFAULT_RTOL = 1e-8
 # The estimated largest error may be this many times the tolerance. That costs ordinary graphs at most one iteration.
 ERROR_FACTOR = 100
 # Below this, the estimate would measure rounding and not the iteration.

@@ -8,6 +8,8 @@ import numpy as np
 
 from ..stages.support.arrays import Array
 
+DEFAULT_RTOL = 1e-8
+
 # Lanczos estimates lie inside the spectrum, so δ and the condition number are raised by this factor.
 _DELTA_MARGIN = 1.1
 
@@ -74,7 +76,7 @@ class Goal:
         return self.epsilon is not None
 
     @property
-    def least(self) -> int:
+    def least_iterations(self) -> int:
         """The number of iterations that guarantees `epsilon`, by Theorem 3.8 or by the Chebyshev bound.
 
         It is 0 if there is no `epsilon`.

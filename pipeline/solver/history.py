@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..stages.support.arrays import Array
+from .goal import DEFAULT_RTOL
 
 # The rate at which the residual falls is measured over this many of the last iterations. The first ones gain far more.
 _RECENT = 5
@@ -87,4 +88,4 @@ class History:
             # A residual that stalls for a while says little, so the mean rate bounds the recent one.
             mean_gain = math.log(self._worst[0] / min(self._worst)) / (len(self._worst) - 1)
             gain = max(recent_gain, mean_gain / 2, 1e-3)
-        return max(math.log(self._worst[-1] / (rtol or 1e-8)) / gain + _FOR_THE_ERROR, 0.0)
+        return max(math.log(self._worst[-1] / (rtol or DEFAULT_RTOL)) / gain + _FOR_THE_ERROR, 0.0)

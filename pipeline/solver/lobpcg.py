@@ -64,12 +64,20 @@ class Lobpcg:
         self._space = PanelSpace(operators, self._width, (9 if mass.entries else 6) * panel_count, mass)
         # The first are used most, and are the likeliest to be in memory.
         panels = iter(self._space.panels)
-        self._w, self._lw, self._x, self._lx, self._p, self._lp, bw, bx, bp = (
-            list(itertools.islice(panels, panel_count)) for _ in range(9)
-        )
-        self._bw = bw or self._w
-        self._bx = bx or self._x
-        self._bp = bp or self._p
+
+        def take() -> Panels:
+            return list(itertools.islice(panels, panel_count))
+
+        self._w = take()
+        self._lw = take()
+        self._x = take()
+        self._lx = take()
+        self._p = take()
+        self._lp = take()
+        # The kernels apply a diagonal B themselves, so its products need no panels of their own.
+        self._bw = take() if mass.entries else self._w
+        self._bx = take() if mass.entries else self._x
+        self._bp = take() if mass.entries else self._p
 
     def run(
         self, rtol: float, maxiter: int, report: Callable[[int, float], None], snapshots: Snapshots

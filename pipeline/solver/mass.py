@@ -87,5 +87,5 @@ def degrees_as_mass(graph: Graph, vertices: Vertices) -> Mass:
     if graph.fixed:
         diagonal[graph.fixed["row"]] = 0
     return Mass(
-        vertices.arena, diagonal, diagonal, lambda span: np.sqrt(diagonal[span] / vertices.members(span).clip(1))
+        vertices.arena, diagonal, diagonal, lambda span: np.sqrt(diagonal[span] / vertices.group_sizes(span).clip(1))
     )

@@ -63,7 +63,7 @@ def follow_orders(whole: Operators, team: WorkerTeam) -> None:
 
     The leader tells the client of each block that is `Solved`.
     """
-    operators = Operators(whole.graph, whole.factor, whole.steps, whole.arena, team)
+    operators = Operators(whole.graph, whole.factor, whole.jacobi_steps, whole.arena, team)
     while True:
         order: Order = team.receive(CLIENT)
         layout = _laid_out(operators.on_threads(team.threads), order)

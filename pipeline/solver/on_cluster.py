@@ -104,7 +104,9 @@ class ClusterSolve:
             while self._waiting or self._interrupted or self._busy:
                 self._hand_out_blocks(len(columns))
                 self._serve_until_a_team_is_free()
-                self._workspace.progress.show("solve", sum(len(done.columns) for done in self._solved), len(columns))
+                self._workspace.progress.count_tasks(
+                    "solve", sum(len(done.columns) for done in self._solved), len(columns)
+                )
         self._runner.kept = KeptTeams(self._operators, self._idle)
         return sorted(self._solved, key=lambda solved: solved.columns.start)
 

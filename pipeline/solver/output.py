@@ -34,7 +34,6 @@ from .goal import Outcome
 from .reports import write_outcomes
 from .unfinished import JOURNAL, JournalEntry, journal_entries
 
-FORMATS = (*ARRAYS, *TABLES, *RASTERS)
 # Reading up to this many values takes less time than starting tasks.
 _FEW_VALUES = 1 << 21
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..columns.loading import LoadedSides
 from ..columns.streams import Source
-from ..columns.units import Yardstick
+from ..columns.units import UsersScale
 from ..errors import indefinite
 from ..model.graph import Graph
 from ..operators.operators import Operators
@@ -74,7 +74,7 @@ def measure_spectrum(
         targets = Targets(
             goal=goal,
             columns=b.size > 0,
-            yardstick=Yardstick(b.size, np.ones(1)),
+            users_scale=UsersScale(b.size, np.ones(1)),
             aim=1.0,
             size=b.size,
             slack=b.slack,
@@ -104,7 +104,9 @@ def least_eigenvalue(operators: Operators, seed: int) -> float:
     spectrum = measure_spectrum(operators, source, _THOROUGH, FLOAT64, UNMEASURED)
     if spectrum.indefinite:
         raise indefinite("the matrix", "conjugate gradients met a direction of negative energy")
-    return min(max(spectrum.quality.smallest * spectrum.converged, UNMEASURED), 1.0)
+    if not spectrum.converged:
+        return UNMEASURED
+    return min(max(spectrum.quality.smallest, UNMEASURED), 1.0)
 
 
 def sketch(

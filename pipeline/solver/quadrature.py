@@ -111,7 +111,7 @@ class _Lanczos:
     """The three-term recurrence on a block. The vectors are not normalised: their norms are kept beside them."""
 
     def __init__(self, operators: Operators, width: int, resident: float) -> None:
-        substitution = Substitution(operators, width, np.float64, JacobiSeries.triangular(operators.steps))
+        substitution = Substitution(operators, width, np.float64, JacobiSeries.triangular(operators.jacobi_steps))
         self._operators = operators
         self._matrix = ReducedMatrix(operators)
         self._factor = split_factor(operators, substitution, resident)

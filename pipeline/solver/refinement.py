@@ -14,7 +14,7 @@ import numpy as np
 
 from ..columns.loading import LoadedSides
 from ..columns.streams import Source
-from ..columns.units import ScaledUnits, Yardstick, users_masses
+from ..columns.units import ScaledUnits, UsersScale, users_masses
 from ..operators.matrix import Matrix
 from ..operators.sides import PlainSides
 from ..operators.vectors import Vector
@@ -82,7 +82,7 @@ class Refinement:
         given = operators.graph.given
         self._users_size = users_size
         self._aim = _AIM if users_size is None else _UNSURE_AIM
-        self._yardstick = Yardstick(b.size, np.ones(width))
+        self._users_scale = UsersScale(b.size, np.ones(width))
         self._masses = users_masses(operators) if users_size is not None else None
         self._units = ScaledUnits(operators, given) if users_size is not None and given and given.scales else None
 
@@ -127,15 +127,15 @@ class Refinement:
             norm = measures.norm
         else:
             norm = self.solution.residual_norm(r)
-        self._update_yardstick(norm)
+        self._update_users_scale(norm)
 
         energy = (np.sqrt(measures.energy) + run.noise * math.sqrt(reach)) ** 2
         largest_error = correction_peak / self._smallest + moved
         found = Accuracy(
-            residual=norm / self._yardstick.size,
+            residual=norm / self._users_scale.size,
             floor=np.zeros(len(columns)),
             error=np.sqrt(energy / self._smallest / run.gained),
-            max_error=largest_error / measures.solution_peak * self._yardstick.magnification,
+            max_error=largest_error / measures.solution_peak * self._users_scale.magnification,
         )
         self._record(columns, found)
 
@@ -152,9 +152,9 @@ class Refinement:
         if (worse_than_zero := ~(norm < self._b.size)).any():
             solution.reset(worse_than_zero)
             norm = solution.residual_norm(r)
-        self._update_yardstick(norm)
+        self._update_users_scale(norm)
         self._solution_peak = solution.peaks()
-        unsolved = columns & (norm > (self._goal.rtol or 0) * self._yardstick.size)
+        unsolved = columns & (norm > (self._goal.rtol or 0) * self._users_scale.size)
         change, run = self._setup.solve(PlainSides(r), self._targets(unsolved))
         solution.add(change, unsolved)
         del change
@@ -225,16 +225,16 @@ class Refinement:
         """Judge x for some columns by its true residual, which is left in the residual vector."""
         check = self._checker().check()
         self._solution_peak = check.solution_peak
-        self._update_yardstick(check.norm)
+        self._update_users_scale(check.norm)
         self._record(columns, self._accuracy_of(check))
 
     def _accuracy_of(self, check: Check) -> Accuracy:
-        yardstick = self._yardstick
+        users_scale = self._users_scale
         return Accuracy(
-            residual=check.norm / yardstick.size,
-            floor=check.floor / yardstick.size,
+            residual=check.norm / users_scale.size,
+            floor=check.floor / users_scale.size,
             error=np.sqrt(check.energy / self._smallest / check.work),
-            max_error=check.correction_peak / self._smallest / check.solution_peak * yardstick.magnification,
+            max_error=check.correction_peak / self._smallest / check.solution_peak * users_scale.magnification,
         )
 
     def _record(self, columns: Array, found: Accuracy) -> None:
@@ -250,7 +250,7 @@ class Refinement:
             spectrum = trusted_spectrum(found, self._smallest[column], is_clean[column])
             self._smallest[column], self._largest[column] = spectrum
 
-    def _update_yardstick(self, norm: Array) -> None:
+    def _update_users_scale(self, norm: Array) -> None:
         """Update the conversion of residuals and errors to the users' units, if their rows are not the graph's.
 
         `norm` is the norm of the residual. If the matrix was scaled, the residual vector must hold that residual.
@@ -260,14 +260,14 @@ class Refinement:
         users_size = np.ldexp(self._users_size, -self._b.exponent)
         if self._units:
             r = self._residual_vector()
-            self._yardstick = self._units.yardstick(self.solution.x, r, norm, users_size, self._b.size)
+            self._users_scale = self._units.users_scale(self.solution.x, r, norm, users_size, self._b.size)
         else:
-            self._yardstick = self._yardstick._replace(size=users_size)
+            self._users_scale = self._users_scale._replace(size=users_size)
 
     def _targets(self, columns: Array) -> Targets:
         b = self._b
         return Targets(
-            self._goal, columns, self._yardstick, self._aim, b.size, b.slack, self._smallest, self._solution_peak
+            self._goal, columns, self._users_scale, self._aim, b.size, b.slack, self._smallest, self._solution_peak
         )
 
     def _distance(self) -> Array:

@@ -98,7 +98,7 @@ class RunSetup(NamedTuple):
         return x, stopping.result()
 
     def _substitution(self, width: int, dtype: type) -> Substitution:
-        return Substitution(self.operators, width, dtype, JacobiSeries.symmetric(self.operators.steps))
+        return Substitution(self.operators, width, dtype, JacobiSeries.symmetric(self.operators.jacobi_steps))
 
     def _reduce(self, exact_levels: ExactLevels, b: Sides, x: Vector) -> Array:
         """Substitute b forwards through the exact levels, and return the energy of their split values.

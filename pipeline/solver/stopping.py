@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..columns.units import Yardstick
+from ..columns.units import UsersScale
 from ..operators.operators import Operators
 from ..operators.precision import Precision
 from ..stages.support.arrays import Array
@@ -47,7 +47,7 @@ class Targets(NamedTuple):
     goal: Goal
     columns: Array
     # Converts residuals and errors to the users' units.
-    yardstick: Yardstick
+    users_scale: UsersScale
     # The run aims at this fraction of the goal's `rtol`.
     aim: float
     # The norm of the block's b, and the fraction of it that was left unbalanced because it is only rounding.
@@ -102,7 +102,7 @@ class Stopping:
         # Three norms: the residual below which the run gains nothing, the residual that it is to reach, and the
         # currents that rounding hides in any residual.
         self._floor = np.zeros(width)
-        self._tolerance = targets.aim * (goal.rtol or np.inf) * targets.yardstick.size
+        self._tolerance = targets.aim * (goal.rtol or np.inf) * targets.users_scale.size
         self._hidden = np.zeros(width)
         # The least eigenvalue that the bound on the error assumes.
         self._least = targets.smallest * (_ERROR_MARGIN if goal.quality else USUAL.smallest)
@@ -183,7 +183,7 @@ class Stopping:
 
     def _is_met(self, distances: Array, norm: Array) -> Array:
         """Which columns meet the goal. With an `epsilon`, they must also have made the iterations that guarantee it."""
-        owes_iterations = (self._history.iterations < self._goal.least) & (norm > self._floor)
+        owes_iterations = (self._history.iterations < self._goal.least_iterations) & (norm > self._floor)
         return (distances <= 1).all(axis=0) & ~owes_iterations
 
     def _count_patience(self, columns: Array, distances: Array) -> None:
@@ -201,7 +201,7 @@ class Stopping:
 
     def _allowed_error(self, measures: Measures) -> Array:
         """The largest ‖W r‖∞ that meets the goal."""
-        solution_peak = measures.solution_peak / self._targets.yardstick.magnification
+        solution_peak = measures.solution_peak / self._targets.users_scale.magnification
         return (self._goal.max_error or np.inf) * self._least * solution_peak
 
     def _sharpen_least_eigenvalue(self, columns: Array, measures: Measures) -> None:

@@ -18,7 +18,7 @@ import xxhash
 from ..errors import InputError, SchurwalkError
 from ..runtime.arena import Arena
 from ..runtime.checksums import BLOCK, CHECKSUM_TYPE, block_checksums, block_count
-from ..runtime.runner import checkpoint
+from ..runtime.runner import stop_if_abandoned
 from ..runtime.scratch import Extent, bytes_of
 from ..runtime.slicing import slices
 from ..runtime.uncached import read_directly
@@ -444,7 +444,7 @@ def look_up(sets: Sequence[ArraySet], name: str, bounds: Sequence[int], ids: Arr
 def in_turn(sets: Sequence[ArraySet]) -> Iterator[ArraySet]:
     """Yield each set while the next is on its way from the disk. An abandoned task ends between two sets."""
     for index, arrays in enumerate(sets):
-        checkpoint()
+        stop_if_abandoned()
         if index + 1 < len(sets):
             sets[index + 1].prefetch()
         yield arrays

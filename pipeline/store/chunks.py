@@ -4,7 +4,7 @@ import functools
 import json
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Final
 
 import google_crc32c
 import numpy as np
@@ -16,7 +16,7 @@ METADATA = "zarr.json"
 # The items in a chunk: enough for efficient reads, and few enough that a part of a long array is cheap to decode.
 _CHUNK_ITEMS = 1 << 20
 # LZ4 with byte shuffle decodes at 3 GB/s a core. Zstandard saves a tenth more, at a third of that speed.
-_COMPRESSOR = "lz4"
+_COMPRESSOR: Final = "lz4"
 _LEVEL = 5
 # Each chunk ends with a CRC32C.
 _CHECKSUM_BYTES = 4
@@ -30,7 +30,7 @@ def _template(dtype: str, dimensions: int, compressed: bool) -> str:
 
     codecs: Any = None
     if compressed:
-        codecs = [BloscCodec(cname="lz4", clevel=_LEVEL, shuffle="shuffle"), Crc32cCodec()]
+        codecs = [BloscCodec(cname=_COMPRESSOR, clevel=_LEVEL, shuffle="shuffle"), Crc32cCodec()]
     store: Any = {}
     keys: Any = {"name": "default", "separator": "."}
     zarr.create_array(store, shape=(1,) * dimensions, dtype=dtype, compressors=codecs, chunk_key_encoding=keys)

@@ -18,10 +18,12 @@ _LEAVING = re.compile(
 )
 # These only say how a folder is shown, so they may be deleted with it. The other leavings can hold someone's work.
 _VIEW_SETTINGS = re.compile(r"\.DS_Store|\._.*|(eh)?thumbs\.db|desktop\.ini|\.directory", re.IGNORECASE)
-# Zarr chunks, files that are still being written, temporaries and ledger notes, and the marker file of a fence.
-_OUR_FILE = re.compile(
-    rf"([^./]+/)*(c(\.\d+)+|\.[^/]+\{UNFINISHED}|(temporary|kept)/[0-9a-f]{{32}}|[0-9a-f]{{32}}/shared)"
-)
+_CHUNK = r"c(\.\d+)+"
+_BEING_WRITTEN = rf"\.[^/]+{re.escape(UNFINISHED)}"
+# A ledger's notes are among these.
+_TEMPORARY = r"(temporary|kept)/[0-9a-f]{32}"
+_FENCE_POST = r"[0-9a-f]{32}/shared"
+_OUR_FILE = re.compile(rf"([^./]+/)*({_CHUNK}|{_BEING_WRITTEN}|{_TEMPORARY}|{_FENCE_POST})")
 
 
 def is_leaving(path: str) -> bool:

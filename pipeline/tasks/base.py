@@ -133,3 +133,8 @@ def expect_works(progress: Progress, works: list[Work], builds: float = 0) -> No
     units = {kind: sum(work.units[kind] for work in works) for kind in (BUILD, SOLVE)}
     units[BUILD] += builds
     progress.expect(units, sum(work.other_seconds for work in works))
+
+
+def need_chain(tasks: list[Task]) -> bool:
+    """Whether a workflow with these tasks builds the graph's chain. One without any task does only that."""
+    return not tasks or any(task.needs_chain for task in tasks)

@@ -22,7 +22,7 @@ class CircuitscapeTask(WarningOptions):
             with workspace.progress.stage("inputs"):
                 job = CircuitscapeJob(self.job, store, chain_keys, workspace, fresh)
             with job.outputs.delivery as delivery, delivery.publishing():
-                with workspace.progress.diverted(job.settings.on("suppress_messages")) as lines:
+                with workspace.progress.collecting(hide=job.settings.on("suppress_messages")) as lines:
                     finished = job.run()
                 job.outputs.log([*lines, finished.description])
         return finished

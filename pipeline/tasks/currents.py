@@ -14,7 +14,7 @@ from ..errors import InputError, plural
 from ..model.vertices import Vertices
 from ..options import Fraction, PathText, Samples, SolveOptions, TextOptions, exactly_one
 from ..outputs.delivery import Delivery
-from ..outputs.names import ARRAYS, PLOTS, RASTERS, TABLES
+from ..outputs.names import BY_VERTEX, PLOTS, TABLES
 from ..outputs.writers import write_table
 from ..rasters.cells import write_by_vertex
 from ..rasters.files import check_raster_output
@@ -30,15 +30,13 @@ from ..stages.support.bits import PAIRS, stream
 from ..store.workspace import Workspace
 from .base import Done, Setting, Task, Work, saved_share
 
-_FORMATS = (*ARRAYS, *TABLES, *RASTERS)
-
 
 class CurrentsTask(Task):
     """The pairs are listed in `pairs`, are all those `among` some terminals, or are a random `sample`."""
 
-    suffixes = _FORMATS
+    suffixes = BY_VERTEX
     inputs = "pairs", "among"
-    outputs = {"maximum": _FORMATS, "edge_currents": TABLES, "plot": PLOTS}
+    outputs = {"maximum": BY_VERTEX, "edge_currents": TABLES, "plot": PLOTS}
 
     pairs: PathText | None = None
     among: PathText | None = None

@@ -15,7 +15,7 @@ from ..model.vertices import Vertices
 from ..operators.operators import Operators
 from ..options import ChainOptions, Count, Fraction, Options, PathText, TextOptions, check
 from ..outputs.delivery import Delivery
-from ..outputs.names import ARRAYS, RASTERS, TABLES
+from ..outputs.names import BY_VERTEX
 from ..outputs.writers import write_report
 from ..rasters.cells import write_by_vertex
 from ..rasters.files import check_raster_output
@@ -80,7 +80,7 @@ class Eigenpairs(tuple[Array, Array]):
 
 
 class EigenvectorsTask(Task, EigenOptions):
-    suffixes = (*ARRAYS, *TABLES, *RASTERS)
+    suffixes = BY_VERTEX
     inputs = ("mass",)
 
     mass: PathText | None = None
@@ -182,7 +182,7 @@ def eigenpairs(factorized: Factorized, problem: Eigenproblem, options: EigenOpti
     _to_users_vectors(problem, vectors)
     if options.normalized:
         values = values * graph.scale
-    return Eigenpairs(values, factorized.vertices.spread(vectors), residual, converged, iterations)
+    return Eigenpairs(values, factorized.vertices.copy_to_joined_rows(vectors), residual, converged, iterations)
 
 
 def _first_pairs(
@@ -212,7 +212,7 @@ def _first_pairs(
     def report(step: int, residual: float) -> None:
         progress.status(f"eigenvectors: iteration {step}, residual {residual:.1e}")
         gained = math.log(residual) / math.log(options.rtol) if residual > 0 else 1.0
-        progress.reach(SOLVE, min(max(gained, 0.01 * min(step, 10)), 0.99))
+        progress.mark_done(SOLVE, min(max(gained, 0.01 * min(step, 10)), 0.99))
 
     with progress.working(SOLVE, costs.batch_units(_solves_like(options.k))):
         values, iterations = method.run(options.rtol, options.maxiter, report, snapshots)

@@ -54,7 +54,7 @@ def _first_sources(graph: Graph, vertices: Vertices, column: Source, islands: li
 
 def _components(graph: Graph, vertices: Vertices, span: slice) -> Array:
     """The component of each row in a span. A joined row has that of the row which stands for it."""
-    return graph.component[vertices.standing(np.arange(span.start, span.stop))]
+    return graph.component[vertices.representatives(np.arange(span.start, span.stop))]
 
 
 def _values(column: Source, vertices: Vertices, span: slice) -> Array:

@@ -5,7 +5,6 @@ The determinant does not depend on which vertex that is.
 """
 
 import contextlib
-import itertools
 import json
 import math
 from collections.abc import Iterable, Iterator
@@ -215,7 +214,7 @@ def _with_roots(factorized: Factorized) -> Operators:
         pivots["pivot"][candidates[first]] = np.inf
         heaviest[components] = 0
         rooted.append(replace(group, pivots=store.save_temporary(pivots)))
-    return Operators(graph, replace(factorized.factor, rounds=[rooted]), factorized.operators.steps, store.arena)
+    return Operators(graph, replace(factorized.factor, rounds=[rooted]), factorized.operators.jacobi_steps, store.arena)
 
 
 def _probes(factorized: Factorized, operators: Operators, options: LogdetOptions) -> list[Probe]:
@@ -252,7 +251,9 @@ def _probes(factorized: Factorized, operators: Operators, options: LogdetOptions
     def record(index: int, probes: list[Probe]) -> None:
         known.update(zip(blocks[index], probes, strict=True))
         progress.block_reached(blocks[index], 1.0)
-        first_ones = [known[number] for number in itertools.takewhile(known.__contains__, itertools.count())]
+        first_ones: list[Probe] = []
+        while len(first_ones) in known:
+            first_ones.append(known[len(first_ones)])
         # A store may be read-only, and a manifest cannot hold an infinite number.
         if all(math.isfinite(probe.bias) for probe in first_ones):
             with contextlib.suppress(SchurwalkError):

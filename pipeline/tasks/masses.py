@@ -157,7 +157,7 @@ def _in_own_unknowns(users: _Entries, graph: Graph, vertices: Vertices) -> _Entr
     value = users.value
     if scales := graph.as_given.scales:
         value = value * scales["right"][users.row] * scales["right"][users.column]
-    own = _Entries(vertices.standing(users.row), vertices.standing(users.column), value)
+    own = _Entries(vertices.representatives(users.row), vertices.representatives(users.column), value)
     if not graph.fixed:
         return own
     is_free = ~(np.isin(own.row, graph.fixed["row"]) | np.isin(own.column, graph.fixed["row"]))

@@ -245,7 +245,9 @@ def _diagonal_at(graph: Graph, rows: Array) -> Array:
         start = part.read("start")
         degree = (start[local + 1] - start[local]).astype(np.int64)
         owner = np.repeat(np.arange(len(local)), degree)
-        entry = start[local][owner] + np.arange(len(owner)) - (np.cumsum(degree) - degree)[owner]
+        entries_before = np.cumsum(degree) - degree
+        place_in_row = np.arange(len(owner)) - entries_before[owner]
+        entry = start[local][owner] + place_in_row
         diagonal[mine] = np.bincount(owner, part.read("weight")[entry], len(local))
         if graph.grounded:
             diagonal[mine] += np.abs(graph.per_vertex.read("ground", span.start, span.stop)[local])

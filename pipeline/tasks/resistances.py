@@ -20,8 +20,8 @@ from ..rasters.terminals import pairs_given, terminals_of
 from ..runtime import costs
 from ..runtime.slicing import row_slices
 from ..session import Session
-from ..solver.factorized import DEFAULT_RTOL, Factorized
-from ..solver.goal import Outcome
+from ..solver.factorized import Factorized
+from ..solver.goal import DEFAULT_RTOL, Outcome
 from ..solver.results import result_of, warn_of_misses
 from ..stages.support.arrays import Array
 from ..store.workspace import Workspace
@@ -127,7 +127,7 @@ def among(workspace: Workspace, factorized: Factorized, options: SolveOptions, t
     """The resistance of each unordered pair of terminals, from one solve for each terminal."""
     solver = DipoleSolver(Potentials(workspace, factorized, options, frames=False))
     count = len(terminals)
-    rows = factorized.vertices.standing(terminals)
+    rows = factorized.vertices.representatives(terminals)
     if len(np.unique(rows)) < count:
         # Some terminals are one vertex, which only `between` allows for.
         return between(workspace, factorized, options, terminals[np.column_stack(np.triu_indices(count, 1))])

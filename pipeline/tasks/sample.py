@@ -5,14 +5,14 @@ from functools import partial
 import numpy as np
 
 from ..columns.right_hand_sides import Columns
-from ..columns.streams import Source
+from ..columns.streams import Source, clear_rows
 from ..errors import plural
 from ..model.graph import Graph
 from ..options import Fraction, Options, Projections, Seed, SolveOptions
 from ..outputs.delivery import Delivery
+from ..outputs.names import BY_VERTEX
 from ..rasters.files import check_raster_output
 from ..session import Session
-from ..solver.output import FORMATS
 from ..stages.gaussian import add_edge_noise
 from ..stages.support.arrays import Array, MatrixRows
 from ..stages.support.bits import SAMPLE, stream
@@ -32,7 +32,7 @@ class SampleOptions(Options):
 
 
 class SampleTask(Task, SampleOptions):
-    suffixes = FORMATS
+    suffixes = BY_VERTEX
     inputs = ()
 
     def check_graph(self, session: Session) -> None:
@@ -74,5 +74,4 @@ def _fill_noise(graph: Graph, seed: np.uint64, first_column: int, rows: slice, b
         edges = MatrixRows(**graph.parts[index].load())
         add_edge_noise(edges, span.start, ground, seed, first_column, np.empty(block.shape[1]), own)
     if graph.fixed:
-        fixed = graph.fixed["row"]
-        block[fixed[(fixed >= rows.start) & (fixed < rows.stop)] - rows.start] = 0
+        clear_rows(block, graph.fixed["row"], rows)

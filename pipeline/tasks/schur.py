@@ -130,7 +130,7 @@ def reduce(
     """
     graph.require_plain("Schur complements")
     vertices = Vertices(graph.ids, graph.vertices, workspace.arena)
-    terminals = vertices.standing(terminals)
+    terminals = vertices.representatives(terminals)
     _check_terminals(graph, vertices, terminals)
     if epsilon == 0:
         return _exact(workspace, graph, options, terminals, delivery)

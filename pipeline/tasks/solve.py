@@ -7,11 +7,10 @@ import numpy as np
 from ..errors import plural
 from ..options import PathText, SolveOptions
 from ..outputs.delivery import Delivery
-from ..outputs.names import ARRAYS, DELIMITERS, TABLES, suffix_of
+from ..outputs.names import ARRAYS, BY_VERTEX, DELIMITERS, TABLES, suffix_of
 from ..rasters.terminals import sensors_of
 from ..runtime import costs
 from ..session import Session
-from ..solver.output import FORMATS
 from .base import Done, Setting, Task, Work
 from .problem import Problem
 from .reciprocity import fewer_solves
@@ -22,9 +21,9 @@ _TEXT_OVER_BINARY = 2.6
 
 
 class SolveTask(Task, SolveOptions):
-    suffixes = FORMATS
+    suffixes = BY_VERTEX
     inputs = "rhs", "pairs", "fixed", "x0", "at"
-    outputs = {"currents": FORMATS, "flux": FORMATS, "boundary_currents": (*ARRAYS, *TABLES)}
+    outputs = {"currents": BY_VERTEX, "flux": BY_VERTEX, "boundary_currents": (*ARRAYS, *TABLES)}
 
     rhs: PathText | None = None
     pairs: PathText | None = None

@@ -12,7 +12,7 @@ from ..columns.streams import Gather
 from ..errors import plural
 from ..options import Options, PathText, Projections, Seed, SolveOptions
 from ..outputs.delivery import Delivery
-from ..outputs.names import ARRAYS, RASTERS, TABLES, suffix_of
+from ..outputs.names import BY_VERTEX, TABLES, suffix_of
 from ..rasters.cells import write_by_vertex
 from ..rasters.files import check_raster_output
 from ..session import Session
@@ -33,7 +33,6 @@ from .problem import Problem
 _SAMPLED = SolveOptions(rtol=1e-5)
 # A sample, with its draws from the factor, takes as long as so many solves.
 _SOLVES_A_SAMPLE = 3
-_FORMATS = (*ARRAYS, *TABLES, *RASTERS)
 
 
 class Variances(NamedTuple):
@@ -50,9 +49,9 @@ class VariancesOptions(Options):
 
 
 class VariancesTask(Task, VariancesOptions):
-    suffixes = _FORMATS
+    suffixes = BY_VERTEX
     inputs = ()
-    outputs = {"errors": _FORMATS}
+    outputs = {"errors": BY_VERTEX}
 
     errors: PathText | None = None
 
@@ -108,7 +107,7 @@ def estimate_variances(factorized: Factorized, options: VariancesOptions, store:
     warn_of_misses(found.outcomes, goal, graph.decades)
     if graph.fixed:
         found.table[graph.fixed["row"]] = 0
-    factorized.vertices.spread(found.table)
+    factorized.vertices.copy_to_joined_rows(found.table)
     return found
 
 

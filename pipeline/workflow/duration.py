@@ -23,7 +23,7 @@ _UNSAVED = 0.8
 _TRAFFIC_AT_WRITING_SPEED = 0.25
 
 
-class Job(NamedTuple):
+class Workload(NamedTuple):
     """What the time of a workflow is estimated from.
 
     `reading` is the seconds that ingest will need to read the graph's lines, or None if the store has the graph.
@@ -37,47 +37,50 @@ class Job(NamedTuple):
     traffic: int
 
 
-def seconds_left(session: Session, job: Job) -> float:
+def seconds_left(session: Session, workload: Workload) -> float:
     """Estimate the seconds that a job will take on this machine, leaving out what earlier runs have finished."""
-    size = costs.Size(job.survey.vertices, job.survey.edges, session.workspace.arena.limit)
-    shares = [1 - work.finished(session) if work.finished and job.reading is None else 1.0 for work in job.works]
-    left = _usual_seconds(session, job, size, shares)
+    size = costs.Size(workload.survey.vertices, workload.survey.edges, session.workspace.arena.limit)
+    is_stored = workload.reading is None
+    shares = [1 - work.finished(session) if work.finished and is_stored else 1.0 for work in workload.works]
+    left = _usual_seconds(session, workload, size, shares)
     if left > _WORTH_A_PROBE:
         # The probe is in memory, and says nothing of the time that streaming adds.
-        in_memory = _usual_seconds(session, job, size._replace(room=math.inf), shares)
+        in_memory = _usual_seconds(session, workload, size._replace(room=math.inf), shares)
         streaming = left - in_memory
         if size.streamed:
-            share = left / _usual_seconds(session, job._replace(reading=0), size, [1.0] * len(shares))
-            traffic = _TRAFFIC_AT_WRITING_SPEED * job.traffic * share
+            nothing_stored = workload._replace(reading=0)
+            from_the_start = _usual_seconds(session, nothing_stored, size, [1.0] * len(shares))
+            share = left / from_the_start
+            traffic = _TRAFFIC_AT_WRITING_SPEED * workload.traffic * share
             streaming = max(streaming, traffic / probe.disk_speed(_scratch_folder(session)))
         left = in_memory * probe.slowness(session.workspace.runner.workers) + streaming
-    return _START_SECONDS + (job.reading or 0) + left
+    return _START_SECONDS + (workload.reading or 0) + left
 
 
-def _usual_seconds(session: Session, job: Job, size: costs.Size, shares: list[float]) -> float:
+def _usual_seconds(session: Session, workload: Workload, size: costs.Size, shares: list[float]) -> float:
     """The seconds that the job takes on the machine of `costs.py`, apart from reading the graph's lines.
 
     `shares` has, for each task, the fraction that is still to be done.
     """
     unit = costs.unit_seconds(size)
-    one_build = unit[BUILD] * _build_share(session, job, size)
+    one_build = unit[BUILD] * _build_share(session, workload, size)
     seconds = sum(
         share * (work.builds * one_build + work.units[SOLVE] * unit[SOLVE] + work.other_seconds)
-        for work, share in zip(job.works, shares, strict=True)
+        for work, share in zip(workload.works, shares, strict=True)
     )
-    denser = costs.builds_with_copies(session.options.split_copies(size.vertices, size.edges, job.survey.decades))
-    chain = denser * one_build if job.needs_chain else 0.0
-    if job.reading is None:
+    denser = costs.builds_with_copies(session.options.split_copies(size.vertices, size.edges, workload.survey.decades))
+    chain = denser * one_build if workload.needs_chain else 0.0
+    if workload.reading is None:
         return seconds + _chain_left(session, chain, denser * unit[BUILD])
     return seconds + chain + costs.after_reading(size.edges)
 
 
-def _build_share(session: Session, job: Job, size: costs.Size) -> float:
+def _build_share(session: Session, workload: Workload, size: costs.Size) -> float:
     """The time of this graph's build, as a multiple of the usual build of `costs.py`."""
-    if not job.survey.local and session.options.stop_early:
+    if not workload.survey.local and session.options.stop_early:
         # Most graphs without locality need no more than their diagonal.
         return costs.PROBING
-    return costs.whole_build(size, job.survey.is_flat) * (1.0 if session.folder or size.streamed else _UNSAVED)
+    return costs.whole_build(size, workload.survey.is_flat) * (1.0 if session.folder or size.streamed else _UNSAVED)
 
 
 def _chain_left(session: Session, whole: float, usual_build: float) -> float:

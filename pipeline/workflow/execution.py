@@ -22,7 +22,7 @@ from ..session import Session, stored_chain_at
 from ..solver.results import result_of
 from ..sources import files_of_run, source_of
 from ..store.workspace import Workspace
-from ..tasks.base import Setting, Task, Work, expect_works
+from ..tasks.base import Setting, Task, Work, expect_works, need_chain
 from ..tasks.conductivity import ConductivityTask
 from .estimate import Plan
 from .plan import make_plan, warn_of_disk_for_build, warn_of_disk_for_tasks
@@ -133,7 +133,7 @@ def execute(given: Any, settings: Sequence[str], fresh: bool, progress: Progress
     with _open_session(workflow, chain_keys, fresh, progress) as session:
         session.callback(session.workspace.runner.close)
         warned = warn_of_disk_for_build(session, workflow)
-        needs_chain = not workflow.tasks or any(entry.task.needs_chain for entry in workflow.tasks)
+        needs_chain = need_chain([entry.task for entry in workflow.tasks])
         progress.expect({INGEST: 1, BUILD: 1}, is_whole=not workflow.tasks)
         graph = session.graph
         # Every input is read and every output locked before the chain is built, so that a refusal costs no time.
@@ -221,9 +221,13 @@ def _as_sample(
     sample = sample_source(image, options, workspace.arena)
     for task in of_images:
         task.check_image(sample.grid)
+    if tasks == len(of_images):
+        return sample.source, sample.options
     by_default = {"neighbours": 6 if len(sample.grid.shape) == 3 else None}
-    for key in ("neighbours", "average", "spacing") if tasks > len(of_images) else ():
-        if (needed := getattr(sample.options, key)) != (getattr(stated, key) or by_default.get(key)):
+    for key in ("neighbours", "average", "spacing"):
+        needed = getattr(sample.options, key)
+        expected = getattr(stated, key) or by_default.get(key)
+        if needed != expected:
             raise InputError(
                 f"conductivity reads the image with {key}: {needed}, and the other tasks would get that graph too. "
                 "State that key under graph, or give them a workflow of their own."

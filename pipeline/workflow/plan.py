@@ -16,10 +16,10 @@ from ..session import Session
 from ..store.folders import LocalFolder
 from ..store.store import is_store
 from ..store.workspace import Workspace
-from ..tasks.base import Setting, Task, Work
+from ..tasks.base import Setting, Task, Work, need_chain
 from ..tasks.solve import SolveTask
 from .disk import MOST_BYTES_AN_EDGE
-from .duration import Job, seconds_left
+from .duration import Workload, seconds_left
 from .estimate import Plan, estimate, free_disk
 from .schema import Workflow
 
@@ -53,9 +53,9 @@ def make_plan(session: Session, tasks: list[Task]) -> Plan:
         setting = _setting_of(vertices, survey.edges, session, workspace)
     works = [task.prepare(setting) for task in tasks]
     plan = estimate(session, survey, works, _open_ended(tasks))
-    needs_chain = not tasks or any(task.needs_chain for task in tasks)
-    job = Job(survey, reading, needs_chain, works, plan.traffic)
-    plan = replace(plan, seconds=seconds_left(session, job))
+    needs_chain = need_chain(tasks)
+    workload = Workload(survey, reading, needs_chain, works, plan.traffic)
+    plan = replace(plan, seconds=seconds_left(session, workload))
     _warn_if_short(plan)
     _warn_if_scattered(plan)
     return plan

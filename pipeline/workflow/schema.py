@@ -22,7 +22,7 @@ from ..options import (
     local_path,
 )
 from ..tasks import TASKS
-from ..tasks.base import Task
+from ..tasks.base import Task, need_chain
 from ..tasks.circuitscape import CircuitscapeTask
 from .document import Document
 
@@ -113,7 +113,7 @@ class Workflow(Options):
             raise ValueError(
                 "a circuitscape job names its own graph, so it goes with no graph and no other kind of task"
             )
-        uses_chain = not self.jobs and (not self.tasks or any(entry.task.needs_chain for entry in self.tasks))
+        uses_chain = not self.jobs and need_chain([entry.task for entry in self.tasks])
         if self.like and not (self.graph and uses_chain):
             raise ValueError("like names an earlier chain, so it needs a graph, and a task that solves with it")
         if not (self.graph or self.store or self.jobs):

@@ -37,7 +37,7 @@ def rank_bits(value: float) -> np.uint32:
 
 
 @inline
-def ranked(bits: np.uint32) -> float:
+def from_rank_bits(bits: np.uint32) -> float:
     """The number from which `rank_bits` made these bits, rounded down to the precision that they keep."""
     return np.uint64(np.uint64(bits) << np.uint64(31)).view(np.float64)
 

@@ -110,7 +110,7 @@ def store(typing: Any, block: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, block: Any, row: Any, lanes: Any) -> Any:
-    """Prefetch `block[row]`. For a single column this does nothing, unless `fetching` has given `lanes` of floats."""
+    """Prefetch `block[row]`. For a single column this does nothing, unless `lanes_for_random_reads` says so."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if len(lanes) > 1 or isinstance(lanes.dtype, types.Float):
@@ -241,7 +241,7 @@ def lanes_of(block: Any) -> Lanes:
     return (0,) * block.shape[1]
 
 
-def fetching(block: Any) -> Lanes:
+def lanes_for_random_reads(block: Any) -> Lanes:
     """The argument `lanes` for a kernel that reads this block at random.
 
     Prefetching a single column pays only if the block outgrows the cache. Then the tuple holds a float, which makes

@@ -52,7 +52,7 @@ def _outflow(rows: MatrixRows, ground: Array, scale: float, x: Array, row: int, 
 
 
 @inline
-def _source(b: SideRows, row: int, lanes: Lanes) -> Any:
+def _row_of_b(b: SideRows, row: int, lanes: Lanes) -> Any:
     """One row of the right-hand sides, scaled and without its component's mean."""
     mean = load(b.means, component_at(b.component, row), lanes)
     return load(b.factor, 0, lanes) * load(b.values, row, lanes) - mean
@@ -123,7 +123,7 @@ def residual(
     for row in range(count):
         prefetch(out, row_at(places, lesser(row + _ROWS_AHEAD, count - 1)), lanes)
         potential = load(x, first + row, lanes)
-        current = _source(b, row, lanes) - _outflow(rows, ground, scale, x, row, potential, lanes)
+        current = _row_of_b(b, row, lanes) - _outflow(rows, ground, scale, x, row, potential, lanes)
         store(out, row_at(places, row), current)
         squares = add_product(current, current, squares)
         largest = peak(potential, largest)
@@ -138,7 +138,7 @@ def residual_of_zero(b: SideRows, out: Array, places: Array, norms: Array, lanes
     squares = zero(lanes)
     for row in range(count):
         prefetch(out, row_at(places, lesser(row + _ROWS_AHEAD, count - 1)), lanes)
-        current = _source(b, row, lanes)
+        current = _row_of_b(b, row, lanes)
         store(out, row_at(places, row), current)
         squares = add_product(current, current, squares)
     store(norms, SQUARES, squares)
@@ -150,7 +150,7 @@ def add_squares_of_sides(b: SideRows, sums: Array, lanes: Lanes) -> None:
     """Add the squares of each column of b to its entry of `sums`."""
     squares = load(sums, 0, lanes)
     for row in range(len(b.values)):
-        current = _source(b, row, lanes)
+        current = _row_of_b(b, row, lanes)
         squares = add_product(current, current, squares)
     store(sums, 0, squares)
 

@@ -275,7 +275,7 @@ def test_every_system_syncs_a_file(monkeypatch):
 
 
 @pytest.mark.posix
-@pytest.mark.parametrize("first", [1, 3, 5])
+@pytest.mark.parametrize("first", [1, 3, 4])
 def test_a_further_result_that_waits_behind_a_link_outlasts_a_kill(monkeypatch, first):
     deliver("results", 1)
     os.mkdir("elsewhere")

@@ -102,8 +102,8 @@ def test_the_display_is_kept_up_to_date_during_a_long_step():
     display = Display()
     display.refresh = lambda state: state.activity == "order" and state.left and refreshed.set()
     progress = Progress()
-    with progress.shown(display), progress.stage("order"):
-        progress.size(costs.Size(10**6, 10**7))
+    with progress.displayed_on(display), progress.stage("order"):
+        progress.set_graph_size(costs.Size(10**6, 10**7))
         assert refreshed.wait(30)
 
 

@@ -53,7 +53,7 @@ def solved_in_team(chain, b, size, guess=None, room=10**9):
     job = job._replace(guess=None if guess is None else Source.of(guess))
 
     def work(team):
-        operators = Operators(whole.graph, whole.factor, whole.steps, whole.arena, team)
+        operators = Operators(whole.graph, whole.factor, whole.jacobi_steps, whole.arena, team)
         layout = layout_of(Sizes.of(operators), b.shape[1], 1, 1, room, precision_for(operators, goal))
         return solve_block(operators, layout, goal, range(b.shape[1]), job, None).outcomes, operators
 

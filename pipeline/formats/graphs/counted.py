@@ -205,7 +205,8 @@ def _metis_batches(scanner: Scanner, header: SizeLine, layout: _MetisLayout) -> 
             index = np.arange(begin, min(begin + BATCH, ends[-1]))
             row = np.searchsorted(ends, index, side="right")
             # Each neighbour becomes a row of its own, which begins at its field.
-            listed = rows.pick(row, rows.start[row] + skip + step * (index - ends[row] + degree[row]))
+            place_in_row = index - (ends[row] - degree[row])
+            listed = rows.pick(row, rows.start[row] + skip + step * place_in_row)
             source = vertices_seen + row + 1
             target = listed.integers(0)
             loops += int(np.count_nonzero(source == target))
