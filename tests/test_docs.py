@@ -137,9 +137,8 @@ def test_the_examples_of_changing_weights_and_statistics(worked):
     seen = precision > 0
     of_measurements = np.linalg.solve(prior, np.eye(len(prior))[:, seen])[seen] + np.diag(1 / precision[seen])
     right = scipy.stats.multivariate_normal(cov=of_measurements).logpdf(measured[seen])
-    assert worked.likelihood == pytest.approx(
-        right, abs=2 * (worked.prior.logdet().error + worked.posterior.logdet().error)
-    )
+    assert worked.likelihood == pytest.approx(right, abs=3 * worked.likelihood_error)
+    assert worked.likelihood_error < 0.3
 
 
 def test_worked_examples(worked):
