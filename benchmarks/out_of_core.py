@@ -1,6 +1,6 @@
 """Whole runs from a file of edges to solutions on disk, with RAM really short, and with all of it free.
 
-The billion edges need about 75 GB of disk, the raster 45 GB, and the other cases 15 GB. Run nothing else beside this.
+The billion edges need about 75 GB of disk, the raster 50 GB, and the other cases 15 GB. Run nothing else beside this.
 """
 
 import argparse
