@@ -96,8 +96,9 @@ class Refinement:
         if (missed := columns & ~self.converged()).any():
             self._refine(missed)
         # A sum that is only rounding has so far been left in b, as its `slack`. If such a column still misses its
-        # goal, that sum is projected away like any other, and the column is solved again.
-        self.sensitive = (self._b.slack > 0) & ~self.converged()
+        # goal, that sum is projected away like any other, and the column is solved again. One that has used up its
+        # iterations keeps its x.
+        self.sensitive = self._unfinished(self._b.slack > 0)
         if self.sensitive.any():
             self._b.project_fully(self.sensitive)
             self.solution.reset(self.sensitive)
@@ -274,6 +275,7 @@ class Refinement:
         return self._goal.distance(*self.accuracy)
 
     def _unfinished(self, columns: Array) -> Array:
+        """Those of the `columns` that miss their goal, and have iterations left."""
         return columns & ~self.converged() & (self._history.iterations < self._goal.maxiter)
 
     def _checker(self) -> Checker:

@@ -167,3 +167,16 @@ def test_a_sum_that_is_only_rounding_is_projected_away_where_it_matters(bridge):
         result = schurwalk.solve(sp.diags_array([weights, weights], offsets=[1, -1]), np.array(b))
     assert result.converged
     assert result.x[2] - result.x[3] == pytest.approx(math.fsum(b) / 2 / bridge, rel=1e-5)
+
+
+def test_a_column_that_runs_out_of_iterations_keeps_its_x_even_if_its_sum_is_rounding():
+    W, vertices = landscape(1e-20)
+    b = np.zeros(W.shape[0])
+    b[vertices] = 0.1, 0.2, -0.3
+    chain = schurwalk.factorize(W, last_level=20)
+    whole = chain.solve(b)
+    with warned("not-converged"):
+        cut_short = chain.solve(b, maxiter=int(whole.iterations) - 3)
+    assert whole.converged and not cut_short.converged
+    assert cut_short.residual < 1e-4
+    assert np.ptp(cut_short.x[vertices]) == pytest.approx(np.ptp(whole.x[vertices]), rel=1e-4)
