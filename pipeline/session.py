@@ -32,6 +32,7 @@ from .solver.factorized import Factorized
 from .solver.projections import UNMEASURED
 from .stages.support.arrays import Array
 from .store.folders import LocalFolder, open_folder
+from .store.ledger import Ledger
 from .store.manifests import Identity
 from .store.store import EXCHANGE, Store, is_store
 from .store.workspace import Workspace
@@ -201,7 +202,7 @@ class Session(contextlib.ExitStack):
             return None
         if self._graph is None:
             with contextlib.suppress(InputError):
-                self._graph = self._resumed(self._identity_with(self.source))
+                self._graph = self._finished_graph(self._identity_with(self.source))
             if self._graph:
                 self._warn_of(self._graph)
         return self._graph
@@ -225,6 +226,7 @@ class Session(contextlib.ExitStack):
                 self._lock.enter_context(self.folder.locked())
                 self._lock.callback(self._clear_exchange)
                 self._clear_exchange()
+                self._clear_finished_ingest()
                 self._use_store_for_scratch()
             self._writable = self.workspace.working(stored)
         return self._writable
@@ -236,6 +238,13 @@ class Session(contextlib.ExitStack):
     def _clear_exchange(self) -> None:
         with contextlib.suppress(SchurwalkError):
             self.workspace.store.remove(EXCHANGE)
+
+    def _clear_finished_ingest(self) -> None:
+        """Remove the temporaries that are left if a kill came just after the graph's manifest was written."""
+        store = self.workspace.store
+        with contextlib.suppress(SchurwalkError):
+            if store.read("input", object) is not None:
+                Ledger.clear(store.under("input"))
 
     def _use_store_for_scratch(self) -> None:
         """Put scratch files into the store, unless they have a place already.
@@ -275,12 +284,12 @@ class Session(contextlib.ExitStack):
                 return ingest(self.writable(), source, self.graph_options, self._solve)
             store.refuse_strangers()
             identity = self._identity_with(source)
-            graph = None if self._fresh else self._resumed(identity)
+            graph = None if self._fresh else self._finished_graph(identity)
             if graph and not self._outdated():
                 return graph
             workspace = self.writable()
             # Another builder may have finished before we had the lock.
-            graph = None if self._fresh else self._resumed(identity)
+            graph = None if self._fresh else self._finished_graph(identity)
             if graph:
                 return migrate(workspace.store, graph) if self._outdated() else graph
             if self._fresh and "input" in store.stages():
@@ -307,7 +316,7 @@ class Session(contextlib.ExitStack):
         store = self.workspace.store
         return store.root().format_version == 1 and store.read("factor", object) is None
 
-    def _resumed(self, identity: Identity) -> Graph | None:
+    def _finished_graph(self, identity: Identity) -> Graph | None:
         """The store's graph, or None if its ingest is not finished. Raises if the store has another `identity`."""
         assert self.folder is not None and self.source is not None
         if not is_store(self.folder):

@@ -121,3 +121,16 @@ def test_bad_input_leaves_no_temporaries(here):
     with pytest.raises(InputError, match="999999"):
         schurwalk.factorize("g.txt", "s", ground="ground.txt", **OPTIONS)
     assert not left_over()
+
+
+def test_a_stop_just_after_the_graph_is_committed_leaves_no_temporaries_for_good(monkeypatch):
+    def interrupted(_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(ledger.Ledger, "clear", interrupted)
+        schurwalk.factorize("g.txt", "s", **OPTIONS)
+    assert Path("s/input/zarr.json").exists() and left_over()
+    counts, x = build(monkeypatch, "s")
+    assert counts["read"] == 0 and not left_over()
+    assert np.array_equal(x, build(monkeypatch, "whole")[1])
