@@ -14,7 +14,7 @@ A *local* round runs many levels. `local/__init__.py` has a picture of it.
 1. Eliminate. One task for each partition runs Algorithm 6 on it. The terminals are its *rim*, the vertices with a
    neighbour in another partition. So no walk leaves the partition, and the tasks need nothing from each other.
 2. Join. One task for each group of neighbouring partitions puts what they left together, with the edges between them.
-   Their common rims so become inner, and the next round can eliminate them.
+   A rim vertex whose neighbours are all in its group so becomes inner, and the next round can eliminate it.
 
 A *wide* round runs one level on the whole graph, with walks that cross between partitions (see `wide/step.py`). It is
 used where too many vertices are on a rim, and with the paper's own selection or walks.
@@ -62,7 +62,7 @@ class Round:
     # The size of each of its levels, and with `keep_levels` the names of the groups that hold each one's edges.
     levels: list[LevelInfo]
     kept_levels: list[list[str]]
-    # The graph that it leaves.
+    # The graph that it leaves, in the partitions of the next round.
     next: Level
     # Of a local round: what each partition's task made.
     leftovers: Leftovers | None = None

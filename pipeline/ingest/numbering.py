@@ -65,7 +65,7 @@ def renumbered_batch(store: Store, batch: ArraySet, numbers: Array) -> ArraySet:
 class Numbered(NamedTuple):
     """Each row's count of lines, the ids, and the map from provisional numbers to rows, unless they are rows."""
 
-    degree: Array
+    line_counts: Array
     ids: Ids
     rank: Array | None
 
@@ -161,27 +161,28 @@ class Numbering:
     def finish(self, batches: list[ArraySet]) -> RowNumbers:
         """Number the rows, once all the `batches` of records have been read."""
         self.check_claim()
-        degree = self.arena.zeros(self.provisional_count, np.uint32)
+        line_counts = self.arena.zeros(self.provisional_count, np.uint32)
         for batch in in_turn(batches):
-            count_ends(batch.read("records"), 0, degree)
-        degree, ids, rank = self.number(degree)
+            count_ends(batch.read("records"), 0, line_counts)
+        line_counts, ids, rank = self.number(line_counts)
 
         def bounds(total: int, parts: int) -> list[int]:
-            return balanced_bounds((degree[span] + 1 for span in slices(len(degree))), total, parts, len(degree))
+            row_sizes = (line_counts[span] + 1 for span in slices(len(line_counts)))
+            return balanced_bounds(row_sizes, total, parts, len(line_counts))
 
         saved_rank = None if rank is None else self.store.save_temporary({"rank": rank})
-        return RowNumbers(len(degree), ids, saved_rank, bounds)
+        return RowNumbers(len(line_counts), ids, saved_rank, bounds)
 
-    def number(self, degree: Array) -> Numbered:
+    def number(self, line_counts: Array) -> Numbered:
         """Give the vertices their rows, and save their ids.
 
-        `degree` counts the lines of each provisional number. One without any is no vertex, unless it is declared.
+        `line_counts` counts the lines of each provisional number. One without any is no vertex, unless it is declared.
         """
         if self.stream.vertices is not None:
-            return Numbered(degree, self.declared_ids(), None)
+            return Numbered(line_counts, self.declared_ids(), None)
         if self.mode == "names":
-            return self._number_names(degree)
-        return self._number_integers(degree)
+            return self._number_names(line_counts)
+        return self._number_integers(line_counts)
 
     def declared_ids(self) -> Ids:
         """Save the ids of a source that declares its vertices. The stream lets go of its labels."""
@@ -191,25 +192,25 @@ class Numbering:
         stream.labels = None
         return replace(ids, grid=stream.grid, merged=merged)
 
-    def _number_integers(self, degree: Array) -> Numbered:
+    def _number_integers(self, line_counts: Array) -> Numbered:
         """Rows for dense or sparse ids, in rising order."""
-        ids = self.arena.allocate(np.count_nonzero(degree), np.int64)
-        rank = self.arena.allocate(len(degree), np.uint32)
+        ids = self.arena.allocate(np.count_nonzero(line_counts), np.int64)
+        rank = self.arena.allocate(len(line_counts), np.uint32)
         if self.mode == "sparse":
             ids[:] = self.interner.strings()["data"].view(np.int64)
             ids.sort()
         else:
-            _list_nonzero(degree, ids)
-        degree_by_row = self.arena.allocate(len(ids), np.uint32)
+            _list_nonzero(line_counts, ids)
+        counts_by_row = self.arena.allocate(len(ids), np.uint32)
         for span in slices(len(ids)):
             # The interner knows all these ids, so it only looks them up.
             codes = self.interner.add_integers(ids[span]) if self.mode == "sparse" else ids[span]
             rank[codes] = np.arange(span.start, span.stop)
-            degree_by_row[span] = degree[codes]
-        already_rows = self.mode == "dense" and len(ids) == len(degree)
-        return Numbered(degree_by_row, self._save_ids({"id": ids}), None if already_rows else rank)
+            counts_by_row[span] = line_counts[codes]
+        already_rows = self.mode == "dense" and len(ids) == len(line_counts)
+        return Numbered(counts_by_row, self._save_ids({"id": ids}), None if already_rows else rank)
 
-    def _number_names(self, degree: Array) -> Numbered:
+    def _number_names(self, line_counts: Array) -> Numbered:
         """Rows for names, which keep their provisional numbers unless all of them spell integers."""
         import pyarrow.compute as pc
 
@@ -218,7 +219,7 @@ class Numbering:
         digits = pc.match_substring_regex(names, r"^[0-9]+$")
         integers = digits.true_count if self.options.ids != "names" else 0
         if integers and integers == len(names):
-            return self._number_by_value(names, degree)
+            return self._number_by_value(names, line_counts)
         if 2 * integers > len(names):
             odd = names[pc.index(digits, False).as_py()].as_py()
             self.stream.warnings.append(
@@ -228,10 +229,10 @@ class Numbering:
                     "rows come by first appearance. If that is meant, set ids: names.",
                 )
             )
-        self._doubt_names(names, degree)
-        return Numbered(degree, self._save_ids(strings), None)
+        self._doubt_names(names, line_counts)
+        return Numbered(line_counts, self._save_ids(strings), None)
 
-    def _number_by_value(self, names: Any, degree: Array) -> Numbered:
+    def _number_by_value(self, names: Any, line_counts: Array) -> Numbered:
         """Integers with leading zeros, or past 2⁶³, keep their spelling but still get rows by rising value."""
         import pyarrow as pa
         import pyarrow.compute as pc
@@ -245,12 +246,12 @@ class Numbering:
         order = order.to_numpy()
         rank = np.empty(len(order), np.uint32)
         rank[order] = np.arange(len(order))
-        return Numbered(degree[order], self._save_ids({"data": data, "offset": offset}), rank)
+        return Numbered(line_counts[order], self._save_ids({"data": data, "offset": offset}), rank)
 
-    def _doubt_names(self, names: Any, degree: Array) -> None:
+    def _doubt_names(self, names: Any, line_counts: Array) -> None:
         """Warn of a header that passed for an edge, and of one name in two spellings."""
         stream = self.stream
-        if stream.may_hide_header and degree[:2].tolist() == [1, 1] and degree.max() > 1:
+        if stream.may_hide_header and line_counts[:2].tolist() == [1, 1] and line_counts.max() > 1:
             stream.warnings.append(
                 Doubt(
                     "header",

@@ -22,8 +22,9 @@ They come in any order, and may not fit in memory. So each step works on a batch
 A symmetric matrix in memory is in rows already. `copying.py` copies those, in place of steps 1 to 3.
 
 The steps hand on a `GraphOutline`, in which they gather notes and warnings for the user (some from `doubts.py`), and
-from step 3 on the `SummedRows` of each partition. A `Ledger` remembers the finished tasks of steps 1 to 3, so that a
-killed run goes on from them. It does not remember the second run of steps 2 and 3, after zero resistances.
+from step 3 on the `SummedRows` of each partition. Once ingest has spilled to the disk or has run for a while, a
+`Ledger` remembers the finished tasks of steps 1 to 3, so that a killed run goes on from them. It does not remember the
+second run of steps 2 and 3, after zero resistances.
 
 Two modules stand beside these steps. `survey.py` measures a source for a plan, without building its graph, and
 `variants.py` merges regions in the finished graph of a raster.

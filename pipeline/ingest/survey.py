@@ -99,7 +99,7 @@ def _survey(
     if thorough:
         numbering.check_claim()
         numbered = numbering.number(appears[: numbering.provisional_count])
-        count = len(numbered.degree) if stream.vertices is None else stream.vertices
+        count = len(numbered.line_counts) if stream.vertices is None else stream.vertices
         vertices = Vertices(numbered.ids, count, arena)
     else:
         count = stream.vertices or numbering.interner.count or min(numbering.highest + 1, 2 * lines)

@@ -236,7 +236,7 @@ class Progress:
     def resume(self, activity: str, finished: int, total: int, what: str) -> None:
         """Report that an earlier run has `finished` some of an activity's `total` tasks, and shrink the step to match.
 
-        `what` describes those tasks for the message, as in "3 finished partitions".
+        `what` describes those tasks for the message, as in "3 finished tasks".
         """
         self.say(f"{activity}: resuming after {what}")
         watch = self._watch

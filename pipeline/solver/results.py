@@ -30,8 +30,8 @@ class SolveResult:
     residual
         ‖b − Lx‖₂/‖b‖₂, recomputed in float64, for the projected b.
     converged
-        Whether x is right: `max_error` is at most 100 times the tolerance, or else at most 1e-10. The tolerance is met
-        too, unless it is the default `rtol`, and rounding x to float64 puts that out of reach.
+        Whether the estimate `max_error` is at most the larger of 100 times the tolerance and 1e-10, and the tolerance
+        is met too. Only the default `rtol` may be missed, where rounding x to float64 puts it out of reach.
     error
         An estimate of ‖x − L⁺b‖_L/‖L⁺b‖_L.
     max_error

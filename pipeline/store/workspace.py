@@ -87,7 +87,7 @@ class Workspace:
                 results[index] = saved
         left = [index for index in range(len(tasks)) if index not in results]
         if results and left:
-            self.progress.resume(name, len(results), len(tasks), plural(len(results), "finished partition"))
+            self.progress.resume(name, len(results), len(tasks), plural(len(results), "finished task"))
         committing = [partial(_committed, self.store, stages[index], tasks[index]) for index in left]
         found = self.runner.map(name, committing, finished, at_once)
         results.update(zip(left, found, strict=True))

@@ -22,8 +22,8 @@ One task for each partition takes these steps. `tasks.py` has them in this order
 
 When all partitions are done, a second set of tasks makes the next level.
 
-6. Join what neighbouring partitions have left, and put the cut back (`joining.py`). A rim between two that are joined
-   becomes inner, so the next round can eliminate it.
+6. Join what neighbouring partitions have left, and put the cut back (`joining.py`). A rim vertex whose neighbours
+   are now all in its own partition becomes inner, so the next round can eliminate it.
 
 `../rounds.py` runs both sets of tasks. `Workspace.resumable` commits each task's result as a manifest, such as
 `round-0000/eliminate-3` or `round-0000/join-1`, and a run that resumes skips the tasks that have one.

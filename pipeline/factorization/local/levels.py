@@ -86,7 +86,7 @@ class LocalLevels:
 
         cut_rows = crossing(rows.start, rows.neighbour, self._first, self._ground)[0]
         self._cut_entries = len(cut_rows)
-        # The cut's rows rise, so each change is one more vertex on the rim.
+        # The cut's rows rise, so each change is one more vertex on the rim. An empty cut counts as one vertex.
         self._rim_size = np.count_nonzero(np.diff(cut_rows)) + 1
         self._terminal = kept.copy()
         self._terminal[cut_rows] = True
