@@ -14,7 +14,7 @@ A *local* round runs many levels. `local/__init__.py` has a picture of it.
 1. Eliminate. One task for each partition runs Algorithm 6 on it. The terminals are its *rim*, the vertices with a
    neighbour in another partition. So no walk leaves the partition, and the tasks need nothing from each other.
 2. Join. One task for each group of neighbouring partitions puts what they left together, with the edges between them.
-   A rim vertex whose neighbours are all in its group so becomes inner, and the next round can eliminate it.
+   If all the neighbours of a rim vertex are in its group, it is now inner, and the next round can eliminate it.
 
 A *wide* round runs one level on the whole graph, with walks that cross between partitions (see `wide/step.py`). It is
 used where too many vertices are on a rim, and with the paper's own selection or walks.

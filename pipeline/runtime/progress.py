@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from ..errors import plural
 from . import costs
 from .compiling import NOTICE, Compilations
 from .displays import Display, State
@@ -233,12 +234,9 @@ class Progress:
         if part and len(watch.kinds) == 1:
             watch.part = part._replace(rest=rest)
 
-    def resume(self, activity: str, finished: int, total: int, what: str) -> None:
-        """Report that an earlier run has `finished` some of an activity's `total` tasks, and shrink the step to match.
-
-        `what` describes those tasks for the message, as in "3 finished tasks".
-        """
-        self.say(f"{activity}: resuming after {what}")
+    def resume(self, activity: str, finished: int, total: int) -> None:
+        """Tell that an earlier run `finished` some of an activity's `total` tasks, and shrink the step to match."""
+        self.say(f"{activity}: resuming after {plural(finished, 'finished task')}")
         watch = self._watch
         if not watch:
             return

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 import xxhash
 
-from ..errors import InputError, plural
+from ..errors import InputError
 from .arrays import ArraySet, Damage, ExchangedArrays, FiledArrays, ZarrArrays, checksum
 from .folders import LocalFolder
 from .manifests import array_sets_in, decode, digest, encode
@@ -114,7 +114,7 @@ class Ledger:
             finished(index)
         left = [index for index in range(len(tasks)) if index not in results]
         if results and left:
-            self.workspace.progress.resume(name, len(results), len(tasks), plural(len(results), "finished task"))
+            self.workspace.progress.resume(name, len(results), len(tasks))
 
         def note(at: int, result: Result) -> None:
             self._remember(keys[left[at]], result)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
-from ..errors import SchurwalkError, plural, writing
+from ..errors import SchurwalkError, writing
 from ..options import Resources
 from ..runtime.arena import Arena
 from ..runtime.budget import Budget
@@ -87,7 +87,7 @@ class Workspace:
                 results[index] = saved
         left = [index for index in range(len(tasks)) if index not in results]
         if results and left:
-            self.progress.resume(name, len(results), len(tasks), plural(len(results), "finished task"))
+            self.progress.resume(name, len(results), len(tasks))
         committing = [partial(_committed, self.store, stages[index], tasks[index]) for index in left]
         found = self.runner.map(name, committing, finished, at_once)
         results.update(zip(left, found, strict=True))
